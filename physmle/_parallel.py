@@ -1,0 +1,177 @@
+"""All communication between ranks. Every method of `Team` is collective."""
+
+import os
+import pickle
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from physmle._arrays import Array
+from physmle._errors import PhysmleError
+from physmle._runtime import mpi
+
+T = TypeVar("T")
+
+
+class Team:
+    """Some ranks that work together. A team of one never calls MPI."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self._comm = comm
+        self.rank: int = comm.rank if comm else 0
+        self.size: int = comm.size if comm else 1
+        self._parts: dict[tuple[int, int], Team] = {}
+
+    def part(self, first: int, last: int) -> "Team":
+        """The team of ranks `first` to `last`, made once since MPI has few communicators."""
+        if first == last:
+            return ALONE
+        if (first, last) not in self._parts:
+            group = self._comm.group.Incl(range(first, last + 1))
+            self._parts[first, last] = Team(self._comm.Create_group(group))
+        return self._parts[first, last]
+
+    def sum(self, values: Any) -> Array:
+        """The elementwise sum over the ranks."""
+        if self.size == 1:
+            return np.asarray(values, dtype=float)
+        total = np.array(values, dtype=float, order="C")
+        self._comm.Allreduce(mpi().IN_PLACE, total)
+        return total
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
+        return self._comm.allgather(value) if self.size > 1 else [value]
+
+    def stack(self, rows: Array) -> Array:
+        """The ranks' rows, one above the other, on every rank."""
+        if self.size == 1:
+            return rows
+        counts = np.array(self.gather(len(rows)))
+        whole = np.empty((counts.sum(), *rows.shape[1:]))
+        self._comm.Allgatherv(np.ascontiguousarray(rows), [whole, counts * int(np.prod(rows.shape[1:]))])
+        return whole
+
+    def share(self, count: int) -> Array:
+        """Bounds that cut `count` items into one even run for each rank."""
+        return np.arange(self.size + 1) * count // self.size
+
+    def once(self, work: Callable[[], T]) -> T:
+        """Runs `work` on the first rank; all get its result, or its error."""
+        if self.size == 1:
+            return work()
+        with self.together():
+            result = work() if self.rank == 0 else None
+        return self._comm.bcast(result)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Guards work that does not communicate: an error on any rank is raised on all."""
+        if self.size == 1:
+            yield
+            return
+        failure: Exception | None = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        for rank, report in enumerate(self.gather(failure and _portable(failure))):
+            if report is not None:
+                raise failure if failure and rank == self.rank else report
+
+    def to_columns(self, rows: Array, row_bounds: Array) -> Array:
+        """From each rank's rows of a block to each rank's share of its whole columns."""
+        if self.size == 1:
+            return rows
+        bounds = self.share(rows.shape[1])
+        widths = np.diff(bounds)
+        sent = np.concatenate([rows[:, a:b].ravel() for a, b in zip(bounds, bounds[1:], strict=False)])
+        columns = np.empty((row_bounds[-1], widths[self.rank]))
+        self._comm.Alltoallv([sent, widths * len(rows)], [columns, np.diff(row_bounds) * widths[self.rank]])
+        return columns
+
+    def to_rows(self, columns: Array, row_bounds: Array, out: Array) -> None:
+        """Undoes `to_columns`, into `out`."""
+        if self.size == 1:
+            out[:] = columns
+            return
+        bounds, height = self.share(out.shape[1]), len(out)
+        received = np.empty(out.size)
+        self._comm.Alltoallv(
+            [np.ascontiguousarray(columns), np.diff(row_bounds) * columns.shape[1]],
+            [received, np.diff(bounds) * height],
+        )
+        for a, b in zip(bounds, bounds[1:], strict=False):
+            out[:, a:b] = received[a * height : b * height].reshape(height, b - a)
+
+    def map_columns(self, work: Callable[[Array], Array], block: Array) -> Array:
+        """`work(block)` for a block that all ranks hold, each working on some of its columns."""
+        first, last = self.share(block.shape[1])[self.rank : self.rank + 2]
+        with self.together():
+            mine = work(block[:, first:last])
+        return self.stack(mine.T).T
+
+    def leave(self, status: int) -> None:
+        """Call after an error: aborts the job unless all ranks arrive here within seconds."""
+        if self.size > 1:
+            arrived, deadline = _exit_comm().Ibarrier(), time.monotonic() + 10
+            while not arrived.Test():
+                if time.monotonic() > deadline:
+                    self._comm.Abort(status)
+                time.sleep(0.01)
+
+
+ALONE = Team()
+
+
+def _portable(error: Exception) -> Exception:
+    """The error, or a stand-in with its message if it would not survive being sent."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return PhysmleError(f"{type(error).__name__}: {error}")
+
+
+@cache
+def _exit_comm() -> Any:
+    return mpi().COMM_WORLD.Dup()
+
+
+@cache
+def world() -> Team:
+    """All ranks of the job."""
+    if mpi() is None or mpi().COMM_WORLD.size == 1:
+        return ALONE
+    team, report = Team(mpi().COMM_WORLD.Dup()), sys.excepthook
+    _exit_comm()
+
+    def report_and_leave(*error: Any) -> None:
+        report(*error)
+        team.leave(1)
+
+    sys.excepthook = report_and_leave
+    return team
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 - the controller sees only libraries that are loaded
+
+    return ThreadpoolController()
+
+
+@cache
+def _usual_threads() -> int:
+    return max((library["num_threads"] for library in _blas().info()), default=1)
+
+
+def blas_threads(large: bool = False) -> AbstractContextManager[Any]:
+    """Limits BLAS to one thread a rank. A lone process keeps its threads for `large` matrices."""
+    usual = min(_usual_threads(), os.cpu_count() or 1)
+    return _blas().limit(limits=usual if large and world().size == 1 else 1)

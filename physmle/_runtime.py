@@ -1,0 +1,64 @@
+"""Starts MPI and FEniCSx, in the order that their builds need. Both are optional."""
+
+import importlib
+import os
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+from physmle._errors import InputError
+
+_ROUTES = """FEniCSx (dolfinx with petsc4py) is needed for this model. Routes:
+  pip      pip install dolfinx-solver-real==0.11.0.post0     (Linux x86-64, Python 3.12 or later)
+  conda    conda install -c conda-forge fenics-dolfinx mpich
+  Debian   apt install python3-dolfinx-real                  (Debian 13)
+  cluster  spack install py-fenics-dolfinx
+A physmle.BlackBox model needs none of them."""
+
+
+def prepare_wheel() -> None:
+    """The dolfinx on PyPI can be imported only after its `dolfinx_solver` has started MPI."""
+    if find_spec("dolfinx_solver"):
+        # The wheel's UCX probes network devices at start-up, which fails on some hosts. On a
+        # cluster the fast network is wanted, so the choice stays with the site.
+        if not {"SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID"} & set(os.environ):
+            os.environ.setdefault("UCX_TLS", "self,sm,tcp")
+        importlib.import_module("dolfinx_solver")
+
+
+@cache
+def mpi() -> Any:
+    """The module `mpi4py.MPI`, or None where it is not installed."""
+    return importlib.import_module("mpi4py.MPI") if find_spec("mpi4py") else None
+
+
+def require_fenics() -> None:
+    """Makes dolfinx and petsc4py safe to import, or says how to get them."""
+    try:
+        importlib.import_module("dolfinx")
+        petsc = importlib.import_module("petsc4py.PETSc")
+    except ImportError as error:
+        raise InputError(f"{error}. {_ROUTES}") from None
+    if petsc.ScalarType.__name__ != "float64":
+        raise InputError(f"this PETSc computes in {petsc.ScalarType.__name__}; physmle needs a real64 build")
+
+
+def versions() -> str:
+    """Of physmle, and of the libraries that decide its speed."""
+    import scipy.linalg  # noqa: F401 - loads the BLAS that is to be named
+    from threadpoolctl import threadpool_info
+
+    lines = [f"physmle {importlib.import_module('physmle').__version__}"]
+    for title, module in (("dolfinx", "dolfinx"), ("PETSc", "petsc4py")):
+        lines.append(
+            f"{title} {importlib.import_module(module).__version__ if find_spec(module) else 'not installed'}"
+        )
+    lines.append(
+        "MPI " + (" ".join(mpi().Get_library_version().splitlines()[0].split()) if mpi() else "not installed")
+    )
+    libraries = {
+        f"{each['internal_api']} {each['version']}"
+        for each in threadpool_info()
+        if each["user_api"] == "blas"
+    }
+    return "\n".join([*lines, f"BLAS {', '.join(sorted(libraries)) or 'unknown'}"])
