@@ -1,0 +1,1 @@
+"""The covariance operator: all that engines and statistics know of a model."""

@@ -1,0 +1,96 @@
+"""The process of a model that gives only products with its covariance."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._covariance.operator import Sites, Values
+from physmle._errors import InputError, NumericalError
+from physmle._model.base import BlackBox, declared, is_noise, plugin_code
+from physmle._model.declarations import Parameter
+
+_MOST_DRAWN = 10_000
+
+
+class BlackBoxProcess:
+    """A black box at some sites. `differenced` collects the parameters that had no derivative."""
+
+    def __init__(self, model: BlackBox, sites: Sites) -> None:
+        self.model = model
+        self.points = sites.points if sites.times is None else np.column_stack([sites.points, sites.times])
+        self.differenced: set[str] = set()
+
+    def at(self, values: Values) -> "BlackBoxSignal":
+        return BlackBoxSignal(self, values)
+
+
+class BlackBoxSignal:
+    """Calls the user's methods, and checks what they return."""
+
+    def __init__(self, process: BlackBoxProcess, values: Values) -> None:
+        self._process, self._values, self._points = process, values, process.points
+        self._model = process.model._with(values)
+        with plugin_code("the model's mean"):
+            self.mean = np.array(
+                np.broadcast_to(self._model.mean(self._points), len(self._points)), dtype=float
+            )
+        if not np.isfinite(self.mean).all():
+            raise NumericalError("the model's mean is not finite")
+        self._neighbours: dict[tuple[str, float], BlackBoxSignal] = {}
+
+    def apply(self, block: Array) -> Array:
+        with plugin_code("the model's covariance"):
+            return _like(block, self._model.covariance(self._points, block.copy()), "covariance")
+
+    def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array | None]:
+        for name in names:
+            if is_noise(name):
+                yield None
+                continue
+            with plugin_code("the model's covariance_derivative"):
+                product = self._model.covariance_derivative(self._points, block.copy(), name)
+            if product is None:
+                self._process.differenced.add(name)
+                product = self._difference(name, lambda signal: signal.apply(block))
+            yield _like(block, product, "covariance_derivative")
+
+    def mean_derivative(self, name: str) -> Array:
+        return self._difference(name, lambda signal: signal.mean)
+
+    def draw(self, generators: Sequence[np.random.Generator]) -> Array:
+        return self._root @ np.array([each.standard_normal(len(self.mean)) for each in generators]).T
+
+    @cached_property
+    def _root(self) -> Array:
+        if len(self.mean) > _MOST_DRAWN:
+            raise InputError(
+                f"conditional draws from a black box are limited to {_MOST_DRAWN:,} data and targets together"
+            )
+        variances, axes = np.linalg.eigh(self.apply(np.eye(len(self.mean))))
+        return axes * np.sqrt(np.maximum(variances, 0))
+
+    def _difference(self, name: str, quantity: Callable[["BlackBoxSignal"], Array]) -> Array:
+        """Second order: central, or one-sided beside a bound."""
+        value, parameter = self._values[name], declared(self._model, Parameter)[name]
+        step = 2e-5 * min(abs(value) or 1.0, parameter.upper - parameter.lower)
+        stencil = {-1: -0.5, 1: 0.5}
+        if not parameter.lower <= value - step < value + step <= parameter.upper:
+            stencil, step = {0: -1.5, 1: 2.0, 2: -0.5}, step if value - step < parameter.lower else -step
+        for offset in stencil:
+            if (name, offset) not in self._neighbours:
+                self._neighbours[name, offset] = self._process.at(
+                    {**self._values, name: value + offset * step}
+                )
+        return sum(
+            weight / step * quantity(self._neighbours[name, offset]) for offset, weight in stencil.items()
+        )
+
+
+def _like(block: Array, product: Array, method: str) -> Array:
+    if np.shape(product) != block.shape:
+        raise InputError(
+            f"the model's {method} returned shape {np.shape(product)} for a block of {block.shape}"
+        )
+    return np.array(product, dtype=float)

@@ -1,0 +1,47 @@
+"""Evaluates arithmetic that a user typed, without running it as code."""
+
+import ast
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from physmle._errors import InputError, unknown
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: lambda value: value,
+}
+
+
+def evaluate_formula(
+    text: str, lookup: Callable[[str], Any], functions: Mapping[str, Callable[..., Any]]
+) -> Any:
+    """The value of numbers, names, + - * / ** ^ and calls of `functions`; a list for `a, b`."""
+
+    def value(node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(value=int() | float() as constant):
+                return float(constant)
+            case ast.Name(id=name):
+                return lookup(name)
+            case ast.Tuple(elts=items) | ast.List(elts=items):
+                return [value(item) for item in items]
+            case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _OPERATORS:
+                return _OPERATORS[type(sign)](value(operand))
+            case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _OPERATORS:
+                return _OPERATORS[type(sign)](value(left), value(right))
+            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]):
+                if name not in functions:
+                    raise unknown("function", name, functions)
+                return functions[name](value(argument))
+        raise InputError(f"{ast.unparse(node)!r} is not plain arithmetic")
+
+    try:
+        return value(ast.parse(text.strip().replace("^", "**"), mode="eval").body)
+    except (SyntaxError, ArithmeticError, TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"cannot evaluate {text!r}: {error}") from None
