@@ -1,0 +1,38 @@
+"""Measures a factor W against the true K, through E = W⁻¹ K W⁻ᵀ - I."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._parallel import Team
+
+ERROR_PROBES = 16
+# The error of the probed trace, in its estimated standard deviations. The worst E has rank one,
+# where 16 probes exceed this in 1 run of 1,000.
+_DEVIATIONS = 4.5
+
+
+@dataclass(frozen=True)
+class Discrepancy:
+    """log det K = log det (W Wᵀ) + correction ± bound."""
+
+    correction: float
+    bound: float
+
+
+def discrepancy(probes: Array, images: Array, logdet: float, team: Team) -> Discrepancy:
+    """From Gaussian probes G and their images (I + E) G, each rank giving some rows.
+
+    log det (I + E) is tr E to within ‖E‖²/(2 (1 - ‖E‖)) in the Frobenius norm. Both are estimated,
+    and the norm is doubled in the remainder to cover its own error.
+    """
+    errors, count = images - probes, probes.shape[1]
+    trace, square, size = team.sum(
+        [np.vdot(probes, errors) / count, np.vdot(errors, errors) / count, len(probes)]
+    )
+    norm = np.sqrt(square)
+    # For a large E there is no bound; the square still shows the order of the error.
+    remainder = 2 * square / max(1 - 2 * norm, 0.1)
+    rounding = 16 * np.finfo(float).eps * (abs(logdet) + size)
+    return Discrepancy(float(trace), float(_DEVIATIONS * np.sqrt(2 / count) * norm + remainder + rounding))

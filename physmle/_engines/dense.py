@@ -1,0 +1,85 @@
+"""The reference engine: LAPACK's Cholesky factor of the whole matrix."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from physmle._arrays import Array
+from physmle._covariance.observed import BLOCK_WIDTH, Covariance, column_blocks
+from physmle._engines.accuracy import ERROR_PROBES, discrepancy
+from physmle._engines.interface import Effort, Traces
+from physmle._errors import NumericalError
+from physmle._parallel import ALONE, Team, blas_threads
+
+_THREADED_FROM = 1000
+
+
+class DenseEngine:
+    """Ranks share the products and the traces; each holds the whole factor."""
+
+    def __init__(self, team: Team, seed: int) -> None:
+        self._team, self._seed = team, seed
+
+    def factor(self, covariance: Covariance, tolerance: float) -> "DenseFactor":
+        return DenseFactor(covariance, self._team, self._seed)
+
+
+class DenseFactor:
+    """K = L Lᵀ."""
+
+    ranks: tuple[int, ...] = ()
+
+    def __init__(self, covariance: Covariance, team: Team, seed: int) -> None:
+        self._covariance, self._team = covariance, team
+        size = len(covariance)
+        matrix = np.empty((size, size), order="F")
+        for columns in column_blocks(size, BLOCK_WIDTH * team.size):
+            units = np.eye(size, columns.stop - columns.start, -columns.start)
+            matrix[:, columns] = team.map_columns(covariance.apply, units)
+        # Rounding in the solves makes the columns err along smooth modes. Averaging with the
+        # transpose keeps that error of low rank; reading one triangle would spread it over all modes.
+        for part in column_blocks(size, 512):
+            matrix[part.start :, part] = (matrix[part.start :, part] + matrix[part, part.start :].T) / 2
+        with team.together(), blas_threads(size > _THREADED_FROM):
+            self._lower, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+            if failed:
+                raise NumericalError("the covariance is not positive definite; is the noise zero or tiny?")
+        logdet = 2 * float(np.log(np.diagonal(self._lower)).sum())
+        probes = np.random.default_rng(seed).standard_normal((size, ERROR_PROBES))
+        images = team.map_columns(
+            covariance.apply, blas.dtrsm(1.0, self._lower, probes, lower=True, trans_a=1)
+        )
+        error = discrepancy(probes, blas.dtrsm(1.0, self._lower, images, lower=True), logdet, ALONE)
+        self.logdet, self.logdet_error = logdet, error.bound + abs(error.correction)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        with blas_threads(len(self._lower) > _THREADED_FROM):
+            return lapack.dtrtri(self._lower, lower=True)[0]
+
+    def solve(self, block: Array) -> Array:
+        return lapack.dpotrs(self._lower, block, lower=True)[0]
+
+    def correlate(self, block: Array) -> Array:
+        return self._lower @ block
+
+    def inverse_diagonal(self) -> Array:
+        return np.einsum("ij,ij->j", self._inverse, self._inverse)
+
+    def traces(self, names: Sequence[str], effort: Effort) -> Traces:
+        """Exact, from the columns of each L⁻¹ K_j L⁻ᵀ: n³ flops a parameter, as LAPACK's dsygst."""
+        size, count = len(self._lower), len(names)
+        first, second = np.zeros(count), np.zeros((count, count))
+        blocks = column_blocks(size, BLOCK_WIDTH)[self._team.rank :: self._team.size]
+        with self._team.together():
+            for columns in blocks:
+                probes = np.ascontiguousarray(self._inverse[columns].T)
+                images = np.vstack([each.T for each in self._covariance.derivatives(probes, names)])
+                with blas_threads(size > _THREADED_FROM):
+                    whitened = blas.dtrmm(1.0, self._inverse, images.T, lower=True, overwrite_b=True)
+                stack = whitened.T.reshape(count, -1, size)
+                first += np.trace(stack[:, :, columns], axis1=1, axis2=2)
+                second += stack.reshape(count, -1) @ stack.reshape(count, -1).T
+        return Traces(self._team.sum(first), self._team.sum(second))

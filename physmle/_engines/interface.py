@@ -1,0 +1,65 @@
+"""What the statistics ask of an engine. Every method is collective, and all ranks get the result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import Protocol
+
+from physmle._arrays import Array
+from physmle._covariance.observed import Covariance
+
+
+class Effort(Enum):
+    """How well the traces are wanted. An engine may always do better."""
+
+    ROUGH = "enough to choose a step far from the optimum"
+    SCORE = "an accurate score, and a rough information"
+    FULL = "both accurate"
+
+
+@dataclass(frozen=True)
+class Traces:
+    """The traces in the score and the expected information.
+
+    Attributes:
+        first: tr(K⁻¹ K_j), shape (p,).
+        second: tr(K⁻¹ K_j K⁻¹ K_k), shape (p, p).
+        shortfalls: Says where the accuracy asked for was not reached.
+    """
+
+    first: Array
+    second: Array
+    shortfalls: tuple[str, ...] = ()
+
+
+class Factor(Protocol):
+    """A factored covariance, perhaps approximate. Blocks have shape (n, m), in the data's order.
+
+    Attributes:
+        logdet: log det K.
+        logdet_error: Bounds its error in at least 99 runs of 100.
+        ranks: The off-diagonal ranks, top level first, for an engine that has such.
+    """
+
+    logdet: float
+    logdet_error: float
+    ranks: tuple[int, ...]
+
+    def solve(self, block: Array) -> Array:
+        """About K⁻¹ X: good enough for iterative refinement to converge fast."""
+
+    def correlate(self, block: Array) -> Array:
+        """W X, where W Wᵀ = K."""
+
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of K⁻¹."""
+
+    def traces(self, names: Sequence[str], effort: Effort) -> Traces:
+        """For these parameters."""
+
+
+class Engine(Protocol):
+    """Factors the covariances of one set of sites, and may learn from one to the next."""
+
+    def factor(self, covariance: Covariance, tolerance: float) -> Factor:
+        """Aims at `logdet_error <= tolerance`. Raises NumericalError if K cannot be factored."""

@@ -1,0 +1,82 @@
+"""A covariance as the HODLR code wants it: in tree order, by rows, and in units of the noise."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._covariance.observed import BLOCK_WIDTH, Covariance, column_blocks
+from physmle._hodlr.derivative_blocks import TraceTerm
+from physmle._hodlr.tree import LEFT, RIGHT, Tree
+
+
+class OrderedCovariance:
+    """S K S, permuted, where the diagonal S makes the noise variances one.
+
+    All eigenvalues are then at least one, so an absolute error in this matrix bounds the error
+    relative to every eigenvalue of K. Methods are collective, and take this rank's rows of a
+    block. The ranks trade those for whole columns, so that they share the model's solves.
+    """
+
+    def __init__(self, covariance: Covariance, tree: Tree, seed: int) -> None:
+        self._covariance, self.tree = covariance, tree
+        self._position = np.argsort(tree.order)
+        # Linearity fails only through rounding and inexact solves, so this pair measures both.
+        probe = np.random.default_rng([seed, 1]).standard_normal((len(covariance), 1))
+        image, tripled = tree.team.map_columns(covariance.apply, probe * [1, 3]).T
+        least = 1e-14 * np.sqrt(np.mean(image**2)) or 1.0
+        self.scale = 1 / np.sqrt(np.maximum(covariance.noise, least))
+        wobble = np.abs(tripled / 3 - image) + 4 * np.finfo(float).eps * np.abs(image)
+        self.rounding = float(np.linalg.norm(self.scale * wobble) * np.sqrt(np.mean(self.scale**2)))
+
+    def to_rows(self, block: Array) -> Array:
+        """This rank's rows, in tree order, of a block in the data's order."""
+        return block[self.tree.order[self.tree.rows]]
+
+    def from_rows(self, rows: Array) -> Array:
+        """Undoes `to_rows`."""
+        return self.tree.team.stack(rows)[self._position]
+
+    def apply(self, block: Array) -> Array:
+        """K X."""
+        return self._map(lambda columns: [self._covariance.apply(columns)], block, 1)[0]
+
+    def derivatives(self, block: Array, names: Sequence[str]) -> Array:
+        """All K_j X, shape (p, height, m)."""
+        return self._map(lambda columns: self._covariance.derivatives(columns, names), block, len(names))
+
+    def contract(self, term: TraceTerm, names: Sequence[str]) -> Array:
+        """The value of a trace term for each parameter."""
+        tree, totals = self.tree, np.zeros(len(names))
+        masks = [(1.0, 1.0)]
+        if term.depth < tree.depth:
+            left, right = (tree.on_side(term.depth, side)[self._position, None] for side in (LEFT, RIGHT))
+            masks = [(left, right), (right, left)]
+        for part in self._rounds(term.samples):
+            samples, weights = self._columns(term.samples[:, part]), self._columns(term.weights[:, part])
+            with tree.team.together():
+                for source, sink in masks:
+                    seen = weights * sink
+                    totals += [
+                        np.vdot(seen, each) for each in self._covariance.derivatives(samples * source, names)
+                    ]
+        return tree.team.sum(totals)
+
+    def _rounds(self, block: Array) -> list[slice]:
+        return column_blocks(block.shape[1], BLOCK_WIDTH * self.tree.team.size)
+
+    def _columns(self, rows: Array) -> Array:
+        columns = self.tree.team.to_columns(rows, self.tree.row_bounds)[self._position]
+        columns *= self.scale[:, None]
+        return columns
+
+    def _map(self, work: Callable[[Array], Iterable[Array]], block: Array, count: int) -> Array:
+        tree, results = self.tree, np.empty((count, *block.shape))
+        for part in self._rounds(block):
+            columns = self._columns(block[:, part])
+            with tree.team.together():
+                images = list(work(columns))
+            for result, image in zip(results, images, strict=True):
+                image *= self.scale[:, None]
+                tree.team.to_rows(image[tree.order], tree.row_bounds, result[:, part])
+        return results

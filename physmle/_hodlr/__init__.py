@@ -1,0 +1,1 @@
+"""HODLR matrices, with their rows spread over the ranks."""

@@ -1,0 +1,140 @@
+"""The symmetric factorisation K = W Wᵀ of a HODLR matrix (Ambikasaran, O'Neil and Singh).
+
+W is the leaves' Cholesky factors times one block-diagonal factor for each level. Once its two
+children are whitened, a node is [[I, A c Bᵀ], [B c Aᵀ, I]], where c holds the canonical
+correlations between them. It is positive definite exactly if all c < 1, and its factor is
+[[I, 0], [B c Aᵀ, I + B (√(1 - c²) - 1) Bᵀ]].
+"""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from physmle._arrays import Array
+from physmle._errors import NumericalError
+from physmle._hodlr.matrix import HodlrMatrix, Level, node_svd
+from physmle._hodlr.qr import TallQR
+from physmle._hodlr.tree import LEFT, RIGHT, Node
+
+
+class NotPositiveDefinite(NumericalError):
+    """The HODLR matrix has an eigenvalue at or under zero."""
+
+
+class SymmetricFactor:
+    """W, with each rank holding its own rows. All methods are collective and take such rows."""
+
+    def __init__(self, matrix: HodlrMatrix) -> None:
+        tree = self.tree = matrix.tree
+        self._leaves: dict[int, Array] = {}
+        self._levels: dict[int, Level] = {}
+        logdet = 0.0
+        with tree.team.together():
+            for index, block in matrix.leaves.items():
+                self._leaves[index], failed = lapack.dpotrf(block, lower=True)
+                if failed:
+                    raise NotPositiveDefinite("a diagonal block is not positive definite")
+                logdet += 2 * np.log(np.diagonal(self._leaves[index])).sum()
+        for depth in reversed(range(tree.depth)):
+            blocks = matrix.levels[depth]
+            level = Level(self.whiten(blocks.basis, depth + 1), {})
+            for node in tree.nodes(depth):
+                level.values[node.index] = _correlate_children(node, level.basis, blocks.values[node.index])
+            if tree.team.sum(sum(np.sum(c >= 1) for c in level.values.values())):
+                raise NotPositiveDefinite(f"a block on level {depth} is not positive definite")
+            for node in tree.nodes(depth):
+                logdet += np.log(_unexplained(level.values[node.index])).sum() / node.team.size
+            self._levels[depth] = level
+        self.logdet = float(tree.team.sum(logdet))
+
+    def whiten(self, block: Array, top: int = 0) -> Array:
+        """W⁻¹ X; with `top`, for the factors of the diagonal blocks of that level instead."""
+        block = self._solve_leaves(np.array(block, order="C"), transposed=False)
+        for depth in reversed(range(top, self.tree.depth)):
+            level = self._levels[depth]
+            for node in self.tree.nodes(depth):
+                c = level.values[node.index][:, None]
+                left, right = level.coefficients(node, block)
+                change = (right - c * left) / np.sqrt(_unexplained(c)) - right
+                _add_product(block, level.basis, change, node.sides[RIGHT])
+        return block
+
+    def whiten_transposed(self, block: Array, top: int = 0) -> Array:
+        """W⁻ᵀ X, with `top` as in `whiten`."""
+        block = np.array(block, order="C")
+        for depth in range(top, self.tree.depth):
+            level = self._levels[depth]
+            for node in self.tree.nodes(depth):
+                c, rows = level.values[node.index][:, None], node.sides[RIGHT]
+                right = node.team.sum(level.basis[rows].T @ block[rows])
+                scaled = right / np.sqrt(_unexplained(c))
+                _add_product(block, level.basis, -c * scaled, node.sides[LEFT])
+                _add_product(block, level.basis, scaled - right, rows)
+        return self._solve_leaves(block, transposed=True)
+
+    def correlate(self, block: Array) -> Array:
+        """W X, which turns white noise into draws."""
+        block = np.array(block, order="C")
+        for depth in range(self.tree.depth):
+            level = self._levels[depth]
+            for node in self.tree.nodes(depth):
+                c = level.values[node.index][:, None]
+                left, right = level.coefficients(node, block)
+                change = c * left + (np.sqrt(_unexplained(c)) - 1) * right
+                _add_product(block, level.basis, change, node.sides[RIGHT])
+        for leaf in self.tree.leaves:
+            block[leaf.rows] = self._leaves[leaf.index] @ block[leaf.rows]
+        return block
+
+    def inverse_level(self, depth: int) -> Level:
+        """One level's term of K⁻¹, which is the leaves' inverses plus all such terms.
+
+        A node adds Z [[c², -c], [-c, c²]] Zᵀ / (1 - c²) to its diagonal block, where Z is the
+        returned basis, split by side. The values are c / (1 - c²) and c² / (1 - c²), as two rows.
+        """
+        level = self._levels[depth]
+        weights = {index: np.array([c, c**2]) / _unexplained(c) for index, c in level.values.items()}
+        return Level(self.whiten_transposed(level.basis, depth + 1), weights)
+
+    def inverse_leaf(self, leaf: Node) -> Array:
+        """The inverse of a diagonal block of K."""
+        lower = np.tril(lapack.dpotri(self._leaves[leaf.index], lower=True)[0])
+        return lower + np.tril(lower, -1).T
+
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of K⁻¹."""
+        diagonal = np.empty(self.tree.height)
+        for leaf in self.tree.leaves:
+            diagonal[leaf.rows] = np.diagonal(self.inverse_leaf(leaf))
+        for depth in range(self.tree.depth):
+            term = self.inverse_level(depth)
+            for node in self.tree.nodes(depth):
+                diagonal[node.rows] += term.basis[node.rows] ** 2 @ term.values[node.index][1]
+        return diagonal
+
+    def _solve_leaves(self, block: Array, transposed: bool) -> Array:
+        for leaf in self.tree.leaves if block.size else []:
+            # The transpose of C-ordered rows is in Fortran order, so BLAS solves in place.
+            lower, rows = self._leaves[leaf.index], block[leaf.rows].T
+            blas.dtrsm(1.0, lower, rows, side=1, lower=True, trans_a=not transposed, overwrite_b=True)
+        return block
+
+
+def _correlate_children(node: Node, basis: Array, values: Array) -> Array:
+    """Turns a node's whitened bases into canonical directions, and returns the correlations."""
+    if not len(values):
+        return values
+    left, right = (TallQR(basis[rows], node.team) for rows in node.sides)
+    turn_left, correlations, turn_right = node_svd(node, lambda: (left.r * values) @ right.r.T)
+    basis[node.sides[LEFT]] = left.expand(turn_left)
+    basis[node.sides[RIGHT]] = right.expand(turn_right.T)
+    return correlations
+
+
+def _unexplained(correlation: Array) -> Array:
+    return (1 - correlation) * (1 + correlation)
+
+
+def _add_product(block: Array, basis: Array, weights: Array, rows: slice) -> None:
+    """block[rows] += basis[rows] @ weights, without a temporary."""
+    if block[rows].size and len(weights):
+        blas.dgemm(1.0, weights.T, basis[rows].T, beta=1.0, c=block[rows].T, overwrite_c=True)

@@ -1,0 +1,79 @@
+"""A symmetric HODLR matrix."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from physmle._arrays import Array
+from physmle._hodlr.tree import LEFT, RIGHT, Node, Tree
+
+
+@dataclass(frozen=True)
+class Level:
+    """The off-diagonal blocks of one level, each Q diag(values) Vᵀ with orthonormal Q and V.
+
+    Attributes:
+        basis: This rank's rows, shape (height, rank): Q on a node's left rows, V on its right.
+        values: The singular values of this rank's nodes, by node index.
+    """
+
+    basis: Array
+    values: dict[int, Array]
+
+    @property
+    def rank(self) -> int:
+        return self.basis.shape[1]
+
+    def coefficients(self, node: Node, block: Array) -> Array:
+        """Qᵀ X_left and Vᵀ X_right, shape (2, rank, m). Collective over the node's team."""
+        return node.team.sum([self.basis[rows].T @ block[rows] for rows in node.sides])
+
+
+@dataclass(frozen=True)
+class HodlrMatrix:
+    """This rank's part: its rows of each level, and its dense diagonal blocks by leaf index."""
+
+    tree: Tree
+    levels: list[Level]
+    leaves: dict[int, Array]
+
+
+def subtract_levels(tree: Tree, levels: list[Level], sample: Array, source: int, product: Array) -> None:
+    """Takes the known top `levels` out of a product with a sample of the next level.
+
+    The sample is read on the `source` side of that level's nodes, and the product is corrected
+    on their other side only: half of the work of a full product.
+    """
+    for depth, level in enumerate(levels):
+        for ancestor in tree.nodes(depth) if level.rank else []:
+            children = [tree.below(ancestor, side, len(levels)) for side in (LEFT, RIGHT)]
+            weights = np.zeros((2, level.rank, sample.shape[1]))
+            for side, nodes in enumerate(children):
+                for rows in (node.sides[source] for node in nodes):
+                    weights[side] += level.basis[rows].T @ sample[rows]
+            weights = ancestor.team.sum(weights) * level.values[ancestor.index][:, None]
+            for side, nodes in enumerate(children):
+                for rows in (node.sides[1 - source] for node in nodes):
+                    product[rows] -= level.basis[rows] @ weights[1 - side]
+
+
+def stacked_identity(tree: Tree) -> Array:
+    """An identity matrix on the rows of each leaf, which samples all diagonal blocks at once."""
+    sample = np.zeros((tree.height, tree.widest(tree.depth)))
+    for leaf in tree.leaves:
+        np.fill_diagonal(sample[leaf.rows], 1.0)
+    return sample
+
+
+def node_svd(node: Node, core: Callable[[], Array]) -> tuple[Array, Array, Array]:
+    """The SVD of a node's small matrix, from one rank so that all agree on its signs."""
+
+    def decompose() -> tuple[Array, Array, Array]:
+        try:
+            return np.linalg.svd(core())
+        except np.linalg.LinAlgError:  # divide and conquer can fail where QR iteration does not
+            return scipy.linalg.svd(core(), lapack_driver="gesvd")
+
+    return node.team.once(decompose)

@@ -1,0 +1,48 @@
+"""Householder QR of a tall block whose rows are spread over a team (TSQR)."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from physmle._arrays import Array
+from physmle._parallel import ALONE, Team
+
+
+class TallQR:
+    """Y = Q R, where Y may grow by columns. Collective over the team.
+
+    R is square. Where Y has fewer rows than columns, Q has columns of zeros.
+    """
+
+    def __init__(self, block: Array, team: Team) -> None:
+        self._team, self._height = team, len(block)
+        self._panels: list[tuple[int, Array, Array]] = []
+        self._own_r = np.zeros((0, 0))
+        self.append(block)
+
+    def append(self, block: Array) -> None:
+        """Adds columns to Y."""
+        block, done = np.array(block, order="F"), len(self._own_r)
+        for start, reflectors, factor in self._panels:
+            block[start:] = lapack.dgemqrt(reflectors, factor, block[start:], trans="T", overwrite_c=True)[0]
+        self._own_r = np.pad(self._own_r, (0, block.shape[1]))
+        self._own_r[: min(done, self._height), done:] = block[:done]
+        if (count := min(block[done:].shape)) > 0:
+            packed, factor, _ = lapack.dgeqrt(min(count, 32), block[done:], overwrite_a=True)
+            self._panels.append((done, packed[:, :count], factor))
+            self._own_r[done : done + count, done:] = np.triu(packed[:count])
+        self.r = self._own_r
+        if self._team.size > 1:
+            mine = self._own_r[: self._height]
+            self._offset = sum(self._team.gather(len(mine))[: self._team.rank])
+            self._joint = TallQR(self._team.stack(mine), ALONE)
+            self.r = self._joint.r
+
+    def expand(self, small: Array) -> Array:
+        """This rank's rows of Q @ small."""
+        if self._team.size > 1:
+            small = self._joint.expand(small)[self._offset :][: len(self._own_r)]
+        tall = np.zeros((self._height, small.shape[1]), order="F")
+        tall[: len(small)] = small[: self._height]
+        for start, reflectors, factor in reversed(self._panels if tall.size else []):
+            tall[start:] = lapack.dgemqrt(reflectors, factor, tall[start:], overwrite_c=True)[0]
+        return tall

@@ -1,0 +1,114 @@
+"""The KD-tree that orders the rows, and says which rank owns which."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._parallel import Team
+
+LEAF_SIZE = 256
+LEFT, RIGHT = 0, 1
+
+
+@dataclass(frozen=True)
+class Node:
+    """A box of the tree, as one rank sees it.
+
+    Attributes:
+        level: 0 for the root.
+        index: The position in its level.
+        rows: This rank's rows of the box, counted from the rank's first row.
+        sides: The same for its two children; either may be empty. A leaf gives `rows` twice.
+        team: The ranks that own rows of the box.
+    """
+
+    level: int
+    index: int
+    rows: slice
+    sides: tuple[slice, slice]
+    team: Team
+
+
+class Tree:
+    """A balanced binary tree of 2^depth leaves. Each rank owns a run of whole leaves.
+
+    The order and the boxes do not depend on the number of ranks. Creating a tree is collective.
+    """
+
+    def __init__(self, points: Array, team: Team, leaf_size: int = LEAF_SIZE) -> None:
+        self.team, self.size = team, len(points)
+        self.depth = (-(-self.size // leaf_size) - 1).bit_length()
+        self.order = np.arange(self.size)
+        for level in range(self.depth):
+            bounds = self.bounds(level)
+            for first, last in zip(bounds, bounds[1:], strict=False):
+                members = self.order[first:last]
+                members[:] = members[_along_widest_axis(points[members])]
+        leaves = 2**self.depth
+        self._owners = np.arange(leaves) * min(team.size, leaves) // leaves
+        self.row_bounds = self.bounds(self.depth)[np.searchsorted(self._owners, np.arange(team.size + 1))]
+        self.rows = slice(*self.row_bounds[team.rank : team.rank + 2])
+        self.height = int(self.rows.stop - self.rows.start)
+        self._nodes = [self._own_nodes(level) for level in range(self.depth + 1)]
+        self._below: dict[tuple[int, int, int], list[Node]] = {}
+
+    def bounds(self, level: int) -> Array:
+        """Where the boxes of a level start and end, in tree order."""
+        return np.arange(2**level + 1) * self.size // 2**level
+
+    def widest(self, level: int) -> int:
+        """The size of the largest box on a level."""
+        return -(-self.size // 2**level)
+
+    def nodes(self, level: int) -> list[Node]:
+        """This rank's nodes on a level, in an order in which teams can communicate."""
+        return self._nodes[level]
+
+    @property
+    def leaves(self) -> list[Node]:
+        return self._nodes[self.depth]
+
+    def below(self, node: Node, side: int, level: int) -> list[Node]:
+        """This rank's nodes on a deeper level that lie in one child of `node`."""
+        key = (node.level, 2 * node.index + side, level)
+        if key not in self._below:
+            shift = level - node.level - 1
+            self._below[key] = [each for each in self._nodes[level] if each.index >> shift == key[1]]
+        return self._below[key]
+
+    def on_side(self, level: int, side: int) -> Array:
+        """For every row of the matrix, whether it is on that side of its box on `level`."""
+        sizes = np.diff(self.bounds(level + 1))
+        return np.repeat(np.arange(len(sizes)) % 2 == side, sizes)
+
+    def gaussian(self, columns: int, *stream: int) -> Array:
+        """This rank's rows of a standard normal block that is the same on any number of ranks."""
+        block = np.empty((self.height, columns))
+        for leaf in self.leaves:
+            np.random.default_rng([*stream, leaf.index]).standard_normal(out=block[leaf.rows])
+        return block
+
+    def _own_nodes(self, level: int) -> list[Node]:
+        span = 2 ** (self.depth - level)
+        first, last = self._owners[::span], self._owners[span - 1 :: span]
+        mine = np.flatnonzero((first <= self.team.rank) & (self.team.rank <= last))
+        # Shared nodes come first, alternate ones together, so that no chain of ranks forms
+        # in which each waits for its neighbour.
+        turn = np.where(first < last, np.cumsum(first < last) % 2, 2)
+        cuts = np.clip(self.bounds(level + 1) - self.rows.start, 0, self.height).tolist()
+        nodes = []
+        for index in sorted(mine.tolist(), key=lambda each: turn[each]):
+            start, middle, stop = cuts[2 * index : 2 * index + 3]
+            rows = slice(start, stop)
+            sides = (slice(start, middle), slice(middle, stop)) if level < self.depth else (rows, rows)
+            nodes.append(Node(level, index, rows, sides, self.team.part(first[index], last[index])))
+        return nodes
+
+
+def _along_widest_axis(points: Array) -> Array:
+    """Ties are broken by the other axes, so that a cut through a grid line stays short."""
+    widths = np.ptp(points, axis=0)
+    # Rounded, so that a change of unit cannot choose another axis in a square box.
+    ranking = np.argsort(np.round(widths / (widths.max() or 1.0), 6), kind="stable")
+    return np.lexsort(points.T[ranking])
