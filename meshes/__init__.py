@@ -1,0 +1,1 @@
+"""Meshes of the built-in models, each beside the script that makes it."""

@@ -1,0 +1,67 @@
+"""Compiles forms, and assembles them into numpy and scipy arrays."""
+
+import contextlib
+import fcntl
+import re
+import shutil
+import sysconfig
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from physmle._arrays import Array
+from physmle._errors import InputError
+
+
+def compiled(compiler: Callable[..., Any], *what: Any) -> Any:
+    """Runs `fem.form` or `fem.Expression`, one process at a time.
+
+    Every rank compiles for its own copy of the mesh, into one cache. Left alone, FFCx would have
+    all but one give up after ten seconds, and for ever once a compilation has been killed.
+    """
+    cache = Path(dolfinx.jit.get_options()["cache_dir"])
+    try:
+        cache.mkdir(parents=True, exist_ok=True)
+        lock = (cache / "physmle.lock").open("a")
+    except OSError as error:
+        raise InputError(
+            f"cannot write the form cache ({error}); set XDG_CACHE_HOME to a folder of yours"
+        ) from None
+    with lock:
+        with contextlib.suppress(OSError):  # some network file systems have no locks
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        try:
+            return compiler(*what)
+        except Exception as error:
+            if isinstance(error, TimeoutError) and (stale := re.search(r"remove (.*\.c)\)", str(error))):
+                Path(stale[1]).unlink(missing_ok=True)
+                return compiler(*what)
+            if not any(map(shutil.which, ["cc", *(sysconfig.get_config_var("CC") or "").split()[:1]])):
+                raise InputError("FEniCSx needs a C compiler to compile forms; install gcc") from None
+            raise InputError(f"FEniCSx cannot compile a form: {type(error).__name__}: {error}") from error
+
+
+class Assembler:
+    """A linear or bilinear form, compiled once and assembled at its coefficients' current values."""
+
+    def __init__(self, form: Any) -> None:
+        self._form = compiled(fem.form, form)
+        self._storage: Any = None
+
+    def vector(self) -> Array:
+        space = self._form.function_spaces[0].dofmap
+        values = np.zeros(space.index_map.size_local * space.index_map_bs)
+        fem.assemble_vector(values, self._form)
+        return values
+
+    def matrix(self) -> Any:
+        if self._storage is None:
+            self._storage = fem.create_matrix(self._form)
+        self._storage.data[:] = 0
+        fem.assemble_matrix(self._storage, self._form)
+        return scipy.sparse.csr_array(self._storage.to_scipy(), copy=True)

@@ -1,0 +1,37 @@
+"""Calls whose form differs between dolfinx versions."""
+
+from typing import Any
+
+import dolfinx
+from mpi4py import MPI
+
+from physmle._arrays import Array
+from physmle._errors import InputError
+
+_VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
+if not (0, 9) <= _VERSION <= (0, 11):
+    raise InputError(f"dolfinx {dolfinx.__version__} is not supported; physmle needs 0.9 to 0.11")
+
+
+def create_mesh(cells: Array, points: Array, domain: Any) -> Any:
+    """A dolfinx mesh that this rank holds whole."""
+    if _VERSION == (0, 9):
+        return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, points, domain)
+    return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, domain, points)
+
+
+def geometry_nodes(mesh: Any) -> Array:
+    """The rows of `mesh.geometry.x` for each cell."""
+    return mesh.geometry.dofmaps[0] if _VERSION >= (0, 11) else mesh.geometry.dofmap
+
+
+def bounding_boxes(mesh: Any, padding: float) -> Any:
+    return dolfinx.geometry.bb_tree(mesh, mesh.topology.dim, padding=padding)
+
+
+def integration_entities(mesh: Any, kind: Any, facets: Array) -> Array:
+    """Facets as the (cell, local facet) lists that a form integrates over."""
+    dimension = [mesh.topology.dim - 1] if _VERSION == (0, 9) else []
+    return dolfinx.cpp.fem.compute_integration_domains(
+        kind, mesh.topology._cpp_object if _VERSION > (0, 9) else mesh.topology, facets, *dimension
+    )

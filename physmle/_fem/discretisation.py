@@ -1,0 +1,55 @@
+"""A model on the meshes of a plan."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from physmle._arrays import Array
+from physmle._covariance.operator import Sites
+from physmle._errors import InputError, unknown
+from physmle._fem.domain import Domain
+from physmle._fem.graph import Graph
+from physmle._fem.process import FiniteElementProcess
+from physmle._mesh.mesh import Mesh
+from physmle._model.base import Model
+
+
+def trace(model: Model, mesh: Mesh, field_mesh: Mesh | None = None) -> Graph:
+    """Runs the model's `outputs` on a mesh, and puts its fields on that or another."""
+    graph = Graph(model, Domain(mesh))
+    domain = Domain(field_mesh) if field_mesh else graph.domain
+    for field in graph.fields:
+        field.attach(domain)
+    return graph
+
+
+def process(graph: Graph, sites: Sites) -> FiniteElementProcess:
+    if sites.points.shape[1] != graph.domain.dimension:
+        raise InputError(
+            f"the mesh has {graph.domain.dimension} dimension(s), and the data {sites.points.shape[1]}; see --coords"
+        )
+    for name in np.unique(sites.outputs).tolist():
+        if name not in graph.outputs:
+            raise unknown("output", name, graph.outputs)
+    return FiniteElementProcess(graph, sites)
+
+
+def stencil(graph: Graph) -> list[Sequence[float]]:
+    """The offsets from a site at which the model reads its states."""
+    return list({view.offset or (0.0,) * graph.domain.dimension for view in graph.symbols.views.values()})
+
+
+def covers(graph: Graph, points: Array) -> Array:
+    """At which points every output has a value."""
+    return np.all([graph.domain.find(points + offset)[0] >= 0 for offset in stencil(graph)], axis=0)
+
+
+def set_petsc_options(options: str | Mapping[str, Any]) -> None:
+    """Adds to PETSc's database, as the variable PETSC_OPTIONS does."""
+    if isinstance(options, str):
+        PETSc.Options().insertString(options)
+        return
+    for name, value in options.items():
+        PETSc.Options()[name] = value

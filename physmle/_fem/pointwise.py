@@ -1,0 +1,180 @@
+"""An expression of the states at points: its value, its Jacobians, and their derivatives."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+
+from physmle._arrays import Array
+from physmle._errors import InputError
+from physmle._fem.assembly import compiled
+from physmle._fem.domain import Domain
+from physmle._fem.interpreter import interpret, is_zero, lowered
+from physmle._fem.symbols import Clock, States, Symbols, constant_value
+
+
+class Basis:
+    """The basis functions of a space that are not zero at each of some points."""
+
+    def __init__(self, domain: Domain, space: Any, cells: Array, reference: Array) -> None:
+        if space.ufl_domain() != domain.mesh.ufl_domain():
+            raise InputError("a Function in the model lives on another mesh than the one given to outputs()")
+        self._domain, self._space, self._cells, self._reference = domain, space, cells, reference
+        width = space.dofmap.bs
+        self.dofs = (space.dofmap.list[cells][:, :, None] * width + np.arange(width)).reshape(len(cells), -1)
+        self._tables: dict[int, Array] = {}
+
+    def table(self, order: int) -> Array:
+        """Their values (order 0) or gradients, shape (points, *value shape, functions)."""
+        if order not in self._tables:
+            self._tables[order] = self._tabulate(order)
+        return self._tables[order]
+
+    def _tabulate(self, order: int) -> Array:
+        domain, element = self._domain, self._space.ufl_element()
+        if order == 0 and element == domain.linear_space.ufl_element():
+            return domain.lagrange(1).tabulate(0, self._reference)[0, :, :, 0]
+        # dolfinx gives any element's mapped basis at fixed reference points. On an affine cell it is
+        # a polynomial, so interpolation from there is exact; on others, derivatives need spare degrees.
+        nodal = domain.lagrange(max(element.embedded_superdegree, 1) + (0 if domain.is_affine else 3))
+        trial = ufl.TrialFunction(self._space)
+        for _ in range(order):
+            trial = ufl.grad(trial)
+        expression, parts = compiled(fem.Expression, trial, nodal.points), []
+        for start in range(0, len(self._cells), 2000):
+            cells = self._cells[start : start + 2000]
+            weights = nodal.tabulate(0, self._reference[start : start + 2000])[0, :, :, 0]
+            at_nodes = expression.eval(domain.mesh, cells).reshape(*weights.shape, -1)
+            parts.append(np.einsum("pk,pkf->pf", weights, at_nodes))
+        return np.vstack(parts).reshape(len(self._cells), *trial.ufl_shape, -1)
+
+
+class Probes:
+    """Points in a domain, perhaps with times, that several expressions can share."""
+
+    def __init__(
+        self, domain: Domain, points: Array, times: Array | None, describe: Callable[[Array, bool], str]
+    ) -> None:
+        self._domain, self.points, self.times, self._describe = domain, points, times, describe
+        self._places: dict[tuple[float, ...], tuple[Array, Array]] = {}
+        self._bases: dict[tuple[int, tuple[float, ...]], Basis] = {}
+
+    def place(self, offset: tuple[float, ...] = ()) -> tuple[Array, Array]:
+        if offset not in self._places:
+            if offset:
+                self.place()
+            points = self.points + offset if offset else self.points
+            self._places[offset] = self._domain.locate(
+                points, lambda which: self._describe(which, bool(offset))
+            )
+        return self._places[offset]
+
+    def basis(self, space: Any, offset: tuple[float, ...]) -> Basis:
+        if (id(space), offset) not in self._bases:
+            self._bases[id(space), offset] = Basis(self._domain, space, *self.place(offset))
+        return self._bases[id(space), offset]
+
+    def steps(self, clock: Clock | None) -> list[tuple[Array, Array]]:
+        """Pairs (step, weight) that interpolate linearly in time."""
+        if clock is None or self.times is None:
+            return [(np.zeros(len(self.points), int), np.ones(len(self.points)))]
+        position = np.maximum((self.times - clock.start) / clock.dt, 0)
+        after = np.maximum(np.ceil(position - 1e-9), 1).astype(int)
+        return [(after - 1, after - position), (after, position - after + 1)]
+
+
+class PointExpression:
+    """A scalar expression at some probes.
+
+    Its methods read the variables from `states`, and their slopes from `slopes`; without `states`,
+    from the dolfinx Functions as they stand.
+    """
+
+    def __init__(self, expression: Any, probes: Probes, symbols: Symbols) -> None:
+        self._probes, self._symbols, self._expression = probes, symbols, lowered(expression)
+        self.inputs = symbols.inputs(self._expression)
+        self.parameters = symbols.parameters_in(self._expression)
+        self._jacobians = {
+            each: lowered(ufl.derivative(self._expression, each, ufl.TrialFunction(each.function_space)))
+            for each in self.inputs
+        }
+        self.is_linear = not any(symbols.inputs(each) for each in self._jacobians.values())
+
+    def value(
+        self, states: States | None = None, slopes: States | None = None, tangent: bool = False
+    ) -> Array:
+        """The values, or with `tangent` their total derivative along the chosen parameter."""
+        expression = self._tangents[None] if tangent else self._expression
+        return np.broadcast_to(
+            self._evaluate(expression, None, states, slopes), (len(self._probes.points), 1)
+        )[:, 0]
+
+    def jacobians(
+        self, states: States | None = None, slopes: States | None = None, tangent: bool = False
+    ) -> dict[Any, Any]:
+        """The sparse derivative with respect to each input that matters, or its tangent."""
+        matrices = {}
+        for function in self.inputs:
+            expression = self._tangents[function] if tangent else self._jacobians[function]
+            if is_zero(expression):
+                continue
+            view = self._symbols.views[function]
+            entries = self._evaluate(expression, function, states, slopes)
+            columns, weights = self._stencil(function, states is not None)
+            width = len(states[view.variable]) if states is not None else view.variable.size
+            entries = (weights * np.broadcast_to(entries, columns.shape[1:])).transpose(1, 0, 2)
+            starts = np.arange(len(entries) + 1) * entries[0].size
+            stored = (entries.ravel(), columns.transpose(1, 0, 2).ravel(), starts)
+            matrices[function] = scipy.sparse.csr_array(stored, shape=(len(entries), width))
+        return matrices
+
+    @cached_property
+    def _tangents(self) -> dict[Any, Any]:
+        parts = {None: self._expression, **self._jacobians}
+        return {key: lowered(self._symbols.tangent(each)) for key, each in parts.items()}
+
+    def _basis(self, function: Any) -> Basis:
+        view = self._symbols.views.get(function)
+        return self._probes.basis(function.function_space, view.offset if view else ())
+
+    def _stencil(self, function: Any, in_time: bool) -> tuple[Array, Array]:
+        """Where in a variable's vector each point reads, and the weights: (steps, points, functions)."""
+        view, dofs = self._symbols.views[function], self._basis(function).dofs
+        steps = self._probes.steps(view.variable.clock if in_time else None)
+        columns = np.array(
+            [dofs + view.variable.size * np.maximum(step - view.lag, 0)[:, None] for step, _ in steps]
+        )
+        return columns, np.array([weight[:, None] for _, weight in steps])
+
+    def _evaluate(self, expression: Any, trial: Any, states: States | None, slopes: States | None) -> Any:
+        symbols, probes = self._symbols, self._probes
+        sources: dict[Any, tuple[Any, Mapping[Any, Array]]] = {}
+        for function in self.inputs:
+            sources[function] = function, states or {}
+            sources[symbols.views[function].slope] = function, slopes or {}
+
+        def terminals(terminal: Any, order: int, component: tuple[int, ...]) -> Any:
+            if isinstance(terminal, ufl.SpatialCoordinate):
+                return probes.points[:, component[0], None]
+            if terminal is symbols.time and probes.times is not None:
+                return probes.times[:, None]
+            if isinstance(terminal, ufl.Constant):
+                return constant_value(terminal, component)
+            if isinstance(terminal, ufl.Argument):
+                return self._basis(trial).table(order)[:, *component]
+            function, vectors = sources.get(terminal, (terminal, None))
+            basis = self._basis(function)
+            if states is None or vectors is None:
+                local = terminal.x.array[basis.dofs]
+            elif (variable := symbols.views[function].variable) in vectors:
+                columns, weights = self._stencil(function, in_time=True)
+                local = (weights * vectors[variable][columns]).sum(axis=0)
+            else:
+                return 0.0
+            return (basis.table(order)[:, *component] * local).sum(axis=1, keepdims=True)
+
+        return interpret(expression, terminals)

@@ -1,0 +1,133 @@
+"""Solves with a sparse matrix for blocks of vectors, through PETSc."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from physmle._arrays import Array
+from physmle._errors import InputError, NumericalError
+
+_AMF_ORDERING = 2
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """PETSc options under a prefix. Those already in PETSc's database win over `defaults`."""
+
+    prefix: str
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        database = PETSc.Options(self.prefix)
+        added = [name for name in self.defaults if not database.hasName(name)]
+        for name in added:
+            database[name] = self.defaults[name]
+        try:
+            yield
+        except PETSc.Error as error:
+            reason = str(error).strip().rpartition("\n")[2]
+            raise InputError(f"PETSc refused the solver with prefix -{self.prefix}: {reason}") from None
+        finally:
+            for name in added:
+                del database[name]
+
+
+def petsc_matrix(matrix: Any) -> Any:
+    matrix.sort_indices()
+    arrays = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
+    return PETSc.Mat().createAIJ(matrix.shape, csr=arrays, comm=PETSc.COMM_SELF)
+
+
+def set_direct(ksp: Any, definite: bool = False, package: str = "mumps") -> None:
+    """Makes a factorisation the default of a KSP."""
+    ksp.setType("preonly")
+    ksp.pc.setType("cholesky" if definite else "lu")
+    ksp.pc.setFactorSolverType(package if PETSc.Sys.hasExternalPackage(package) else "petsc")
+
+
+class BlockSolver:
+    """A⁻¹ X and A⁻ᵀ X from one factor, on this rank alone.
+
+    With any other solver than a factorisation, solutions are refined until their true residuals
+    are at rounding level. The user's tolerance then changes the time, and not the covariance.
+    """
+
+    def __init__(
+        self, matrix: Any, options: SolverOptions, definite: bool = False, package: str = "mumps"
+    ) -> None:
+        self.matrix, self._options, self._definite = matrix, options, definite
+        self._ksp = ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+        if not np.isfinite(matrix.data).all():
+            raise NumericalError(f"the matrix of solver -{options.prefix} is not finite")
+        operator = petsc_matrix(matrix)
+        if definite:
+            operator.setOption(PETSc.Mat.Option.SPD, True)
+        ksp.setOptionsPrefix(options.prefix)
+        ksp.setOperators(operator)
+        set_direct(ksp, definite, package)
+        with options.applied():
+            ksp.setFromOptions()
+            self._direct = ksp.getType() == "preonly" and ksp.pc.getType() in ("lu", "cholesky")
+            if self._direct and ksp.pc.getFactorSolverType() == "mumps":
+                ksp.pc.setFactorSetUpSolverType()
+                # This ordering takes a tenth of the time of nested dissection, for solves as fast.
+                ksp.pc.getFactorMatrix().setMumpsIcntl(7, _AMF_ORDERING)
+                ksp.pc.getFactorMatrix().setMumpsIcntl(14, 100)
+                ksp.pc.getFactorMatrix().setMumpsIcntl(27, 128)
+            ksp.setUp()
+        operator.destroy()
+        if ksp.pc.getFailedReason() or (self._direct and not definite and self._is_singular()):
+            raise NumericalError(
+                f"the matrix of solver -{options.prefix} is singular; does the PDE lack a boundary condition?"
+            )
+
+    def __del__(self) -> None:
+        if not PETSc.Sys.isFinalized():
+            self._ksp.destroy()
+
+    def solve(self, block: Array, transposed: bool = False) -> Array:
+        """For a block of shape (N, m). The result is in Fortran order."""
+        if self._direct:
+            return self._apply(block, transposed)
+        if transposed and not self._definite:
+            return self._transpose.solve(block)
+        solution, residual = np.zeros(block.shape, order="F"), block
+        sizes, worst = np.maximum(np.linalg.norm(block, axis=0), 1e-300), np.inf
+        for _ in range(200):
+            solution += self._apply(residual, transposed=False)
+            residual = block - self.matrix @ solution
+            before, worst = worst, (np.linalg.norm(residual, axis=0) / sizes).max()
+            if worst <= 1e-13 or not worst < 0.95 * before or 1e-10 > worst > before / 4:
+                break
+        if not worst <= 1e-9:
+            raise NumericalError(
+                f"solver -{self._options.prefix} stalls at a relative residual of {worst:.1e}; "
+                "choose another Krylov method or preconditioner"
+            )
+        return solution
+
+    @cached_property
+    def _transpose(self) -> "BlockSolver":
+        return BlockSolver(self.matrix.T.tocsr(), self._options)
+
+    def _is_singular(self) -> bool:
+        """A factorisation passes over a pivot that is zero but for rounding; one solve shows it."""
+        known = np.random.default_rng(0).uniform(1, 2, (self.matrix.shape[0], 1))
+        return not np.abs(self._apply(self.matrix @ known, transposed=False) - known).max() < 1e-3
+
+    def _apply(self, block: Array, transposed: bool) -> Array:
+        block, solution = np.asfortranarray(block), np.zeros(block.shape, order="F")
+        views = [
+            PETSc.Mat().createDense(block.shape, array=each, comm=PETSc.COMM_SELF)
+            for each in (block, solution)
+        ]
+        (self._ksp.matSolveTranspose if transposed else self._ksp.matSolve)(*views)
+        for view in views:
+            view.destroy()
+        return solution

@@ -1,0 +1,1 @@
+"""Meshes as plain arrays: read from files, or built round the data."""

@@ -1,0 +1,161 @@
+"""Builds simplex meshes: a box, a polygon, or a graded one round some points."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.path import Path as Polygon
+from scipy.spatial import Delaunay, KDTree
+
+from physmle._arrays import Array
+from physmle._errors import InputError
+from physmle._mesh.mesh import SIMPLICES, Mesh
+
+MAX_NODES = 8_000_000
+# Cells of each size reach this many of their own widths from the points. It is no whole number,
+# so that rounding cannot decide about a node when the points lie on the lattice.
+_REACH = 4.3
+_SIDES = ("left", "right", "bottom", "top", "front", "back")
+
+
+def box(lower: Array, upper: Array, cell_size: float) -> Mesh:
+    """Even cells, with the sides tagged 1, 2, ... as left and right (x), bottom and top (y), front and back (z)."""
+    counts = np.maximum(np.ceil((upper - lower) / cell_size - 1e-6), 1)
+    _check_size(np.prod(counts + 1))
+    mesh = _tensor(
+        [np.linspace(a, b, int(count) + 1) for a, b, count in zip(lower, upper, counts, strict=True)]
+    )
+    faces = _faces(mesh.cells)
+    sides = [
+        faces[(mesh.points[faces, axis] == corner[axis]).all(axis=1)]
+        for axis in range(len(lower))
+        for corner in (lower, upper)
+    ]
+    tags = np.repeat(np.arange(len(sides)) + 1, [len(side) for side in sides])
+    names = {name: index + 1 for index, name in enumerate(_SIDES[: len(sides)])}
+    return replace(mesh, facets=np.vstack(sides), facet_tags=tags, facet_names=names)
+
+
+def polygon(outline: Array, cell_size: float) -> Mesh:
+    """Even triangles that fill a closed outline, whose edge is tagged 1, `outline`."""
+    shape = Polygon(np.vstack([outline, outline[:1]]))
+    rim = _along(outline, 0.8 * cell_size)
+    inner = fill(outline, cell_size)
+    inner = inner[KDTree(rim).query(inner)[0] > 0.7 * cell_size]
+    for _ in range(12):
+        points = np.vstack([rim, inner])
+        cells = Delaunay(points - points.mean(axis=0)).simplices
+        cells = cells[np.abs(_areas(points, cells)) > 1e-9 * cell_size**2]
+        edges = np.column_stack([np.arange(len(rim)), np.roll(np.arange(len(rim)), -1)])
+        present = np.isin(np.sort(edges) @ [len(points), 1], np.sort(_faces(cells)) @ [len(points), 1])
+        if present.all():
+            cells = cells[shape.contains_points(points[cells].mean(axis=1))]
+            facet_tags = np.ones(len(edges), int)
+            return Mesh(
+                points, cells, "triangle", facets=edges, facet_tags=facet_tags, facet_names={"outline": 1}
+            )
+        rim = np.insert(rim, np.flatnonzero(~present) + 1, rim[edges[~present]].mean(axis=1), axis=0)
+    raise InputError("the outline cannot be meshed; it must be one ring that does not cross or touch itself")
+
+
+def fill(outline: Array, spacing: float) -> Array:
+    """The points of a square lattice that lie within an outline."""
+    lattice = box(outline.min(axis=0), outline.max(axis=0), spacing).points
+    return lattice[Polygon(np.vstack([outline, outline[:1]])).contains_points(lattice)]
+
+
+def graded(points: Array, origin: Array, cell_size: float, margin: float) -> Mesh:
+    """Cells of `cell_size` at the points, on a lattice through `origin`, that grow towards a margin."""
+    scaled = (points - origin) / cell_size
+    if points.shape[1] != 2:
+        mesh = _tensor(_graded_axes(scaled, margin / cell_size))
+    else:
+        nodes = _graded_lattice(scaled, margin / cell_size)
+        # The shear, exact in binary, gives every square the same diagonal.
+        cells = Delaunay(nodes @ np.array([[1, 0], [1 / 64, 1]])).simplices
+        mesh = Mesh(nodes, cells[np.abs(_areas(nodes, cells)) > 0.25], "triangle")
+    return replace(mesh, points=origin + cell_size * mesh.points)
+
+
+def graded_size(points: Array, origin: Array, cell_size: float, margin: float) -> int:
+    """The number of nodes that `graded` would make."""
+    scaled = (points - origin) / cell_size
+    if points.shape[1] == 2:
+        return len(_graded_lattice(scaled, margin / cell_size))
+    return int(np.prod([len(axis) for axis in _graded_axes(scaled, margin / cell_size)]))
+
+
+def is_fine_at(targets: Array, points: Array, cell_size: float) -> Array:
+    """Which targets lie in the finest cells of a mesh graded from `points`."""
+    return KDTree(points).query(targets)[0] <= (_REACH - 1.5) * cell_size
+
+
+def _graded_lattice(points: Array, margin: float) -> Array:
+    """Whole-numbered nodes: lattices of spacing 1, 2, 4, ..., each kept near the points."""
+    reach = max(margin / 2, np.ptp(points, axis=0).max() / 8, 1)
+    step, tree = 2 ** int(np.log2(reach) + 1e-6), KDTree(points)
+    margin = max(margin, 2 * _REACH)
+    lower = np.floor((points.min(axis=0) - margin) / step + 1e-6) * step
+    upper = np.ceil((points.max(axis=0) + margin) / step - 1e-6) * step
+    if (upper - lower).max() > 2**21:
+        raise InputError("the cells are too small beside the domain and its margin; raise --cell-size")
+    level = _grid([np.arange(a, b + 1, step) for a, b in zip(lower, upper, strict=True)]) @ [1, 1j]
+    levels = [level]
+    while step > 1:
+        step //= 2
+        level = np.unique(level[:, None] + step * np.array([0, 1, 1j, 1 + 1j]))
+        nodes = np.column_stack([level.real, level.imag])
+        distance = tree.query(nodes, distance_upper_bound=(_REACH + 3) * step)[0]
+        # Where the margin is thin, finer nodes also stop at the box.
+        inside = ((nodes >= lower) & (nodes <= upper)).all(axis=1)
+        levels.append(level[inside & (distance <= _REACH * step)])
+        level = level[inside & np.isfinite(distance)]
+        _check_size(len(level))
+    level = np.unique(np.concatenate(levels))
+    return np.column_stack([level.real, level.imag])
+
+
+def _graded_axes(points: Array, margin: float) -> list[Array]:
+    growth = 1.25 if points.shape[1] == 1 else 1.6
+    count = int(np.ceil(np.log1p(max(margin, 2) * (growth - 1)) / np.log(growth) - 1e-6))
+    outward = np.cumsum(growth ** np.arange(count))
+    lower, upper = np.floor(points.min(axis=0) + 1e-6), np.ceil(points.max(axis=0) - 1e-6)
+    _check_size(np.prod(upper - lower + 1 + 2 * count))
+    return [
+        np.r_[a - outward[::-1], np.arange(a, b + 1), b + outward] for a, b in zip(lower, upper, strict=True)
+    ]
+
+
+def _tensor(axes: Sequence[Array]) -> Mesh:
+    """Cuts each box of a tensor grid into simplices along its main diagonal."""
+    numbers = np.arange(np.prod([len(axis) for axis in axes])).reshape([len(axis) for axis in axes])
+    first = numbers[(slice(-1),) * len(axes)].ravel()
+    strides = np.array(numbers.strides) // numbers.itemsize
+    paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
+    return Mesh(_grid(axes), (first[:, None, None] + paths).reshape(-1, len(axes) + 1), SIMPLICES[len(axes)])
+
+
+def _grid(axes: Sequence[Array]) -> Array:
+    return np.column_stack([each.ravel() for each in np.meshgrid(*axes, indexing="ij")])
+
+
+def _faces(cells: Array) -> Array:
+    return np.vstack([np.delete(cells, corner, axis=1) for corner in range(cells.shape[1])])
+
+
+def _areas(points: Array, cells: Array) -> Array:
+    return np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) / 2
+
+
+def _along(outline: Array, spacing: float) -> Array:
+    """The outline's vertices, and points between them at most `spacing` apart."""
+    edges = zip(outline, np.roll(outline, -1, axis=0), strict=True)
+    return np.vstack(
+        [np.linspace(a, b, int(np.ceil(np.hypot(*(b - a)) / spacing)), endpoint=False) for a, b in edges]
+    )
+
+
+def _check_size(nodes: float) -> None:
+    if nodes > MAX_NODES:
+        raise InputError(f"the mesh would have over {MAX_NODES:,} nodes; raise --cell-size")
