@@ -1,0 +1,7 @@
+"""`python -m physmle`."""
+
+import sys
+
+from physmle._cli import main
+
+sys.exit(main())

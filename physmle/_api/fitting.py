@@ -1,0 +1,289 @@
+"""`fit` and `evaluate`."""
+
+import sys
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from physmle._api import diagnostics
+from physmle._api.problem import Problem, Start, prepare
+from physmle._api.result import Estimate, Fit
+from physmle._api.settings import opened, settings_from, whole_number
+from physmle._api.storage import Stored
+from physmle._covariance.operator import Values
+from physmle._engines.interface import Effort
+from physmle._errors import InputError, NumericalError, listing, unknown
+from physmle._io.data import Names, listed
+from physmle._model import registry
+from physmle._model.base import declared, is_noise
+from physmle._model.declarations import Option
+from physmle._parallel import blas_threads, world
+from physmle._stats import uncertainty
+from physmle._stats.scoring import Iterate, Maximum, Search, visit
+from physmle._stats.space import Space
+
+# The search stops at a noise this far under the data's spread, and a length this far over their extent.
+_LEAST_NOISE, _MOST_LENGTH = 1e-4, 10
+
+
+def evaluate(
+    model: registry.ModelLike, data: Any, *, order: int = 2, loo: bool = False, **keywords: Any
+) -> Fit:
+    """The log-likelihood at given parameter values. Collective.
+
+    Args:
+        model: As for `fit`.
+        data: As for `fit`.
+        order: 0 for the value, 1 for the score too, 2 for the expected information too.
+        loo: As for `fit`.
+        keywords: Those of `fit`; `set` gives the values.
+
+    Returns:
+        A `Fit` at those values, which can predict as any other.
+    """
+    began, settings = time.perf_counter(), settings_from(keywords)
+    effort = (None, Effort.SCORE, Effort.FULL)[whole_number("order", order, 0, 2)]
+    with blas_threads():
+        start = prepare(model, opened(data, keywords), settings)
+        problem, space = start.problem, Space(start.parameters.axes, start.parameters.values)
+        iterate = visit(problem.likelihood, start.parameters.values, space.names, settings.tol, effort)
+        result = _result(start, problem, space, iterate, None, order)
+        return _finished(diagnostics.with_validation(result) if loo else result, began)
+
+
+def fit(
+    model: registry.ModelLike,
+    data: Any,
+    *,
+    profile: bool | Names = False,
+    check_mesh: bool = False,
+    loo: bool = False,
+    max_steps: int = 100,
+    **keywords: Any,
+) -> Fit:
+    """Maximises the likelihood. Collective: every rank calls it, and gets the same result.
+
+    Args:
+        model: An installed name, `"file.py[:Class]"`, or a `Model` or `BlackBox`.
+        data: From `read`, or anything that `read` takes, with its keywords given here.
+        profile: Also find profile-likelihood intervals: for all free parameters, or those named.
+        check_mesh: Also find how far each estimate would move if all cells were halved.
+        loo: Also score the leave-one-out predictions.
+        max_steps: Of the optimiser.
+
+    Keyword Args:
+        set: Starting values by name. By default they come from the data's own scales.
+        fix: Values to hold, by name.
+        free: Names of parameters to estimate, though the model holds them by default.
+        bounds: `(lower, upper)` by name, within the model's own; None leaves a side as it is.
+        options: The model's options, by name.
+        mean: `"none"`, `"constant"` or `"linear"`: a regression added to each output. By default
+            constant, or none for a model with a mean of its own.
+        transform: `"log"` or `"sqrt"`: model that function of the values.
+        reml: Maximise the restricted likelihood.
+        mesh: A Gmsh or XDMF file for the PDE, or with no PDE for the fields.
+        field_mesh: One for the fields beside a PDE.
+        outline: A table or array of a polygon's vertices: the PDE's domain, or with no PDE a
+            region in which the mesh is to be fine.
+        cell_size: Of the meshes that are built.
+        engine: `"auto"`, `"hodlr"` or `"dense"`.
+        tol: The largest error accepted in the log-likelihood; 0.01 by default.
+        seed: Of all random probes; 0 by default.
+        petsc: PETSc options, as text or a dictionary.
+        progress: Print each step to standard error.
+
+    Raises:
+        InputError: For input that cannot be used.
+        NumericalError: If the model cannot be evaluated at the start.
+    """
+    began, settings = time.perf_counter(), settings_from(keywords)
+    whole_number("max_steps", max_steps, 0)
+    with blas_threads():
+        start = prepare(model, opened(data, keywords), settings)
+        names = [axis.name for axis in start.parameters.axes]
+        profiled = names if profile is True else listed(profile or None)
+        for name in (name for name in profiled if name not in names):
+            raise unknown("free parameter", name, names)
+        _require_enough_data(start)
+        if check_mesh and start.planner is None:
+            raise InputError("a black-box model has no mesh to check")
+        problem, space, maximum = _climb(start, max_steps, settings.progress)
+        result = _result(start, problem, space, maximum.iterate, maximum, 2)
+        for name in profiled:
+            _say(settings.progress, f"profiling {name}")
+            result = diagnostics.with_profile(result, space, maximum.iterate, name)
+        if check_mesh:
+            _say(settings.progress, "evaluating on a refined mesh")
+            result = diagnostics.with_mesh_check(result, space, maximum.iterate)
+        return _finished(diagnostics.with_validation(result) if loo else result, began)
+
+
+def _require_enough_data(start: Start) -> None:
+    problem, free = start.problem, len(start.parameters.axes)
+    count, terms = problem.design.shape
+    if free and count < free + terms:
+        raise InputError(
+            f"{count} observation(s) cannot determine {free} parameter(s) and {terms} coefficient(s); hold some with --fix"
+        )
+    if free and not all(start.spreads.values()):
+        raise InputError(
+            f"{listing(problem.measurements.schema.values)}: the values are constant, or an exact function of the regression, so there is nothing to fit"
+        )
+
+
+def _climb(start: Start, max_steps: int, progress: bool) -> tuple[Problem, Space, Maximum]:
+    """Climbs, and rebuilds the meshes whenever the lengths call for it."""
+    problem, steps, far, began = start.problem, 0, True, time.perf_counter()
+    values = start.parameters.values | {
+        axis.name: axis.value(
+            axis.coordinate(axis.typical) + 3 * np.sign(axis.coordinate(start.parameters.values[axis.name]))
+        )
+        for axis in start.parameters.axes
+        if not axis.lower < start.parameters.values[axis.name] < axis.upper
+    }
+
+    def report(state: Maximum) -> None:
+        shown = "  ".join(f"{name} {state.iterate.values[name]:.4g}" for name in space.names)
+        line = f"step {steps + state.steps:3d}  loglik {state.iterate.loglik:.3f}  to go {state.distance:7.3g} se  {shown}"
+        _say(progress, f"{line}  ({time.perf_counter() - began:.1f} s)")
+
+    for round_number in range(8):
+        space, rough = _space(start, problem), round_number == 0
+        try:
+            search = Search(problem.likelihood, space, values, problem.method.tol, rough=far)
+        except NumericalError as error:
+            raise NumericalError(
+                f"the model cannot be evaluated at {_shown(values, space)}: {error}"
+            ) from None
+        maximum = search.run(max_steps - steps, report, until_near=True) if rough else None
+        better = maximum and _better_meshes(start, problem, maximum.iterate.values, afresh=True)
+        if not better:
+            maximum = search.run(max_steps - steps, report)
+            better = (
+                None
+                if maximum.failure
+                else _better_meshes(start, problem, maximum.iterate.values, afresh=round_number < 2)
+            )
+        assert maximum is not None
+        steps, values = steps + maximum.steps, maximum.iterate.values
+        if not better or round_number == 7:
+            break
+        old, new = problem.discretised.plan, better.discretised.plan
+        assert old is not None and new is not None
+        problem, far = better, old.cell_size != new.cell_size
+        _say(progress, f"new mesh: cells of {new.cell_size:.4g}, margin {new.margin:.4g}")
+    return problem, space, replace(maximum, steps=steps)
+
+
+def _better_meshes(start: Start, problem: Problem, values: Values, afresh: bool) -> Problem | None:
+    """Afresh, the meshes are those that `evaluate` would build. Later they only grow, so that rebuilding ends."""
+    old = problem.discretised.plan
+    if start.planner is None or old is None:
+        return None
+    new = start.planner.plan(values, None if afresh else old)
+    return None if (new.cell_size, new.margin) == (old.cell_size, old.margin) else problem.on(new)
+
+
+def _space(start: Start, problem: Problem) -> Space:
+    plan, axes = problem.discretised.plan, []
+    lengths = problem.discretised.graph.length_parameters() if plan else []
+    for axis in start.parameters.axes:
+        if axis.name in start.spreads:
+            axis = replace(axis, least=_LEAST_NOISE * start.spreads[axis.name])
+        elif plan and axis.name in lengths:
+            axis = replace(
+                axis, least=plan.cell_size / 4, most=_MOST_LENGTH * diagnostics.domain_extent(problem)
+            )
+        axes.append(axis)
+    return Space(axes, start.parameters.values)
+
+
+def _result(
+    start: Start, problem: Problem, space: Space, iterate: Iterate, maximum: Maximum | None, order: int
+) -> Fit:
+    model, values, derivatives = problem.discretised.model, iterate.values, iterate.derivatives
+    warnings = list(start.notes)
+    if maximum and maximum.failure:
+        warnings.append(
+            f"the fit did not converge: {maximum.failure}; about {maximum.distance:.2g} standard errors remain"
+        )
+    shortfalls = list(derivatives.shortfalls if derivatives else ())
+    if iterate.error > problem.method.tol:
+        shortfalls.append(
+            f"the log-likelihood's error, {iterate.error:.2g}, is over the tolerance of {problem.method.tol:g}, and higher ranks "
+            "do not help: rounding or the rank limit decides it. Raise --tol, or hold the noise at a larger value"
+        )
+    doubtful = diagnostics.doubtful(problem, space, values, maximum.edges if maximum else {})
+    warnings += [*shortfalls, *doubtful.values(), *diagnostics.notices(problem)]
+    wald = uncertainty.Wald({}, {}, [])
+    if derivatives and order == 2 and space.names:
+        wald = uncertainty.wald(space, values, derivatives.fisher, doubtful, maximum is not None)
+    if wald.flat:
+        warnings.append(
+            f"the likelihood is flat along {listing(wald.flat, 10)}: the data do not determine {'it' if len(wald.flat) == 1 else 'them one by one'}, so no interval is given"
+        )
+    nonlinearity = diagnostics.nonlinearity(problem, values, warnings)
+    parameters = {
+        name: Estimate(value, wald.errors.get(name), wald.intervals.get(name), name not in space.names)
+        for name, value in values.items()
+        if not is_noise(name) or name in start.spreads
+    }
+    change = problem.regression.to_user
+    errors = np.sqrt(np.diagonal(change @ iterate.coefficient_covariance @ change.T))
+    coefficients = {
+        name: Estimate(
+            value, error, (value - uncertainty.Z_95 * error, value + uncertainty.Z_95 * error), False
+        )
+        for name, value, error in zip(
+            problem.regression.names, (change @ iterate.coefficients).tolist(), errors.tolist(), strict=True
+        )
+    }
+    loglik = iterate.loglik
+    if problem.method.reml:  # for the user's own columns, as other programs report it
+        loglik += float(np.linalg.slogdet(change)[1])
+    return Fit(
+        model=registry.registered_name(model) or type(model).__name__,
+        engine=problem.method.engine,
+        n=len(problem.observations),
+        converged=not shortfalls and not (maximum and maximum.failure),
+        loglik=loglik,
+        loglik_error=iterate.error,
+        parameters=parameters,
+        coefficients=coefficients,
+        free=space.names,
+        score=derivatives.score if derivatives else None,
+        fisher=derivatives.fisher if derivatives and order == 2 else None,
+        warnings=warnings,
+        options={name: getattr(model, name) for name in declared(model, Option)},
+        aic=2 * (len(space.names) + len(coefficients) - loglik),
+        steps=maximum.steps if maximum else None,
+        dropped=problem.measurements.dropped,
+        ranks=list(iterate.ranks),
+        mesh=diagnostics.mesh_facts(problem),
+        units=problem.measurements.schema.units
+        | ({"distance": "km"} if problem.measurements.schema.frame.geographic else {}),
+        transform=problem.method.transform,
+        reml=problem.method.reml,
+        nonlinearity=nonlinearity,
+        _stored=Stored(problem, values, start.inputs),
+    )
+
+
+def _finished(result: Fit, began: float) -> Fit:
+    problem = result._stored.problem()
+    return replace(
+        result,
+        products=int(world().sum(problem.count.vectors)),
+        seconds=world().gather(time.perf_counter() - began)[0],
+    )
+
+
+def _shown(values: Values, space: Space) -> str:
+    return ", ".join(f"{name} = {values[name]:.4g}" for name in space.names) or "the given values"
+
+
+def _say(progress: bool, line: str) -> None:
+    if progress and world().rank == 0:
+        print(line, file=sys.stderr, flush=True)

@@ -1,0 +1,355 @@
+"""`predict`."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+
+from physmle._api.prediction import Layout, Prediction
+from physmle._api.problem import Problem, noise_name
+from physmle._api.result import Fit, load
+from physmle._api.settings import opened, settings_from, whole_number
+from physmle._api.storage import Stored
+from physmle._arrays import Array
+from physmle._covariance.operator import Sites
+from physmle._errors import InputError, listing, unknown
+from physmle._io import extraction
+from physmle._io.data import Data, Names, listed, read
+from physmle._io.frame import unwrapped
+from physmle._io.measurements import Measurements
+from physmle._io.table import Table, plain
+from physmle._io.writing import PathLike
+from physmle._mesh.mesh import Mesh
+from physmle._model.registry import ModelLike
+from physmle._parallel import blas_threads, world
+from physmle._stats.kriging import Kriging, Targets
+
+# A sampled standard deviation then has a standard error of 1.1%. Up to as many targets, exact
+# ones cost no more.
+SAMPLES = 4000
+MAX_TARGETS = 20_000_000
+_MOST_NODES = 400_000
+_READING = ("coords", "select", "missing", "decimal", "date_format")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The keywords of `predict`. With `skip_outside`, a place outside the mesh gets NaN and is no error."""
+
+    with_noise: bool = False
+    draws: int = 0
+    samples: int | None = None
+    seed: int = 0
+    skip_outside: bool = False
+
+
+def predict(
+    fit: Fit | PathLike,
+    points: Any = None,
+    *,
+    grid: int | Sequence[int] | None = None,
+    on_mesh: bool = False,
+    outputs: Names = None,
+    at: Mapping[str, Any] | None = None,
+    with_noise: bool = False,
+    draws: int = 0,
+    samples: int | None = None,
+    seed: int = 0,
+    model: ModelLike | None = None,
+    **reading: Any,
+) -> Prediction:
+    """The mean and standard deviation of outputs, given the data. Collective.
+
+    The standard deviations allow for the regression being estimated, but not the parameters.
+
+    Args:
+        fit: A `Fit`, or the path of a saved one.
+        points: Anything that `read` takes, with the fit's coordinates and covariates.
+        grid: Instead, a grid over the data: the count along its longest side, or along each axis.
+        on_mesh: Instead, the nodes of the model's mesh.
+        outputs: Names of value columns or of hidden fields; `"all"` for all. By default, the values.
+        at: One time or replicate for all points, by the name of its column.
+        with_noise: Predict new measurements, not the signal.
+        draws: How many conditional draws to add.
+        samples: Estimate the standard deviations from this many simulations. By default they are
+            exact for up to 4,000 values, and from 4,000 simulations for more.
+        seed: Of the draws and simulations.
+        model: As for `load`.
+        reading: `coords`, `select`, `missing`, `decimal` and `date_format`, as for `read`.
+
+    Returns:
+        Columns `<name>_mean`, `<name>_sd` and `<name>_draw<k>`, in the data's units and axes. Under
+        a transform they are moments of the back-transformed value, and `log_<name>_mean` and so on
+        are added. They are NaN at grid points outside the mesh, and where a covariate is missing.
+    """
+    settings_from(reading, _READING)
+    draws, seed = whole_number("draws", draws, 0, 100_000), whole_number("seed", seed, 0)
+    samples = None if samples is None else whole_number("samples", samples, 2)
+    if (points is not None) + (grid is not None) + bool(on_mesh) != 1:
+        raise InputError("say where to predict with one of POINTS, --grid and --on-mesh")
+    stored = (fit if isinstance(fit, Fit) else load(fit, model=model))._stored
+    problem = stored.problem()
+    with blas_threads():
+        wanted = _wanted(problem, outputs)
+        data, mesh = (opened(points, reading), None) if points is not None else _own_places(problem, grid)
+        with world().together():
+            places, table = extraction.places(
+                data, problem.measurements.schema, _fixed(problem, at or {}), with_noise
+            )
+        layout = Layout(places, table, {}, mesh, [*stored.inputs, *filter(None, [data._path])])
+        return _predict(stored, layout, wanted, Request(with_noise, draws, samples, seed, points is None))
+
+
+def predict_at_data(fit: Fit, rows: Array) -> Prediction:
+    """At some rows of the fitted data, for a map of a fit that cannot be predicted on a grid."""
+    problem, data = fit._stored.problem(), fit._stored.measurements
+    arrays = {
+        each.name: value[rows]
+        for each in fields(data)
+        if isinstance(value := getattr(data, each.name), np.ndarray)
+    }
+    layout = Layout(replace(data, **arrays, notes=[]), Table("the data", {}, {}, data.rows[rows]), {})
+    with blas_threads():
+        return _predict(fit._stored, layout, _wanted(problem, None), Request())
+
+
+def _predict(stored: Stored, layout: Layout, wanted: dict[str, str], request: Request) -> Prediction:
+    problem, places = stored.problem(), layout.places
+    usable = ~np.isnan(places.covariates).any(axis=1)
+    warnings = places.notes + [f"{(~usable).sum():,} point(s) lack a covariate, and get no prediction"] * int(
+        not usable.all()
+    )
+    if request.skip_outside:
+        usable &= problem.discretised.covers(places.points)
+    if not usable.any():
+        raise InputError("no point has all covariates and lies within the mesh")
+    problem = _meshed_for(problem, places.points[usable], warnings)
+    if (
+        request.samples is None
+        and problem.discretised.plan
+        and np.bincount(places.replicate_numbers()[1][usable]).max() * len(wanted) > SAMPLES
+    ):
+        request = replace(request, samples=SAMPLES)
+    mean, variance, drawn = _krige(
+        stored, problem, places, np.flatnonzero(usable), list(wanted.values()), request
+    )
+    columns, schema = {}, problem.measurements.schema
+    units = dict(
+        zip(places.schema.coords, (schema.units.get(name, "") for name in schema.coords), strict=True)
+    )
+    for index, (name, output) in enumerate(wanted.items()):
+        measured, parts = output in problem.outputs, [mean[:, index], variance[:, index], drawn[:, index]]
+        if request.with_noise and measured:
+            noise = np.full(len(usable), stored.values[noise_name(problem.discretised.model, output)] ** 2)
+            if places.known_noise is not None:
+                noise += (
+                    places.known_noise[:, min(problem.outputs.index(output), places.known_noise.shape[1] - 1)]
+                    ** 2
+                )
+            white = np.random.default_rng([request.seed, 5, index]).standard_normal(parts[2].shape)
+            parts[1:] = parts[1] + noise, parts[2] + np.sqrt(noise)[:, None] * white
+        found = _columns(name, parts, problem.method.transform if measured else "none")
+        units |= {key: schema.units.get(name, "") for key in found if key.startswith(f"{name}_")}
+        columns |= found
+    sd_error = float(1 / np.sqrt(2 * request.samples)) if request.samples else 0.0
+    if request.samples:
+        warnings.append(
+            f"standard deviations come from {request.samples:,} simulations; their relative standard error is {sd_error:.1%}"
+        )
+    if (error := stored.evaluation(problem).error) > 1:
+        warnings.append(
+            f"the covariance could be factored only roughly (log-likelihood error {error:.2g}), so the map may be inaccurate"
+        )
+    names = {output: name for name, output in wanted.items()}
+    vectors = [
+        (names[pair[0]], names[pair[1]])
+        for output in names
+        if (pair := _vector(output, names)) and output == pair[0]
+    ]
+    layout = replace(layout, units={key: unit for key, unit in units.items() if unit}, vectors=vectors)
+    return Prediction(columns, layout, sd_error, warnings)
+
+
+def _vector(output: str, outputs: Collection[str]) -> list[str] | None:
+    """The two components of the vector that an output belongs to: `u` and `v`, or `u_name` and `v_name`."""
+    pair = [letter + output[1:] for letter in "uv"]
+    return (
+        pair
+        if output in pair and output[1:2] in ("", "_") and all(each in outputs for each in pair)
+        else None
+    )
+
+
+def _wanted(problem: Problem, outputs: Names) -> dict[str, str]:
+    """The model's output for each name in the result."""
+    measured = dict(zip(problem.measurements.schema.values, problem.outputs, strict=True))
+    every = problem.discretised.graph.outputs if problem.discretised.plan else ()
+    known = measured | {name: name for name in every if name not in problem.outputs}
+    names = list(known) if listed(outputs) == ["all"] else listed(outputs) or list(measured)
+    known = dict(zip(problem.outputs, problem.outputs, strict=True)) | known
+    for name in (name for name in names if name not in known):
+        raise unknown("output", name, known)
+    return {name: known[name] for name in names}
+
+
+def _fixed(problem: Problem, at: Mapping[str, Any]) -> dict[str, str]:
+    schema = problem.measurements.schema
+    axes = {plain(name): name for name in (schema.time, schema.replicate) if name}
+    for name in (name for name in at if plain(name) not in axes):
+        raise unknown("time or replicate column", name, axes.values())
+    return {axes[plain(name)]: str(value) for name, value in at.items()}
+
+
+def _own_places(problem: Problem, grid: int | Sequence[int] | None) -> tuple[Data, Mesh | None]:
+    """A grid, or else the mesh's nodes, in the user's coordinates."""
+    data, plan = problem.measurements, problem.discretised.plan
+    if data.schema.covariates:
+        raise InputError(
+            f"the fit has covariates ({listing(data.schema.covariates)}), so give POINTS that hold their values"
+        )
+    if grid is None:
+        if plan is None:
+            raise InputError("a black-box model has no mesh; give POINTS or --grid")
+        mesh = problem.discretised.graph.domain.arrays
+        if plan.is_graded:  # the margin is no part of the map
+            low, high = (
+                plan.focus.min(axis=0) - 2 * plan.cell_size,
+                plan.focus.max(axis=0) + 2 * plan.cell_size,
+            )
+            used, numbers = np.unique(
+                mesh.cells[((mesh.corners >= low) & (mesh.corners <= high)).all(axis=(1, 2))],
+                return_inverse=True,
+            )
+            mesh = Mesh(mesh.points[used], numbers.reshape(-1, mesh.cells.shape[1]), mesh.cell_type)
+        nodes = pd.DataFrame(
+            data.schema.frame.from_plane(mesh.points, data.coordinates), columns=data.schema.coords
+        )
+        return read(nodes), mesh
+    span = data.coordinates.copy()
+    if plan and (plan.has_pde or len(plan.focus) > len(span)):  # a PDE's domain, or an outline
+        span = data.schema.frame.from_plane(
+            problem.discretised.graph.domain.arrays.points if plan.has_pde else plan.focus, span
+        )
+    if data.schema.frame.geographic:
+        span[:, 0] = unwrapped(span[:, 0])
+    counts = [whole_number("grid", each, 2) for each in np.atleast_1d(grid).tolist()]
+    if len(counts) == 1:
+        sides = np.ptp(span, axis=0) * (
+            [np.cos(np.radians(span[:, 1].mean())), 1, 1][: span.shape[1]]
+            if data.schema.frame.geographic
+            else 1
+        )
+        counts = (1 + np.round((counts[0] - 1) * sides / (sides.max() or 1))).astype(int).tolist()
+    if len(counts) != span.shape[1] or np.prod(counts, dtype=float) > MAX_TARGETS:
+        raise InputError(
+            f"--grid needs one count or {span.shape[1]}, for at most {MAX_TARGETS:,} points in all"
+        )
+    axes = {
+        name: np.linspace(each.min(), each.max(), count)
+        for name, each, count in zip(data.schema.coords, span.T, counts, strict=True)
+    }
+    return read(xr.Dataset(coords=axes)), None
+
+
+def _meshed_for(problem: Problem, points: Array, warnings: list[str]) -> Problem:
+    """A mesh that physmle built is made as fine at the targets as at the data, within reason."""
+    plan = problem.discretised.plan
+    if plan is None or (finer := plan.including(points)) is plan:
+        return problem
+    try:
+        if finer.size() <= max(_MOST_NODES, 4 * plan.size()):
+            return problem.on(finer)
+    except InputError:
+        pass
+    warnings.append(
+        "the mesh is coarse at points far from the data, so standard deviations there are rough; fit with a larger --cell-size for a wide map"
+    )
+    return problem.on(plan.reaching(points))
+
+
+def _krige(
+    stored: Stored, problem: Problem, places: Measurements, rows: Array, outputs: list[str], request: Request
+) -> tuple[Array, Array, Array]:
+    """Means and variances of shape (places, outputs), and draws; NaN outside `rows`."""
+    samples, draws, seed = request.samples, request.draws, request.seed
+    at, observations, team = stored.evaluation(problem), problem.observations, world()
+    labels, (asked, numbers) = problem.measurements.replicate_numbers()[0], places.replicate_numbers()
+    mean, variance = np.full((2, len(numbers), len(outputs)), np.nan)
+    drawn = np.full((*mean.shape, draws), np.nan)
+    shared = np.random.default_rng([seed, 4]).standard_normal((problem.design.shape[1], draws))
+    for label in (label for label in asked if label not in labels):
+        raise unknown(f"{problem.measurements.schema.replicate} in the fitted data equal to", label, labels)
+    sites, mixing, design = _targets(problem, places, rows, outputs)
+    # Replicates often share their places, and the model needs each only once.
+    keys = np.column_stack([sites.positions(), np.unique(sites.outputs, return_inverse=True)[1]])
+    _, first, index = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    known = len(observations.distinct)
+    mixing = scipy.sparse.csr_array(
+        (mixing.data, known + index.ravel()[mixing.indices], mixing.indptr),
+        (mixing.shape[0], known + len(first)),
+    )
+    process = problem.discretised.process(observations.distinct + sites[first])
+    with team.together():
+        joint = process.at(stored.values)
+    for number in np.unique(numbers[rows]).tolist():
+        own = numbers[rows] == number
+        chosen, shape = np.flatnonzero(np.repeat(own, len(outputs))), (-1, len(outputs))
+        observation = int(np.argmax(observations.replicates == labels.index(asked[number])))
+        kriging = Kriging(at, joint, observation, Targets(mixing[chosen], design[chosen]), team)
+        mean[rows[own]] = kriging.mean.reshape(shape)
+        variance[rows[own]] = (
+            kriging.sampled_variance(samples, [seed, number]) if samples else kriging.exact_variance()
+        ).reshape(shape)
+        if draws:
+            drawn[rows[own]] = kriging.draws(draws, [seed, number], shared).reshape(*shape, draws)
+    return mean, variance, drawn
+
+
+def _targets(
+    problem: Problem, places: Measurements, rows: Array, outputs: list[str]
+) -> tuple[Sites, Any, Array]:
+    """The model's sites; the matrix from them to the user's quantities, by place then output; and their design."""
+    points, frame = places.points[rows], places.schema.frame
+    every = problem.discretised.graph.outputs if frame.turned and problem.discretised.plan else ()
+    turns = frame.turns(points) if frame.turned else None
+    terms: list[tuple[int, str, Array]] = []
+    for index, name in enumerate(outputs):
+        if turns is not None and (pair := _vector(name, every)):
+            terms += [(index, each, turns[:, axis, pair.index(name)]) for axis, each in enumerate(pair)]
+        else:
+            terms.append((index, name, np.ones(len(rows))))
+    place = np.tile(np.arange(len(rows)), len(terms))
+    names = np.repeat([name for _, name, _ in terms], len(rows))
+    sites = Sites(
+        points[place],
+        names,
+        None if places.times is None else places.times[rows][place],
+        places.rows[rows][place],
+    )
+    target = place * len(outputs) + np.repeat([index for index, _, _ in terms], len(rows))
+    mixing = scipy.sparse.csr_array(
+        (np.concatenate([weight for _, _, weight in terms]), (target, np.arange(len(place))))
+    )
+    return (
+        sites,
+        mixing,
+        mixing @ problem.regression.design(sites.points, places.covariates[rows][place], names),
+    )
+
+
+def _columns(name: str, parts: Sequence[Array], transform: str) -> dict[str, Array]:
+    mean, variance, draws = parts
+    modelled = (
+        {} if transform == "none" else _columns(f"{transform}_{name}", [mean, variance, draws[:, :0]], "none")
+    )
+    if transform == "log":
+        mean = np.exp(mean + variance / 2)
+        variance, draws = mean**2 * np.expm1(variance), np.exp(draws)
+    elif transform == "sqrt":
+        mean, variance, draws = mean**2 + variance, 4 * mean**2 * variance + 2 * variance**2, draws**2
+    drawn = {f"{name}_draw{index}": each for index, each in enumerate(draws.T, 1)}
+    return {f"{name}_mean": mean, f"{name}_sd": np.sqrt(variance), **modelled, **drawn}

@@ -1,0 +1,141 @@
+"""The `physmle` command: a thin layer over the functions of the same names."""
+
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import physmle
+from physmle._arguments import parser
+from physmle._errors import InputError, PhysmleError
+from physmle._runtime import mpi, versions
+
+_INPUTS = ("data", "points", "fit", "mesh", "field_mesh", "outline")
+_OUTPUTS = ("out", "report", "residuals", "plot")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0 when done, 1 if not converged or not accurate enough, and 2 for bad input."""
+    first = mpi() is None or mpi().COMM_WORLD.rank == 0
+    with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(sys.stdout if first else nowhere):
+        try:
+            return _run(vars(parser().parse_args(arguments)))
+        except PhysmleError as error:
+            if first:
+                print(f"physmle: error: {error}", file=sys.stderr, flush=True)
+            status = 2 if isinstance(error, InputError) else 1
+        except MemoryError:
+            print(
+                "physmle: error: out of memory; use more ranks, a coarser mesh or part of the data",
+                file=sys.stderr,
+                flush=True,
+            )
+            status = 1
+        except KeyboardInterrupt:
+            status = 130
+        except BrokenPipeError:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+            status = 141
+    from physmle._parallel import world
+
+    world().leave(status)
+    return status
+
+
+def _run(given: dict[str, Any]) -> int:
+    command = given.pop("command")
+    if given.pop("version", False):
+        print(versions())
+        return 0
+    if command is None:
+        raise InputError(
+            "name a command: fit, evaluate, predict, simulate, check or models; see physmle --help"
+        )
+    targets = _checked_targets(given)
+    if command in ("fit", "evaluate"):
+        return _fit(command, given, targets)
+    if command in ("predict", "simulate"):
+        return _values(command, given, targets)
+    return _check(given) if command == "check" else _models()
+
+
+def _checked_targets(given: dict[str, Any]) -> dict[str, str]:
+    """Takes the output files out of `given`, and refuses bad ones before any work is done."""
+    from physmle._io.writing import check_target
+    from physmle._parallel import world
+
+    inputs = [given[name] for name in _INPUTS if name in given]
+    inputs += [given["model"].partition(".py")[0] + ".py"] if ".py" in given.get("model", "") else []
+    targets = {name: given.pop(name) for name in _OUTPUTS if name in given}
+    for name, path in targets.items():
+        others = [each for key, each in targets.items() if key != name]
+        world().once(lambda path=path, others=others: check_target(path, [*inputs, *others]))  # type: ignore[misc]
+    if Path(targets.get("plot", ".png.png")).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError("the name for --plot must end in .png, .pdf or .svg")
+    return targets
+
+
+def _fit(command: str, given: dict[str, Any], targets: dict[str, str]) -> int:
+    from physmle._io.writing import write_atomically, write_csv
+
+    as_json, quiet = given.pop("json", False), given.pop("quiet", False)
+    result = getattr(physmle, command)(progress=not quiet, **given)
+    try:
+        if "out" in targets:
+            result.save(targets["out"])
+    finally:
+        print(json.dumps(result.to_dict(), indent=1) if as_json else result, flush=True)
+    if "residuals" in targets:
+        table = result.residuals()
+        write_atomically(targets["residuals"], lambda path: write_csv(table, path))
+    if "report" in targets:
+        result.report(targets["report"])
+    return 0 if result.converged else 1
+
+
+def _values(command: str, given: dict[str, Any], targets: dict[str, str]) -> int:
+    from physmle._api.prediction import format_of
+    from physmle._io.writing import write_atomically
+    from physmle._parallel import world
+
+    if "out" not in targets and "plot" not in targets:
+        raise InputError(f"{command} needs --out FILE")
+    format_of(targets.get("out", ""))
+    result = getattr(physmle, command)(**given)
+    if "out" in targets:
+        result.save(targets["out"])
+    if "plot" in targets:
+        write_atomically(targets["plot"], lambda path: result.plot().savefig(path, dpi=150))
+    for warning in result.warnings if world().rank == 0 else []:
+        print(f"warning: {warning}", file=sys.stderr)
+    print("wrote", " and ".join(targets.values()))
+    return 0
+
+
+def _check(given: dict[str, Any]) -> int:
+    from physmle._report.summary import aligned
+
+    laws = physmle.check(**given)
+    rows = [
+        [
+            law.name,
+            f"{law.error:.1e}",
+            "" if law.order is None else f"{law.order:.2f}",
+            "ok" if law.passed else "FAILED",
+        ]
+        for law in laws
+    ]
+    print(aligned([["law", "error", "order", "result"], *rows]))
+    return 0 if all(law.passed for law in laws) else 1
+
+
+def _models() -> int:
+    for model in physmle.models():
+        print(f"{model.name:10} {f'BROKEN: {model.error}' if model.error else model.summary}")
+        for title, names in (("parameters", model.parameters), ("options", model.options)):
+            if names:
+                print(f"{'':10} {title}: {', '.join(names)}")
+    return 0

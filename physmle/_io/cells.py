@@ -1,0 +1,197 @@
+"""Turns cells, as people type them, into numbers, dates and labels."""
+
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from physmle._arrays import Array
+from physmle._errors import InputError
+from physmle._io.table import Table
+
+_BLANKS = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "#na",
+    "nan",
+    "nat",
+    "null",
+    "none",
+    "<na>",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    ".",
+    "missing",
+}
+_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+_CODES = [
+    sign * code
+    for sign in (1, -1)
+    for code in (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999, 32767)
+]
+_CODES += [-99, -99.9, -99.99, -8888, -32768, 65535, -2147483647, -2147483648]
+_NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{2}|\d{4})\b")
+
+
+def tidy(cell: str) -> str:
+    """A number without typographic minus signs, spaces between digits, and spreadsheet quoting."""
+    cell = re.sub(r'^="(.*)"$|^\'', r"\1", cell.replace("\u2212", "-"))
+    return re.sub(r"(?<=\d)[dD](?=[+-]\d+$)", "e", re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", cell))
+
+
+def is_blank(cell: str) -> bool:
+    return cell.casefold() in _BLANKS
+
+
+def is_number(cell: str) -> bool:
+    return bool(possible_marks(tidy(cell)))
+
+
+def possible_marks(cell: str) -> set[str]:
+    """The decimal marks under which a tidy cell is a number."""
+    if not _NUMBER.fullmatch(cell):
+        return set()
+    pairs = ((".", ","), (",", "."))
+    return {
+        mark
+        for mark, other in pairs
+        if (other not in cell and cell.count(mark) < 2) or _GROUPED[mark].fullmatch(cell)
+    }
+
+
+def shown_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some of the cells can only be read with."""
+    return {mark for cell in cells if len(marks := possible_marks(tidy(cell))) == 1 for mark in marks}
+
+
+def numbers(table: Table, name: str, missing: Sequence[str] = ()) -> Array:
+    """A column as floats, with NaN for blanks and for the `missing` codes."""
+    cells = table.cells[name]
+    if cells.dtype.kind in "fiub":
+        values = cells.astype(float)
+    elif cells.dtype.kind == "O":
+        blank = (
+            pd.Series(cells, dtype=object)
+            .str.casefold()
+            .isin(_BLANKS | {code.casefold() for code in missing})
+            .to_numpy()
+        )
+        values = _parse(table, name, np.where(blank, "nan", cells), blank)
+    else:
+        raise InputError(f"{table.label}: {name} holds dates or text, not numbers")
+    for code in filter(is_number, missing):
+        values[np.isclose(values, float(tidy(code).replace(",", ".")), rtol=1e-7, atol=0)] = np.nan
+    if np.isinf(values).any():
+        raise table.fault(np.isinf(values), f"{name} is infinite")
+    return values
+
+
+def _parse(table: Table, name: str, cells: Array, blank: Array) -> Array:
+    if table.decimal == "." and "_" not in "".join(cells):
+        try:
+            return cells.astype(float)
+        except ValueError:
+            pass
+    tidied = [tidy(cell) for cell in cells[~blank]]
+    marks, kept = [possible_marks(cell) for cell in tidied], table.subset(~blank)
+    if not all(marks):
+        bad = np.array([not each for each in marks])
+        example = cells[~blank][bad][0]
+        raise kept.fault(
+            bad, f"{name} is {example!r}, not a number; if that marks a gap, add --missing {example!r}"
+        )
+    shown = {mark for each in marks if len(each) == 1 for mark in each}
+    if len(shown) > 1:
+        rare = min(shown, key=lambda mark: sum(each == {mark} for each in marks))
+        raise kept.fault(
+            np.array([each == {rare} for each in marks]), f"{name} mixes decimal points and decimal commas"
+        )
+    mark = shown.pop() if shown else table.decimal
+    if not mark and (unclear := np.array([bool(set(cell) & {".", ","}) for cell in tidied])).any():
+        example = tidied[int(np.argmax(unclear))]
+        raise kept.fault(
+            unclear,
+            f"in {name}, {example} may have a decimal or a thousands mark; add --decimal . or --decimal ,",
+        )
+    values = np.full(len(cells), np.nan)
+    values[~blank] = [
+        float(cell.replace("." if mark == "," else ",", "").replace(",", ".")) for cell in tidied
+    ]
+    return values
+
+
+def missing_codes(values: Array) -> Array:
+    """Which values are a customary code for a gap, such as -9999, and far from all the others."""
+    suspect = (np.abs(values) >= 1e20) | np.isin(values.astype(np.float32), np.float32(_CODES))
+    others = values[~suspect & ~np.isnan(values)]
+    if not len(others):
+        return suspect & ((values < -900) | (np.abs(values) >= 1e20))
+    low, high = others.min(), others.max()
+    gap = np.maximum(low - values, values - high)
+    return suspect & (gap > np.where((values < 0) & (low >= 0), 1, 3) * max(high - low, 1e-3 * abs(high)))
+
+
+def labels(table: Table, name: str) -> Array:
+    """A column as text, with one spelling for each number, and "" for a blank."""
+    cells = table.cells[name]
+    if cells.dtype.kind == "M":
+        return np.array([label(each) for each in np.datetime_as_string(cells, "s")], dtype=object)
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    return np.array([label(str(each)) for each in distinct], dtype=object)[codes]
+
+
+def label(cell: str) -> str:
+    if is_blank(cell):
+        return ""
+    if re.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?Z?", cell):
+        return (cell.rstrip("Z").replace(" ", "T") + ":00")[:19].removesuffix("T00:00:00")
+    return re.sub(r"^([+-]?\d+)\.0*$", r"\1", cell)
+
+
+def dates(table: Table, name: str, date_format: str | None) -> Array | None:
+    """A column as UTC dates, or None if it holds plain numbers."""
+    cells = table.cells[name]
+    if cells.dtype.kind == "M":
+        return cells
+    texts = pd.Series(labels(table, name) if cells.dtype.kind != "O" else cells, dtype=object)
+    given = ~texts.map(is_blank).to_numpy(dtype=bool)
+    distinct = texts[given].unique()
+    if date_format is None and all(map(is_number, distinct)):
+        if not all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d", each) for each in distinct):
+            return None
+        date_format = "%Y%m%d"
+    short = [match for each in distinct if date_format is None and (match := _NUMERIC_DATE.match(each))]
+    day_first, month_first = (any(int(match[part]) > 12 for match in short) for part in (1, 3))
+    if (
+        short
+        and day_first == month_first
+        and (day_first or any(match[1] != match[3] and match[2] != "." for match in short))
+    ):
+        raise InputError(
+            f"{table.label}: in {name}, {short[0].string!r} may be day first or month first; "
+            "add --date-format, as in --date-format %d/%m/%Y"
+        )
+    # pandas would apply `dayfirst` to 2016-01-02 as well.
+    swapped = texts.map(lambda each: bool(not month_first and _NUMERIC_DATE.match(each))).to_numpy(dtype=bool)
+    parsed = np.full(len(texts), np.datetime64("NaT", "us"))
+    with warnings.catch_warnings(action="ignore"):
+        for part, first in ((given & swapped, True), (given & ~swapped, False)):
+            found = pd.to_datetime(
+                texts[part], format=date_format or "mixed", dayfirst=first, utc=True, errors="coerce"
+            )
+            parsed[part] = found.dt.tz_localize(None).to_numpy()
+    if (bad := given & np.isnat(parsed)).any():
+        raise table.fault(bad, f"{name} is {texts[bad].iloc[0]!r}, not a date or a number; try --date-format")
+    return parsed

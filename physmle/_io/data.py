@@ -1,0 +1,175 @@
+"""Opens a user's data, and keeps what they said about its columns until a model needs them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from physmle._errors import InputError
+from physmle._io import cells
+from physmle._io.gridded import NETCDF_MAGIC, Gridded
+from physmle._io.table import Source, Table, find, from_frame
+from physmle._io.text import read_text
+from physmle._parallel import world
+
+Names = str | Sequence[str] | None
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The keywords of `read`, tidied."""
+
+    coords: list[str] = field(default_factory=list)
+    values: list[str] = field(default_factory=list)
+    time: str | None = None
+    replicate: str | None = None
+    covariates: list[str] = field(default_factory=list)
+    known_noise: list[str] = field(default_factory=list)
+    missing: list[str] = field(default_factory=list)
+    planar: bool = False
+    date_format: str | None = None
+
+
+class Data:
+    """What `read` returns. Columns that were not named are found when a model is known."""
+
+    def __init__(self, source: Source, choices: Choices, path: Path | None) -> None:
+        self._source, self._choices, self._path = source, choices, path
+
+    def __repr__(self) -> str:
+        return f"<physmle.Data from {self._source.label}: {', '.join(self._source.headers)}>"
+
+
+def read(
+    source: Any,
+    *,
+    coords: Names = None,
+    values: Names = None,
+    select: Mapping[str, Any] | None = None,
+    time: str | None = None,
+    replicate: str | None = None,
+    covariates: Names = None,
+    known_noise: Names = None,
+    missing: Any = (),
+    planar: bool = False,
+    decimal: str | None = None,
+    date_format: str | None = None,
+) -> Data:
+    """Opens measurements or points. Collective.
+
+    Args:
+        source: The path of a table or NetCDF file; a pandas frame or a dictionary of columns; an
+            xarray object; an array of points, shape (n, d); or a pair `(points, values)`.
+        coords: The coordinate columns. By default they are found by name.
+        values: The measured columns, in the order of the model's outputs or named as them.
+        select: For a grid, an index or `"start:stop:step"` by dimension. For a table, a value or
+            a range `"low:high"` by column.
+        time: The column or dimension of times. Dates become days since the earliest.
+        replicate: The column or dimension whose values mark independent repeats.
+        covariates: Columns, or formulas such as `sqrt(dist)`, for the regression.
+        known_noise: The column of each value's known standard deviation, or one column for all.
+        missing: Codes that mark gaps. `"none"` turns off the detection of customary codes.
+        planar: Take longitude and latitude as plane coordinates.
+        decimal: `"."` or `","`, where a file leaves it open.
+        date_format: A `strptime` format, where a file leaves it open.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f"the decimal mark must be '.' or ',', not {decimal!r}")
+    path = Path(source) if isinstance(source, str | PathLike) else None
+    with world().together():
+        opened = _open(path or source, select or {}, decimal)
+        if isinstance(source, np.ndarray | list | tuple):
+            coords = coords or [name for name in "xyz" if name in opened.headers]
+
+        def columns(names: Names) -> list[str]:
+            return [find(opened, name) for name in listed(names)]
+
+        choices = Choices(
+            columns(coords),
+            columns(values),
+            time and find(opened, time),
+            replicate and find(opened, replicate),
+            listed(covariates),
+            columns(known_noise),
+            [str(code) for code in (missing if isinstance(missing, list | tuple) else listed(str(missing)))],
+            planar,
+            date_format,
+        )
+    return Data(opened, choices, path)
+
+
+def listed(names: Names) -> list[str]:
+    """`"a, b"` or `["a", "b"]`."""
+    return (
+        [name.strip() for name in names.split(",") if name.strip()]
+        if isinstance(names, str)
+        else list(names or ())
+    )
+
+
+def _open(source: Any, select: Mapping[str, Any], decimal: str | None) -> Source:
+    if isinstance(source, xr.DataArray):
+        source = source.to_dataset(name=source.name or "value")
+    if isinstance(source, Path):
+        try:
+            if source.is_file():
+                with source.open("rb") as file:
+                    if file.read(4) in NETCDF_MAGIC:
+                        return Gridded(source, select)
+            table = read_text(source, decimal)
+        except OSError as error:
+            raise InputError(f"cannot read {source}: {error.strerror or error}") from None
+    elif isinstance(source, xr.Dataset):
+        return Gridded(source, select)
+    else:
+        table = from_frame(source if isinstance(source, pd.DataFrame) else _as_frame(source))
+    if not len(table.rows):
+        raise InputError(f"{table.label} has no rows")
+    for name, choice in select.items():
+        table = _select_rows(table, find(table, name), str(choice))
+    return table
+
+
+def _as_frame(source: Any) -> pd.DataFrame:
+    try:
+        if isinstance(source, Mapping):
+            return pd.DataFrame(source)
+        points, *values = source if isinstance(source, tuple) else (source,)
+        points, *values = (
+            np.ma.filled(np.ma.asarray(each, dtype=float), np.nan).reshape(len(each), -1)
+            for each in (points, *values)
+        )
+        measured = np.hstack([points[:, :0], *values])
+        names = (
+            ["value"]
+            if measured.shape[1] == 1
+            else [f"value{index + 1}" for index in range(measured.shape[1])]
+        )
+        if points.shape[1] > 3:
+            raise ValueError(f"the points have {points.shape[1]} coordinates")
+        return pd.DataFrame(np.hstack([points, measured]), columns=[*"xyz"[: points.shape[1]], *names])
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"data must be a path, a pandas or xarray object, or (points, values) arrays of equal length ({error})"
+        ) from None
+
+
+def _select_rows(table: Table, name: str, choice: str) -> Table:
+    ends = choice.split(":")
+    if (
+        len(ends) == 2
+        and table.headers[name].numeric
+        and all(not end or cells.is_number(end) for end in ends)
+    ):
+        column = cells.numbers(table, name)
+        kept = (column >= float(ends[0] or "-inf")) & (column <= float(ends[1] or "inf"))
+    else:
+        kept = cells.labels(table, name) == cells.label(choice)
+    if not kept.any():
+        raise InputError(f"{table.label}: no row has {name} = {choice}")
+    return table.subset(kept)

@@ -1,0 +1,114 @@
+"""Between the user's coordinates and the plane that the model lives in."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyproj
+
+from physmle._arrays import Array
+from physmle._errors import InputError
+
+_METRES = {
+    "m": 1.0,
+    "meter": 1.0,
+    "meters": 1.0,
+    "metre": 1.0,
+    "metres": 1.0,
+    "km": 1000.0,
+    "kilometers": 1000.0,
+}
+_WIDEST_DEGREES = 80
+
+
+@dataclass(frozen=True)
+class Frame:
+    """With no projection, the user's coordinates are the plane.
+
+    Attributes:
+        projection: A PROJ string, from longitude and latitude to the plane.
+        geographic: The user's coordinates are longitude and latitude. Otherwise the projection
+            only tells where north is.
+        unit: Of the plane, in the projection's units.
+        turned: Vectors are given as eastward and northward, and must be turned to the plane's axes.
+    """
+
+    projection: str | None = None
+    geographic: bool = False
+    unit: float = 1.0
+    turned: bool = False
+
+    def to_plane(self, coordinates: Array) -> Array:
+        if not self.geographic:
+            return coordinates
+        longitude = (coordinates[:, 0] + 180) % 360 - 180
+        return np.column_stack(
+            [*pyproj.Proj(self.projection)(longitude, coordinates[:, 1]), coordinates[:, 2:]]
+        )
+
+    def from_plane(self, points: Array, like: Array) -> Array:
+        """The user's coordinates, with longitudes in the range that `like` uses."""
+        if not self.geographic:
+            return points
+        longitude, latitude = self._geographic(points)
+        middle = np.mean(unwrapped(like[:, 0]))
+        return np.column_stack([(longitude - middle + 180) % 360 + middle - 180, latitude, points[:, 2:]])
+
+    def turns(self, points: Array) -> Array:
+        """At each point, the rotation from the user's vector components to the plane's; shape (n, 2, 2)."""
+        if not self.turned:
+            return np.broadcast_to(np.eye(2), (len(points), 2, 2))
+        (longitude, latitude), project = self._geographic(points), pyproj.Proj(self.projection)
+        ends = [np.array(project(longitude, np.clip(latitude + step, -90, 90))) for step in (1e-4, -1e-4)]
+        east, north = (ends[0] - ends[1]) / np.hypot(*(ends[0] - ends[1]))
+        return np.array([[north, east], [-east, north]]).transpose(2, 0, 1)
+
+    def _geographic(self, points: Array) -> tuple[Array, Array]:
+        return pyproj.Proj(self.projection)(*(points[:, :2] * self.unit).T, inverse=True)
+
+
+def unwrapped(longitude: Array) -> Array:
+    """The longitudes without a jump at the date line or at 0: the jump moves to their widest gap."""
+    ordered = np.unique(longitude % 360)
+    start = ordered[(np.argmax(np.diff(ordered, append=ordered[0] + 360)) + 1) % len(ordered)]
+    shifted = (longitude - start) % 360 + start
+    return longitude if np.ptp(longitude) <= np.ptp(shifted) + 1e-9 else shifted - 360 * (start > 180)
+
+
+def geographic_frame(coordinates: Array) -> tuple[Frame, list[str]]:
+    """A stereographic plane in km that touches the data's middle, and a warning if it distorts much.
+
+    It keeps angles, so an isotropic field stays isotropic and a wind only needs turning.
+    """
+    longitude, latitude = np.radians(coordinates[:, :2].T)
+    directions = np.array(
+        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
+    )
+    x, y, z = middle = directions.mean(axis=1)
+    widest = np.degrees(
+        np.arccos(np.clip((middle @ directions).min() / (np.linalg.norm(middle) or 1), -1, 1))
+    )
+    if widest > _WIDEST_DEGREES:
+        raise InputError(
+            f"the sites reach {widest:.0f}° from their middle, too far for one map projection; "
+            "take a region with --select, or add --planar if the coordinates are not geographic"
+        )
+    origin = (
+        f"+lon_0={np.degrees(np.arctan2(y, x)):.2f} +lat_0={np.degrees(np.arctan2(z, np.hypot(x, y))):.2f}"
+    )
+    stretch = np.tan(np.radians(widest / 2)) ** 2
+    notes = [f"the map projection stretches distances by up to {stretch:.0%} at the farthest sites"]
+    return Frame(
+        f"+proj=stere {origin} +ellps=WGS84 +units=km", geographic=True
+    ), notes if stretch > 0.1 else []
+
+
+def mapped_frame(grid_mapping: Mapping[str, Any], units: str) -> Frame | None:
+    """The frame of projected coordinates with a CF grid mapping, if PROJ understands it."""
+    try:
+        projection = pyproj.Proj(pyproj.CRS.from_cf(dict(grid_mapping)), preserve_units=False)
+    except (pyproj.exceptions.ProjError, KeyError, ValueError):
+        return None
+    usable = projection.crs.is_projected and units.lower() in _METRES
+    return Frame(projection.srs, unit=_METRES[units.lower()], turned=True) if usable else None

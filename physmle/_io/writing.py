@@ -1,0 +1,77 @@
+"""Writes files whole or not at all, and never over an input."""
+
+import os
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from physmle._errors import InputError
+from physmle._parallel import world
+
+PathLike = str | os.PathLike[str]
+
+
+def check_target(target: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
+    """Refuses, before any work is done, a file that cannot or must not be written."""
+    path = Path(target)
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
+    if not os.access(path if _is_stream(path) else path.parent, os.W_OK):
+        raise InputError(f"cannot write {path}: permission denied")
+    for each in filter(None, inputs):
+        if path.resolve() == Path(each).resolve() or (
+            path.exists() and Path(each).exists() and path.samefile(each)
+        ):
+            raise InputError(
+                f"{path} is also an input or another output of this command; choose another name"
+            )
+
+
+def write_atomically(
+    target: PathLike, write: Callable[[Path], object], inputs: Iterable[PathLike | None] = ()
+) -> None:
+    """The first rank calls `write` on a scratch name, and renames the result. Collective."""
+
+    def work() -> None:
+        check_target(target, inputs)
+        path = Path(target).resolve()
+        scratch = path.with_name(f".{os.getpid()}.{path.name}")
+        try:
+            if _is_stream(Path(target)):
+                write(Path(target))
+                return
+            write(scratch)
+            with scratch.open("rb") as file:
+                os.fsync(file.fileno())
+            if path.exists():
+                scratch.chmod(path.stat().st_mode)
+            scratch.replace(path)
+        except OSError as error:
+            raise InputError(f"cannot write {target}: {error.strerror or error}") from None
+        finally:
+            if scratch.parent.is_dir():
+                scratch.unlink(missing_ok=True)
+
+    world().once(work)
+
+
+def _is_stream(path: Path) -> bool:
+    return path.exists() and not path.is_file() or str(path) == "/dev/stdout"
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(cell: object) -> object:
+        return (
+            f"'{cell}"
+            if isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell) and cell != "-"
+            else cell
+        )
+
+    safe = frame.apply(lambda column: column if column.dtype.kind in "fiubM" else column.map(inert))
+    safe.rename(columns=inert).to_csv(path, index=False)

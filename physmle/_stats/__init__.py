@@ -1,0 +1,1 @@
+"""Likelihood, optimiser, intervals and kriging, written once for all engines."""
