@@ -1,11 +1,12 @@
 """All communication between ranks. Every method of `Team` is collective."""
 
+import ctypes
 import os
 import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ from physmle._errors import PhysmleError
 from physmle._runtime import mpi
 
 T = TypeVar("T")
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 class Team:
@@ -171,7 +173,17 @@ def _usual_threads() -> int:
     return max((library["num_threads"] for library in _blas().info()), default=1)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Stops glibc from returning each work array to the system, only to fault its pages in again."""
+    with suppress(OSError, AttributeError):
+        tune = ctypes.CDLL(None).mallopt
+        tune(_MMAP_THRESHOLD, 32 << 20)
+        tune(_TRIM_THRESHOLD, 512 << 20)
+
+
 def blas_threads(large: bool = False) -> AbstractContextManager[Any]:
     """Limits BLAS to one thread a rank. A lone process keeps its threads for `large` matrices."""
+    _keep_freed_memory()
     usual = min(_usual_threads(), os.cpu_count() or 1)
     return _blas().limit(limits=usual if large and world().size == 1 else 1)

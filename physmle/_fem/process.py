@@ -69,6 +69,7 @@ class FiniteElementProcess:
                     matrices[variable] + placement @ rows if variable in matrices else placement @ rows
                 )
         for matrix in matrices.values():
+            matrix.sum_duplicates()  # or abs() would reorder the entries between the two reads below
             # A site on a node or an edge leaves weights of rounding size, which only cost time.
             matrix.data[
                 np.abs(matrix.data) < 1e-14 * np.repeat(abs(matrix).sum(axis=1), np.diff(matrix.indptr))

@@ -1,0 +1,41 @@
+"""Finds a source's statistics from the concentration it causes. Run: mpirun -n 2 python demos/adr.py
+
+    -div(diffusivity grad u) + v . grad u + decay u = source
+
+This is the experiment of Chen and Anitescu, section 5.3, on the HODLR engine.
+"""
+
+import argparse
+
+import numpy as np
+import xarray as xr
+from showing import run, show
+
+import physmle
+
+TRUTH = {"sigma": 1.0, "length": 1.0}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--sites", type=int, default=64, help="along each side of the grid")
+    parser.add_argument("--engine", default="hodlr")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--figure", default="adr.png")
+    given = parser.parse_args()
+
+    axis = np.linspace(-5, 5, given.sites)
+    grid, cell_size = xr.Dataset(coords={"x": axis, "y": axis}), axis[1] - axis[0]
+    signal = physmle.simulate("adr", grid, set=TRUTH | {"noise": 0}, cell_size=cell_size, seed=given.seed)
+    noise = 0.2 * float(np.std(signal["concentration"]))
+    data = physmle.simulate("adr", grid, set=TRUTH | {"noise": noise}, cell_size=cell_size, seed=given.seed)
+
+    fit = physmle.fit(
+        "adr", data.to_frame(), set={"sigma": 1.5, "length": 1.5}, fix={"noise": noise}, cell_size=cell_size,
+        engine=given.engine, progress=True,
+    )
+    return show(fit, TRUTH, fit.predict(grid=44, outputs="concentration, source", samples=400), given.figure)
+
+
+if __name__ == "__main__":
+    run(main)

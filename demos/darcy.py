@@ -1,0 +1,33 @@
+"""Finds a conductivity field from heads in wells. Run: mpirun -n 2 python demos/darcy.py
+
+    -div(exp(z) grad h) = 0,    h = 1 on the left and 0 on the right
+
+The data come from the full nonlinear model; the fit says how well its linearisation holds.
+"""
+
+import argparse
+
+import numpy as np
+from showing import run, show
+
+import physmle
+
+TRUTH = {"sigma": 0.3, "length": 0.08, "noise": 0.005}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--sites", type=int, default=1500, help="the number of wells")
+    parser.add_argument("--engine", default="auto")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--figure", default="darcy.png")
+    given = parser.parse_args()
+
+    wells = np.random.default_rng(given.seed).uniform(0, 1, (given.sites, 2))
+    data = physmle.simulate("darcy", wells, set=TRUTH, cell_size=1 / 60, seed=given.seed)
+    fit = physmle.fit("darcy", data.to_frame(), cell_size=1 / 60, engine=given.engine, progress=True)
+    return show(fit, TRUTH, fit.predict(grid=44, outputs="head, log_conductivity", samples=400), given.figure)
+
+
+if __name__ == "__main__":
+    run(main)

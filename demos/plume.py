@@ -1,0 +1,39 @@
+"""Finds a diffusivity, and a release, from sensors downstream. Run: mpirun -n 2 python demos/plume.py
+
+    dc/dt + v . grad c - div(diffusivity grad c) = 0
+
+The sensors stand round three obstacles, and report at times that fall between the model's steps.
+"""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+from showing import run, show
+
+import physmle
+
+TRUTH = {"sigma": 0.4, "length": 0.2, "diffusivity": 0.03, "noise": 0.05}
+OBSTACLES = np.array([(1.8, 1.0), (2.6, 0.4), (2.6, 1.6)])
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--sites", type=int, default=60, help="about how many sensors")
+    parser.add_argument("--engine", default="auto")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--figure", default="plume.png")
+    given = parser.parse_args()
+
+    sensors = np.random.default_rng(given.seed).uniform((0.3, 0), (3.2, 2), (given.sites, 2))
+    sensors = sensors[np.abs(sensors[:, None] - OBSTACLES).max(axis=2).min(axis=1) > 0.2]
+    readings = pd.DataFrame([(x, y, t) for t in np.arange(0.15, 1.5, 0.25) for x, y in sensors], columns=["x", "y", "t"])
+    data = physmle.simulate("plume", readings, time="t", set=TRUTH, seed=given.seed)
+
+    fit = physmle.fit("plume", data.to_frame(), time="t", engine=given.engine, progress=True)
+    maps = fit.predict(grid=61, at={"t": 1.0}, outputs="concentration, release", samples=200)
+    return show(fit, TRUTH, maps, given.figure)
+
+
+if __name__ == "__main__":
+    run(main)

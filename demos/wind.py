@@ -1,0 +1,56 @@
+"""Fits the wind model with the HODLR engine. Run: mpirun -n 2 python demos/wind.py
+
+    u = -D_y phi + D_x chi,    v = D_x phi + D_y chi
+
+where the stream function phi and the potential chi are correlated Matérn fields. With no arguments
+this is the experiment of Chen and Anitescu, section 5.2. With --data it fits a real file's first time.
+"""
+
+import argparse
+
+import numpy as np
+import xarray as xr
+from showing import run, show
+
+import physmle
+
+TRUTH = {"rho": 0.7, "sigma_phi": 1.0, "sigma_chi": 0.3, "length": 0.5}
+
+
+def simulated(sites: int, engine: str, seed: int) -> physmle.Fit:
+    axis = np.linspace(-5, 5, sites)
+    grid = xr.Dataset(coords={"x": axis, "y": axis})
+    signal = physmle.simulate("wind", grid, set=TRUTH | {"noise": 0}, seed=seed)
+    noise = 0.2 * float(np.std([signal["u"], signal["v"]]))
+    data = physmle.simulate("wind", grid, set=TRUTH | {"noise": noise}, seed=seed).to_frame()
+    start = dict.fromkeys(TRUTH, 0.5)
+    return physmle.fit("wind", data, set=start, fix={"noise": noise}, mean="none", engine=engine, progress=True)
+
+
+def measured(path: str, engine: str) -> physmle.Fit:
+    return physmle.fit("wind", path, select=first_times(path), engine=engine, progress=True)
+
+
+def first_times(path: str) -> dict[str, int]:
+    try:
+        with xr.open_dataset(path, decode_times=False) as dataset:
+            return {str(name): 0 for name in dataset.dims if "time" in str(name).lower()}
+    except (OSError, ValueError):  # a table, or a file of which physmle will say what is wrong
+        return {}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--data", help="a NetCDF file or table of winds")
+    parser.add_argument("--sites", type=int, default=64, help="along each side of the simulated grid")
+    parser.add_argument("--engine", default="hodlr")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--figure", default="wind.png")
+    given = parser.parse_args()
+    fit = measured(given.data, given.engine) if given.data else simulated(given.sites, given.engine, given.seed)
+    maps = fit.predict(grid=48, outputs="u, v, phi", samples=200)
+    return show(fit, {} if given.data else TRUTH, maps, given.figure)
+
+
+if __name__ == "__main__":
+    run(main)
