@@ -9,9 +9,9 @@ import argparse
 
 import numpy as np
 import xarray as xr
-from showing import run, show
 
 import physmle
+from showing import run, show
 
 TRUTH = {"sigma": 1.0, "length": 1.0}
 
@@ -31,8 +31,13 @@ def main() -> int:
     data = physmle.simulate("adr", grid, set=TRUTH | {"noise": noise}, cell_size=cell_size, seed=given.seed)
 
     fit = physmle.fit(
-        "adr", data.to_frame(), set={"sigma": 1.5, "length": 1.5}, fix={"noise": noise}, cell_size=cell_size,
-        engine=given.engine, progress=True,
+        "adr",
+        data.to_frame(),
+        set={"sigma": 1.5, "length": 1.5},
+        fix={"noise": noise},
+        cell_size=cell_size,
+        engine=given.engine,
+        progress=True,
     )
     return show(fit, TRUTH, fit.predict(grid=44, outputs="concentration, source", samples=400), given.figure)
 

@@ -8,9 +8,9 @@ The data come from the full nonlinear model; the fit says how well its linearisa
 import argparse
 
 import numpy as np
-from showing import run, show
 
 import physmle
+from showing import run, show
 
 TRUTH = {"sigma": 0.3, "length": 0.08, "noise": 0.005}
 

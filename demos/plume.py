@@ -9,9 +9,9 @@ import argparse
 
 import numpy as np
 import pandas as pd
-from showing import run, show
 
 import physmle
+from showing import run, show
 
 TRUTH = {"sigma": 0.4, "length": 0.2, "diffusivity": 0.03, "noise": 0.05}
 OBSTACLES = np.array([(1.8, 1.0), (2.6, 0.4), (2.6, 1.6)])
@@ -27,7 +27,9 @@ def main() -> int:
 
     sensors = np.random.default_rng(given.seed).uniform((0.3, 0), (3.2, 2), (given.sites, 2))
     sensors = sensors[np.abs(sensors[:, None] - OBSTACLES).max(axis=2).min(axis=1) > 0.2]
-    readings = pd.DataFrame([(x, y, t) for t in np.arange(0.15, 1.5, 0.25) for x, y in sensors], columns=["x", "y", "t"])
+    readings = pd.DataFrame(
+        [(x, y, t) for t in np.arange(0.15, 1.5, 0.25) for x, y in sensors], columns=["x", "y", "t"]
+    )
     data = physmle.simulate("plume", readings, time="t", set=TRUTH, seed=given.seed)
 
     fit = physmle.fit("plume", data.to_frame(), time="t", engine=given.engine, progress=True)

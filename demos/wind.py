@@ -10,9 +10,9 @@ import argparse
 
 import numpy as np
 import xarray as xr
-from showing import run, show
 
 import physmle
+from showing import run, show
 
 TRUTH = {"rho": 0.7, "sigma_phi": 1.0, "sigma_chi": 0.3, "length": 0.5}
 
@@ -24,7 +24,9 @@ def simulated(sites: int, engine: str, seed: int) -> physmle.Fit:
     noise = 0.2 * float(np.std([signal["u"], signal["v"]]))
     data = physmle.simulate("wind", grid, set=TRUTH | {"noise": noise}, seed=seed).to_frame()
     start = dict.fromkeys(TRUTH, 0.5)
-    return physmle.fit("wind", data, set=start, fix={"noise": noise}, mean="none", engine=engine, progress=True)
+    return physmle.fit(
+        "wind", data, set=start, fix={"noise": noise}, mean="none", engine=engine, progress=True
+    )
 
 
 def measured(path: str, engine: str) -> physmle.Fit:
@@ -47,7 +49,9 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--figure", default="wind.png")
     given = parser.parse_args()
-    fit = measured(given.data, given.engine) if given.data else simulated(given.sites, given.engine, given.seed)
+    fit = (
+        measured(given.data, given.engine) if given.data else simulated(given.sites, given.engine, given.seed)
+    )
     maps = fit.predict(grid=48, outputs="u, v, phi", samples=200)
     return show(fit, {} if given.data else TRUTH, maps, given.figure)
 

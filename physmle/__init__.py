@@ -36,8 +36,9 @@ if _TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "BlackBox", "Data", "Estimate", "Fit", "InputError", "Model", "NumericalError", "Option", "Parameter",
-    "PhysmleError", "Prediction", "Scales", "boundary", "check", "difference", "dirichlet", "evaluate", "evolve",
-    "fit", "formula", "load", "matern_field", "models", "predict", "read", "region", "simulate", "solve", "time",
+    "PhysmleError", "Prediction", "Scales", "boundary", "check", "difference", "dirichlet", "evaluate",
+    "evolve", "fit", "formula", "load", "matern_field", "models", "predict", "read", "region", "simulate",
+    "solve", "time",
 ]  # fmt: skip
 
 # Names are imported on first use, so that `--help` is quick and FEniCSx stays optional.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from physmle._api.meshing import observed_outputs
+from physmle._api.meshing import observed_outputs, working
 from physmle._api.problem import loaded
 from physmle._api.settings import MODELLING, settings_from
 from physmle._api.simulating import without_data
@@ -15,7 +15,7 @@ from physmle._mesh.plan import extent_of
 from physmle._model.base import declared, is_noise
 from physmle._model.declarations import Parameter
 from physmle._model.registry import ModelLike
-from physmle._parallel import blas_threads, world
+from physmle._parallel import world
 
 _SITES = 30
 
@@ -30,7 +30,7 @@ def check(model: ModelLike, **keywords: Any) -> list[Law]:
     """
     settings = settings_from(keywords, MODELLING)
     generator = np.random.default_rng(settings.seed)
-    with blas_threads():
+    with working(settings.petsc):
         with world().together():
             plugin, geometry = loaded(model, settings)
             dimension = geometry.dimension(plugin)

@@ -50,7 +50,10 @@ def mesh_facts(problem: Problem) -> dict[str, float]:
 def doubtful(problem: Problem, space: Space, values: Values, edges: Mapping[str, int]) -> dict[str, str]:
     """A warning for each parameter, or field, whose interval would mislead."""
     warnings = {
-        name: f"{name} is at the {'upper' if side > 0 else 'lower'} edge of its range ({values[name]:.3g}), so no interval is given"
+        name: (
+            f"{name} is at the {'upper' if side > 0 else 'lower'} edge of its range "
+            f"({values[name]:.3g}), so no interval is given"
+        )
         for name, side in edges.items()
     }
     plan = problem.discretised.plan
@@ -64,9 +67,15 @@ def doubtful(problem: Problem, space: Space, values: Values, edges: Mapping[str,
             f"the length of field {number}",
         )
         if length > extent and len(plan.focus) > 1:
-            problem_found = f"{name} ({length:.3g}) is beyond the domain ({extent:.3g} across): the data show only that it is long"
+            problem_found = (
+                f"{name} ({length:.3g}) is beyond the domain ({extent:.3g} across): the data show "
+                "only that it is long"
+            )
         elif length < cell_size:
-            problem_found = f"{name} ({length:.3g}) is under the cell size ({cell_size:.3g}): the mesh does not resolve the field; try a smaller --cell-size"
+            problem_found = (
+                f"{name} ({length:.3g}) is under the cell size ({cell_size:.3g}): the mesh does not "
+                "resolve the field; try a smaller --cell-size"
+            )
         else:
             continue
         edge = " It is at the edge of its range." if name in edges else ""
@@ -74,6 +83,18 @@ def doubtful(problem: Problem, space: Space, values: Values, edges: Mapping[str,
             f"{problem_found}.{edge} No interval is given" if name in space.names else problem_found
         )
     return warnings
+
+
+def is_white(problem: Problem, loglik: float) -> bool:
+    """Whether noise alone, about the regression, fits about as well (a likelihood-ratio test at 5%)."""
+    observations, design = problem.observations, problem.design
+    if observations.known_variance.any() or len(np.unique(observations.noise_names)) > 1:
+        return False
+    residuals = observations.values - design @ np.linalg.lstsq(design, observations.values)[0]
+    count = len(residuals) - design.shape[1] * problem.method.reml
+    white = -count / 2 * (1 + np.log(2 * np.pi * (residuals @ residuals) / count))
+    white -= problem.method.reml * np.linalg.slogdet(design.T @ design)[1] / 2
+    return bool(abs(loglik - white) < 3)
 
 
 def notices(problem: Problem) -> list[str]:
@@ -105,7 +126,8 @@ def nonlinearity(problem: Problem, values: Values, warnings: list[str]) -> float
         gaps = np.column_stack([signal.respond(fields, each) for each in range(_NONLINEAR_DRAWS)]) - linear
     except NumericalError as error:
         warnings.append(
-            f"the linearisation does not hold: the full model cannot be solved for a draw of its inputs ({error})"
+            "the linearisation does not hold: the full model cannot be solved for a draw of its "
+            f"inputs ({error})"
         )
         return math.inf
     ratios = []
@@ -115,7 +137,8 @@ def nonlinearity(problem: Problem, values: Values, warnings: list[str]) -> float
     ratio = float(np.sqrt(np.vstack(ratios).mean()))
     if ratio > 0.5:
         warnings.append(
-            f"the linearisation is poor: full nonlinear draws differ from their linearised twins by {ratio:.2g} times "
+            "the linearisation is poor: full nonlinear draws differ from their linearised twins "
+            f"by {ratio:.2g} times "
             "the noise, so estimates may be biased"
         )
     return ratio
@@ -131,7 +154,8 @@ def with_profile(result: Fit, space: Space, best: Iterate, name: str) -> Fit:
         warnings.append(f"an end of the profile interval of {name} could not be found")
     if max(found.logliks) > best.loglik + 0.05 + 2 * best.error:
         warnings.append(
-            f"the profile of {name} rises above the fit, which is only a local maximum; start from {name} = {found.values[np.argmax(found.logliks)]:.4g}"
+            f"the profile of {name} rises above the fit, which is only a local maximum; start "
+            f"from {name} = {found.values[np.argmax(found.logliks)]:.4g}"
         )
     estimate = replace(result.parameters[name], profile_interval=found.interval)
     curve = {
@@ -173,7 +197,8 @@ def with_mesh_check(result: Fit, space: Space, best: Iterate) -> Fit:
     )
     moved = [f"{name} by {shift:+.1f}" for name, shift in shifts.items() if abs(shift) > 0.5]
     warnings = [
-        f"the mesh is too coarse for these intervals: halving its cells moves {listing(moved)} standard errors; use a finer mesh or a smaller --cell-size"
+        f"the mesh is too coarse for these intervals: halving its cells moves {listing(moved)} "
+        "standard errors; use a finer mesh or a smaller --cell-size"
     ]
     parameters = {
         name: replace(each, mesh_shift=shifts.get(name)) for name, each in result.parameters.items()

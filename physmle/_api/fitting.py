@@ -1,5 +1,6 @@
 """`fit` and `evaluate`."""
 
+import itertools
 import sys
 import time
 from dataclasses import replace
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from physmle._api import diagnostics
+from physmle._api.meshing import working
 from physmle._api.problem import Problem, Start, prepare
 from physmle._api.result import Estimate, Fit
 from physmle._api.settings import opened, settings_from, whole_number
@@ -19,7 +21,7 @@ from physmle._io.data import Names, listed
 from physmle._model import registry
 from physmle._model.base import declared, is_noise
 from physmle._model.declarations import Option
-from physmle._parallel import blas_threads, world
+from physmle._parallel import world
 from physmle._stats import uncertainty
 from physmle._stats.scoring import Iterate, Maximum, Search, visit
 from physmle._stats.space import Space
@@ -45,7 +47,7 @@ def evaluate(
     """
     began, settings = time.perf_counter(), settings_from(keywords)
     effort = (None, Effort.SCORE, Effort.FULL)[whole_number("order", order, 0, 2)]
-    with blas_threads():
+    with working(settings.petsc):
         start = prepare(model, opened(data, keywords), settings)
         problem, space = start.problem, Space(start.parameters.axes, start.parameters.values)
         iterate = visit(problem.likelihood, start.parameters.values, space.names, settings.tol, effort)
@@ -100,7 +102,7 @@ def fit(
     """
     began, settings = time.perf_counter(), settings_from(keywords)
     whole_number("max_steps", max_steps, 0)
-    with blas_threads():
+    with working(settings.petsc):
         start = prepare(model, opened(data, keywords), settings)
         names = [axis.name for axis in start.parameters.axes]
         profiled = names if profile is True else listed(profile or None)
@@ -125,60 +127,64 @@ def _require_enough_data(start: Start) -> None:
     count, terms = problem.design.shape
     if free and count < free + terms:
         raise InputError(
-            f"{count} observation(s) cannot determine {free} parameter(s) and {terms} coefficient(s); hold some with --fix"
+            f"{count} observation(s) cannot determine {free} parameter(s) and {terms} "
+            "coefficient(s); hold some with --fix"
         )
     if free and not all(start.spreads.values()):
         raise InputError(
-            f"{listing(problem.measurements.schema.values)}: the values are constant, or an exact function of the regression, so there is nothing to fit"
+            f"{listing(problem.measurements.schema.values)}: the values are constant, or an exact "
+            "function of the regression, so there is nothing to fit"
         )
 
 
 def _climb(start: Start, max_steps: int, progress: bool) -> tuple[Problem, Space, Maximum]:
     """Climbs, and rebuilds the meshes whenever the lengths call for it."""
-    problem, steps, far, began = start.problem, 0, True, time.perf_counter()
-    values = start.parameters.values | {
-        axis.name: axis.value(
-            axis.coordinate(axis.typical) + 3 * np.sign(axis.coordinate(start.parameters.values[axis.name]))
-        )
-        for axis in start.parameters.axes
-        if not axis.lower < start.parameters.values[axis.name] < axis.upper
-    }
+    problem, values, steps, rough = start.problem, dict(start.parameters.values), 0, True
+    began = time.perf_counter()
+    for axis in start.parameters.axes:
+        if not axis.lower < values[axis.name] < axis.upper:  # a bound is infinitely far in the coordinates
+            values[axis.name] = axis.value(
+                axis.coordinate(axis.typical) + (3 if values[axis.name] > axis.lower else -3)
+            )
 
     def report(state: Maximum) -> None:
-        shown = "  ".join(f"{name} {state.iterate.values[name]:.4g}" for name in space.names)
-        line = f"step {steps + state.steps:3d}  loglik {state.iterate.loglik:.3f}  to go {state.distance:7.3g} se  {shown}"
-        _say(progress, f"{line}  ({time.perf_counter() - began:.1f} s)")
+        line = (
+            f"step {steps + state.steps:3d}  loglik {state.iterate.loglik:.3f}  to go "
+            f"{state.distance:7.3g} se"
+        )
+        _say(
+            progress, f"{line}  {_shown(state.iterate.values, space)}  ({time.perf_counter() - began:.1f} s)"
+        )
 
-    for round_number in range(8):
-        space, rough = _space(start, problem), round_number == 0
+    for attempt in itertools.count():
+        space = _space(start, problem)
         try:
-            search = Search(problem.likelihood, space, values, problem.method.tol, rough=far)
+            search = Search(problem.likelihood, space, values, problem.method.tol, rough)
         except NumericalError as error:
             raise NumericalError(
                 f"the model cannot be evaluated at {_shown(values, space)}: {error}"
             ) from None
-        maximum = search.run(max_steps - steps, report, until_near=True) if rough else None
-        better = maximum and _better_meshes(start, problem, maximum.iterate.values, afresh=True)
-        if not better:
+        # The first look at the lengths comes before any costly step.
+        maximum = search.run(max_steps - steps, report, until_near=attempt == 0)
+        better = _better_meshes(start, problem, maximum.iterate.values, afresh=attempt < 2)
+        if attempt == 0 and not better:
             maximum = search.run(max_steps - steps, report)
-            better = (
-                None
-                if maximum.failure
-                else _better_meshes(start, problem, maximum.iterate.values, afresh=round_number < 2)
-            )
-        assert maximum is not None
+            better = _better_meshes(start, problem, maximum.iterate.values, afresh=True)
         steps, values = steps + maximum.steps, maximum.iterate.values
-        if not better or round_number == 7:
+        if not better or (maximum.failure and not search.rough):
             break
         old, new = problem.discretised.plan, better.discretised.plan
         assert old is not None and new is not None
-        problem, far = better, old.cell_size != new.cell_size
+        problem, rough = better, search.rough and old.cell_size != new.cell_size
         _say(progress, f"new mesh: cells of {new.cell_size:.4g}, margin {new.margin:.4g}")
     return problem, space, replace(maximum, steps=steps)
 
 
 def _better_meshes(start: Start, problem: Problem, values: Values, afresh: bool) -> Problem | None:
-    """Afresh, the meshes are those that `evaluate` would build. Later they only grow, so that rebuilding ends."""
+    """Afresh, the meshes are those that `evaluate` would build.
+
+    Later they only grow, so that rebuilding ends.
+    """
     old = problem.discretised.plan
     if start.planner is None or old is None:
         return None
@@ -207,22 +213,31 @@ def _result(
     warnings = list(start.notes)
     if maximum and maximum.failure:
         warnings.append(
-            f"the fit did not converge: {maximum.failure}; about {maximum.distance:.2g} standard errors remain"
+            f"the fit did not converge: {maximum.failure}; about {maximum.distance:.2g} standard "
+            "errors remain"
         )
     shortfalls = list(derivatives.shortfalls if derivatives else ())
     if iterate.error > problem.method.tol:
         shortfalls.append(
-            f"the log-likelihood's error, {iterate.error:.2g}, is over the tolerance of {problem.method.tol:g}, and higher ranks "
-            "do not help: rounding or the rank limit decides it. Raise --tol, or hold the noise at a larger value"
+            f"the log-likelihood's error, {iterate.error:.2g}, is over the tolerance of "
+            f"{problem.method.tol:g}, and higher ranks "
+            "do not help: rounding or the rank limit decides it. Raise --tol, or hold the noise "
+            "at a larger value"
         )
     doubtful = diagnostics.doubtful(problem, space, values, maximum.edges if maximum else {})
     warnings += [*shortfalls, *doubtful.values(), *diagnostics.notices(problem)]
+    if maximum and space.names and diagnostics.is_white(problem, iterate.loglik):
+        doubtful |= dict.fromkeys(space.names, "")
+        warnings.append(
+            "white noise fits these data about as well: they show no spatial structure, so no interval is given"
+        )
     wald = uncertainty.Wald({}, {}, [])
     if derivatives and order == 2 and space.names:
         wald = uncertainty.wald(space, values, derivatives.fisher, doubtful, maximum is not None)
     if wald.flat:
         warnings.append(
-            f"the likelihood is flat along {listing(wald.flat, 10)}: the data do not determine {'it' if len(wald.flat) == 1 else 'them one by one'}, so no interval is given"
+            f"the likelihood is flat along {listing(wald.flat, 10)}: the data do not determine "
+            f"{'it' if len(wald.flat) == 1 else 'them one by one'}, so no interval is given"
         )
     nonlinearity = diagnostics.nonlinearity(problem, values, warnings)
     parameters = {
@@ -281,7 +296,7 @@ def _finished(result: Fit, began: float) -> Fit:
 
 
 def _shown(values: Values, space: Space) -> str:
-    return ", ".join(f"{name} = {values[name]:.4g}" for name in space.names) or "the given values"
+    return ", ".join(f"{name} {values[name]:.4g}" for name in space.names) or "the given values"
 
 
 def _say(progress: bool, line: str) -> None:

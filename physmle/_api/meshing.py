@@ -1,5 +1,7 @@
 """Puts a model on meshes: the user's, the model's own, or ones built round the sites."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -22,7 +24,7 @@ from physmle._mesh.reading import read_mesh
 from physmle._model.base import BlackBox, Model, Plugin, declared, plugin_code
 from physmle._model.declarations import Option, Scales
 from physmle._model.registry import source_file
-from physmle._parallel import world
+from physmle._parallel import blas_threads, world
 
 if TYPE_CHECKING:
     from physmle._fem.graph import Graph
@@ -60,7 +62,8 @@ class Geometry:
         def project(points: Array) -> Array:
             if points.shape[1] < 2 or np.abs(points[:, 1]).max() > 90:
                 raise InputError(
-                    "the data are in longitude and latitude, so the mesh or outline must be too; or add --planar"
+                    "the data are in longitude and latitude, so the mesh or outline must be too; "
+                    "or add --planar"
                 )
             return frame.to_plane(points)
 
@@ -172,6 +175,13 @@ def _fem() -> Any:
     return discretisation
 
 
+@contextmanager
+def working(petsc: str | Mapping[str, Any] = "") -> Iterator[None]:
+    """Surrounds each public call: BLAS keeps to one thread a rank, and the PETSc options hold."""
+    with blas_threads(), _fem().petsc_options(petsc) if petsc else nullcontext():
+        yield
+
+
 class Discretised:
     """A model, with its options settled, on the meshes of a plan. A black box has no plan."""
 
@@ -206,14 +216,14 @@ class Discretised:
 class Planner:
     """Gives the plan that suits some parameter values, and the same plan for the same values."""
 
-    def __init__(self, model: Model, geometry: Geometry, focus: Array, settings: Settings) -> None:
+    def __init__(self, model: Model, geometry: Geometry, focus: Array) -> None:
         if geometry.dimension(model) != focus.shape[1] and (
             geometry.mesh or geometry.field_mesh or geometry.region is not None
         ):
             raise InputError(
-                f"the mesh has {geometry.dimension(model)} dimension(s), and the data {focus.shape[1]}; see --coords"
+                f"the mesh has {geometry.dimension(model)} dimension(s), and the data "
+                f"{focus.shape[1]}; see --coords"
             )
-        _fem().set_petsc_options(settings.petsc)
         self._trial = _fem().trace(model, geometry.trial_mesh(focus))
         self.notes: list[str] = []
         has_pde, mesh, fields, region = (
@@ -256,4 +266,6 @@ class Planner:
         lengths = [each for each in self._trial.lengths(values) if 0 < each < np.inf] or [
             self._base.margin / 4
         ]
-        return (at_least or self._base).suited_to(min(lengths), max(lengths))
+        # Many sites say little of a length far under their spacing, so the mesh need not chase one.
+        floor = self._base.cell_size if len(self._base.focus) > 20 else 0
+        return (at_least or self._base).suited_to(max(min(lengths), floor), max(lengths))

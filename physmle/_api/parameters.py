@@ -27,7 +27,10 @@ def settle(
     unused: Collection[str] = (),
     silent: Collection[str] = (),
 ) -> Parameters:
-    """`scales` is by parameter. Those in `unused` are held, and those in `silent` held at zero, unless freed."""
+    """`scales` is by parameter.
+
+    Those in `unused` are held, and those in `silent` held at zero, unless freed.
+    """
     parameters, freed = declared(model, Parameter), listed(settings.free)
     for name in [*settings.set, *settings.fix, *freed, *settings.bounds]:
         if name in declared(model, Option):

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.sparse
 import xarray as xr
 
+from physmle._api.meshing import working
 from physmle._api.prediction import Layout, Prediction
 from physmle._api.problem import Problem, noise_name
 from physmle._api.result import Fit, load
@@ -25,7 +26,7 @@ from physmle._io.table import Table, plain
 from physmle._io.writing import PathLike
 from physmle._mesh.mesh import Mesh
 from physmle._model.registry import ModelLike
-from physmle._parallel import blas_threads, world
+from physmle._parallel import world
 from physmle._stats.kriging import Kriging, Targets
 
 # A sampled standard deviation then has a standard error of 1.1%. Up to as many targets, exact
@@ -93,7 +94,7 @@ def predict(
         raise InputError("say where to predict with one of POINTS, --grid and --on-mesh")
     stored = (fit if isinstance(fit, Fit) else load(fit, model=model))._stored
     problem = stored.problem()
-    with blas_threads():
+    with working(problem.method.petsc):
         wanted = _wanted(problem, outputs)
         data, mesh = (opened(points, reading), None) if points is not None else _own_places(problem, grid)
         with world().together():
@@ -107,13 +108,13 @@ def predict(
 def predict_at_data(fit: Fit, rows: Array) -> Prediction:
     """At some rows of the fitted data, for a map of a fit that cannot be predicted on a grid."""
     problem, data = fit._stored.problem(), fit._stored.measurements
-    arrays = {
+    arrays: dict[str, Any] = {
         each.name: value[rows]
         for each in fields(data)
         if isinstance(value := getattr(data, each.name), np.ndarray)
     }
     layout = Layout(replace(data, **arrays, notes=[]), Table("the data", {}, {}, data.rows[rows]), {})
-    with blas_threads():
+    with working(problem.method.petsc):
         return _predict(fit._stored, layout, _wanted(problem, None), Request())
 
 
@@ -137,7 +138,8 @@ def _predict(stored: Stored, layout: Layout, wanted: dict[str, str], request: Re
     mean, variance, drawn = _krige(
         stored, problem, places, np.flatnonzero(usable), list(wanted.values()), request
     )
-    columns, schema = {}, problem.measurements.schema
+    columns: dict[str, Array] = {}
+    schema = problem.measurements.schema
     units = dict(
         zip(places.schema.coords, (schema.units.get(name, "") for name in schema.coords), strict=True)
     )
@@ -158,11 +160,13 @@ def _predict(stored: Stored, layout: Layout, wanted: dict[str, str], request: Re
     sd_error = float(1 / np.sqrt(2 * request.samples)) if request.samples else 0.0
     if request.samples:
         warnings.append(
-            f"standard deviations come from {request.samples:,} simulations; their relative standard error is {sd_error:.1%}"
+            f"standard deviations come from {request.samples:,} simulations; their relative "
+            f"standard error is {sd_error:.1%}"
         )
     if (error := stored.evaluation(problem).error) > 1:
         warnings.append(
-            f"the covariance could be factored only roughly (log-likelihood error {error:.2g}), so the map may be inaccurate"
+            f"the covariance could be factored only roughly (log-likelihood error {error:.2g}), "
+            "so the map may be inaccurate"
         )
     names = {output: name for name, output in wanted.items()}
     vectors = [
@@ -209,7 +213,8 @@ def _own_places(problem: Problem, grid: int | Sequence[int] | None) -> tuple[Dat
     data, plan = problem.measurements, problem.discretised.plan
     if data.schema.covariates:
         raise InputError(
-            f"the fit has covariates ({listing(data.schema.covariates)}), so give POINTS that hold their values"
+            f"the fit has covariates ({listing(data.schema.covariates)}), so give POINTS that "
+            "hold their values"
         )
     if grid is None:
         if plan is None:
@@ -252,7 +257,7 @@ def _own_places(problem: Problem, grid: int | Sequence[int] | None) -> tuple[Dat
         name: np.linspace(each.min(), each.max(), count)
         for name, each, count in zip(data.schema.coords, span.T, counts, strict=True)
     }
-    return read(xr.Dataset(coords=axes)), None
+    return read(xr.Dataset(coords=axes), coords=data.schema.coords), None
 
 
 def _meshed_for(problem: Problem, points: Array, warnings: list[str]) -> Problem:
@@ -266,7 +271,8 @@ def _meshed_for(problem: Problem, points: Array, warnings: list[str]) -> Problem
     except InputError:
         pass
     warnings.append(
-        "the mesh is coarse at points far from the data, so standard deviations there are rough; fit with a larger --cell-size for a wide map"
+        "the mesh is coarse at points far from the data, so standard deviations there are rough; "
+        "fit with a larger --cell-size for a wide map"
     )
     return problem.on(plan.reaching(points))
 
@@ -312,7 +318,9 @@ def _krige(
 def _targets(
     problem: Problem, places: Measurements, rows: Array, outputs: list[str]
 ) -> tuple[Sites, Any, Array]:
-    """The model's sites; the matrix from them to the user's quantities, by place then output; and their design."""
+    """The model's sites; the matrix from them to the user's quantities, by place then output; and
+    their design.
+    """
     points, frame = places.points[rows], places.schema.frame
     every = problem.discretised.graph.outputs if frame.turned and problem.discretised.plan else ()
     turns = frame.turns(points) if frame.turned else None

@@ -135,9 +135,8 @@ class Prediction:
             attributes = dataset[_netcdf_name(name)].attrs
             attributes["long_name"] = name.replace("_sd", " standard deviation").replace("_", " ")
             attributes |= {"grid_mapping": "crs"} if schema.grid_mapping else {}
-            attributes |= (
-                {"relative_sampling_error": self.sd_error} if self.sd_error and name.endswith("_sd") else {}
-            )
+            if self.sd_error and name.endswith("_sd"):
+                dataset[_netcdf_name(name)].attrs["relative_sampling_error"] = self.sd_error
         dataset.attrs = {"Conventions": "CF-1.8", "source": "physmle"} | (
             {"comment": "; ".join(self.warnings)} if self.warnings else {}
         )

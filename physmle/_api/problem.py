@@ -1,6 +1,7 @@
 """A model together with measurements: all that is needed to evaluate a likelihood."""
 
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -41,6 +42,7 @@ class Method:
     engine: str
     tol: float
     seed: int
+    petsc: str | Mapping[str, Any] = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +189,13 @@ def prepare(model: registry.ModelLike, data: Data, settings: Settings) -> Start:
         observed = observed_outputs(plugin, geometry, len(coords))
         measurements = extraction.measurements(data, coords, observed)
         method = Method(
-            settings.mean or "constant", settings.transform, settings.reml, "", settings.tol, settings.seed
+            settings.mean or "constant",
+            settings.transform,
+            settings.reml,
+            "",
+            settings.tol,
+            settings.seed,
+            settings.petsc,
         )
         problem = Problem(
             Discretised(plugin, None), measurements, _match(measurements.schema.values, observed), method
@@ -198,8 +206,8 @@ def prepare(model: registry.ModelLike, data: Data, settings: Settings) -> Start:
         unused = [name for name in declared(plugin, Parameter) if is_noise(name) and name not in spreads]
         silent = list(spreads) if measurements.known_noise is not None else []
         parameters = settle(plugin, settings, lambda name: scales.get(name, scales[""]), unused, silent)
-        planner = Planner(plugin, geometry, focus, settings) if isinstance(plugin, Model) else None
-        discretised = Discretised(plugin, planner and planner.plan(parameters.values))
+        planner = Planner(plugin, geometry, focus) if isinstance(plugin, Model) else None
+        discretised = Discretised(plugin, planner.plan(parameters.values) if planner else None)
         size = max(len(group.members) for group in problem.observations.groups)
     notes = [*measurements.notes, *(planner.notes if planner else [])]
     engine, reason = choice.choose(settings.engine, size, team)
@@ -248,7 +256,8 @@ def _match(columns: list[str], observed: list[str]) -> list[str]:
         return [by_name[plain(column)] for column in columns]
     if len(columns) != len(observed):
         raise InputError(
-            f"the model observes {listing(observed)}, but the values are {listing(columns)}; give one column for each"
+            f"the model observes {listing(observed)}, but the values are {listing(columns)}; give "
+            "one column for each"
         )
     return observed
 

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from physmle._api.meshing import working
 from physmle._api.storage import FORMAT, Restored, Stored
 from physmle._arrays import Array
 from physmle._errors import InputError
 from physmle._io.writing import PathLike, write_atomically
 from physmle._model.registry import ModelLike
-from physmle._parallel import blas_threads, world
+from physmle._parallel import world
 from physmle._report import summary
 
 if TYPE_CHECKING:
@@ -139,7 +140,7 @@ class Fit:
         deviation `sd`, and `standardised`. They are on the scale and in the axes of the model.
         """
         problem = self._stored.problem()
-        with blas_threads():
+        with working(problem.method.petsc):
             residual, deviation = self._stored.evaluation(problem).leave_one_out()
         data, (rows, columns) = problem.measurements, problem.cells
         place = {
@@ -184,11 +185,10 @@ def load(path: PathLike, *, model: ModelLike | None = None) -> Fit:
                 )
             known = {each.name: content[each.name] for each in fields(Fit)[:-1]}
             for key in ("parameters", "coefficients"):
-                entries = {
-                    name: {k: tuple(v) if isinstance(v, list) else v for k, v in each.items()}
+                known[key] = {
+                    name: Estimate(**{k: _frozen(v) for k, v in each.items()})
                     for name, each in known[key].items()
                 }
-                known[key] = {name: Estimate(**each) for name, each in entries.items()}
             known |= {
                 key: np.array(known[key], dtype=float)
                 for key in ("score", "fisher")
@@ -203,6 +203,10 @@ def load(path: PathLike, *, model: ModelLike | None = None) -> Fit:
             raise InputError(
                 f"{path} is not a whole physmle fit, as --out writes one ({type(error).__name__}: {error})"
             ) from None
+
+
+def _frozen(item: Any) -> Any:
+    return tuple(item) if isinstance(item, list) else item
 
 
 def _plain(item: Any) -> Any:

@@ -56,7 +56,8 @@ class Settings:
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if number(name, value) % 1 or not least <= value <= most:
         raise InputError(
-            f"{name} must be a whole number from {least}{f' to {most:,}' if most < math.inf else ''}, not {value}"
+            f"{name} must be a whole number from "
+            f"{least}{f' to {most:,}' if most < math.inf else ''}, not {value}"
         )
     return int(value)
 

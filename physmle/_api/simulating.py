@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from physmle._api.meshing import Discretised, Geometry, Planner, observed_outputs, option_values
+from physmle._api.meshing import Discretised, Geometry, Planner, observed_outputs, option_values, working
 from physmle._api.parameters import settle
 from physmle._api.prediction import Layout, Prediction
 from physmle._api.problem import input_files, loaded, noise_name
@@ -22,7 +22,7 @@ from physmle._mesh.plan import extent_of
 from physmle._model.base import Model, Plugin
 from physmle._model.declarations import Scales
 from physmle._model.registry import ModelLike
-from physmle._parallel import blas_threads, world
+from physmle._parallel import world
 
 _KEYWORDS = (
     *MODELLING,
@@ -50,7 +50,7 @@ def simulate(model: ModelLike, points: Any, *, values: Names = None, **keywords:
     """
     settings, team = settings_from(keywords, _KEYWORDS), world()
     data = opened(points, keywords)
-    with blas_threads():
+    with working(settings.petsc):
         with team.together():
             plugin, geometry = loaded(model, settings)
             coords = extraction.coordinate_names(data, geometry.dimension(plugin), with_values=False)
@@ -89,7 +89,7 @@ def without_data(
     model = model._with(option_values(model, scales))
     values = settle(model, settings, lambda name: scales).values
     return Discretised(
-        model, Planner(model, geometry, focus, settings).plan(values) if isinstance(model, Model) else None
+        model, Planner(model, geometry, focus).plan(values) if isinstance(model, Model) else None
     ), values
 
 

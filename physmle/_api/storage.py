@@ -8,7 +8,7 @@ import contextlib
 import hashlib
 import os
 import zlib
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
@@ -61,7 +61,7 @@ class Stored:
             "values": self.values,
             "measurements": problem.measurements,
             "outputs": problem.outputs,
-            "method": problem.method,
+            "method": replace(problem.method, petsc=""),
             "meshes": problem.discretised.plan,
         }
         return {name: _encode(part) for name, part in parts.items()}
@@ -102,7 +102,9 @@ class Restored(Stored):
                 ),
                 parts["meshes"],
             )
-            self._problem = Problem(discretised, self.measurements, parts["outputs"], parts["method"])
+            # PETSc options can name files to write and libraries to load, so a file never gives them.
+            method = replace(parts["method"], petsc="")
+            self._problem = Problem(discretised, self.measurements, parts["outputs"], method)
         return self._problem
 
     def encoded(self) -> dict[str, Any]:
@@ -175,7 +177,8 @@ def _resolve(reference: dict[str, str], fit: Path) -> str:
             if checksum and checksum == reference["sha256"] and _trust_mark(checksum).exists():
                 return f"{path}:{reference['class']}"
     raise InputError(
-        f"the fit's model, {reference['class']}, is not installed, and its file has moved, changed or not been run by you; "
+        f"the fit's model, {reference['class']}, is not installed, and its file has moved, "
+        "changed or not been run by you; "
         "name it with --model FILE.py (model= in Python)"
     )
 

@@ -83,9 +83,8 @@ class BlackBoxSignal:
                 self._neighbours[name, offset] = self._process.at(
                     {**self._values, name: value + offset * step}
                 )
-        return sum(
-            weight / step * quantity(self._neighbours[name, offset]) for offset, weight in stencil.items()
-        )
+        terms = [weight * quantity(self._neighbours[name, offset]) for offset, weight in stencil.items()]
+        return np.sum(terms, axis=0) / step
 
 
 def _like(block: Array, product: Array, method: str) -> Array:

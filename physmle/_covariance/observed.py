@@ -103,7 +103,7 @@ class TabulatedSignal:
             whole.signal.draw,
         )
         self._matrix = team.map_columns(whole.apply, identity)
-        slopes = whole.shared_derivatives(identity, names, team) if names else []
+        slopes = list(whole.shared_derivatives(identity, names, team)) if names else []
         self._slopes = dict(zip(names, slopes, strict=True))
 
     def apply(self, block: Array) -> Array:

@@ -48,7 +48,7 @@ class OrderedCovariance:
     def contract(self, term: TraceTerm, names: Sequence[str]) -> Array:
         """The value of a trace term for each parameter."""
         tree, totals = self.tree, np.zeros(len(names))
-        masks = [(1.0, 1.0)]
+        masks: list[tuple[Array | float, Array | float]] = [(1.0, 1.0)]
         if term.depth < tree.depth:
             left, right = (tree.on_side(term.depth, side)[self._position, None] for side in (LEFT, RIGHT))
             masks = [(left, right), (right, left)]

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import dolfinx
+import dolfinx.fem.petsc
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
@@ -60,8 +61,9 @@ class Assembler:
         return values
 
     def matrix(self) -> Any:
+        # dolfinx's own matrices cannot couple a vector space to a scalar one; PETSc's can.
         if self._storage is None:
-            self._storage = fem.create_matrix(self._form)
-        self._storage.data[:] = 0
-        fem.assemble_matrix(self._storage, self._form)
-        return scipy.sparse.csr_array(self._storage.to_scipy(), copy=True)
+            self._storage = dolfinx.fem.petsc.create_matrix(self._form)
+        self._storage.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(self._storage, self._form).assemble()
+        return scipy.sparse.csr_array(self._storage.getValuesCSR()[::-1], shape=self._storage.getSize())

@@ -1,6 +1,7 @@
 """A model on the meshes of a plan."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,8 @@ def trace(model: Model, mesh: Mesh, field_mesh: Mesh | None = None) -> Graph:
 def process(graph: Graph, sites: Sites) -> FiniteElementProcess:
     if sites.points.shape[1] != graph.domain.dimension:
         raise InputError(
-            f"the mesh has {graph.domain.dimension} dimension(s), and the data {sites.points.shape[1]}; see --coords"
+            f"the mesh has {graph.domain.dimension} dimension(s), and the data "
+            f"{sites.points.shape[1]}; see --coords"
         )
     for name in np.unique(sites.outputs).tolist():
         if name not in graph.outputs:
@@ -46,10 +48,21 @@ def covers(graph: Graph, points: Array) -> Array:
     return np.all([graph.domain.find(points + offset)[0] >= 0 for offset in stencil(graph)], axis=0)
 
 
-def set_petsc_options(options: str | Mapping[str, Any]) -> None:
-    """Adds to PETSc's database, as the variable PETSC_OPTIONS does."""
-    if isinstance(options, str):
-        PETSc.Options().insertString(options)
-        return
-    for name, value in options.items():
-        PETSc.Options()[name] = value
+@contextmanager
+def petsc_options(options: str | Mapping[str, Any]) -> Iterator[None]:
+    """Adds to PETSc's database for a while, as the variable PETSC_OPTIONS does for a whole run."""
+    database = PETSc.Options()
+    before = database.getAll()
+    database.insertString(
+        options
+        if isinstance(options, str)
+        else " ".join(f"-{key.lstrip('-')} {value}" for key, value in options.items())
+    )
+    try:
+        yield
+    finally:
+        for name, value in database.getAll().items():
+            if name not in before:
+                del database[name]
+            elif value != before[name]:
+                database[name] = before[name]

@@ -106,11 +106,16 @@ class Equation:
 
         def jacobian(snes: Any, x: Any, out: Any, preconditioner: Any) -> None:
             state[:] = x.array_r
-            fresh = petsc_matrix(self.jacobian(self.unknown))
-            fresh.copy(out, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            fresh.destroy()
+            fresh = self.jacobian(self.unknown)
+            out.zeroEntries()
+            out.setValuesCSR(
+                fresh.indptr.astype(PETSc.IntType), fresh.indices.astype(PETSc.IntType), fresh.data
+            )
+            out.assemble()
 
         snes, matrix = PETSc.SNES().create(PETSc.COMM_SELF), petsc_matrix(self.jacobian(self.unknown))
+        # An entry that is zero at the start need not stay so.
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         x, work = matrix.createVecs()
         x.array[:] = state

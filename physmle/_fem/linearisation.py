@@ -124,7 +124,8 @@ class Linearisation:
             for stage, couplings in zip(self.stages, slope.stages, strict=True):
                 if couplings and stage.variable in loads:
                     _pull(moved_loads, couplings, -loads[stage.variable])
-            moved_loads, moved = self._backward(moved_loads), {}
+            self._backward(moved_loads)
+            moved: States = {}
             for field, each, rates in zip(self.fields, solves, slope.fields, strict=True):
                 for part in (field.response(field.solves(moved_loads)), field.response_tangent(each, *rates)):
                     for variable, change in part.items():

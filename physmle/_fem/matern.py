@@ -109,7 +109,7 @@ class FieldCovariance:
         self.field, self._count = field, len(field.variables)
         self._length, self._sigma = field.numbers()
         if not (0 < self._length < math.inf and np.isfinite(self._sigma).all()):
-            raise NumericalError(
+            raise (InputError if self._length == 0 else NumericalError)(
                 f"a Matérn field needs a positive length and finite sigma; length is {self._length}"
             )
         variances, axes = np.linalg.eigh(self._sigma)

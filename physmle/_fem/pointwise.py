@@ -164,8 +164,9 @@ class PointExpression:
                 return probes.times[:, None]
             if isinstance(terminal, ufl.Constant):
                 return constant_value(terminal, component)
+            part: Any = (slice(None), *component)
             if isinstance(terminal, ufl.Argument):
-                return self._basis(trial).table(order)[:, *component]
+                return self._basis(trial).table(order)[part]
             function, vectors = sources.get(terminal, (terminal, None))
             basis = self._basis(function)
             if states is None or vectors is None:
@@ -175,6 +176,6 @@ class PointExpression:
                 local = (weights * vectors[variable][columns]).sum(axis=0)
             else:
                 return 0.0
-            return (basis.table(order)[:, *component] * local).sum(axis=1, keepdims=True)
+            return (basis.table(order)[part] * local).sum(axis=1, keepdims=True)
 
         return interpret(expression, terminals)

@@ -24,27 +24,27 @@ class FiniteElementProcess:
     def __init__(self, graph: Graph, sites: Sites) -> None:
         self.graph, self.size, self._steps = graph, len(sites), _step_count(graph, sites)
         self._outputs: list[PointExpression] = []
-        members, probes = [], None
+        self._members: list[Array] = []
+        shared: dict[bytes, Probes] = {}
         for name in dict.fromkeys(sites.outputs.tolist()):
-            members.append(np.flatnonzero(sites.outputs == name))
-            own = sites[members[-1]]
-            if not (
-                probes
-                and np.array_equal(probes.points, own.points)
-                and np.array_equal(probes.times, own.times)
-            ):
-                probes = Probes(graph.domain, own.points, own.times, _outside(own))
-                probes.place()
+            self._members.append(np.flatnonzero(sites.outputs == name))
+            own = sites[self._members[-1]]
+            key = own.points.tobytes() + (b"" if own.times is None else own.times.tobytes())
+            probes = shared.setdefault(key, Probes(graph.domain, own.points, own.times, _outside(own)))
+            probes.place()
             self._outputs.append(PointExpression(graph.outputs[name], probes, graph.symbols))
-        self._members = members
         equations = [equation for stage in graph.stages for equation in stage.equations]
-        self.is_linear = all(each.is_linear for each in [*self._outputs, *equations])
+        self.is_linear = all(each.is_linear for each in self._outputs) and all(
+            each.is_linear for each in equations
+        )
 
     def at(self, values: Values) -> Linearisation:
         return Linearisation(self, values)
 
     def solve(self, fields: States) -> tuple[States, list[LinearStage]]:
-        """All states that follow from these fields at the current parameters, and the PDEs linearised there."""
+        """All states that follow from these fields at the current parameters, and the PDEs
+        linearised there.
+        """
         states = dict(fields)
         return states, [stage.solve(states, self._steps) for stage in self.graph.stages]
 
@@ -86,12 +86,14 @@ def _step_count(graph: Graph, sites: Sites) -> int:
         raise InputError("this model depends on time; name the data's time column with --time")
     if len(early := np.flatnonzero(sites.times < clock.start - 1e-9 * clock.dt)):
         raise InputError(
-            f"row {listing(np.unique(sites.rows[early]))}: the time is before the model's start, {clock.start:g}"
+            f"row {listing(np.unique(sites.rows[early]))}: the time is before the model's start, "
+            f"{clock.start:g}"
         )
     steps = max(int(np.ceil((sites.times.max() - clock.start) / clock.dt - 1e-9)), 1)
     if steps > MAX_STEPS:
         raise InputError(
-            f"the last time, {sites.times.max():g}, is {steps:,} steps of {clock.dt:g} from the model's start, "
+            f"the last time, {sites.times.max():g}, is {steps:,} steps of {clock.dt:g} from the "
+            "model's start, "
             f"and the limit is {MAX_STEPS:,}; are the times in the model's units?"
         )
     return steps + 1

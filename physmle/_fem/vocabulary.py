@@ -169,7 +169,8 @@ def difference(function: Any, axis: int, step: float) -> Any:
         raise InputError(f"step must be positive, not {step}")
     if not 0 <= axis < symbols.domain.dimension:
         raise InputError(
-            f"the model differences along axis {axis}, but the data have {symbols.domain.dimension} coordinate(s)"
+            f"the model differences along axis {axis}, but the data have "
+            f"{symbols.domain.dimension} coordinate(s)"
         )
     view, ends = symbols.views[function], [fem.Function(function.function_space) for _ in range(2)]
     for end, sign in zip(ends, (1, -1), strict=True):

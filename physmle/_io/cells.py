@@ -134,7 +134,7 @@ def _parse(table: Table, name: str, cells: Array, blank: Array) -> Array:
 
 def missing_codes(values: Array) -> Array:
     """Which values are a customary code for a gap, such as -9999, and far from all the others."""
-    suspect = (np.abs(values) >= 1e20) | np.isin(values.astype(np.float32), np.float32(_CODES))
+    suspect = (np.abs(values) >= 1e20) | np.isin(values.astype(np.float32), np.array(_CODES, np.float32))
     others = values[~suspect & ~np.isnan(values)]
     if not len(others):
         return suspect & ((values < -900) | (np.abs(values) >= 1e20))

@@ -155,7 +155,8 @@ def _as_frame(source: Any) -> pd.DataFrame:
         return pd.DataFrame(np.hstack([points, measured]), columns=[*"xyz"[: points.shape[1]], *names])
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"data must be a path, a pandas or xarray object, or (points, values) arrays of equal length ({error})"
+            "data must be a path, a pandas or xarray object, or (points, values) arrays of equal "
+            f"length ({error})"
         ) from None
 
 

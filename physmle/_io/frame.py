@@ -65,7 +65,7 @@ class Frame:
         return np.array([[north, east], [-east, north]]).transpose(2, 0, 1)
 
     def _geographic(self, points: Array) -> tuple[Array, Array]:
-        return pyproj.Proj(self.projection)(*(points[:, :2] * self.unit).T, inverse=True)
+        return pyproj.Proj(self.projection)(points[:, 0] * self.unit, points[:, 1] * self.unit, inverse=True)
 
 
 def unwrapped(longitude: Array) -> Array:

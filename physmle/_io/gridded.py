@@ -82,7 +82,10 @@ class Gridded:
     def table(self, axes: Sequence[str], others: Sequence[str]) -> Table:
         with self._open() as dataset:
             spanned = {dimension for name in axes for dimension in dataset[name].dims}
-            order = [each for name in [*others, *axes] for each in dataset[name].dims if each in spanned]
+            # With no variable to follow, x comes last, as CF advises.
+            order = [
+                each for name in [*others, *reversed(axes)] for each in dataset[name].dims if each in spanned
+            ]
             sizes = {str(each): dataset.sizes[each] for each in order}
             cells = {}
             for name in dict.fromkeys([*axes, *others]):

@@ -33,7 +33,9 @@ class Source(Protocol):
     def headers(self) -> Mapping[str, Header]: ...
 
     def table(self, axes: Sequence[str], others: Sequence[str]) -> "Table":
-        """One row for each position along `axes` (coordinates, time, replicate), with at least these columns."""
+        """One row for each position along `axes` (coordinates, time, replicate), with at least
+        these columns.
+        """
 
 
 @dataclass(frozen=True)

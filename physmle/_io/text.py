@@ -10,7 +10,7 @@ import re
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -59,16 +59,12 @@ def read_text(path: Path, decimal: str | None = None) -> Table:
         numeric = 2 * sum(map(is_number, filled)) > len(filled)
         headers[name], cells[name] = replace(header, units=header.units or unit, numeric=numeric), column
         marks |= shown_marks(filled) if numeric else set()
-    # In a semicolon file, 1.234 is as likely to be a thousand as not.
-    shown = (
-        marks.pop()
-        if len(marks) == 1
-        else ""
-        if separator == ";" or "," in "".join(columns[:, [each.numeric for each in headers.values()]].ravel())
-        else "."
-    )
+    if len(marks) != 1:
+        # With semicolons, 1.234 is as likely to be a thousand as not; so is "1,234" in any file.
+        commas = any("," in "".join(cells[name]) for name, header in headers.items() if header.numeric)
+        marks = {"" if separator == ";" or commas else "."}
     lines = np.array([line for line, _ in body])
-    return Table(str(path), headers, cells, np.arange(1, len(body) + 1), lines, decimal or shown)
+    return Table(str(path), headers, cells, np.arange(1, len(body) + 1), lines, decimal or marks.pop())
 
 
 def _unpack(path: Path) -> bytes:
@@ -127,80 +123,98 @@ def _separator(text: str) -> str:
     ]
     sample = "\n".join(lines[:_SAMPLE_LINES])
 
-    def merit(separator: str) -> tuple[bool, float]:
+    def merit(separator: str) -> tuple[bool, float, bool]:
         try:
             rows = [cells for _, cells in _records(sample, separator)]
         except csv.Error:
-            return False, 0.0
-        width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+            return False, 0.0, False
+        width = _commonest(map(len, rows)) if rows else 0
         even = [cells for cells in rows if len(cells) == width]
         # A decimal comma cuts evenly too, but leaves the true separator inside cells.
         clean = [
             cells for cells in even if not any(re.search(r"\d\s*[;\t|]\s*[-\d]", cell) for cell in cells)
         ]
-        return width > 1 and any(is_number(cell) for cells in even for cell in cells), len(clean) / max(
-            len(rows), 1
-        ) - (0.2 if separator == " " else 0)
+        share = len(clean) / max(len(rows), 1) - (0.2 if separator == " " else 0)
+        return width > 1 and any(map(_numbers_in, even)), share, separator != ","
 
-    return max(",;\t| ", key=lambda each: (merit(each), each != ","))
+    return max(",;\t| ", key=merit)
+
+
+def _commonest(counts: Iterable[int]) -> int:
+    return Counter(counts).most_common(1)[0][0]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith(("#", "//")) and not is_blank(cells[0])
+
+
+def _numbers_in(cells: list[str]) -> int:
+    return 0 if _is_comment(cells) else sum(map(is_number, cells))
 
 
 def _header_and_body(records: list[Record], path: Path) -> tuple[list[str], list[str], list[Record]]:
-    def is_comment(cells: list[str]) -> bool:
-        return cells[0].startswith(("#", "//")) and not is_blank(cells[0])
-
-    def count(cells: list[str]) -> int:
-        return sum(map(is_number, cells))
-
-    counts = [count(cells) for _, cells in records[:_SAMPLE_LINES] if count(cells) and not is_comment(cells)]
-    if not counts:
+    """The titles, the units from a row of their own, and the rows of data."""
+    counts = [_numbers_in(cells) for _, cells in records[:_SAMPLE_LINES]]
+    if not any(counts):
         raise InputError(f"{path} has no rows of numbers")
-    # A title such as "Survey, 2024" may hold a number, but a row of data comes after the header.
-    start = next(index for index, (_, cells) in enumerate(records) if count(cells) and not is_comment(cells))
-    usual = Counter(counts).most_common(1)[0][0]
-    for index in range(start, min(start + 30, len(records) - 1)):
-        cells = records[index][1]
-        if count(cells) >= usual:
+    usual, start = (
+        _commonest(filter(None, counts)),
+        next(index for index, count in enumerate(counts) if count),
+    )
+    # A title such as "Survey, 2024" may hold a number; the header then follows before any full row.
+    for index in range(start, len(counts) - 1):
+        if counts[index] >= usual:
             break
-        if not count(cells) and sum(not is_blank(cell) for cell in cells) >= usual:
+        if not counts[index] and not _is_comment(records[index][1]) and _filled(records[index][1]) >= usual:
             start = index + 1
-    above = [
-        cells
-        for _, cells in records[:start]
-        if sum(map(bool, cells)) >= usual - 1 and len(cells) >= usual - 1
-    ]
-    above = [cells for cells in above if not is_comment(cells)] or [
-        [cell.lstrip("#/ ") for cell in cells if cell != "#"] for cells in above[-1:]
-    ]
-    above = [cells for cells in above if not all(re.fullmatch(r"[-=:]*", cell) for cell in cells)]
-    body = [record for record in records[start:] if not is_comment(record[1])]
-    width = Counter(len(cells) for _, cells in body[:_SAMPLE_LINES]).most_common(1)[0][0]
-    titles, units = (above[-1], []) if above else ([f"column{index + 1}" for index in range(width)], [])
-    if len(above) > 1 and _are_units(above[-1], above[-2]):
-        titles, units = above[-2], [cell.strip("[]()") for cell in above[-1]]
-    if len(titles) == width - 1 and all(cells[-1] for _, cells in body[:_SAMPLE_LINES]):
-        if len({cells[0] for _, cells in body}) == len(body) and all(
-            not is_number(cells[0]) or cells[0] == str(row) for row, (_, cells) in enumerate(body, 1)
-        ):
-            titles = ["", *titles]  # R leaves out the title of its row names
+    body = [record for record in records[start:] if not _is_comment(record[1])]
+    width = _commonest(len(cells) for _, cells in body[:_SAMPLE_LINES])
+    titles, units = _titles([cells for _, cells in records[:start]], usual, width)
+    numbered = all(cells[0] == str(row) or not is_number(cells[0]) for row, (_, cells) in enumerate(body, 1))
+    if len(titles) == width - 1 and numbered and all(cells[-1] for _, cells in body[:_SAMPLE_LINES]):
+        titles = ["", *titles]  # R leaves out the title of its row names
     rows = []
     for line, cells in body:
-        if len(cells) != len(titles):
-            if any(cells[len(titles) :]):
-                raise InputError(
-                    f"{path}, line {line}: {len(cells)} cells under {len(titles)} titles; is a separator unquoted?"
-                )
-            cells = (cells + [""] * len(titles))[: len(titles)]
-        if cells != titles:
+        if any(cells[len(titles) :]):
+            raise InputError(
+                f"{path}, line {line}: {len(cells)} cells under {len(titles)} titles; is a "
+                "separator unquoted?"
+            )
+        if (cells := _padded(cells, len(titles))) != titles:
             rows.append((line, cells))
     # Notes under the table, such as its source, fill one cell.
-    while len(rows) > 1 and len(titles) > 1 and not count(rows[-1][1]) and sum(map(bool, rows[-1][1])) == 1:
+    while len(rows) > 1 and len(titles) > 1 and not _numbers_in(rows[-1][1]) and _filled(rows[-1][1]) <= 1:
         rows.pop()
-    return titles, (units + [""] * len(titles))[: len(titles)], rows
+    return titles, _padded(units, len(titles)), rows
+
+
+def _titles(above: list[list[str]], numbers: int, width: int) -> tuple[list[str], list[str]]:
+    """From the rows above data that have this many numbers a row; a header may be written as a comment."""
+    wide = [
+        cells for cells in above if len(cells) >= numbers - 1 and not re.fullmatch(r"[-=:]+", "".join(cells))
+    ]
+    rows = [cells for cells in wide if not _is_comment(cells)]
+    rows = rows or [[cell.lstrip("#/ ") for cell in cells if cell != "#"] for cells in wide[-1:]]
+    if len(rows) > 1 and _are_units(rows[-1], rows[-2]):
+        return rows[-2], [cell.strip("[]()") for cell in rows[-1]]
+    if rows and _filled(rows[-1]) >= numbers - 1:
+        return rows[-1], []
+    return [f"column{index + 1}" for index in range(width)], []
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(map(bool, cells))
+
+
+def _padded(cells: list[str], width: int) -> list[str]:
+    return cells if len(cells) == width else (cells + [""] * width)[:width]
 
 
 def _are_units(lower: list[str], upper: list[str]) -> bool:
     """Whether the lower of two rows of text gives the units of the upper."""
-    units = r"|[-1%]|[\[(].*[\])]|.*[/°^].*|[kcm]?m|ft|k?g|s|h|d|K|C|h?Pa|pp[mb]|kt|knots?|deg.*|met(er|re)s?|m s-1|utc|none"
-    filled = sum(map(bool, upper)) >= sum(map(bool, lower))
+    units = (
+        r"|[-1%]|[\[(].*[\])]|.*[/°^].*|[kcm]?m|ft|k?g|s|h|d|K|C|h?Pa|pp[mb]|kt|knots?|deg.*|met(er|"
+        r"re)s?|m s-1|utc|none"
+    )
+    filled = _filled(upper) >= _filled(lower)
     return filled and 2 * sum(bool(re.fullmatch(units, cell, re.IGNORECASE)) for cell in lower) > len(lower)

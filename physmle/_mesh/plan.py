@@ -50,7 +50,9 @@ def natural_cell_size(points: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class MeshPlan:
-    """A model's meshes, given or still to be built. Sizes move by factors of two, so nearby lengths share them.
+    """A model's meshes, given or still to be built.
+
+    Sizes move by factors of two, so nearby lengths share them.
 
     Attributes:
         focus: The distinct sites, where a graded mesh is fine.

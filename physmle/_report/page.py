@@ -20,7 +20,7 @@ _SECTIONS = {
     "ranks": ("HODLR matrix", "The ranks of the off-diagonal blocks that met the tolerance."),
 }
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
 div { overflow-x: auto } img { max-width: 100% } ul { background: #fff4d6; padding: .6rem 2rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .9rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap }
@@ -39,6 +39,7 @@ def render(fit: "Fit") -> str:
             )
     title = f"physmle: {escape(fit.model)}"
     return (
-        '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        '<!doctype html><html lang="en"><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width">'
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>{summary.html(fit)}{''.join(parts)}</html>\n"
     )

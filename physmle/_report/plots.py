@@ -51,7 +51,10 @@ def _literal(text: str) -> str:
 def _map(
     axes: Any, places: Measurements, values: Array, title: str, shape: tuple[int, ...] = (), **style: Any
 ) -> Array:
-    """Colours the places by their values, as an image if they fill a grid. Returns the plotted coordinates."""
+    """Colours the places by their values, as an image if they fill a grid.
+
+    Returns the plotted coordinates.
+    """
     schema, position = places.schema, places.coordinates.copy()
     labels = [
         _literal(f"{name} ({schema.units[name]})" if name in schema.units else name) for name in schema.coords
@@ -134,12 +137,8 @@ def _data(fit: "Fit") -> Figure:
     suffix = f" ({data.schema.replicate} {at[data.schema.replicate]})" if data.schema.replicate else ""
     if sorted(problem.outputs) == ["u", "v"]:
         figure, (axes,) = _panels(1)
-        _wind(
-            axes,
-            places,
-            *(data.values[rows, problem.outputs.index(name)] for name in "uv"),
-            f"observed wind{suffix}",
-        )
+        u, v = (data.values[rows, problem.outputs.index(name)] for name in "uv")
+        _wind(axes, places, u, v, f"observed wind{suffix}")
         return figure
     figure, panels = _panels(len(problem.outputs))
     for axes, name, values in zip(panels, data.schema.values, data.values[rows].T, strict=True):

@@ -23,7 +23,8 @@ def html(fit: "Fit") -> str:
     lines += ["<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows]
     title, *facts = map(escape, _facts(fit))
     warnings = "".join(f"<li><b>Warning:</b> {escape(each)}</li>" for each in fit.warnings)
-    return f"<div><p><b>{title}</b><br>{'<br>'.join(facts)}</p><table>{''.join(lines)}</table>{warnings and f'<ul>{warnings}</ul>'}</div>"
+    head = f"<p><b>{title}</b><br>{'<br>'.join(facts)}</p>"
+    return f"<div>{head}<table>{''.join(lines)}</table>{warnings and f'<ul>{warnings}</ul>'}</div>"
 
 
 def aligned(rows: list[list[str]]) -> str:
@@ -42,8 +43,10 @@ def _facts(fit: "Fit") -> list[str]:
     )
     scale = "" if fit.transform == "none" else f" of the {fit.transform} values"
     facts = [
-        f"{fit.model}: {outcome}; n = {fit.n:,}; {fit.engine} engine, {fit.products:,} products, {fit.seconds:.1f} s",
-        f"{'restricted ' * fit.reml}log-likelihood{scale} {fit.loglik:.6f} (error under {fit.loglik_error:.1g}); AIC {fit.aic:.2f}",
+        f"{fit.model}: {outcome}; n = {fit.n:,}; {fit.engine} engine, {fit.products:,} products, "
+        f"{fit.seconds:.1f} s",
+        f"{'restricted ' * fit.reml}log-likelihood{scale} {fit.loglik:.6f} (error under "
+        f"{fit.loglik_error:.1g}); AIC {fit.aic:.2f}",
     ]
     details: dict[str, Any] = {
         "options": fit.options,

@@ -48,7 +48,10 @@ class Kriging:
         self._regression = (targets.design - carried[:, 1:]) @ np.linalg.cholesky(at.coefficient_covariance)
 
     def exact_variance(self) -> Array:
-        """Two products with K for each target. The form is stationary, so an inexact factor enters squared."""
+        """Two products with K for each target.
+
+        The form is stationary, so an inexact factor enters squared.
+        """
         variance = (self._regression**2).sum(axis=1)
         for part in column_blocks(len(variance), BLOCK_WIDTH * self._team.size):
             units = self._mixing[part].T.toarray()
@@ -71,7 +74,10 @@ class Kriging:
         return (self._regression**2).sum(axis=1) + squares / samples
 
     def draws(self, count: int, seed: Sequence[int], shared: Array) -> Array:
-        """Conditional draws, shape (t, count). `shared` is white noise for the regression, shape (q, count)."""
+        """Conditional draws, shape (t, count).
+
+        `shared` is white noise for the regression, shape (q, count).
+        """
         blocks = column_blocks(count, BLOCK_WIDTH * self._team.size)
         errors = np.hstack([self._errors(range(count)[part], [*seed, 1]) for part in blocks])
         return self.mean[:, None] + errors + self._regression @ shared

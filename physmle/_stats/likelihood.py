@@ -147,7 +147,8 @@ class Evaluation:
         names, team, count = self._names, self._likelihood.team, len(self._names)
         if not names:
             return Derivatives(np.zeros(0), np.zeros((0, 0)))
-        first, second, shortfalls = np.zeros(count), np.zeros((count, count)), []
+        first, second = np.zeros(count), np.zeros((count, count))
+        shortfalls: list[str] = []
         reml = self._likelihood.reml and self.solved_design.size > 0
         solved = np.column_stack([self.weights, self.solved_design]) if reml else self.weights[:, None]
         moved = np.empty((count, *solved.shape))

@@ -52,7 +52,8 @@ class Regression:
                     self.names.append(name)
                 else:
                     self.notes.append(
-                        f"{name} is left out of the regression: it is constant, or collinear with earlier terms"
+                        f"{name} is left out of the regression: it is constant, or collinear with "
+                        "earlier terms"
                     )
             blocks.append((kept, change[:, kept]))
         self._changes = [change for _, change in blocks]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.optimize
@@ -76,6 +77,7 @@ class Search:
         self._likelihood, self._space, self._tolerance, self.rough = likelihood, space, tolerance, rough
         self._point, self._radius, self.steps = space.point(start), 1.0, 0
         self._secants: list[tuple[Array, Array]] = []
+        self._reported: Iterate | None = None
         self._adopt(self._visit(self._point))
 
     def run(self, most: int, report: Callable[[Maximum], None], until_near: bool = False) -> Maximum:
@@ -83,14 +85,18 @@ class Search:
         failure = None
         while True:
             state = self._state()
-            report(state)
+            if state.iterate is not self._reported:
+                self._reported = state.iterate
+                report(state)
             if self.rough and state.distance < NEAR:
                 if until_near:
                     values = self._space.values(self._point + self._step())
                     return replace(state, iterate=replace(state.iterate, values=values))
-                self.rough, self._secants = False, []
+                self.rough, radius = False, self._radius
                 if self._advance(attempts=1) is not None:
                     self._adopt(self._visit(self._point))
+                # That step compared a probed score with an accurate one, so nothing is learnt from it.
+                self._secants, self._radius = [], radius
             elif not self.rough and state.distance < CONVERGED:
                 return state
             elif self.steps >= most or failure:
@@ -155,14 +161,8 @@ class Search:
         for _ in range(attempts):
             step, old = self._step(), self._iterate
             expected = self._score @ step - step @ self._curvature() @ step / 2
-            needed = old.loglik - min(old.error, 0.3) + 1e-4 * expected - 1e-13 * abs(old.loglik)
             try:
-                new = self._visit(
-                    self._point + step,
-                    lambda loglik, error, bar=needed: (
-                        loglik + min(error, 0.3) >= bar and error < max(1.0, 2 * self._iterate.error)
-                    ),
-                )
+                new = self._visit(self._point + step, partial(_improves, old, 1e-4 * expected))
             except NumericalError as error:
                 new, reason = None, str(error)
             length = min(np.abs(step).max(), self._radius)
@@ -182,7 +182,9 @@ class Search:
         return reason
 
     def _state(self) -> Maximum:
-        """Projects the Fisher step: in a logarithm, a step of -1 is the linear step that lands on the bound."""
+        """Projects the Fisher step: in a logarithm, a step of -1 is the linear step that lands on
+        the bound.
+        """
         space, point = self._space, self._point
         towards = np.array([axis.towards_bound(each) for axis, each in zip(space.axes, point, strict=True)])
         low = np.maximum(space.low - point, np.where(towards < 0, -1, -1e12))
@@ -193,11 +195,21 @@ class Search:
         return Maximum(self._iterate, float(np.sqrt(max(step @ self._fisher @ step, 0))), edges, self.steps)
 
 
+def _improves(old: Iterate, gain: float, loglik: float, error: float) -> bool:
+    """Whether a value is `gain` higher, as far as the errors can tell, and is still known well enough."""
+    slack = min(old.error, 0.3) + min(error, 0.3) + 1e-13 * abs(old.loglik)
+    return loglik + slack >= old.loglik + gain and error < max(1.0, 2 * old.error)
+
+
 def _best_step(score: Array, curvature: Array, low: Array, high: Array) -> Array:
     """Maximises sᵀd - dᵀBd/2 over a box. A slight ridge keeps flat directions still."""
-    if not len(score):
-        return score
-    size = np.sqrt(np.maximum(np.diagonal(curvature), 1e-60))
+    felt = np.diagonal(curvature) > 1e-60
+    if not felt.all() or not len(score):
+        step = np.zeros(len(score))
+        if felt.any():
+            step[felt] = _best_step(score[felt], curvature[np.ix_(felt, felt)], low[felt], high[felt])
+        return step
+    size = np.sqrt(np.diagonal(curvature))
     values, vectors = np.linalg.eigh(curvature / np.outer(size, size))
     root = np.sqrt(np.maximum(values, 0) + 1e-9)
     bounds = (low * size, np.maximum(high, low + 1e-12) * size)

@@ -1,0 +1,27 @@
+# Each target sets up what it needs. PYTHON=/path/to/python chooses the interpreter.
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+RANKS ?= 2
+export PATH := $(BIN):$(PATH)
+
+.PHONY: setup demo test lint clean
+
+setup: $(VENV)/.ready
+
+$(VENV)/.ready: pyproject.toml constraints.txt .ci/setup
+	bash .ci/setup "$(VENV)"
+	touch "$@"
+
+demo: setup
+	"$(BIN)/mpirun" -n $(RANKS) "$(BIN)/python" demos/wind.py
+
+test: setup
+	"$(BIN)/python" -m pytest -q -n 2
+
+lint: setup
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+
+clean:
+	rm -rf "$(VENV)" build *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache

@@ -1,0 +1,104 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import oracle
+import physmle
+from physmle._mesh.reading import read_mesh
+from support import DATA
+
+TARGETS = np.random.default_rng(0).uniform(-5, 5, (40, 2))
+
+
+def elements(name):
+    mesh = read_mesh(DATA / name)
+    return oracle.P1(mesh.points, mesh.cells)
+
+
+def matern_case():
+    frame, e, values = (
+        pd.read_csv(DATA / "adr.csv"),
+        elements("wind.msh"),
+        {"sigma": 3, "length": 2, "noise": 0.01},
+    )
+    frame = frame[:300]
+    maps = {"concentration": e.at(TARGETS)}
+    return (
+        frame,
+        {"mesh": DATA / "wind.msh", "set": values},
+        e.at(frame[["x", "y"]].to_numpy()),
+        maps,
+        np.zeros(676),
+        9 * e.matern(2),
+    )
+
+
+def wind_case():
+    frame, e = pd.read_csv(DATA / "wind.csv"), elements("wind.msh")
+    values = {"rho": 0.7, "sigma_phi": 1, "sigma_chi": 0.3, "length": 0.5, "noise": 0.5}
+    (seen, fields), (u, v) = (
+        e.wind(frame[["x", "y"]].to_numpy(), 0.5, **values),
+        np.split(e.wind(TARGETS, 0.5, **values)[0], 2),
+    )
+    maps = {"u": u, "v": v, "chi": np.kron([0, 1], e.at(TARGETS)), "u_rotational": u * np.repeat([1, 0], 676)}
+    return (
+        frame,
+        {"mesh": DATA / "wind.msh", "set": values, "options": {"step": 0.5}},
+        seen,
+        maps,
+        np.zeros(1352),
+        fields,
+    )
+
+
+def adr_case():
+    frame, e, outer = pd.read_csv(DATA / "adr.csv"), elements("adr_domain.msh"), elements("adr_field.msh")
+    advection = e.assemble(
+        np.einsum("c,ik,ckd,cdj->cij", e.volumes, e.moments(2), e.points[e.cells] + 5, e.gradients)
+    )
+    source = outer.at(e.points)
+    state = np.linalg.solve(0.05 * e.stiffness + advection + 0.5 * e.mass, e.mass @ source)
+    keywords = {
+        "mesh": DATA / "adr_domain.msh",
+        "field_mesh": DATA / "adr_field.msh",
+        "options": {"stabilization": "none"},
+    }
+    keywords["set"] = {"sigma": 1, "length": 1, "diffusivity": 0.05, "noise": 0.3}
+    maps = {"concentration": e.at(TARGETS) @ state, "source": e.at(TARGETS) @ source}
+    mean = 20 * np.exp(-(outer.points**2).sum(axis=1) / 8)
+    return frame, keywords, e.at(frame[["x", "y"]].to_numpy()) @ state, maps, mean, outer.matern(1)
+
+
+@pytest.mark.parametrize("engine", ["dense", "hodlr"])
+@pytest.mark.parametrize(("model", "case"), [("matern", matern_case), ("wind", wind_case), ("adr", adr_case)])
+def test_predictions_match_dense_kriging(model, case, engine):
+    frame, keywords, seen, maps, mean, fields = case()
+    y = frame.iloc[:, 2:].to_numpy().T.ravel() - seen @ mean
+    covariance = seen @ fields @ seen.T + keywords["set"]["noise"] ** 2 * np.eye(len(y))
+    fit = physmle.evaluate(model, frame, mean="none", engine=engine, order=0, **keywords)
+    exact, sampled = (
+        fit.predict(TARGETS, outputs=list(maps), **how) for how in ({}, {"samples": 4000, "draws": 200})
+    )
+    assert exact.sd_error == 0 and sampled.sd_error == pytest.approx(0.0112, abs=1e-4)
+    for name, rows in maps.items():
+        update, sd = oracle.krige(y, covariance, rows @ fields @ seen.T, np.diagonal(rows @ fields @ rows.T))
+        assert np.abs((exact[f"{name}_mean"] - rows @ mean - update) / sd).max() < 1e-3
+        assert np.abs(exact[f"{name}_sd"] / sd - 1).max() < 1e-3
+        assert np.abs(sampled[f"{name}_sd"] / sd - 1).max() < 0.05
+        draws = sampled.to_frame().filter(regex=f"^{name}_draw").to_numpy()
+        assert np.mean(((draws.T - rows @ mean - update) / sd) ** 2) == pytest.approx(1, abs=0.1)
+
+
+def test_the_cost_of_a_map_does_not_grow_with_its_pixels(monkeypatch):
+    from physmle._fem.solver import BlockSolver
+
+    frame, keywords, *_ = adr_case()
+    fit, solve, columns = physmle.evaluate("adr", frame[:50], order=0, **keywords), BlockSolver.solve, []
+    monkeypatch.setattr(
+        BlockSolver,
+        "solve",
+        lambda self, block, *a, **k: columns.append(block.shape[1]) or solve(self, block, *a, **k),
+    )
+    found = fit.predict(grid=200)
+    assert sum(columns) < len(found["concentration_sd"]) == 40_000 and (found["concentration_sd"] >= 0).all()
+    assert "relative standard error is 1.1%" in found.warnings[0]

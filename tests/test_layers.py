@@ -1,0 +1,55 @@
+"""The covariance operator is the waist: nothing past it needs FEniCSx."""
+
+import re
+import subprocess
+import sys
+
+import physmle
+from support import ROOT
+
+WITHOUT_FENICS = """
+import sys
+sys.modules.update(dict.fromkeys("dolfinx dolfinx_solver ufl basix petsc4py mpi4py".split()))
+import numpy as np, physmle
+
+class Exponential(physmle.BlackBox):
+    sigma = physmle.Parameter(lower=0)
+    def covariance(self, points, block):
+        return self.sigma**2 * np.exp(-np.abs(points - points.T)) @ block
+
+data = physmle.simulate(Exponential, np.linspace(0, 60, 600), set={"sigma": 2, "noise": 0.5}).to_frame()
+fits = [physmle.fit(Exponential, data, engine=engine) for engine in ("dense", "hodlr")]
+assert all(fit.converged and "finite differences" in fit.warnings[0] for fit in fits)
+assert abs(fits[0].loglik - fits[1].loglik) < 0.01 and abs(fits[1].parameters["sigma"].value - 2) < 0.5
+assert fits[0].predict(grid=9)["value_sd"].max() < 0.6
+try:
+    physmle.fit("matern", data)
+except physmle.InputError as error:
+    print(error)
+"""
+
+
+def test_only_the_fem_package_imports_fenics():
+    importing = [
+        path.relative_to(ROOT / "physmle").parts[0]
+        for path in (ROOT / "physmle").rglob("*.py")
+        if re.search(r"^\s*(from|import) (dolfinx|ufl|basix|petsc4py)", path.read_text(), re.MULTILINE)
+    ]
+    assert set(importing) == {"_fem"}
+
+
+def test_a_black_box_fits_without_fenics_and_a_model_lists_the_routes():
+    done = subprocess.run([sys.executable, "-c", WITHOUT_FENICS], capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    assert "conda" in done.stdout and "apt install" in done.stdout
+
+
+def test_built_in_models_are_short_and_use_the_public_api_alone():
+    for path in (ROOT / "models").glob("[a-z]*.py"):
+        text = path.read_text()
+        assert len(text.splitlines()) <= 60 and not re.search(r"petsc4py|mpi4py|derivative\(", text)
+        assert set(re.findall(r"physmle\.(\w+)", text)) <= set(physmle.__all__)
+
+
+def test_every_public_name_exists_and_is_documented():
+    assert all(getattr(physmle, name).__doc__ for name in physmle.__all__)

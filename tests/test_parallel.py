@@ -1,0 +1,85 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import oracle
+from support import DATA, reference, run
+
+SCRIPT = """
+import json, sys
+from physmle._cli import main
+for engine in ("dense", "hodlr"):
+    assert main([*sys.argv[1:], "--engine", engine, "--out", engine + ".json"]) == 0
+"""
+FAILING = """
+import physmle
+from mpi4py import MPI
+from support import Kernel, kernel_data
+
+class Failing(Kernel):
+    calls = []
+    def covariance(self, points, block):
+        self.calls.append(1)
+        if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1 and len(self.calls) > 2:
+            raise OSError("the licence server is down")
+        return super().covariance(points, block)
+
+for engine in ("dense", "hodlr"):
+    try:
+        physmle.fit(Failing, kernel_data(600), engine=engine)
+    except physmle.InputError as error:
+        messages = MPI.COMM_WORLD.allgather(str(error))
+        assert len(set(messages)) == 1 and "licence server" in messages[0], messages
+    else:
+        raise SystemExit("no error")
+"""
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("name", ["wind", "adr"])
+def test_reference(name, ranks, tmp_path):
+    expected, arguments = reference(name)
+    done = run(ranks, "-c", SCRIPT, *arguments)
+    assert done.returncode == 0, done.stderr
+    dense, hodlr = (json.loads((tmp_path / f"{each}.json").read_text()) for each in ("dense", "hodlr"))
+    assert dense["free"] == hodlr["free"] == expected["free"]
+    assert dense["loglik"] == pytest.approx(expected["loglik"], abs=1e-8)
+    for key in ("score", "fisher"):
+        assert np.abs(np.subtract(dense[key], expected[key])).max() < 1e-6 * np.abs(expected[key]).max()
+    assert abs(hodlr["loglik"] - expected["loglik"]) <= hodlr["loglik_error"] <= 0.01
+    assert oracle.score_error(hodlr["score"], expected["score"], expected["fisher"]) < 0.01
+    assert oracle.information_error(hodlr["fisher"], expected["fisher"]) < 0.05
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_an_error_on_one_rank_reaches_all(ranks):
+    done = run(ranks, "-c", FAILING, timeout=120)
+    assert done.returncode == 0, done.stderr
+
+
+def test_an_uncaught_error_on_one_rank_ends_the_job():
+    script = "from physmle._parallel import world\nassert world().rank == 0, 'lost'\nworld().sum(1)"
+    done = run(2, "-c", script, timeout=60)
+    assert done.returncode != 0 and "lost" in done.stderr
+
+
+def test_bad_input_is_said_once_with_no_traceback():
+    done = run(3, "-m", "physmle", "fit", "wind", "absent.csv", timeout=60)
+    assert done.returncode == 2 and done.stderr.count("absent.csv") == 1 and "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("rows", [40, 400])  # with 40, two of three ranks own no leaf
+def test_fits_and_maps_do_not_depend_on_the_number_of_ranks(rows):
+    pd.read_csv(DATA / "wind.csv")[:rows].to_csv("d.csv", index=False)
+    script = f"""
+import sys, physmle
+held = dict(rho=0.7, length=0.5)
+fit = physmle.fit("wind", "d.csv", mesh={str(DATA / "wind.msh")!r}, engine="hodlr", fix=held, loo=True)
+fit.predict(grid=5, outputs="u, phi", draws=1, samples=50).save(sys.argv[1])
+"""
+    for ranks in (1, 3):
+        done = run(ranks, "-c", script, f"{ranks}.csv")
+        assert done.returncode == 0, done.stderr
+    assert np.allclose(pd.read_csv("1.csv"), pd.read_csv("3.csv"), atol=2e-3)
