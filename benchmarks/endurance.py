@@ -21,7 +21,12 @@ def repeat(count: int) -> list[tuple[int, float, int]]:
     for done in range(1, count + 1):
         values = {"length": 1 + done / count, "decay": 0.5 + done / count}
         physmle.evaluate(
-            "adr", data, set=values, free="decay", cell_size=2.5, engine=("dense", "hodlr")[done % 2]
+            "adr",
+            data,
+            set=values,
+            options={"stabilization": "none"},
+            cell_size=2.5,
+            engine=("dense", "hodlr")[done % 2],
         )
         if done in (1, count // 10, count // 3, 2 * count // 3, count):
             resident = (

@@ -229,7 +229,8 @@ def _result(
     if maximum and space.names and diagnostics.is_white(problem, iterate.loglik):
         doubtful |= dict.fromkeys(space.names, "")
         warnings.append(
-            "white noise fits these data about as well: they show no spatial structure, so no interval is given"
+            "white noise fits these data about as well: they show no spatial structure, so no "
+            "interval is given"
         )
     wald = uncertainty.Wald({}, {}, [])
     if derivatives and order == 2 and space.names:

@@ -1,6 +1,7 @@
 """Turns cells, as people type them, into numbers, dates and labels."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 
@@ -47,7 +48,8 @@ _NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{2}|\d{4})\b")
 
 def tidy(cell: str) -> str:
     """A number without typographic minus signs, spaces between digits, and spreadsheet quoting."""
-    cell = re.sub(r'^="(.*)"$|^\'', r"\1", cell.replace("\u2212", "-"))
+    cell = re.sub(r'^="(.*)"$|^\'', r"\1", unicodedata.normalize("NFKC", cell).replace("\u2212", "-"))
+    cell = re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", cell)  # accountants' negatives
     return re.sub(r"(?<=\d)[dD](?=[+-]\d+$)", "e", re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", cell))
 
 
@@ -118,7 +120,10 @@ def _parse(table: Table, name: str, cells: Array, blank: Array) -> Array:
         raise kept.fault(
             np.array([each == {rare} for each in marks]), f"{name} mixes decimal points and decimal commas"
         )
-    mark = shown.pop() if shown else table.decimal
+    # Other columns say little of one in which every cell has the other mark.
+    other = "." if table.decimal == "," else ","
+    is_own = not table.decimal_is_given and all(other in cell for cell in tidied)
+    mark = shown.pop() if shown else "" if is_own else table.decimal
     if not mark and (unclear := np.array([bool(set(cell) & {".", ","}) for cell in tidied])).any():
         example = tidied[int(np.argmax(unclear))]
         raise kept.fault(

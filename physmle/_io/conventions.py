@@ -71,7 +71,13 @@ def coordinates(source: Source, dimension: int, values: Sequence[str] | None) ->
         names = _with_roles(source, roles, "--coords")
         if names and not set(names) & set(values or ()):
             measured = sum(source.headers[name].numeric for name in names)
-            if measured <= spare and (len(names) > 1 or dimension == 1 or spare <= 1 + len(values or ())):
+            # A lone x serves only if nothing is left over that could be a second coordinate.
+            others = [
+                name for name in source.headers if name not in (values or ()) and has_role(source, name, "y")
+            ]
+            if measured <= spare and (
+                len(names) > 1 or dimension == 1 or (spare <= 1 + len(values or ()) and not others)
+            ):
                 return names
     raise InputError(
         f"{source.label}: which of {listing(source.headers, 20)} are the coordinates? Name them with --coords"

@@ -50,6 +50,7 @@ class Table:
         lines: Its line in a text file, or None.
         decimal: The decimal mark that the file shows, or "" if it shows none.
         grid: For rows that fill a grid, each dimension's name and coordinate values.
+        decimal_is_given: The user named the decimal mark.
     """
 
     label: str
@@ -59,6 +60,7 @@ class Table:
     lines: Array | None = None
     decimal: str = "."
     grid: Mapping[str, Array] = field(default_factory=dict)
+    decimal_is_given: bool = False
 
     def table(self, axes: Sequence[str], others: Sequence[str]) -> "Table":
         return self
@@ -94,7 +96,7 @@ def find(source: Source, name: str) -> str:
 
 def split_units(title: str) -> tuple[str, str]:
     """`speed (m/s)`, `speed [m/s]` and `speed[unit="m/s"]` all give ("speed", "m/s")."""
-    match = re.fullmatch(r'(.*\S)\s*\[(?:units?\s*=\s*)?"?([^\]"]*)"?\]|(.*\S)\s*\(([^()]*)\)', title)
+    match = re.fullmatch(r'(.*\S)\s*\[(?:units?\s*=\s*)?"?([^\]"]*)"?\]|(.*\S)\s*\(([^()]*)\)', title, re.I)
     if match is None or (match[3] or "") in ("sqrt", "log", "log10", "exp", "abs"):
         return title, ""
     return match[1] or match[3], (match[2] or match[4] or "").strip()

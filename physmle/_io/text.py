@@ -64,7 +64,15 @@ def read_text(path: Path, decimal: str | None = None) -> Table:
         commas = any("," in "".join(cells[name]) for name, header in headers.items() if header.numeric)
         marks = {"" if separator == ";" or commas else "."}
     lines = np.array([line for line, _ in body])
-    return Table(str(path), headers, cells, np.arange(1, len(body) + 1), lines, decimal or marks.pop())
+    return Table(
+        str(path),
+        headers,
+        cells,
+        np.arange(1, len(body) + 1),
+        lines,
+        decimal or marks.pop(),
+        decimal_is_given=bool(decimal),
+    )
 
 
 def _unpack(path: Path) -> bytes:
@@ -184,6 +192,10 @@ def _header_and_body(records: list[Record], path: Path) -> tuple[list[str], list
             rows.append((line, cells))
     # Notes under the table, such as its source, fill one cell.
     while len(rows) > 1 and len(titles) > 1 and not _numbers_in(rows[-1][1]) and _filled(rows[-1][1]) <= 1:
+        rows.pop()
+    if len(rows) > 1 and re.fullmatch(
+        r"(grand )?(totals?|sum|mean|average):?", rows[-1][1][0], re.IGNORECASE
+    ):
         rows.pop()
     return titles, _padded(units, len(titles)), rows
 
