@@ -121,6 +121,27 @@ def header(*titles: str) -> None:
     print("|" + "---|" * len(titles))
 
 
+def chart(name: str, title: str, bars: dict[str, tuple[float, float | None]]) -> None:
+    """Saves docs/figures/NAME.svg: a bar for each measured number, and a tick at its target."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 0.9 + 0.38 * len(bars)), layout="constrained")
+    axes = figure.add_subplot(title=title)
+    axes.bar_label(
+        axes.barh(list(bars), [value for value, _ in bars.values()], height=0.6), fmt="%.3g", padding=3
+    )
+    for position, (_, target) in enumerate(bars.values()):
+        if target is not None:
+            axes.vlines(target, position - 0.45, position + 0.45, color="tab:red")
+    axes.margins(x=0.12)
+    axes.invert_yaxis()
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": name}):
+        figure.savefig(
+            Path(__file__).parents[1] / "docs" / "figures" / f"{name}.svg", metadata={"Date": None}
+        )
+
+
 def _work(path: Path) -> None:
     import physmle
 

@@ -88,10 +88,17 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any], str]]] = {
         "--model": ("p", {"metavar": "MODEL"}, "the fitted plugin, if it cannot be found or is not yours"),
     },
     "computation": {
-        "--engine": ("fe", {"metavar": "auto|hodlr|dense"}, "default auto"),
+        "--engine": ("fe", {"metavar": "auto|hodlr|dense|sparse"}, "default auto"),
         "--tol": ("fe", {"type": float, "metavar": "T"}, "the log-likelihood's largest error; default 0.01"),
         "--order": ("e", {"type": int, "metavar": "0|1|2"}, "value; and score; and information (default)"),
         "--max-steps": ("f", {"type": int, "metavar": "N"}, "of the optimiser; default 100"),
+        "--checkpoint": ("f", _FILE, "write each step here, and go on from it if it exists"),
+        "--max-memory": ("fe", {"metavar": "GB"}, "for all ranks on one machine; default what is free"),
+        "--ranks-per-solve": (
+            "fe",
+            {"type": int, "metavar": "R"},
+            "ranks that share each factor; default 1 if it fits",
+        ),
         "--seed": ("fescp", {"type": int, "metavar": "S"}, "default 0"),
         "--petsc": ("fesc", {"metavar": "OPTIONS"}, "as in --petsc='-pde_ksp_type cg -pde_pc_type gamg'"),
     },

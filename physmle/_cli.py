@@ -13,7 +13,7 @@ from physmle._arguments import parser
 from physmle._errors import InputError, PhysmleError
 from physmle._runtime import mpi, versions
 
-_INPUTS = ("data", "points", "fit", "mesh", "field_mesh", "outline")
+_INPUTS = ("data", "points", "fit", "mesh", "field_mesh", "outline", "checkpoint")
 _OUTPUTS = ("out", "report", "residuals", "plot")
 
 

@@ -2,13 +2,17 @@ import os
 from pathlib import Path
 
 import pytest
+import scipy.linalg  # noqa: F401 - loads the BLAS libraries whose threads are limited below
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import physmle  # noqa: F401 - must come before dolfinx
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+# Tests run side by side, and idle BLAS threads would spin against each other.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+threadpool_limits(1)
 
 
 @pytest.fixture(scope="session")

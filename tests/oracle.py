@@ -4,7 +4,7 @@ import itertools
 import math
 
 import numpy as np
-from scipy.stats import multivariate_normal
+import scipy.linalg
 
 
 class P1:
@@ -60,13 +60,19 @@ class P1:
         )
 
 
+def _density(residual, covariance):
+    lower = np.linalg.cholesky(covariance)
+    white = scipy.linalg.solve_triangular(lower, residual, lower=True)
+    return -np.log(np.diagonal(lower)).sum() - (white @ white + len(white) * np.log(2 * np.pi)) / 2
+
+
 def loglik(y, mean, covariance, design=None, reml=False):
     residual = y - mean
     if design is None:
-        return multivariate_normal.logpdf(residual, cov=covariance)
+        return _density(residual, covariance)
     solved = np.linalg.solve(covariance, design)
     residual = residual - design @ np.linalg.solve(design.T @ solved, solved.T @ residual)
-    value = multivariate_normal.logpdf(residual, cov=covariance)
+    value = _density(residual, covariance)
     return value + reml * (design.shape[1] * np.log(2 * np.pi) - np.linalg.slogdet(design.T @ solved)[1]) / 2
 
 

@@ -33,7 +33,7 @@ def test_only_the_fem_package_imports_fenics():
     importing = [
         path.relative_to(ROOT / "physmle").parts[0]
         for path in (ROOT / "physmle").rglob("*.py")
-        if re.search(r"^\s*(from|import) (dolfinx|ufl|basix|petsc4py)", path.read_text(), re.MULTILINE)
+        if re.search(r"^\s*(from|import) (dolfinx|ufl|basix)", path.read_text(), re.MULTILINE)
     ]
     assert set(importing) == {"_fem"}
 

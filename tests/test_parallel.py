@@ -10,8 +10,9 @@ from support import DATA, reference, run
 SCRIPT = """
 import json, sys
 from physmle._cli import main
-for engine in ("dense", "hodlr"):
+for engine in ["dense", "hodlr"] + ["sparse"] * ("wind" in sys.argv):
     assert main([*sys.argv[1:], "--engine", engine, "--out", engine + ".json"]) == 0
+assert main([*sys.argv[1:], "--engine", engine, "--order", "0", "--out", "value.json"]) == 0
 """
 FAILING = """
 import physmle
@@ -37,11 +38,11 @@ for engine in ("dense", "hodlr"):
 """
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize(("ranks", "ranks_per_solve"), [(1, 1), (2, 1), (3, 1), (4, 2)])
 @pytest.mark.parametrize("name", ["wind", "adr"])
-def test_reference(name, ranks, tmp_path):
+def test_reference(name, ranks, ranks_per_solve, tmp_path):
     expected, arguments = reference(name)
-    done = run(ranks, "-c", SCRIPT, *arguments)
+    done = run(ranks, "-c", SCRIPT, *arguments, "--ranks-per-solve", ranks_per_solve)
     assert done.returncode == 0, done.stderr
     dense, hodlr = (json.loads((tmp_path / f"{each}.json").read_text()) for each in ("dense", "hodlr"))
     assert dense["free"] == hodlr["free"] == expected["free"]
@@ -51,6 +52,11 @@ def test_reference(name, ranks, tmp_path):
     assert abs(hodlr["loglik"] - expected["loglik"]) <= hodlr["loglik_error"] <= 0.01
     assert oracle.score_error(hodlr["score"], expected["score"], expected["fisher"]) < 0.01
     assert oracle.information_error(hodlr["fisher"], expected["fisher"]) < 0.05
+    if name == "wind":
+        sparse, value = (json.loads((tmp_path / f"{each}.json").read_text()) for each in ("sparse", "value"))
+        assert [sparse["loglik"], value["loglik"]] == pytest.approx([expected["loglik"]] * 2, abs=1e-8)
+        assert oracle.score_error(sparse["score"], expected["score"], expected["fisher"]) < 1e-5
+        assert oracle.information_error(sparse["fisher"], expected["fisher"]) < 0.05
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])

@@ -1,7 +1,6 @@
 """`fit` and `evaluate`."""
 
-import itertools
-import sys
+import contextlib
 import time
 from dataclasses import replace
 from typing import Any
@@ -9,25 +8,24 @@ from typing import Any
 import numpy as np
 
 from physmle._api import diagnostics
+from physmle._api.checkpoint import Checkpoint
+from physmle._api.climbing import climb, say, tolerated, without_sparse
 from physmle._api.meshing import working
 from physmle._api.problem import Problem, Start, prepare
 from physmle._api.result import Estimate, Fit
 from physmle._api.settings import opened, settings_from, whole_number
 from physmle._api.storage import Stored
-from physmle._covariance.operator import Values
 from physmle._engines.interface import Effort
-from physmle._errors import InputError, NumericalError, listing, unknown
+from physmle._errors import InputError, listing, unknown
 from physmle._io.data import Names, listed
+from physmle._io.writing import PathLike
 from physmle._model import registry
 from physmle._model.base import declared, is_noise
 from physmle._model.declarations import Option
 from physmle._parallel import world
 from physmle._stats import uncertainty
-from physmle._stats.scoring import Iterate, Maximum, Search, visit
+from physmle._stats.scoring import INTERRUPTED, Iterate, Maximum, visit
 from physmle._stats.space import Space
-
-# The search stops at a noise this far under the data's spread, and a length this far over their extent.
-_LEAST_NOISE, _MOST_LENGTH = 1e-4, 10
 
 
 def evaluate(
@@ -50,7 +48,13 @@ def evaluate(
     with working(settings.petsc):
         start = prepare(model, opened(data, keywords), settings)
         problem, space = start.problem, Space(start.parameters.axes, start.parameters.values)
-        iterate = visit(problem.likelihood, start.parameters.values, space.names, settings.tol, effort)
+        iterate = None
+        with contextlib.suppress(*tolerated(problem, settings)):
+            iterate = visit(problem.likelihood, start.parameters.values, space.names, settings.tol, effort)
+        if tolerated(problem, settings) and (iterate is None or iterate.error > settings.tol):
+            start, problem = without_sparse(start, problem, settings)
+            iterate = visit(problem.likelihood, start.parameters.values, space.names, settings.tol, effort)
+        assert iterate is not None
         result = _result(start, problem, space, iterate, None, order)
         return _finished(diagnostics.with_validation(result) if loo else result, began)
 
@@ -63,6 +67,7 @@ def fit(
     check_mesh: bool = False,
     loo: bool = False,
     max_steps: int = 100,
+    checkpoint: PathLike | None = None,
     **keywords: Any,
 ) -> Fit:
     """Maximises the likelihood. Collective: every rank calls it, and gets the same result.
@@ -74,6 +79,7 @@ def fit(
         check_mesh: Also find how far each estimate would move if all cells were halved.
         loo: Also score the leave-one-out predictions.
         max_steps: Of the optimiser.
+        checkpoint: A file to write at each step. If it exists, the fit goes on from there.
 
     Keyword Args:
         set: Starting values by name. By default they come from the data's own scales.
@@ -90,11 +96,16 @@ def fit(
         outline: A table or array of a polygon's vertices: the PDE's domain, or with no PDE a
             region in which the mesh is to be fine.
         cell_size: Of the meshes that are built.
-        engine: `"auto"`, `"hodlr"` or `"dense"`.
+        engine: `"auto"`, `"hodlr"`, `"dense"` or `"sparse"`.
         tol: The largest error accepted in the log-likelihood; 0.01 by default.
         seed: Of all random probes; 0 by default.
         petsc: PETSc options, as text or a dictionary.
         progress: Print each step to standard error.
+        ranks_per_solve: How many ranks share each factor of the model; by default the fewest that fit.
+        max_memory: For all ranks on one machine, in GB or as in `"500M"`; by default what is free.
+
+    Returns:
+        The fit. After Ctrl-C, the best point so far, marked as not converged.
 
     Raises:
         InputError: For input that cannot be used.
@@ -111,13 +122,17 @@ def fit(
         _require_enough_data(start)
         if check_mesh and start.planner is None:
             raise InputError("a black-box model has no mesh to check")
-        problem, space, maximum = _climb(start, max_steps, settings.progress)
+        record = None if checkpoint is None else Checkpoint(checkpoint, start)
+        with world().interruptible():
+            start, problem, space, maximum = climb(start, settings, max_steps, record)
         result = _result(start, problem, space, maximum.iterate, maximum, 2)
+        if maximum.failure == INTERRUPTED:
+            return _finished(result, began)
         for name in profiled:
-            _say(settings.progress, f"profiling {name}")
+            say(settings.progress, f"profiling {name}")
             result = diagnostics.with_profile(result, space, maximum.iterate, name)
         if check_mesh:
-            _say(settings.progress, "evaluating on a refined mesh")
+            say(settings.progress, "evaluating on a refined mesh")
             result = diagnostics.with_mesh_check(result, space, maximum.iterate)
         return _finished(diagnostics.with_validation(result) if loo else result, began)
 
@@ -137,75 +152,6 @@ def _require_enough_data(start: Start) -> None:
         )
 
 
-def _climb(start: Start, max_steps: int, progress: bool) -> tuple[Problem, Space, Maximum]:
-    """Climbs, and rebuilds the meshes whenever the lengths call for it."""
-    problem, values, steps, rough = start.problem, dict(start.parameters.values), 0, True
-    began = time.perf_counter()
-    for axis in start.parameters.axes:
-        if not axis.lower < values[axis.name] < axis.upper:  # a bound is infinitely far in the coordinates
-            values[axis.name] = axis.value(
-                axis.coordinate(axis.typical) + (3 if values[axis.name] > axis.lower else -3)
-            )
-
-    def report(state: Maximum) -> None:
-        line = (
-            f"step {steps + state.steps:3d}  loglik {state.iterate.loglik:.3f}  to go "
-            f"{state.distance:7.3g} se"
-        )
-        _say(
-            progress, f"{line}  {_shown(state.iterate.values, space)}  ({time.perf_counter() - began:.1f} s)"
-        )
-
-    for attempt in itertools.count():
-        space = _space(start, problem)
-        try:
-            search = Search(problem.likelihood, space, values, problem.method.tol, rough)
-        except NumericalError as error:
-            raise NumericalError(
-                f"the model cannot be evaluated at {_shown(values, space)}: {error}"
-            ) from None
-        # The first look at the lengths comes before any costly step.
-        maximum = search.run(max_steps - steps, report, until_near=attempt == 0)
-        better = _better_meshes(start, problem, maximum.iterate.values, afresh=attempt < 2)
-        if attempt == 0 and not better:
-            maximum = search.run(max_steps - steps, report)
-            better = _better_meshes(start, problem, maximum.iterate.values, afresh=True)
-        steps, values = steps + maximum.steps, maximum.iterate.values
-        if not better or (maximum.failure and not search.rough):
-            break
-        old, new = problem.discretised.plan, better.discretised.plan
-        assert old is not None and new is not None
-        problem, rough = better, search.rough and old.cell_size != new.cell_size
-        _say(progress, f"new mesh: cells of {new.cell_size:.4g}, margin {new.margin:.4g}")
-    return problem, space, replace(maximum, steps=steps)
-
-
-def _better_meshes(start: Start, problem: Problem, values: Values, afresh: bool) -> Problem | None:
-    """Afresh, the meshes are those that `evaluate` would build.
-
-    Later they only grow, so that rebuilding ends.
-    """
-    old = problem.discretised.plan
-    if start.planner is None or old is None:
-        return None
-    new = start.planner.plan(values, None if afresh else old)
-    return None if (new.cell_size, new.margin) == (old.cell_size, old.margin) else problem.on(new)
-
-
-def _space(start: Start, problem: Problem) -> Space:
-    plan, axes = problem.discretised.plan, []
-    lengths = problem.discretised.graph.length_parameters() if plan else []
-    for axis in start.parameters.axes:
-        if axis.name in start.spreads:
-            axis = replace(axis, least=_LEAST_NOISE * start.spreads[axis.name])
-        elif plan and axis.name in lengths:
-            axis = replace(
-                axis, least=plan.cell_size / 4, most=_MOST_LENGTH * diagnostics.domain_extent(problem)
-            )
-        axes.append(axis)
-    return Space(axes, start.parameters.values)
-
-
 def _result(
     start: Start, problem: Problem, space: Space, iterate: Iterate, maximum: Maximum | None, order: int
 ) -> Fit:
@@ -217,7 +163,7 @@ def _result(
             "errors remain"
         )
     shortfalls = list(derivatives.shortfalls if derivatives else ())
-    if iterate.error > problem.method.tol:
+    if iterate.error > problem.method.tol and not (maximum and maximum.failure == INTERRUPTED):
         shortfalls.append(
             f"the log-likelihood's error, {iterate.error:.2g}, is over the tolerance of "
             f"{problem.method.tol:g}, and higher ranks "
@@ -283,6 +229,7 @@ def _result(
         transform=problem.method.transform,
         reml=problem.method.reml,
         nonlinearity=nonlinearity,
+        engine_reason=start.reason,
         _stored=Stored(problem, values, start.inputs),
     )
 
@@ -291,15 +238,6 @@ def _finished(result: Fit, began: float) -> Fit:
     problem = result._stored.problem()
     return replace(
         result,
-        products=int(world().sum(problem.count.vectors)),
+        products=int(world().sum_lanes(problem.count.vectors)),
         seconds=world().gather(time.perf_counter() - began)[0],
     )
-
-
-def _shown(values: Values, space: Space) -> str:
-    return ", ".join(f"{name} {values[name]:.4g}" for name in space.names) or "the given values"
-
-
-def _say(progress: bool, line: str) -> None:
-    if progress and world().rank == 0:
-        print(line, file=sys.stderr, flush=True)

@@ -1,6 +1,6 @@
 """Puts a model on meshes: the user's, the model's own, or ones built round the sites."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +13,7 @@ from physmle._api.settings import Settings
 from physmle._arrays import Array
 from physmle._covariance.black_box import BlackBoxProcess
 from physmle._covariance.operator import Process, Sites, Values
+from physmle._engines.costs import Workload
 from physmle._errors import InputError
 from physmle._io import extraction
 from physmle._io.data import read
@@ -176,10 +177,14 @@ def _fem() -> Any:
 
 
 @contextmanager
-def working(petsc: str | Mapping[str, Any] = "") -> Iterator[None]:
+def working(petsc: str | Mapping[str, Any] = "", ranks_per_solve: int = 1) -> Iterator[None]:
     """Surrounds each public call: BLAS keeps to one thread a rank, and the PETSc options hold."""
-    with blas_threads(), _fem().petsc_options(petsc) if petsc else nullcontext():
-        yield
+    before, world().ranks_per_solve = world().ranks_per_solve, ranks_per_solve
+    try:
+        with blas_threads(), _fem().petsc_options(petsc) if petsc else nullcontext():
+            yield
+    finally:
+        world().ranks_per_solve = before
 
 
 class Discretised:
@@ -204,6 +209,29 @@ class Discretised:
         with world().together():
             return _fem().process(graph, sites)
 
+    def workload(self, sizes: Sequence[int], sites: Sites, parameters: int, has_noise: bool) -> Workload:
+        work = Workload(tuple(sizes), parameters, sites.positions().shape[1])
+        if self.plan is None:
+            return work
+        graph = self.graph
+        fields = [(len(field.variables), len(field.domain.arrays.points)) for field in graph.fields]
+        latent, states = (
+            sum(count * nodes for count, nodes in fields),
+            [len(each.unknown.x.array) for each in graph.statements],
+        )
+        steps = (
+            int((sites.times.max() - graph.clock.start) / graph.clock.dt) + 2
+            if graph.clock and sites.times is not None
+            else 1
+        )
+        return replace(
+            work,
+            components=0 if states else sum(count for count, _ in fields),
+            solved=2 * latent + 2 * sum(states) * min(max(steps, 1), 20_000),
+            factored=sum(nodes for _, nodes in fields) + 2 * sum(states),
+            latent=latent if has_noise and not states else 0,
+        )
+
     def covers(self, points: Array) -> Array:
         """Where the outputs have values."""
         return (
@@ -226,6 +254,7 @@ class Planner:
             )
         self._trial = _fem().trace(model, geometry.trial_mesh(focus))
         self.notes: list[str] = []
+        self._sizes: dict[tuple[float, float], float] = {}
         has_pde, mesh, fields, region = (
             bool(self._trial.statements),
             geometry.mesh,
@@ -258,7 +287,14 @@ class Planner:
         reach = 2 * float(np.abs(_fem().stencil(self._trial)).max())
         settled = bool(mesh or geometry.cell_size)
         self._base = MeshPlan(
-            focus, cell_size, max(8 * cell_size, reach), settled, has_pde, region, mesh, fields
+            focus,
+            cell_size,
+            max(8 * cell_size, reach, extent_of(focus) / 4),
+            settled,
+            has_pde,
+            region,
+            mesh,
+            fields,
         )
 
     def plan(self, values: Values, at_least: MeshPlan | None = None) -> MeshPlan:
@@ -268,4 +304,4 @@ class Planner:
         ]
         # Many sites say little of a length far under their spacing, so the mesh need not chase one.
         floor = self._base.cell_size if len(self._base.focus) > 20 else 0
-        return (at_least or self._base).suited_to(max(min(lengths), floor), max(lengths))
+        return (at_least or self._base).suited_to(max(min(lengths), floor), max(lengths), self._sizes)

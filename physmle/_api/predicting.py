@@ -77,7 +77,8 @@ def predict(
         with_noise: Predict new measurements, not the signal.
         draws: How many conditional draws to add.
         samples: Estimate the standard deviations from this many simulations. By default they are
-            exact for up to 4,000 values, and from 4,000 simulations for more.
+            exact for up to 4,000 values, and from 4,000 simulations for more. The sparse engine
+            needs none, at any size.
         seed: Of the draws and simulations.
         model: As for `load`.
         reading: `coords`, `select`, `missing`, `decimal` and `date_format`, as for `read`.
@@ -94,7 +95,7 @@ def predict(
         raise InputError("say where to predict with one of POINTS, --grid and --on-mesh")
     stored = (fit if isinstance(fit, Fit) else load(fit, model=model))._stored
     problem = stored.problem()
-    with working(problem.method.petsc):
+    with working(problem.method.petsc, problem.method.ranks_per_solve):
         wanted = _wanted(problem, outputs)
         data, mesh = (opened(points, reading), None) if points is not None else _own_places(problem, grid)
         with world().together():
@@ -114,7 +115,7 @@ def predict_at_data(fit: Fit, rows: Array) -> Prediction:
         if isinstance(value := getattr(data, each.name), np.ndarray)
     }
     layout = Layout(replace(data, **arrays, notes=[]), Table("the data", {}, {}, data.rows[rows]), {})
-    with working(problem.method.petsc):
+    with working(problem.method.petsc, problem.method.ranks_per_solve):
         return _predict(fit._stored, layout, _wanted(problem, None), Request())
 
 
@@ -129,13 +130,7 @@ def _predict(stored: Stored, layout: Layout, wanted: dict[str, str], request: Re
     if not usable.any():
         raise InputError("no point has all covariates and lies within the mesh")
     problem = _meshed_for(problem, places.points[usable], warnings)
-    if (
-        request.samples is None
-        and problem.discretised.plan
-        and np.bincount(places.replicate_numbers()[1][usable]).max() * len(wanted) > SAMPLES
-    ):
-        request = replace(request, samples=SAMPLES)
-    mean, variance, drawn = _krige(
+    mean, variance, drawn, samples = _krige(
         stored, problem, places, np.flatnonzero(usable), list(wanted.values()), request
     )
     columns: dict[str, Array] = {}
@@ -157,10 +152,10 @@ def _predict(stored: Stored, layout: Layout, wanted: dict[str, str], request: Re
         found = _columns(name, parts, problem.method.transform if measured else "none")
         units |= {key: schema.units.get(name, "") for key in found if key.startswith(f"{name}_")}
         columns |= found
-    sd_error = float(1 / np.sqrt(2 * request.samples)) if request.samples else 0.0
-    if request.samples:
+    sd_error = float(1 / np.sqrt(2 * samples)) if samples else 0.0
+    if samples:
         warnings.append(
-            f"standard deviations come from {request.samples:,} simulations; their relative "
+            f"standard deviations come from {samples:,} simulations; their relative "
             f"standard error is {sd_error:.1%}"
         )
     if (error := stored.evaluation(problem).error) > 1:
@@ -279,9 +274,11 @@ def _meshed_for(problem: Problem, points: Array, warnings: list[str]) -> Problem
 
 def _krige(
     stored: Stored, problem: Problem, places: Measurements, rows: Array, outputs: list[str], request: Request
-) -> tuple[Array, Array, Array]:
-    """Means and variances of shape (places, outputs), and draws; NaN outside `rows`."""
-    samples, draws, seed = request.samples, request.draws, request.seed
+) -> tuple[Array, Array, Array, int]:
+    """Means and variances of shape (places, outputs), and draws, NaN outside `rows`; and the
+    simulations used.
+    """
+    used, draws, seed = 0, request.draws, request.seed
     at, observations, team = stored.evaluation(problem), problem.observations, world()
     labels, (asked, numbers) = problem.measurements.replicate_numbers()[0], places.replicate_numbers()
     mean, variance = np.full((2, len(numbers), len(outputs)), np.nan)
@@ -307,12 +304,13 @@ def _krige(
         observation = int(np.argmax(observations.replicates == labels.index(asked[number])))
         kriging = Kriging(at, joint, observation, Targets(mixing[chosen], design[chosen]), team)
         mean[rows[own]] = kriging.mean.reshape(shape)
-        variance[rows[own]] = (
-            kriging.sampled_variance(samples, [seed, number]) if samples else kriging.exact_variance()
-        ).reshape(shape)
+        found = kriging.direct_variance()
+        if found is None and problem.discretised.plan and (request.samples or len(chosen) > SAMPLES):
+            found = kriging.sampled_variance(used := request.samples or SAMPLES, [seed, number])
+        variance[rows[own]] = (kriging.exact_variance() if found is None else found).reshape(shape)
         if draws:
             drawn[rows[own]] = kriging.draws(draws, [seed, number], shared).reshape(*shape, draws)
-    return mean, variance, drawn
+    return mean, variance, drawn, used
 
 
 def _targets(

@@ -43,6 +43,7 @@ class Method:
     tol: float
     seed: int
     petsc: str | Mapping[str, Any] = ""
+    ranks_per_solve: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +134,10 @@ class Problem:
             count=self.count,
         )
 
+    def by(self, engine: str) -> "Problem":
+        """The same problem for another engine."""
+        return replace(self, method=replace(self.method, engine=engine))
+
     def on(self, plan: MeshPlan | None) -> "Problem":
         """The same problem on other meshes."""
         return self if plan is self.discretised.plan else replace(self, discretised=self.discretised.on(plan))
@@ -149,6 +154,7 @@ class Start:
         spreads: The data's spread, for each noise parameter in use. It is zero if they do not vary.
         notes: Warnings so far.
         inputs: The files that were read.
+        reason: For the choice of engine.
     """
 
     problem: Problem
@@ -157,6 +163,7 @@ class Start:
     spreads: dict[str, float]
     notes: list[str]
     inputs: list[Path]
+    reason: str
 
 
 def noise_name(model: Plugin, output: str) -> str:
@@ -208,11 +215,7 @@ def prepare(model: registry.ModelLike, data: Data, settings: Settings) -> Start:
         parameters = settle(plugin, settings, lambda name: scales.get(name, scales[""]), unused, silent)
         planner = Planner(plugin, geometry, focus) if isinstance(plugin, Model) else None
         discretised = Discretised(plugin, planner.plan(parameters.values) if planner else None)
-        size = max(len(group.members) for group in problem.observations.groups)
     notes = [*measurements.notes, *(planner.notes if planner else [])]
-    engine, reason = choice.choose(settings.engine, size, team)
-    if settings.progress and team.rank == 0:
-        print(f"engine: {engine} ({reason})", file=sys.stderr, flush=True)
     if planner and measurements.times is not None and not discretised.graph.uses_time:
         notes.append(
             "the model does not depend on time, so --time is ignored; --replicate makes times independent"
@@ -220,13 +223,26 @@ def prepare(model: registry.ModelLike, data: Data, settings: Settings) -> Start:
         measurements = replace(
             measurements, times=None, schema=replace(measurements.schema, time=None, epoch=None)
         )
-    problem = replace(
-        problem, discretised=discretised, measurements=measurements, method=replace(method, engine=engine)
+    problem = replace(problem, discretised=discretised, measurements=measurements)
+    free, observations = [axis.name for axis in parameters.axes], problem.observations
+    has_noise = all(name in free or parameters.values[name] > 0 for name in spreads) or bool(
+        observations.known_variance.all()
     )
+    work = discretised.workload(
+        [len(group.members) for group in observations.groups], observations.sites, len(free), has_noise
+    )
+    chosen = choice.choose(settings.engine, work, team, settings.ranks_per_solve, settings.memory_limit)
+    team.ranks_per_solve = chosen.ranks_per_solve
+    if settings.progress and team.rank == 0:
+        print(f"engine: {chosen.engine} ({chosen.reason})", file=sys.stderr, flush=True)
+    problem = replace(
+        problem, method=replace(method, engine=chosen.engine, ranks_per_solve=chosen.ranks_per_solve)
+    )
+    vars(problem)["observations"] = observations
     if settings.mean is None and _has_own_mean(problem, parameters):
         process = problem.process
         problem = replace(problem, method=replace(problem.method, mean="none"))
-        vars(problem)["process"] = process
+        vars(problem).update(process=process, observations=observations)
     return Start(
         problem,
         parameters,
@@ -234,6 +250,7 @@ def prepare(model: registry.ModelLike, data: Data, settings: Settings) -> Start:
         spreads,
         notes + problem.regression.notes,
         input_files(plugin, data, settings),
+        chosen.reason,
     )
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from physmle._api.meshing import working
 from physmle._api.storage import FORMAT, Restored, Stored
 from physmle._arrays import Array
-from physmle._errors import InputError
+from physmle._errors import InputError, NumericalError
 from physmle._io.writing import PathLike, write_atomically
 from physmle._model.registry import ModelLike
 from physmle._parallel import world
@@ -74,6 +74,7 @@ class Fit:
         reml: Whether the likelihood is the restricted one.
         nonlinearity: The RMS gap between nonlinear and linearised draws, in noise standard
             deviations; None for a linear model.
+        engine_reason: Why that engine was used.
         loo: The leave-one-out `rmse`, `crps` and 95% `coverage`, if they were asked for.
         profiles: The `values` and `logliks` of each profile that was asked for.
     """
@@ -102,6 +103,7 @@ class Fit:
     transform: str
     reml: bool
     nonlinearity: float | None
+    engine_reason: str = ""
     loo: dict[str, float] | None = None
     profiles: dict[str, dict[str, list[float]]] = field(default_factory=dict)
     _stored: Stored
@@ -140,8 +142,13 @@ class Fit:
         deviation `sd`, and `standardised`. They are on the scale and in the axes of the model.
         """
         problem = self._stored.problem()
-        with working(problem.method.petsc):
-            residual, deviation = self._stored.evaluation(problem).leave_one_out()
+        with working(problem.method.petsc, problem.method.ranks_per_solve):
+            try:
+                residual, deviation = self._stored.evaluation(problem).leave_one_out()
+            except NumericalError:
+                if problem.method.engine != "sparse":
+                    raise
+                residual, deviation = self._stored.evaluation(problem.by("hodlr")).leave_one_out()
         data, (rows, columns) = problem.measurements, problem.cells
         place = {
             "row": data.rows[rows],
@@ -183,7 +190,7 @@ def load(path: PathLike, *, model: ModelLike | None = None) -> Fit:
                 raise InputError(
                     f"{path} has format {content['format']}; this physmle reads up to {FORMAT}, so upgrade it"
                 )
-            known = {each.name: content[each.name] for each in fields(Fit)[:-1]}
+            known = {each.name: content[each.name] for each in fields(Fit)[:-1] if each.name in content}
             for key in ("parameters", "coefficients"):
                 known[key] = {
                     name: Estimate(**{k: _frozen(v) for k, v in each.items()})

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -39,6 +40,8 @@ class Settings:
     seed: int = 0
     petsc: str | Mapping[str, Any] = ""
     progress: bool = False
+    ranks_per_solve: int | None = None
+    max_memory: float | str | None = None
 
     def __post_init__(self) -> None:
         for name, allowed in (("engine", ENGINES), ("mean", MEANS), ("transform", TRANSFORMS)):
@@ -51,6 +54,20 @@ class Settings:
             if not isinstance(getattr(self, name), Mapping):
                 raise InputError(f"{name} must be a dictionary by name")
         whole_number("seed", self.seed, 0)
+        whole_number("ranks_per_solve", 1 if self.ranks_per_solve is None else self.ranks_per_solve, 1)
+        if self.memory_limit is not None and self.memory_limit <= 0:
+            raise InputError("max_memory must be positive")
+
+    @property
+    def memory_limit(self) -> float | None:
+        """In bytes, from a number of GB or from text such as `500M` or `16GB`."""
+        if self.max_memory is None:
+            return None
+        match = re.fullmatch(r"(.*?)\s*(?:([kmgt])(i?)b?)?", str(self.max_memory).strip().lower())
+        assert match is not None
+        return number("max_memory, in GB or as in 500M,", match[1]) * (1024 if match[3] else 1000) ** (
+            "kmgt".index(match[2] or "g") + 1
+        )
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:

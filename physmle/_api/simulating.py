@@ -113,9 +113,8 @@ def _draw(
                     own
                 ] * generator.standard_normal(len(own))
         else:  # a black box has no square root of its own, so an engine supplies one
-            engine = choice.create(
-                choice.choose("auto", len(own), team)[0], sites[own].positions(), team, seed
-            )
+            chosen = choice.choose("auto", discretised.workload([len(own)], sites, 0, True), team)
+            engine = choice.create(chosen.engine, sites[own].positions(), team, seed)
             factor = engine.factor(Covariance(signal, noise[own] ** 2, {}, own, ProductCount()), 0.01)
             drawn[own] = signal.mean[own] + factor.correlate(generator.standard_normal((len(own), 1)))[:, 0]
     return drawn

@@ -49,7 +49,9 @@ class Stored:
         """The factored covariance at the values. The last one is kept, since maps come in several."""
         if self._last is None or self._last[0] is not problem:
             self._last = None
-            self._last = problem, problem.likelihood.at(self.values, min(problem.method.tol, 0.01))
+            # Told of derivatives, the sparse engine makes the factor that variances need at once.
+            names, tolerance = ["noise"] * (problem.method.engine == "sparse"), min(problem.method.tol, 0.01)
+            self._last = problem, problem.likelihood.at(self.values, tolerance, names, rough=True)
         return self._last[1]
 
     def encoded(self) -> dict[str, Any]:
@@ -61,7 +63,7 @@ class Stored:
             "values": self.values,
             "measurements": problem.measurements,
             "outputs": problem.outputs,
-            "method": replace(problem.method, petsc=""),
+            "method": replace(problem.method, petsc="", ranks_per_solve=1),
             "meshes": problem.discretised.plan,
         }
         return {name: _encode(part) for name, part in parts.items()}
@@ -103,7 +105,7 @@ class Restored(Stored):
                 parts["meshes"],
             )
             # PETSc options can name files to write and libraries to load, so a file never gives them.
-            method = replace(parts["method"], petsc="")
+            method = replace(parts["method"], petsc="", ranks_per_solve=1)
             self._problem = Problem(discretised, self.measurements, parts["outputs"], method)
         return self._problem
 

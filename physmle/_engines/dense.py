@@ -22,7 +22,7 @@ class DenseEngine:
     def __init__(self, team: Team, seed: int) -> None:
         self._team, self._seed = team, seed
 
-    def factor(self, covariance: Covariance, tolerance: float) -> "DenseFactor":
+    def factor(self, covariance: Covariance, tolerance: float, effort: Effort | None = None) -> "DenseFactor":
         return DenseFactor(covariance, self._team, self._seed)
 
 
@@ -33,9 +33,10 @@ class DenseFactor:
 
     def __init__(self, covariance: Covariance, team: Team, seed: int) -> None:
         self._covariance, self._team = covariance, team
+        self._traces: Traces | None = None
         size = len(covariance)
         matrix = np.empty((size, size), order="F")
-        for columns in column_blocks(size, BLOCK_WIDTH * team.size):
+        for columns in column_blocks(size, BLOCK_WIDTH * team.lanes):
             units = np.eye(size, columns.stop - columns.start, -columns.start)
             matrix[:, columns] = team.map_columns(covariance.apply, units)
         # Rounding in the solves makes the columns err along smooth modes. Averaging with the
@@ -59,6 +60,9 @@ class DenseFactor:
         with blas_threads(len(self._lower) > _THREADED_FROM):
             return lapack.dtrtri(self._lower, lower=True)[0]
 
+    def measure(self) -> None:
+        """It was measured when it was made."""
+
     def solve(self, block: Array) -> Array:
         return lapack.dpotrs(self._lower, block, lower=True)[0]
 
@@ -70,9 +74,14 @@ class DenseFactor:
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
         """Exact, from the columns of each L⁻¹ K_j L⁻ᵀ: n³ flops a parameter, as LAPACK's dsygst."""
+        if self._traces is None:
+            self._traces = self._exact_traces(names)
+        return self._traces
+
+    def _exact_traces(self, names: Sequence[str]) -> Traces:
         size, count = len(self._lower), len(names)
         first, second = np.zeros(count), np.zeros((count, count))
-        blocks = column_blocks(size, BLOCK_WIDTH)[self._team.rank :: self._team.size]
+        blocks = column_blocks(size, BLOCK_WIDTH)[self._team.lane :: self._team.lanes]
         with self._team.together():
             for columns in blocks:
                 probes = np.ascontiguousarray(self._inverse[columns].T)
@@ -82,4 +91,4 @@ class DenseFactor:
                 stack = whitened.T.reshape(count, -1, size)
                 first += np.trace(stack[:, :, columns], axis1=1, axis2=2)
                 second += stack.reshape(count, -1) @ stack.reshape(count, -1).T
-        return Traces(self._team.sum(first), self._team.sum(second))
+        return Traces(self._team.sum_lanes(first), self._team.sum_lanes(second))

@@ -14,7 +14,7 @@ from physmle._engines.ordered import OrderedCovariance
 from physmle._errors import NumericalError
 from physmle._hodlr.derivative_blocks import trace_terms
 from physmle._hodlr.factor import NotPositiveDefinite, SymmetricFactor
-from physmle._hodlr.matrix import Level
+from physmle._hodlr.matrix import HodlrMatrix, Level
 from physmle._hodlr.peeling import Accuracy, peel
 from physmle._hodlr.tree import LEAF_SIZE, LEFT, RIGHT, Tree
 from physmle._parallel import Team
@@ -31,28 +31,42 @@ class HodlrEngine:
     def __init__(self, points: Array, team: Team, seed: int, leaf_size: int = LEAF_SIZE) -> None:
         self._tree, self._seed = Tree(points, team, leaf_size), seed
         self._hints: tuple[int, ...] = ()
-        self._strictness = 0.15
+        self._strictness = 0.2
+        self._last: tuple[HodlrMatrix, Array, Array, Array] | None = None
 
-    def factor(self, covariance: Covariance, tolerance: float) -> "HodlrFactor":
+    def factor(self, covariance: Covariance, tolerance: float, effort: Effort | None = None) -> "HodlrFactor":
         ordered = OrderedCovariance(covariance, self._tree, self._seed)
         # Beyond this, the error would slow the refinement of solves and leave its own bound.
         tolerance = min(tolerance, 0.3)
         accuracy = Accuracy(tolerance * self._strictness, 2 * ordered.rounding, MAX_RANK)
-        best, reason = None, ""
-        for attempt in range(_ATTEMPTS):
+        best, reason, matrix = None, "", self._rescaled(ordered)
+        for attempt in range(-1 if matrix else 0, _ATTEMPTS):
+            seed = self._seed + max(attempt, 0)
+            matrix = (
+                matrix
+                if matrix and attempt < 0
+                else peel(ordered.apply, self._tree, accuracy, self._hints, seed)
+            )
             try:
-                factor = HodlrFactor(ordered, accuracy, self._hints, self._seed + attempt)
+                factor = HodlrFactor(ordered, matrix, accuracy, self._seed, seed)
             except NotPositiveDefinite as error:
                 reason, shrink = str(error), 1e-3
             else:
                 self._hints = factor.ranks
                 if factor.logdet_error <= tolerance:
-                    self._strictness = max(accuracy.target / tolerance, 1e-3)
+                    self._learn(
+                        accuracy.target / tolerance, factor.logdet_error / tolerance if attempt == 0 else 1
+                    )
+                    self._last = matrix, ordered.signature, ordered.scale, covariance.noise
                     return factor
                 if best is not None and factor.logdet_error > best.logdet_error / 2:
                     return min(best, factor, key=lambda each: each.logdet_error)
-                best, shrink = factor, max(0.2 * tolerance / factor.logdet_error, 1e-3)
-            accuracy = replace(accuracy, target=accuracy.target * shrink, floor=accuracy.floor / 4)
+                best, shrink = (
+                    factor if attempt >= 0 else None,
+                    max(0.2 * tolerance / factor.logdet_error, 1e-3),
+                )
+            if attempt >= 0:
+                accuracy = replace(accuracy, target=accuracy.target * shrink, floor=accuracy.floor / 4)
         if best is None:
             raise NumericalError(
                 f"the covariance is not positive definite at any rank tried ({reason}); "
@@ -60,22 +74,49 @@ class HodlrEngine:
             )
         return best
 
+    def _learn(self, strictness: float, used: float) -> None:
+        """Keeps the strictness that served, and eases it if only a small share of the tolerance was used.
+
+        The target assumes that K's least eigenvalue is the noise's, which for a tiny noise is far off.
+        """
+        self._strictness = max(strictness, 1e-3) * float(np.clip(0.1 / max(used, 1e-12), 1, 30))
+
+    def _rescaled(self, ordered: OrderedCovariance) -> HodlrMatrix | None:
+        """The last matrix, if only the signal's scale and the noise's have changed since: no
+        products needed.
+        """
+        last, self._last = self._last, None
+        if last is None or not last[1].any():
+            return None
+        matrix, signature, scale, noise = last
+        ratio, stretch = signature @ ordered.signature / (signature @ signature), (ordered.scale / scale) ** 2
+        if np.ptp(stretch) > 1e-13 * stretch[0] or np.linalg.norm(
+            ordered.signature - ratio * signature
+        ) > 1e-10 * np.linalg.norm(ordered.signature):
+            return None
+        return matrix.affine(
+            ratio * stretch[0], ordered.to_rows((ordered.noise - ratio * noise) * ordered.scale**2)
+        )
+
 
 class HodlrFactor:
     """K ≈ W Wᵀ, with its error measured against the true K."""
 
     def __init__(
-        self, ordered: OrderedCovariance, accuracy: Accuracy, hints: Sequence[int], seed: int
+        self, ordered: OrderedCovariance, matrix: HodlrMatrix, accuracy: Accuracy, seed: int, error_seed: int
     ) -> None:
         self._ordered, self._tree, self._accuracy, self._seed = ordered, ordered.tree, accuracy, seed
-        matrix = peel(ordered.apply, self._tree, accuracy, hints, seed)
+        self._images: Array | None = None
         self._levels, self._factor = matrix.levels, SymmetricFactor(matrix)
         self.ranks = tuple(level.rank for level in matrix.levels)
-        probes = self._tree.gaussian(ERROR_PROBES, seed, 1)
+        probes = self._tree.gaussian(ERROR_PROBES, error_seed, 1)
         images = self._factor.whiten(ordered.apply(self._factor.whiten_transposed(probes)))
         logdet = self._factor.logdet - 2 * float(np.log(ordered.scale).sum())
         error = discrepancy(probes, images, abs(logdet) + abs(self._factor.logdet), self._tree.team)
         self.logdet, self.logdet_error = logdet + error.correction, error.bound
+
+    def measure(self) -> None:
+        """It was measured when it was made."""
 
     def solve(self, block: Array) -> Array:
         scale = self._ordered.scale[:, None]
@@ -90,29 +131,28 @@ class HodlrFactor:
         return self._ordered.from_rows(self._factor.inverse_diagonal()) * self._ordered.scale**2
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
-        tree, shortfalls = self._tree, []
+        tree = self._tree
+        shortfalls: tuple[str, ...] = ()
 
         def whitened(probes: Array) -> Array:
             images = self._ordered.derivatives(self._factor.whiten_transposed(probes), names)
             return np.array([self._factor.whiten(each) for each in images])
 
         probes = information.signs(tree, self._seed, 0)
-        images = whitened(probes)
+        images = self._images = whitened(probes) if self._images is None else self._images
         first = tree.team.sum(np.tensordot(images, probes, 2)) / information.BATCH
         second = information.probe_products(images, tree).mean(axis=0)
         if effort is Effort.ROUGH and tree.size > 8 * information.BATCH:
-            return Traces(first, second)
+            return Traces(first, second, is_probed=True)
         if effort is Effort.FULL or tree.size <= 8 * information.BATCH:
-            second, error = information.refine(whitened, images, tree, self._seed)
-            if error > 0.05:
-                shortfalls.append(f"the information is uncertain by about {error:.0%}; use --engine dense")
+            second, shortfalls = information.refine(whitened, images, tree, self._seed)
         probes = self._factor.whiten_transposed(probes)
         levels, error = self._derivative_bases(names, information.unit_directions(second / 2), probes[:, :4])
         if error > 5 * _SCORE_TOLERANCE:
-            shortfalls.append(f"the score may be off by {error:.2g} standard errors; use --engine dense")
+            shortfalls += (f"the score may be off by {error:.2g} standard errors; use --engine dense",)
         for term in trace_terms(self._factor, levels, probes):
             first = first + self._ordered.contract(term, names)
-        return Traces(first, second, tuple(shortfalls))
+        return Traces(first, second, shortfalls)
 
     def _derivative_bases(
         self, names: Sequence[str], directions: Array, probes: Array

@@ -5,18 +5,19 @@ from collections.abc import Callable
 import numpy as np
 
 from physmle._arrays import Array
+from physmle._covariance.observed import column_blocks
 from physmle._hodlr.qr import TallQR
 from physmle._hodlr.tree import Tree
 
 BATCH = 32
 # The paper's η_I to aim at, as estimated from the scatter of the probes.
-_TARGET = 0.015
-_MOST_BATCHES = 48
+_TARGET = 0.02
+_MOST_PROBES = 1536
 
 
-def signs(tree: Tree, seed: int, batch: int) -> Array:
+def signs(tree: Tree, seed: int, number: int, batch: int = BATCH) -> Array:
     """A batch of random ±1 probes."""
-    return np.sign(tree.gaussian(BATCH, seed, 2, batch))
+    return np.sign(tree.gaussian(batch, seed, 2, number))
 
 
 def probe_products(images: Array, tree: Tree) -> Array:
@@ -27,45 +28,59 @@ def probe_products(images: Array, tree: Tree) -> Array:
 
 def unit_directions(information: Array) -> Array:
     """Columns v with vᵀ I v = 1 that span all directions the data say anything about."""
-    size = np.sqrt(np.diagonal(information))
+    size = np.sqrt(np.maximum(np.diagonal(information), 0))
     size = np.where(size > 0, size, np.inf)
     values, vectors = np.linalg.eigh(information / np.outer(size, size))
     seen = values > 1e-11
     return vectors[:, seen] / np.sqrt(values[seen]) / size[:, None]
 
 
-def refine(apply: Callable[[Array], Array], images: Array, tree: Tree, seed: int) -> tuple[Array, float]:
-    """Adds probes to a first batch until the traces are accurate. Collective.
+def refine(
+    apply: Callable[[Array], Array], images: Array | None, tree: Tree, seed: int, batch: int = BATCH
+) -> tuple[Array, tuple[str, ...]]:
+    """Adds probes until the traces are accurate. Collective.
 
     Where the data pin a combination of parameters only weakly, its A has a few large eigenvalues,
     and plain probes converge slowly. Those directions are then summed exactly, as in Hutch++.
 
     Args:
         apply: Maps probes to their images under every A_j.
-        images: Those of batch 0.
+        images: Those of batch 0, if they are known.
         tree: How rows are spread.
         seed: Of the probes.
+        batch: The most probes in one call of `apply`.
 
     Returns:
-        The traces, and their estimated relative error η_I.
+        The traces, and a warning if they stay inaccurate.
     """
-    count = len(images)
+
+    def products(probes: Array) -> Array:
+        return np.concatenate(
+            [probe_products(apply(probes[:, part]), tree) for part in column_blocks(probes.shape[1], batch)]
+        )
+
     if tree.size <= 8 * BATCH:
-        return probe_products(apply(np.eye(tree.size)[tree.rows]), tree).sum(axis=0), 0.0
-    samples, exact, basis = probe_products(images, tree), np.zeros((count, count)), np.zeros((tree.height, 0))
+        return products(np.eye(tree.size)[tree.rows]).sum(axis=0), ()
+    images = apply(signs(tree, seed, 0, batch)) if images is None else images
+    samples, exact, basis = (
+        probe_products(images, tree),
+        np.zeros((len(images),) * 2),
+        np.zeros((tree.height, 0)),
+    )
     error, noisiest = _scatter(samples, exact)
-    if error > 2 * _TARGET:
+    if error > 2 * _TARGET * np.sqrt(BATCH / batch):
         sketch = TallQR(np.hstack(list(np.tensordot(noisiest[:2], images, 1))), tree.team)
         basis = sketch.expand(np.eye(len(sketch.r)))
-        samples, exact = samples[:0], probe_products(apply(basis), tree).sum(axis=0)
-    for batch in range(1, _MOST_BATCHES):
-        if error <= _TARGET:
+        samples, exact = samples[:0], products(basis).sum(axis=0)
+    for number in range(1, _MOST_PROBES // batch):
+        if len(samples) >= 8 and error <= _TARGET:
             break
-        probes = signs(tree, seed, batch)
+        probes = signs(tree, seed, number, batch)
         probes -= basis @ tree.team.sum(basis.T @ probes)
-        samples = np.concatenate([samples, probe_products(apply(probes), tree)])
+        samples = np.concatenate([samples, products(probes)])
         error, _ = _scatter(samples, exact)
-    return exact + samples.mean(axis=0), error
+    warning = f"the information is uncertain by about {error:.0%}; use --engine dense"
+    return exact + samples.mean(axis=0), (warning,) if error > 0.05 else ()
 
 
 def _scatter(samples: Array, exact: Array) -> tuple[float, Array]:

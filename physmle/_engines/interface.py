@@ -25,11 +25,13 @@ class Traces:
         first: tr(K⁻¹ K_j), shape (p,).
         second: tr(K⁻¹ K_j K⁻¹ K_k), shape (p, p).
         shortfalls: Says where the accuracy asked for was not reached.
+        is_probed: `first` is off by a fraction of a standard error, which varies smoothly with K.
     """
 
     first: Array
     second: Array
     shortfalls: tuple[str, ...] = ()
+    is_probed: bool = False
 
 
 class Factor(Protocol):
@@ -45,6 +47,9 @@ class Factor(Protocol):
     logdet_error: float
     ranks: tuple[int, ...]
 
+    def measure(self) -> None:
+        """Completes `logdet_error`, if the engine had put off a part of it."""
+
     def solve(self, block: Array) -> Array:
         """About K⁻¹ X: good enough for iterative refinement to converge fast."""
 
@@ -55,11 +60,14 @@ class Factor(Protocol):
         """The diagonal of K⁻¹."""
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
-        """For these parameters."""
+        """For these parameters, which must be the same in each call."""
 
 
 class Engine(Protocol):
     """Factors the covariances of one set of sites, and may learn from one to the next."""
 
-    def factor(self, covariance: Covariance, tolerance: float) -> Factor:
-        """Aims at `logdet_error <= tolerance`. Raises NumericalError if K cannot be factored."""
+    def factor(self, covariance: Covariance, tolerance: float, effort: Effort | None = None) -> Factor:
+        """Aims at `logdet_error <= tolerance`. `effort` is that of the traces to come, if any.
+
+        Raises NumericalError if K cannot be factored.
+        """

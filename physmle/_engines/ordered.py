@@ -24,6 +24,7 @@ class OrderedCovariance:
         # Linearity fails only through rounding and inexact solves, so this pair measures both.
         probe = np.random.default_rng([seed, 1]).standard_normal((len(covariance), 1))
         image, tripled = tree.team.map_columns(covariance.apply, probe * [1, 3]).T
+        self.noise, self.signature = covariance.noise, image - covariance.noise * probe[:, 0]
         least = 1e-14 * np.sqrt(np.mean(image**2)) or 1.0
         self.scale = 1 / np.sqrt(np.maximum(covariance.noise, least))
         wobble = np.abs(tripled / 3 - image) + 4 * np.finfo(float).eps * np.abs(image)
@@ -60,10 +61,10 @@ class OrderedCovariance:
                     totals += [
                         np.vdot(seen, each) for each in self._covariance.derivatives(samples * source, names)
                     ]
-        return tree.team.sum(totals)
+        return tree.team.sum_lanes(totals)
 
     def _rounds(self, block: Array) -> list[slice]:
-        return column_blocks(block.shape[1], BLOCK_WIDTH * self.tree.team.size)
+        return column_blocks(block.shape[1], BLOCK_WIDTH * self.tree.team.lanes)
 
     def _columns(self, rows: Array) -> Array:
         columns = self.tree.team.to_columns(rows, self.tree.row_bounds)[self._position]

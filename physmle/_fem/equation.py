@@ -16,8 +16,9 @@ from physmle._errors import InputError, NumericalError
 from physmle._fem import compat
 from physmle._fem.assembly import Assembler
 from physmle._fem.conditions import constraints
-from physmle._fem.solver import BlockSolver, SolverOptions, petsc_matrix, set_direct
 from physmle._fem.symbols import Symbols
+from physmle._parallel import world
+from physmle._solvers.petsc import BlockSolver, SolverOptions, petsc_matrix, set_direct
 
 
 class Equation:
@@ -90,7 +91,7 @@ class Equation:
             self._newton()
         matrix, last = self.jacobian(self.unknown), self._solver
         if last is None or (last.matrix != matrix).nnz:
-            last = self._solver = BlockSolver(matrix, self._options, package=package)
+            last = self._solver = BlockSolver(matrix, self._options, package=package, team=world().solvers())
         # For a nonlinear equation, this last step takes the error down to rounding.
         self.unknown.x.array[:] -= last.solve(self.residual()[:, None])[:, 0]
         if not np.isfinite(self.unknown.x.array).all():
@@ -132,9 +133,9 @@ class Equation:
         for each in (snes, matrix, x, work):
             each.destroy()
         for _ in range(8 if reason > 0 else 1):
-            step = BlockSolver(self.jacobian(self.unknown), self._options).solve(self.residual()[:, None])[
-                :, 0
-            ]
+            step = BlockSolver(self.jacobian(self.unknown), self._options, team=world().solvers()).solve(
+                self.residual()[:, None]
+            )[:, 0]
             state -= step
             if np.abs(step).max() <= 1e-8 * np.abs(state).max():
                 return

@@ -16,11 +16,11 @@ from physmle._errors import InputError
 from physmle._fem.domain import Domain
 from physmle._fem.equation import Equation
 from physmle._fem.matern import MaternField
-from physmle._fem.solver import SolverOptions
 from physmle._fem.stage import Stage
 from physmle._fem.symbols import Clock, Symbols
 from physmle._model.base import Model, declared, plugin_code
 from physmle._model.declarations import Parameter
+from physmle._solvers.petsc import SolverOptions
 
 _recording: ContextVar["Graph"] = ContextVar("graph")
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from physmle._arrays import Array
+from physmle._covariance.latent import LatentField
 from physmle._covariance.observed import column_blocks
 from physmle._covariance.operator import Values
 from physmle._fem.matern import FieldCovariance
@@ -79,6 +80,16 @@ class Linearisation:
 
     def mean_derivative(self, name: str) -> Array:
         return self.slope(name).mean
+
+    def latent(self, along: str | None = None) -> list[LatentField]:
+        """For a model with no PDE."""
+        if along is None:
+            return [field.latent(self.observation, len(self.mean)) for field in self.fields]
+        slope = self.slope(along)
+        return [
+            field.latent(slope.observation, len(self.mean), rates)
+            for field, rates in zip(self.fields, slope.fields, strict=True)
+        ]
 
     def draw_fields(self, generators: Sequence[np.random.Generator]) -> States:
         """Departures of the fields from their means, one column from each generator."""

@@ -5,20 +5,23 @@ Several correlated components share it: their covariance is Σ ⊗ that.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import ufl
 
 from physmle._arrays import Array
+from physmle._covariance.latent import LatentField
 from physmle._errors import InputError, NumericalError
 from physmle._fem.domain import Domain
 from physmle._fem.interpreter import interpret, lowered
-from physmle._fem.solver import BlockSolver, SolverOptions
 from physmle._fem.symbols import States, Symbols, Variable, constant_value
+from physmle._parallel import world
+from physmle._solvers.petsc import BlockSolver, SolverOptions
 
 
 class MaternField:
@@ -46,15 +49,23 @@ class MaternField:
                 lambda which: f"{len(which):,} nodes of the PDE's mesh lie outside the fields' mesh",
             )
 
+    def operator(self, length: float) -> Any:
+        """A, on the mass matrix's pattern."""
+        mass, stiffness = self.domain.mass_and_stiffness
+        return type(mass)((mass.data / length**2 + stiffness.data, mass.indices, mass.indptr), mass.shape)
+
     def solver(self, length: float) -> BlockSolver:
-        """The factor of A, kept while the length stays."""
-        if self._solver is None or self._solver[0] != length:
-            mass, stiffness = self.domain.mass_and_stiffness
-            self._solver = (
-                length,
-                BlockSolver(mass / length**2 + stiffness, SolverOptions("field_"), definite=True),
+        """The one factor of A, refactored when the length changes."""
+        if self._solver is None:
+            solver = BlockSolver(
+                self.operator(length), SolverOptions("field_"), definite=True, team=world().solvers()
             )
-        return self._solver[1]
+        else:
+            solver = self._solver[1]
+            if self._solver[0] != length:
+                solver.update(self.operator(length))
+        self._solver = length, solver
+        return solver
 
     def numbers(self, tangent: bool = False) -> tuple[float, Array]:
         """The length and Σ at the current parameters, or their derivatives along the chosen one."""
@@ -116,11 +127,15 @@ class FieldCovariance:
         if variances[0] < -1e-12 * variances[-1]:
             raise NumericalError("the correlations of a Matérn field are not those of any covariance matrix")
         self._root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
-        self._solver, self._mass = field.solver(self._length), field.domain.mass_and_stiffness[0]
+        self._mass = field.domain.mass_and_stiffness[0]
         self._lumped = np.asarray(self._mass.sum(axis=1)).reshape(-1, 1)
         half = field.domain.dimension / 2
         self._nu = 2 - half
         self._scale = (4 * math.pi) ** half / (math.gamma(self._nu) * self._length ** (2 * self._nu))
+
+    @property
+    def _solver(self) -> BlockSolver:
+        return self.field.solver(self._length)
 
     def solves(self, loads: States) -> Solves | None:
         """For the loads on this field's variables, if it has any."""
@@ -153,6 +168,30 @@ class FieldCovariance:
         load += self._mass @ solves.twice
         rate = 2 * length / self._length**3 * self._scale
         return self._mix(weights, solves.twice, rate * self._sigma, self._solver.solve(load))
+
+    def latent(
+        self, couplings: Mapping[Variable, Any], size: int, rates: tuple[float, Array] | None = None
+    ) -> LatentField:
+        """The field as it is seen through `couplings`; with the rates of the length and Σ, its derivative."""
+        field, loadings = self.field, None
+        if rates is None or any(each in couplings for each in field.variables):
+            blocks = [
+                couplings.get(each, scipy.sparse.csr_array((size, each.size))) for each in field.variables
+            ]
+            loadings = scipy.sparse.hstack(
+                [each if field.transfer is None else each @ field.transfer for each in blocks], "csr"
+            )
+        if rates is None:
+            return LatentField(
+                loadings,
+                self._sigma,
+                field.operator(self._length),
+                self._scale * self._lumped[:, 0],
+                field.domain.nodes,
+            )
+        relative = rates[0] / self._length
+        operator = -2 * relative / self._length**2 * self._mass if relative else None
+        return LatentField(loadings, rates[1], operator, -2 * self._nu * relative, field.domain.nodes)
 
     def draw(self, generators: Sequence[np.random.Generator]) -> States:
         """Draws of mean zero, one column from each generator."""

@@ -10,8 +10,8 @@ import scipy.sparse
 from physmle._arrays import Array
 from physmle._errors import NumericalError
 from physmle._fem.equation import Equation
-from physmle._fem.solver import BlockSolver
 from physmle._fem.symbols import States, Symbols, Variable
+from physmle._solvers.petsc import BlockSolver
 
 # Each MUMPS factor takes MPI communicators, of which there are 2,048. With more steps than this,
 # PETSc's own LU is used.

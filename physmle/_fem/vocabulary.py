@@ -15,10 +15,10 @@ from physmle._fem.conditions import Dirichlet
 from physmle._fem.equation import TagSet
 from physmle._fem.graph import Statement, recording
 from physmle._fem.matern import MaternField
-from physmle._fem.solver import SolverOptions
 from physmle._fem.symbols import Clock, Variable
 from physmle._model.declarations import number
 from physmle._model.formula import evaluate_formula
+from physmle._solvers.petsc import SolverOptions
 
 
 def matern_field(mesh: Any, *, sigma: Any = 1.0, length: Any, mean: Any = 0.0, correlation: Any = 0.0) -> Any:

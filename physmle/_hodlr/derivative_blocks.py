@@ -15,7 +15,7 @@ import numpy as np
 
 from physmle._arrays import Array
 from physmle._hodlr.factor import SymmetricFactor
-from physmle._hodlr.matrix import Level, stacked_identity
+from physmle._hodlr.matrix import Level, add_product, inner, stacked_identity
 from physmle._hodlr.tree import LEFT, RIGHT, Node, Tree
 
 
@@ -63,7 +63,7 @@ def trace_terms(factor: SymmetricFactor, levels: list[Level], probes: Array) -> 
             for basis, scale in [(own.basis, -own.values[node.index][0]), *diagonal_terms(node)]:
                 across = Level(basis, {}).coefficients(node, samples) * (2 * scale[:, None])
                 for side, rows in enumerate(node.sides):
-                    weights[rows] += basis[rows] @ across[1 - side]
+                    add_product(weights, basis, across[1 - side], rows)
             for deeper in terms:
                 _undo_peeling(tree, node, deeper, samples, weights)
             rows = node.sides[LEFT]
@@ -84,7 +84,13 @@ def _undo_peeling(tree: Tree, node: Node, deeper: TraceTerm, samples: Array, wei
     for first, second in ((deeper.samples, deeper.weights), (deeper.weights, deeper.samples)):
         across = np.zeros((2, halves, first.shape[1], samples.shape[1]))
         for side, half, rows in pieces:
-            across[side, half] += first[rows].T @ samples[rows]
-        across = node.team.sum(across)
+            if halves == 1 and first is deeper.samples:  # the leaves' identity
+                across[side, half, : rows.stop - rows.start] += samples[rows]
+            else:
+                across[side, half] += inner(first, samples, rows)
+        across = -node.team.sum(across)
         for side, half, rows in pieces:
-            weights[rows] -= second[rows] @ across[1 - side, halves - 1 - half]
+            if halves == 1 and second is deeper.samples:
+                weights[rows] += across[1 - side, 0, : rows.stop - rows.start]
+            else:
+                add_product(weights, second, across[1 - side, halves - 1 - half], rows)

@@ -11,7 +11,7 @@ from scipy.linalg import blas, lapack
 
 from physmle._arrays import Array
 from physmle._errors import NumericalError
-from physmle._hodlr.matrix import HodlrMatrix, Level, node_svd
+from physmle._hodlr.matrix import HodlrMatrix, Level, add_product, inner, node_svd
 from physmle._hodlr.qr import TallQR
 from physmle._hodlr.tree import LEFT, RIGHT, Node
 
@@ -25,15 +25,16 @@ class SymmetricFactor:
 
     def __init__(self, matrix: HodlrMatrix) -> None:
         tree = self.tree = matrix.tree
-        self._leaves: dict[int, Array] = {}
+        self._leaves: dict[int, Array] = {}  # the inverses of their Cholesky factors
         self._levels: dict[int, Level] = {}
         logdet = 0.0
         with tree.team.together():
             for index, block in matrix.leaves.items():
-                self._leaves[index], failed = lapack.dpotrf(block, lower=True)
+                lower, failed = lapack.dpotrf(block, lower=True)
                 if failed:
                     raise NotPositiveDefinite("a diagonal block is not positive definite")
-                logdet += 2 * np.log(np.diagonal(self._leaves[index])).sum()
+                logdet += 2 * np.log(np.diagonal(lower)).sum()
+                self._leaves[index] = lapack.dtrtri(lower, lower=True)[0]
         for depth in reversed(range(tree.depth)):
             blocks = matrix.levels[depth]
             level = Level(self.whiten(blocks.basis, depth + 1), {})
@@ -55,7 +56,7 @@ class SymmetricFactor:
                 c = level.values[node.index][:, None]
                 left, right = level.coefficients(node, block)
                 change = (right - c * left) / np.sqrt(_unexplained(c)) - right
-                _add_product(block, level.basis, change, node.sides[RIGHT])
+                add_product(block, level.basis, change, node.sides[RIGHT])
         return block
 
     def whiten_transposed(self, block: Array, top: int = 0) -> Array:
@@ -65,10 +66,10 @@ class SymmetricFactor:
             level = self._levels[depth]
             for node in self.tree.nodes(depth):
                 c, rows = level.values[node.index][:, None], node.sides[RIGHT]
-                right = node.team.sum(level.basis[rows].T @ block[rows])
+                right = node.team.sum(inner(level.basis, block, rows))
                 scaled = right / np.sqrt(_unexplained(c))
-                _add_product(block, level.basis, -c * scaled, node.sides[LEFT])
-                _add_product(block, level.basis, scaled - right, rows)
+                add_product(block, level.basis, -c * scaled, node.sides[LEFT])
+                add_product(block, level.basis, scaled - right, rows)
         return self._solve_leaves(block, transposed=True)
 
     def correlate(self, block: Array) -> Array:
@@ -80,9 +81,9 @@ class SymmetricFactor:
                 c = level.values[node.index][:, None]
                 left, right = level.coefficients(node, block)
                 change = c * left + (np.sqrt(_unexplained(c)) - 1) * right
-                _add_product(block, level.basis, change, node.sides[RIGHT])
+                add_product(block, level.basis, change, node.sides[RIGHT])
         for leaf in self.tree.leaves:
-            block[leaf.rows] = self._leaves[leaf.index] @ block[leaf.rows]
+            block[leaf.rows] = blas.dtrsm(1.0, self._leaves[leaf.index], block[leaf.rows], lower=True)
         return block
 
     def inverse_level(self, depth: int) -> Level:
@@ -97,8 +98,7 @@ class SymmetricFactor:
 
     def inverse_leaf(self, leaf: Node) -> Array:
         """The inverse of a diagonal block of K."""
-        lower = np.tril(lapack.dpotri(self._leaves[leaf.index], lower=True)[0])
-        return lower + np.tril(lower, -1).T
+        return self._leaves[leaf.index].T @ self._leaves[leaf.index]
 
     def inverse_diagonal(self) -> Array:
         """The diagonal of K⁻¹."""
@@ -113,9 +113,10 @@ class SymmetricFactor:
 
     def _solve_leaves(self, block: Array, transposed: bool) -> Array:
         for leaf in self.tree.leaves if block.size else []:
-            # The transpose of C-ordered rows is in Fortran order, so BLAS solves in place.
-            lower, rows = self._leaves[leaf.index], block[leaf.rows].T
-            blas.dtrsm(1.0, lower, rows, side=1, lower=True, trans_a=not transposed, overwrite_b=True)
+            # The transpose of C-ordered rows is in Fortran order, so BLAS works in place. Multiplying
+            # by the inverse runs at twice the speed of a triangular solve.
+            inverse, rows = self._leaves[leaf.index], block[leaf.rows].T
+            blas.dtrmm(1.0, inverse, rows, side=1, lower=True, trans_a=not transposed, overwrite_b=True)
         return block
 
 
@@ -132,9 +133,3 @@ def _correlate_children(node: Node, basis: Array, values: Array) -> Array:
 
 def _unexplained(correlation: Array) -> Array:
     return (1 - correlation) * (1 + correlation)
-
-
-def _add_product(block: Array, basis: Array, weights: Array, rows: slice) -> None:
-    """block[rows] += basis[rows] @ weights, without a temporary."""
-    if block[rows].size and len(weights):
-        blas.dgemm(1.0, weights.T, basis[rows].T, beta=1.0, c=block[rows].T, overwrite_c=True)

@@ -28,7 +28,7 @@ class Level:
 
     def coefficients(self, node: Node, block: Array) -> Array:
         """Qᵀ X_left and Vᵀ X_right, shape (2, rank, m). Collective over the node's team."""
-        return node.team.sum([self.basis[rows].T @ block[rows] for rows in node.sides])
+        return node.team.sum([inner(self.basis, block, rows) for rows in node.sides])
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,32 @@ class HodlrMatrix:
     levels: list[Level]
     leaves: dict[int, Array]
 
+    def affine(self, scale: float, diagonal: Array) -> "HodlrMatrix":
+        """scale K + diag(diagonal), which shares its bases with K."""
+        levels = [
+            Level(each.basis, {index: scale * values for index, values in each.values.items()})
+            for each in self.levels
+        ]
+        leaves = {
+            leaf.index: scale * self.leaves[leaf.index] + np.diag(diagonal[leaf.rows])
+            for leaf in self.tree.leaves
+        }
+        return HodlrMatrix(self.tree, levels, leaves)
+
+
+def inner(basis: Array, block: Array, rows: slice) -> Array:
+    """basis[rows]ᵀ block[rows], in the orientation in which BLAS is faster."""
+    return (block[rows].T @ basis[rows]).T
+
+
+def add_product(block: Array, basis: Array, weights: Array, rows: slice) -> None:
+    """block[rows] += basis[rows] @ weights, without a temporary if the block is in C order."""
+    if block[rows].size and len(weights):
+        target = block[rows].T
+        result = scipy.linalg.blas.dgemm(1.0, weights.T, basis[rows].T, beta=1.0, c=target, overwrite_c=True)
+        if result is not target:
+            target[:] = result
+
 
 def subtract_levels(tree: Tree, levels: list[Level], sample: Array, source: int, product: Array) -> None:
     """Takes the known top `levels` out of a product with a sample of the next level.
@@ -46,17 +72,21 @@ def subtract_levels(tree: Tree, levels: list[Level], sample: Array, source: int,
     The sample is read on the `source` side of that level's nodes, and the product is corrected
     on their other side only: half of the work of a full product.
     """
+    is_identity = len(levels) == tree.depth  # the leaves' sample
     for depth, level in enumerate(levels):
         for ancestor in tree.nodes(depth) if level.rank else []:
             children = [tree.below(ancestor, side, len(levels)) for side in (LEFT, RIGHT)]
             weights = np.zeros((2, level.rank, sample.shape[1]))
             for side, nodes in enumerate(children):
                 for rows in (node.sides[source] for node in nodes):
-                    weights[side] += level.basis[rows].T @ sample[rows]
-            weights = ancestor.team.sum(weights) * level.values[ancestor.index][:, None]
+                    if is_identity:
+                        weights[side, :, : rows.stop - rows.start] += level.basis[rows].T
+                    else:
+                        weights[side] += inner(level.basis, sample, rows)
+            weights = ancestor.team.sum(weights) * -level.values[ancestor.index][:, None]
             for side, nodes in enumerate(children):
                 for rows in (node.sides[1 - source] for node in nodes):
-                    product[rows] -= level.basis[rows] @ weights[1 - side]
+                    add_product(product, level.basis, weights[1 - side], rows)
 
 
 def stacked_identity(tree: Tree) -> Array:

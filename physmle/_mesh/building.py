@@ -16,6 +16,8 @@ MAX_NODES = 8_000_000
 # Cells of each size reach this many of their own widths from the points. It is no whole number,
 # so that rounding cannot decide about a node when the points lie on the lattice.
 _REACH = 4.3
+_STRIDE = 2**23
+_SQUARE = np.array([0, 1, _STRIDE, _STRIDE + 1])
 _SIDES = ("left", "right", "bottom", "top", "front", "back")
 
 
@@ -74,9 +76,7 @@ def graded(points: Array, origin: Array, cell_size: float, margin: float) -> Mes
         mesh = _tensor(_graded_axes(scaled, margin / cell_size))
     else:
         nodes = _graded_lattice(scaled, margin / cell_size)
-        # The shear, exact in binary, gives every square the same diagonal.
-        cells = Delaunay(nodes @ np.array([[1, 0], [1 / 64, 1]])).simplices
-        mesh = Mesh(nodes, cells[np.abs(_areas(nodes, cells)) > 0.25], "triangle")
+        mesh = Mesh(nodes, _triangles(nodes), "triangle")
     return replace(mesh, points=origin + cell_size * mesh.points)
 
 
@@ -102,20 +102,39 @@ def _graded_lattice(points: Array, margin: float) -> Array:
     upper = np.ceil((points.max(axis=0) + margin) / step - 1e-6) * step
     if (upper - lower).max() > 2**21:
         raise InputError("the cells are too small beside the domain and its margin; raise --cell-size")
-    level = _grid([np.arange(a, b + 1, step) for a, b in zip(lower, upper, strict=True)]) @ [1, 1j]
+    level = _keys(_grid([np.arange(a, b + 1, step) for a, b in zip(lower, upper, strict=True)]) - lower)
     levels = [level]
     while step > 1:
         step //= 2
-        level = np.unique(level[:, None] + step * np.array([0, 1, 1j, 1 + 1j]))
-        nodes = np.column_stack([level.real, level.imag])
+        level = (level[:, None] + step * _SQUARE).ravel()
+        nodes = lower + np.column_stack(np.divmod(level, _STRIDE))
         distance = tree.query(nodes, distance_upper_bound=(_REACH + 3) * step)[0]
         # Where the margin is thin, finer nodes also stop at the box.
-        inside = ((nodes >= lower) & (nodes <= upper)).all(axis=1)
+        inside = (nodes <= upper).all(axis=1)
         levels.append(level[inside & (distance <= _REACH * step)])
         level = level[inside & np.isfinite(distance)]
         _check_size(len(level))
-    level = np.unique(np.concatenate(levels))
-    return np.column_stack([level.real, level.imag])
+    level = np.sort(np.concatenate(levels))
+    return lower + np.column_stack(np.divmod(level[np.diff(level, prepend=-1) > 0], _STRIDE))
+
+
+def _keys(nodes: Array) -> Array:
+    """One integer for each node of a lattice that starts at zero."""
+    return nodes.astype(np.int64) @ [_STRIDE, 1]
+
+
+def _triangles(nodes: Array) -> Array:
+    """The Delaunay triangles of sorted lattice nodes. Whole unit squares, the bulk, need no search."""
+    low = nodes.min(axis=0)
+    keys = _keys(nodes - low)
+    corners = np.minimum(np.searchsorted(keys, keys[:, None] + _SQUARE), len(keys) - 1)
+    squares = corners[(keys[corners] == keys[:, None] + _SQUARE).all(axis=1)]
+    rim = np.flatnonzero(np.bincount(squares.ravel(), minlength=len(keys)) < 4)
+    # The shear, exact in binary, gives every larger square the same diagonal as those.
+    others = rim[Delaunay(nodes[rim] @ np.array([[1, 0], [1 / 64, 1]])).simplices]
+    covered = np.isin(_keys(np.floor(nodes[others].mean(axis=1) - low)), keys[squares[:, 0]])
+    others = others[~covered & (np.abs(_areas(nodes, others)) > 0.25)]
+    return np.vstack([squares[:, :3], squares[:, 1:], others])
 
 
 def _graded_axes(points: Array, margin: float) -> list[Array]:

@@ -52,7 +52,7 @@ def natural_cell_size(points: Array) -> float:
 class MeshPlan:
     """A model's meshes, given or still to be built.
 
-    Sizes move by factors of two, so nearby lengths share them.
+    Sizes move in big steps, so nearby lengths share them.
 
     Attributes:
         focus: The distinct sites, where a graded mesh is fine.
@@ -93,20 +93,27 @@ class MeshPlan:
             return mesh, self._graded(mesh.points)
         return mesh, self.field_mesh
 
-    def suited_to(self, shortest: float, longest: float) -> "MeshPlan":
-        """This plan, or a wider and finer one, for fields with these lengths."""
+    def suited_to(
+        self, shortest: float, longest: float, sizes: dict[tuple[float, float], float]
+    ) -> "MeshPlan":
+        """This plan, or a wider and finer one, for fields with these lengths.
+
+        `sizes` remembers node counts.
+        """
         plan = self
         if self.field_mesh is not None or (self.mesh is not None and not self.has_pde):
             return self
         while plan.margin < _MARGIN_LENGTHS * min(
-            longest, 10 * extent_of(self.focus), 2**14 * self.cell_size
+            longest, 10 * extent_of(self.focus), 2**13 * self.cell_size
         ):
-            plan = replace(plan, margin=2 * plan.margin)
+            plan = replace(plan, margin=4 * plan.margin)
         while not self.settled and plan.cell_size * _CELLS_PER_LENGTH > shortest:
             finer = replace(plan, cell_size=plan.cell_size / 2)
             # More nodes are worth their cost where the cells hardly resolve the length at all.
             budget = max(16_000, 3 * len(self.focus)) * (1 if 2 * plan.cell_size < shortest else 2)
-            if finer.cell_size * 2**18 < finer.margin or finer.size() > budget:
+            if (key := (finer.cell_size, finer.margin)) not in sizes:
+                sizes[key] = finer.size() if finer.margin < 2**18 * finer.cell_size else np.inf
+            if sizes[key] > budget:
                 break
             plan = finer
         return plan

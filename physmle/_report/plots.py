@@ -162,7 +162,7 @@ def _prediction(fit: "Fit") -> Figure:
             )
         )
         notes = [f"{name} = {value}" for name, value in at.items()]
-        notes += [f"standard deviations sampled, ±{prediction.sd_error:.1%}"] * bool(samples)
+        notes += [f"standard deviations sampled, ±{prediction.sd_error:.1%}"] * bool(prediction.sd_error)
         figure.suptitle(_literal("; ".join(notes)), fontsize=9)
     return figure
 

@@ -47,14 +47,31 @@ class Kriging:
         self.mean = self._mixing @ joint.mean + targets.design @ at.coefficients + carried[:, 0]
         self._regression = (targets.design - carried[:, 1:]) @ np.linalg.cholesky(at.coefficient_covariance)
 
-    def exact_variance(self) -> Array:
+    def direct_variance(self) -> Array | None:
+        """From an engine that has all variances at once, unless a few exact ones show that rounding
+        spoils them.
+        """
+        if not hasattr(self._factor, "variances"):
+            return None
+        variance = np.maximum(self._factor.variances(self._joint, self._mixing), 0) + (
+            self._regression**2
+        ).sum(axis=1)
+        sample = np.unique(np.r_[np.linspace(0, len(variance) - 1, 5).astype(int), variance.argmin()])
+        return (
+            variance
+            if np.allclose(variance[sample], self.exact_variance(sample), rtol=0.01, atol=0)
+            else None
+        )
+
+    def exact_variance(self, targets: Array | None = None) -> Array:
         """Two products with K for each target.
 
         The form is stationary, so an inexact factor enters squared.
         """
-        variance = (self._regression**2).sum(axis=1)
-        for part in column_blocks(len(variance), BLOCK_WIDTH * self._team.size):
-            units = self._mixing[part].T.toarray()
+        targets = np.arange(len(self.mean)) if targets is None else targets
+        variance = (self._regression[targets] ** 2).sum(axis=1)
+        for part in column_blocks(len(variance), BLOCK_WIDTH * self._team.lanes):
+            units = self._mixing[targets[part]].T.toarray()
 
             def covariances(mine: Array) -> Array:
                 whole = self._joint.apply(mine) if mine.size else mine
@@ -69,7 +86,7 @@ class Kriging:
 
     def sampled_variance(self, samples: int, seed: Sequence[int]) -> Array:
         """From simulated prediction errors, at a cost that does not grow with the number of targets."""
-        blocks = column_blocks(samples, BLOCK_WIDTH * self._team.size)
+        blocks = column_blocks(samples, BLOCK_WIDTH * self._team.lanes)
         squares = sum((self._errors(range(samples)[part], [*seed, 0]) ** 2).sum(axis=1) for part in blocks)
         return (self._regression**2).sum(axis=1) + squares / samples
 
@@ -78,7 +95,7 @@ class Kriging:
 
         `shared` is white noise for the regression, shape (q, count).
         """
-        blocks = column_blocks(count, BLOCK_WIDTH * self._team.size)
+        blocks = column_blocks(count, BLOCK_WIDTH * self._team.lanes)
         errors = np.hstack([self._errors(range(count)[part], [*seed, 1]) for part in blocks])
         return self.mean[:, None] + errors + self._regression @ shared
 

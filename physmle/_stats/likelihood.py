@@ -21,11 +21,21 @@ _TABULATED_UP_TO = 3000
 
 @dataclass(frozen=True)
 class Derivatives:
-    """On the parameters' own scale. `shortfalls` say where they are less accurate than asked."""
+    """On the parameters' own scale.
+
+    Attributes:
+        score: The gradient.
+        fisher: The expected information.
+        average: The same with the data in place of the expectation: ½ (K_j α)ᵀ K⁻¹ (K_k α), for α = K⁻¹ y.
+        shortfalls: Say where they are less accurate than asked.
+        is_probed: As for `Traces`.
+    """
 
     score: Array
     fisher: Array
+    average: Array
     shortfalls: tuple[str, ...] = ()
+    is_probed: bool = False
 
 
 class Likelihood:
@@ -45,21 +55,30 @@ class Likelihood:
     ) -> None:
         self.process, self.observations, self.design = process, observations, design
         self.reml, self.team, self.count = reml, team, count
+        self._tabulates = len(observations.groups) > 1 and engine != "sparse"
         positions = observations.sites.positions()
         self.engines = [
             choice.create(engine, positions[group.members[:, 0]], team, seed) for group in observations.groups
         ]
 
-    def at(self, values: Values, tolerance: float, names: Sequence[str] = ()) -> "Evaluation":
-        """Aims at an error under `tolerance`. Derivatives may then be had for the parameters in `names`."""
+    def at(
+        self, values: Values, tolerance: float, names: Sequence[str] = (), rough: bool = False
+    ) -> "Evaluation":
+        """Aims at an error under `tolerance`. Derivatives may then be had for the parameters in `names`.
+
+        If `rough`, a part of the error that is costly to measure and seldom large waits for `measure`.
+        """
         with self.team.together():
             signal = self.process.at(values)
         size = len(signal.mean)
-        if len(self.engines) > 1 and size <= _TABULATED_UP_TO:
+        if self._tabulates and size <= _TABULATED_UP_TO:
             signal = TabulatedSignal(
                 Covariance(signal, np.zeros(size), {}, None, self.count), names, self.team
             )
-        return Evaluation(self, signal, values, tolerance, names)
+        evaluation = Evaluation(self, signal, values, tolerance, names)
+        if not rough:
+            evaluation.measure()
+        return evaluation
 
     def covariance(self, signal: Signal, values: Values, group: Group) -> Covariance:
         members = group.members[:, 0]
@@ -75,7 +94,6 @@ class Evaluation:
 
     Attributes:
         loglik: The value.
-        error: Bounds its distance from the exact value, in at least 99 runs of 100.
         coefficients: Of the design's columns, by generalised least squares.
         coefficient_covariance: (Xᵀ K⁻¹ X)⁻¹.
         weights: K⁻¹ (y - mean - X β).
@@ -96,7 +114,7 @@ class Evaluation:
         repeats = np.array([group.members.shape[1] for group in self.groups])
         # Half of each log-determinant's error counts; a tenth of the tolerance is left for the solves.
         self.factors: list[Factor] = [
-            engine.factor(covariance, 1.8 * tolerance / repeats.sum())
+            engine.factor(covariance, 1.8 * tolerance / repeats.sum(), Effort.ROUGH if names else None)
             for engine, covariance in zip(likelihood.engines, self.covariances, strict=True)
         ]
         design, residual = likelihood.design, likelihood.observations.values - self._observed(signal.mean)
@@ -117,18 +135,29 @@ class Evaluation:
         self.weights, self.solved_design = solved @ mix, solved[:, :-1]
         quadratic, count = mix @ gram @ mix, len(residual)
         logdet = repeats @ [factor.logdet for factor in self.factors]
-        self.error = float(repeats @ [factor.logdet_error for factor in self.factors]) / 2
         # What refinement could not remove is rounding in K itself, which the form feels as this much.
-        self.error += float(
-            2 * np.linalg.norm(self.weights * (left @ mix))
-            + abs(self.weights @ left @ mix)
-            + 1e-14 * abs(quadratic)
+        self._repeats, self._solve_error = (
+            repeats,
+            float(
+                2 * np.linalg.norm(self.weights * (left @ mix))
+                + abs(self.weights @ left @ mix)
+                + 1e-14 * abs(quadratic)
+            ),
         )
         if likelihood.reml:
             logdet, count = logdet + 2 * np.log(np.diagonal(root)).sum(), count - design.shape[1]
         self.loglik = float(-(logdet + quadratic + count * math.log(2 * math.pi)) / 2)
         if not math.isfinite(self.loglik + self.error):
             raise NumericalError("the log-likelihood is not finite")
+
+    @property
+    def error(self) -> float:
+        """Bounds the distance of `loglik` from the exact value, in at least 99 runs of 100."""
+        return self._solve_error + float(self._repeats @ [factor.logdet_error for factor in self.factors]) / 2
+
+    def measure(self) -> None:
+        for factor in self.factors:
+            factor.measure()
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -146,9 +175,10 @@ class Evaluation:
     def derivatives(self, effort: Effort) -> Derivatives:
         names, team, count = self._names, self._likelihood.team, len(self._names)
         if not names:
-            return Derivatives(np.zeros(0), np.zeros((0, 0)))
+            return Derivatives(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)))
         first, second = np.zeros(count), np.zeros((count, count))
         shortfalls: list[str] = []
+        average, is_probed = np.zeros((count, count)), False
         reml = self._likelihood.reml and self.solved_design.size > 0
         solved = np.column_stack([self.weights, self.solved_design]) if reml else self.weights[:, None]
         moved = np.empty((count, *solved.shape))
@@ -161,6 +191,11 @@ class Evaluation:
             shortfalls += traces.shortfalls
             products = covariance.shared_derivatives(_side_by_side(solved, group), names, team)
             moved[:, group.members] = products.reshape(count, *group.members.shape, -1)
+            own = moved[:, group.members, 0].transpose(1, 2, 0)
+            average += (
+                own.reshape(-1, count).T @ factor.solve(own.reshape(len(own), -1)).reshape(-1, count) / 2
+            )
+            is_probed |= traces.is_probed
         score, fisher = (moved[:, :, 0] @ self.weights - first) / 2, second / 2
         design, inverse = self.solved_design, self.coefficient_covariance
         if reml:  # K⁻¹ in the traces becomes K⁻¹ - Z (Xᵀ Z)⁻¹ Zᵀ, with Z = K⁻¹ X
@@ -177,10 +212,18 @@ class Evaluation:
             slopes = slopes[:, moving]
             score[moving] += self.weights @ slopes
             explained = slopes.T @ design @ inverse @ design.T @ slopes
-            fisher[np.ix_(moving, moving)] += slopes.T @ self.solve(slopes)[0] - explained
+            term = slopes.T @ self.solve(slopes)[0] - explained
+            fisher[np.ix_(moving, moving)] += term
+            average[np.ix_(moving, moving)] += term
         if not np.isfinite([*score, *fisher.ravel()]).all():
             raise NumericalError("the score is not finite")
-        return Derivatives(score, (fisher + fisher.T) / 2, tuple(dict.fromkeys(shortfalls)))
+        return Derivatives(
+            score,
+            (fisher + fisher.T) / 2,
+            (average + average.T) / 2,
+            tuple(dict.fromkeys(shortfalls)),
+            is_probed,
+        )
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each observation less its prediction from all the others, and that error's standard deviation."""
@@ -215,8 +258,12 @@ def _refine(covariance: Covariance, factor: Factor, block: Array, team: Team) ->
     size = np.maximum(np.einsum("nc,nc->c", block, solved), 1e-300)
     while True:
         left = block - team.map_columns(covariance.apply, solved)
+        # K⁻¹ is at most the noise's inverse, which often settles it without a solve.
+        if covariance.noise.all() and ((1 / covariance.noise) @ left**2 < 1e-17 * size).all():
+            break
         step = factor.solve(left)
         error = float((np.einsum("nc,nc->c", left, step) / size).max())
-        if error < 1e-19 or not error < last / 2:
-            return solved[:, back.ravel()], left[:, back.ravel()]
+        if error < 1e-17 or not error < last / 8:
+            break
         solved, last = solved + step, error
+    return solved[:, back.ravel()], left[:, back.ravel()]

@@ -2,22 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import scipy.optimize
 
 from physmle._arrays import Array
 from physmle._covariance.operator import Values
+from physmle._engines.information import unit_directions
 from physmle._engines.interface import Effort
 from physmle._errors import NumericalError
-from physmle._stats.likelihood import Derivatives, Likelihood
+from physmle._stats.likelihood import Derivatives, Evaluation, Likelihood
 from physmle._stats.space import Space
 
 # Distances to the maximum, in standard errors: where a fit has converged, and from where one more
 # step on a probed score comes as close as such a score can.
-CONVERGED, NEAR = 0.01, 3.0
+_CONVERGED, _NEAR = 0.01, 5.0
 _LOOSE_TOLERANCE = 0.15
+INTERRUPTED = "it was interrupted, and this is the best point so far"
 
 
 @dataclass(frozen=True)
@@ -53,23 +54,25 @@ class Maximum:
 
 
 def visit(
-    likelihood: Likelihood,
-    values: Values,
-    names: list[str],
-    tolerance: float,
-    effort: Effort | None,
-    worthwhile: Callable[[float, float], bool] = lambda loglik, error: True,
+    likelihood: Likelihood, values: Values, names: list[str], tolerance: float, effort: Effort | None
 ) -> Iterate:
-    """Evaluates, with derivatives if an effort is given and the value and its error are `worthwhile`."""
+    """One evaluation, with derivatives if an effort is given."""
     at = likelihood.at(values, tolerance, names if effort else ())
-    derivatives = at.derivatives(effort) if effort and worthwhile(at.loglik, at.error) else None
+    return _kept(at, at.derivatives(effort) if effort else None)
+
+
+def _kept(at: Evaluation, derivatives: Derivatives | None) -> Iterate:
     return Iterate(
         at.values, at.loglik, at.error, at.coefficients, at.coefficient_covariance, at.ranks, derivatives
     )
 
 
 class Search:
-    """One climb. It starts on cheap evaluations if `rough`, and always ends on accurate ones."""
+    """One climb, on cheap derivatives. Accurate ones are found only where the cheap ones say it has ended.
+
+    The gap between the two then corrects the cheap ones, which use the same probes at every step.
+    While `rough`, the values have a loose tolerance too.
+    """
 
     def __init__(
         self, likelihood: Likelihood, space: Space, start: Values, tolerance: float, rough: bool
@@ -77,61 +80,80 @@ class Search:
         self._likelihood, self._space, self._tolerance, self.rough = likelihood, space, tolerance, rough
         self._point, self._radius, self.steps = space.point(start), 1.0, 0
         self._secants: list[tuple[Array, Array]] = []
+        self._gap: Array | None = None
         self._reported: Iterate | None = None
-        self._adopt(self._visit(self._point))
+        self._at: Evaluation | None = None
+        self._adopt(self._evaluate(self._point))
 
     def run(self, most: int, report: Callable[[Maximum], None], until_near: bool = False) -> Maximum:
         """Climbs for up to `most` steps. With `until_near`, stops with the next point still unvisited."""
         failure = None
-        while True:
-            state = self._state()
-            if state.iterate is not self._reported:
-                self._reported = state.iterate
-                report(state)
-            if self.rough and state.distance < NEAR:
-                if until_near:
-                    values = self._space.values(self._point + self._step())
-                    return replace(state, iterate=replace(state.iterate, values=values))
-                self.rough, radius = False, self._radius
-                if self._advance(attempts=1) is not None:
-                    self._adopt(self._visit(self._point))
-                # That step compared a probed score with an accurate one, so nothing is learnt from it.
-                self._secants, self._radius = [], radius
-            elif not self.rough and state.distance < CONVERGED:
-                return state
-            elif self.steps >= most or failure:
-                if self.rough and not until_near:
-                    self.rough = False
-                    self._adopt(self._visit(self._point))
-                return replace(self._state(), failure=failure or f"it reached the limit of {most} steps")
-            elif (
-                (failure := self._advance(attempts=4 if self.rough else 10)) and self.rough and not until_near
-            ):
-                self.rough, self._secants, self._radius, failure = False, [], 1.0, None
-                self._adopt(self._visit(self._point))
+        try:
+            while True:
+                state = self._state()
+                if state.iterate is not self._reported:
+                    self._reported = state.iterate
+                    report(state)
+                stopped = failure or (self.steps >= most and f"it reached the limit of {most} steps")
+                if self.rough and (state.distance < _NEAR or stopped):
+                    if until_near:
+                        values = self._space.values(self._point + self._step() * (not stopped))
+                        return replace(state, iterate=replace(state.iterate, values=values))
+                    self.rough, self._radius, failure = False, max(self._radius, 0.5), None
+                    if stopped or self._advance(attempts=1):
+                        self._adopt(self._evaluate(self._point))
+                elif self._is_accurate and (state.distance < _CONVERGED or stopped):
+                    return state if state.distance < _CONVERGED else replace(state, failure=str(stopped))
+                elif (
+                    not self.rough
+                    and not self._is_accurate
+                    and (stopped or state.distance < self._resolution())
+                ):
+                    self._sharpen()
+                    self._radius, failure = max(self._radius, 0.1), None
+                else:
+                    failure = self._advance(attempts=6 if self._is_accurate or self.rough else 2)
+        except KeyboardInterrupt:
+            self.rough = False
+            return replace(self._state(), failure=INTERRUPTED)
 
-    def _visit(
-        self, point: Array, worthwhile: Callable[[float, float], bool] = lambda loglik, error: True
-    ) -> Iterate:
+    def _resolution(self) -> float:
+        """The distance under which the cheap score has no more to say."""
+        return 1.0 if self._cheap.is_probed and self._gap is None else 0.8 * _CONVERGED
+
+    def _evaluate(self, point: Array) -> Evaluation:
+        self._at = None  # one factor at a time
         tolerance = max(self._tolerance, _LOOSE_TOLERANCE) if self.rough else self._tolerance
-        effort = Effort.ROUGH if self.rough else Effort.FULL
-        return visit(
-            self._likelihood, self._space.values(point), self._space.names, tolerance, effort, worthwhile
-        )
+        return self._likelihood.at(self._space.values(point), tolerance, self._space.names, rough=True)
 
-    def _adopt(self, iterate: Iterate) -> None:
-        assert iterate.derivatives is not None
-        slopes = self._space.slopes(iterate.values)
-        self._iterate, self._score = iterate, iterate.derivatives.score * slopes
-        self._fisher = iterate.derivatives.fisher * np.outer(slopes, slopes)
+    def _adopt(self, at: Evaluation) -> None:
+        cheap, slopes = at.derivatives(Effort.ROUGH), self._space.slopes(at.values)
+        self._at, self._cheap, self._is_accurate, self._iterate = at, cheap, False, _kept(at, None)
+        self._score, self._fisher = cheap.score * slopes, cheap.fisher * np.outer(slopes, slopes)
+        self._average = cheap.average * np.outer(slopes, slopes)
+        if self._gap is not None:
+            self._score = self._score + self._gap * np.sqrt(np.diagonal(self._fisher))
+
+    def _sharpen(self) -> None:
+        """Finds the accurate derivatives at the present point."""
+        if self._at is None:
+            self._adopt(self._evaluate(self._point))
+        assert self._at is not None
+        self._at.measure()
+        exact, slopes = self._at.derivatives(Effort.FULL), self._space.slopes(self._at.values)
+        sizes = np.sqrt(np.diagonal(self._cheap.fisher))
+        self._gap = (exact.score - self._cheap.score) / np.where(sizes > 0, sizes, np.inf)
+        self._score, self._fisher = exact.score * slopes, exact.fisher * np.outer(slopes, slopes)
+        self._is_accurate, self._iterate = True, _kept(self._at, exact)
+        self._reported = self._iterate if not self._cheap.is_probed else self._reported
 
     def _curvature(self) -> Array:
-        """The information, corrected by BFGS along the last short steps.
+        """A mean of the expected and average information, corrected by BFGS along the last short steps.
 
         Where the model does not suit the data, the expected information is not the curvature, and
         plain scoring would crawl or zigzag.
         """
-        matrix = self._fisher
+        matrix = _logarithmic_mean(self._fisher, self._average)
         for step, change in self._secants[-4:]:
             pushed = matrix @ step
             if step @ change > 0.05 * step @ pushed > 0:
@@ -161,23 +183,25 @@ class Search:
         for _ in range(attempts):
             step, old = self._step(), self._iterate
             expected = self._score @ step - step @ self._curvature() @ step / 2
+            length, before = min(np.abs(step).max(), self._radius), self._score
             try:
-                new = self._visit(self._point + step, partial(_improves, old, 1e-4 * expected))
+                new = self._evaluate(self._point + step)
+                # A score that is only probed may point a little downhill, and is followed all the same.
+                slack = 0.5 if self._cheap.is_probed and self._gap is None else 0.0
+                if _improves(old, 1e-4 * expected - slack, new.loglik, new.error):
+                    self._adopt(new)
+                    self._point, self.steps = self._point + step, self.steps + 1
+                    self._secants = [*self._secants, (step, before - self._score)] if length < 0.3 else []
+                    gain = new.loglik - old.loglik + new.error + old.error + slack
+                    self._radius = (
+                        max(length / 2, 0.02)
+                        if gain < 0.2 * expected
+                        else min(max(self._radius, 2 * length), 4.0)
+                    )
+                    return None
+                del new
             except NumericalError as error:
-                new, reason = None, str(error)
-            length = min(np.abs(step).max(), self._radius)
-            if new is not None and new.derivatives is not None:
-                before = self._score
-                self._point, self.steps = self._point + step, self.steps + 1
-                self._adopt(new)
-                self._secants = [*self._secants, (step, before - self._score)] if length < 0.45 else []
-                gain = new.loglik - old.loglik + new.error + old.error
-                self._radius = (
-                    max(length / 2, 0.02)
-                    if gain < 0.2 * expected
-                    else min(max(self._radius, 2 * length), 4.0)
-                )
-                return None
+                reason = str(error)
             self._radius = length / 3
         return reason
 
@@ -195,9 +219,21 @@ class Search:
         return Maximum(self._iterate, float(np.sqrt(max(step @ self._fisher @ step, 0))), edges, self.steps)
 
 
+def _logarithmic_mean(expected: Array, average: Array) -> Array:
+    """If K is r times too small, the average information is r times the expected one, and the step
+    that mends a log-scale parameter needs (r - 1) / log r times it. This does so in every direction.
+    """
+    directions = unit_directions(expected)
+    ratios, axes = np.linalg.eigh(directions.T @ average @ directions)
+    excess = np.clip(ratios, 0.05, None) - 1
+    weights = np.divide(excess, np.log1p(excess), out=np.ones_like(excess), where=np.abs(excess) > 1e-9)
+    basis = expected @ directions @ axes
+    return expected + (basis * (weights - 1)) @ basis.T
+
+
 def _improves(old: Iterate, gain: float, loglik: float, error: float) -> bool:
     """Whether a value is `gain` higher, as far as the errors can tell, and is still known well enough."""
-    slack = min(old.error, 0.3) + min(error, 0.3) + 1e-13 * abs(old.loglik)
+    slack = min(old.error, 0.3) + min(error, 0.3) + 1e-10 * abs(old.loglik)
     return loglik + slack >= old.loglik + gain and error < max(1.0, 2 * old.error)
 
 

@@ -10,7 +10,7 @@ from physmle._arrays import Array
 from physmle._covariance.operator import Values
 from physmle._errors import NumericalError
 from physmle._stats.likelihood import Likelihood
-from physmle._stats.scoring import Iterate, Search
+from physmle._stats.scoring import INTERRUPTED, Iterate, Search
 from physmle._stats.space import Space
 
 Z_95 = 1.959963984540054
@@ -95,6 +95,8 @@ def profile(
                 )
             except NumericalError:
                 break
+            if found.failure == INTERRUPTED:
+                raise KeyboardInterrupt
             curve[value], start = found.iterate.loglik, found.iterate.values
             root = math.sqrt(2 * max(best.loglik - found.iterate.loglik, 0))
             if abs(root - Z_95) < 0.02:

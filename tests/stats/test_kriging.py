@@ -69,17 +69,24 @@ def adr_case():
     return frame, keywords, e.at(frame[["x", "y"]].to_numpy()) @ state, maps, mean, outer.matern(1)
 
 
-@pytest.mark.parametrize("engine", ["dense", "hodlr"])
-@pytest.mark.parametrize(("model", "case"), [("matern", matern_case), ("wind", wind_case), ("adr", adr_case)])
-def test_predictions_match_dense_kriging(model, case, engine):
-    frame, keywords, seen, maps, mean, fields = case()
+CASES = {"matern": matern_case, "wind": wind_case, "adr": adr_case}
+
+
+@pytest.mark.parametrize(
+    ("model", "engine"),
+    [(m, e) for m in CASES for e in ("dense", "hodlr", "sparse") if (m, e) != ("adr", "sparse")],
+)
+def test_predictions_match_dense_kriging(model, engine):
+    frame, keywords, seen, maps, mean, fields = CASES[model]()
     y = frame.iloc[:, 2:].to_numpy().T.ravel() - seen @ mean
     covariance = seen @ fields @ seen.T + keywords["set"]["noise"] ** 2 * np.eye(len(y))
     fit = physmle.evaluate(model, frame, mean="none", engine=engine, order=0, **keywords)
     exact, sampled = (
         fit.predict(TARGETS, outputs=list(maps), **how) for how in ({}, {"samples": 4000, "draws": 200})
     )
-    assert exact.sd_error == 0 and sampled.sd_error == pytest.approx(0.0112, abs=1e-4)
+    assert exact.sd_error == 0 and sampled.sd_error == pytest.approx(
+        0 if engine == "sparse" else 0.0112, abs=1e-4
+    )
     for name, rows in maps.items():
         update, sd = oracle.krige(y, covariance, rows @ fields @ seen.T, np.diagonal(rows @ fields @ rows.T))
         assert np.abs((exact[f"{name}_mean"] - rows @ mean - update) / sd).max() < 1e-3
@@ -90,7 +97,7 @@ def test_predictions_match_dense_kriging(model, case, engine):
 
 
 def test_the_cost_of_a_map_does_not_grow_with_its_pixels(monkeypatch):
-    from physmle._fem.solver import BlockSolver
+    from physmle._solvers.petsc import BlockSolver
 
     frame, keywords, *_ = adr_case()
     fit, solve, columns = physmle.evaluate("adr", frame[:50], order=0, **keywords), BlockSolver.solve, []

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from physmle._arrays import Array
 from physmle._errors import InputError, NumericalError
+from physmle._parallel import ALONE, Team
 
 _AMF_ORDERING = 2
 
@@ -38,10 +39,16 @@ class SolverOptions:
                 del database[name]
 
 
-def petsc_matrix(matrix: Any) -> Any:
+def petsc_matrix(matrix: Any, team: Team = ALONE) -> Any:
+    """Each rank keeps its run of rows of a matrix that all hold."""
     matrix.sort_indices()
-    arrays = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
-    return PETSc.Mat().createAIJ(matrix.shape, csr=arrays, comm=PETSc.COMM_SELF)
+    rows = matrix[_own_rows(matrix.shape[0], team)] if team.size > 1 else matrix
+    arrays = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    return PETSc.Mat().createAIJ([(rows.shape[0], matrix.shape[0])] * 2, csr=arrays, comm=team.comm)
+
+
+def _own_rows(size: int, team: Team) -> slice:
+    return slice(team.rank * size // team.size, (team.rank + 1) * size // team.size)
 
 
 def set_direct(ksp: Any, definite: bool = False, package: str = "mumps") -> None:
@@ -52,20 +59,29 @@ def set_direct(ksp: Any, definite: bool = False, package: str = "mumps") -> None
 
 
 class BlockSolver:
-    """A⁻¹ X and A⁻ᵀ X from one factor, on this rank alone.
+    """A⁻¹ X and A⁻ᵀ X from one factor, which a team shares. Its ranks call with the same arguments.
 
     With any other solver than a factorisation, solutions are refined until their true residuals
     are at rounding level. The user's tolerance then changes the time, and not the covariance.
     """
 
     def __init__(
-        self, matrix: Any, options: SolverOptions, definite: bool = False, package: str = "mumps"
+        self,
+        matrix: Any,
+        options: SolverOptions,
+        definite: bool = False,
+        package: str = "mumps",
+        team: Team = ALONE,
     ) -> None:
-        self.matrix, self._options, self._definite = matrix, options, definite
-        self._ksp = ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+        self.matrix, self._options, self._definite, self._team = matrix, options, definite, team
+        if team.size > 1:
+            # Destroying a shared solver is collective, so PETSc puts it off until it is asked.
+            PETSc.garbage_cleanup(team.comm)
+            package = "mumps"
+        self._ksp = ksp = PETSc.KSP().create(team.comm)
         if not np.isfinite(matrix.data).all():
             raise NumericalError(f"the matrix of solver -{options.prefix} is not finite")
-        operator = petsc_matrix(matrix)
+        operator = petsc_matrix(matrix, team)
         if definite:
             operator.setOption(PETSc.Mat.Option.SPD, True)
         ksp.setOptionsPrefix(options.prefix)
@@ -80,6 +96,7 @@ class BlockSolver:
                 ksp.pc.getFactorMatrix().setMumpsIcntl(7, _AMF_ORDERING)
                 ksp.pc.getFactorMatrix().setMumpsIcntl(14, 100)
                 ksp.pc.getFactorMatrix().setMumpsIcntl(27, 128)
+                ksp.pc.getFactorMatrix().setMumpsIcntl(33, 1)  # keep the determinant
             ksp.setUp()
         operator.destroy()
         if ksp.pc.getFailedReason() or (self._direct and not definite and self._is_singular()):
@@ -88,8 +105,29 @@ class BlockSolver:
             )
 
     def __del__(self) -> None:
-        if not PETSc.Sys.isFinalized():
+        if self._team.size == 1 and not PETSc.Sys.isFinalized():
             self._ksp.destroy()
+
+    def update(self, matrix: Any) -> None:
+        """Refactors a definite matrix for new values on the same pattern, and keeps the symbolic factor."""
+        fresh, operator = petsc_matrix(matrix, self._team), self._ksp.getOperators()[0]
+        operator.zeroEntries()
+        operator.axpy(1.0, fresh, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        operator.assemble()
+        fresh.destroy()
+        self.matrix = matrix
+        with self._options.applied():
+            self._ksp.setUp()
+
+    @property
+    def logdet(self) -> float:
+        """Of a positive definite matrix that MUMPS has factored."""
+        if not self._direct or self._ksp.pc.getFactorSolverType() != "mumps":
+            raise InputError("the sparse engine needs PETSc with MUMPS as its solver; use --engine hodlr")
+        factor = self._ksp.pc.getFactorMatrix()
+        if factor.getMumpsInfog(12):
+            raise NumericalError("rounding has cost the sparse system its definiteness; use --engine hodlr")
+        return float(np.log(factor.getMumpsRinfog(12)) + factor.getMumpsInfog(34) * np.log(2))
 
     def solve(self, block: Array, transposed: bool = False) -> Array:
         """For a block of shape (N, m). The result is in Fortran order."""
@@ -114,7 +152,7 @@ class BlockSolver:
 
     @cached_property
     def _transpose(self) -> "BlockSolver":
-        return BlockSolver(self.matrix.T.tocsr(), self._options)
+        return BlockSolver(self.matrix.T.tocsr(), self._options, team=self._team)
 
     def _is_singular(self) -> bool:
         """A factorisation passes over a pivot that is zero but for rounding; one solve shows it."""
@@ -122,12 +160,10 @@ class BlockSolver:
         return not np.abs(self._apply(self.matrix @ known, transposed=False) - known).max() < 1e-3
 
     def _apply(self, block: Array, transposed: bool) -> Array:
-        block, solution = np.asfortranarray(block), np.zeros(block.shape, order="F")
-        views = [
-            PETSc.Mat().createDense(block.shape, array=each, comm=PETSc.COMM_SELF)
-            for each in (block, solution)
-        ]
+        own = np.asfortranarray(block[_own_rows(len(block), self._team)])
+        solution, shape = np.zeros(own.shape, order="F"), ((len(own), len(block)), (None, block.shape[1]))
+        views = [PETSc.Mat().createDense(shape, array=each, comm=self._team.comm) for each in (own, solution)]
         (self._ksp.matSolveTranspose if transposed else self._ksp.matSolve)(*views)
         for view in views:
             view.destroy()
-        return solution
+        return np.asfortranarray(self._team.stack(solution))

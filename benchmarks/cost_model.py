@@ -1,0 +1,109 @@
+"""Checks the HODLR engine's cost model on 1 to 4 ranks, and projects it to 1,024."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+import physmle
+from harness import header, job, paper_case, row
+from physmle._engines.costs import Workload, cost
+
+
+class Counting:
+    """Stands in for a communicator, and counts the messages and bytes that this rank must send."""
+
+    def __init__(self, comm: Any, tally: dict[str, float]) -> None:
+        self._comm, self._tally, self.rank, self.size, self.group = (
+            comm,
+            tally,
+            comm.rank,
+            comm.size,
+            comm.group,
+        )
+
+    def Create_group(self, group: Any) -> "Counting":
+        return Counting(self._comm.Create_group(group), self._tally)
+
+    def __getattr__(self, name: str) -> Any:
+        def call(*arguments: Any) -> Any:
+            began, result = time.process_time(), getattr(self._comm, name)(*arguments)
+            rounds = self.size - 1 if name == "Alltoallv" else int(np.ceil(np.log2(self.size)))
+            parts = (
+                result
+                if name == "bcast" and isinstance(result, tuple)
+                else [
+                    each[0] if isinstance(each, list) and each else each
+                    for each in arguments[: 1 if name != "Allreduce" else 2]
+                ]
+            )
+            size = sum(each.nbytes for each in parts if isinstance(each, np.ndarray))
+            self._tally["messages"] += rounds
+            self._tally["bytes"] += size * (1 - 1 / self.size if name == "Alltoallv" else rounds)
+            self._tally["waiting"] += time.process_time() - began
+            return result
+
+        return call
+
+
+def counted(data: Any, **keywords: Any) -> tuple[dict[str, Any], dict[str, float]]:
+    """Processor time without the waits, so that ranks may outnumber cores."""
+    from physmle._parallel import world
+
+    tally = dict.fromkeys(["messages", "bytes", "waiting"], 0.0)
+    if world().size > 1:
+        world()._comm = Counting(world().comm, tally)
+    evaluate, began = physmle.evaluate, time.process_time()
+    result = evaluate("wind", data, engine="hodlr", **keywords).to_dict()
+    tally["seconds"] = time.process_time() - began - tally["waiting"]
+    return result, {
+        key: max(each[key] for each in world().gather(dict(tally)))
+        for key in ("seconds", "bytes", "messages")
+    }
+
+
+def wind(n: int, nodes: int) -> Workload:
+    return Workload((n,), parameters=4, dimension=2, components=2, solved=4 * nodes, factored=nodes)
+
+
+def main() -> None:
+    case = paper_case("wind", 8192)
+    header(
+        "ranks",
+        "Gflop, model",
+        "seconds: model / measured",
+        "MB sent: model / measured",
+        "messages: model / measured",
+        "GB: model / measured",
+    )
+    for ranks in (1, 2, 3, 4):
+        run = job(ranks, counted, case.data, set=case.truth, **case.keywords)
+        result, found = run.result
+        model = cost("hodlr", wind(8192, result["mesh"]["nodes"]), ranks)
+        pairs = [
+            (model.seconds, found["seconds"]),
+            (model.sent / 1e6, found["bytes"] / 1e6),
+            (model.messages, found["messages"]),
+            (model.memory / 1e9, run.memory),
+        ]
+        row(
+            ranks,
+            model.flops / 1e9,
+            *(f"{a:,.{0 if a > 20 else 1}f} / {b:,.{0 if a > 20 else 1}f}" for a, b in pairs),
+        )
+    print("\nA projection, not a measurement, for wind at n = 1,048,576:")
+    header("ranks", "Tflop", "seconds", "GB sent", "messages", "GB a rank")
+    for ranks in (16, 64, 256, 1024):
+        model = cost("hodlr", wind(2**20, 540_000), ranks)
+        row(
+            ranks,
+            model.flops / 1e12,
+            round(model.seconds),
+            model.sent / 1e9,
+            round(model.messages),
+            model.memory / 1e9,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,152 @@
+"""A multifrontal Cholesky factor that also gives the inverse on the matrix's pattern.
+
+The score needs those entries. Takahashi's recurrence finds them for about the cost of the factor,
+but needs the factor itself, which MUMPS does not hand out.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.linalg import blas, lapack
+
+from physmle._arrays import Array
+from physmle._errors import NumericalError
+from physmle._parallel import Team
+from physmle._solvers.dissection import Dissection, Front
+
+
+class Cholesky:
+    """The ranks split at each branch of the tree, and hold only their own fronts. All is collective."""
+
+    def __init__(self, matrix: Any, dissection: Dissection, team: Team) -> None:
+        self.dissection, self._team = dissection, team
+        self._panels: dict[int, tuple[Array, Array]] = {}
+        values, pivots = np.asarray(matrix[dissection.rows, dissection.columns]).ravel(), [np.ones(1)]
+
+        def eliminate(front: Front, updates: Sequence[Array]) -> Array:
+            dense, own = np.zeros((front.size,) * 2, order="F"), front.columns.stop - front.columns.start
+            dense.ravel("F")[front.slots] = values[front.entries]
+            for (_, embedding), update in zip(front.children, updates, strict=True):
+                embedding.add(update, dense)
+            if own == 0:
+                return dense
+            lower, failed = lapack.dpotrf(dense[:own, :own], lower=True)
+            pivots.append(np.diagonal(lower) * (np.nan if failed else 1))
+            below = dense[own:, :own].copy("F")
+            self._panels[id(front)] = lower, below
+            if not below.size:
+                return dense[own:, own:]
+            blas.dtrsm(1.0, lower, below, side=1, lower=True, trans_a=True, overwrite_b=True)
+            return blas.dsyrk(-1.0, below, beta=1.0, c=dense[own:, own:], lower=True, overwrite_c=True)
+
+        with np.errstate(all="ignore"):
+            self._upward(eliminate, dissection.root, 0, team.size)
+            self.logdet = 2 * float(team.sum(np.log(np.concatenate(pivots)).sum()))
+        if not np.isfinite(self.logdet):
+            raise NumericalError("rounding has cost the sparse system its definiteness; use --engine hodlr")
+
+    def solve(self, block: Array) -> Array:
+        """For a block that every rank holds."""
+        order, width = self.dissection.order, block.shape[1]
+        given, solution = block[order], np.zeros(block.shape)
+
+        def forward(front: Front, carried: Sequence[Array]) -> Array:
+            rows, own = np.zeros((front.size, width)), front.columns.stop - front.columns.start
+            rows[:own] = given[front.columns]
+            for (_, embedding), each in zip(front.children, carried, strict=True):
+                rows[embedding.positions] += each
+            if own:
+                lower, below = self._panels[id(front)]
+                solution[front.columns] = step = blas.dtrsm(
+                    1.0, lower, rows[:own].T, side=1, lower=True, trans_a=True, overwrite_b=True
+                ).T
+                rows[own:] -= below @ step
+            return rows[own:]
+
+        def backward(front: Front, later: Array) -> list[Array]:
+            own = solution[front.columns]
+            if len(own):
+                lower, below = self._panels[id(front)]
+                own -= below.T @ later
+                blas.dtrsm(1.0, lower, own.T, side=1, lower=True, overwrite_b=True)
+            rows = np.concatenate([own, later]) if front.children else later
+            return [rows[embedding.positions] for _, embedding in front.children]
+
+        self._upward(forward, self.dissection.root, 0, self._team.size)
+        self._downward(backward, self.dissection.root, np.zeros((0, width)), 0, self._team.size)
+        given[order] = self._team.sum(solution)
+        return given
+
+    @cached_property
+    def selected_inverse(self) -> Any:
+        """The inverse's entries on the dissection's pattern, as a symmetric sparse matrix."""
+        dissection = self.dissection
+        values = np.zeros(len(dissection.rows))
+
+        def invert(front: Front, later: Array) -> list[Array]:
+            dense, own = np.zeros((front.size,) * 2, order="F"), front.columns.stop - front.columns.start
+            if front.children:
+                dense[own:, own:] = later
+            if own:
+                lower, below = self._panels[id(front)]
+                inverse = lapack.dtrtri(lower, lower=True)[0]
+                block = blas.dgemm(1.0, inverse, inverse, trans_a=True)
+                if below.size:
+                    ratio = blas.dgemm(1.0, below, inverse)
+                    dense[own:, :own] = across = blas.dsymm(-1.0, later, ratio, lower=True)
+                    blas.dgemm(-1.0, ratio, across, beta=1.0, c=block, trans_a=True, overwrite_c=True)
+                dense[:own, :own] = block
+                values[front.entries] = dense.ravel("F")[front.slots]
+            return [embedding.take(dense) for _, embedding in front.children]
+
+        self._downward(invert, dissection.root, np.zeros((0, 0)), 0, self._team.size)
+        values = self._team.sum(values)
+        values[dissection.rows == dissection.columns] /= 2
+        half = scipy.sparse.csr_array(
+            (values, (dissection.rows, dissection.columns)), dissection.pattern.shape
+        )
+        return half + half.T
+
+    def _upward(
+        self, work: Callable[[Front, Sequence[Array]], Array], front: Front, first: int, end: int
+    ) -> Any:
+        """Children before parents.
+
+        Of ranks `first` to `end`, the first does the front and gets the result.
+        """
+        rank, middle = self._team.rank, (first + end + 1) // 2
+        if end - first == 1 or not front.children:
+            return (
+                work(front, [self._upward(work, each, first, end) for each, _ in front.children])
+                if rank == first
+                else None
+            )
+        (left, _), (right, _) = front.children
+        result = (
+            self._upward(work, left, first, middle)
+            if rank < middle
+            else self._upward(work, right, middle, end)
+        )
+        if rank == middle:
+            self._team.send(result, first)
+        return work(front, [result, self._team.receive(middle)]) if rank == first else None
+
+    def _downward(
+        self, work: Callable[[Front, Array], list[Array]], front: Front, given: Any, first: int, end: int
+    ) -> None:
+        rank, middle = self._team.rank, (first + end + 1) // 2
+        parts: list[Any] = work(front, given) if rank == first else [None, None]
+        if end - first == 1 or not front.children:
+            for child, _ in front.children:
+                self._downward(work, child, parts.pop(0), first, end)
+        elif rank < middle:
+            if rank == first:
+                self._team.send(parts.pop(), middle)
+            self._downward(work, front.children[0][0], parts.pop(0), first, middle)
+        else:
+            self._downward(
+                work, front.children[1][0], self._team.receive(first) if rank == middle else None, middle, end
+            )

@@ -1,0 +1,79 @@
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import physmle
+from support import BIN, DATA, Kernel, kernel_data, run
+
+FIT = [
+    "-m",
+    "physmle",
+    "fit",
+    "wind",
+    str(DATA / "wind.csv"),
+    "--mesh",
+    str(DATA / "wind.msh"),
+    "--engine",
+    "hodlr",
+]
+FIT += ["--set", "sigma_phi=300", "--set", "noise=30"]
+
+
+def stopped_after_a_step(ranks, how, *more):
+    command = [BIN / "mpirun", "-n", str(ranks), sys.executable, *FIT, *more]
+    # A test runner in the background may have been told to ignore Ctrl-C, which its children inherit.
+    job = subprocess.Popen(
+        command,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    next(line for line in job.stderr if line.startswith("step   1"))
+    job.send_signal(how)
+    return job.communicate(timeout=60)
+
+
+def test_a_killed_fit_resumes_on_other_ranks():
+    stopped_after_a_step(2, signal.SIGTERM, "--checkpoint", "c.json")
+    steps = json.loads(Path("c.json").read_text())["steps"]
+    done = run(1, *FIT, "--checkpoint", "c.json", "--out", "f.json")
+    assert done.returncode == 0 and steps >= 1 and f"resuming from step {steps}" in done.stderr
+    assert "step   0" not in done.stderr
+    whole = physmle.fit("wind", DATA / "wind.csv", mesh=DATA / "wind.msh")
+    assert physmle.load("f.json").loglik == pytest.approx(whole.loglik, abs=0.01)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_ctrl_c_leaves_the_best_point(ranks):
+    _, errors = stopped_after_a_step(ranks, signal.SIGINT, "--out", "f.json")
+    fit = physmle.load("f.json")
+    assert not fit.converged and "interrupted" in fit.warnings[0] and "Traceback" not in errors
+    assert fit.parameters["sigma_phi"].value < 300 and fit.parameters["sigma_phi"].interval is None
+
+
+def test_another_file_is_never_taken_for_the_checkpoint():
+    physmle.fit(Kernel, kernel_data(40), checkpoint="c.json")
+    Path("notes.txt").write_text("mine")
+    for name, message in (("c.json", "other data"), ("notes.txt", "not a physmle checkpoint")):
+        before = Path(name).read_text()
+        with pytest.raises(physmle.InputError, match=message):
+            physmle.fit(Kernel, kernel_data(40, seed=1), checkpoint=name)
+        assert Path(name).read_text() == before
+
+
+def test_scale_and_noise_need_no_new_matrix():
+    data, keywords = kernel_data(700), {"fix": {"length": 0.2}, "engine": "hodlr"}
+    fit, one = (
+        physmle.fit(Kernel, data, set={"sigma": 9}, **keywords),
+        physmle.evaluate(Kernel, data, **keywords),
+    )
+    assert fit.steps >= 4 and fit.products < 2.6 * one.products
+    assert fit.loglik == pytest.approx(
+        physmle.fit(Kernel, data, fix={"length": 0.2}, engine="dense").loglik, abs=0.01
+    )
