@@ -31,7 +31,7 @@ class HodlrEngine:
     def __init__(self, points: Array, team: Team, seed: int, leaf_size: int = LEAF_SIZE) -> None:
         self._tree, self._seed = Tree(points, team, leaf_size), seed
         self._hints: tuple[int, ...] = ()
-        self._strictness = 0.2
+        self._strictness = 0.15
         self._last: tuple[HodlrMatrix, Array, Array, Array] | None = None
 
     def factor(self, covariance: Covariance, tolerance: float, effort: Effort | None = None) -> "HodlrFactor":

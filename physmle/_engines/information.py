@@ -11,7 +11,7 @@ from physmle._hodlr.tree import Tree
 
 BATCH = 32
 # The paper's η_I to aim at, as estimated from the scatter of the probes.
-_TARGET = 0.02
+_TARGET = 0.015
 _MOST_PROBES = 1536
 
 

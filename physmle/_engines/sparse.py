@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from scipy import sparse
 
 from physmle._arrays import Array
@@ -21,6 +22,7 @@ from physmle._engines.interface import Effort, Traces
 from physmle._errors import NumericalError
 from physmle._hodlr.tree import Tree
 from physmle._parallel import ALONE, Team
+from physmle._solvers.deflation import Deflated
 from physmle._solvers.dissection import Dissection
 from physmle._solvers.multifrontal import Cholesky
 
@@ -70,7 +72,8 @@ class SparseFactor:
             data.diagonal().sum() > prior.diagonal().sum(),
         )
         self._matrix.sum_duplicates()
-        self._solver: Any = self._distributed(self._matrix) if effort is None else self._posterior()
+        self._weights = data.diagonal()
+        self._use(self._distributed(self._matrix) if effort is None else self._posterior())
         operators = self._operators if effort else [self._distributed(each.operator) for each in self._fields]
         self.logdet, self.logdet_error = self._solver.logdet + float(np.log(covariance.noise).sum()), 0.0
         for field, operator in zip(self._fields, operators, strict=True):
@@ -222,10 +225,24 @@ class SparseFactor:
     def _is_even(self, rates: Array) -> bool:
         return bool(self._data_dominate and np.ptp(rates) == 0)
 
+    def _use(self, factor: Any) -> None:
+        """The unit fields have variance one, so the weights' sum bounds what rounding can do to log det P."""
+        self._factor: Any = factor
+        self._solver: Any = factor
+        if np.finfo(float).eps * self._weights.sum() > 1e-5:
+            factor.is_stiff = True
+            places = [each.points - each.points.mean(axis=0) for each in self._fields for _ in each.sigma]
+            shapes = scipy.linalg.block_diag(
+                *(np.column_stack([np.ones(len(each)), each]) for each in places)
+            )
+            self._solver = Deflated(
+                factor, sparse.vstack([self._seen, self._half], "csr"), self._weights[:, None] * shapes
+            )
+
     def _inverse(self, wanted: Sequence[Any] = ()) -> Any:
-        if not isinstance(self._solver, Cholesky) or not all(map(self._solver.dissection.holds, wanted)):
-            self._solver = None
-            self._solver = self._posterior(wanted)
+        if not isinstance(self._factor, Cholesky) or not all(map(self._factor.dissection.holds, wanted)):
+            self._factor = self._solver = None
+            self._use(self._posterior(wanted))
         return self._solver.selected_inverse
 
     def _posterior(self, wanted: Sequence[Any] = ()) -> Cholesky:

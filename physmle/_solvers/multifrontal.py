@@ -19,7 +19,14 @@ from physmle._solvers.dissection import Dissection, Front
 
 
 class Cholesky:
-    """The ranks split at each branch of the tree, and hold only their own fronts. All is collective."""
+    """The ranks split at each branch of the tree, and hold only their own fronts. All is collective.
+
+    Attributes:
+        logdet: Of the matrix.
+        is_stiff: Set it if the matrix holds near-exact constraints, which would ruin the plain recurrence.
+    """
+
+    is_stiff = False
 
     def __init__(self, matrix: Any, dissection: Dissection, team: Team) -> None:
         self.dissection, self._team = dissection, team
@@ -102,7 +109,27 @@ class Cholesky:
                 values[front.entries] = dense.ravel("F")[front.slots]
             return [embedding.take(dense) for _, embedding in front.children]
 
-        self._downward(invert, dissection.root, np.zeros((0, 0)), 0, self._team.size)
+        def invert_by_roots(front: Front, later: Array) -> list[Array]:
+            """Carries R, with R Rᵀ the inverse on a front, so that rounding is amplified once and
+            not twice.
+            """
+            own = front.columns.stop - front.columns.start
+            root = np.zeros((front.size, own + later.shape[1]))
+            root[own:, own:] = later
+            if own:
+                lower, below = self._panels[id(front)]
+                root[:own, :own], root[:own, own:] = np.eye(own), -below.T @ later
+                blas.dtrsm(1.0, lower, root[:own].T, side=1, lower=True, overwrite_b=True)
+                values[front.entries] = (root[:own] @ root.T).ravel()[front.slots]
+            return [_narrowed(root[embedding.positions]) for _, embedding in front.children]
+
+        self._downward(
+            invert_by_roots if self.is_stiff else invert,
+            dissection.root,
+            np.zeros((0, 0)),
+            0,
+            self._team.size,
+        )
         values = self._team.sum(values)
         values[dissection.rows == dissection.columns] /= 2
         half = scipy.sparse.csr_array(
@@ -150,3 +177,11 @@ class Cholesky:
             self._downward(
                 work, front.children[1][0], self._team.receive(first) if rank == middle else None, middle, end
             )
+
+
+def _narrowed(root: Array) -> Array:
+    """Another root of the same matrix with no more columns than rows, if that saves much."""
+    height, width = root.shape
+    if width < 1.8 * height or not height:
+        return root if height else root[:, :0]
+    return np.triu(lapack.dgeqrt(min(height, 32), root.T, overwrite_a=True)[0][:height]).T

@@ -80,6 +80,7 @@ class Search:
         self._likelihood, self._space, self._tolerance, self.rough = likelihood, space, tolerance, rough
         self._point, self._radius, self.steps = space.point(start), 1.0, 0
         self._secants: list[tuple[Array, Array]] = []
+        self._milestone = 0, -np.inf, np.inf
         self._gap: Array | None = None
         self._reported: Iterate | None = None
         self._at: Evaluation | None = None
@@ -94,6 +95,7 @@ class Search:
                 if state.iterate is not self._reported:
                     self._reported = state.iterate
                     report(state)
+                failure = failure or self._stall(state)
                 stopped = failure or (self.steps >= most and f"it reached the limit of {most} steps")
                 if self.rough and (state.distance < _NEAR or stopped):
                     if until_near:
@@ -116,6 +118,17 @@ class Search:
         except KeyboardInterrupt:
             self.rough = False
             return replace(self._state(), failure=INTERRUPTED)
+
+    def _stall(self, state: Maximum) -> str | None:
+        """Ends a search in which eight steps have neither gained nor come closer."""
+        _, loglik, distance = self._milestone
+        if state.iterate.loglik > loglik + 0.05 or state.distance < 0.7 * distance or self.rough:
+            self._milestone = self.steps, max(state.iterate.loglik, loglik), state.distance
+        return (
+            "its steps make no progress; rounding may hide the maximum"
+            if self.steps - self._milestone[0] >= 8
+            else None
+        )
 
     def _resolution(self) -> float:
         """The distance under which the cheap score has no more to say."""

@@ -18,8 +18,8 @@ from physmle._solvers.multifrontal import Cholesky
 from support import DATA, Kernel, kernel_data
 
 
-@given(st.integers(1, 900), st.integers(1, 3), st.booleans(), st.integers(0, 99))
-def test_the_multifrontal_factor_matches_dense_algebra(n, dimension, on_grid, seed):
+@given(st.integers(1, 900), st.integers(1, 3), st.booleans(), st.booleans(), st.integers(0, 99))
+def test_the_multifrontal_factor_matches_dense_algebra(n, dimension, on_grid, is_stiff, seed):
     generator = np.random.default_rng(seed)
     points = (
         generator.integers(0, 20, (n, dimension)).astype(float)
@@ -35,6 +35,7 @@ def test_the_multifrontal_factor_matches_dense_algebra(n, dimension, on_grid, se
         Cholesky(matrix, Dissection(matrix.astype(bool), points), ALONE),
         np.linalg.inv(matrix.toarray()),
     )
+    factor.is_stiff = is_stiff
     assert factor.logdet == pytest.approx(-np.linalg.slogdet(inverse)[1])
     assert np.allclose(factor.solve(np.eye(n, 2)), inverse @ np.eye(n, 2))
     assert np.allclose(factor.selected_inverse.toarray(), inverse * (matrix.toarray() != 0))
@@ -85,13 +86,13 @@ def test_auto_leaves_a_sparse_system_that_rounding_spoils(monkeypatch):
 
 
 def test_the_stated_error_covers_rounding_at_tiny_noise():
-    points = np.array(np.meshgrid(*[np.arange(18.0)] * 2)).reshape(2, -1).T
+    points = np.array(np.meshgrid(*[np.arange(26.0)] * 2)).reshape(2, -1).T
     values = {"sigma_phi": 150, "sigma_chi": 200, "length": 170, "noise": 1e-4}
     data = physmle.simulate("wind", points, set=values).to_frame()
     ours, exact = (
         physmle.evaluate("wind", data, set=values, engine=engine) for engine in ("sparse", "dense")
     )
-    assert 1e-9 < abs(ours.loglik - exact.loglik) <= ours.loglik_error + exact.loglik_error
+    assert abs(ours.loglik - exact.loglik) <= ours.loglik_error + exact.loglik_error < 1e-3
     assert oracle.score_error(ours.score[:4], exact.score[:4], exact.fisher[:4, :4]) < 0.01
 
 

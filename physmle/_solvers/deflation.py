@@ -1,0 +1,51 @@
+"""Mends a factor of P = Bᵀ B along the few directions in which forming P lost the most digits."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from physmle._arrays import Array
+
+
+class Deflated:
+    """Acts as the factor it wraps, but is exact on the span V of that factor's solutions for some loads.
+
+    Where the noise is tiny and the data do not see a smooth mode, as a wind does not see a constant
+    stream function, P's entries are huge and the mode's eigenvalue is not. B V has no such
+    cancellation, so V gives the balancing preconditioner
+    V M⁻¹ Vᵀ + (I - V M⁻¹ Vᵀ P) P~⁻¹ (I - P V M⁻¹ Vᵀ), with M = (B V)ᵀ (B V).
+    """
+
+    def __init__(self, factor: Any, root: Any, loads: Array) -> None:
+        self.factor = factor
+        solved = factor.solve(loads)
+        sizes = np.sqrt(np.maximum(np.einsum("nc,nc->c", loads, solved), 1e-300))
+        values, axes = np.linalg.eigh((loads / sizes).T @ (solved / sizes))
+        basis = (solved / sizes) @ (axes[:, values > 1e-6] / np.sqrt(values[values > 1e-6]))
+        image = root @ basis
+        gram, pushed = image.T @ image, root.T @ image
+        back, inverse = factor.solve(pushed), np.linalg.inv(gram)
+        self.logdet = factor.logdet + float(np.linalg.slogdet(gram)[1])
+        # Written in V and the small gap between it and P~⁻¹ P V, so that no large terms cancel.
+        gap = back - basis
+        self._basis = np.hstack([basis, gap])
+        self._weights = np.block([[inverse @ (pushed.T @ gap) @ inverse, -inverse], [-inverse, 0 * inverse]])
+
+    def solve(self, block: Array) -> Array:
+        return self.factor.solve(block) + self._basis @ (self._weights @ (self._basis.T @ block))
+
+    @cached_property
+    def selected_inverse(self) -> Any:
+        entries = scipy.sparse.csr_array(self.factor.selected_inverse, copy=True)
+        rows, weighted = (
+            np.repeat(np.arange(entries.shape[0]), np.diff(entries.indptr)),
+            self._basis @ self._weights,
+        )
+        for start in range(0, len(rows), 20_000):
+            part = slice(start, start + 20_000)
+            entries.data[part] += np.einsum(
+                "ec,ec->e", weighted[rows[part]], self._basis[entries.indices[part]]
+            )
+        return entries
