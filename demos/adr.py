@@ -5,24 +5,17 @@
 This is the experiment of Chen and Anitescu, section 5.3, on the HODLR engine.
 """
 
-import argparse
-
 import numpy as np
 import xarray as xr
 
 import physmle
-from showing import run, show
+from showing import flags, run, show
 
 TRUTH = {"sigma": 1.0, "length": 1.0}
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--sites", type=int, default=64, help="along each side of the grid")
-    parser.add_argument("--engine", default="hodlr")
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--figure", default="adr.png")
-    given = parser.parse_args()
+    given = flags("adr", __doc__, 64, "along each side of the grid", "hodlr").parse_args()
 
     axis = np.linspace(-5, 5, given.sites)
     grid, cell_size = xr.Dataset(coords={"x": axis, "y": axis}), axis[1] - axis[0]

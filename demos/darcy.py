@@ -5,23 +5,16 @@
 The data come from the full nonlinear model; the fit says how well its linearisation holds.
 """
 
-import argparse
-
 import numpy as np
 
 import physmle
-from showing import run, show
+from showing import flags, run, show
 
 TRUTH = {"sigma": 0.3, "length": 0.08, "noise": 0.005}
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--sites", type=int, default=1500, help="the number of wells")
-    parser.add_argument("--engine", default="auto")
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--figure", default="darcy.png")
-    given = parser.parse_args()
+    given = flags("darcy", __doc__, 1500, "the number of wells", "auto").parse_args()
 
     wells = np.random.default_rng(given.seed).uniform(0, 1, (given.sites, 2))
     data = physmle.simulate("darcy", wells, set=TRUTH, cell_size=1 / 60, seed=given.seed)

@@ -5,25 +5,18 @@
 The sensors stand round three obstacles, and report at times that fall between the model's steps.
 """
 
-import argparse
-
 import numpy as np
 import pandas as pd
 
 import physmle
-from showing import run, show
+from showing import flags, run, show
 
 TRUTH = {"sigma": 0.4, "length": 0.2, "diffusivity": 0.03, "noise": 0.05}
 OBSTACLES = np.array([(1.8, 1.0), (2.6, 0.4), (2.6, 1.6)])
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--sites", type=int, default=60, help="about how many sensors")
-    parser.add_argument("--engine", default="auto")
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--figure", default="plume.png")
-    given = parser.parse_args()
+    given = flags("plume", __doc__, 60, "about how many sensors", "auto").parse_args()
 
     sensors = np.random.default_rng(given.seed).uniform((0.3, 0), (3.2, 2), (given.sites, 2))
     sensors = sensors[np.abs(sensors[:, None] - OBSTACLES).max(axis=2).min(axis=1) > 0.2]

@@ -1,13 +1,26 @@
-"""What the demos share: printing a fit beside the truth, and saving its figure, from one rank."""
+"""What the demos share: their flags, and showing a fit beside the truth from one rank."""
 
+import argparse
 import sys
 from collections.abc import Callable, Mapping
 
-from mpi4py import MPI
-
 import physmle
 
+# isort: split
+from mpi4py import MPI  # after physmle, which sets the environment that MPI starts in
+
 IS_FIRST = MPI.COMM_WORLD.rank == 0
+
+
+def flags(
+    name: str, description: str | None, sites: int, meaning: str, engine: str
+) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--sites", type=int, default=sites, help=meaning)
+    parser.add_argument("--engine", default=engine)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--figure", default=f"{name}.png")
+    return parser
 
 
 def show(fit: physmle.Fit, truth: Mapping[str, float], maps: physmle.Prediction, figure: str) -> int:

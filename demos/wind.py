@@ -6,13 +6,11 @@ where the stream function phi and the potential chi are correlated Matérn field
 this is the experiment of Chen and Anitescu, section 5.2. With --data it fits a real file's first time.
 """
 
-import argparse
-
 import numpy as np
 import xarray as xr
 
 import physmle
-from showing import run, show
+from showing import flags, run, show
 
 TRUTH = {"rho": 0.7, "sigma_phi": 1.0, "sigma_chi": 0.3, "length": 0.5}
 
@@ -42,12 +40,8 @@ def first_times(path: str) -> dict[str, int]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = flags("wind", __doc__, 64, "along each side of the simulated grid", "hodlr")
     parser.add_argument("--data", help="a NetCDF file or table of winds")
-    parser.add_argument("--sites", type=int, default=64, help="along each side of the simulated grid")
-    parser.add_argument("--engine", default="hodlr")
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--figure", default="wind.png")
     given = parser.parse_args()
     fit = (
         measured(given.data, given.engine) if given.data else simulated(given.sites, given.engine, given.seed)

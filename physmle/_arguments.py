@@ -66,7 +66,7 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any], str]]] = {
         "--free": ("fe", _LIST, "estimate a parameter that the model holds"),
         "--bounds": ("fe", _ASSIGN | {"metavar": "NAME=LOW:HIGH"}, "narrow a parameter's range"),
         "--option": ("fesc", _ASSIGN | {"dest": "options"}, "a model option"),
-        "--mean": ("fe", {"metavar": "none|constant|linear"}, "a regression added to each output"),
+        "--mean": ("fes", {"metavar": "none|constant|linear"}, "a regression added to each output"),
         "--covariates": ("fe", _LIST, "columns, or formulas such as sqrt(dist)"),
         "--transform": ("fe", {"metavar": "log|sqrt"}, "model this function of the values"),
         "--reml": ("fe", _SWITCH, "use the restricted likelihood"),
@@ -88,8 +88,12 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any], str]]] = {
         "--model": ("p", {"metavar": "MODEL"}, "the fitted plugin, if it cannot be found or is not yours"),
     },
     "computation": {
-        "--engine": ("fe", {"metavar": "auto|hodlr|dense|sparse"}, "default auto"),
-        "--tol": ("fe", {"type": float, "metavar": "T"}, "the log-likelihood's largest error; default 0.01"),
+        "--engine": ("fesp", {"metavar": "auto|hodlr|dense|sparse"}, "default auto; for predict, the fit's"),
+        "--tol": (
+            "fesp",
+            {"type": float, "metavar": "T"},
+            "the log-likelihood's largest error; default 0.01",
+        ),
         "--order": ("e", {"type": int, "metavar": "0|1|2"}, "value; and score; and information (default)"),
         "--max-steps": ("f", {"type": int, "metavar": "N"}, "of the optimiser; default 100"),
         "--checkpoint": ("f", _FILE, "write each step here, and go on from it if it exists"),

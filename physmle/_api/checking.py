@@ -12,7 +12,7 @@ from physmle._api.simulating import without_data
 from physmle._covariance.laws import Law, laws
 from physmle._covariance.operator import Sites
 from physmle._mesh.plan import extent_of
-from physmle._model.base import declared, is_noise
+from physmle._model.base import declared
 from physmle._model.declarations import Parameter
 from physmle._model.registry import ModelLike
 from physmle._parallel import world
@@ -51,6 +51,6 @@ def check(model: ModelLike, **keywords: Any) -> list[Law]:
         process = discretised.process(
             Sites(points, np.resize(outputs, len(points)), times, np.arange(len(points)) + 1)
         )
-        parameters = {name: each for name, each in declared(plugin, Parameter).items() if not is_noise(name)}
+        parameters = {name: each for name, each in declared(plugin, Parameter).items() if name != "noise"}
         with world().together():
             return list(laws(process, values, parameters, settings.seed))

@@ -49,10 +49,10 @@ def climb(
             search = Search(problem.likelihood, space, values, problem.method.tol, rough)
             # The first look at the lengths comes before any costly step.
             maximum = search.run(max_steps - steps, report, until_near=attempt == 0)
-            better = _better_meshes(start, problem, maximum.iterate.values, afresh=attempt < 2)
+            better = _better_meshes(start, problem, maximum.values, afresh=attempt < 2)
             if attempt == 0 and not better and maximum.failure != INTERRUPTED:
                 maximum = search.run(max_steps - steps, report)
-                better = _better_meshes(start, problem, maximum.iterate.values, afresh=True)
+                better = _better_meshes(start, problem, maximum.values, afresh=True)
         except KeyboardInterrupt:
             if last is None:
                 raise
@@ -64,7 +64,7 @@ def climb(
                 ) from None
             start, problem = without_sparse(start, problem, settings)
             continue
-        steps, values, rough = steps + maximum.steps, maximum.iterate.values, search.rough
+        steps, values, rough = steps + maximum.steps, maximum.values, search.rough
         del search
         last = problem, space, maximum
         is_stuck = maximum.failure not in (None, INTERRUPTED) and steps < max_steps

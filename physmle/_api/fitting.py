@@ -20,7 +20,7 @@ from physmle._errors import InputError, listing, unknown
 from physmle._io.data import Names, listed
 from physmle._io.writing import PathLike
 from physmle._model import registry
-from physmle._model.base import declared, is_noise
+from physmle._model.base import declared
 from physmle._model.declarations import Option
 from physmle._parallel import world
 from physmle._stats import uncertainty
@@ -190,7 +190,7 @@ def _result(
     parameters = {
         name: Estimate(value, wald.errors.get(name), wald.intervals.get(name), name not in space.names)
         for name, value in values.items()
-        if not is_noise(name) or name in start.spreads
+        if name not in start.parameters.unused
     }
     change = problem.regression.to_user
     errors = np.sqrt(np.diagonal(change @ iterate.coefficient_covariance @ change.T))

@@ -14,10 +14,14 @@ from physmle._stats.space import Axis
 
 @dataclass(frozen=True)
 class Parameters:
-    """`values` has every parameter that the model declares, and `axes` the free ones."""
+    """`values` has every parameter that the model declares, and `axes` the free ones.
+
+    Those in `unused` are the noises of outputs that have no data.
+    """
 
     values: dict[str, float]
     axes: list[Axis]
+    unused: Collection[str]
 
 
 def settle(
@@ -39,7 +43,7 @@ def settle(
             raise unknown("parameter", name, parameters)
         if name in settings.fix and (name in freed or name in settings.set):
             raise InputError(f"{name} is fixed, and also {'freed' if name in freed else 'set'}; choose one")
-    result = Parameters({}, [])
+    result = Parameters({}, [], unused)
     for name, parameter in parameters.items():
         lower, upper = _bounds(name, parameter, settings)
         with plugin_code(f"the start of {name}"):

@@ -5,11 +5,10 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy.sparse
-import xarray as xr
 
 from physmle._api.meshing import working
+from physmle._api.places import fixed_columns, meshed_for, own_places
 from physmle._api.prediction import Layout, Prediction
 from physmle._api.problem import Problem, noise_name
 from physmle._api.result import Fit, load
@@ -17,14 +16,13 @@ from physmle._api.settings import opened, settings_from, whole_number
 from physmle._api.storage import Stored
 from physmle._arrays import Array
 from physmle._covariance.operator import Sites
-from physmle._errors import InputError, listing, unknown
+from physmle._engines import choice
+from physmle._errors import InputError, unknown
 from physmle._io import extraction
-from physmle._io.data import Data, Names, listed, read
-from physmle._io.frame import unwrapped
+from physmle._io.data import Names, listed
 from physmle._io.measurements import Measurements
-from physmle._io.table import Table, plain
+from physmle._io.table import Table
 from physmle._io.writing import PathLike
-from physmle._mesh.mesh import Mesh
 from physmle._model.registry import ModelLike
 from physmle._parallel import world
 from physmle._stats.kriging import Kriging, Targets
@@ -32,8 +30,6 @@ from physmle._stats.kriging import Kriging, Targets
 # A sampled standard deviation then has a standard error of 1.1%. Up to as many targets, exact
 # ones cost no more.
 SAMPLES = 4000
-MAX_TARGETS = 20_000_000
-_MOST_NODES = 400_000
 _READING = ("coords", "select", "missing", "decimal", "date_format")
 
 
@@ -61,6 +57,8 @@ def predict(
     samples: int | None = None,
     seed: int = 0,
     model: ModelLike | None = None,
+    engine: str | None = None,
+    tol: float | None = None,
     **reading: Any,
 ) -> Prediction:
     """The mean and standard deviation of outputs, given the data. Collective.
@@ -81,6 +79,8 @@ def predict(
             needs none, at any size.
         seed: Of the draws and simulations.
         model: As for `load`.
+        engine: By default the fit's.
+        tol: By default the fit's. One over 0.01 counts as 0.01.
         reading: `coords`, `select`, `missing`, `decimal` and `date_format`, as for `read`.
 
     Returns:
@@ -88,7 +88,7 @@ def predict(
         a transform they are moments of the back-transformed value, and `log_<name>_mean` and so on
         are added. They are NaN at grid points outside the mesh, and where a covariate is missing.
     """
-    settings_from(reading, _READING)
+    settings_from(reading | {"engine": engine, "tol": tol}, (*_READING, "engine", "tol"))
     draws, seed = whole_number("draws", draws, 0, 100_000), whole_number("seed", seed, 0)
     samples = None if samples is None else whole_number("samples", samples, 2)
     if (points is not None) + (grid is not None) + bool(on_mesh) != 1:
@@ -96,14 +96,18 @@ def predict(
     stored = (fit if isinstance(fit, Fit) else load(fit, model=model))._stored
     problem = stored.problem()
     with working(problem.method.petsc, problem.method.ranks_per_solve):
+        if engine not in (None, "auto", problem.method.engine) or tol:
+            problem = _computed_by(problem, engine, tol)
         wanted = _wanted(problem, outputs)
-        data, mesh = (opened(points, reading), None) if points is not None else _own_places(problem, grid)
+        data, mesh = (opened(points, reading), None) if points is not None else own_places(problem, grid)
         with world().together():
             places, table = extraction.places(
-                data, problem.measurements.schema, _fixed(problem, at or {}), with_noise
+                data, problem.measurements.schema, fixed_columns(problem, at or {}), with_noise
             )
         layout = Layout(places, table, {}, mesh, [*stored.inputs, *filter(None, [data._path])])
-        return _predict(stored, layout, wanted, Request(with_noise, draws, samples, seed, points is None))
+        return _predict(
+            stored, problem, layout, wanted, Request(with_noise, draws, samples, seed, points is None)
+        )
 
 
 def predict_at_data(fit: Fit, rows: Array) -> Prediction:
@@ -116,11 +120,19 @@ def predict_at_data(fit: Fit, rows: Array) -> Prediction:
     }
     layout = Layout(replace(data, **arrays, notes=[]), Table("the data", {}, {}, data.rows[rows]), {})
     with working(problem.method.petsc, problem.method.ranks_per_solve):
-        return _predict(fit._stored, layout, _wanted(problem, None), Request())
+        return _predict(fit._stored, problem, layout, _wanted(problem, None), Request())
 
 
-def _predict(stored: Stored, layout: Layout, wanted: dict[str, str], request: Request) -> Prediction:
-    problem, places = stored.problem(), layout.places
+def _computed_by(problem: Problem, engine: str | None, tol: float | None) -> Problem:
+    name = engine if engine not in (None, "auto") else problem.method.engine
+    choice.choose(str(name), problem.workload(0, True), world(), problem.method.ranks_per_solve)
+    return replace(problem, method=replace(problem.method, engine=str(name), tol=tol or problem.method.tol))
+
+
+def _predict(
+    stored: Stored, problem: Problem, layout: Layout, wanted: dict[str, str], request: Request
+) -> Prediction:
+    places = layout.places
     usable = ~np.isnan(places.covariates).any(axis=1)
     warnings = places.notes + [f"{(~usable).sum():,} point(s) lack a covariate, and get no prediction"] * int(
         not usable.all()
@@ -129,7 +141,7 @@ def _predict(stored: Stored, layout: Layout, wanted: dict[str, str], request: Re
         usable &= problem.discretised.covers(places.points)
     if not usable.any():
         raise InputError("no point has all covariates and lies within the mesh")
-    problem = _meshed_for(problem, places.points[usable], warnings)
+    problem = meshed_for(problem, places.points[usable], warnings)
     mean, variance, drawn, samples = _krige(
         stored, problem, places, np.flatnonzero(usable), list(wanted.values()), request
     )
@@ -193,83 +205,6 @@ def _wanted(problem: Problem, outputs: Names) -> dict[str, str]:
     for name in (name for name in names if name not in known):
         raise unknown("output", name, known)
     return {name: known[name] for name in names}
-
-
-def _fixed(problem: Problem, at: Mapping[str, Any]) -> dict[str, str]:
-    schema = problem.measurements.schema
-    axes = {plain(name): name for name in (schema.time, schema.replicate) if name}
-    for name in (name for name in at if plain(name) not in axes):
-        raise unknown("time or replicate column", name, axes.values())
-    return {axes[plain(name)]: str(value) for name, value in at.items()}
-
-
-def _own_places(problem: Problem, grid: int | Sequence[int] | None) -> tuple[Data, Mesh | None]:
-    """A grid, or else the mesh's nodes, in the user's coordinates."""
-    data, plan = problem.measurements, problem.discretised.plan
-    if data.schema.covariates:
-        raise InputError(
-            f"the fit has covariates ({listing(data.schema.covariates)}), so give POINTS that "
-            "hold their values"
-        )
-    if grid is None:
-        if plan is None:
-            raise InputError("a black-box model has no mesh; give POINTS or --grid")
-        mesh = problem.discretised.graph.domain.arrays
-        if plan.is_graded:  # the margin is no part of the map
-            low, high = (
-                plan.focus.min(axis=0) - 2 * plan.cell_size,
-                plan.focus.max(axis=0) + 2 * plan.cell_size,
-            )
-            used, numbers = np.unique(
-                mesh.cells[((mesh.corners >= low) & (mesh.corners <= high)).all(axis=(1, 2))],
-                return_inverse=True,
-            )
-            mesh = Mesh(mesh.points[used], numbers.reshape(-1, mesh.cells.shape[1]), mesh.cell_type)
-        nodes = pd.DataFrame(
-            data.schema.frame.from_plane(mesh.points, data.coordinates), columns=data.schema.coords
-        )
-        return read(nodes), mesh
-    span = data.coordinates.copy()
-    if plan and (plan.has_pde or len(plan.focus) > len(span)):  # a PDE's domain, or an outline
-        span = data.schema.frame.from_plane(
-            problem.discretised.graph.domain.arrays.points if plan.has_pde else plan.focus, span
-        )
-    if data.schema.frame.geographic:
-        span[:, 0] = unwrapped(span[:, 0])
-    counts = [whole_number("grid", each, 2) for each in np.atleast_1d(grid).tolist()]
-    if len(counts) == 1:
-        sides = np.ptp(span, axis=0) * (
-            [np.cos(np.radians(span[:, 1].mean())), 1, 1][: span.shape[1]]
-            if data.schema.frame.geographic
-            else 1
-        )
-        counts = (1 + np.round((counts[0] - 1) * sides / (sides.max() or 1))).astype(int).tolist()
-    if len(counts) != span.shape[1] or np.prod(counts, dtype=float) > MAX_TARGETS:
-        raise InputError(
-            f"--grid needs one count or {span.shape[1]}, for at most {MAX_TARGETS:,} points in all"
-        )
-    axes = {
-        name: np.linspace(each.min(), each.max(), count)
-        for name, each, count in zip(data.schema.coords, span.T, counts, strict=True)
-    }
-    return read(xr.Dataset(coords=axes), coords=data.schema.coords), None
-
-
-def _meshed_for(problem: Problem, points: Array, warnings: list[str]) -> Problem:
-    """A mesh that physmle built is made as fine at the targets as at the data, within reason."""
-    plan = problem.discretised.plan
-    if plan is None or (finer := plan.including(points)) is plan:
-        return problem
-    try:
-        if finer.size() <= max(_MOST_NODES, 4 * plan.size()):
-            return problem.on(finer)
-    except InputError:
-        pass
-    warnings.append(
-        "the mesh is coarse at points far from the data, so standard deviations there are rough; "
-        "fit with a larger --cell-size for a wide map"
-    )
-    return problem.on(plan.reaching(points))
 
 
 def _krige(

@@ -16,6 +16,7 @@ from physmle._arrays import Array
 from physmle._covariance.observed import ProductCount
 from physmle._covariance.operator import Process, Sites
 from physmle._engines import choice
+from physmle._engines.costs import Workload
 from physmle._errors import InputError, NumericalError, listing
 from physmle._io import extraction
 from physmle._io.data import Data
@@ -23,7 +24,7 @@ from physmle._io.measurements import Measurements
 from physmle._io.table import plain
 from physmle._mesh.plan import MeshPlan, extent_of
 from physmle._model import registry
-from physmle._model.base import Model, Plugin, checked_options, declared, is_noise
+from physmle._model.base import Model, Plugin, checked_options, declared
 from physmle._model.declarations import Parameter, Scales
 from physmle._parallel import world
 from physmle._stats import variogram
@@ -134,6 +135,10 @@ class Problem:
             count=self.count,
         )
 
+    def workload(self, parameters: int, has_noise: bool) -> Workload:
+        sizes = [len(group.members) for group in self.observations.groups]
+        return self.discretised.workload(sizes, self.observations.sites, parameters, has_noise)
+
     def by(self, engine: str) -> "Problem":
         """The same problem for another engine."""
         return replace(self, method=replace(self.method, engine=engine))
@@ -210,7 +215,7 @@ def prepare(model: registry.ModelLike, data: Data, settings: Settings) -> Start:
         geometry, focus = geometry.in_plane(measurements.schema.frame), np.unique(measurements.points, axis=0)
         scales, spreads = _scales(problem, geometry.spacing(focus))
         plugin = plugin._with(option_values(plugin, scales[""]))
-        unused = [name for name in declared(plugin, Parameter) if is_noise(name) and name not in spreads]
+        unused = {"noise", *(noise_name(plugin, output) for output in observed)} - set(spreads)
         silent = list(spreads) if measurements.known_noise is not None else []
         parameters = settle(plugin, settings, lambda name: scales.get(name, scales[""]), unused, silent)
         planner = Planner(plugin, geometry, focus) if isinstance(plugin, Model) else None
@@ -228,9 +233,7 @@ def prepare(model: registry.ModelLike, data: Data, settings: Settings) -> Start:
     has_noise = all(name in free or parameters.values[name] > 0 for name in spreads) or bool(
         observations.known_variance.all()
     )
-    work = discretised.workload(
-        [len(group.members) for group in observations.groups], observations.sites, len(free), has_noise
-    )
+    work = problem.workload(len(free), has_noise)
     chosen = choice.choose(settings.engine, work, team, settings.ranks_per_solve, settings.memory_limit)
     team.ranks_per_solve = chosen.ranks_per_solve
     if settings.progress and team.rank == 0:

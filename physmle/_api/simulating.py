@@ -26,6 +26,9 @@ from physmle._parallel import world
 
 _KEYWORDS = (
     *MODELLING,
+    "mean",
+    "engine",
+    "tol",
     "coords",
     "select",
     "time",
@@ -46,7 +49,8 @@ def simulate(model: ModelLike, points: Any, *, values: Names = None, **keywords:
         values: Names for the new columns; by default, those of the model's outputs.
         keywords: Those of `fit` that describe the model, its meshes and the points, and `seed`.
             `set` gives the parameters. Defaults that come from data assume a spread of 1, a noise
-            of 0.2, and a length of a tenth of the points' extent.
+            of 0.2, and a length of a tenth of the points' extent. A regression's coefficients are
+            zero. `engine` and `tol` matter only to a black box.
     """
     settings, team = settings_from(keywords, _KEYWORDS), world()
     data = opened(points, keywords)
@@ -68,9 +72,7 @@ def simulate(model: ModelLike, points: Any, *, values: Names = None, **keywords:
         times = None if places.times is None else places.times[rows]
         sites = Sites(places.points[rows], np.tile(outputs, len(drawn)), times, places.rows[rows])
         noise = np.tile([parameters[noise_name(plugin, output)] for output in outputs], len(drawn))
-        drawn[:] = _draw(discretised, parameters, sites, noise, numbers[rows], settings.seed).reshape(
-            drawn.shape
-        )
+        drawn[:] = _draw(discretised, parameters, sites, noise, numbers[rows], settings).reshape(drawn.shape)
         if frame.turned:
             drawn = (drawn[:, None] @ frame.turns(places.points))[:, 0]
     table = data._source.table(
@@ -99,9 +101,9 @@ def _draw(
     sites: Sites,
     noise: Array,
     replicates: Array,
-    seed: int,
+    settings: Settings,
 ) -> Array:
-    team, drawn = world(), np.empty(len(sites))
+    team, drawn, seed = world(), np.empty(len(sites)), settings.seed
     process = discretised.process(sites)
     with team.together():
         signal: Any = process.at(values)
@@ -113,8 +115,8 @@ def _draw(
                     own
                 ] * generator.standard_normal(len(own))
         else:  # a black box has no square root of its own, so an engine supplies one
-            chosen = choice.choose("auto", discretised.workload([len(own)], sites, 0, True), team)
+            chosen = choice.choose(settings.engine, discretised.workload([len(own)], sites, 0, True), team)
             engine = choice.create(chosen.engine, sites[own].positions(), team, seed)
-            factor = engine.factor(Covariance(signal, noise[own] ** 2, {}, own, ProductCount()), 0.01)
+            factor = engine.factor(Covariance(signal, noise[own] ** 2, {}, own, ProductCount()), settings.tol)
             drawn[own] = signal.mean[own] + factor.correlate(generator.standard_normal((len(own), 1)))[:, 0]
     return drawn

@@ -8,7 +8,7 @@ import numpy as np
 from physmle._arrays import Array
 from physmle._covariance.operator import Sites, Values
 from physmle._errors import InputError, NumericalError
-from physmle._model.base import BlackBox, declared, is_noise, plugin_code
+from physmle._model.base import BlackBox, declared, plugin_code
 from physmle._model.declarations import Parameter
 
 _MOST_DRAWN = 10_000
@@ -46,7 +46,7 @@ class BlackBoxSignal:
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array | None]:
         for name in names:
-            if is_noise(name):
+            if name == "noise":
                 yield None
                 continue
             with plugin_code("the model's covariance_derivative"):

@@ -83,12 +83,11 @@ def declared(model: Plugin, kind: type[T]) -> dict[str, T]:
     found: dict[str, Any] = {}
     for owner in reversed(type(model).__mro__):
         found.update(vars(owner))
-    names = sorted((name for name in found if isinstance(found[name], kind)), key=is_noise)
+    names = sorted(
+        (name for name in found if isinstance(found[name], kind)),
+        key=lambda name: name.split("_")[0] == "noise",
+    )
     return {name: found[name] for name in names}
-
-
-def is_noise(name: str) -> bool:
-    return name == "noise" or name.startswith("noise_")
 
 
 def checked_options(model: Plugin, given: Mapping[str, Any]) -> dict[str, Any]:

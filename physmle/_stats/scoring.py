@@ -44,6 +44,7 @@ class Maximum:
         edges: -1 or 1 for each parameter that is pressed against its lower or upper limit.
         steps: How many were taken.
         failure: Why the search stopped short, or None.
+        ahead: The next point, if the search paused before visiting it.
     """
 
     iterate: Iterate
@@ -51,6 +52,12 @@ class Maximum:
     edges: dict[str, int]
     steps: int
     failure: str | None = None
+    ahead: dict[str, float] | None = None
+
+    @property
+    def values(self) -> dict[str, float]:
+        """From which to go on."""
+        return self.ahead or self.iterate.values
 
 
 def visit(
@@ -100,7 +107,7 @@ class Search:
                 if self.rough and (state.distance < _NEAR or stopped):
                     if until_near:
                         values = self._space.values(self._point + self._step() * (not stopped))
-                        return replace(state, iterate=replace(state.iterate, values=values))
+                        return replace(state, ahead=values)
                     self.rough, self._radius, failure = False, max(self._radius, 0.5), None
                     if stopped or self._advance(attempts=1):
                         self._adopt(self._evaluate(self._point))

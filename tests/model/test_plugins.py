@@ -78,6 +78,18 @@ def test_check_fails_on_a_wrong_derivative(cli):
     assert all(law.passed for law in physmle.check(Kernel))
 
 
+def test_a_parameter_that_only_sounds_like_a_noise_is_estimated():
+    class Floor(physmle.BlackBox):
+        noise_floor = physmle.Parameter(0.5, lower=0)
+
+        def covariance(self, points, block):
+            return self.noise_floor**2 * block
+
+    y = np.random.default_rng(0).standard_normal(50)
+    fit = physmle.fit(Floor, (np.arange(50.0), y), fix={"noise": 0.1}, mean="none")
+    assert fit.parameters["noise_floor"].value == pytest.approx(np.sqrt(np.mean(y**2) - 0.01), rel=2e-3)
+
+
 def test_a_formula_is_never_run():
     with pytest.raises(physmle.InputError, match="not plain arithmetic"):
         physmle.check("adr", options={"source_mean": "open('ran', 'w').close()"})

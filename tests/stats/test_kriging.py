@@ -96,6 +96,14 @@ def test_predictions_match_dense_kriging(model, engine):
         assert np.mean(((draws.T - rows @ mean - update) / sd) ** 2) == pytest.approx(1, abs=0.1)
 
 
+def test_another_engine_can_predict():
+    frame, keywords, *_ = matern_case()
+    fit = physmle.evaluate("matern", frame, order=0, engine="dense", **keywords)
+    assert np.allclose(
+        fit.predict(TARGETS, engine="sparse").to_frame(), fit.predict(TARGETS).to_frame(), rtol=1e-5
+    )
+
+
 def test_the_cost_of_a_map_does_not_grow_with_its_pixels(monkeypatch):
     from physmle._solvers.petsc import BlockSolver
 
