@@ -5,34 +5,24 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from harness import Case, chart, header, job, paper_case, row
+from harness import chart, header, job, paper_case, row
 
 
-def _seconds(case: Case, engine: str, ranks: int, **keywords: Any) -> float:
-    return float(case.evaluate(engine, ranks, **keywords).result["seconds"])
-
-
-def dense() -> None:
+def dense(n: int = 8192) -> None:
     """Value, score and information for wind, by each engine on the same two ranks."""
-    header("n", "`dense`, s", "`hodlr`, s", "ratio", "`sparse`, s", "`hodlr` on one rank, s", "`auto` chose")
-    bars = {}
-    for n, target in ((8192, 6), (16384, 30)):
-        case = paper_case("wind", n)
-        alone, ours, auto, slow = (
-            case.evaluate(*how).result for how in (("hodlr", 1), ("hodlr", 2), ("auto", 2), ("dense", 2))
-        )
-        exact = auto["seconds"] if auto["engine"] == "sparse" else _seconds(case, "sparse", 2)
-        row(
-            n,
-            slow["seconds"],
-            ours["seconds"],
-            slow["seconds"] / ours["seconds"],
-            exact,
-            alone["seconds"],
-            auto["engine"],
-        )
-        bars[f"n = {n:,}"] = slow["seconds"] / ours["seconds"], target
-    chart("dense", "hodlr against dense: times faster (target in red)", bars)
+    case = paper_case("wind", n)
+    runs = [case.evaluate(*how).result for how in (("dense", 2), ("hodlr", 2), ("hodlr", 1), ("auto", 2))]
+    slow, ours, alone, auto = (each["seconds"] for each in runs)
+    header("n", "`dense`, s", "`hodlr`, s", "ratio", "`hodlr` on one rank, s", "ratio", "`auto`, s")
+    row(n, slow, ours, slow / ours, alone, alone / ours, f"{auto:.3g} ({runs[3]['engine']})")
+    seconds = {"dense": slow, "hodlr": ours, "hodlr, one rank": alone, f"auto: {runs[3]['engine']}": auto}
+    chart(
+        f"dense{n}", f"seconds for wind at n = {n:,}", {name: (each, None) for name, each in seconds.items()}
+    )
+
+
+def dense16384() -> None:
+    dense(16384)
 
 
 def timed_build(model: str, data: Any, **keywords: Any) -> tuple[float, float]:
@@ -149,7 +139,7 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    studies = {each.__name__: each for each in (dense, build, fit, ranks, growth, large)}
+    studies = {each.__name__: each for each in (dense, dense16384, build, fit, ranks, growth, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=list(studies))
     for name in parser.parse_args().studies:

@@ -94,4 +94,8 @@ def meshed_for(problem: Problem, points: Array, warnings: list[str]) -> Problem:
         "the mesh is coarse at points far from the data, so standard deviations there are rough; "
         "fit with a larger --cell-size for a wide map"
     )
-    return problem.on(plan.reaching(points))
+    if (wider := plan.reaching(points)).margin > 2**18 * plan.cell_size:
+        raise InputError(
+            "some points are hundreds of thousands of cells from the data; are they in the data's units?"
+        )
+    return problem.on(wider)

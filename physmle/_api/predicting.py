@@ -1,5 +1,6 @@
 """`predict`."""
 
+import contextlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -17,7 +18,7 @@ from physmle._api.storage import Stored
 from physmle._arrays import Array
 from physmle._covariance.operator import Sites
 from physmle._engines import choice
-from physmle._errors import InputError, unknown
+from physmle._errors import InputError, NumericalError, unknown
 from physmle._io import extraction
 from physmle._io.data import Names, listed
 from physmle._io.measurements import Measurements
@@ -79,7 +80,7 @@ def predict(
             needs none, at any size.
         seed: Of the draws and simulations.
         model: As for `load`.
-        engine: By default the fit's.
+        engine: By default the fit's; or `sparse` in place of `dense` for a map, where it applies.
         tol: By default the fit's. One over 0.01 counts as 0.01.
         reading: `coords`, `select`, `missing`, `decimal` and `date_format`, as for `read`.
 
@@ -105,9 +106,13 @@ def predict(
                 data, problem.measurements.schema, fixed_columns(problem, at or {}), with_noise
             )
         layout = Layout(places, table, {}, mesh, [*stored.inputs, *filter(None, [data._path])])
-        return _predict(
-            stored, problem, layout, wanted, Request(with_noise, draws, samples, seed, points is None)
-        )
+        request = Request(with_noise, draws, samples, seed, points is None)
+        # Sparse variances are as exact as dense ones, and for a map far cheaper.
+        is_map = len(places.rows) > 300 and samples is None and problem.method.engine == "dense"
+        if is_map and engine in (None, "auto") and problem.workload(0, True).latent:
+            with contextlib.suppress(NumericalError):
+                return _predict(stored, problem.by("sparse"), layout, wanted, request)
+        return _predict(stored, problem, layout, wanted, request)
 
 
 def predict_at_data(fit: Fit, rows: Array) -> Prediction:

@@ -201,7 +201,9 @@ def load(path: PathLike, *, model: ModelLike | None = None) -> Fit:
                 for key in ("score", "fisher")
                 if known[key] is not None
             }
-            return Fit(**known, _stored=Restored(content["state"], Path(path).resolve(), model))
+            fit = Fit(**known, _stored=Restored(content["state"], Path(path).resolve(), model))
+            summary.text(fit)  # fails here, and not later, if an edit has left a value of the wrong type
+            return fit
         except InputError:
             raise
         except OSError as error:

@@ -34,9 +34,7 @@ class Law:
 
 
 def laws(process: Process, values: Values, parameters: Mapping[str, Parameter], seed: int) -> Iterator[Law]:
-    """Symmetry and positivity; the adjoint and the tangent, if the model has them; each parameter's
-    derivatives.
-    """
+    """Symmetry and positivity, the adjoint and tangent if there are any, and each parameter's derivatives."""
     signal: Any = process.at(values)
     generator = np.random.default_rng(seed)
     block = generator.standard_normal((len(signal.mean), 8))

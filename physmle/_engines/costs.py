@@ -41,9 +41,7 @@ class Workload:
 
 @dataclass(frozen=True)
 class Cost:
-    """For the busiest rank: dense flops, seconds in the model, bytes and messages sent, and peak
-    bytes held.
-    """
+    """For the busiest rank: flops, seconds in the model, bytes and messages sent, and peak bytes."""
 
     flops: float
     model_seconds: float

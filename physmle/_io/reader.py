@@ -151,6 +151,10 @@ class Reader:
             dates = cells.dates(table, schema.time, self._choices.date_format)
             if dates is None:
                 times = self.numbers(schema.time)
+            elif schema.values and not values.size and not schema.epoch:
+                raise InputError(
+                    f"{table.label}: {schema.time} holds dates, but the fit's times were numbers"
+                )
             else:
                 schema = replace(
                     schema, epoch=schema.epoch or str(np.datetime_as_string(np.nanmin(dates), "s"))

@@ -175,6 +175,8 @@ def _header_and_body(records: list[Record], path: Path) -> tuple[list[str], list
             break
         if not counts[index] and not _is_comment(records[index][1]) and _filled(records[index][1]) >= usual:
             start = index + 1
+    if counts[start] < usual and start + 1 < len(counts) and _heads(records[start][1], records[start + 1][1]):
+        start += 1
     body = [record for record in records[start:] if not _is_comment(record[1])]
     width = _commonest(len(cells) for _, cells in body[:_SAMPLE_LINES])
     titles, units = _titles([cells for _, cells in records[:start]], usual, width)
@@ -198,6 +200,16 @@ def _header_and_body(records: list[Record], path: Path) -> tuple[list[str], list
     ):
         rows.pop()
     return titles, _padded(units, len(titles)), rows
+
+
+def _heads(upper: list[str], lower: list[str]) -> bool:
+    """Whether a row with some numbers in it is a header all the same, as `x, y, 2024` is."""
+    words = [
+        not is_number(above) and not is_blank(above)
+        for above, cell in zip(upper, lower, strict=False)
+        if is_number(cell)
+    ]
+    return sum(words) >= 2
 
 
 def _titles(above: list[list[str]], numbers: int, width: int) -> tuple[list[str], list[str]]:

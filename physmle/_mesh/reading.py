@@ -1,7 +1,9 @@
 """Reads Gmsh (2.2 and 4.1, text and binary) and XDMF meshes."""
 
+import codecs
 import contextlib
 import io
+import tempfile
 import xml.etree.ElementTree as ElementTree
 from pathlib import Path
 from typing import Any
@@ -50,11 +52,16 @@ def read_mesh(path: Path) -> Mesh:
 
 
 def _read_gmsh(path: Path) -> tuple[Array, list[Block], dict[str, Any]]:
-    content = path.read_bytes().removeprefix(b"\xef\xbb\xbf").lstrip()
+    content = path.read_bytes()
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = content.decode("utf-16").encode()
+    content = content.removeprefix(codecs.BOM_UTF8).lstrip()
     if b"$EndElements" not in content:
         raise InputError("this is not a Gmsh mesh, or it is cut short: there is no $EndElements")
-    with path.open("rb") as file, contextlib.redirect_stderr(io.StringIO()):
-        file.seek(path.stat().st_size - len(content))
+    # meshio reads with numpy, which needs a real file.
+    with tempfile.TemporaryFile() as file, contextlib.redirect_stderr(io.StringIO()):
+        file.write(content if b"\n" in content[:100] else content.replace(b"\r", b"\n"))
+        file.seek(0)
         raw = meshio.gmsh.main.read_buffer(file)
     tags = raw.cell_data.get("gmsh:physical") or [np.zeros(len(block.data), int) for block in raw.cells]
     blocks = [(block.type, block.data, each) for block, each in zip(raw.cells, tags, strict=True)]

@@ -203,7 +203,7 @@ class Search:
         for _ in range(attempts):
             step, old = self._step(), self._iterate
             expected = self._score @ step - step @ self._curvature() @ step / 2
-            length, before = min(np.abs(step).max(), self._radius), self._score
+            length, before = min(np.abs(step).max(initial=0), self._radius), self._score
             try:
                 new = self._evaluate(self._point + step)
                 # A score that is only probed may point a little downhill, and is followed all the same.
@@ -226,9 +226,7 @@ class Search:
         return reason
 
     def _state(self) -> Maximum:
-        """Projects the Fisher step: in a logarithm, a step of -1 is the linear step that lands on
-        the bound.
-        """
+        """Projects the Fisher step. A step of -1 in a logarithm is the linear one onto the bound."""
         space, point = self._space, self._point
         towards = np.array([axis.towards_bound(each) for axis, each in zip(space.axes, point, strict=True)])
         low = np.maximum(space.low - point, np.where(towards < 0, -1, -1e12))

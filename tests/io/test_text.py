@@ -49,6 +49,7 @@ VARIANTS = {
     "R row names": HEADER + "\n" + "".join(f'"{n}",{row}\n' for n, row in enumerate(BODY.split(), 1)),
     "accountants' negatives": CLEAN.replace("-3.5", "(3.5)"),
     "a row of totals": CLEAN + "Total,4401.5,7.751\n",
+    "a number as a title": CLEAN.replace("zinc", "2024"),
     "gaps": CLEAN + "9,9,NA\n8,8,\n7,7,-99999\n,,NaN\n",
 }
 

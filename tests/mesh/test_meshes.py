@@ -109,6 +109,17 @@ def test_gmsh_formats(version, binary):
         read_mesh(Path("m.msh"))
 
 
+@pytest.mark.parametrize(
+    ("encoding", "newline"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("ascii", "\r")]
+)
+def test_a_gmsh_file_saved_by_an_editor(encoding, newline):
+    mesh = unit_box(2, 2)
+    text = write_mesh(Path("m.msh"), mesh).read_text()
+    Path("m.msh").write_text(text, encoding, newline=newline)
+    found = read_mesh(Path("m.msh"))
+    assert np.array_equal(found.corners, mesh.corners) and found.facet_names == mesh.facet_names
+
+
 def test_xdmf_from_dolfinx_with_tags():
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 3, 3, dolfinx.mesh.CellType.quadrilateral)
     top = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: x[1] > 0.99)

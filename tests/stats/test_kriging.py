@@ -102,6 +102,9 @@ def test_another_engine_can_predict():
     assert np.allclose(
         fit.predict(TARGETS, engine="sparse").to_frame(), fit.predict(TARGETS).to_frame(), rtol=1e-5
     )
+    assert np.allclose(
+        fit.predict(grid=18).to_frame(), fit.predict(grid=18, engine="dense").to_frame(), rtol=1e-5
+    )
 
 
 def test_the_cost_of_a_map_does_not_grow_with_its_pixels(monkeypatch):

@@ -76,6 +76,12 @@ def test_a_flat_direction_is_named():
     assert fit.parameters["noise"].interval is not None
 
 
+def test_a_fit_with_nothing_free_is_an_evaluation():
+    held = {"sigma": 1, "length": 0.2, "noise": 0.3}
+    fit = physmle.fit(Kernel, (POINTS, Y), fix=held)
+    assert fit.converged and fit.loglik == physmle.evaluate(Kernel, (POINTS, Y), set=held).loglik
+
+
 def test_running_out_of_steps_is_reported():
     fit = physmle.fit(Kernel, (POINTS, Y), set={"sigma": 50}, max_steps=1)
     assert not fit.converged and "did not converge" in fit.warnings[0]
