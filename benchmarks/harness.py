@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import resource
+import signal
 import subprocess
 import sys
 import tempfile
@@ -70,8 +71,17 @@ def paper_case(
     return Case(model, data, values, {"fix": {"noise": deviation}, "mean": "none", **mesh})
 
 
-def job(ranks: int, function: str | Callable[..., Any], *arguments: Any, **keywords: Any) -> Run:
-    """Calls a function of physmle, or one of a benchmark's own, under mpirun with one thread a rank."""
+def job(
+    ranks: int,
+    function: str | Callable[..., Any],
+    *arguments: Any,
+    limit: float | None = None,
+    **keywords: Any,
+) -> Run:
+    """Calls a function of physmle, or one of a benchmark's own, under mpirun with one thread a rank.
+
+    The result is None if the job has a `limit` of processor seconds, and fails or reaches it.
+    """
     name = (
         function
         if isinstance(function, str)
@@ -81,7 +91,7 @@ def job(ranks: int, function: str | Callable[..., Any], *arguments: Any, **keywo
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "call.pickle"
-        path.write_bytes(pickle.dumps((name, arguments, keywords)))
+        path.write_bytes(pickle.dumps((name, arguments, keywords, limit)))
         command = [
             str(launcher) if launcher.exists() else "mpirun",
             "-n",
@@ -90,8 +100,11 @@ def job(ranks: int, function: str | Callable[..., Any], *arguments: Any, **keywo
             __file__,
             str(path),
         ]
-        subprocess.run(command, check=True, env=environment, stdin=subprocess.DEVNULL)
-        return Run(*pickle.loads(path.read_bytes()))
+        quiet = subprocess.DEVNULL if limit else None
+        done = subprocess.run(
+            command, check=not limit, env=environment, stdin=subprocess.DEVNULL, stdout=quiet, stderr=quiet
+        )
+        return Run(None, 0.0) if done.returncode else Run(*pickle.loads(path.read_bytes()))
 
 
 def score_error(approximate: dict[str, Any], exact: dict[str, Any]) -> float:
@@ -123,7 +136,6 @@ def header(*titles: str) -> None:
 
 def chart(name: str, title: str, bars: dict[str, tuple[float, float | None]]) -> None:
     """Saves docs/figures/NAME.svg: a bar for each measured number, and a tick at its target."""
-    import matplotlib
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 0.9 + 0.38 * len(bars)), layout="constrained")
@@ -136,16 +148,23 @@ def chart(name: str, title: str, bars: dict[str, tuple[float, float | None]]) ->
             axes.vlines(target, position - 0.45, position + 0.45, color="tab:red")
     axes.margins(x=0.12)
     axes.invert_yaxis()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": name}):
-        figure.savefig(
-            Path(__file__).parents[1] / "docs" / "figures" / f"{name}.svg", metadata={"Date": None}
-        )
+    save_figure(figure, Path(__file__).parents[1] / "docs" / "figures" / f"{name}.svg")
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    """As an SVG file that changes only if the figure does."""
+    import matplotlib
+
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": path.stem}):
+        figure.savefig(path, metadata={"Date": None})
 
 
 def _work(path: Path) -> None:
     import physmle
 
-    name, arguments, keywords = pickle.loads(path.read_bytes())
+    name, arguments, keywords, limit = pickle.loads(path.read_bytes())
+    if limit:
+        signal.setitimer(signal.ITIMER_PROF, limit)
     module, _, function = name.rpartition(".")
     result = getattr(__import__(module) if module else physmle, function)(*arguments, **keywords)
     if isinstance(result, physmle.Fit):

@@ -12,6 +12,7 @@ from physmle import _runtime
 if _TYPE_CHECKING:
     from physmle._api.checking import check
     from physmle._api.fitting import evaluate, fit
+    from physmle._api.hodlr import HODLR
     from physmle._api.predicting import predict
     from physmle._api.prediction import Prediction
     from physmle._api.result import Estimate, Fit, load
@@ -35,16 +36,17 @@ if _TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
-    "BlackBox", "Data", "Estimate", "Fit", "InputError", "Model", "NumericalError", "Option", "Parameter",
-    "PhysmleError", "Prediction", "Scales", "boundary", "check", "difference", "dirichlet", "evaluate",
-    "evolve", "fit", "formula", "load", "matern_field", "models", "predict", "read", "region", "simulate",
-    "solve", "time",
+    "HODLR", "BlackBox", "Data", "Estimate", "Fit", "InputError", "Model", "NumericalError", "Option",
+    "Parameter", "PhysmleError", "Prediction", "Scales", "boundary", "check", "difference", "dirichlet",
+    "evaluate", "evolve", "fit", "formula", "load", "matern_field", "models", "predict", "read", "region",
+    "simulate", "solve", "time",
 ]  # fmt: skip
 
 # Names are imported on first use, so that `--help` is quick and FEniCSx stays optional.
 _HOMES = {
     "_api.checking": "check",
     "_api.fitting": "evaluate fit",
+    "_api.hodlr": "HODLR",
     "_api.predicting": "predict",
     "_api.prediction": "Prediction",
     "_api.result": "Estimate Fit load",

@@ -88,12 +88,19 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any], str]]] = {
         "--model": ("p", {"metavar": "MODEL"}, "the fitted plugin, if it cannot be found or is not yours"),
     },
     "computation": {
-        "--engine": ("fesp", {"metavar": "auto|hodlr|dense|sparse"}, "default auto; for predict, the fit's"),
+        "--engine": (
+            "fesp",
+            {"metavar": "auto|hodlr|dense|sparse|spiked"},
+            "default auto; for predict, the fit's",
+        ),
         "--tol": (
             "fesp",
             {"type": float, "metavar": "T"},
             "the log-likelihood's largest error; default 0.01",
         ),
+        "--rank": ("fe", {"type": int, "metavar": "K"}, "one fixed rank, as in the paper"),
+        "--fisher": ("fe", {"metavar": "probes|exact"}, "how hodlr finds the information"),
+        "--optimizer": ("f", {"metavar": "scoring|bfgs"}, "default scoring"),
         "--order": ("e", {"type": int, "metavar": "0|1|2"}, "value; and score; and information (default)"),
         "--max-steps": ("f", {"type": int, "metavar": "N"}, "of the optimiser; default 100"),
         "--checkpoint": ("f", _FILE, "write each step here, and go on from it if it exists"),

@@ -16,3 +16,11 @@ def test_a_demo_recovers_the_truth(name, sites):
     assert len(rows) >= 2 and Path(f"{name}.png").stat().st_size > 10_000
     for truth, estimate, low, high in (map(float, row) for row in rows):
         assert abs(truth - estimate) < high - low
+
+
+def test_the_paper_s_studies_run_and_resume():
+    first = run(1, ROOT / "benchmarks" / "paper.py", "--quick")
+    assert first.returncode == 0, first.stderr
+    assert first.stdout.count("**") >= 2 * 14, "every printed figure at n = 512 is met"
+    assert len(list(Path("paper-results/quick").glob("*.svg"))) == 4
+    assert run(1, ROOT / "benchmarks" / "paper.py", "--quick", "--finished").stdout == first.stdout

@@ -12,15 +12,17 @@ from physmle._api.settings import Settings
 from physmle._covariance.operator import Values
 from physmle._errors import NumericalError
 from physmle._parallel import world
+from physmle._stats.quasi_newton import QuasiNewton
 from physmle._stats.scoring import INTERRUPTED, Maximum, Search
 from physmle._stats.space import Space
 
+OPTIMIZERS = {"scoring": Search, "bfgs": QuasiNewton}
 # The search stops at a noise this far under the data's spread, and a length this far over their extent.
 _LEAST_NOISE, _MOST_LENGTH = 1e-4, 10
 
 
 def climb(
-    start: Start, settings: Settings, max_steps: int, record: Checkpoint | None
+    start: Start, settings: Settings, max_steps: int, record: Checkpoint | None, optimizer: str
 ) -> tuple[Start, Problem, Space, Maximum]:
     """Climbs, and rebuilds the meshes whenever the lengths call for it."""
     problem, began = start.problem, time.perf_counter()
@@ -46,7 +48,7 @@ def climb(
     for attempt in itertools.count():
         space = _space(start, problem)
         try:
-            search = Search(problem.likelihood, space, values, problem.method.tol, rough)
+            search = OPTIMIZERS[optimizer](problem.likelihood, space, values, problem.method.tol, rough)
             # The first look at the lengths comes before any costly step.
             maximum = search.run(max_steps - steps, report, until_near=attempt == 0)
             better = _better_meshes(start, problem, maximum.values, afresh=attempt < 2)

@@ -9,7 +9,7 @@ import numpy as np
 
 from physmle._api import diagnostics
 from physmle._api.checkpoint import Checkpoint
-from physmle._api.climbing import climb, say, tolerated, without_sparse
+from physmle._api.climbing import OPTIMIZERS, climb, say, tolerated, without_sparse
 from physmle._api.meshing import working
 from physmle._api.problem import Problem, Start, prepare
 from physmle._api.result import Estimate, Fit
@@ -66,6 +66,7 @@ def fit(
     profile: bool | Names = False,
     check_mesh: bool = False,
     loo: bool = False,
+    optimizer: str = "scoring",
     max_steps: int = 100,
     checkpoint: PathLike | None = None,
     **keywords: Any,
@@ -78,6 +79,7 @@ def fit(
         profile: Also find profile-likelihood intervals: for all free parameters, or those named.
         check_mesh: Also find how far each estimate would move if all cells were halved.
         loo: Also score the leave-one-out predictions.
+        optimizer: `"scoring"`, on the expected information; or `"bfgs"`, as in the paper.
         max_steps: Of the optimiser.
         checkpoint: A file to write at each step. If it exists, the fit goes on from there.
 
@@ -96,8 +98,11 @@ def fit(
         outline: A table or array of a polygon's vertices: the PDE's domain, or with no PDE a
             region in which the mesh is to be fine.
         cell_size: Of the meshes that are built.
-        engine: `"auto"`, `"hodlr"`, `"dense"` or `"sparse"`.
+        engine: `"auto"`, `"hodlr"`, `"dense"`, `"sparse"` or `"spiked"`.
         tol: The largest error accepted in the log-likelihood; 0.01 by default.
+        rank: One fixed rank for `hodlr`, as in the paper, or the number of spikes. The likelihood is
+            then that of the approximate matrix, and `loglik_error` says how far off it is.
+        fisher: `"probes"`, or `"exact"` for the information by exact HODLR algebra.
         seed: Of all random probes; 0 by default.
         petsc: PETSc options, as text or a dictionary.
         progress: Print each step to standard error.
@@ -113,6 +118,8 @@ def fit(
     """
     began, settings = time.perf_counter(), settings_from(keywords)
     whole_number("max_steps", max_steps, 0)
+    if optimizer not in OPTIMIZERS:
+        raise unknown("optimizer", optimizer, OPTIMIZERS)
     with working(settings.petsc):
         start = prepare(model, opened(data, keywords), settings)
         names = [axis.name for axis in start.parameters.axes]
@@ -124,7 +131,7 @@ def fit(
             raise InputError("a black-box model has no mesh to check")
         record = None if checkpoint is None else Checkpoint(checkpoint, start)
         with world().interruptible():
-            start, problem, space, maximum = climb(start, settings, max_steps, record)
+            start, problem, space, maximum = climb(start, settings, max_steps, record, optimizer)
         result = _result(start, problem, space, maximum.iterate, maximum, 2)
         if maximum.failure == INTERRUPTED:
             return _finished(result, began)
@@ -164,11 +171,15 @@ def _result(
         )
     shortfalls = list(derivatives.shortfalls if derivatives else ())
     if iterate.error > problem.method.tol and not (maximum and maximum.failure == INTERRUPTED):
+        advice = (
+            ": the rank is fixed. Raise --rank, or use --engine hodlr without it"
+            if problem.method.is_surrogate
+            else ", and higher ranks do not help: rounding or the rank limit decides it. Raise --tol, "
+            "or hold the noise at a larger value"
+        )
         shortfalls.append(
             f"the log-likelihood's error, {iterate.error:.2g}, is over the tolerance of "
-            f"{problem.method.tol:g}, and higher ranks "
-            "do not help: rounding or the rank limit decides it. Raise --tol, or hold the noise "
-            "at a larger value"
+            f"{problem.method.tol:g}{advice}"
         )
     doubtful = diagnostics.doubtful(problem, space, values, maximum.edges if maximum else {})
     warnings += [*shortfalls, *doubtful.values(), *diagnostics.notices(problem)]

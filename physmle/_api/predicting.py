@@ -81,6 +81,7 @@ def predict(
         seed: Of the draws and simulations.
         model: As for `load`.
         engine: By default the fit's; or `sparse` in place of `dense` for a map, where it applies.
+            A fit with a fixed `rank`, or by `spiked`, predicts through `hodlr` to the tolerance.
         tol: By default the fit's. One over 0.01 counts as 0.01.
         reading: `coords`, `select`, `missing`, `decimal` and `date_format`, as for `read`.
 
@@ -97,6 +98,9 @@ def predict(
     stored = (fit if isinstance(fit, Fit) else load(fit, model=model))._stored
     problem = stored.problem()
     with working(problem.method.petsc, problem.method.ranks_per_solve):
+        if engine == "spiked":
+            raise InputError("the spiked engine is a baseline for likelihoods, and makes no maps")
+        problem = problem.by("hodlr") if problem.method.is_surrogate else problem
         if engine not in (None, "auto", problem.method.engine) or tol:
             problem = _computed_by(problem, engine, tol)
         wanted = _wanted(problem, outputs)

@@ -45,6 +45,13 @@ class Method:
     seed: int
     petsc: str | Mapping[str, Any] = ""
     ranks_per_solve: int = 1
+    rank: int | None = None
+    fisher: str = "probes"
+
+    @property
+    def is_surrogate(self) -> bool:
+        """Whether another matrix stands in for K, whatever its error."""
+        return self.engine == "spiked" or self.rank is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,15 +140,18 @@ class Problem:
             team=world(),
             seed=method.seed,
             count=self.count,
+            rank=method.rank,
+            fisher=method.fisher,
         )
 
     def workload(self, parameters: int, has_noise: bool) -> Workload:
         sizes = [len(group.members) for group in self.observations.groups]
-        return self.discretised.workload(sizes, self.observations.sites, parameters, has_noise)
+        work = self.discretised.workload(sizes, self.observations.sites, parameters, has_noise)
+        return replace(work, rank=self.method.rank, exact_information=self.method.fisher == "exact")
 
     def by(self, engine: str) -> "Problem":
-        """The same problem for another engine."""
-        return replace(self, method=replace(self.method, engine=engine))
+        """The same problem for another engine, with no fixed rank."""
+        return replace(self, method=replace(self.method, engine=engine, rank=None))
 
     def on(self, plan: MeshPlan | None) -> "Problem":
         """The same problem on other meshes."""
@@ -208,6 +218,8 @@ def prepare(model: registry.ModelLike, data: Data, settings: Settings) -> Start:
             settings.tol,
             settings.seed,
             settings.petsc,
+            rank=settings.rank,
+            fisher=settings.fisher,
         )
         problem = Problem(
             Discretised(plugin, None), measurements, _match(measurements.schema.values, observed), method

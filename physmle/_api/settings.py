@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from physmle._engines.choice import ENGINES
+from physmle._engines.choice import ENGINES, INFORMATION
 from physmle._errors import InputError, listing, unknown
 from physmle._io.data import Data, Names, read
 from physmle._model.declarations import number
@@ -37,6 +37,8 @@ class Settings:
     cell_size: float | None = None
     engine: str = "auto"
     tol: float = 0.01
+    rank: int | None = None
+    fisher: str = "probes"
     seed: int = 0
     petsc: str | Mapping[str, Any] = ""
     progress: bool = False
@@ -44,7 +46,8 @@ class Settings:
     max_memory: float | str | None = None
 
     def __post_init__(self) -> None:
-        for name, allowed in (("engine", ENGINES), ("mean", MEANS), ("transform", TRANSFORMS)):
+        choices = {"engine": ENGINES, "fisher": INFORMATION, "mean": MEANS, "transform": TRANSFORMS}
+        for name, allowed in choices.items():
             if getattr(self, name) not in (None, *allowed):
                 raise unknown(name, getattr(self, name), allowed)
         for name in ("tol", "cell_size"):
@@ -54,6 +57,12 @@ class Settings:
             if not isinstance(getattr(self, name), Mapping):
                 raise InputError(f"{name} must be a dictionary by name")
         whole_number("seed", self.seed, 0)
+        if self.rank is not None:
+            object.__setattr__(self, "rank", whole_number("rank", self.rank, 1))
+            if self.engine in ("dense", "sparse"):
+                raise InputError(f"the {self.engine} engine has no rank; --rank is for hodlr and spiked")
+        if (self.engine, self.fisher) == ("sparse", "exact"):
+            raise InputError("the sparse engine probes the information; --fisher exact needs hodlr or dense")
         whole_number("ranks_per_solve", 1 if self.ranks_per_solve is None else self.ranks_per_solve, 1)
         if self.memory_limit is not None and self.memory_limit <= 0:
             raise InputError("max_memory must be positive")

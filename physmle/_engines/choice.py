@@ -9,13 +9,16 @@ from pathlib import Path
 from physmle._arrays import Array
 from physmle._engines.costs import Workload, cost
 from physmle._engines.dense import DenseEngine
+from physmle._engines.fixed_rank import FixedRankEngine
 from physmle._engines.hodlr import HodlrEngine
 from physmle._engines.interface import Engine
 from physmle._engines.sparse import SparseEngine
+from physmle._engines.spiked import SpikedEngine
 from physmle._errors import InputError
 from physmle._parallel import Team
 
-ENGINES = ("auto", "hodlr", "dense", "sparse")
+ENGINES = ("auto", "hodlr", "dense", "sparse", "spiked")
+INFORMATION = ("probes", "exact")
 # Under this many seconds an evaluation, the exact information of `dense` is worth more than time.
 _QUICK = 1.5
 
@@ -44,7 +47,9 @@ def choose(
     neighbours = max([host for host, _ in hosts].count(each) for each, _ in hosts)
     # The ranks have already taken their first share of what was free.
     allowed = min(limit for _, limit in hosts) + (0 if max_memory else 250e6 * neighbours)
-    names = [name] if name != "auto" else ["dense", "hodlr", *["sparse"] * bool(work.latent)]
+    name = "hodlr" if name == "auto" and work.rank else name
+    has_sparse = bool(work.latent) and not work.exact_information
+    names = [name] if name != "auto" else ["dense", "hodlr", *["sparse"] * has_sparse]
     widths = (
         [ranks_per_solve]
         if ranks_per_solve
@@ -97,8 +102,14 @@ def _free_memory() -> float:
     return min(limits)
 
 
-def create(name: str, points: Array, team: Team, seed: int) -> Engine:
+def create(
+    name: str, points: Array, team: Team, seed: int, rank: int | None = None, fisher: str = "probes"
+) -> Engine:
     """An engine for measurements at these points."""
+    if name == "hodlr" and rank:
+        return FixedRankEngine(points, team, seed, rank, fisher == "exact")
     if name == "hodlr":
-        return HodlrEngine(points, team, seed)
+        return HodlrEngine(points, team, seed, fisher == "exact")
+    if name == "spiked":
+        return SpikedEngine(team, seed, rank)
     return SparseEngine(team, seed) if name == "sparse" else DenseEngine(team, seed)

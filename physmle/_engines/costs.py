@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 from physmle._covariance.observed import BLOCK_WIDTH
+from physmle._engines.spiked import spike_count
 from physmle._hodlr.tree import LEAF_SIZE
 
 _FLOPS_PER_SECOND = 25e9
@@ -28,6 +29,8 @@ class Workload:
         solved: Unknowns solved for in one product with K; 0 for a black box.
         factored: Unknowns in the model's own factors.
         latent: Unknowns in the sparse engine's system; 0 if it does not apply.
+        rank: The fixed one, if any.
+        exact_information: Every derivative of the HODLR matrix is held at once.
     """
 
     sizes: tuple[int, ...]
@@ -37,6 +40,8 @@ class Workload:
     solved: int = 0
     factored: int = 0
     latent: int = 0
+    rank: int | None = None
+    exact_information: bool = False
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ def hodlr_ranks(size: int, work: Workload) -> list[float]:
     width = (0.9, 2.2, 3.3)[min(work.components, 2)] if work.solved else 3.0
     halvings = [-(-level // work.dimension) * (work.dimension - 1) for level in range(depth)]
     return [
-        min(10 + width * size**power / 2**each, size / 2 ** (level + 1))
+        min(work.rank or 10 + width * size**power / 2**each, size / 2 ** (level + 1))
         for level, each in enumerate(halvings)
     ]
 
@@ -108,6 +113,16 @@ def cost(engine: str, work: Workload, ranks: int, ranks_per_solve: int = 1) -> C
                 + 120 * len(shared) * len(levels) * math.log2(ranks) / 4
             )
             memory += 8 * size * (3.5 * total + 5 * LEAF_SIZE) / share
+            if work.rank or work.exact_information:
+                flops += size * total**2 * count * (20 + 12 * count * work.exact_information) / share
+                memory += (
+                    8 * size * count * (2 + 4 * work.exact_information) * (total + LEAF_SIZE / 2) / share
+                )
+        elif engine == "spiked":
+            spikes = spike_count(size, work.rank)
+            flops += size * spikes**2 * (10 + 20 * count + 8 * count**2)
+            seconds += 2 * spikes * (product + slopes) / lanes
+            memory += 8 * size * spikes * (8 + 5 * count)
         else:
             nodes, wide = work.latent / max(work.components, 1), max(work.components, 1)
             separator = 2 * wide * nodes ** (1 - 1 / work.dimension)

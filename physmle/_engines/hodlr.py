@@ -1,72 +1,84 @@
 """The HODLR engine: raises the ranks until the measured error meets the tolerance."""
 
+import contextlib
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from physmle._arrays import Array
 from physmle._covariance.observed import Covariance
 from physmle._engines import information
-from physmle._engines.accuracy import ERROR_PROBES, discrepancy
 from physmle._engines.interface import Effort, Traces
-from physmle._engines.ordered import OrderedCovariance
+from physmle._engines.ordered import OrderedCovariance, OrderedFactor
 from physmle._errors import NumericalError
+from physmle._hodlr import algebra
 from physmle._hodlr.derivative_blocks import trace_terms
-from physmle._hodlr.factor import NotPositiveDefinite, SymmetricFactor
+from physmle._hodlr.factor import NotPositiveDefinite
+from physmle._hodlr.fixed_rank import projected_derivatives
 from physmle._hodlr.matrix import HodlrMatrix, Level
-from physmle._hodlr.peeling import Accuracy, peel
-from physmle._hodlr.tree import LEAF_SIZE, LEFT, RIGHT, Tree
+from physmle._hodlr.peeling import MAX_RANK, Accuracy, peel
+from physmle._hodlr.tree import LEFT, RIGHT, Tree
 from physmle._parallel import Team
 
-MAX_RANK = 4096
 _ATTEMPTS = 5
 # The error of the score that the derivative blocks may cause, in standard errors.
 _SCORE_TOLERANCE = 0.004
 
 
+@dataclass(frozen=True)
+class _Built:
+    """A matrix, with what tells whether the next covariance is only a rescaling of it."""
+
+    matrix: HodlrMatrix
+    signature: Array
+    scale: Array
+    noise: Array
+
+
 class HodlrEngine:
     """Keeps the tree, and the ranks and strictness that served for the last covariance."""
 
-    def __init__(self, points: Array, team: Team, seed: int, leaf_size: int = LEAF_SIZE) -> None:
-        self._tree, self._seed = Tree(points, team, leaf_size), seed
+    def __init__(self, points: Array, team: Team, seed: int, exact_information: bool = False) -> None:
+        self._tree, self._seed, self._is_exact = Tree(points, team), seed, exact_information
         self._hints: tuple[int, ...] = ()
         self._strictness = 0.15
-        self._last: tuple[HodlrMatrix, Array, Array, Array] | None = None
+        self._last: _Built | None = None
 
     def factor(self, covariance: Covariance, tolerance: float, effort: Effort | None = None) -> "HodlrFactor":
         ordered = OrderedCovariance(covariance, self._tree, self._seed)
         # Beyond this, the error would slow the refinement of solves and leave its own bound.
         tolerance = min(tolerance, 0.3)
         accuracy = Accuracy(tolerance * self._strictness, 2 * ordered.rounding, MAX_RANK)
-        best, reason, matrix = None, "", self._rescaled(ordered)
-        for attempt in range(-1 if matrix else 0, _ATTEMPTS):
-            seed = self._seed + max(attempt, 0)
-            matrix = (
-                matrix
-                if matrix and attempt < 0
-                else peel(ordered.apply, self._tree, accuracy, self._hints, seed)
-            )
+
+        def factored(matrix: HodlrMatrix, attempt: int) -> HodlrFactor:
+            factor = HodlrFactor(ordered, matrix, accuracy, self._seed, self._seed + attempt, self._is_exact)
+            self._hints = factor.ranks
+            if factor.logdet_error <= tolerance:
+                self._last = _Built(matrix, ordered.signature, ordered.scale, covariance.noise)
+            return factor
+
+        if rescaled := self._rescaled(ordered):
+            with contextlib.suppress(NotPositiveDefinite):
+                if (factor := factored(rescaled, 0)).logdet_error <= tolerance:
+                    return factor
+        best, reason = None, ""
+        for attempt in range(_ATTEMPTS):
+            matrix = peel(ordered.apply, self._tree, accuracy, self._hints, self._seed + attempt)
             try:
-                factor = HodlrFactor(ordered, matrix, accuracy, self._seed, seed)
+                factor = factored(matrix, attempt)
             except NotPositiveDefinite as error:
                 reason, shrink = str(error), 1e-3
             else:
-                self._hints = factor.ranks
                 if factor.logdet_error <= tolerance:
                     self._learn(
-                        accuracy.target / tolerance, factor.logdet_error / tolerance if attempt == 0 else 1
+                        accuracy.target / tolerance, 1 if attempt else factor.logdet_error / tolerance
                     )
-                    self._last = matrix, ordered.signature, ordered.scale, covariance.noise
                     return factor
                 if best is not None and factor.logdet_error > best.logdet_error / 2:
                     return min(best, factor, key=lambda each: each.logdet_error)
-                best, shrink = (
-                    factor if attempt >= 0 else None,
-                    max(0.2 * tolerance / factor.logdet_error, 1e-3),
-                )
-            if attempt >= 0:
-                accuracy = replace(accuracy, target=accuracy.target * shrink, floor=accuracy.floor / 4)
+                best, shrink = factor, max(0.2 * tolerance / factor.logdet_error, 1e-3)
+            accuracy = replace(accuracy, target=accuracy.target * shrink, floor=accuracy.floor / 4)
         if best is None:
             raise NumericalError(
                 f"the covariance is not positive definite at any rank tried ({reason}); "
@@ -82,53 +94,44 @@ class HodlrEngine:
         self._strictness = max(strictness, 1e-3) * float(np.clip(0.1 / max(used, 1e-12), 1, 30))
 
     def _rescaled(self, ordered: OrderedCovariance) -> HodlrMatrix | None:
-        """The last matrix, if only the signal's scale and the noise's have changed since: no
-        products needed.
-        """
+        """The last matrix, with no new products, if only the signal's scale and the noise's have changed."""
         last, self._last = self._last, None
-        if last is None or not last[1].any():
+        if last is None or not last.signature.any():
             return None
-        matrix, signature, scale, noise = last
-        ratio, stretch = signature @ ordered.signature / (signature @ signature), (ordered.scale / scale) ** 2
-        if np.ptp(stretch) > 1e-13 * stretch[0] or np.linalg.norm(
-            ordered.signature - ratio * signature
-        ) > 1e-10 * np.linalg.norm(ordered.signature):
+        ratio = last.signature @ ordered.signature / (last.signature @ last.signature)
+        stretch = (ordered.scale / last.scale) ** 2
+        gap = np.linalg.norm(ordered.signature - ratio * last.signature)
+        if np.ptp(stretch) > 1e-13 * stretch[0] or gap > 1e-10 * np.linalg.norm(ordered.signature):
             return None
-        return matrix.affine(
-            ratio * stretch[0], ordered.to_rows((ordered.noise - ratio * noise) * ordered.scale**2)
-        )
+        diagonal = ordered.to_rows((ordered.noise - ratio * last.noise) * ordered.scale**2)
+        return last.matrix.affine(ratio * stretch[0], diagonal)
 
 
-class HodlrFactor:
-    """K ≈ W Wᵀ, with its error measured against the true K."""
+class HodlrFactor(OrderedFactor):
+    """Its error is measured against the true K, and its log-determinant corrected by that."""
 
     def __init__(
-        self, ordered: OrderedCovariance, matrix: HodlrMatrix, accuracy: Accuracy, seed: int, error_seed: int
+        self,
+        ordered: OrderedCovariance,
+        matrix: HodlrMatrix,
+        accuracy: Accuracy,
+        seed: int,
+        error_seed: int,
+        exact_information: bool,
     ) -> None:
-        self._ordered, self._tree, self._accuracy, self._seed = ordered, ordered.tree, accuracy, seed
+        super().__init__(ordered, matrix)
+        self._levels, self._accuracy, self._seed, self._is_exact = (
+            matrix.levels,
+            accuracy,
+            seed,
+            exact_information,
+        )
         self._images: Array | None = None
-        self._levels, self._factor = matrix.levels, SymmetricFactor(matrix)
-        self.ranks = tuple(level.rank for level in matrix.levels)
-        probes = self._tree.gaussian(ERROR_PROBES, error_seed, 1)
-        images = self._factor.whiten(ordered.apply(self._factor.whiten_transposed(probes)))
-        logdet = self._factor.logdet - 2 * float(np.log(ordered.scale).sum())
-        error = discrepancy(probes, images, abs(logdet) + abs(self._factor.logdet), self._tree.team)
-        self.logdet, self.logdet_error = logdet + error.correction, error.bound
+        error = self._discrepancy(error_seed)
+        self.logdet, self.logdet_error = self.logdet + error.correction, error.bound
 
     def measure(self) -> None:
         """It was measured when it was made."""
-
-    def solve(self, block: Array) -> Array:
-        scale = self._ordered.scale[:, None]
-        white = self._factor.whiten(self._ordered.to_rows(scale * block))
-        return scale * self._ordered.from_rows(self._factor.whiten_transposed(white))
-
-    def correlate(self, block: Array) -> Array:
-        rows = self._factor.correlate(self._ordered.to_rows(block))
-        return self._ordered.from_rows(rows) / self._ordered.scale[:, None]
-
-    def inverse_diagonal(self) -> Array:
-        return self._ordered.from_rows(self._factor.inverse_diagonal()) * self._ordered.scale**2
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
         tree = self._tree
@@ -144,12 +147,20 @@ class HodlrFactor:
         second = information.probe_products(images, tree).mean(axis=0)
         if effort is Effort.ROUGH and tree.size > 8 * information.BATCH:
             return Traces(first, second, is_probed=True)
-        if effort is Effort.FULL or tree.size <= 8 * information.BATCH:
+        is_exact = self._is_exact and effort is Effort.FULL
+        if not is_exact and (effort is Effort.FULL or tree.size <= 8 * information.BATCH):
             second, shortfalls = information.refine(whitened, images, tree, self._seed)
         probes = self._factor.whiten_transposed(probes)
         levels, error = self._derivative_bases(names, information.unit_directions(second / 2), probes[:, :4])
         if error > 5 * _SCORE_TOLERANCE:
             shortfalls += (f"the score may be off by {error:.2g} standard errors; use --engine dense",)
+        if is_exact:
+            found = projected_derivatives(
+                lambda x: self._ordered.derivatives(x, names), len(names), tree, levels
+            )
+            solver, slopes = algebra.inverse(self._factor), [algebra.as_terms(each) for each in found]
+            first = np.array([solver.trace_of_product(each) for each in slopes])
+            return Traces(first, algebra.pair_traces(solver, slopes), shortfalls)
         for term in trace_terms(self._factor, levels, probes):
             first = first + self._ordered.contract(term, names)
         return Traces(first, second, shortfalls)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from physmle._arrays import Array
 from physmle._covariance.observed import Covariance
@@ -61,6 +61,17 @@ class Factor(Protocol):
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
         """For these parameters, which must be the same in each call."""
+
+
+@runtime_checkable
+class Surrogate(Protocol):
+    """A factor whose matrix stands in for K. The likelihood and its derivatives are exactly that matrix's.
+
+    Its `logdet_error` is zero until `measure`.
+    """
+
+    def derivatives(self, block: Array, names: Sequence[str]) -> Array:
+        """The products with the derivatives of that matrix, shape (p, n, m)."""
 
 
 class Engine(Protocol):

@@ -6,19 +6,22 @@ import numpy as np
 
 from physmle._arrays import Array
 from physmle._covariance.observed import BLOCK_WIDTH, Covariance, column_blocks
+from physmle._engines.accuracy import ERROR_PROBES, Discrepancy, discrepancy
 from physmle._hodlr.derivative_blocks import TraceTerm
+from physmle._hodlr.factor import SymmetricFactor
+from physmle._hodlr.matrix import HodlrMatrix
 from physmle._hodlr.tree import LEFT, RIGHT, Tree
 
 
 class OrderedCovariance:
-    """S K S, permuted, where the diagonal S makes the noise variances one.
+    """S K S, permuted, where the diagonal S makes the noise variances one (if `by_noise`).
 
     All eigenvalues are then at least one, so an absolute error in this matrix bounds the error
     relative to every eigenvalue of K. Methods are collective, and take this rank's rows of a
     block. The ranks trade those for whole columns, so that they share the model's solves.
     """
 
-    def __init__(self, covariance: Covariance, tree: Tree, seed: int) -> None:
+    def __init__(self, covariance: Covariance, tree: Tree, seed: int, by_noise: bool = True) -> None:
         self._covariance, self.tree = covariance, tree
         self._position = np.argsort(tree.order)
         # Linearity fails only through rounding and inexact solves, so this pair measures both.
@@ -26,7 +29,7 @@ class OrderedCovariance:
         image, tripled = tree.team.map_columns(covariance.apply, probe * [1, 3]).T
         self.noise, self.signature = covariance.noise, image - covariance.noise * probe[:, 0]
         least = 1e-14 * np.sqrt(np.mean(image**2)) or 1.0
-        self.scale = 1 / np.sqrt(np.maximum(covariance.noise, least))
+        self.scale = 1 / np.sqrt(np.maximum(covariance.noise, least)) if by_noise else np.ones(len(image))
         wobble = np.abs(tripled / 3 - image) + 4 * np.finfo(float).eps * np.abs(image)
         self.rounding = float(np.linalg.norm(self.scale * wobble) * np.sqrt(np.mean(self.scale**2)))
 
@@ -81,3 +84,29 @@ class OrderedCovariance:
                 image *= self.scale[:, None]
                 tree.team.to_rows(image[tree.order], tree.row_bounds, result[:, part])
         return results
+
+
+class OrderedFactor:
+    """K ≈ W Wᵀ from a HODLR matrix of an `OrderedCovariance`, for blocks in the data's order and units."""
+
+    def __init__(self, ordered: OrderedCovariance, matrix: HodlrMatrix) -> None:
+        self._ordered, self._tree, self._factor = ordered, ordered.tree, SymmetricFactor(matrix)
+        self.ranks = tuple(level.rank for level in matrix.levels)
+        self.logdet = self._factor.logdet - 2 * float(np.log(ordered.scale).sum())
+
+    def solve(self, block: Array) -> Array:
+        scale = self._ordered.scale[:, None]
+        white = self._factor.whiten(self._ordered.to_rows(scale * block))
+        return scale * self._ordered.from_rows(self._factor.whiten_transposed(white))
+
+    def correlate(self, block: Array) -> Array:
+        rows = self._factor.correlate(self._ordered.to_rows(block))
+        return self._ordered.from_rows(rows) / self._ordered.scale[:, None]
+
+    def inverse_diagonal(self) -> Array:
+        return self._ordered.from_rows(self._factor.inverse_diagonal()) * self._ordered.scale**2
+
+    def _discrepancy(self, seed: int) -> Discrepancy:
+        probes = self._tree.gaussian(ERROR_PROBES, seed, 1)
+        images = self._factor.whiten(self._ordered.apply(self._factor.whiten_transposed(probes)))
+        return discrepancy(probes, images, abs(self.logdet) + abs(self._factor.logdet), self._tree.team)

@@ -12,11 +12,11 @@ from physmle._hodlr.tree import LEFT, RIGHT, Node, Tree
 
 @dataclass(frozen=True)
 class Level:
-    """The off-diagonal blocks of one level, each Q diag(values) Vᵀ with orthonormal Q and V.
+    """The off-diagonal blocks of one level, each Q diag(values) Vᵀ. `peel` gives orthonormal Q and V.
 
     Attributes:
         basis: This rank's rows, shape (height, rank): Q on a node's left rows, V on its right.
-        values: The singular values of this rank's nodes, by node index.
+        values: Those of this rank's nodes, by node index.
     """
 
     basis: Array
@@ -95,6 +95,13 @@ def stacked_identity(tree: Tree) -> Array:
     for leaf in tree.leaves:
         np.fill_diagonal(sample[leaf.rows], 1.0)
     return sample
+
+
+def leaf_blocks(tree: Tree, levels: list[Level], image: Array) -> dict[int, Array]:
+    """The diagonal blocks, from the product with `stacked_identity`, which is overwritten."""
+    subtract_levels(tree, levels, stacked_identity(tree), LEFT, image)
+    blocks = {leaf.index: image[leaf.rows, : leaf.rows.stop - leaf.rows.start] for leaf in tree.leaves}
+    return {index: (block + block.T) / 2 for index, block in blocks.items()}
 
 
 def node_svd(node: Node, core: Callable[[], Array]) -> tuple[Array, Array, Array]:

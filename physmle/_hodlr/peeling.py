@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from physmle._arrays import Array
-from physmle._hodlr.matrix import HodlrMatrix, Level, node_svd, stacked_identity, subtract_levels
+from physmle._hodlr.matrix import HodlrMatrix, Level, leaf_blocks, node_svd, stacked_identity, subtract_levels
 from physmle._hodlr.qr import TallQR
 from physmle._hodlr.tree import LEFT, RIGHT, Tree
 
 Product = Callable[[Array], Array]
+MAX_RANK = 4096
 
 # Samples beyond a basis, whose residuals measure what the basis misses.
 _TEST_SAMPLES = 6
@@ -55,11 +56,7 @@ def peel(product: Product, tree: Tree, accuracy: Accuracy, hints: Sequence[int],
         guess = hints[depth] if hints else min(level.rank for level in levels) // 2 if levels else 24
         basis = _find_range(product, tree, levels, target, guess, accuracy.max_rank, seed)
         levels.append(_compress(product, tree, levels, basis, target))
-    identity = stacked_identity(tree)
-    diagonal = product(identity)
-    subtract_levels(tree, levels, identity, LEFT, diagonal)
-    blocks = {leaf.index: diagonal[leaf.rows, : leaf.rows.stop - leaf.rows.start] for leaf in tree.leaves}
-    return HodlrMatrix(tree, levels, {index: (block + block.T) / 2 for index, block in blocks.items()})
+    return HodlrMatrix(tree, levels, leaf_blocks(tree, levels, product(stacked_identity(tree))))
 
 
 def _find_range(

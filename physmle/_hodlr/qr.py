@@ -1,7 +1,7 @@
-"""Householder QR of a tall block whose rows are spread over a team (TSQR)."""
+"""Householder QR of a tall block whose rows are spread over a team (TSQR), and its derivative."""
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from physmle._arrays import Array
 from physmle._parallel import ALONE, Team
@@ -46,3 +46,30 @@ class TallQR:
         for start, reflectors, factor in reversed(self._panels if tall.size else []):
             tall[start:] = lapack.dgemqrt(reflectors, factor, tall[start:], overwrite_c=True)[0]
         return tall
+
+
+class SmoothQR:
+    """Y = Q R with a positive diagonal in R, so that Q is a smooth function of Y. Collective.
+
+    From the first column that adds no more than `floor` to the span, Q's columns are zero.
+    """
+
+    def __init__(self, block: Array, team: Team, floor: float) -> None:
+        whole, width = TallQR(block, team), block.shape[1]
+        diagonal = np.diagonal(whole.r)
+        self._rank = rank = int(np.argmax(np.append(np.abs(diagonal) <= floor, True)))
+        signs = np.sign(diagonal) * (np.arange(width) < rank)
+        self.q, self._team = np.ascontiguousarray(whole.expand(np.diag(signs))), team
+        self._r = signs[:rank, None] * whole.r[:rank, :rank]
+
+    def tangent(self, change: Array) -> Array:
+        """dQ = Q dΩ + (I - Q Qᵀ) dY R⁻¹, with the skew dΩ that keeps dR triangular (algorithm 2)."""
+        q, result = self.q[:, : self._rank], np.zeros(self.q.shape)
+        if self._rank:
+            scaled = solve_triangular(self._r, change[:, : self._rank].T, trans="T").T
+            inside = self._team.sum(q.T @ scaled)
+            below = np.tril(inside, -1)
+            outside = scaled - q @ inside
+            # Near a loss of rank `scaled` is huge, and one projection would leave rounding within the span.
+            result[:, : self._rank] = outside + q @ (below - below.T - self._team.sum(q.T @ outside))
+        return result

@@ -10,7 +10,7 @@ from physmle._arrays import Array
 from physmle._covariance.observed import Covariance, ProductCount, TabulatedSignal
 from physmle._covariance.operator import Process, Signal, Values
 from physmle._engines import choice
-from physmle._engines.interface import Effort, Factor
+from physmle._engines.interface import Effort, Factor, Surrogate
 from physmle._errors import NumericalError
 from physmle._parallel import Team
 from physmle._stats.observations import Group, Observations
@@ -52,13 +52,16 @@ class Likelihood:
         team: Team,
         seed: int,
         count: ProductCount,
+        rank: int | None = None,
+        fisher: str = "probes",
     ) -> None:
         self.process, self.observations, self.design = process, observations, design
         self.reml, self.team, self.count = reml, team, count
         self._tabulates = len(observations.groups) > 1 and engine != "sparse"
         positions = observations.sites.positions()
         self.engines = [
-            choice.create(engine, positions[group.members[:, 0]], team, seed) for group in observations.groups
+            choice.create(engine, positions[group.members[:, 0]], team, seed, rank, fisher)
+            for group in observations.groups
         ]
 
     def at(
@@ -136,14 +139,9 @@ class Evaluation:
         quadratic, count = mix @ gram @ mix, len(residual)
         logdet = repeats @ [factor.logdet for factor in self.factors]
         # What refinement could not remove is rounding in K itself, which the form feels as this much.
-        self._repeats, self._solve_error = (
-            repeats,
-            float(
-                2 * np.linalg.norm(self.weights * (left @ mix))
-                + abs(self.weights @ left @ mix)
-                + 1e-14 * abs(quadratic)
-            ),
-        )
+        rounding = 2 * np.linalg.norm(self.weights * (left @ mix)) + abs(self.weights @ left @ mix)
+        self._repeats, self._solve_error = repeats, float(rounding + 1e-14 * abs(quadratic))
+        self._residual, self._surrogate_error = sides @ mix, 0.0
         if likelihood.reml:
             logdet, count = logdet + 2 * np.log(np.diagonal(root)).sum(), count - design.shape[1]
         self.loglik = float(-(logdet + quadratic + count * math.log(2 * math.pi)) / 2)
@@ -153,11 +151,30 @@ class Evaluation:
     @property
     def error(self) -> float:
         """Bounds the distance of `loglik` from the exact value, in at least 99 runs of 100."""
-        return self._solve_error + float(self._repeats @ [factor.logdet_error for factor in self.factors]) / 2
+        logdet_error = float(self._repeats @ [factor.logdet_error for factor in self.factors])
+        return self._solve_error + self._surrogate_error + logdet_error / 2
 
     def measure(self) -> None:
         for factor in self.factors:
             factor.measure()
+        if isinstance(self.factors[0], Surrogate) and not self._surrogate_error:
+            self._surrogate_error = self._quadratic_error()
+
+    def _quadratic_error(self) -> float:
+        """With α from a surrogate and ρ = y - K α, the true form is larger by αᵀρ + ρᵀ K⁻¹ ρ."""
+        likelihood, solved, sides = self._likelihood, self.weights[:, None], self._residual[:, None]
+        if likelihood.reml:  # its determinant moves as the forms of the whitened design do
+            root = np.linalg.cholesky(self.coefficient_covariance)
+            solved = np.hstack([solved, self.solved_design @ root])
+            sides = np.hstack([sides, likelihood.design @ root])
+        first, second = 0.0, 0.0
+        for group, covariance, factor in zip(self.groups, self.covariances, self.factors, strict=True):
+            wide = _side_by_side(solved, group)
+            left = _side_by_side(sides, group) - likelihood.team.map_columns(covariance.apply, wide)
+            # K⁻¹ is at most the noise's inverse; with no noise, the surrogate must speak for it.
+            step = left / covariance.noise[:, None] if covariance.noise.all() else 2 * factor.solve(left)
+            first, second = first + np.vdot(wide, left), second + np.vdot(left, step)
+        return float(abs(first) + second) / 2
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -189,7 +206,12 @@ class Evaluation:
                 second + group.members.shape[1] * traces.second,
             )
             shortfalls += traces.shortfalls
-            products = covariance.shared_derivatives(_side_by_side(solved, group), names, team)
+            wide = _side_by_side(solved, group)
+            products = (
+                factor.derivatives(wide, names)
+                if isinstance(factor, Surrogate)
+                else covariance.shared_derivatives(wide, names, team)
+            )
             moved[:, group.members] = products.reshape(count, *group.members.shape, -1)
             own = moved[:, group.members, 0].transpose(1, 2, 0)
             average += (
@@ -250,6 +272,8 @@ def _side_by_side(block: Array, group: Group) -> Array:
 
 
 def _refine(covariance: Covariance, factor: Factor, block: Array, team: Team) -> tuple[Array, Array]:
+    if isinstance(factor, Surrogate):
+        return factor.solve(block), np.zeros(block.shape)
     # Replicates often share their design, so equal columns are solved once.
     fingerprint = np.random.default_rng(0).standard_normal((2, len(block))) @ block
     _, first, back = np.unique(fingerprint, axis=1, return_index=True, return_inverse=True)

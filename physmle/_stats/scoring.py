@@ -16,7 +16,7 @@ from physmle._stats.space import Space
 
 # Distances to the maximum, in standard errors: where a fit has converged, and from where one more
 # step on a probed score comes as close as such a score can.
-_CONVERGED, _NEAR = 0.01, 5.0
+CONVERGED, _NEAR = 0.01, 5.0
 _LOOSE_TOLERANCE = 0.15
 INTERRUPTED = "it was interrupted, and this is the best point so far"
 
@@ -81,6 +81,8 @@ class Search:
     While `rough`, the values have a loose tolerance too.
     """
 
+    effort = Effort.ROUGH
+
     def __init__(
         self, likelihood: Likelihood, space: Space, start: Values, tolerance: float, rough: bool
     ) -> None:
@@ -99,9 +101,7 @@ class Search:
         try:
             while True:
                 state = self._state()
-                if state.iterate is not self._reported:
-                    self._reported = state.iterate
-                    report(state)
+                self._tell(state, report)
                 failure = failure or self._stall(state)
                 stopped = failure or (self.steps >= most and f"it reached the limit of {most} steps")
                 if self.rough and (state.distance < _NEAR or stopped):
@@ -111,8 +111,8 @@ class Search:
                     self.rough, self._radius, failure = False, max(self._radius, 0.5), None
                     if stopped or self._advance(attempts=1):
                         self._adopt(self._evaluate(self._point))
-                elif self._is_accurate and (state.distance < _CONVERGED or stopped):
-                    return state if state.distance < _CONVERGED else replace(state, failure=str(stopped))
+                elif self._is_accurate and (state.distance < CONVERGED or stopped):
+                    return state if state.distance < CONVERGED else replace(state, failure=str(stopped))
                 elif (
                     not self.rough
                     and not self._is_accurate
@@ -125,6 +125,11 @@ class Search:
         except KeyboardInterrupt:
             self.rough = False
             return replace(self._state(), failure=INTERRUPTED)
+
+    def _tell(self, state: Maximum, report: Callable[[Maximum], None]) -> None:
+        if state.iterate is not self._reported:
+            self._reported = state.iterate
+            report(state)
 
     def _stall(self, state: Maximum) -> str | None:
         """Ends a search in which eight steps have neither gained nor come closer."""
@@ -139,7 +144,7 @@ class Search:
 
     def _resolution(self) -> float:
         """The distance under which the cheap score has no more to say."""
-        return 1.0 if self._cheap.is_probed and self._gap is None else 0.8 * _CONVERGED
+        return 1.0 if self._cheap.is_probed and self._gap is None else 0.8 * CONVERGED
 
     def _evaluate(self, point: Array) -> Evaluation:
         self._at = None  # one factor at a time
@@ -147,7 +152,7 @@ class Search:
         return self._likelihood.at(self._space.values(point), tolerance, self._space.names, rough=True)
 
     def _adopt(self, at: Evaluation) -> None:
-        cheap, slopes = at.derivatives(Effort.ROUGH), self._space.slopes(at.values)
+        cheap, slopes = at.derivatives(self.effort), self._space.slopes(at.values)
         self._at, self._cheap, self._is_accurate, self._iterate = at, cheap, False, _kept(at, None)
         self._score, self._fisher = cheap.score * slopes, cheap.fisher * np.outer(slopes, slopes)
         self._average = cheap.average * np.outer(slopes, slopes)

@@ -1,0 +1,96 @@
+"""The paper's scaling figures: the time of each operation at a fixed rank, against dense algebra."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from matplotlib.figure import Figure
+
+import physmle
+from harness import header, row
+from physmle._api.meshing import working
+from physmle._api.problem import prepare
+from physmle._api.settings import settings_from
+from physmle._engines.ordered import OrderedCovariance
+from physmle._hodlr import algebra
+from physmle._hodlr.factor import SymmetricFactor
+from physmle._hodlr.fixed_rank import FixedRankPeeling
+from physmle._hodlr.tree import Tree
+from physmle._parallel import ALONE
+from reproduction.data import exact_case
+from reproduction.ledger import Ledger
+
+STEPS = ("build", "factor", "tr(K⁻¹ K_j)", "tr(K⁻¹ K_j K⁻¹ K_k)")
+_MOST_DENSE = 2**13
+
+
+def study(ledger: Ledger) -> None:
+    sizes = 2 ** np.arange(*((9, 11) if ledger.is_quick else (10, 17)))
+    ranks = (32,) if ledger.is_quick else (32, 64, 128)
+    curves = {f"rank {k}": {n: ledger.cell(hodlr_seconds, n, k) for n in sizes.tolist()} for k in ranks}
+    curves["dense"] = {n: ledger.cell(dense_seconds, n) for n in sizes[sizes <= _MOST_DENSE].tolist()}
+    curves = {name: {n: each for n, each in curve.items() if each} for name, curve in curves.items()}
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    for index, (axes, step) in enumerate(zip(figure.subplots(1, 4, sharey=True), STEPS, strict=True)):
+        for name, curve in curves.items():
+            axes.loglog(list(curve), [each[index] for each in curve.values()], "o-", label=name, markersize=3)
+        guide = _law(sizes) / _law(sizes[-1]) * list(curves[f"rank {ranks[-1]}"].values())[-1][index]
+        axes.loglog(sizes, guide, "k:", label="n log² n")
+        axes.set(title=step, xlabel="n", ylabel="" if index else "seconds")
+    figure.axes[0].legend()
+    ledger.save(figure, "scaling")
+    low, high = int(sizes[0 if ledger.is_quick else 2]), int(sizes[-1])
+    header("", *(f"{step}: s at {high:,}; growth from {low:,}" for step in STEPS))
+    for name, curve in curves.items():
+        if low in curve and high in curve:
+            row(name, *(f"{b:.3g}; {b / a:.0f}" for a, b in zip(curve[low], curve[high], strict=True)))
+    print(f"\nn log² n grows {_law(high) / _law(low):.0f} times, counting levels above leaves of 256.")
+
+
+def hodlr_seconds(n: int, rank: int) -> list[float]:
+    with working():
+        ordered = _wind(n)
+        peeling, build = _timed(lambda: FixedRankPeeling(ordered.apply, ordered.tree, rank, 0, 0), 1)
+        (slope,) = map(algebra.as_terms, peeling.derivatives(lambda x: ordered.derivatives(x, ["length"]), 1))
+        solver, factor = _timed(lambda: algebra.inverse(SymmetricFactor(peeling.matrix)))
+        first = _timed(lambda: solver.trace_of_product(slope))[1]
+        return [build, factor, first, _timed(lambda: algebra.pair_traces(solver, [slope]))[1]]
+
+
+def dense_seconds(n: int) -> list[float]:
+    with working():
+        ordered = _wind(n)
+        matrix, build = _timed(lambda: ordered.apply(np.eye(n)), 1)
+        slope = ordered.derivatives(np.eye(n), ["length"])[0]
+        lower, factor = _timed(lambda: scipy.linalg.cholesky(matrix, lower=True), 1)
+        first = _timed(lambda: np.vdot(scipy.linalg.lapack.dpotri(lower, lower=True)[0].T, slope), 1)[1]
+        second = _timed(lambda: np.linalg.norm(scipy.linalg.lapack.dsygst(slope, lower, lower=True)[0]), 1)[1]
+        return [build, factor, first, second]
+
+
+def _wind(n: int) -> OrderedCovariance:
+    """With a noise so large that any rank gives a definite matrix. The times do not depend on it."""
+    case = exact_case("wind", n, 0)
+    settings = settings_from(
+        case.keywords | {"set": case.truth, "fix": {"noise": 1000.0}, "engine": "sparse"}
+    )
+    start = prepare("wind", physmle.read(case.data), settings)
+    problem, values = start.problem, start.parameters.values
+    (group,) = problem.observations.groups
+    covariance = problem.likelihood.covariance(problem.process.at(values), values, group)
+    return OrderedCovariance(covariance, Tree(problem.observations.sites.points, ALONE), 0)
+
+
+def _timed(work: Callable[[], Any], repeats: int = 2) -> tuple[Any, float]:
+    """The result, and the least processor time."""
+    seconds = []
+    for _ in range(repeats):
+        began, result = time.process_time(), work()
+        seconds.append(time.process_time() - began)
+    return result, min(seconds)
+
+
+def _law(n: Any) -> Any:
+    return n * np.log2(n / 256) ** 2

@@ -1,0 +1,141 @@
+"""`HODLR`."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from physmle._api.settings import whole_number
+from physmle._arrays import Array
+from physmle._errors import InputError
+from physmle._hodlr import algebra
+from physmle._hodlr.factor import SymmetricFactor
+from physmle._hodlr.fixed_rank import FixedRankPeeling
+from physmle._hodlr.matrix import HodlrMatrix
+from physmle._hodlr.peeling import MAX_RANK, Accuracy, peel
+from physmle._hodlr.tree import LEAF_SIZE, Tree
+from physmle._model.declarations import number
+from physmle._parallel import ALONE
+
+
+class HODLR(LinearOperator):
+    """A hierarchical matrix, built from products with a symmetric one. It is a scipy `LinearOperator`.
+
+    It lives in one process, and keeps the order of the points. Matrices on the same points multiply
+    exactly, with no recompression: `A @ B` and `A.solve(B)` are `HODLR` too. So tr(A⁻¹ B) is
+    `A.solve(B).trace()`, and tr(A⁻¹ B C⁻¹ D) is `A.solve(B).trace(C.solve(D))`.
+
+    Args:
+        product: A function from X, of shape (n, m), to A X; or a matrix or operator.
+        points: Shape (n, d) or (n,). Blocks between distant points should have low rank.
+        tol: The error to aim at, relative to A in the Frobenius norm.
+        rank: Instead, one fixed rank for all blocks.
+        leaf_size: The most rows in a dense diagonal block.
+        seed: Of the samples.
+
+    Attributes:
+        error: The relative error that was measured with fresh samples; for a product, None.
+    """
+
+    def __init__(
+        self,
+        product: Callable[[Array], Array] | Any,
+        points: Any,
+        *,
+        tol: float = 1e-10,
+        rank: int | None = None,
+        leaf_size: int = LEAF_SIZE,
+        seed: int = 0,
+    ) -> None:
+        points = np.asarray(points, dtype=float)
+        if points.ndim not in (1, 2) or not points.size or not np.isfinite(points).all():
+            raise InputError("points must be finite, and of shape (n, d) or (n,)")
+        if number("tol", tol) <= 0:
+            raise InputError(f"tol must be positive, not {tol}")
+        tree = Tree(points.reshape(len(points), -1), ALONE, whole_number("leaf_size", leaf_size, 2))
+        ordered, probes = _in_tree_order(product, tree), tree.gaussian(8, whole_number("seed", seed, 0), 1)
+        images = ordered(probes)
+        size, gram = float(np.linalg.norm(images)), probes.T @ images
+        if np.abs(gram - gram.T).max() > max(tol, 1e-9) * size * 10:
+            raise InputError("the matrix is not symmetric")
+        if rank is None:
+            matrix = peel(ordered, tree, Accuracy(tol * size / 10, 2e-16 * size, MAX_RANK), (), seed)
+        else:
+            matrix = FixedRankPeeling(ordered, tree, whole_number("rank", rank, 1), 1e-15 * size, seed).matrix
+        self._hold(algebra.as_terms(matrix), matrix)
+        self.error: float | None = float(np.linalg.norm(self._terms.apply(probes) - images) / (size or 1))
+
+    def solve(self, other: Any) -> Any:
+        """A⁻¹ times a vector, a block of them, or another `HODLR`. A must be positive definite."""
+        if isinstance(other, HODLR):
+            return _derived(algebra.inverse(self._factor).times(self._beside(other)))
+        if np.ndim(other) not in (1, 2) or len(other) != self.shape[0]:
+            raise InputError(f"a matrix of shape {self.shape} cannot solve for shape {np.shape(other)}")
+        factor = self._factor
+        return self._through(lambda block: factor.whiten_transposed(factor.whiten(block)), np.asarray(other))
+
+    def logdet(self) -> float:
+        """log det A, which must be positive definite."""
+        return self._factor.logdet
+
+    def trace(self, other: "HODLR | None" = None) -> float:
+        """tr A, or tr(A B)."""
+        return self._terms.trace() if other is None else self._terms.trace_of_product(self._beside(other))
+
+    def dot(self, x: Any) -> Any:
+        """A times a vector, a block of them, a number, or another operator."""
+        return _derived(self._terms.times(self._beside(x))) if isinstance(x, HODLR) else super().dot(x)
+
+    def __matmul__(self, other: Any) -> Any:
+        return self.dot(other) if isinstance(other, HODLR) else super().__matmul__(other)
+
+    def _matmat(self, block: Array) -> Array:
+        return self._through(self._terms.apply, block)
+
+    def _adjoint(self) -> "HODLR":
+        return self if self._matrix else _derived(self._terms.transposed())
+
+    def _hold(self, terms: algebra.TermSum, matrix: HodlrMatrix | None) -> None:
+        super().__init__(np.dtype(float), (terms.tree.size,) * 2)
+        self._terms, self._matrix, self.error = terms, matrix, None
+
+    @cached_property
+    def _factor(self) -> SymmetricFactor:
+        if self._matrix is None:
+            raise InputError("a product of HODLR matrices is not symmetric, so it has no solve or logdet")
+        return SymmetricFactor(self._matrix)
+
+    def _beside(self, other: "HODLR") -> algebra.TermSum:
+        ours, theirs = self._terms.tree, other._terms.tree
+        if ours.depth != theirs.depth or not np.array_equal(ours.order, theirs.order):
+            raise InputError("the two HODLR matrices must be built on the same points and leaf_size")
+        return other._terms
+
+    def _through(self, work: Callable[[Array], Array], block: Array) -> Array:
+        if np.iscomplexobj(block):
+            return self._through(work, block.real) + 1j * self._through(work, block.imag)
+        order, result = self._terms.tree.order, np.empty(block.shape)
+        result[order] = work(np.array(block, dtype=float)[order].reshape(len(order), -1)).reshape(block.shape)
+        return result
+
+
+def _derived(terms: algebra.TermSum) -> HODLR:
+    result = HODLR.__new__(HODLR)
+    result._hold(terms, None)
+    return result
+
+
+def _in_tree_order(product: Any, tree: Tree) -> Callable[[Array], Array]:
+    if getattr(product, "shape", (tree.size,) * 2) != (tree.size,) * 2:
+        raise InputError(f"the matrix has shape {product.shape}, and there are {tree.size} points")
+    position = np.argsort(tree.order)
+
+    def ordered(block: Array) -> Array:
+        image = np.asarray(product(block[position]) if callable(product) else product @ block[position])
+        if image.shape != block.shape or np.iscomplexobj(image) or not np.isfinite(image).all():
+            raise InputError(f"a product must be real, finite and of shape {block.shape}")
+        return np.array(image[tree.order], dtype=float, order="C")
+
+    return ordered

@@ -1,0 +1,86 @@
+"""The paper's method: a HODLR matrix of one fixed rank stands in for K."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._covariance.observed import Covariance
+from physmle._engines import information
+from physmle._engines.interface import Effort, Traces
+from physmle._engines.ordered import OrderedCovariance, OrderedFactor
+from physmle._errors import NumericalError
+from physmle._hodlr import algebra
+from physmle._hodlr.factor import NotPositiveDefinite
+from physmle._hodlr.fixed_rank import FixedRankPeeling
+from physmle._hodlr.tree import Tree
+from physmle._parallel import Team
+
+
+class FixedRankEngine:
+    """Uses the same samples for every covariance, and takes no notice of the tolerance."""
+
+    def __init__(self, points: Array, team: Team, seed: int, rank: int, exact_information: bool) -> None:
+        self._tree, self._seed = Tree(points, team), seed
+        self._rank, self._is_exact = rank, exact_information
+
+    def factor(
+        self, covariance: Covariance, tolerance: float, effort: Effort | None = None
+    ) -> "FixedRankFactor":
+        # A scaling by the noise would move with the parameters, and would have to be differentiated too.
+        ordered = OrderedCovariance(covariance, self._tree, self._seed, by_noise=False)
+        peeling = FixedRankPeeling(ordered.apply, self._tree, self._rank, 4 * ordered.rounding, self._seed)
+        try:
+            return FixedRankFactor(ordered, peeling, self._seed, self._is_exact)
+        except NotPositiveDefinite as error:
+            raise NumericalError(
+                f"at rank {self._rank} the HODLR matrix is not positive definite ({error}); raise --rank, "
+                "or leave it out to have the ranks found"
+            ) from None
+
+
+class FixedRankFactor(OrderedFactor):
+    """A `Surrogate`."""
+
+    def __init__(
+        self, ordered: OrderedCovariance, peeling: FixedRankPeeling, seed: int, exact_information: bool
+    ) -> None:
+        super().__init__(ordered, peeling.matrix)
+        self._peeling, self._seed, self._is_exact = peeling, seed, exact_information
+        self._slopes: list[algebra.TermSum] = []
+        self.logdet_error = 0.0
+
+    def measure(self) -> None:
+        if not self.logdet_error:
+            error = self._discrepancy(self._seed)
+            self.logdet_error = error.bound + abs(error.correction)
+
+    def derivatives(self, block: Array, names: Sequence[str]) -> Array:
+        rows = self._ordered.to_rows(block)
+        return np.array([self._ordered.from_rows(each.apply(rows)) for each in self._differentiated(names)])
+
+    def traces(self, names: Sequence[str], effort: Effort) -> Traces:
+        tree, slopes = self._tree, self._differentiated(names)
+        first = np.array([self._inverse.trace_of_product(each) for each in slopes])
+        if self._is_exact and effort is Effort.FULL:
+            return Traces(first, algebra.pair_traces(self._inverse, slopes))
+
+        def whitened(probes: Array) -> Array:
+            coloured = self._factor.whiten_transposed(probes)
+            return np.array([self._factor.whiten(each.apply(coloured)) for each in slopes])
+
+        if effort is Effort.FULL:
+            return Traces(first, *information.refine(whitened, None, tree, self._seed))
+        images = whitened(information.signs(tree, self._seed, 0))
+        return Traces(first, information.probe_products(images, tree).mean(axis=0))
+
+    @cached_property
+    def _inverse(self) -> algebra.TermSum:
+        return algebra.inverse(self._factor)
+
+    def _differentiated(self, names: Sequence[str]) -> list[algebra.TermSum]:
+        if not self._slopes:
+            found = self._peeling.derivatives(lambda x: self._ordered.derivatives(x, names), len(names))
+            self._slopes = [algebra.as_terms(each) for each in found]
+        return self._slopes

@@ -1,0 +1,122 @@
+"""The paper's baseline: the noise plus a signal of low rank, D + V Vᵀ, stands in for K."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._covariance.observed import Covariance
+from physmle._engines.accuracy import ERROR_PROBES, discrepancy
+from physmle._engines.interface import Effort, Traces
+from physmle._errors import NumericalError
+from physmle._hodlr.qr import SmoothQR
+from physmle._parallel import ALONE, Team
+
+
+def spike_count(size: int, rank: int | None) -> int:
+    """By default 57 log₂ n, which takes about as many products as the paper's HODLR matrix."""
+    return min(rank or max(round(57 * math.log2(size)), 1), size)
+
+
+class SpikedEngine:
+    """Ranks share the products; each holds all of V."""
+
+    def __init__(self, team: Team, seed: int, rank: int | None) -> None:
+        self._team, self._seed, self._rank = team, seed, rank
+
+    def factor(
+        self, covariance: Covariance, tolerance: float, effort: Effort | None = None
+    ) -> "SpikedFactor":
+        if not (covariance.noise > 0).all():
+            raise NumericalError("the spiked engine needs a noise above zero")
+        return SpikedFactor(covariance, spike_count(len(covariance), self._rank), self._team, self._seed)
+
+
+class SpikedFactor:
+    """A `Surrogate`. For the signal S and fixed Gaussian Ω, V Vᵀ = Q (Qᵀ S Q) Qᵀ where Q R = S Ω."""
+
+    def __init__(self, covariance: Covariance, count: int, team: Team, seed: int) -> None:
+        self._covariance, self._team, self._seed = covariance, team, seed
+        self._signal = replace(covariance, noise=0 * covariance.noise, noise_derivatives={})
+        self._sample = np.random.default_rng([seed, 4]).standard_normal((len(covariance), count))
+        image = team.map_columns(self._signal.apply, self._sample)
+        self._qr = SmoothQR(image, ALONE, 1e-13 * float(np.linalg.norm(image[:, 0])))
+        self._image = team.map_columns(self._signal.apply, self._qr.q)
+        core = self._qr.q.T @ self._image
+        self._core, self._deviation = (core + core.T) / 2, np.sqrt(covariance.noise)[:, None]
+        # In units of the noise, K = I + P diag(spikes) Pᵀ with orthonormal P.
+        basis, triangle = np.linalg.qr(self._qr.q / self._deviation)
+        spikes, axes = np.linalg.eigh(triangle @ self._core @ triangle.T)
+        self._spikes, self._axes = np.maximum(spikes, 0), basis @ axes
+        self.logdet = float(np.log(covariance.noise).sum() + np.log1p(self._spikes).sum())
+        self.logdet_error, self.ranks = 0.0, (count,)
+        self._moves: list[Array] = []
+
+    def measure(self) -> None:
+        if not self.logdet_error:
+            probes = np.random.default_rng(self._seed).standard_normal((len(self._axes), ERROR_PROBES))
+            images = self._team.map_columns(
+                self._covariance.apply, self._power(probes, -0.5) / self._deviation
+            )
+            error = discrepancy(probes, self._power(images / self._deviation, -0.5), self.logdet, ALONE)
+            self.logdet_error = error.bound + abs(error.correction)
+
+    def solve(self, block: Array) -> Array:
+        return self._power(block / self._deviation, -1) / self._deviation
+
+    def correlate(self, block: Array) -> Array:
+        return self._deviation * self._power(block, 0.5)
+
+    def inverse_diagonal(self) -> Array:
+        return (1 - self._axes**2 @ (self._spikes / (1 + self._spikes))) / self._covariance.noise
+
+    def derivatives(self, block: Array, names: Sequence[str]) -> Array:
+        q = self._qr.q
+        return np.array(
+            [
+                self._noise_slope(name)[:, None] * block + move @ (q.T @ block) + q @ (move.T @ block)
+                for name, move in zip(names, self._differentiated(names), strict=True)
+            ]
+        )
+
+    def traces(self, names: Sequence[str], effort: Effort) -> Traces:
+        """Exact, since each K⁻¹ K_j is a diagonal plus U Vᵀ."""
+        q, parts = self._qr.q, []
+        solved, explained = self.solve(q), self._axes * (self._spikes / (1 + self._spikes)) / self._deviation
+        for name, move in zip(names, self._differentiated(names), strict=True):
+            slope, pairs = self._noise_slope(name), [(self.solve(move), q), (solved, move)]
+            if slope.any():
+                pairs.append((-explained, slope[:, None] * self._axes / self._deviation))
+            left, right = (np.hstack(each) for each in zip(*pairs, strict=True))
+            parts.append((slope / self._covariance.noise, np.einsum("nk,nk->n", left, right), left, right))
+        second = np.zeros((len(names),) * 2)
+        for row, (diagonal, own, left, right) in enumerate(parts):
+            for column, (other_diagonal, other_own, other_left, other_right) in enumerate(parts[: row + 1]):
+                second[row, column] = second[column, row] = (
+                    diagonal @ (other_diagonal + other_own)
+                    + other_diagonal @ own
+                    + np.vdot(right.T @ other_left, left.T @ other_right)
+                )
+        return Traces(np.array([(diagonal + own).sum() for diagonal, own, _, _ in parts]), second)
+
+    def _differentiated(self, names: Sequence[str]) -> list[Array]:
+        """For each parameter the G with d(V Vᵀ) = G Qᵀ + Q Gᵀ."""
+        if not self._moves:
+            q = self._qr.q
+            sampled, pushed = (
+                self._signal.shared_derivatives(x, names, self._team) for x in (self._sample, q)
+            )
+            for moved, image in zip(sampled, pushed, strict=True):
+                turn = self._qr.tangent(moved)
+                turn -= q @ (q.T @ turn)  # a rotation within the span changes nothing
+                core = q.T @ image / 2 + turn.T @ self._image
+                self._moves.append(turn @ self._core + q @ ((core + core.T) / 2))
+        return self._moves
+
+    def _noise_slope(self, name: str) -> Array:
+        return self._covariance.noise_derivatives.get(name, np.zeros(len(self._axes)))
+
+    def _power(self, block: Array, exponent: float) -> Array:
+        return block + self._axes @ (((1 + self._spikes) ** exponent - 1)[:, None] * (self._axes.T @ block))
