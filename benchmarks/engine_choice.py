@@ -1,4 +1,4 @@
-"""`auto` against each other engine, which is stopped once it has taken as long. One evaluation on one rank."""
+"""One evaluation on one rank by `auto`, and by each other engine until it has taken as long."""
 
 import argparse
 import os

@@ -8,7 +8,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -134,7 +134,7 @@ def header(*titles: str) -> None:
     print("|" + "---|" * len(titles))
 
 
-def chart(name: str, title: str, bars: dict[str, tuple[float, float | None]]) -> None:
+def chart(name: str, title: str, bars: Mapping[str, tuple[float, float | None]]) -> None:
     """Saves docs/figures/NAME.svg: a bar for each measured number, and a tick at its target."""
     from matplotlib.figure import Figure
 

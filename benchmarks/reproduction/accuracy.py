@@ -21,7 +21,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "tight": {"engine": "hodlr", "tol": 1e-7, "fisher": "exact"},
 }
 # log10 of the errors that the paper prints for its HODLR method, from n = 2^9 up.
-PRINTED = {
+PRINTED: dict[tuple[str, str], dict[str, tuple[float, ...]]] = {
     ("wind", "start"): {
         "ε_L": (-6.72, -6.13, -5.82, -3.76, -3.79),
         "ε_S": (-5.71, -4.73, -4.71, -2.07, -2.60),
@@ -114,7 +114,8 @@ def _evaluations(cases: list[Case], values: dict[str, float], how: dict[str, Any
 
 
 def _remember(owner: Any, method: str) -> None:
-    work, kept = getattr(owner, method), []
+    work = getattr(owner, method)
+    kept: list[Any] = []
 
     def first_result(*arguments: Any) -> Any:
         if not kept:

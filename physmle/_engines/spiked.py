@@ -51,7 +51,8 @@ class SpikedFactor:
         spikes, axes = np.linalg.eigh(triangle @ self._core @ triangle.T)
         self._spikes, self._axes = np.maximum(spikes, 0), basis @ axes
         self.logdet = float(np.log(covariance.noise).sum() + np.log1p(self._spikes).sum())
-        self.logdet_error, self.ranks = 0.0, (count,)
+        self.logdet_error = 0.0
+        self.ranks: tuple[int, ...] = (count,)
         self._moves: list[Array] = []
 
     def measure(self) -> None:

@@ -7,6 +7,7 @@ Ranks then add, and a product or a trace costs O(n k² log² n).
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -86,7 +87,7 @@ class TermSum:
 
     def trace_of_product(self, other: "TermSum") -> float:
         """tr(A B), without the product. A crossing term meets only crossing terms of its own level."""
-        total = sum(np.vdot(block, other.leaves[index].T) for index, block in self.leaves.items())
+        total: Any = sum(np.vdot(block, other.leaves[index].T) for index, block in self.leaves.items())
         for first, second in ((self, other), (other, self)):
             for term in (each for each in first.terms if not each.crosses):
                 total += np.vdot(term.right, second.apply(term.left, term.depth + 1))
