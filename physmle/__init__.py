@@ -11,6 +11,7 @@ from physmle import _runtime
 
 if _TYPE_CHECKING:
     from physmle._api.checking import check
+    from physmle._api.comparing import compare
     from physmle._api.fitting import evaluate, fit
     from physmle._api.hodlr import HODLR
     from physmle._api.predicting import predict
@@ -18,17 +19,8 @@ if _TYPE_CHECKING:
     from physmle._api.result import Estimate, Fit, load
     from physmle._api.simulating import simulate
     from physmle._errors import InputError, NumericalError, PhysmleError
-    from physmle._fem.vocabulary import (
-        boundary,
-        difference,
-        dirichlet,
-        evolve,
-        formula,
-        matern_field,
-        region,
-        solve,
-        time,
-    )
+    from physmle._fem.field_vocabulary import matern_field
+    from physmle._fem.vocabulary import boundary, difference, dirichlet, evolve, formula, region, solve, time
     from physmle._io.data import Data, read
     from physmle._model.base import BlackBox, Model
     from physmle._model.declarations import Option, Parameter, Scales
@@ -37,14 +29,15 @@ if _TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "HODLR", "BlackBox", "Data", "Estimate", "Fit", "InputError", "Model", "NumericalError", "Option",
-    "Parameter", "PhysmleError", "Prediction", "Scales", "boundary", "check", "difference", "dirichlet",
-    "evaluate", "evolve", "fit", "formula", "load", "matern_field", "models", "predict", "read", "region",
-    "simulate", "solve", "time",
+    "Parameter", "PhysmleError", "Prediction", "Scales", "boundary", "check", "compare", "difference",
+    "dirichlet", "evaluate", "evolve", "fit", "formula", "load", "matern_field", "models", "predict", "read",
+    "region", "simulate", "solve", "time",
 ]  # fmt: skip
 
 # Names are imported on first use, so that `--help` is quick and FEniCSx stays optional.
 _HOMES = {
     "_api.checking": "check",
+    "_api.comparing": "compare",
     "_api.fitting": "evaluate fit",
     "_api.hodlr": "HODLR",
     "_api.predicting": "predict",
@@ -52,7 +45,8 @@ _HOMES = {
     "_api.result": "Estimate Fit load",
     "_api.simulating": "simulate",
     "_errors": "InputError NumericalError PhysmleError",
-    "_fem.vocabulary": "boundary difference dirichlet evolve formula matern_field region solve time",
+    "_fem.field_vocabulary": "matern_field",
+    "_fem.vocabulary": "boundary difference dirichlet evolve formula region solve time",
     "_io.data": "Data read",
     "_model.base": "BlackBox Model",
     "_model.declarations": "Option Parameter Scales",

@@ -38,7 +38,7 @@ _LIST = {"action": "extend", "type": _names, "metavar": "A,B"}
 _SWITCH = {"action": "store_true"}
 _FILE = {"metavar": "FILE"}
 
-# By group and flag: the commands that take it (by first letter), how it is parsed, and its help.
+# By group and flag: the commands that take it (by initial; r is compare), how it is parsed, and its help.
 _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any], str]]] = {
     "reading": {
         "--coords": ("fesp", _LIST, "the coordinate columns or variables"),
@@ -63,9 +63,13 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any], str]]] = {
     "model": {
         "--set": ("fesc", _ASSIGN, "a parameter's value; for fit, its start"),
         "--fix": ("fesc", _ASSIGN, "hold a parameter"),
-        "--free": ("fe", _LIST, "estimate a parameter that the model holds"),
+        "--free": ("fe", _LIST, "estimate a parameter that the model holds, or nu"),
         "--bounds": ("fe", _ASSIGN | {"metavar": "NAME=LOW:HIGH"}, "narrow a parameter's range"),
-        "--option": ("fesc", _ASSIGN | {"dest": "options"}, "a model option"),
+        "--option": (
+            "fesc",
+            _ASSIGN | {"dest": "options"},
+            "the model's, or its fields': see physmle models",
+        ),
         "--mean": ("fes", {"metavar": "none|constant|linear"}, "a regression added to each output"),
         "--covariates": ("fe", _LIST, "columns, or formulas such as sqrt(dist)"),
         "--transform": ("fe", {"metavar": "log|sqrt"}, "model this function of the values"),
@@ -121,16 +125,18 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any], str]]] = {
         "--residuals": ("fe", _FILE, "write the leave-one-out residuals as CSV"),
         "--report": ("fe", _FILE, "write the summary and plots as one HTML page"),
         "--plot": ("sp", _FILE, "draw the maps, as .png, .pdf or .svg"),
-        "--json": ("fe", _SWITCH, "print JSON, not the table"),
+        "--json": ("fer", _SWITCH, "print JSON, not the table"),
         "--quiet": ("fe", _SWITCH, "print no progress"),
     },
 }
+_LETTERS = {"compare": "r"}
 _COMMANDS = {
     "fit": ("find the maximum-likelihood parameters", ["model", "data"]),
     "evaluate": ("the log-likelihood, score and information at given parameters", ["model", "data"]),
     "predict": ("means and standard deviations from a saved fit", ["fit", "points"]),
     "simulate": ("draw measurements from a model", ["model", "points"]),
     "check": ("test a model's symmetry, adjoint and derivatives", ["model"]),
+    "compare": ("the likelihood-ratio test of two nested fits", ["first", "second"]),
     "models": ("list the installed models", []),
 }
 _POSITIONALS = {
@@ -138,6 +144,8 @@ _POSITIONALS = {
     "data": "a table or a NetCDF file",
     "points": "a table or a NetCDF file of places",
     "fit": "the file from fit --out",
+    "first": "a file from fit --out",
+    "second": "another, for the same data",
 }
 
 
@@ -164,6 +172,6 @@ def parser() -> argparse.ArgumentParser:
         for title, flags in _FLAGS.items():
             group = command.add_argument_group(title)
             for flag, (takers, how, text) in flags.items():
-                if name[0] in takers:
+                if _LETTERS.get(name, name[0]) in takers:
                     group.add_argument(flag, help=text, **how)
     return top

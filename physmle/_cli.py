@@ -5,12 +5,14 @@ import json
 import os
 import sys
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import physmle
 from physmle._arguments import parser
 from physmle._errors import InputError, PhysmleError
+from physmle._model.field_settings import OPTIONS
 from physmle._runtime import mpi, versions
 
 _INPUTS = ("data", "points", "fit", "mesh", "field_mesh", "outline", "checkpoint")
@@ -52,13 +54,17 @@ def _run(given: dict[str, Any]) -> int:
         return 0
     if command is None:
         raise InputError(
-            "name a command: fit, evaluate, predict, simulate, check or models; see physmle --help"
+            "name a command: fit, evaluate, predict, simulate, compare, check or models; see physmle --help"
         )
     targets = _checked_targets(given)
     if command in ("fit", "evaluate"):
         return _fit(command, given, targets)
     if command in ("predict", "simulate"):
         return _values(command, given, targets)
+    if command == "compare":
+        found = physmle.compare(given["first"], given["second"])
+        print(json.dumps(asdict(found), indent=1) if "json" in given else found)
+        return 0
     return _check(given) if command == "check" else _models()
 
 
@@ -138,4 +144,5 @@ def _models() -> int:
         for title, names in (("parameters", model.parameters), ("options", model.options)):
             if names:
                 print(f"{'':10} {title}: {', '.join(names)}")
+    print(f"\nAny model's Matérn fields also take the parameter nu, and the options {', '.join(OPTIONS)}.")
     return 0

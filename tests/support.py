@@ -49,6 +49,7 @@ def write_mesh(path, mesh, version="2.2", binary=False):
     if len(mesh.facets):
         blocks, tags = [(facet, mesh.facets), *blocks], [mesh.facet_tags, *tags]
     names = {name: np.array([tag, mesh.dimension - 1]) for name, tag in mesh.facet_names.items()}
+    names |= {name: np.array([tag, mesh.dimension]) for name, tag in mesh.cell_names.items()}
     points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dimension)))
     whole = meshio.Mesh(
         points, blocks, cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags}, field_data=names

@@ -11,6 +11,7 @@ from physmle._api.problem import Problem, Start
 from physmle._api.settings import Settings
 from physmle._covariance.operator import Values
 from physmle._errors import NumericalError
+from physmle._model import field_settings
 from physmle._parallel import world
 from physmle._stats.quasi_newton import QuasiNewton
 from physmle._stats.scoring import INTERRUPTED, Maximum, Search
@@ -72,6 +73,8 @@ def climb(
         is_stuck = maximum.failure not in (None, INTERRUPTED) and steps < max_steps
         if tolerated(problem, settings) and not rough and (is_stuck or maximum.iterate.error > settings.tol):
             start, problem = without_sparse(start, better or problem, settings)
+        elif not maximum.failure and (turned := _upright(problem, space, values)) != values:
+            problem, values = better or problem, turned
         elif not better or (maximum.failure and not rough):
             break
         else:
@@ -107,6 +110,16 @@ def _inside_bounds(start: Start) -> dict[str, float]:
     return values
 
 
+def _upright(problem: Problem, space: Space, values: dict[str, float]) -> dict[str, float]:
+    """An anisotropy has several equal maxima. The search goes on from the customary one, if it may."""
+    axes = {axis.name: axis for axis in space.axes}
+    if not {"ratio", "angle"} <= set(axes) & set(problem.discretised.model._added):
+        return values
+    turned = field_settings.upright(values)
+    is_inside = all(axes[name].lower < turned[name] < axes[name].upper for name in ("ratio", "angle"))
+    return turned if is_inside else values
+
+
 def _better_meshes(start: Start, problem: Problem, values: Values, afresh: bool) -> Problem | None:
     """Afresh, the meshes are those that `evaluate` would build.
 
@@ -116,12 +129,12 @@ def _better_meshes(start: Start, problem: Problem, values: Values, afresh: bool)
     if start.planner is None or old is None:
         return None
     new = start.planner.plan(values, None if afresh else old)
-    return None if (new.cell_size, new.margin) == (old.cell_size, old.margin) else problem.on(new)
+    return None if new.sizes == old.sizes else problem.on(new)
 
 
 def _space(start: Start, problem: Problem) -> Space:
     plan, axes = problem.discretised.plan, []
-    lengths = problem.discretised.graph.length_parameters() if plan else []
+    lengths = [field.length_name for field in problem.discretised.graph.fields] if plan else []
     for axis in start.parameters.axes:
         if axis.name in start.spreads:
             axis = replace(axis, least=_LEAST_NOISE * start.spreads[axis.name])

@@ -21,6 +21,7 @@ from physmle._stats.scoring import Iterate, visit
 from physmle._stats.space import Space
 
 _NONLINEAR_DRAWS = 4
+_RATIONAL_ERROR = 0.05
 
 
 def domain_extent(problem: Problem) -> float:
@@ -33,7 +34,7 @@ def domain_extent(problem: Problem) -> float:
     )
 
 
-def mesh_facts(problem: Problem) -> dict[str, float]:
+def mesh_facts(problem: Problem, values: Values) -> dict[str, float]:
     plan = problem.discretised.plan
     if plan is None:
         return {}
@@ -42,6 +43,10 @@ def mesh_facts(problem: Problem) -> dict[str, float]:
     facts = {"nodes": len(graph.domain.arrays.points), "cell_size": plan.cell_size}
     if fields is not graph.domain.arrays:
         facts["field_nodes"] = len(fields.points)
+    added = [field for field in graph.fields if field.is_added]
+    facts |= {f"nodes_{number}": len(each.domain.arrays.points) for number, each in enumerate(added, 2)}
+    if error := graph.rational_error(values):
+        facts["rational_error"] = error
     return facts | (
         {"margin": plan.margin} if plan.is_graded or (plan.has_pde and not plan.field_mesh) else {}
     )
@@ -61,11 +66,8 @@ def doubtful(problem: Problem, space: Space, values: Values, edges: Mapping[str,
         return warnings
     graph, extent = problem.discretised.graph, domain_extent(problem)
     cell_size = max(plan.cell_size, plan.field_mesh.cell_size(plan.focus) if plan.field_mesh else 0)
-    for number, (field, length) in enumerate(zip(graph.fields, graph.lengths(values), strict=True), 1):
-        name = next(
-            (key for key, each in graph.symbols.parameters.items() if each is field.length),
-            f"the length of field {number}",
-        )
+    for number, (field, shape) in enumerate(zip(graph.fields, graph.shapes(values), strict=True), 1):
+        name, length = field.length_name or f"the length of field {number}", float(np.median(shape.length))
         if length > extent and len(plan.focus) > 1:
             problem_found = (
                 f"{name} ({length:.3g}) is beyond the domain ({extent:.3g} across): the data show "
@@ -97,7 +99,7 @@ def is_white(problem: Problem, loglik: float) -> bool:
     return bool(abs(loglik - white) < 3)
 
 
-def notices(problem: Problem) -> list[str]:
+def notices(problem: Problem, mesh: Mapping[str, float]) -> list[str]:
     process = problem.process
     if isinstance(process, BlackBoxProcess):
         names = sorted(set().union(*world().gather(process.differenced)))
@@ -106,6 +108,11 @@ def notices(problem: Problem) -> list[str]:
             if names
             else []
         )
+    if mesh.get("rational_error", 0) > _RATIONAL_ERROR:
+        return [
+            f"the length spans so many cells that the approximation of this nu is off by up to "
+            f"{mesh['rational_error']:.0%} at some wavelengths; a larger --cell-size reduces that"
+        ]
     return []
 
 

@@ -88,7 +88,8 @@ def fit(
         fix: Values to hold, by name.
         free: Names of parameters to estimate, though the model holds them by default.
         bounds: `(lower, upper)` by name, within the model's own; None leaves a side as it is.
-        options: The model's options, by name.
+        options: The model's options, by name, and those that any Matérn field takes: `anisotropy`,
+            `scales`, `barriers`, `log_sigma` and `log_length`. Name `nu` in `fix` or `free` to use it.
         mean: `"none"`, `"constant"` or `"linear"`: a regression added to each output. By default
             constant, or none for a model with a mean of its own.
         transform: `"log"` or `"sqrt"`: model that function of the values.
@@ -182,7 +183,8 @@ def _result(
             f"{problem.method.tol:g}{advice}"
         )
     doubtful = diagnostics.doubtful(problem, space, values, maximum.edges if maximum else {})
-    warnings += [*shortfalls, *doubtful.values(), *diagnostics.notices(problem)]
+    mesh = diagnostics.mesh_facts(problem, values)
+    warnings += [*shortfalls, *doubtful.values(), *diagnostics.notices(problem, mesh)]
     if maximum and space.names and diagnostics.is_white(problem, iterate.loglik):
         doubtful |= dict.fromkeys(space.names, "")
         warnings.append(
@@ -234,7 +236,7 @@ def _result(
         steps=maximum.steps if maximum else None,
         dropped=problem.measurements.dropped,
         ranks=list(iterate.ranks),
-        mesh=diagnostics.mesh_facts(problem),
+        mesh=mesh,
         units=problem.measurements.schema.units
         | ({"distance": "km"} if problem.measurements.schema.frame.geographic else {}),
         transform=problem.method.transform,

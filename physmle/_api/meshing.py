@@ -11,6 +11,7 @@ import numpy as np
 
 from physmle._api.settings import Settings
 from physmle._arrays import Array
+from physmle._covariance import rational
 from physmle._covariance.black_box import BlackBoxProcess
 from physmle._covariance.operator import Process, Sites, Values
 from physmle._engines.costs import Workload
@@ -18,9 +19,9 @@ from physmle._errors import InputError
 from physmle._io import extraction
 from physmle._io.data import read
 from physmle._io.frame import Frame
-from physmle._mesh import building
+from physmle._mesh import building, sphere
 from physmle._mesh.mesh import Mesh
-from physmle._mesh.plan import MeshPlan, extent_of, grid_spacing, natural_cell_size
+from physmle._mesh.plan import MeshPlan, Span, extent_of, grid_spacing, natural_cell_size
 from physmle._mesh.reading import read_mesh
 from physmle._model.base import BlackBox, Model, Plugin, declared, plugin_code
 from physmle._model.declarations import Option, Scales
@@ -44,6 +45,7 @@ class Geometry:
         region: The two corners of a box, or an outline.
         cell_size: For the meshes that are built.
         is_users: The mesh or region is in the data's coordinates, not in the model's plane.
+        spherical: The sites lie on the globe.
     """
 
     mesh: Mesh | None = None
@@ -51,6 +53,7 @@ class Geometry:
     region: Array | None = None
     cell_size: float | None = None
     is_users: bool = False
+    spherical: bool = False
 
     def dimension(self, model: Plugin) -> int:
         given = self.mesh or self.field_mesh
@@ -59,6 +62,10 @@ class Geometry:
     def in_plane(self, frame: Frame) -> "Geometry":
         if not frame.geographic:
             return self
+        if frame.spherical:
+            if self.mesh or self.field_mesh or self.region is not None:
+                raise InputError(sphere.ONLY_SCALARS)
+            return replace(self, spherical=True)
 
         def project(points: Array) -> Array:
             if points.shape[1] < 2 or np.abs(points[:, 1]).max() > 90:
@@ -78,16 +85,19 @@ class Geometry:
     def spacing(self, focus: Array) -> float:
         """`Scales.spacing`."""
         given = self.mesh or self.field_mesh
-        return (
-            grid_spacing(focus)
-            or (given.cell_size(focus) if given else self.cell_size)
-            or natural_cell_size(focus)
+        return grid_spacing(focus) or (given.cell_size(focus) if given else self.first_cell_size(focus))
+
+    def first_cell_size(self, focus: Array) -> float:
+        return self.cell_size or (
+            sphere.cell_size_for(len(focus)) if self.spherical else natural_cell_size(focus)
         )
 
     def trial_mesh(self, points: Array) -> Mesh:
         """One on which to run the model, only to learn its structure."""
         if self.mesh:
             return self.mesh
+        if self.spherical:
+            return sphere.globe(sphere.cell_size_for(1))
         region = _box_round(points) if self.region is None else self.region
         cell_size = extent_of(region) / 4
         return (
@@ -197,7 +207,9 @@ class Discretised:
     def graph(self) -> "Graph":
         assert self.plan is not None
         with world().together():
-            return _fem().trace(self.model, *self.plan.build())
+            return _fem().trace(
+                self.model, *self.plan.build(), self.plan.focus if self.plan.is_graded else None
+            )
 
     def on(self, plan: MeshPlan | None) -> "Discretised":
         return self if plan is self.plan else Discretised(self.model, plan)
@@ -209,16 +221,29 @@ class Discretised:
         with world().together():
             return _fem().process(graph, sites)
 
-    def workload(self, sizes: Sequence[int], sites: Sites, parameters: int, has_noise: bool) -> Workload:
-        work = Workload(tuple(sizes), parameters, sites.positions().shape[1])
+    def workload(
+        self,
+        sizes: Sequence[int],
+        sites: Sites,
+        values: Values,
+        free: Sequence[str] = (),
+        has_noise: bool = True,
+    ) -> Workload:
+        work = Workload(tuple(sizes), len(free), sites.positions().shape[1])
         if self.plan is None:
             return work
         graph = self.graph
-        fields = [(len(field.variables), len(field.domain.arrays.points)) for field in graph.fields]
-        latent, states = (
-            sum(count * nodes for count, nodes in fields),
-            [len(each.unknown.x.array) for each in graph.statements],
-        )
+        nodes = np.array([len(field.domain.arrays.points) for field in graph.fields])
+        counts = np.array([len(field.variables) for field in graph.fields])
+        powers = np.array([shape.nu + graph.domain.dimension / 2 for shape in graph.shapes(values)])
+        is_fractional = [
+            bool(rational.split(power)[1]) or graph.moves_nu(field, free)
+            for field, power in zip(graph.fields, powers, strict=True)
+        ]
+        poles, wholes = rational.POLES * np.array(is_fractional), np.floor(powers + rational.WHOLE_WITHIN)
+        components = sum(len(field.variables) for field in graph.fields if not field.is_added)
+        latent = int(counts * nodes @ (1 + poles))
+        states = [len(each.unknown.x.array) for each in graph.statements]
         steps = (
             int((sites.times.max() - graph.clock.start) / graph.clock.dt) + 2
             if graph.clock and sites.times is not None
@@ -226,10 +251,13 @@ class Discretised:
         )
         return replace(
             work,
-            components=0 if states else sum(count for count, _ in fields),
-            solved=2 * latent + 2 * sum(states) * min(max(steps, 1), 20_000),
-            factored=sum(nodes for _, nodes in fields) + 2 * sum(states),
+            dimension=work.dimension - self.plan.spherical,
+            components=0 if states else components,
+            solved=int(counts * nodes @ (wholes + poles)) + 2 * sum(states) * min(max(steps, 1), 20_000),
+            factored=int(nodes @ np.maximum(poles, 1)) + 2 * sum(states),
             latent=latent if has_noise and not states else 0,
+            terms=latent / (components * nodes.max()),
+            reach=float((wholes + is_fractional).max()),
         )
 
     def covers(self, points: Array) -> Array:
@@ -261,7 +289,13 @@ class Planner:
             geometry.field_mesh,
             geometry.region,
         )
-        cell_size = geometry.cell_size or natural_cell_size(focus)
+        cell_size = geometry.first_cell_size(focus)
+        if has_pde and geometry.spherical:
+            raise InputError(sphere.ONLY_SCALARS)
+        if any(field.declared.barriers for field in self._trial.fields):
+            if not (mesh or fields):
+                raise InputError("barriers are tagged cells of a mesh; give one with --mesh")
+            fields = fields or (mesh if has_pde else None)
         if not has_pde:
             if mesh and geometry.cell_size:
                 raise InputError("--cell-size has no effect beside --mesh")
@@ -295,13 +329,15 @@ class Planner:
             region,
             mesh,
             fields,
+            spherical=geometry.spherical,
         )
 
     def plan(self, values: Values, at_least: MeshPlan | None = None) -> MeshPlan:
         """Returns `at_least` itself if that is the plan."""
-        lengths = [each for each in self._trial.lengths(values) if 0 < each < np.inf] or [
-            self._base.margin / 4
-        ]
         # Many sites say little of a length far under their spacing, so the mesh need not chase one.
         floor = self._base.cell_size if len(self._base.focus) > 20 else 0
-        return (at_least or self._base).suited_to(max(min(lengths), floor), max(lengths), self._sizes)
+        spans: dict[bool, list[Span]] = {False: [], True: []}
+        for field, shape in zip(self._trial.fields, self._trial.shapes(values), strict=True):
+            low, high = (each if 0 < each < np.inf else self._base.margin / 4 for each in shape.span)
+            spans[field.is_added].append((max(low, floor), high))
+        return (at_least or self._base).suited_to(spans[False], spans[True], self._sizes)

@@ -50,10 +50,10 @@ def own_places(problem: Problem, grid: int | Sequence[int] | None) -> tuple[Data
                 return_inverse=True,
             )
             mesh = Mesh(mesh.points[used], numbers.reshape(-1, mesh.cells.shape[1]), mesh.cell_type)
-        nodes = pd.DataFrame(
-            data.schema.frame.from_plane(mesh.points, data.coordinates), columns=data.schema.coords
-        )
-        return read(nodes), mesh
+        nodes = data.schema.frame.from_plane(mesh.points, data.coordinates)
+        if plan.spherical:  # the map is cut along a meridian
+            mesh = Mesh(nodes, mesh.cells[np.ptp(nodes[mesh.cells, 0], axis=1) < 180], mesh.cell_type)
+        return read(pd.DataFrame(nodes, columns=data.schema.coords)), mesh
     span = data.coordinates.copy()
     if plan and (plan.has_pde or len(plan.focus) > len(span)):  # a PDE's domain, or an outline
         span = data.schema.frame.from_plane(

@@ -16,7 +16,7 @@ from physmle._api.result import Fit, load
 from physmle._api.settings import opened, settings_from, whole_number
 from physmle._api.storage import Stored
 from physmle._arrays import Array
-from physmle._covariance.operator import Sites
+from physmle._covariance.operator import Sites, Values
 from physmle._engines import choice
 from physmle._errors import InputError, NumericalError, unknown
 from physmle._io import extraction
@@ -102,7 +102,7 @@ def predict(
             raise InputError("the spiked engine is a baseline for likelihoods, and makes no maps")
         problem = problem.by("hodlr") if problem.method.is_surrogate else problem
         if engine not in (None, "auto", problem.method.engine) or tol:
-            problem = _computed_by(problem, engine, tol)
+            problem = _computed_by(problem, stored.values, engine, tol)
         wanted = _wanted(problem, outputs)
         data, mesh = (opened(points, reading), None) if points is not None else own_places(problem, grid)
         with world().together():
@@ -113,7 +113,7 @@ def predict(
         request = Request(with_noise, draws, samples, seed, points is None)
         # Sparse variances are as exact as dense ones, and for a map far cheaper.
         is_map = len(places.rows) > 300 and samples is None and problem.method.engine == "dense"
-        if is_map and engine in (None, "auto") and problem.workload(0, True).latent:
+        if is_map and engine in (None, "auto") and problem.workload(stored.values).latent:
             with contextlib.suppress(NumericalError):
                 return _predict(stored, problem.by("sparse"), layout, wanted, request)
         return _predict(stored, problem, layout, wanted, request)
@@ -132,9 +132,9 @@ def predict_at_data(fit: Fit, rows: Array) -> Prediction:
         return _predict(fit._stored, problem, layout, _wanted(problem, None), Request())
 
 
-def _computed_by(problem: Problem, engine: str | None, tol: float | None) -> Problem:
+def _computed_by(problem: Problem, values: Values, engine: str | None, tol: float | None) -> Problem:
     name = engine if engine not in (None, "auto") else problem.method.engine
-    choice.choose(str(name), problem.workload(0, True), world(), problem.method.ranks_per_solve)
+    choice.choose(str(name), problem.workload(values), world(), problem.method.ranks_per_solve)
     return replace(problem, method=replace(problem.method, engine=str(name), tol=tol or problem.method.tol))
 
 

@@ -1,7 +1,7 @@
 """A model together with measurements: all that is needed to evaluate a likelihood."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,17 +14,17 @@ from physmle._api.parameters import Parameters, settle
 from physmle._api.settings import Settings
 from physmle._arrays import Array
 from physmle._covariance.observed import ProductCount
-from physmle._covariance.operator import Process, Sites
+from physmle._covariance.operator import Process, Sites, Values
 from physmle._engines import choice
 from physmle._engines.costs import Workload
 from physmle._errors import InputError, NumericalError, listing
 from physmle._io import extraction
-from physmle._io.data import Data
+from physmle._io.data import Data, listed
 from physmle._io.measurements import Measurements
 from physmle._io.table import plain
 from physmle._mesh.plan import MeshPlan, extent_of
 from physmle._model import registry
-from physmle._model.base import Model, Plugin, checked_options, declared
+from physmle._model.base import Model, Plugin, configuration, declared
 from physmle._model.declarations import Parameter, Scales
 from physmle._parallel import world
 from physmle._stats import variogram
@@ -104,7 +104,7 @@ class Problem:
     @cached_property
     def regression(self) -> Regression:
         schema, sites = self.measurements.schema, self.observations.sites
-        coords = ["east_km", "north_km", *schema.coords[2:]] if schema.frame.geographic else schema.coords
+        coords = schema.frame.axis_names(schema.coords)
         covariates = self.measurements.covariates[self.cells[0]]
         columns = dict(zip(self.outputs, schema.values, strict=True))
         return Regression(
@@ -144,9 +144,9 @@ class Problem:
             fisher=method.fisher,
         )
 
-    def workload(self, parameters: int, has_noise: bool) -> Workload:
+    def workload(self, values: Values, free: Sequence[str] = (), has_noise: bool = True) -> Workload:
         sizes = [len(group.members) for group in self.observations.groups]
-        work = self.discretised.workload(sizes, self.observations.sites, parameters, has_noise)
+        work = self.discretised.workload(sizes, self.observations.sites, values, free, has_noise)
         return replace(work, rank=self.method.rank, exact_information=self.method.fisher == "exact")
 
     def by(self, engine: str) -> "Problem":
@@ -187,7 +187,9 @@ def noise_name(model: Plugin, output: str) -> str:
 
 def loaded(model: registry.ModelLike, settings: Settings) -> tuple[Plugin, Geometry]:
     plugin = registry.load(model)
-    plugin = plugin._with(checked_options(plugin, settings.options))
+    plugin = plugin._with(
+        configuration(plugin, settings.options, [*settings.set, *settings.fix, *listed(settings.free)])
+    )
     return plugin, geometry_of(plugin, settings)
 
 
@@ -245,7 +247,7 @@ def prepare(model: registry.ModelLike, data: Data, settings: Settings) -> Start:
     has_noise = all(name in free or parameters.values[name] > 0 for name in spreads) or bool(
         observations.known_variance.all()
     )
-    work = problem.workload(len(free), has_noise)
+    work = problem.workload(parameters.values, free, has_noise)
     chosen = choice.choose(settings.engine, work, team, settings.ranks_per_solve, settings.memory_limit)
     team.ranks_per_solve = chosen.ranks_per_solve
     if settings.progress and team.rank == 0:

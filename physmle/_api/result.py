@@ -68,7 +68,7 @@ class Fit:
         steps: Of the optimiser; None for `evaluate`.
         dropped: How many values were missing.
         ranks: Of the HODLR matrix, top level first.
-        mesh: Node counts, cell size and margin.
+        mesh: Node counts, cell size and margin; and `rational_error` if nu needs that approximation.
         units: Of the data's columns; `distance` where physmle projected them.
         transform: `"none"`, `"log"` or `"sqrt"`.
         reml: Whether the likelihood is the restricted one.

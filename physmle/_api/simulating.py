@@ -115,7 +115,7 @@ def _draw(
                     own
                 ] * generator.standard_normal(len(own))
         else:  # a black box has no square root of its own, so an engine supplies one
-            chosen = choice.choose(settings.engine, discretised.workload([len(own)], sites, 0, True), team)
+            chosen = choice.choose(settings.engine, discretised.workload([len(own)], sites, values), team)
             engine = choice.create(chosen.engine, sites[own].positions(), team, seed)
             factor = engine.factor(Covariance(signal, noise[own] ** 2, {}, own, ProductCount()), settings.tol)
             drawn[own] = signal.mean[own] + factor.correlate(generator.standard_normal((len(own), 1)))[:, 0]

@@ -24,8 +24,9 @@ from physmle._io.measurements import Measurements, Schema
 from physmle._mesh.mesh import Mesh
 from physmle._mesh.plan import MeshPlan
 from physmle._model import registry
-from physmle._model.base import Plugin, declared
+from physmle._model.base import Plugin, configuration, declared
 from physmle._model.declarations import Option, Parameter
+from physmle._model.field_settings import OPTIONS
 from physmle._parallel import world
 from physmle._stats.likelihood import Evaluation
 
@@ -89,6 +90,12 @@ class Restored(Stored):
                 model = registry.load(
                     _resolve(parts["model"], self._path) if self._model is None else self._model
                 )
+            options = {
+                name: each
+                for name, each in parts["options"].items()
+                if name in OPTIONS and not hasattr(type(model), name)
+            }
+            model = model._with(configuration(model, options, self.values))
             if missing := set(declared(model, Parameter)) ^ set(self.values):
                 raise InputError(
                     f"this is not the model that was fitted: they differ in {listing(sorted(missing))}"

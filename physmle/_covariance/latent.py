@@ -1,31 +1,70 @@
 """A signal that is a sparse map of fields with sparse precision: what the sparse engine needs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 from physmle._arrays import Array
 
 
+class Prior(Protocol):
+    """The precision Q of a field whose variance is at most about one."""
+
+    @property
+    def precision(self) -> Any:
+        """Q, sparse."""
+
+    @property
+    def half(self) -> Any:
+        """A sparse B with Bᵀ B = Q."""
+
+    @property
+    def operators(self) -> list[tuple[Any, int]]:
+        """Pairs of a positive definite A and a power p, with log det Q = `log_scale` + Σ p log det A."""
+
+    @property
+    def log_scale(self) -> float: ...
+
+
+@dataclass(frozen=True)
+class PriorSlope:
+    """The derivatives of a prior's parts. Only the symmetric part of `precision` counts."""
+
+    precision: Any
+    operators: list[Any]
+    log_scale: float
+
+
 @dataclass(frozen=True)
 class LatentField:
-    """c correlated fields on N nodes, which add H (Σ ⊗ A⁻¹ V A⁻¹) Hᵀ to K; or the derivatives of its parts.
+    """c correlated fields on N nodes, which add H (Σ ⊗ Q⁻¹) Hᵀ to K.
 
     Attributes:
-        loadings: H, sparse of shape (n, c N). As a derivative, None for zero.
+        loadings: H, sparse of shape (n, c N).
         sigma: Σ, shape (c, c).
-        operator: A, sparse and positive definite. As a derivative, None for zero.
-        variances: The diagonal of V. As a derivative, that of its logarithm, which is one number.
+        prior: Q.
         points: The nodes' coordinates.
     """
 
     loadings: Any
     sigma: Array
-    operator: Any
-    variances: Any
+    prior: Prior
     points: Array
+
+
+@dataclass(frozen=True)
+class LatentSlope:
+    """The derivatives of a latent field's parts; None for zero."""
+
+    loadings: Any
+    sigma: Array
+    prior: PriorSlope | None
 
 
 @runtime_checkable
 class LatentSignal(Protocol):
-    def latent(self, along: str | None = None) -> list[LatentField]:
-        """The fields, or their derivatives along a parameter."""
+    """`moving` names the parameters that will be differentiated, since one may need further fields."""
+
+    def latent(self, moving: Sequence[str]) -> list[LatentField]: ...
+
+    def latent_slopes(self, moving: Sequence[str], along: str) -> list[LatentSlope]: ...

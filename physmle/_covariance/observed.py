@@ -38,6 +38,7 @@ class Covariance:
         noise_derivatives: Their derivatives, for the parameters that change them.
         index: The signal's site for each measurement (P), or None for all in order.
         count: Tallies the products.
+        moving: The parameters whose derivatives may be asked for.
     """
 
     signal: Signal
@@ -45,6 +46,7 @@ class Covariance:
     noise_derivatives: Mapping[str, Array]
     index: Array | None
     count: ProductCount
+    moving: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.noise)

@@ -29,6 +29,8 @@ class Workload:
         solved: Unknowns solved for in one product with K; 0 for a black box.
         factored: Unknowns in the model's own factors.
         latent: Unknowns in the sparse engine's system; 0 if it does not apply.
+        terms: How many of those each component has at a node of the finest mesh.
+        reach: How many rows of nodes its precision spans.
         rank: The fixed one, if any.
         exact_information: Every derivative of the HODLR matrix is held at once.
     """
@@ -40,6 +42,8 @@ class Workload:
     solved: int = 0
     factored: int = 0
     latent: int = 0
+    terms: float = 1
+    reach: float = 2
     rank: int | None = None
     exact_information: bool = False
 
@@ -124,8 +128,9 @@ def cost(engine: str, work: Workload, ranks: int, ranks_per_solve: int = 1) -> C
             seconds += 2 * spikes * (product + slopes) / lanes
             memory += 8 * size * spikes * (8 + 5 * count)
         else:
-            nodes, wide = work.latent / max(work.components, 1), max(work.components, 1)
-            separator = 2 * wide * nodes ** (1 - 1 / work.dimension)
+            wide = max(work.components, 1) * work.terms
+            nodes = work.latent / wide
+            separator = work.reach * wide * nodes ** (1 - 1 / work.dimension)
             flops += (60 * separator**3 + 4e5 * work.latent) / min(ranks, 4)
             seconds += (
                 0.02 + 6e-6 * work.latent + _PROBES * (slopes / lanes + (1 + count) * work.latent * 150e-9)

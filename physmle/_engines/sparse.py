@@ -13,7 +13,7 @@ import scipy.linalg
 from scipy import sparse
 
 from physmle._arrays import Array
-from physmle._covariance.latent import LatentField, LatentSignal
+from physmle._covariance.latent import LatentSignal, LatentSlope
 from physmle._covariance.observed import Covariance
 from physmle._covariance.operator import Signal
 from physmle._engines import information
@@ -27,6 +27,7 @@ from physmle._solvers.dissection import Dissection
 from physmle._solvers.multifrontal import Cholesky
 
 _ROUGH_PROBES = 4
+_POSTERIOR = -1  # its key among the symbolic factors
 
 
 class SparseEngine:
@@ -43,12 +44,15 @@ class SparseEngine:
 
     def cholesky(self, key: int, matrix: Any, points: Array, wanted: Sequence[Any] = ()) -> Cholesky:
         """A factor whose selected inverse covers the matrix and those in `wanted`."""
-        known = self._dissections.get(key)
+        known = self._dissections[key] if self.knows(key, matrix) else None
         if known is None or not all(map(known.holds, [matrix, *wanted])):
             pattern = sum((abs(each) for each in wanted), abs(matrix))
             pattern = pattern + pattern.T if known is None else pattern + pattern.T + known.pattern
             known = self._dissections[key] = Dissection(pattern.astype(bool).tocsr(), points)
         return Cholesky(matrix, known, self.team)
+
+    def knows(self, key: int, matrix: Any) -> bool:
+        return key in self._dissections and self._dissections[key].pattern.shape == matrix.shape
 
 
 class SparseFactor:
@@ -60,28 +64,29 @@ class SparseFactor:
         if not (covariance.noise > 0).all():
             raise NumericalError("the sparse engine needs a noise above zero; use --engine hodlr")
         self._engine, self._covariance = engine, covariance
-        self._fields, self._deviation = _fields(covariance.signal), np.sqrt(covariance.noise)[:, None]
+        self._fields = _latent(covariance.signal).latent(covariance.moving)
+        self._deviation = np.sqrt(covariance.noise)[:, None]
         self._roots = [_root(field.sigma) for field in self._fields]
         self._seen = self._scaled(self._mixed([field.loadings for field in self._fields], self._roots))
-        halves = [sparse.diags_array(field.variances**-0.5) @ field.operator for field in self._fields]
-        self._priors = [(each.T @ each).tocsr() for each in halves]
-        self._half, prior = (self._by_component(each) for each in (halves, self._priors))
+        self._starts = np.cumsum([0, *(field.loadings.shape[1] for field in self._fields)])
         data = (self._seen.T @ self._seen).tocsr()
-        self._matrix, self._data_dominate = (
-            (prior + data).tocsr(),
-            data.diagonal().sum() > prior.diagonal().sum(),
-        )
+        prior = self._by_component([field.prior.precision for field in self._fields])
+        self._matrix, self._weights = (prior + data).tocsr(), data.diagonal()
         self._matrix.sum_duplicates()
-        self._weights = data.diagonal()
+        self._data_dominate = np.add.reduceat(self._weights - prior.diagonal(), self._starts[:-1]) > 0
+        self._operators: dict[int, Cholesky] = {}
         self._use(self._distributed(self._matrix) if effort is None else self._posterior())
-        operators = self._operators if effort else [self._distributed(each.operator) for each in self._fields]
         self.logdet, self.logdet_error = self._solver.logdet + float(np.log(covariance.noise).sum()), 0.0
-        for field, operator in zip(self._fields, operators, strict=True):
-            self.logdet -= len(field.sigma) * (2 * operator.logdet - np.log(field.variances).sum())
-            # Rounding moves A's least eigenvalue, that of the constants, by about this share.
-            self.logdet_error += (
-                len(field.sigma) * 4e-16 * field.operator.diagonal().sum() / abs(field.operator.sum())
-            )
+        logdets: dict[int, float] = {}
+        for field in self._fields:
+            self.logdet -= len(field.sigma) * field.prior.log_scale
+            for matrix, power in field.prior.operators:
+                if id(matrix) not in logdets:
+                    factor = self._operator(matrix, field.points) if effort else self._distributed(matrix)
+                    logdets[id(matrix)] = factor.logdet
+                self.logdet -= len(field.sigma) * power * logdets[id(matrix)]
+                # Rounding moves A's least eigenvalue, that of the constants, by about this share.
+                self.logdet_error += len(field.sigma) * power * 2e-16 * matrix.trace() / abs(matrix.sum())
         self._is_measured = False
         self._first: Array | None = None
 
@@ -90,7 +95,7 @@ class SparseFactor:
         its factor.
         """
         if not self._is_measured:
-            size = sum(self._seen.shape)
+            size = self._seen.shape[0] + self._half.shape[0]
             probes = self._project(
                 np.random.default_rng(self._engine.seed).standard_normal((size, ERROR_PROBES))
             )
@@ -119,13 +124,14 @@ class SparseFactor:
         """The posterior variances of combinations of a signal with the same fields, at any number
         of sites.
         """
-        rows = (mixing @ self._mixed([field.loadings for field in _fields(joint)], self._roots)).tocsr()
+        fields = _latent(joint).latent(self._covariance.moving)
+        rows = (mixing @ self._mixed([field.loadings for field in fields], self._roots)).tocsr()
         return _sandwich(rows, self._inverse([abs(rows).T @ abs(rows)]))
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
         """The first are exact, from the entries of P⁻¹ and A⁻¹. The second are probed."""
         first = self._first_traces(names)
-        size, seed = sum(self._seen.shape), self._engine.seed
+        size, seed = self._seen.shape[0] + self._half.shape[0], self._engine.seed
         rows = Tree(np.zeros((size, 1)), ALONE, size)
 
         def whitened(probes: Array) -> Array:
@@ -143,14 +149,15 @@ class SparseFactor:
 
     def _first_traces(self, names: Sequence[str]) -> Array:
         if self._first is None:
-            slopes = [_fields(self._covariance.signal, name) for name in names]
+            signal = _latent(self._covariance.signal)
+            slopes = [signal.latent_slopes(self._covariance.moving, name) for name in names]
             direct = [self._direct_part(name, each) for name, each in zip(names, slopes, strict=True)]
             inverse = self._inverse([each for each in direct if each is not None])
             first = np.array([0.0 if each is None else inverse.multiply(each).sum() for each in direct])
-            start, explained = 0, 0.0
-            for index, field in enumerate(self._fields):
-                part, absorbed = self._field_traces(index, inverse, start, [each[index] for each in slopes])
-                first, explained, start = first + part, explained + absorbed, start + field.loadings.shape[1]
+            explained = 0.0
+            for index in range(len(self._fields)):
+                part, absorbed = self._field_traces(index, inverse, [each[index] for each in slopes])
+                first, explained = first + part, explained + absorbed
             for index, name in enumerate(names):
                 if (rates := self._noise_rates(name)) is not None:
                     first[index] += rates.sum() - (rates[0] * explained if self._is_even(rates) else 0)
@@ -170,7 +177,7 @@ class SparseFactor:
             self._first = first
         return self._first
 
-    def _direct_part(self, name: str, slopes: list[LatentField]) -> Any:
+    def _direct_part(self, name: str, slopes: list[LatentSlope]) -> Any:
         """The part of dP from G and D, less what `_field_traces` finds more accurately; None for zero."""
         terms = []
         if any(each.loadings is not None for each in slopes):
@@ -180,50 +187,49 @@ class SparseFactor:
             ]
             terms.append(2 * self._scaled(self._mixed(moved, self._roots)))
         rates = []
-        for root, each in zip(self._roots, slopes, strict=True):
+        for index, (root, each) in enumerate(zip(self._roots, slopes, strict=True)):
             rate = _root_slope(root, each.sigma)
-            rates.append(0 * root if rate is None or self._by_identity(root) else rate)
+            rates.append(0 * root if rate is None or self._by_identity(index) else rate)
         if any(np.any(rate) for rate in rates):
             terms.append(2 * self._scaled(self._mixed([field.loadings for field in self._fields], rates)))
         if (noise := self._noise_rates(name)) is not None and not self._is_even(noise):
             terms.append(sparse.diags_array(-noise) @ self._seen)
         return (self._seen.T @ sum(terms[1:], terms[0])).tocsr() if terms else None
 
-    def _field_traces(
-        self, index: int, inverse: Any, start: int, slopes: list[LatentField]
-    ) -> tuple[Array, float]:
+    def _field_traces(self, index: int, inverse: Any, slopes: list[LatentSlope]) -> tuple[Array, float]:
         """The terms of one field, and tr(P⁻¹ Gᵀ D⁻¹ G) over its unknowns.
 
         Where the noise is small, Gᵀ D⁻¹ G is huge and its products with P⁻¹ cancel. I - P⁻¹ Q is the same
         matrix without that rounding.
         """
-        field, root = self._fields[index], self._roots[index]
-        nodes, count = len(field.variances), len(root)
+        field, root, start = self._fields[index], self._roots[index], self._starts[index]
+        nodes, count = len(field.points), len(root)
         spans = [slice(start + each * nodes, start + (each + 1) * nodes) for each in range(count)]
         blocks = [[inverse if inverse.shape[0] == nodes else inverse[a, b] for b in spans] for a in spans]
-        shares = np.array([[each.multiply(self._priors[index]).sum() for each in row] for row in blocks])
+        shares = np.array([[each.multiply(field.prior.precision).sum() for each in row] for row in blocks])
         absorbed, traces = nodes * np.eye(count) - shares, np.zeros(len(slopes))
         for position, slope in enumerate(slopes):
-            traces[position] = slope.variances * np.trace(absorbed)
-            if slope.operator is not None:
-                moved = field.operator @ sparse.diags_array(1 / field.variances) @ slope.operator
-                traces[position] += 2 * sum(blocks[each][each].multiply(moved).sum() for each in range(count))
-                traces[position] -= (
-                    2 * count * self._operators[index].selected_inverse.multiply(slope.operator).sum()
+            if moved := slope.prior:
+                traces[position] = sum(
+                    blocks[each][each].multiply(moved.precision).sum() for each in range(count)
                 )
-            if self._by_identity(root) and (rate := _root_slope(root, slope.sigma)) is not None:
+                traces[position] -= count * moved.log_scale
+                for (matrix, power), change in zip(field.prior.operators, moved.operators, strict=True):
+                    entries = self._operator(matrix, field.points).selected_inverse
+                    traces[position] -= count * power * entries.multiply(change).sum()
+            if self._by_identity(index) and (rate := _root_slope(root, slope.sigma)) is not None:
                 traces[position] += 2 * np.trace(absorbed @ np.linalg.solve(root, rate))
         return traces, float(np.trace(absorbed))
 
-    def _by_identity(self, root: Array) -> bool:
-        return bool(self._data_dominate and np.linalg.cond(root) < 1e5)
+    def _by_identity(self, index: int) -> bool:
+        return bool(self._data_dominate[index] and np.linalg.cond(self._roots[index]) < 1e5)
 
     def _noise_rates(self, name: str) -> Array | None:
         slope = self._covariance.noise_derivatives.get(name)
         return None if slope is None else slope / self._covariance.noise
 
     def _is_even(self, rates: Array) -> bool:
-        return bool(self._data_dominate and np.ptp(rates) == 0)
+        return bool(self._data_dominate.any() and np.ptp(rates) == 0)
 
     def _use(self, factor: Any) -> None:
         """The unit fields have variance one, so the weights' sum bounds what rounding can do to log det P."""
@@ -248,21 +254,20 @@ class SparseFactor:
     def _posterior(self, wanted: Sequence[Any] = ()) -> Cholesky:
         points = np.vstack([field.points for field in self._fields for _ in field.sigma])
         # The traces need all pairs of a field's components, wherever its prior has an entry.
-        pairs = [
-            sparse.kron(np.ones(each.sigma.shape), prior)
-            for each, prior in zip(self._fields, self._priors, strict=True)
-        ]
-        first = not self._engine._dissections and len(points) > len(self._fields[0].points)
-        return self._engine.cholesky(
-            -1, self._matrix, points, [*wanted, *([sparse.block_diag(pairs, "csr")] if first else [])]
-        )
+        if not self._engine.knows(_POSTERIOR, self._matrix) and any(len(each) > 1 for each in self._roots):
+            pairs = [sparse.kron(np.ones(each.sigma.shape), each.prior.precision) for each in self._fields]
+            wanted = [*wanted, sparse.block_diag(pairs, "csr")]
+        return self._engine.cholesky(_POSTERIOR, self._matrix, points, wanted)
+
+    def _operator(self, matrix: Any, points: Array) -> Cholesky:
+        """The terms of a field share their operators, and all on one mesh share a symbolic factor."""
+        if id(matrix) not in self._operators:
+            self._operators[id(matrix)] = self._engine.cholesky(len(points), matrix, points)
+        return self._operators[id(matrix)]
 
     @cached_property
-    def _operators(self) -> list[Cholesky]:
-        return [
-            self._engine.cholesky(index, each.operator, each.points)
-            for index, each in enumerate(self._fields)
-        ]
+    def _half(self) -> Any:
+        return self._by_component([field.prior.half for field in self._fields])
 
     def _distributed(self, matrix: Any) -> Any:
         from physmle._solvers.petsc import BlockSolver, SolverOptions
@@ -301,9 +306,9 @@ class SparseFactor:
         return (block - self._project(block))[: self._seen.shape[0]] / self._deviation
 
 
-def _fields(signal: Signal, along: str | None = None) -> list[LatentField]:
+def _latent(signal: Signal) -> LatentSignal:
     assert isinstance(signal, LatentSignal)
-    return signal.latent(along)
+    return signal
 
 
 def _root(sigma: Array) -> Array:

@@ -13,23 +13,41 @@ from physmle._errors import InputError, unknown
 from physmle._fem.domain import Domain
 from physmle._fem.graph import Graph
 from physmle._fem.process import FiniteElementProcess
+from physmle._fem.sphere import Sphere
 from physmle._mesh.mesh import Mesh
+from physmle._mesh.plan import extent_of
 from physmle._model.base import Model
 
 
-def trace(model: Model, mesh: Mesh, field_mesh: Mesh | None = None) -> Graph:
-    """Runs the model's `outputs` on a mesh, and puts its fields on that or another."""
-    graph = Graph(model, Domain(mesh))
-    domain = Domain(field_mesh) if field_mesh else graph.domain
+def trace(
+    model: Model,
+    mesh: Mesh,
+    field_mesh: Mesh | None = None,
+    scale_meshes: Sequence[Mesh] = (),
+    focus: Array | None = None,
+) -> Graph:
+    """Runs the model's `outputs` on a mesh, and puts its fields on that or another.
+
+    Further scales take `scale_meshes` in turn. A quarter of its extent beyond `focus`, or else beyond
+    the mesh, a field's sigma and length stop varying.
+    """
+    graph = Graph(model, _domain(mesh))
+    shared, own = _domain(field_mesh) if field_mesh else graph.domain, list(scale_meshes)
+    points = mesh.points if focus is None else focus
+    box = np.array([points.min(axis=0), points.max(axis=0)]) + np.array([[-0.25], [0.25]]) * extent_of(points)
     for field in graph.fields:
-        field.attach(domain)
+        field.attach(_domain(own.pop(0)) if field.is_added and own else shared, box)
     return graph
 
 
+def _domain(mesh: Mesh) -> Domain:
+    return Sphere(mesh) if mesh.is_surface else Domain(mesh)
+
+
 def process(graph: Graph, sites: Sites) -> FiniteElementProcess:
-    if sites.points.shape[1] != graph.domain.dimension:
+    if sites.points.shape[1] != graph.domain.coordinates:
         raise InputError(
-            f"the mesh has {graph.domain.dimension} dimension(s), and the data "
+            f"the mesh has {graph.domain.coordinates} dimension(s), and the data "
             f"{sites.points.shape[1]}; see --coords"
         )
     for name in np.unique(sites.outputs).tolist():
@@ -40,7 +58,7 @@ def process(graph: Graph, sites: Sites) -> FiniteElementProcess:
 
 def stencil(graph: Graph) -> list[Sequence[float]]:
     """The offsets from a site at which the model reads its states."""
-    return list({view.offset or (0.0,) * graph.domain.dimension for view in graph.symbols.views.values()})
+    return list({view.offset or (0.0,) * graph.domain.coordinates for view in graph.symbols.views.values()})
 
 
 def covers(graph: Graph, points: Array) -> Array:

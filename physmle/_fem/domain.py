@@ -30,7 +30,8 @@ class Domain:
     def __init__(self, arrays: Mesh) -> None:
         self.arrays = arrays
         shape, self.dimension, self._degree, _ = CELL_TYPES[arrays.cell_type]
-        self._element = basix.ufl.element("Lagrange", shape, self._degree, shape=(self.dimension,))
+        self.coordinates = arrays.dimension  # more than the cells' own dimension on the sphere
+        self._element = basix.ufl.element("Lagrange", shape, self._degree, shape=(self.coordinates,))
         order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(shape), arrays.cells.shape[1])
         cells = np.ascontiguousarray(arrays.cells[:, order], dtype=np.int64)
         self.mesh = compat.create_mesh(cells, np.array(arrays.points, order="C"), ufl.Mesh(self._element))
@@ -44,7 +45,12 @@ class Domain:
     @cached_property
     def nodes(self) -> Array:
         """The coordinates of the linear space's unknowns."""
-        return self.linear_space.tabulate_dof_coordinates()[:, : self.dimension]
+        return self.linear_space.tabulate_dof_coordinates()[:, : self.coordinates]
+
+    @cached_property
+    def centres(self) -> Array:
+        """Of the cells."""
+        return self.nodes[self.linear_space.dofmap.list].mean(axis=1)
 
     @cached_property
     def mass_and_stiffness(self) -> tuple[Any, Any]:

@@ -1,6 +1,6 @@
 """Runs a plugin's `outputs` once, and records its fields, equations and outputs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,12 +12,15 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_constants
 
 from physmle._covariance.operator import Values
+from physmle._covariance.rational import split
 from physmle._errors import InputError
 from physmle._fem.domain import Domain
 from physmle._fem.equation import Equation
 from physmle._fem.matern import MaternField
+from physmle._fem.spde import Shape
 from physmle._fem.stage import Stage
 from physmle._fem.symbols import Clock, Symbols
+from physmle._fem.unit_field import UnitField
 from physmle._model.base import Model, declared, plugin_code
 from physmle._model.declarations import Parameter
 from physmle._solvers.petsc import SolverOptions
@@ -37,16 +40,21 @@ class Statement:
 
 
 class Graph:
-    """A model on one mesh. Nothing is compiled until it is first evaluated."""
+    """A model on one mesh. Nothing is compiled until it is first evaluated.
+
+    `field_settings` has the options and parameters that the user added to its fields.
+    """
 
     def __init__(self, model: Model, domain: Domain) -> None:
         self.domain, self.symbols = domain, Symbols(domain, declared(model, Parameter))
         self.fields: list[MaternField] = []
         self.statements: list[Statement] = []
+        placed = model._with(self.symbols.parameters)
+        self.field_settings = {name: getattr(placed, name) for name in model._added}
         token = _recording.set(self)
         try:
             with plugin_code(f"{type(model).__name__}.outputs"):
-                self.outputs = _scalar_outputs(model._with(self.symbols.parameters).outputs(domain.mesh))
+                self.outputs = _scalar_outputs(placed.outputs(domain.mesh))
         finally:
             _recording.reset(token)
         if not self.fields:
@@ -63,18 +71,23 @@ class Graph:
         constants = (each for output in self.outputs.values() for each in extract_constants(output))
         return self.clock is not None or any(each is self.symbols.time for each in constants)
 
-    def lengths(self, values: Values) -> list[float]:
+    def shapes(self, values: Values) -> list[Shape]:
         """Of the fields."""
         self.symbols.set(values)
-        return [field.numbers()[0] for field in self.fields]
+        return [field.numbers().shape for field in self.fields]
 
-    def length_parameters(self) -> list[str]:
-        """The parameters that are a field's length as they stand."""
-        return [
-            name
-            for name, each in self.symbols.parameters.items()
-            if any(each is field.length for field in self.fields)
-        ]
+    def rational_error(self, values: Values) -> float:
+        """The largest among the fields; zero for whole powers."""
+        return max(
+            UnitField(field.spde, shape, field.solver).rational_error
+            if split(shape.nu + self.domain.dimension / 2)[1]
+            else 0.0
+            for field, shape in zip(self.fields, self.shapes(values), strict=True)
+        )
+
+    def moves_nu(self, field: MaternField, names: Collection[str]) -> bool:
+        """Whether any of these parameters sets a field's smoothness."""
+        return any(name in names for name in self.symbols.parameters_in(ufl.as_ufl(field.declared.nu)))
 
     @cached_property
     def stages(self) -> list[Stage]:

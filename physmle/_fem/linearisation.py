@@ -4,7 +4,7 @@ A product runs the adjoint from the outputs back to the fields, applies their co
 the tangent-linear model forward. K_j X is the derivative of that sweep, and reuses its solves.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING
@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from physmle._arrays import Array
-from physmle._covariance.latent import LatentField
+from physmle._covariance.latent import LatentField, LatentSlope
 from physmle._covariance.observed import column_blocks
 from physmle._covariance.operator import Values
-from physmle._fem.matern import FieldCovariance
+from physmle._fem.field_covariance import FieldCovariance
+from physmle._fem.matern import Numbers
 from physmle._fem.stage import Couplings
 from physmle._fem.symbols import States, Variable
 
@@ -31,7 +32,7 @@ class Slope:
     """The derivatives of all parts along one parameter."""
 
     mean: Array
-    fields: list[tuple[float, Array]]
+    fields: list[Numbers]
     stages: list[Couplings]
     observation: Couplings
 
@@ -55,9 +56,7 @@ class Linearisation:
         products = []
         for columns in column_blocks(block.shape[1], self._width):
             loads = self.adjoint(block[:, columns])
-            fields = {
-                key: value for each in self.fields for key, value in each.response(each.solves(loads)).items()
-            }
+            fields = _summed(each.response(each.solves(loads)) for each in self.fields)
             products.append(self.tangent(fields, columns.stop - columns.start))
         return products[0] if len(products) == 1 else np.hstack(products)
 
@@ -81,19 +80,28 @@ class Linearisation:
     def mean_derivative(self, name: str) -> Array:
         return self.slope(name).mean
 
-    def latent(self, along: str | None = None) -> list[LatentField]:
+    def latent(self, moving: Sequence[str]) -> list[LatentField]:
         """For a model with no PDE."""
-        if along is None:
-            return [field.latent(self.observation, len(self.mean)) for field in self.fields]
-        slope = self.slope(along)
         return [
-            field.latent(slope.observation, len(self.mean), rates)
-            for field, rates in zip(self.fields, slope.fields, strict=True)
+            term
+            for each in self.fields
+            for term in each.latent(
+                self.observation, len(self.mean), self._graph.moves_nu(each.field, moving)
+            )
         ]
+
+    def latent_slopes(self, moving: Sequence[str], along: str) -> list[LatentSlope]:
+        slope, terms = self.slope(along), []
+        for each, rates in zip(self.fields, slope.fields, strict=True):
+            nu_moves = self._graph.moves_nu(each.field, moving)
+            terms += each.latent_slopes(
+                (self.observation, slope.observation), len(self.mean), nu_moves, rates
+            )
+        return terms
 
     def draw_fields(self, generators: Sequence[np.random.Generator]) -> States:
         """Departures of the fields from their means, one column from each generator."""
-        return {key: value for each in self.fields for key, value in each.draw(generators).items()}
+        return _summed(each.draw(generators) for each in self.fields)
 
     def draw(self, generators: Sequence[np.random.Generator]) -> Array:
         """Draws with mean zero and covariance K."""
@@ -126,9 +134,7 @@ class Linearisation:
         @cache
         def responses() -> States:
             pairs = zip(self.fields, solves, strict=True)
-            return self._forward(
-                {key: value for field, each in pairs for key, value in field.response(each).items()}
-            )
+            return self._forward(_summed(field.response(each) for field, each in pairs))
 
         for slope in map(self.slope, names):
             moved_loads = _pull({}, slope.observation, block)
@@ -136,11 +142,11 @@ class Linearisation:
                 if couplings and stage.variable in loads:
                     _pull(moved_loads, couplings, -loads[stage.variable])
             self._backward(moved_loads)
-            moved: States = {}
-            for field, each, rates in zip(self.fields, solves, slope.fields, strict=True):
-                for part in (field.response(field.solves(moved_loads)), field.response_tangent(each, *rates)):
-                    for variable, change in part.items():
-                        _add(moved, variable, change)
+            moved = _summed(
+                part
+                for field, each, rates in zip(self.fields, solves, slope.fields, strict=True)
+                for part in (field.response(field.solves(moved_loads)), *field.response_tangents(each, rates))
+            )
             forcing = [_push(couplings, responses()) if couplings else None for couplings in slope.stages]
             direct = _push(slope.observation, responses()) if slope.observation else None
             yield _push(self.observation, self._forward(moved, forcing), direct)
@@ -165,6 +171,15 @@ def _add(sums: States, variable: Variable, term: Array) -> None:
         sums[variable] += term
     else:
         sums[variable] = term
+
+
+def _summed(parts: Iterable[States]) -> States:
+    """It may overwrite the parts."""
+    sums: States = {}
+    for part in parts:
+        for variable, term in part.items():
+            _add(sums, variable, term)
+    return sums
 
 
 def _pull(loads: States, couplings: Couplings, block: Array) -> States:

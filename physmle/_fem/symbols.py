@@ -1,5 +1,6 @@
 """The quantities that vary in a model's UFL, and derivatives with respect to them."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +13,9 @@ from ufl.algorithms.analysis import extract_constants
 
 from physmle._arrays import Array
 from physmle._covariance.operator import Values
-from physmle._errors import InputError
+from physmle._errors import InputError, unknown
 from physmle._fem.domain import Domain
+from physmle._model.formula import evaluate_formula
 
 
 class ParameterConstant(fem.Constant):
@@ -89,6 +91,19 @@ class Symbols:
         """Sets the parameters, and the one along which `tangent` differentiates."""
         for name, constant in self.parameters.items():
             constant.value, self._direction[name].value = values[name], float(name == along)
+
+    def formula(self, text: str, with_parameters: bool = False) -> Any:
+        """The value of arithmetic in the coordinates, the time and pi."""
+        names = dict(zip("xyz", ufl.SpatialCoordinate(self.domain.mesh), strict=False))
+        names = (self.parameters if with_parameters else {}) | names | {"t": self.time, "pi": math.pi}
+        functions = {name: getattr(ufl, name) for name in ("exp", "sqrt", "sin", "cos", "tan", "tanh")}
+
+        def lookup(name: str) -> Any:
+            if name not in names:
+                raise unknown("variable", name, names)
+            return names[name]
+
+        return evaluate_formula(text, lookup, {**functions, "log": ufl.ln, "abs": abs})
 
     def inputs(self, expression: Any) -> list[Any]:
         """The coefficients in an expression or form that show variables."""

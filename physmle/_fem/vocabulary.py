@@ -1,6 +1,5 @@
-"""The functions that a plugin calls in `outputs`."""
+"""The functions with which a plugin states its equations and outputs."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,51 +9,14 @@ import ufl
 from dolfinx import fem
 
 from physmle._arrays import Array
-from physmle._errors import InputError, unknown
+from physmle._errors import InputError
 from physmle._fem.conditions import Dirichlet
 from physmle._fem.equation import TagSet
 from physmle._fem.graph import Statement, recording
-from physmle._fem.matern import MaternField
 from physmle._fem.symbols import Clock, Variable
+from physmle._mesh.sphere import ONLY_SCALARS
 from physmle._model.declarations import number
-from physmle._model.formula import evaluate_formula
 from physmle._solvers.petsc import SolverOptions
-
-
-def matern_field(mesh: Any, *, sigma: Any = 1.0, length: Any, mean: Any = 0.0, correlation: Any = 0.0) -> Any:
-    """A Matérn random field, as a piecewise linear dolfinx Function on `mesh`.
-
-    Its smoothness is nu = 2 - d/2: 1 in the plane, where the correlation is (r/l) K_1(r/l). Beside a
-    PDE, it lives on a larger mesh of its own and is interpolated to the nodes of `mesh`.
-
-    Args:
-        mesh: The one given to `outputs`.
-        sigma: The standard deviation; a sequence gives that many fields of one length.
-        length: The l above. The practical range is √(8 nu) l.
-        mean: An expression of the coordinates and parameters; for several fields, one or a sequence.
-        correlation: Between the fields: one number for all pairs, or a nested list.
-
-    Returns:
-        The Function, or a tuple of them if `sigma` is a sequence.
-    """
-    graph, several = recording(mesh), isinstance(sigma, Sequence)
-    sigmas = list(sigma) if several else [sigma]
-    count = len(sigmas)
-    if not isinstance(correlation, Sequence):
-        correlation = [[1.0 if i == j else correlation for j in range(count)] for i in range(count)]
-    means = list(mean) if isinstance(mean, Sequence) else [mean] * count
-    if len(means) != count or [len(row) for row in correlation] != [count] * count:
-        raise InputError(f"matern_field: mean and correlation must match the {count} values of sigma")
-    covariance = [
-        [sigmas[i] * sigmas[j] * correlation[max(i, j)][min(i, j)] for j in range(count)]
-        for i in range(count)
-    ]
-    variables = [Variable(graph.domain.linear_space) for _ in sigmas]
-    functions = tuple(fem.Function(each.space) for each in variables)
-    for function, variable in zip(functions, variables, strict=True):
-        graph.symbols.register(function, variable)
-    graph.fields.append(MaternField(graph.symbols, variables, covariance, length, means))
-    return functions if several else functions[0]
 
 
 def solve(
@@ -167,6 +129,8 @@ def difference(function: Any, axis: int, step: float) -> Any:
         raise InputError("difference: the first argument must be a field or the unknown of a PDE")
     if number("step", step) <= 0:
         raise InputError(f"step must be positive, not {step}")
+    if symbols.domain.arrays.is_surface:
+        raise InputError(ONLY_SCALARS)
     if not 0 <= axis < symbols.domain.dimension:
         raise InputError(
             f"the model differences along axis {axis}, but the data have "
@@ -185,20 +149,7 @@ def formula(text: Any, mesh: Any) -> Any:
 
     The text is parsed, never run. A number or a sequence of numbers is taken as it is.
     """
-    symbols = recording(mesh).symbols
-    names = {**dict(zip("xyz", ufl.SpatialCoordinate(mesh), strict=False)), "t": symbols.time, "pi": math.pi}
-    functions = {name: getattr(ufl, name) for name in ("exp", "sqrt", "sin", "cos", "tan", "tanh")}
-
-    def lookup(name: str) -> Any:
-        if name not in names:
-            raise unknown("variable", name, names)
-        return names[name]
-
-    value = (
-        evaluate_formula(text, lookup, {**functions, "log": ufl.ln, "abs": abs})
-        if isinstance(text, str)
-        else text
-    )
+    value = recording(mesh).symbols.formula(text) if isinstance(text, str) else text
     return ufl.as_vector(list(value)) if isinstance(value, Sequence | np.ndarray) else ufl.as_ufl(value)
 
 

@@ -79,7 +79,7 @@ def measurements(data: Data, coords: list[str], outputs: Sequence[str]) -> Measu
             raise reader.table.fault((known < 0).any(axis=1), "the known noise is negative")
     coordinates = reader.coordinates(coords, geographic)
     if geographic:
-        frame, notes = geographic_frame(coordinates)
+        frame, notes = geographic_frame(coordinates, list(outputs) == ["u", "v"])
         schema = replace(schema, frame=replace(frame, turned=list(outputs) == ["u", "v"]))
     else:
         schema, notes = _projected(source, schema, names, northward)

@@ -9,6 +9,7 @@ import pyproj
 
 from physmle._arrays import Array
 from physmle._errors import InputError
+from physmle._mesh.sphere import EARTH_RADIUS, ONLY_SCALARS
 
 _METRES = {
     "m": 1.0,
@@ -32,16 +33,26 @@ class Frame:
             only tells where north is.
         unit: Of the plane, in the projection's units.
         turned: Vectors are given as eastward and northward, and must be turned to the plane's axes.
+        spherical: No projection will do, so points lie on the globe, in km from its centre.
     """
 
     projection: str | None = None
     geographic: bool = False
     unit: float = 1.0
     turned: bool = False
+    spherical: bool = False
+
+    def axis_names(self, coords: list[str]) -> list[str]:
+        """Of the model's coordinates, for these columns of the user's."""
+        if self.spherical:
+            return ["x_km", "y_km", "z_km"]
+        return ["east_km", "north_km", *coords[2:]] if self.geographic else coords
 
     def to_plane(self, coordinates: Array) -> Array:
         if not self.geographic:
             return coordinates
+        if self.spherical:
+            return EARTH_RADIUS * _directions(coordinates).T
         longitude = (coordinates[:, 0] + 180) % 360 - 180
         return np.column_stack(
             [*pyproj.Proj(self.projection)(longitude, coordinates[:, 1]), coordinates[:, 2:]]
@@ -51,7 +62,14 @@ class Frame:
         """The user's coordinates, with longitudes in the range that `like` uses."""
         if not self.geographic:
             return points
-        longitude, latitude = self._geographic(points)
+        if self.spherical:
+            x, y, z = points.T
+            longitude, latitude, points = (
+                *np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]),
+                points[:, :2],
+            )
+        else:
+            longitude, latitude = self._geographic(points)
         middle = np.mean(unwrapped(like[:, 0]))
         return np.column_stack([(longitude - middle + 180) % 360 + middle - 180, latitude, points[:, 2:]])
 
@@ -76,24 +94,21 @@ def unwrapped(longitude: Array) -> Array:
     return longitude if np.ptp(longitude) <= np.ptp(shifted) + 1e-9 else shifted - 360 * (start > 180)
 
 
-def geographic_frame(coordinates: Array) -> tuple[Frame, list[str]]:
+def geographic_frame(coordinates: Array, is_wind: bool) -> tuple[Frame, list[str]]:
     """A stereographic plane in km that touches the data's middle, and a warning if it distorts much.
 
-    It keeps angles, so an isotropic field stays isotropic and a wind only needs turning.
+    It keeps angles, so an isotropic field stays isotropic and a wind only needs turning. Sites
+    that are too far apart for it stay on the sphere.
     """
-    longitude, latitude = np.radians(coordinates[:, :2].T)
-    directions = np.array(
-        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
-    )
+    directions = _directions(coordinates)
     x, y, z = middle = directions.mean(axis=1)
     widest = np.degrees(
         np.arccos(np.clip((middle @ directions).min() / (np.linalg.norm(middle) or 1), -1, 1))
     )
     if widest > _WIDEST_DEGREES:
-        raise InputError(
-            f"the sites reach {widest:.0f}° from their middle, too far for one map projection; "
-            "take a region with --select, or add --planar if the coordinates are not geographic"
-        )
+        if is_wind or coordinates.shape[1] > 2:
+            raise InputError(ONLY_SCALARS)
+        return Frame(geographic=True, spherical=True), []
     origin = (
         f"+lon_0={np.degrees(np.arctan2(y, x)):.2f} +lat_0={np.degrees(np.arctan2(z, np.hypot(x, y))):.2f}"
     )
@@ -102,6 +117,13 @@ def geographic_frame(coordinates: Array) -> tuple[Frame, list[str]]:
     return Frame(
         f"+proj=stere {origin} +ellps=WGS84 +units=km", geographic=True
     ), notes if stretch > 0.1 else []
+
+
+def _directions(coordinates: Array) -> Array:
+    longitude, latitude = np.radians(coordinates[:, :2].T)
+    return np.array(
+        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
+    )
 
 
 def mapped_frame(grid_mapping: Mapping[str, Any], units: str) -> Frame | None:

@@ -3,13 +3,14 @@
 import copy
 import sysconfig
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from physmle._arrays import Array
 from physmle._errors import InputError, PhysmleError, unknown
+from physmle._model import field_settings
 from physmle._model.declarations import Option, Parameter, convert_option
 
 T = TypeVar("T")
@@ -21,9 +22,10 @@ class Plugin:
     noise = Parameter(lambda scales: scales.noise, lower=0)
     observed: tuple[str, ...] = ()
     dimension: int = 2
+    _added: Mapping[str, Option | Parameter] = {}
 
     def __init__(self, **options: Any) -> None:
-        vars(self).update(checked_options(self, options))
+        vars(self).update(configuration(self, options))
 
     def _with(self, attributes: Mapping[str, Any]) -> Self:
         """A copy in which these parameters and options read as the given objects."""
@@ -83,6 +85,7 @@ def declared(model: Plugin, kind: type[T]) -> dict[str, T]:
     found: dict[str, Any] = {}
     for owner in reversed(type(model).__mro__):
         found.update(vars(owner))
+    found.update(model._added)
     names = sorted(
         (name for name in found if isinstance(found[name], kind)),
         key=lambda name: name.split("_")[0] == "noise",
@@ -90,16 +93,29 @@ def declared(model: Plugin, kind: type[T]) -> dict[str, T]:
     return {name: found[name] for name in names}
 
 
-def checked_options(model: Plugin, given: Mapping[str, Any]) -> dict[str, Any]:
-    options = declared(model, Option)
-    for name in given:
-        if name in declared(model, Parameter):
+def configuration(model: Plugin, options: Mapping[str, Any], named: Collection[str] = ()) -> dict[str, Any]:
+    """The attributes that set some options, and that add the field settings among them and in `named`."""
+    bare = model._with({"_added": {}})
+    parameters, known = declared(bare, Parameter), declared(bare, Option)
+    offered = field_settings.OPTIONS if isinstance(model, Model) else {}
+    offered = {name: each for name, each in offered.items() if not hasattr(type(model), name)}
+    for name in options:
+        if name in parameters or (name == "nu" and offered and name not in known):
             raise InputError(
                 f"{name} is a parameter, not an option: use --set or --fix (set= or fix= in Python)"
             )
-        if name not in options:
-            raise unknown("option", name, options)
-    return {name: convert_option(name, options[name], value) for name, value in given.items()}
+        if name not in known | offered:
+            raise unknown("option", name, known | offered)
+    values = {name: convert_option(name, (known | offered)[name], each) for name, each in options.items()}
+    chosen = {name: getattr(model, name) for name in offered if name in model._added}
+    chosen |= {name: values[name] for name in offered if name in values}
+    implied = field_settings.implied_parameters(chosen, parameters)
+    for name in (name for name in implied if hasattr(type(model), name) or name in offered):
+        raise InputError(f"the field's options need a parameter named {name}, and that name is taken")
+    if offered and not hasattr(type(model), "nu") and "nu" in [*named, *model._added]:
+        implied = {"nu": field_settings.NU} | implied
+    added = {name: offered[name] for name in chosen} | implied
+    return values | ({"_added": added} if added or model._added else {})
 
 
 @contextmanager

@@ -124,6 +124,7 @@ def _dissect(points: Array, tails: Array, heads: Array, depth: int) -> tuple[Arr
             for each in (points / (np.ptp(points, axis=0).max() or 1)).T
         ]
     )
+    degrees = np.bincount(tails, minlength=len(points)) + np.bincount(heads, minlength=len(points))
     active = np.arange(len(points))  # sorted by box
     for _ in range(depth):
         starts = np.flatnonzero(np.diff(boxes[active], prepend=0))
@@ -142,7 +143,10 @@ def _dissect(points: Array, tails: Array, heads: Array, depth: int) -> tuple[Arr
         side[active] = ranks[active, axis] > np.repeat(middle, counts)
         tail_side, head_side = side[tails], side[heads]
         crossing = np.flatnonzero(tail_side + head_side == 1)
-        side[np.where(tail_side[crossing] == 0, tails[crossing], heads[crossing])] = -1
+        ends = np.array([tails[crossing], heads[crossing]])
+        low, high = np.where(tail_side[crossing] == 0, ends, ends[::-1])
+        # A node of a coarse mesh touches many of a fine one, and separates them all by itself.
+        side[np.where(degrees[high] > 2.5 * degrees[low], high, low)] = -1
         along[active] = ranks[active, (axis + 1) % points.shape[1]]
         active = active[side[active] >= 0]
         boxes[active] = 2 * boxes[active] + side[active]

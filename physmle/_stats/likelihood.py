@@ -83,13 +83,15 @@ class Likelihood:
             evaluation.measure()
         return evaluation
 
-    def covariance(self, signal: Signal, values: Values, group: Group) -> Covariance:
+    def covariance(
+        self, signal: Signal, values: Values, group: Group, names: Sequence[str] = ()
+    ) -> Covariance:
         members = group.members[:, 0]
         variance, slopes = self.observations.known_variance[members], {}
         for name in np.unique(self.observations.noise_names[members]).tolist():
             applies = self.observations.noise_names[members] == name
             variance, slopes[name] = variance + applies * values[name] ** 2, applies * 2 * values[name]
-        return Covariance(signal, variance, slopes, group.index, self.count)
+        return Covariance(signal, variance, slopes, group.index, self.count, names)
 
 
 class Evaluation:
@@ -113,7 +115,7 @@ class Evaluation:
             dict(values),
         )
         self.groups = likelihood.observations.groups
-        self.covariances = [likelihood.covariance(signal, values, group) for group in self.groups]
+        self.covariances = [likelihood.covariance(signal, values, group, names) for group in self.groups]
         repeats = np.array([group.members.shape[1] for group in self.groups])
         # Half of each log-determinant's error counts; a tenth of the tolerance is left for the solves.
         self.factors: list[Factor] = [

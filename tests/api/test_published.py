@@ -52,3 +52,13 @@ def test_meuse_in_metres_and_kilometres(public):
 def test_wind_files_are_read_by_convention(public, name, select, n):
     result = physmle.evaluate("wind", public / "wind" / name, select=select, order=0, cell_size=None)
     assert result.n == n and result.converged
+
+
+def test_elevation_at_nu_three_halves(public):
+    fit = physmle.fit("matern", public / "fields" / "elevation.csv", fix={"nu": 1.5})
+    within_a_quarter(fit, {"constant": 848.3, "sigma": 3510**0.5, "length": 1.198, "noise": 48.1**0.5})
+    assert fit.loglik == pytest.approx(-242.1, abs=0.1)
+
+
+def test_spdetoy_with_nu_free(public):
+    within_a_quarter(physmle.fit("matern", public / "fields" / "spdetoy.csv", free="nu"), {"nu": 1.086})

@@ -1,0 +1,80 @@
+"""λ^-α as a sum of positive terms, each of which is the covariance of a Markov field.
+
+This is the covariance-based form of Bolin, Simas and Xiong. With α = m + f,
+
+    λ^-f ≈ C Π (λ + ω(i + f)) / (λ + ω(i)),    i = 0, ..., POLES - 1,
+
+where ω rises from 0 to ∞, evenly in its logarithm across the spectrum. Zeros and poles interlace, so
+every partial fraction is positive. The zeros slide from one pole to the next as f goes from 0 to 1,
+so whole powers are exact, and the first derivative in α is continuous through them.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from physmle._arrays import Array
+
+POLES = 4
+# A power this near a whole number is that number.
+WHOLE_WITHIN = 1e-9
+_SAMPLES = (np.arange(64) + 0.5) / 64
+
+
+@dataclass(frozen=True)
+class Term:
+    """weight λ^-power, and with a pole also divided by 1 + share (λ - 1).
+
+    As a derivative, it holds the rates of `weight` and `share`.
+    """
+
+    power: int
+    pole: int
+    weight: float
+    share: float
+
+
+def split(power: float) -> tuple[int, float]:
+    """The whole part and the fraction."""
+    whole = math.floor(power + WHOLE_WITHIN / 2)
+    return whole, power - whole if power - whole > WHOLE_WITHIN / 2 else 0.0
+
+
+def terms(whole: int, fraction: float, top: float) -> list[Term]:
+    """For a spectrum from 1 to `top`. At a whole power all weights but the first are zero."""
+    return _listed(whole, *_partial_fractions(fraction, top))
+
+
+def term_slopes(whole: int, fraction: float, top: float, rates: tuple[float, float]) -> list[Term]:
+    """Their derivatives, where the fraction and the top move at these rates. A complex step is exact."""
+    moved = _partial_fractions(fraction + 1e-30j * rates[0], top + 1e-30j * rates[1])
+    return _listed(whole, *(each.imag * 1e30 for each in moved))
+
+
+def relative_error(fraction: float, top: float) -> float:
+    """The largest over the spectrum, and so a bound for the variance of any linear output."""
+    spectrum, (weights, shares) = np.geomspace(1, top, 400), _partial_fractions(fraction, top)
+    return float(np.abs(1 / (1 + np.outer(spectrum - 1, shares)) @ weights * spectrum**fraction - 1).max())
+
+
+def _listed(whole: int, weights: Array, shares: Array) -> list[Term]:
+    places = [(whole, 0), (whole + 1, 0), *((whole, pole) for pole in range(1, POLES))]
+    return [Term(*place, float(a), float(b)) for place, a, b in zip(places, weights, shares, strict=True)]
+
+
+def _partial_fractions(fraction: Any, top: Any) -> tuple[Array, Array]:
+    """Weights w and shares s of λ^-f ≈ Σ w / (1 + s (λ - 1))."""
+    spacing, steps = (np.log(top) + 5) / POLES, np.arange(POLES)
+
+    def place(step: Array) -> Array:
+        ends = np.expm1(-spacing * step) / np.expm1(-spacing * (POLES - step))
+        return np.sqrt(top) * np.exp(spacing * (step - POLES / 2)) * ends**2
+
+    poles, zeros, spectrum = place(steps + 0 * fraction), place(steps + fraction), top ** _SAMPLES[:, None]
+    logarithms = np.log((spectrum + zeros) / (spectrum + poles)).sum(axis=1, keepdims=True)
+    scale = np.exp(-(logarithms + fraction * np.log(spectrum)).mean())
+    gaps = poles - poles[:, None] + np.eye(POLES)
+    residues = ((zeros - poles[:, None]) / gaps).prod(axis=1)
+    return scale * np.append(1, residues / (1 + poles)), np.append(0, 1 / (1 + poles))

@@ -1,0 +1,171 @@
+"""Assembles the operator of a Matérn field's SPDE (Chen and Anitescu, section 5.1).
+
+    M = ∫ l^-d φ φ / c,    A = M + ∫ l^(2-d) ∇φ · H ∇φ / c,    c = (4π)^(d/2) Γ(α) / Γ(ν),    α = ν + d/2
+
+With M~ the row sums of M, a unit field has covariance (M~⁻¹ A)^-α M~⁻¹. The length l may vary from
+cell to cell. H has determinant one, and holds the anisotropy.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.special
+import ufl
+from dolfinx import fem
+
+from physmle._arrays import Array
+from physmle._errors import NumericalError
+from physmle._fem.assembly import Assembler
+from physmle._fem.domain import Domain, Tag
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What sets a field's correlation, or the rates of that.
+
+    Attributes:
+        length: One number, or one for each cell.
+        nu: The smoothness.
+        ratio: Of the length along `angle` to that across it.
+        angle: In degrees, anticlockwise from the x axis.
+    """
+
+    length: Any
+    nu: float
+    ratio: float
+    angle: float
+
+    def __bool__(self) -> bool:
+        return bool(np.any(self.length) or self.nu or self.ratio or self.angle)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The shortest length, and the longest with an allowance for a smooth field's wider reach."""
+        stretch = math.sqrt(max(self.ratio, 1 / self.ratio)) if self.ratio > 0 else 1.0
+        reach = stretch * math.sqrt(max(self.nu / 1.5, 1))
+        return float(np.min(self.length)) / stretch, float(np.max(self.length)) * reach
+
+
+@dataclass(frozen=True)
+class Operator:
+    """A, on the mass matrix's pattern, the diagonal of M~, and α; or their derivatives."""
+
+    matrix: Any
+    lumped: Array
+    power: float
+
+    def combined(self, weight: float, diagonal: Array) -> Any:
+        """weight A + diag(diagonal), on the same pattern."""
+        matrix, rows = self.matrix, np.repeat(np.arange(len(self.lumped)), np.diff(self.matrix.indptr))
+        data = weight * matrix.data
+        data[matrix.indices == rows] += diagonal
+        return scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+class Spde:
+    """The operators on one mesh. Barrier cells are left out, and a node with no other cell is white noise."""
+
+    def __init__(self, domain: Domain, barriers: Sequence[Tag]) -> None:
+        self._domain, self._cells = domain, domain.linear_space.dofmap.list
+        self._open = np.ones(len(self._cells), bool)
+        if barriers:
+            self._open[domain.tagged(domain.dimension, barriers)] = False
+        self._alone = np.bincount(self._cells[self._open].ravel(), minlength=len(domain.nodes)) == 0
+
+    @cached_property
+    def fine_nodes(self) -> Array:
+        """Those among the smaller cells, which set the top of the spectrum."""
+        sizes = np.where(self._alone, np.inf, self._plain_lumped)
+        return np.flatnonzero(sizes <= 1.3 * np.quantile(sizes[~self._alone], 0.3))
+
+    def operator(self, shape: Shape) -> Operator:
+        found = Operator(*self._assemble(*self._coefficients(shape)), shape.nu + self._domain.dimension / 2)
+        if self._alone.any():
+            return Operator(found.combined(1, self._alone), found.lumped + self._alone, found.power)
+        return found
+
+    def slope(self, shape: Shape, rates: Shape) -> Operator:
+        (mass, tensor), dimension = self._coefficients(shape), self._domain.dimension
+        digamma, stretch = scipy.special.digamma, np.asarray(rates.length / shape.length)
+        rate = (digamma(shape.nu) - digamma(shape.nu + dimension / 2)) * rates.nu - dimension * stretch
+        turned = self._metric(shape.ratio + 1e-30j * rates.ratio, shape.angle + 1e-30j * rates.angle)
+        tensor = (rate + 2 * stretch)[..., None, None] * tensor
+        tensor = tensor + np.multiply.outer(mass * shape.length**2, turned.imag * 1e30)
+        return Operator(*self._assemble(rate * mass, tensor), rates.nu)
+
+    def root(self, shape: Shape) -> Any:
+        """A sparse R with Rᵀ R = A, from the Cholesky factors of the cells' own matrices."""
+        self._load(*self._coefficients(shape))
+        space, assembler = self._broken
+        own, cells = space.dofmap.list[self._open], self._cells[self._open]
+        rows, columns = np.triu_indices(cells.shape[1])
+        blocks = np.zeros((len(cells), cells.shape[1], cells.shape[1]))
+        entries = assembler.matrix()[own[:, rows].ravel(), own[:, columns].ravel()]
+        blocks[:, columns, rows] = entries.reshape(len(cells), -1)
+        try:
+            entries = np.linalg.cholesky(blocks)[:, columns, rows]
+        except np.linalg.LinAlgError:
+            raise NumericalError("a Matérn field's length is too long for its cells") from None
+        places = (cells.shape[1] * np.arange(len(cells))[:, None] + rows).ravel(), cells[:, columns].ravel()
+        root = scipy.sparse.csr_array((entries.ravel(), places), (cells.size, len(self._alone)))
+        alone = scipy.sparse.eye_array(len(self._alone), format="csr")[np.flatnonzero(self._alone)]
+        return scipy.sparse.vstack([root, alone], "csr")
+
+    def _coefficients(self, shape: Shape) -> tuple[Array, Array]:
+        half = self._domain.dimension / 2
+        scale = math.gamma(shape.nu) / math.gamma(shape.nu + half) / (4 * math.pi) ** half
+        mass = np.asarray(scale / shape.length ** (2 * half))
+        return mass, np.multiply.outer(mass * shape.length**2, self._metric(shape.ratio, shape.angle))
+
+    def _metric(self, ratio: Any, angle: Any) -> Array:
+        metric = np.eye(self._domain.coordinates, dtype=np.result_type(ratio, angle, float))
+        if len(metric) > 1:
+            cosine, sine = np.cos(angle * np.pi / 180), np.sin(angle * np.pi / 180)
+            along, across = np.array([cosine, sine]), np.array([-sine, cosine])
+            metric[:2, :2] += (ratio - 1) * np.outer(along, along) + (1 / ratio - 1) * np.outer(
+                across, across
+            )
+        return metric
+
+    def _assemble(self, mass: Array, tensor: Array) -> tuple[Any, Array]:
+        if tensor.ndim == 2 and (tensor == tensor[0, 0] * np.eye(len(tensor))).all() and self._open.all():
+            plain, stiffness = self._domain.mass_and_stiffness
+            data = mass * plain.data + tensor[0, 0] * stiffness.data
+            matrix = scipy.sparse.csr_array((data, plain.indices, plain.indptr), plain.shape)
+            return matrix, mass * self._plain_lumped
+        self._load(mass, tensor)
+        return self._whole[0].matrix(), self._whole[1].vector()
+
+    def _load(self, mass: Array, tensor: Array) -> None:
+        for function, values in zip(self._functions, (mass, tensor), strict=True):
+            width = function.function_space.dofmap.bs
+            cells = function.function_space.dofmap.list[:, 0]
+            function.x.array.reshape(-1, width)[cells] = values.reshape(-1, width) * self._open[:, None]
+
+    @cached_property
+    def _plain_lumped(self) -> Array:
+        return self._domain.mass_and_stiffness[0].sum(axis=1)
+
+    @cached_property
+    def _functions(self) -> list[Any]:
+        elements = ("DG", 0), ("DG", 0, (self._domain.coordinates,) * 2)
+        return [fem.Function(fem.functionspace(self._domain.mesh, each)) for each in elements]
+
+    def _form(self, space: Any) -> Any:
+        (mass, tensor), u, v = self._functions, ufl.TrialFunction(space), ufl.TestFunction(space)
+        return (mass * u * v + ufl.dot(tensor * ufl.grad(u), ufl.grad(v))) * ufl.dx
+
+    @cached_property
+    def _whole(self) -> tuple[Assembler, Assembler]:
+        space = self._domain.linear_space
+        return Assembler(self._form(space)), Assembler(self._functions[0] * ufl.TestFunction(space) * ufl.dx)
+
+    @cached_property
+    def _broken(self) -> tuple[Any, Assembler]:
+        space = fem.functionspace(self._domain.mesh, ("DG", 1))
+        return space, Assembler(self._form(space))

@@ -1,0 +1,51 @@
+"""Even triangles on the globe, with coordinates in km from its centre."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from physmle._errors import InputError
+from physmle._mesh.mesh import Mesh, refine
+
+EARTH_RADIUS = 6371.0088
+ONLY_SCALARS = (
+    "the sites are too far apart for one map projection, and on the sphere physmle has scalar fields "
+    "alone, on its own mesh, with no PDE, wind or anisotropy; take a region with --select, or add "
+    "--planar if the coordinates are not geographic"
+)
+_MOST_HALVINGS = 9
+
+
+def globe(cell_size: float) -> Mesh:
+    """An icosahedron, with its edges halved until the cells are about this size."""
+    if _halvings(cell_size) > _MOST_HALVINGS:
+        raise InputError("a mesh of the globe has cells of 14 km at the least; raise --cell-size")
+    pairs = list(itertools.product((-1, 1), (-(1 + 5**0.5) / 2, (1 + 5**0.5) / 2)))
+    corners = np.array([np.roll([0, *pair], shift) for shift in range(3) for pair in pairs])
+    mesh = on_globe(Mesh(corners, ConvexHull(corners).simplices, "triangle"))
+    for _ in range(_halvings(cell_size)):
+        mesh = on_globe(refine(mesh))
+    return mesh
+
+
+def on_globe(mesh: Mesh) -> Mesh:
+    return replace(mesh, points=EARTH_RADIUS * mesh.points / np.linalg.norm(mesh.points, axis=1)[:, None])
+
+
+def node_count(cell_size: float) -> int:
+    return 10 * 4 ** _halvings(cell_size) + 2
+
+
+def cell_size_for(nodes: float) -> float:
+    """That of the mesh with about so many: the side of a square with one node's area."""
+    return _size(int(np.clip(np.round(np.log(nodes / 10) / np.log(4)), 3, _MOST_HALVINGS)))
+
+
+def _size(halvings: int) -> float:
+    return EARTH_RADIUS * float(np.sqrt(0.4 * np.pi)) / 2**halvings
+
+
+def _halvings(cell_size: float) -> int:
+    return max(round(np.log2(_size(0) / cell_size)), 1)

@@ -1,0 +1,60 @@
+"""The options and parameters that a user can add to the Matérn fields of any model.
+
+None exists until it is named, so a model that is used without them is exactly what it declares.
+"""
+
+import ast
+from collections.abc import Collection, Mapping
+from functools import partial
+from typing import Any
+
+from physmle._errors import InputError
+from physmle._model.declarations import Option, Parameter, Scales
+
+LEAST_NU, MOST_NU = 0.25, 3.0
+OPTIONS = {
+    "anisotropy": Option(False),
+    "scales": Option(1, choices=(1, 2, 3, 4)),
+    "barriers": Option(""),
+    "log_sigma": Option(""),
+    "log_length": Option(""),
+}
+NU = Parameter(1.0, LEAST_NU, MOST_NU, fixed=True)
+
+
+def implied_parameters(options: Mapping[str, Any], taken: Collection[str]) -> dict[str, Parameter]:
+    """Those that come with some field options. A formula may also use the parameters in `taken`."""
+    added: dict[str, Parameter] = {}
+    if options.get("anisotropy"):
+        # At a ratio of 1 the angle would have no score. Its range has room to pass ±90°.
+        added |= {"ratio": Parameter(1.25, lower=0), "angle": Parameter(0.0, -180, 180)}
+    for number in range(2, int(options.get("scales", 1)) + 1):
+        added[f"weight_{number}"] = Parameter(1.0, lower=0)
+        added[f"length_{number}"] = Parameter(partial(_longer, number - 1), lower=0)
+    names = [name for key in ("log_sigma", "log_length") for name in _coefficients(key, options.get(key, ""))]
+    return added | {name: Parameter(0.0) for name in names if name not in taken and name not in added}
+
+
+def upright(values: Mapping[str, float]) -> dict[str, float]:
+    """The same anisotropy, with a ratio of at least 1 and an angle within ±90°."""
+    ratio, angle = values["ratio"], values["angle"]
+    if ratio >= 1 and abs(angle) <= 90:
+        return dict(values)
+    return {**values, "ratio": max(ratio, 1 / ratio), "angle": (angle + 90 * (ratio >= 1)) % 180 - 90}
+
+
+def _longer(steps: int, data: Scales) -> float:
+    """The start of a further scale's length."""
+    return max(min(8**steps * data.length, data.extent / 4), 3**steps * data.length)
+
+
+def _coefficients(option: str, text: Any) -> list[str]:
+    if not isinstance(text, str):
+        raise InputError(f"option {option} must be a formula as text, such as 'a * x + b * y'")
+    try:
+        nodes = list(ast.walk(ast.parse(text.strip() or "0", mode="eval")))
+    except (SyntaxError, ValueError, RecursionError) as error:
+        raise InputError(f"cannot evaluate {text!r}: {error}") from None
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    names = sorted((node for node in nodes if isinstance(node, ast.Name)), key=lambda node: node.col_offset)
+    return [node.id for node in names if node not in called and node.id not in ("x", "y", "z", "t", "pi")]
