@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 RANKS ?= 2
 export PATH := $(BIN):$(PATH)
 
-.PHONY: setup demo test lint clean
+.PHONY: setup demo test lint docs clean
 
 setup: $(VENV)/.ready
 
@@ -22,6 +22,10 @@ lint: setup
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+
+docs: setup
+	"$(BIN)/python" -m pip install --quiet -c constraints.txt -e ".[docs]"
+	"$(BIN)/python" -m sphinx --quiet --fail-on-warning --fresh-env docs build/site
 
 clean:
 	rm -rf "$(VENV)" build *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache

@@ -13,7 +13,7 @@ import physmle
 from physmle._arguments import parser
 from physmle._errors import InputError, PhysmleError
 from physmle._model.field_settings import OPTIONS
-from physmle._runtime import mpi, versions
+from physmle._runtime import mpi, require_one_job, versions
 
 _INPUTS = ("data", "points", "fit", "mesh", "field_mesh", "outline", "checkpoint")
 _OUTPUTS = ("out", "report", "residuals", "plot")
@@ -41,9 +41,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except BrokenPipeError:
             os.dup2(nowhere.fileno(), sys.stdout.fileno())
             status = 141
-    from physmle._parallel import world
+    if mpi() and mpi().COMM_WORLD.size > 1:
+        from physmle._parallel import world
 
-    world().leave(status)
+        world().leave(status)
     return status
 
 
@@ -56,6 +57,7 @@ def _run(given: dict[str, Any]) -> int:
         raise InputError(
             "name a command: fit, evaluate, predict, simulate, compare, check or models; see physmle --help"
         )
+    require_one_job()
     targets = _checked_targets(given)
     if command in ("fit", "evaluate"):
         return _fit(command, given, targets)

@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 from physmle._arrays import Array
 from physmle._errors import PhysmleError
-from physmle._runtime import mpi
+from physmle._runtime import mpi, require_one_job
 
 T = TypeVar("T")
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
@@ -208,6 +208,7 @@ def _exit_comm() -> Any:
 @cache
 def world() -> Team:
     """All ranks of the job."""
+    require_one_job()
     if mpi() is None or mpi().COMM_WORLD.size == 1:
         return Team()
     team, report = Team(mpi().COMM_WORLD.Dup()), sys.excepthook

@@ -14,6 +14,8 @@ _ROUTES = """FEniCSx (dolfinx with petsc4py) is needed for this model. Routes:
   Debian   apt install python3-dolfinx-real                  (Debian 13)
   cluster  spack install py-fenics-dolfinx
 A physmle.BlackBox model needs none of them."""
+# Where Open MPI, MPICH and its relatives, MVAPICH and Slurm's srun put the number of processes.
+_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
 def prepare_wheel() -> None:
@@ -30,6 +32,20 @@ def prepare_wheel() -> None:
 def mpi() -> Any:
     """The module `mpi4py.MPI`, or None where it is not installed."""
     return importlib.import_module("mpi4py.MPI") if find_spec("mpi4py") else None
+
+
+def require_one_job() -> None:
+    """Refuses to be one of several copies that a launcher started, but that MPI did not join."""
+    if (mpi() and mpi().COMM_WORLD.size > 1) or os.environ.get("PHYSMLE_LONE_COPIES"):
+        return
+    for name in _LAUNCHER_SIZES:
+        if (count := os.environ.get(name, "")).isdecimal() and int(count) > 1:
+            cause = f"the launcher is not that of {_mpi_version()}" if mpi() else "mpi4py is not installed"
+            raise InputError(
+                f"this is one of {count} lone copies ({name}), which would overwrite one another's output: "
+                f"{cause}. Use the mpirun that came with FEniCSx, or srun's --mpi flag; or set "
+                "PHYSMLE_LONE_COPIES=1 if separate copies are meant"
+            )
 
 
 def require_fenics() -> None:
@@ -53,12 +69,14 @@ def versions() -> str:
         lines.append(
             f"{title} {importlib.import_module(module).__version__ if find_spec(module) else 'not installed'}"
         )
-    lines.append(
-        "MPI " + (" ".join(mpi().Get_library_version().splitlines()[0].split()) if mpi() else "not installed")
-    )
+    lines.append(f"MPI {_mpi_version() if mpi() else 'not installed'}")
     libraries = {
         f"{each['internal_api']} {each['version']}"
         for each in threadpool_info()
         if each["user_api"] == "blas"
     }
     return "\n".join([*lines, f"BLAS {', '.join(sorted(libraries)) or 'unknown'}"])
+
+
+def _mpi_version() -> str:
+    return " ".join(mpi().Get_library_version().splitlines()[0].partition(",")[0].split())

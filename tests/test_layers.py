@@ -1,11 +1,14 @@
 """The covariance operator is the waist: nothing past it needs FEniCSx."""
 
+import os
 import re
 import subprocess
 import sys
 
+import pytest
+
 import physmle
-from support import ROOT
+from support import ROOT, run
 
 WITHOUT_FENICS = """
 import sys
@@ -53,3 +56,24 @@ def test_built_in_models_are_short_and_use_the_public_api_alone():
 
 def test_every_public_name_exists_and_is_documented():
     assert all(getattr(physmle, name).__doc__ for name in physmle.__all__)
+
+
+def test_help_loads_no_heavy_library():
+    script = "import sys, physmle._cli as cli\ntry: cli.main(['fit', '--help'])\nfinally: print(*sys.modules)"
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=60, env=os.environ
+    )
+    assert "--cell-size" in done.stdout and not {"dolfinx", "pandas", "scipy"} & set(done.stdout.split())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("dolfinx.__version__ = '0.8.0'", "dolfinx 0.8.0 is not supported; physmle needs 0.9 to 0.11"),
+        ("PETSc.ScalarType = numpy.complex128", "computes in complex128"),
+    ],
+)
+def test_an_unsupported_fenics_is_named(change, message):
+    script = f"import sys, numpy, physmle._cli as cli, dolfinx; from petsc4py import PETSc; {change}; "
+    done = run(1, "-c", script + "sys.exit(cli.main(['check', 'matern']))")
+    assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr

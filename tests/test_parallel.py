@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -89,3 +92,28 @@ fit.predict(grid=5, outputs="u, phi", draws=1, samples=50).save(sys.argv[1])
         done = run(ranks, "-c", script, f"{ranks}.csv")
         assert done.returncode == 0, done.stderr
     assert np.allclose(pd.read_csv("1.csv"), pd.read_csv("3.csv"), atol=2e-3)
+
+
+@pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
+def test_lone_copies_from_another_launcher_are_refused(variable):
+    def alone(*arguments, **more):
+        environment = os.environ | {variable: "4"} | more
+        return subprocess.run(
+            [sys.executable, *arguments], env=environment, capture_output=True, text=True, timeout=120
+        )
+
+    done = alone("-m", "physmle", "fit", "wind", DATA / "wind.csv", "--out", "fit.json")
+    assert done.returncode == 2 and "one of 4 lone copies" in done.stderr and "Traceback" not in done.stderr
+    assert not os.path.exists("fit.json")
+    script = "import physmle; physmle.HODLR(lambda block: block, [[0.0], [1.0]])"
+    assert "one of 4 lone copies" in alone("-c", script).stderr
+    assert alone("-c", script, PHYSMLE_LONE_COPIES="1").returncode == 0
+
+
+def test_ranks_fill_a_cold_form_cache_together(tmp_path):
+    cache = {"XDG_CACHE_HOME": str(tmp_path / "cold")}
+    done = run(
+        3, "-m", "physmle", "evaluate", "matern", DATA / "wind.csv", "--values", "u", "--order", 0, env=cache
+    )
+    assert done.returncode == 0, done.stderr
+    assert list((tmp_path / "cold").rglob("*.so"))

@@ -80,7 +80,7 @@ def climb(
         else:
             old, new = problem.discretised.plan, better.discretised.plan
             assert old is not None and new is not None
-            problem, rough = better, rough and old.cell_size != new.cell_size
+            problem, rough = better, rough and (old.cell_size, old.rising) != (new.cell_size, new.rising)
             say(settings.progress, f"new mesh: cells of {new.cell_size:.4g}, margin {new.margin:.4g}")
     return start, problem, space, replace(maximum, steps=steps)
 

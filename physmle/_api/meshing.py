@@ -337,7 +337,11 @@ class Planner:
         # Many sites say little of a length far under their spacing, so the mesh need not chase one.
         floor = self._base.cell_size if len(self._base.focus) > 20 else 0
         spans: dict[bool, list[Span]] = {False: [], True: []}
-        for field, shape in zip(self._trial.fields, self._trial.shapes(values), strict=True):
+        shapes, plan = self._trial.shapes(values), at_least or self._base
+        # Edges across the long axis would cost much accuracy.
+        if not at_least and plan.focus.shape[1] == 2 and sum(shape.lean for shape in shapes) > 0.1:
+            plan = replace(plan, rising=True)
+        for field, shape in zip(self._trial.fields, shapes, strict=True):
             low, high = (each if 0 < each < np.inf else self._base.margin / 4 for each in shape.span)
             spans[field.is_added].append((max(low, floor), high))
-        return (at_least or self._base).suited_to(spans[False], spans[True], self._sizes)
+        return plan.suited_to(spans[False], spans[True], self._sizes)

@@ -44,6 +44,13 @@ class Shape:
         return bool(np.any(self.length) or self.nu or self.ratio or self.angle)
 
     @property
+    def lean(self) -> float:
+        """H's entry off the diagonal: positive if the long axis rises with x."""
+        return (
+            (self.ratio - 1 / self.ratio) * math.sin(math.radians(2 * self.angle)) / 2 if self.ratio else 0.0
+        )
+
+    @property
     def span(self) -> tuple[float, float]:
         """The shortest length, and the longest with an allowance for a smooth field's wider reach."""
         stretch = math.sqrt(max(self.ratio, 1 / self.ratio)) if self.ratio > 0 else 1.0

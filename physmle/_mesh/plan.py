@@ -69,6 +69,7 @@ class MeshPlan:
         mesh: The model's mesh, if it is given.
         field_mesh: The fields' mesh, if it is given.
         scales: The cell size and the margin for each further scale of a field, if those meshes are built.
+        rising: The squares of graded meshes are cut along the diagonal that rises with x.
         spherical: The meshes cover the globe.
         halved: Each mesh is refined once, to check it.
     """
@@ -82,6 +83,7 @@ class MeshPlan:
     mesh: Mesh | None = None
     field_mesh: Mesh | None = None
     scales: Sequence[Sequence[float]] = ()
+    rising: bool = False
     spherical: bool = False
     halved: bool = False
 
@@ -93,7 +95,7 @@ class MeshPlan:
     @property
     def sizes(self) -> tuple[float, ...]:
         """What tells the plans for one problem apart."""
-        return self.cell_size, self.margin, *(size for pair in self.scales for size in pair)
+        return self.cell_size, self.margin, self.rising, *(size for pair in self.scales for size in pair)
 
     def build(self) -> tuple[Mesh, Mesh | None, list[Mesh]]:
         """The model's mesh, the fields' if that is another, and those of the further scales."""
@@ -173,11 +175,11 @@ class MeshPlan:
         return margin
 
     def _round(self, points: Array, cell_size: float, margin: float) -> Mesh:
-        return (
-            sphere.globe(cell_size)
-            if self.spherical
-            else building.graded(points, points[0], cell_size, margin)
-        )
+        if self.spherical:
+            return sphere.globe(cell_size)
+        mirror = [1, -1] if self.rising else 1
+        mesh = building.graded(mirror * points, mirror * points[0], cell_size, margin)
+        return replace(mesh, points=mirror * mesh.points)
 
     def _finished(self, mesh: Mesh) -> Mesh:
         if not self.halved:

@@ -1,0 +1,44 @@
+# physmle on Debian's own FEniCSx, which exists for amd64 and arm64. BASE must be a Debian 13.
+ARG BASE=debian:13-slim
+
+FROM ${BASE} AS runtime
+# FEniCSx compiles each form when it is first used, so the compiler stays.
+RUN apt-get update \
+    && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
+        gcc libc6-dev libopenblas0-pthread openmpi-bin \
+        python3-dev python3-dolfinx python3-dolfinx-real python3-setuptools \
+        python3-venv python3-charset-normalizer python3-h5py python3-matplotlib python3-meshio \
+        python3-netcdf4 python3-pandas python3-pyproj python3-scipy python3-threadpoolctl python3-xarray \
+    && rm -rf /var/lib/apt/lists/*
+COPY pyproject.toml README.md LICENSE /opt/physmle/
+COPY physmle /opt/physmle/physmle
+COPY models /opt/physmle/models
+COPY meshes /opt/physmle/meshes
+COPY demos /opt/physmle/demos
+RUN python3 -m venv --system-site-packages /opt/venv \
+    && /opt/venv/bin/pip install --no-index --no-build-isolation /opt/physmle \
+    && ln -s /usr/bin/mpirun /opt/venv/bin/mpirun \
+    && rm -rf /opt/physmle/build /opt/physmle/*.egg-info \
+    && useradd --uid 1000 --no-create-home --home-dir /tmp physmle \
+    && install -d -o physmle /data
+# Caches go under /tmp, so that any --user works. A container may see fewer cores than it has ranks.
+ENV PATH=/opt/venv/bin:$PATH HOME=/tmp PROJ_DATA=/usr/share/proj \
+    PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+USER 1000
+WORKDIR /data
+CMD ["mpirun", "-n", "2", "python", "/opt/physmle/demos/wind.py"]
+
+FROM runtime AS tests
+USER root
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends \
+        python3-hypothesis python3-pytest python3-pytest-timeout python3-pytest-xdist \
+    && rm -rf /var/lib/apt/lists/*
+COPY tests /opt/physmle/tests
+COPY docs /opt/physmle/docs
+COPY benchmarks /opt/physmle/benchmarks
+USER 1000
+CMD ["python", "-m", "pytest", "-q", "-n", "2", "-p", "no:cacheprovider", "/opt/physmle/tests"]
+
+# The last stage is the one that a plain build gives.
+FROM runtime
