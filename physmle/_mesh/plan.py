@@ -177,7 +177,7 @@ class MeshPlan:
     def _round(self, points: Array, cell_size: float, margin: float) -> Mesh:
         if self.spherical:
             return sphere.globe(cell_size)
-        mirror = [1, -1] if self.rising else 1
+        mirror = np.array([1, -1] if self.rising else 1)
         mesh = building.graded(mirror * points, mirror * points[0], cell_size, margin)
         return replace(mesh, points=mirror * mesh.points)
 
