@@ -3,32 +3,33 @@
 import os
 import re
 import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
+import pytest
+
 import physmle
-from support import BIN, ROOT, run
+from physmle._arguments import _FLAGS
+from support import BIN, ROOT
+
+PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 
 
-def blocks(page):
-    return re.findall(
-        r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', (ROOT / page).read_text(), re.MULTILINE | re.DOTALL
-    )
-
-
-def test_the_tutorial(tmp_path):
+def follow(page):
+    """Saves each titled block, runs the others in turn, and returns what they print."""
     # pip is told to install beside the test, and to fetch nothing.
-    site = str(tmp_path / "site" / "packages")
+    site = str(Path("site/packages").resolve())
     pip = {"PIP_TARGET": site, "PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0", "PYTHONPATH": site}
-    environment = (
-        os.environ | pip | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "XDG_DATA_HOME": str(tmp_path)}
-    )
-    output = ""
-    for language, title, code in blocks("docs/writing-a-model.md"):
-        if language != "sh":
+    environment, output = os.environ | pip | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}, ""
+    pattern = r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```'
+    for language, title, code in re.findall(pattern, (ROOT / page).read_text(), re.MULTILINE | re.DOTALL):
+        if title:
             Path(title).write_text(code)
             continue
+        command = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}[language]
         done = subprocess.run(
-            ["bash", "-ec", code],
+            [*command, code],
             env=environment,
             capture_output=True,
             text=True,
@@ -37,15 +38,54 @@ def test_the_tutorial(tmp_path):
         )
         assert done.returncode == 0, done.stderr
         output += done.stdout
-    conductivity = physmle.load("fit.json").parameters["conductivity"]
-    assert abs(conductivity.value - 0.02) < 3 * conductivity.stderr < 0.01
+    return output
+
+
+def is_near(path, name, truth):
+    estimate = physmle.load(path).parameters[name]
+    return abs(estimate.value - truth) < 3 * estimate.stderr < truth
+
+
+def test_the_tutorial():
+    output = follow("docs/writing-a-model.md")
+    assert is_near("fit.json", "conductivity", 0.02)
     assert all(
         each in output for each in ("plate      A plate", "plate: converged", "Exponential: converged")
     )
 
 
 def test_the_readme_s_example():
-    (code,) = (code for language, _, code in blocks("README.md") if language == "python")
-    done = run(1, "-c", code)
-    assert done.returncode == 0, done.stderr
-    assert "converged" in done.stdout and Path("map.nc").exists()
+    assert "converged" in follow("README.md") and Path("map.nc").exists()
+
+
+def test_getting_started():
+    output = follow("docs/getting-started.md")
+    assert all(
+        re.search(rf"^{name} .*\d", output, re.MULTILINE) for name in ("dolfinx", "PETSc", "MPI", "BLAS")
+    )
+    assert is_near("fit.json", "length", 0.15) and Path("map.png").exists()
+
+
+def test_the_page_on_fields():
+    assert "the larger fit adds ratio, angle" in follow("docs/fields.md") and is_near(
+        "turned.json", "ratio", 3
+    )
+
+
+def test_the_page_on_engines():
+    distance = np.abs(np.subtract.outer(*[np.linspace(0, 10, 2000)] * 2))
+    matrix = np.exp(-distance) + 0.1 * np.eye(2000)
+    exact = np.linalg.slogdet(matrix)[1], np.vdot(np.linalg.inv(matrix), distance * np.exp(-distance))
+    assert [float(each) for each in follow("docs/engines.md").split()[:2]] == pytest.approx(exact, rel=1e-6)
+
+
+def test_the_manual_names_only_flags_and_files_that_exist():
+    flags = {flag for group in _FLAGS.values() for flag in group} | {"--help", "--version"}
+    for page in PAGES:
+        text = page.read_text()
+        for command in re.findall(r"physmle (?:fit|evaluate|predict|simulate|check|compare) [^`\n]*", text):
+            assert set(re.findall(r"(?<= )--[a-z-]+", command)) <= flags, command
+        for target in re.findall(r"\]\(([^)#]+)", text):
+            assert (page.parent / target).exists(), (page, target)
+    reference = re.findall(r":: physmle\.(\w+)", (ROOT / "docs" / "api.md").read_text())
+    assert sorted(reference) == sorted(physmle.__all__)

@@ -7,9 +7,9 @@ import numpy as np
 
 import physmle
 from harness import START, Case, header, information_error, row, score_error
-from physmle._api.meshing import working
-from physmle._api.problem import prepare
+from physmle._api.preparing import prepare
 from physmle._api.settings import settings_from
+from physmle._api.working import working
 from physmle._engines.interface import Effort
 from reproduction.data import exact_case
 from reproduction.ledger import Ledger

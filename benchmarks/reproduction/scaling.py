@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 import physmle
 from harness import header, row
-from physmle._api.meshing import working
-from physmle._api.problem import prepare
+from physmle._api.preparing import prepare
 from physmle._api.settings import settings_from
+from physmle._api.working import working
 from physmle._engines.ordered import OrderedCovariance
 from physmle._hodlr import algebra
 from physmle._hodlr.factor import SymmetricFactor

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from physmle._api.meshing import observed_outputs, working
-from physmle._api.problem import loaded
+from physmle._api.discretised import observed_outputs
+from physmle._api.preparing import loaded
 from physmle._api.settings import MODELLING, settings_from
 from physmle._api.simulating import without_data
+from physmle._api.working import working
 from physmle._covariance.laws import Law, laws
 from physmle._covariance.operator import Sites
 from physmle._mesh.plan import extent_of

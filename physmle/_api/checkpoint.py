@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from physmle._api.problem import Start
+from physmle._api.preparing import Start
 from physmle._errors import InputError
 from physmle._io.writing import PathLike, check_target, write_atomically
 from physmle._model.base import declared

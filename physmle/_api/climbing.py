@@ -7,7 +7,8 @@ from dataclasses import replace
 
 from physmle._api import diagnostics
 from physmle._api.checkpoint import Checkpoint, Progress
-from physmle._api.problem import Problem, Start
+from physmle._api.preparing import Start
+from physmle._api.problem import Problem
 from physmle._api.settings import Settings
 from physmle._covariance.operator import Values
 from physmle._errors import NumericalError

@@ -10,11 +10,12 @@ import numpy as np
 from physmle._api import diagnostics
 from physmle._api.checkpoint import Checkpoint
 from physmle._api.climbing import OPTIMIZERS, climb, say, tolerated, without_sparse
-from physmle._api.meshing import working
-from physmle._api.problem import Problem, Start, prepare
+from physmle._api.preparing import Start, prepare
+from physmle._api.problem import Problem
 from physmle._api.result import Estimate, Fit
 from physmle._api.settings import opened, settings_from, whole_number
 from physmle._api.storage import Stored
+from physmle._api.working import working
 from physmle._engines.interface import Effort
 from physmle._errors import InputError, listing, unknown
 from physmle._io.data import Names, listed

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from physmle._api.meshing import working
 from physmle._api.places import fixed_columns, meshed_for, own_places
 from physmle._api.prediction import Layout, Prediction
 from physmle._api.problem import Problem, noise_name
 from physmle._api.result import Fit, load
 from physmle._api.settings import opened, settings_from, whole_number
 from physmle._api.storage import Stored
+from physmle._api.working import working
 from physmle._arrays import Array
 from physmle._covariance.operator import Sites, Values
 from physmle._engines import choice
@@ -219,9 +219,7 @@ def _wanted(problem: Problem, outputs: Names) -> dict[str, str]:
 def _krige(
     stored: Stored, problem: Problem, places: Measurements, rows: Array, outputs: list[str], request: Request
 ) -> tuple[Array, Array, Array, int]:
-    """Means and variances of shape (places, outputs), and draws, NaN outside `rows`; and the
-    simulations used.
-    """
+    """Means, variances and draws by place and output, NaN outside `rows`; and the simulations used."""
     used, draws, seed = 0, request.draws, request.seed
     at, observations, team = stored.evaluation(problem), problem.observations, world()
     labels, (asked, numbers) = problem.measurements.replicate_numbers()[0], places.replicate_numbers()
@@ -260,9 +258,7 @@ def _krige(
 def _targets(
     problem: Problem, places: Measurements, rows: Array, outputs: list[str]
 ) -> tuple[Sites, Any, Array]:
-    """The model's sites; the matrix from them to the user's quantities, by place then output; and
-    their design.
-    """
+    """The model's sites, their matrix to the user's quantities (by place, then output), and the design."""
     points, frame = places.points[rows], places.schema.frame
     every = problem.discretised.graph.outputs if frame.turned and problem.discretised.plan else ()
     turns = frame.turns(points) if frame.turned else None

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from physmle._api.meshing import working
 from physmle._api.storage import FORMAT, Restored, Stored
+from physmle._api.working import working
 from physmle._arrays import Array
 from physmle._errors import InputError, NumericalError
 from physmle._io.writing import PathLike, write_atomically

@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from physmle._api.meshing import Discretised, Geometry, Planner, observed_outputs, option_values, working
+from physmle._api.discretised import Discretised, observed_outputs, option_values
+from physmle._api.geometry import Geometry
 from physmle._api.parameters import settle
+from physmle._api.planner import Planner
 from physmle._api.prediction import Layout, Prediction
-from physmle._api.problem import input_files, loaded, noise_name
+from physmle._api.preparing import input_files, loaded
+from physmle._api.problem import noise_name
 from physmle._api.settings import MODELLING, Settings, opened, settings_from
+from physmle._api.working import working
 from physmle._arrays import Array
 from physmle._covariance.observed import Covariance, ProductCount
 from physmle._covariance.operator import Sites
 from physmle._engines import choice
+from physmle._engines.interface import RootFactor
 from physmle._errors import InputError, listing
 from physmle._io import extraction
 from physmle._io.data import Names, listed
@@ -118,5 +123,6 @@ def _draw(
             chosen = choice.choose(settings.engine, discretised.workload([len(own)], sites, values), team)
             engine = choice.create(chosen.engine, sites[own].positions(), team, seed)
             factor = engine.factor(Covariance(signal, noise[own] ** 2, {}, own, ProductCount()), settings.tol)
+            assert isinstance(factor, RootFactor)
             drawn[own] = signal.mean[own] + factor.correlate(generator.standard_normal((len(own), 1)))[:, 0]
     return drawn

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from physmle._api.meshing import Discretised
+from physmle._api.discretised import Discretised
 from physmle._api.problem import Method, Problem
 from physmle._covariance.operator import Values
 from physmle._errors import InputError, listing

@@ -1,5 +1,6 @@
 """Measures a factor W against the true K, through E = W⁻¹ K W⁻ᵀ - I."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,3 +37,9 @@ def discrepancy(probes: Array, images: Array, logdet: float, team: Team) -> Disc
     remainder = 2 * square / max(1 - 2 * norm, 0.1)
     rounding = 16 * np.finfo(float).eps * (abs(logdet) + size)
     return Discrepancy(float(trace), float(_DEVIATIONS * np.sqrt(2 / count) * norm + remainder + rounding))
+
+
+def passes_spot_check(variances: Array, exact: Callable[[Array], Array]) -> bool:
+    """Whether a few of them, the least included, are within 1% of what `exact` gives for their indices."""
+    sample = np.unique(np.r_[np.linspace(0, len(variances) - 1, 5).astype(int), variances.argmin()])
+    return bool(np.allclose(variances[sample], exact(sample), rtol=0.01, atol=0))

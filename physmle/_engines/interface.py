@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from physmle._arrays import Array
 from physmle._covariance.observed import Covariance
+from physmle._covariance.operator import Signal
 
 
 class Effort(Enum):
@@ -53,14 +54,27 @@ class Factor(Protocol):
     def solve(self, block: Array) -> Array:
         """About K⁻¹ X: good enough for iterative refinement to converge fast."""
 
-    def correlate(self, block: Array) -> Array:
-        """W X, where W Wᵀ = K."""
-
     def inverse_diagonal(self) -> Array:
         """The diagonal of K⁻¹."""
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
         """For these parameters, which must be the same in each call."""
+
+
+@runtime_checkable
+class RootFactor(Protocol):
+    """A factor with a square root, from which a black box is simulated."""
+
+    def correlate(self, block: Array) -> Array:
+        """W X, where W Wᵀ = K."""
+
+
+@runtime_checkable
+class LatentFactor(Protocol):
+    """A factor that knows the fields' posterior."""
+
+    def variances(self, joint: Signal, mixing: Any) -> Array:
+        """The posterior variances of combinations of a signal with the same fields, at any sites."""
 
 
 @runtime_checkable

@@ -42,9 +42,7 @@ class FiniteElementProcess:
         return Linearisation(self, values)
 
     def solve(self, fields: States) -> tuple[States, list[LinearStage]]:
-        """All states that follow from these fields at the current parameters, and the PDEs
-        linearised there.
-        """
+        """All states that follow from these fields, and the PDEs linearised there."""
         states = dict(fields)
         return states, [stage.solve(states, self._steps) for stage in self.graph.stages]
 

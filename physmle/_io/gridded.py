@@ -111,7 +111,7 @@ class Gridded:
 def _header(dataset: xr.Dataset, name: str) -> Header:
     variable = dataset[name]
     mapping = variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))
-    words = [str(variable.attrs.get(key, "")).strip() for key in ("units", "standard_name", "long_name")]
+    words = [str(variable.attrs.get(key, "")).strip() for key in ("units", "standard_name")]
     bounds = {each.attrs.get("bounds") for each in dataset.variables.values()}
     measured = (
         variable.dtype.kind in "fiu"
@@ -122,7 +122,6 @@ def _header(dataset: xr.Dataset, name: str) -> Header:
     return Header(
         words[0],
         words[1],
-        words[2],
         measured,
         dataset[mapping].attrs if mapping in dataset.variables else None,
     )

@@ -18,7 +18,6 @@ class Header:
 
     units: str = ""
     standard_name: str = ""
-    long_name: str = ""
     numeric: bool = True
     grid_mapping: Mapping[str, Any] | None = None
 
@@ -33,9 +32,7 @@ class Source(Protocol):
     def headers(self) -> Mapping[str, Header]: ...
 
     def table(self, axes: Sequence[str], others: Sequence[str]) -> "Table":
-        """One row for each position along `axes` (coordinates, time, replicate), with at least
-        these columns.
-        """
+        """At least these columns, with a row for each position along `axes`: place, time and replicate."""
 
 
 @dataclass(frozen=True)

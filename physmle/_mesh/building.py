@@ -22,9 +22,7 @@ _SIDES = ("left", "right", "bottom", "top", "front", "back")
 
 
 def box(lower: Array, upper: Array, cell_size: float) -> Mesh:
-    """Even cells, with the sides tagged 1, 2, ... as left and right (x), bottom and top (y), front
-    and back (z).
-    """
+    """Even cells. The sides are tagged from 1: left, right (x), bottom, top (y), front, back (z)."""
     counts = np.maximum(np.ceil((upper - lower) / cell_size - 1e-6), 1)
     _check_size(np.prod(counts + 1))
     mesh = _tensor(

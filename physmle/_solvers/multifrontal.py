@@ -110,9 +110,7 @@ class Cholesky:
             return [embedding.take(dense) for _, embedding in front.children]
 
         def invert_by_roots(front: Front, later: Array) -> list[Array]:
-            """Carries R, with R Rᵀ the inverse on a front, so that rounding is amplified once and
-            not twice.
-            """
+            """Carries R, with R Rᵀ the inverse on a front, so that rounding is amplified only once."""
             own = front.columns.stop - front.columns.start
             root = np.zeros((front.size, own + later.shape[1]))
             root[own:, own:] = later

@@ -9,6 +9,8 @@ import numpy as np
 from physmle._arrays import Array
 from physmle._covariance.observed import BLOCK_WIDTH, Covariance, column_blocks
 from physmle._covariance.operator import Signal
+from physmle._engines.accuracy import passes_spot_check
+from physmle._engines.interface import LatentFactor
 from physmle._parallel import Team
 from physmle._stats.likelihood import Evaluation
 
@@ -48,20 +50,12 @@ class Kriging:
         self._regression = (targets.design - carried[:, 1:]) @ np.linalg.cholesky(at.coefficient_covariance)
 
     def direct_variance(self) -> Array | None:
-        """From an engine that has all variances at once, unless a few exact ones show that rounding
-        spoils them.
-        """
-        if not hasattr(self._factor, "variances"):
+        """From an engine that has all variances at once, unless rounding spoils them."""
+        if not isinstance(self._factor, LatentFactor):
             return None
-        variance = np.maximum(self._factor.variances(self._joint, self._mixing), 0) + (
-            self._regression**2
-        ).sum(axis=1)
-        sample = np.unique(np.r_[np.linspace(0, len(variance) - 1, 5).astype(int), variance.argmin()])
-        return (
-            variance
-            if np.allclose(variance[sample], self.exact_variance(sample), rtol=0.01, atol=0)
-            else None
-        )
+        variance = np.maximum(self._factor.variances(self._joint, self._mixing), 0)
+        variance += (self._regression**2).sum(axis=1)
+        return variance if passes_spot_check(variance, self.exact_variance) else None
 
     def exact_variance(self, targets: Array | None = None) -> Array:
         """Two products with K for each target.
