@@ -1,6 +1,9 @@
 """The HODLR engine's speed and growth, each as a ratio to a baseline from the same run."""
 
 import argparse
+import time
+from collections.abc import Callable
+from typing import Any
 
 from harness import chart, header, job, paper_case, row
 
@@ -16,6 +19,28 @@ def dense(n: int = 16384) -> None:
     chart(
         f"dense{n}", f"seconds for wind at n = {n:,}", {name: (each, None) for name, each in seconds.items()}
     )
+
+
+def timed_build(model: str, data: Any, **keywords: Any) -> tuple[float, float]:
+    """The seconds of building, factoring and checking; and those within them spent on products with K."""
+    import physmle
+    from physmle._covariance.observed import Covariance
+    from physmle._engines.hodlr import HodlrEngine
+
+    spent = [0.0, 0.0]
+
+    def timed(slot: int, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            began, result = time.perf_counter(), function(*arguments)
+            spent[slot] += (time.perf_counter() - began) * (not spent[0])
+            return result
+
+        return call
+
+    for slot, (owner, name) in enumerate([(HodlrEngine, "factor"), (Covariance, "apply")]):
+        setattr(owner, name, timed(slot, getattr(owner, name)))
+    physmle.evaluate(model, data, engine="hodlr", order=0, **keywords)
+    return spent[0], spent[1]
 
 
 def build() -> None:

@@ -2,7 +2,7 @@
 
 FILE is the land temperature set of Heaton et al. (2019): a grid in `lon` and `lat`, with `train` blank
 under the clouds. Each candidate model is fitted without a further set of gaps, the clouds' mirror
-image, and judged there. The best is fitted to all the values.
+image, and judged there. The best then fills the real gaps from all the values.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from showing import IS_FIRST, run
 
 
 def candidates(extent: float) -> dict[str, dict[str, Any]]:
-    """Each adds to the one before, and starts from its estimates."""
+    """Each adds to the one before."""
     # Left free, the second length shrinks to serve near neighbours, and no longer bridges a cloud.
     two_scales = {"options": {"anisotropy": True, "scales": 2}, "fix": {"length_2": extent / 10}}
     return {"isotropic": {}, "anisotropic": {"options": {"anisotropy": True}}, "two scales": two_scales}
@@ -39,12 +39,18 @@ def scores(fit: physmle.Fit, held: pd.DataFrame) -> tuple[float, float, float]:
     return np.sqrt(np.mean((z * found["train_sd"]) ** 2)), crps.mean(), np.mean(np.abs(z) < 1.96)
 
 
-def fitted(table: pd.DataFrame, candidate: dict[str, Any], start: dict[str, float]) -> physmle.Fit:
+def settings(table: pd.DataFrame, candidate: dict[str, Any]) -> dict[str, Any]:
     # The image is smooth from pixel to pixel, so a free noise would only creep to zero.
     held = {"noise": 0.05} | candidate.get("fix", {})
     pixel = float(np.median(np.diff(np.unique(table["lon"]))))
-    settings: dict[str, Any] = candidate | {"fix": held, "set": start, "cell_size": pixel, "mean": "linear"}
-    return physmle.fit("matern", table, values="train", planar=True, progress=True, **settings)
+    return candidate | {"values": "train", "planar": True, "mean": "linear", "cell_size": pixel, "fix": held}
+
+
+def middle(table: pd.DataFrame) -> pd.DataFrame:
+    """The values nearest the centre, which give a start at a tenth of the cost."""
+    known = table.dropna()
+    distance = (known[["lon", "lat"]] - known[["lon", "lat"]].median()).abs().max(axis=1)
+    return known[distance <= distance.quantile(0.1)]
 
 
 def estimates(fit: physmle.Fit) -> dict[str, float]:
@@ -73,12 +79,15 @@ def main() -> int:
     start: dict[str, float] = {}
     results = {}
     for name, candidate in models.items():
-        fit = fitted(table[~hidden], candidate, start)
+        common = settings(table, candidate)
+        if "length_2" not in common["fix"]:
+            start = estimates(physmle.fit("matern", middle(table[~hidden]), **common))
+        fit = physmle.fit("matern", table[~hidden], set=start, progress=True, **common)
         start, (rmse, crps, coverage) = estimates(fit), scores(fit, table[hidden])
         results[name] = crps, start
         say(f"{name:14}{fit.loglik:12.1f}{rmse:8.3f}{crps:8.3f}{coverage:10.3f}")
     best = min(results, key=lambda name: results[name][0])
-    fit = fitted(table, models[best], results[best][1])
+    fit = physmle.evaluate("matern", table, set=results[best][1], order=0, **settings(table, models[best]))
     say(f"\nthe lowest CRPS: {best}\n{fit}")
     if given.out:
         fit.predict(given.file, with_noise=True).save(given.out)

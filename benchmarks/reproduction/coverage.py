@@ -5,6 +5,7 @@ import xarray as xr
 
 import physmle
 from harness import START, TRUTH, header, row
+from physmle._stats.uncertainty import Z_95
 from reproduction.ledger import Ledger
 
 _SIDE = 26
@@ -25,15 +26,22 @@ def study(ledger: Ledger) -> None:
 
 
 def covered(model: str, kind: str, seed: int) -> dict[str, bool]:
-    """A parameter that gets no interval counts as missed."""
+    """A parameter that gets no Wald interval counts as missed.
+
+    The profile interval holds the truth if holding it there costs under 1.92 in the log-likelihood,
+    which takes one further fit and not the five that would find the interval's ends.
+    """
     axis, noise = np.linspace(-3, 3, _SIDE) * (1 if model == "wind" else 5 / 3), {"noise": _NOISE[model]}
     grid, cell_size = xr.Dataset(coords={"x": axis, "y": axis}), axis[1] - axis[0]
-    data = physmle.simulate(model, grid, set=TRUTH[model] | noise, cell_size=cell_size, seed=seed).to_frame()
-    fit = physmle.fit(
-        model, data, set=START[model], fix=noise, mean="none", cell_size=cell_size, profile=kind == "profile"
-    )
-    found = {name: each.profile_interval or each.interval for name, each in fit.parameters.items()}
-    return {
-        name: bool((ends := found[name]) and ends[0] <= true <= ends[1])
-        for name, true in TRUTH[model].items()
-    }
+    truth = TRUTH[model]
+    data = physmle.simulate(model, grid, set=truth | noise, cell_size=cell_size, seed=seed).to_frame()
+
+    def fit(start: dict[str, float], **held: float) -> physmle.Fit:
+        free = {name: value for name, value in start.items() if name not in held}
+        return physmle.fit(model, data, set=free, fix=noise | held, mean="none", cell_size=cell_size)
+
+    if kind == "profile":
+        best = fit(truth).loglik
+        return {name: best - fit(truth, **{name: true}).loglik < Z_95**2 / 2 for name, true in truth.items()}
+    found = {name: each.interval for name, each in fit(START[model]).parameters.items()}
+    return {name: bool((ends := found[name]) and ends[0] <= true <= ends[1]) for name, true in truth.items()}
