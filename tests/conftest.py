@@ -13,6 +13,8 @@ settings.load_profile("quick")
 # Tests run side by side, and idle BLAS threads would spin against each other.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 threadpool_limits(1)
+# So would waiting ranks.
+os.environ.update(MPIR_CVAR_CH4_PROGRESS_THROTTLE="1", OMPI_MCA_mpi_yield_when_idle="1")
 
 
 @pytest.fixture(scope="session")

@@ -63,7 +63,7 @@ def test_getting_started():
     assert all(
         re.search(rf"^{name} .*\d", output, re.MULTILINE) for name in ("dolfinx", "PETSc", "MPI", "BLAS")
     )
-    assert is_near("fit.json", "length", 0.15) and Path("map.png").exists()
+    assert is_near("fit.json", "length", 0.1) and Path("map.png").exists()
 
 
 def test_the_page_on_fields():

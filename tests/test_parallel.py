@@ -97,7 +97,7 @@ fit.predict(grid=5, outputs="u, phi", draws=1, samples=50).save(sys.argv[1])
 @pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
 def test_lone_copies_from_another_launcher_are_refused(variable):
     def alone(*arguments, **more):
-        environment = os.environ | {variable: "4"} | more
+        environment = os.environ | {variable: "4", "PYTHONPATH": str(DATA.parent)} | more
         return subprocess.run(
             [sys.executable, *arguments], env=environment, capture_output=True, text=True, timeout=120
         )
@@ -105,7 +105,7 @@ def test_lone_copies_from_another_launcher_are_refused(variable):
     done = alone("-m", "physmle", "fit", "wind", DATA / "wind.csv", "--out", "fit.json")
     assert done.returncode == 2 and "one of 4 lone copies" in done.stderr and "Traceback" not in done.stderr
     assert not os.path.exists("fit.json")
-    script = "import physmle; physmle.HODLR(lambda block: block, [[0.0], [1.0]])"
+    script = "import physmle, support; physmle.evaluate(support.Kernel, support.kernel_data(9))"
     assert "one of 4 lone copies" in alone("-c", script).stderr
     assert alone("-c", script, PHYSMLE_LONE_COPIES="1").returncode == 0
 

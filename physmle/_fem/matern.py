@@ -131,7 +131,7 @@ class MaternField:
         if len(bad := lengths[~((lengths > 0) & (lengths < math.inf))]):
             is_input = not self._lengths and bad[0] == 0
             raise (InputError if is_input else NumericalError)(
-                f"a Matérn field needs a positive, finite length, not {bad[0]}"
+                f"a Matérn field needs a positive length that is finite, not {bad[0]}"
             )
         if not all(np.isfinite(each).all() for each in (numbers.sigma, *numbers.profiles)):
             raise NumericalError("a Matérn field needs a finite sigma")

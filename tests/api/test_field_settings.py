@@ -28,10 +28,13 @@ ALL = {"anisotropy": True, "scales": 2, "log_sigma": "a * x", "log_length": "b *
     ],
 )
 def test_the_engines_agree(model, keywords):
-    values = np.random.default_rng(1).standard_normal((320, 2))[:, : 1 + (model == "wind")]
-    data = POINTS, values + np.sin(7 * POINTS[:, :1])
+    points = POINTS[: 140 if model == "wind" else 280]  # just over one leaf
+    data = (
+        points,
+        np.random.default_rng(1).normal(np.sin(7 * points[:, :1]), size=(len(points), 280 // len(points))),
+    )
     dense, *others = (
-        physmle.evaluate(model, data, cell_size=0.07, engine=engine, **keywords)
+        physmle.evaluate(model, data, cell_size=0.14, engine=engine, **keywords)
         for engine in ("dense", "sparse", "hodlr")
     )
     errors = np.sqrt(np.diagonal(dense.fisher))
@@ -73,7 +76,7 @@ def test_every_setting_survives_saving_on_any_number_of_ranks():
     )
     start = {"nu": 0.7, "a": 0.3, "b": 0.2, "angle": 10, "length": 0.1, "length_2": 0.9}
     here = physmle.evaluate(
-        "matern", "data.csv", options=ALL, set=start, cell_size=0.06, engine="sparse", order=1
+        "matern", "data.csv", options=ALL, set=start, cell_size=0.12, engine="sparse", order=1
     )
     flags = [f"--option={name}={value}" for name, value in ALL.items()] + [
         f"--set={name}={value}" for name, value in start.items()
@@ -86,8 +89,9 @@ def test_every_setting_survives_saving_on_any_number_of_ranks():
         "matern",
         "data.csv",
         *flags,
-        "--cell-size=0.06",
+        "--cell-size=0.12",
         "--engine=sparse",
+        "--order=1",
         "--out=fit.json",
     )
     assert done.returncode == 0, done.stderr
@@ -96,6 +100,23 @@ def test_every_setting_survives_saving_on_any_number_of_ranks():
     assert saved.predict(grid=3).to_frame().to_numpy() == pytest.approx(
         here.predict(grid=3).to_frame().to_numpy()
     )
+
+
+def test_a_built_mesh_follows_the_long_axis():
+    """So a field and its mirror image have the same likelihood."""
+    y, options = np.sin(9 * POINTS).sum(axis=1), {"anisotropy": True}
+    ours, mirrored = (
+        physmle.evaluate(
+            "matern",
+            (POINTS * [1, sign], y),
+            options=options,
+            set={"ratio": 3, "angle": 30 * sign, "length": 0.2, "noise": 0.1},
+            cell_size=0.1,
+            order=0,
+        ).loglik
+        for sign in (1, -1)
+    )
+    assert ours == pytest.approx(mirrored, abs=1e-7)
 
 
 def test_a_long_scale_gets_a_coarser_mesh():

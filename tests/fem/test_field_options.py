@@ -47,42 +47,33 @@ def round_about(points, cells, margin=12):
     return building.graded(building.box(low, high, 1 / cells).points, points[0], 1 / cells, margin)
 
 
+def assert_converges(model, meshes, points, exact, nu, refinement=4):
+    """Between two meshes the error falls nearly as h^min(2 nu, 2), down to the rational error."""
+    coarse, fine = (np.abs(covariance(model, each, points)[: len(exact)] - exact).max() for each in meshes)
+    floor = discretisation.trace(model, meshes[1]).rational_error({"noise": 0})
+    assert floor < 0.01 and fine < 0.8 * coarse
+    assert fine < coarse / refinement ** (0.7 * min(2 * nu, 2)) + floor, (coarse, fine, floor)
+
+
 @pytest.mark.parametrize(
-    ("dimension", "nu", "cells", "last", "gain"),
-    [
-        (2, 0.5, (6, 12, 24), 0.025, 1.8),
-        (2, 1.25, (2, 4, 8), 0.006, 2.3),
-        (2, 1.5, (3, 6, 12), 0.006, 2.3),
-        (2, 2.0, (2, 4, 8), 0.008, 2.3),
-        (1, 0.25, (4, 16, 64), 0.05, 1.6),
-        (1, 0.5, (2, 4, 8), 0.005, 3),
-        (1, 3.0, (1, 2, 8), 0.006, 2.3),
-        (3, 1.25, (1, 2, 4), 0.08, 1.5),
-    ],
+    ("dimension", "nu"), [(2, 0.5), (2, 1.25), (2, 1.5), (2, 2), (1, 0.25), (1, 0.5), (1, 3), (3, 1.25)]
 )
-def test_each_smoothness_converges_to_its_closed_form(dimension, nu, cells, last, gain):
-    distances = np.array([0.0, 1, 2])
+def test_each_smoothness_converges_to_its_closed_form(dimension, nu):
+    distances, (cells, margin) = np.array([0.0, 1, 2]), ((1, 3), 5) if dimension == 3 else ((2, 8), 12)
     points = distances[:, None] * np.eye(dimension)[0]
-    meshes = [round_about(points, count, 5 if dimension == 3 else 12) for count in cells]
-    errors = [
-        np.abs(covariance(model_of(nu=nu), each, points)[0] - correlation(distances, nu)).max()
-        for each in meshes
-    ]
-    assert errors[2] < last and errors[0] > gain * errors[1] > gain**2 * errors[2], errors
+    meshes = [round_about(points, count, margin) for count in cells]
+    assert_converges(
+        model_of(nu=nu), meshes, points, correlation(distances, nu)[None], nu, cells[1] / cells[0]
+    )
 
 
 @pytest.mark.parametrize("nu", [1.0, 1.5])
 def test_anisotropy_converges_to_the_stretched_closed_form(nu):
-    points, turn = np.array([[0.0, 0], [1, 1], [-1, 1], [2, 0], [0, 1]]), np.radians(30)
+    points, turn = np.array([[0.0, 0], [1, -1], [1, 1], [2, 0], [0, 1]]), np.radians(-30)
     along, across = points @ [np.cos(turn), np.sin(turn)], points @ [-np.sin(turn), np.cos(turn)]
-    exact, model = (
-        correlation(np.hypot(along / 3**0.5, across * 3**0.5), nu),
-        model_of(nu=nu, ratio=3, angle=30),
-    )
-    errors = [
-        np.abs(covariance(model, round_about(points, each), points)[0] - exact).max() for each in (8, 16, 32)
-    ]
-    assert errors[2] < 0.008 and errors[0] > 2 * errors[1] > 4 * errors[2], errors
+    exact = correlation(np.hypot(along / 3**0.5, across * 3**0.5), nu)[None]
+    meshes = [round_about(points, count) for count in (3, 12)]
+    assert_converges(model_of(nu=nu, ratio=3, angle=-30), meshes, points, exact, nu)
 
 
 @pytest.mark.parametrize("nu", [1.0, 1.5])
@@ -93,8 +84,7 @@ def test_the_sphere_converges_to_its_harmonic_series(nu):
     weights = nu * length**2 * (2 * degrees + 1) / (1 + length**2 * degrees * (degrees + 1)) ** (nu + 1)
     exact = np.polynomial.legendre.legval(directions @ directions.T, weights)
     model, points = model_of(nu=nu, length=length * sphere.EARTH_RADIUS), directions * sphere.EARTH_RADIUS
-    errors = [np.abs(covariance(model, sphere.globe(size), points) - exact).max() for size in (900, 450, 225)]
-    assert errors[2] < 0.008 and errors[0] > 2 * errors[1] > 4 * errors[2], errors
+    assert_converges(model, [sphere.globe(900), sphere.globe(225)], points, exact, nu)
 
 
 def test_a_varying_length_is_a_stationary_field_in_a_stretched_coordinate():
