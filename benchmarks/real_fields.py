@@ -49,10 +49,11 @@ def heaton(folder: Path) -> None:
     """The simulated set at its true nu. A corner of the image gives the start."""
     table = pd.read_csv(next(folder.rglob("heaton_simulated.csv.gz")))
     pixel = float(np.median(np.diff(np.unique(table["lon"]))))
-    common: dict[str, Any] = {"values": "train", "planar": True, "fix": {"nu": 0.5}, "progress": True}
+    common: dict[str, Any] = {"values": "train", "planar": True, "cell_size": pixel, "progress": True}
     corner = table[(table["lon"] < table["lon"].quantile(0.3)) & (table["lat"] < table["lat"].quantile(0.3))]
-    start = estimates(physmle.fit("matern", corner, cell_size=pixel, **common))
-    fit = physmle.fit("matern", table, set=start, cell_size=pixel, **common)
+    width = {"length": float(np.ptp(corner["lon"]))}  # a corner cannot show a length beyond itself
+    start = estimates(physmle.fit("matern", corner, fix={"nu": 0.5} | width, **common)) | width
+    fit = physmle.fit("matern", table, set=start, fix={"nu": 0.5}, **common)
     print(fit)
     header("estimates", *SCORES)
     held = table[table["train"].isna()]

@@ -25,6 +25,10 @@ def prepare_wheel() -> None:
         # cluster the fast network is wanted, so the choice stays with the site.
         if not {"SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID"} & set(os.environ):
             os.environ.setdefault("UCX_TLS", "self,sm,tcp")
+        # Under Open MPI's launcher its MPICH would abort, before `require_one_job` could say why.
+        if "OMPI_COMM_WORLD_SIZE" in os.environ:
+            for name in [each for each in os.environ if each.startswith("PMIX_")]:
+                del os.environ[name]
         importlib.import_module("dolfinx_solver")
 
 

@@ -33,9 +33,8 @@ class Discretised:
     def graph(self) -> "Graph":
         assert self.plan is not None
         with world().together():
-            return fem().trace(
-                self.model, *self.plan.build(), self.plan.focus if self.plan.is_graded else None
-            )
+            focus = self.plan.focus if self.plan.is_graded else None
+            return fem().trace(self.model, *self.plan.build(), focus, self.plan.design_lengths)
 
     def on(self, plan: MeshPlan | None) -> "Discretised":
         return self if plan is self.plan else Discretised(self.model, plan)

@@ -15,6 +15,9 @@ from physmle._model.base import Model
 
 # Cells across a PDE's domain, by dimension: at least, and at most unless the sites ask for more.
 _PDE_CELLS = {1: (200, 20_000), 2: (40, 128), 3: (12, 24)}
+# So many sites feel the ripple of the rational approximation. If that followed the length, a fit would
+# move the length to tune the ripple; so it is laid out for a length that changes only with the meshes.
+_MANY_SITES = 5000
 
 
 class Planner:
@@ -89,6 +92,15 @@ class Planner:
         # Edges across the long axis would cost much accuracy.
         if not at_least and plan.focus.shape[1] == 2 and sum(shape.lean for shape in shapes) > 0.1:
             plan = replace(plan, rising=True)
+        if (
+            not at_least
+            and len(plan.focus) >= _MANY_SITES
+            and any(each.may_be_fractional for each in self._trial.fields)
+        ):
+            steps = [
+                np.log2(max(np.median(shape.length), plan.cell_size) / plan.cell_size) for shape in shapes
+            ]
+            plan = replace(plan, design_lengths=[plan.cell_size * 2 ** round(each) for each in steps])
         for field, shape in zip(self._trial.fields, shapes, strict=True):
             low, high = (each if 0 < each < np.inf else self._base.margin / 4 for each in shape.span)
             spans[field.is_added].append((max(low, floor), high))

@@ -42,20 +42,22 @@ def split(power: float) -> tuple[int, float]:
     return whole, power - whole if power - whole > WHOLE_WITHIN / 2 else 0.0
 
 
-def terms(whole: int, fraction: float, top: float) -> list[Term]:
-    """For a spectrum from 1 to `top`. At a whole power all weights but the first are zero."""
-    return _listed(whole, *_partial_fractions(fraction, top))
+def terms(whole: int, fraction: float, top: float, width: float | None = None) -> list[Term]:
+    """For a spectrum up to `top`, from 1 or from `top / width`. A whole power has one weight above zero."""
+    return _listed(whole, *_partial_fractions(fraction, top, width))
 
 
-def term_slopes(whole: int, fraction: float, top: float, rates: tuple[float, float]) -> list[Term]:
+def term_slopes(
+    whole: int, fraction: float, top: float, width: float | None, rates: tuple[float, float]
+) -> list[Term]:
     """Their derivatives, where the fraction and the top move at these rates. A complex step is exact."""
-    moved = _partial_fractions(fraction + 1e-30j * rates[0], top + 1e-30j * rates[1])
+    moved = _partial_fractions(fraction + 1e-30j * rates[0], top + 1e-30j * rates[1], width)
     return _listed(whole, *(each.imag * 1e30 for each in moved))
 
 
-def relative_error(fraction: float, top: float) -> float:
-    """The largest over the spectrum, and so a bound for the variance of any linear output."""
-    spectrum, (weights, shares) = np.geomspace(1, top, 400), _partial_fractions(fraction, top)
+def relative_error(fraction: float, top: float, width: float | None = None) -> float:
+    """The largest from 1 to `top`, and so a bound for the variance of any linear output."""
+    spectrum, (weights, shares) = np.geomspace(1, top, 400), _partial_fractions(fraction, top, width)
     return float(np.abs(1 / (1 + np.outer(spectrum - 1, shares)) @ weights * spectrum**fraction - 1).max())
 
 
@@ -64,15 +66,20 @@ def _listed(whole: int, weights: Array, shares: Array) -> list[Term]:
     return [Term(*place, float(a), float(b)) for place, a, b in zip(places, weights, shares, strict=True)]
 
 
-def _partial_fractions(fraction: Any, top: Any) -> tuple[Array, Array]:
+def _partial_fractions(fraction: Any, top: Any, width: Any) -> tuple[Array, Array]:
     """Weights w and shares s of λ^-f ≈ Σ w / (1 + s (λ - 1))."""
-    spacing, steps = (np.log(top) + 5) / POLES, np.arange(POLES)
+    width = width or top
+    spacing, steps = (np.log(width) + 5) / POLES, np.arange(POLES)
 
     def place(step: Array) -> Array:
         ends = np.expm1(-spacing * step) / np.expm1(-spacing * (POLES - step))
-        return np.sqrt(top) * np.exp(spacing * (step - POLES / 2)) * ends**2
+        return top / np.sqrt(width) * np.exp(spacing * (step - POLES / 2)) * ends**2
 
-    poles, zeros, spectrum = place(steps + 0 * fraction), place(steps + fraction), top ** _SAMPLES[:, None]
+    poles, zeros, spectrum = (
+        place(steps + 0 * fraction),
+        place(steps + fraction),
+        top / width ** _SAMPLES[:, None],
+    )
     logarithms = np.log((spectrum + zeros) / (spectrum + poles)).sum(axis=1, keepdims=True)
     scale = np.exp(-(logarithms + fraction * np.log(spectrum)).mean())
     gaps = poles - poles[:, None] + np.eye(POLES)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -25,18 +26,19 @@ def trace(
     field_mesh: Mesh | None = None,
     scale_meshes: Sequence[Mesh] = (),
     focus: Array | None = None,
+    design_lengths: Sequence[float] = (),
 ) -> Graph:
     """Runs the model's `outputs` on a mesh, and puts its fields on that or another.
 
     Further scales take `scale_meshes` in turn. A quarter of its extent beyond `focus`, or else beyond
-    the mesh, a field's sigma and length stop varying.
+    the mesh, a field's sigma and length stop varying. `design_lengths` is as for `MeshPlan`.
     """
     graph = Graph(model, _domain(mesh))
     shared, own = _domain(field_mesh) if field_mesh else graph.domain, list(scale_meshes)
     points = mesh.points if focus is None else focus
     box = np.array([points.min(axis=0), points.max(axis=0)]) + np.array([[-0.25], [0.25]]) * extent_of(points)
-    for field in graph.fields:
-        field.attach(_domain(own.pop(0)) if field.is_added and own else shared, box)
+    for field, length in zip_longest(graph.fields, design_lengths):
+        field.attach(_domain(own.pop(0)) if field.is_added and own else shared, box, length)
     return graph
 
 

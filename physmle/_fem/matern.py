@@ -82,14 +82,20 @@ class MaternField:
         return not self._means
 
     @property
+    def may_be_fractional(self) -> bool:
+        """Whether its nu may need the rational approximation."""
+        nu = self.declared.nu
+        return not isinstance(nu, int | float) or bool((nu + self._symbols.domain.dimension / 2) % 1)
+
+    @property
     def length_name(self) -> str | None:
         """The parameter that was given as its length, if one was."""
         parameters = self._symbols.parameters.items()
         return next((name for name, each in parameters if each is self.declared.length), None)
 
-    def attach(self, domain: Domain, box: Array) -> None:
+    def attach(self, domain: Domain, box: Array, design_length: float | None) -> None:
         """Beyond the corners in `box`, sigma and the length keep the values that they have on its sides."""
-        self.domain, self._box, self.transfer = domain, box, None
+        self.domain, self._box, self._design_length, self.transfer = domain, box, design_length, None
         if domain is not self._symbols.domain:
             self.transfer = domain.interpolation(
                 self._symbols.domain.nodes,
@@ -98,7 +104,7 @@ class MaternField:
 
     @cached_property
     def spde(self) -> Spde:
-        return Spde(self.domain, self.declared.barriers)
+        return Spde(self.domain, self.declared.barriers, self._design_length)
 
     def solver(self, pole: int, matrix: Any) -> BlockSolver:
         """The one factor for each pole, refactored when its matrix changes."""

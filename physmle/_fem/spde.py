@@ -77,7 +77,8 @@ class Operator:
 class Spde:
     """The operators on one mesh. Barrier cells are left out, and a node with no other cell is white noise."""
 
-    def __init__(self, domain: Domain, barriers: Sequence[Tag]) -> None:
+    def __init__(self, domain: Domain, barriers: Sequence[Tag], design_length: float | None) -> None:
+        self._design_length = design_length
         self._domain, self._cells = domain, domain.linear_space.dofmap.list
         self._open = np.ones(len(self._cells), bool)
         if barriers:
@@ -89,6 +90,14 @@ class Spde:
         """Those among the smaller cells, which set the top of the spectrum."""
         sizes = np.where(self._alone, np.inf, self._plain_lumped)
         return np.flatnonzero(sizes <= 1.3 * np.quantile(sizes[~self._alone], 0.3))
+
+    @cached_property
+    def width(self) -> float | None:
+        """The ratio of the spectrum's ends at the design length, if there is one."""
+        if not self._design_length:
+            return None
+        ratios = (self._domain.mass_and_stiffness[1].diagonal() / self._plain_lumped)[self.fine_nodes]
+        return 11 + 2 * self._design_length**2 * float(np.exp(np.log(ratios).mean()))
 
     def operator(self, shape: Shape) -> Operator:
         found = Operator(*self._assemble(*self._coefficients(shape)), shape.nu + self._domain.dimension / 2)

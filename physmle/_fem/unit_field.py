@@ -40,11 +40,11 @@ class UnitField:
 
     @cached_property
     def terms(self) -> list[Term]:
-        return rational.terms(self._whole, self._fraction, self._top)
+        return rational.terms(self._whole, self._fraction, self._top, self._spde.width)
 
     @property
     def rational_error(self) -> float:
-        return rational.relative_error(self._fraction, self._top)
+        return rational.relative_error(self._fraction, self._top, self._spde.width)
 
     def with_all_terms(self) -> "UnitField":
         """A field in which no weight is zero, so that each has a square root with a derivative."""
@@ -57,7 +57,9 @@ class UnitField:
         moved, fine = self._spde.slope(self._shape, rates), self._spde.fine_nodes
         changes = moved.matrix.diagonal() / self._diagonal - moved.lumped / self.operator.lumped
         speeds = moved.power, (self._top - 10) * float(changes[fine].mean())
-        return UnitSlope(moved, rational.term_slopes(self._whole, self._fraction, self._top, speeds))
+        return UnitSlope(
+            moved, rational.term_slopes(self._whole, self._fraction, self._top, self._spde.width, speeds)
+        )
 
     def matrix(self, pole: int) -> Any:
         if pole not in self._matrices:

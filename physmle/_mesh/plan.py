@@ -69,6 +69,8 @@ class MeshPlan:
         mesh: The model's mesh, if it is given.
         field_mesh: The fields' mesh, if it is given.
         scales: The cell size and the margin for each further scale of a field, if those meshes are built.
+        design_lengths: For each field, the length for which its rational approximation is laid out.
+            Without them it follows the length itself.
         rising: The squares of graded meshes are cut along the diagonal that rises with x.
         spherical: The meshes cover the globe.
         halved: Each mesh is refined once, to check it.
@@ -83,6 +85,7 @@ class MeshPlan:
     mesh: Mesh | None = None
     field_mesh: Mesh | None = None
     scales: Sequence[Sequence[float]] = ()
+    design_lengths: Sequence[float] = ()
     rising: bool = False
     spherical: bool = False
     halved: bool = False
@@ -95,7 +98,13 @@ class MeshPlan:
     @property
     def sizes(self) -> tuple[float, ...]:
         """What tells the plans for one problem apart."""
-        return self.cell_size, self.margin, self.rising, *(size for pair in self.scales for size in pair)
+        return (
+            self.cell_size,
+            self.margin,
+            self.rising,
+            *self.design_lengths,
+            *(size for pair in self.scales for size in pair),
+        )
 
     def build(self) -> tuple[Mesh, Mesh | None, list[Mesh]]:
         """The model's mesh, the fields' if that is another, and those of the further scales."""

@@ -38,3 +38,12 @@ def test_whole_powers_are_exact_and_the_slope_is_continuous_through_them():
     )
     assert (above - at) / 1e-6 == pytest.approx((at - below) / 1e-6, abs=1e-3)
     assert (above - at) / 1e-6 == pytest.approx(-np.log(values), abs=0.1)
+
+
+def test_a_fixed_width_keeps_the_ripple_in_place_as_the_length_grows():
+    near_top = np.geomspace(1e-3, 1, 20)
+    ripples = [
+        spectrum(rational.terms(0, 0.5, top, 1e5), top * near_top) * (top * near_top) ** 0.5
+        for top in (5e4, 2e5)
+    ]
+    assert ripples[0] == pytest.approx(ripples[1], rel=1e-10) and np.ptp(ripples[0]) > 0.01

@@ -13,7 +13,8 @@ from physmle._covariance.laws import laws
 from physmle._covariance.operator import Sites
 from physmle._fem import discretisation
 from physmle._mesh import building, sphere
-from physmle._model.base import declared
+from physmle._model.base import configuration, declared
+from physmle_models.matern import Matern
 from support import unit_box, write_mesh
 
 
@@ -178,6 +179,16 @@ def test_check_passes_for_every_option(model, name):
     assert {f"dK/d{each}" for each in SETTINGS[name].get("set", ())} <= {
         law.name for law in found if law.order
     }
+
+
+def test_the_laws_hold_with_a_design_length():
+    model = Matern()._with(configuration(Matern(), {}, ["nu"]))
+    process = process_of(
+        model, unit_box(2, 12), np.random.default_rng(0).random((20, 2)), None, (), None, [0.4]
+    )
+    values = {"sigma": 1, "length": 0.3, "nu": 0.6, "noise": 1}
+    assert all(law.passed for law in laws(process, values, declared(model, physmle.Parameter), 0))
+    assert 0 < process.graph.rational_error(values) < 0.01
 
 
 def test_the_laws_hold_on_the_sphere():
