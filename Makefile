@@ -24,7 +24,6 @@ lint: setup
 	"$(BIN)/mypy"
 
 docs: setup
-	"$(BIN)/python" -m pip install --quiet -c constraints.txt -e ".[docs]"
 	"$(BIN)/python" -m sphinx --quiet --fail-on-warning --fresh-env docs build/site
 
 clean:
