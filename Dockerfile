@@ -22,7 +22,7 @@ RUN python3 -m venv --system-site-packages /opt/venv \
     && useradd --uid 1000 --no-create-home --home-dir /tmp physmle \
     && install -d -o physmle /data
 # Caches go under /tmp, so that any --user works. A container may see fewer cores than it has ranks.
-ENV PATH=/opt/venv/bin:$PATH HOME=/tmp PROJ_DATA=/usr/share/proj \
+ENV PATH=/opt/venv/bin:$PATH HOME=/tmp PROJ_DATA=/usr/share/proj OMPI_MCA_btl=^tcp \
     PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 USER 1000
 WORKDIR /data

@@ -1,8 +1,11 @@
 """Calls whose form differs between dolfinx versions."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dolfinx
+import numpy as np
 from mpi4py import MPI
 
 from physmle._arrays import Array
@@ -32,6 +35,13 @@ def bounding_boxes(mesh: Any, padding: float) -> Any:
 def integration_entities(mesh: Any, kind: Any, facets: Array) -> Array:
     """Facets as the (cell, local facet) lists that a form integrates over."""
     dimension = [mesh.topology.dim - 1] if _VERSION == (0, 9) else []
-    return dolfinx.cpp.fem.compute_integration_domains(
-        kind, mesh.topology._cpp_object if _VERSION > (0, 9) else mesh.topology, facets, *dimension
-    )
+    return dolfinx.cpp.fem.compute_integration_domains(kind, mesh.topology._cpp_object, facets, *dimension)
+
+
+def basis_values(expression: Any, space: Any) -> Callable[[Array], Array]:
+    """Evaluates the Expression of a space's trial function on some cells."""
+    if _VERSION == (0, 9) and space.element.needs_dof_transformations:
+        # There a cell's orientation is looked up by its place in the list, and not by its number.
+        every = np.arange(len(space.dofmap.list), dtype=np.int32)
+        return expression.eval(space.mesh, every).__getitem__
+    return partial(expression.eval, space.mesh)

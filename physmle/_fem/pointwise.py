@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from physmle._arrays import Array
 from physmle._errors import InputError
+from physmle._fem import compat
 from physmle._fem.assembly import compiled
 from physmle._fem.domain import Domain
 from physmle._fem.interpreter import interpret, is_zero, lowered
@@ -44,11 +45,11 @@ class Basis:
         trial = ufl.TrialFunction(self._space)
         for _ in range(order):
             trial = ufl.grad(trial)
-        expression, parts = compiled(fem.Expression, trial, nodal.points), []
+        on_cells, parts = compat.basis_values(compiled(fem.Expression, trial, nodal.points), self._space), []
         for start in range(0, len(self._cells), 2000):
             cells = self._cells[start : start + 2000]
             weights = nodal.tabulate(0, self._reference[start : start + 2000])[0, :, :, 0]
-            at_nodes = expression.eval(domain.mesh, cells).reshape(*weights.shape, -1)
+            at_nodes = on_cells(cells).reshape(*weights.shape, -1)
             parts.append(np.einsum("pk,pkf->pf", weights, at_nodes))
         return np.vstack(parts).reshape(len(self._cells), *trial.ufl_shape, -1)
 

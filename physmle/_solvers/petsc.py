@@ -14,6 +14,8 @@ from physmle._errors import InputError, NumericalError
 from physmle._parallel import ALONE, Team
 
 _AMF_ORDERING = 2
+# An older PETSc cannot solve for a block with a factor's transpose, so there the transpose is factored too.
+_TRANSPOSES_BLOCKS = hasattr(PETSc.PC, "matApplyTranspose")
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ class BlockSolver:
             # Destroying a shared solver is collective, so PETSc puts it off until it is asked.
             PETSc.garbage_cleanup(team.comm)
             package = "mumps"
+        self._package = package
         self._ksp = ksp = PETSc.KSP().create(team.comm)
         if not np.isfinite(matrix.data).all():
             raise NumericalError(f"the matrix of solver -{options.prefix} is not finite")
@@ -131,10 +134,11 @@ class BlockSolver:
 
     def solve(self, block: Array, transposed: bool = False) -> Array:
         """For a block of shape (N, m). The result is in Fortran order."""
+        transposed = transposed and not self._definite
+        if transposed and not (self._direct and _TRANSPOSES_BLOCKS):
+            return self._transpose.solve(block)
         if self._direct:
             return self._apply(block, transposed)
-        if transposed and not self._definite:
-            return self._transpose.solve(block)
         solution, residual = np.zeros(block.shape, order="F"), block
         sizes, worst = np.maximum(np.linalg.norm(block, axis=0), 1e-300), np.inf
         for _ in range(200):
@@ -152,7 +156,7 @@ class BlockSolver:
 
     @cached_property
     def _transpose(self) -> "BlockSolver":
-        return BlockSolver(self.matrix.T.tocsr(), self._options, team=self._team)
+        return BlockSolver(self.matrix.T.tocsr(), self._options, package=self._package, team=self._team)
 
     def _is_singular(self) -> bool:
         """A factorisation passes over a pivot that is zero but for rounding; one solve shows it."""

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import physmle
+from physmle._runtime import versions
 from support import BIN, DATA, Kernel, kernel_data, run
 
 FIT = [
@@ -50,6 +51,7 @@ def test_a_killed_fit_resumes_on_other_ranks():
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.skipif("Open MPI" in versions(), reason="its launcher kills the ranks at Ctrl-C")
 def test_ctrl_c_leaves_the_best_point(ranks):
     _, errors = stopped_after_a_step(ranks, signal.SIGINT, "--out", "f.json")
     fit = physmle.load("f.json")
