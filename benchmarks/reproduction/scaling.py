@@ -84,9 +84,9 @@ def _wind(n: int) -> OrderedCovariance:
 
 
 def _timed(work: Callable[[], Any], repeats: int = 2) -> tuple[Any, float]:
-    """The result, and the least processor time."""
-    seconds = []
-    for _ in range(repeats):
+    """The result, and the least processor time. Work that takes seconds is not repeated."""
+    seconds: list[float] = []
+    while len(seconds) < repeats and sum(seconds) < 2:
         began, result = time.process_time(), work()
         seconds.append(time.process_time() - began)
     return result, min(seconds)

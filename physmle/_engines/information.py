@@ -1,6 +1,7 @@
 """The traces tr(A_j A_k) of the expected information by probes, with A_j = W⁻¹ K_j W⁻ᵀ."""
 
 from collections.abc import Callable
+from itertools import chain
 
 import numpy as np
 
@@ -13,6 +14,7 @@ BATCH = 32
 # The paper's η_I to aim at, as estimated from the scatter of the probes.
 _TARGET = 0.015
 _MOST_PROBES = 1536
+_SKETCH = 16
 
 
 def signs(tree: Tree, seed: int, number: int, batch: int = BATCH) -> Array:
@@ -69,7 +71,12 @@ def refine(
     )
     error, noisiest = _scatter(samples, exact)
     if error > 2 * _TARGET * np.sqrt(BATCH / batch):
-        sketch = TallQR(np.hstack(list(np.tensordot(noisiest[:2], images, 1))), tree.team)
+        # A small batch alone would catch too few of them.
+        further = (
+            apply(signs(tree, seed, _MOST_PROBES + each, batch)) for each in range(_SKETCH // batch - 1)
+        )
+        columns = [np.hstack(list(np.tensordot(noisiest[:2], each, 1))) for each in chain([images], further)]
+        sketch = TallQR(np.hstack(columns), tree.team)
         basis = sketch.expand(np.eye(len(sketch.r)))
         samples, exact = samples[:0], products(basis).sum(axis=0)
     for number in range(1, _MOST_PROBES // batch):
