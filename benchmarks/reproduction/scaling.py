@@ -13,6 +13,7 @@ from harness import header, row
 from physmle._api.preparing import prepare
 from physmle._api.settings import settings_from
 from physmle._api.working import working
+from physmle._arrays import Array
 from physmle._engines.ordered import OrderedCovariance
 from physmle._hodlr import algebra
 from physmle._hodlr.factor import SymmetricFactor
@@ -22,44 +23,62 @@ from physmle._parallel import ALONE
 from reproduction.data import exact_case
 from reproduction.ledger import Ledger
 
-STEPS = ("build", "factor", "tr(K⁻¹ K_j)", "tr(K⁻¹ K_j K⁻¹ K_k)")
+STEPS = ("products with K", "the rest of the build", "factor", "tr(K⁻¹ K_j)", "tr(K⁻¹ K_j K⁻¹ K_k)")
 _MOST_DENSE = 2**13
 
 
 def study(ledger: Ledger) -> None:
     sizes = 2 ** np.arange(*((9, 11) if ledger.is_quick else (10, 17)))
     ranks = (32,) if ledger.is_quick else (32, 64, 128)
-    curves = {f"rank {k}": {n: ledger.cell(hodlr_seconds, n, k) for n in sizes.tolist()} for k in ranks}
-    curves["dense"] = {n: ledger.cell(dense_seconds, n) for n in sizes[sizes <= _MOST_DENSE].tolist()}
+    curves = {f"rank {k}": {n: ledger.cell(hodlr_costs, n, k) for n in sizes.tolist()} for k in ranks}
+    curves["dense"] = {n: ledger.cell(dense_costs, n) for n in sizes[sizes <= _MOST_DENSE].tolist()}
     curves = {name: {n: each for n, each in curve.items() if each} for name, curve in curves.items()}
-    figure = Figure(figsize=(11, 3.2), layout="constrained")
-    for index, (axes, step) in enumerate(zip(figure.subplots(1, 4, sharey=True), STEPS, strict=True)):
-        for name, curve in curves.items():
-            axes.loglog(list(curve), [each[index] for each in curve.values()], "o-", label=name, markersize=3)
-        guide = _law(sizes) / _law(sizes[-1]) * list(curves[f"rank {ranks[-1]}"].values())[-1][index]
-        axes.loglog(sizes, guide, "k:", label="n log² n")
-        axes.set(title=step, xlabel="n", ylabel="" if index else "seconds")
-    figure.axes[0].legend()
-    ledger.save(figure, "scaling")
+    ledger.save(_figure(curves, sizes, f"rank {ranks[-1]}"), "scaling")
     low, high = int(sizes[0 if ledger.is_quick else 2]), int(sizes[-1])
-    header("", *(f"{step}: s at {high:,}; growth from {low:,}" for step in STEPS))
+    print(f"\nSeconds at n = {high:,}, and in brackets their growth from {low:,}.")
+    header("", "products", *STEPS)
     for name, curve in curves.items():
         if low in curve and high in curve:
-            row(name, *(f"{b:.3g}; {b / a:.0f}" for a, b in zip(curve[low], curve[high], strict=True)))
+            pairs = zip(curve[low][1:], curve[high][1:], strict=True)
+            row(name, curve[high][0], *(f"{b:.3g} ({b / a:.0f})" if a else "" for a, b in pairs))
     print(f"\nn log² n grows {_law(high) / _law(low):.0f} times, counting levels above leaves of 256.")
 
 
-def hodlr_seconds(n: int, rank: int) -> list[float]:
+def _figure(curves: dict[str, dict[int, list[float]]], sizes: Array, guided: str) -> Figure:
+    figure = Figure(figsize=(10, 5.6), layout="constrained")
+    for index, (axes, title) in enumerate(zip(figure.subplots(2, 3).flat, ("products", *STEPS), strict=True)):
+        for name, curve in curves.items():
+            own = {n: each[index] for n, each in curve.items() if each[index]}
+            axes.loglog(list(own), list(own.values()), "o-", label=name, markersize=3)
+        if index:
+            guide = _law(sizes) / _law(sizes[-1]) * list(curves[guided].values())[-1][index]
+            axes.loglog(sizes, guide, "k:", label="n log² n")
+        axes.set(title=title, xlabel="n", ylabel="seconds" if index else "vectors")
+    figure.axes[-1].legend()
+    return figure
+
+
+def hodlr_costs(n: int, rank: int) -> list[float]:
+    """The number of products that the build takes, and the seconds of each step."""
+    widths, spent = [], []
+
+    def product(block: Array) -> Array:
+        image, seconds = _timed(lambda: ordered.apply(block), 1)
+        widths.append(block.shape[1])
+        spent.append(seconds)
+        return image
+
     with working():
         ordered = _wind(n)
-        peeling, build = _timed(lambda: FixedRankPeeling(ordered.apply, ordered.tree, rank, 0, 0), 1)
+        peeling, build = _timed(lambda: FixedRankPeeling(product, ordered.tree, rank, 0, 0), 1)
+        costs = [sum(widths), sum(spent), build - sum(spent)]
         (slope,) = map(algebra.as_terms, peeling.derivatives(lambda x: ordered.derivatives(x, ["length"]), 1))
         solver, factor = _timed(lambda: algebra.inverse(SymmetricFactor(peeling.matrix)))
         first = _timed(lambda: solver.trace_of_product(slope))[1]
-        return [build, factor, first, _timed(lambda: algebra.pair_traces(solver, [slope]))[1]]
+        return [*costs, factor, first, _timed(lambda: algebra.pair_traces(solver, [slope]))[1]]
 
 
-def dense_seconds(n: int) -> list[float]:
+def dense_costs(n: int) -> list[float]:
     with working():
         ordered = _wind(n)
         matrix, build = _timed(lambda: ordered.apply(np.eye(n)), 1)
@@ -67,7 +86,7 @@ def dense_seconds(n: int) -> list[float]:
         lower, factor = _timed(lambda: scipy.linalg.cholesky(matrix, lower=True), 1)
         first = _timed(lambda: np.vdot(scipy.linalg.lapack.dpotri(lower, lower=True)[0].T, slope), 1)[1]
         second = _timed(lambda: np.linalg.norm(scipy.linalg.lapack.dsygst(slope, lower, lower=True)[0]), 1)[1]
-        return [build, factor, first, second]
+        return [n, build, 0, factor, first, second]
 
 
 def _wind(n: int) -> OrderedCovariance:
