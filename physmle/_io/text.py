@@ -22,6 +22,8 @@ from physmle._io.cells import is_blank, is_number, shown_marks
 from physmle._io.table import Table, named_headers
 
 _SAMPLE_LINES = 300
+# What a spreadsheet writes for a formula that failed: #DIV/0!, #NAME?, #WERT!, #¡REF!, #NV.
+_SHEET_ERROR = re.compile(r"#¡?¿?[^\Wa-z][^\sa-z]*[!?]|#N[VB]|#N/D")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -47,6 +49,7 @@ def read_text(path: Path, decimal: str | None = None) -> Table:
         ) from None
     if not records:
         raise InputError(f"{path} is empty")
+    _refuse_numbered_labels(records, path)
     titles, units, body = _header_and_body(records, path)
     headers = named_headers(titles)
     columns = np.empty((len(body), len(titles)), dtype=object)
@@ -153,7 +156,20 @@ def _commonest(counts: Iterable[int]) -> int:
 
 
 def _is_comment(cells: list[str]) -> bool:
+    if _SHEET_ERROR.fullmatch(cells[0]) and any(map(is_number, cells)):
+        return False
     return cells[0].startswith(("#", "//")) and not is_blank(cells[0])
+
+
+def _refuse_numbered_labels(records: list[Record], path: Path) -> None:
+    """Where rows begin with labels, `#12` may be one, and its row must not be lost as a comment."""
+    if any(is_number(cells[0]) for _, cells in records[:_SAMPLE_LINES]):
+        return
+    for line, cells in records:
+        if re.fullmatch(r"#\d+", cells[0]) and sum(map(is_number, cells)) > 1:
+            raise InputError(
+                f"{path}, line {line}: {cells[0]} may be a label or begin a comment; remove the # or the line"
+            )
 
 
 def _numbers_in(cells: list[str]) -> int:

@@ -40,6 +40,7 @@ VARIANTS = {
     + CLEAN.replace("\n2.5", "\n,,\n\n2.5")
     + "\nSource: the lab\n",
     "comments": "# made on 2024-01-02, 10:00\n" + CLEAN,
+    "row commented out": CLEAN.replace("\n2.5", "\n#2,950,6\n2.5"),
     "header as a comment": "# x y zinc\n" + BODY.replace(",", " "),
     "capitals and units": ' X [m] ,"Y (m)",Zinc[UNIT="ppm"]\n' + BODY,
     "row of units": HEADER + "\nm,m,mg/kg\n" + BODY,
@@ -81,6 +82,10 @@ def test_numbers_survive_any_dialect(tmp_path_factory, numbers, dialect):
         (gzip.compress(CLEAN.encode())[:30], "damaged archive"),
         (CLEAN.replace("1300.75", "NaN"), r"row 2 \(line 3\): the coordinate y is missing"),
         (CLEAN.replace("4.25", "<0.5"), "row 2 .* '<0.5', not a number"),
+        (CLEAN.replace("0.5,1200", "#DIV/0!,1200"), "row 1 .* '#DIV/0!', not a number"),
+        (CLEAN.replace("1.5,", "#¡REF!,"), "row 2 .* '#¡REF!', not a number"),
+        (CLEAN.replace("3.25,", "#NV,"), "row 4 .* '#NV', not a number"),
+        ("site,x,y,zinc\nA,1,2,3\n#12,2,3,4\nB,3,1,2\n", "line 3: #12 may be a label"),
         (CLEAN.replace("4.25", "inf"), "row 2 .* infinite"),
         (CLEAN.replace("4.25", "4,25"), "line 3: 4 cells under 3 titles"),
         ("x;y;zinc\n1;2;1.234\n2;3;2.500\n", "decimal or a thousands mark"),
