@@ -186,7 +186,7 @@ def load(path: PathLike, *, model: ModelLike | None = None) -> Fit:
     with world().together():
         try:
             content = json.loads(Path(path).read_bytes())
-            if content["format"] != FORMAT:
+            if content["format"] > FORMAT:
                 raise InputError(
                     f"{path} has format {content['format']}; this physmle reads up to {FORMAT}, so upgrade it"
                 )

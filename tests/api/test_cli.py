@@ -179,9 +179,10 @@ def test_a_saved_fit_is_whole_without_its_inputs(survey):
     back = physmle.load("f.json")
     assert back.to_dict() == fit.to_dict() and str(back) == str(fit)
     assert back.predict(grid=3).to_frame().equals(fit.predict(grid=3).to_frame())
-    Path("edited.json").write_text(json.dumps(json.loads(Path("f.json").read_text()) | {"loglik": "n/a"}))
-    with pytest.raises(physmle.InputError, match="not a whole physmle fit"):
-        physmle.load("edited.json")
+    for edit in ({"loglik": "n/a"}, {"format": "1"}):
+        Path("edited.json").write_text(json.dumps(json.loads(Path("f.json").read_text()) | edit))
+        with pytest.raises(physmle.InputError, match="not a whole physmle fit"):
+            physmle.load("edited.json")
     Path("f.json").write_text(Path("f.json").read_text().replace('"format": 1', '"format": 99'))
     with pytest.raises(physmle.InputError, match="upgrade"):
         physmle.load("f.json")
