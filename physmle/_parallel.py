@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -222,10 +222,15 @@ def world() -> Team:
     return team
 
 
-@cache
 def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401 - the controller sees only libraries that are loaded
 
+    return _controller(len(sys.modules))
+
+
+@lru_cache(maxsize=1)
+def _controller(_modules: int) -> ThreadpoolController:
+    """Made anew after any import, which may have loaded another library."""
     return ThreadpoolController()
 
 
@@ -244,7 +249,7 @@ def _keep_freed_memory() -> None:
 
 
 def blas_threads(large: bool = False) -> AbstractContextManager[Any]:
-    """Limits BLAS to one thread a rank. A lone process keeps its threads for `large` matrices."""
+    """Limits BLAS and OpenMP to one thread a rank. A lone process keeps its threads for `large` matrices."""
     _keep_freed_memory()
     usual = min(_usual_threads(), os.cpu_count() or 1)
     return _blas().limit(limits=usual if large and world().size == 1 else 1)
