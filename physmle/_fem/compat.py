@@ -40,7 +40,7 @@ def integration_entities(mesh: Any, kind: Any, facets: Array) -> Array:
 
 def basis_values(expression: Any, space: Any) -> Callable[[Array], Array]:
     """Evaluates the Expression of a space's trial function on some cells."""
-    if _VERSION == (0, 9) and space.element.needs_dof_transformations:
+    if _VERSION < (0, 11) and space.element.needs_dof_transformations:
         # There a cell's orientation is looked up by its place in the list, and not by its number.
         every = np.arange(len(space.dofmap.list), dtype=np.int32)
         return expression.eval(space.mesh, every).__getitem__
