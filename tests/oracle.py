@@ -47,17 +47,30 @@ class P1:
         return matrix
 
     def matern(self, length):
+        root = self._matern_root(length)
+        return root @ root.T
+
+    def _matern_root(self, length):
         inverse, nu = np.linalg.inv(self.mass / length**2 + self.stiffness), 2 - self.d / 2
         scale = (4 * np.pi) ** (self.d / 2) / math.gamma(nu) / length ** (2 * nu)
-        return scale * (inverse * self.mass.sum(axis=1)) @ inverse
+        return inverse * np.sqrt(scale * self.mass.sum(axis=1))
 
     def wind(self, points, step, rho, sigma_phi, sigma_chi, length, **_):
         """The map from (phi, chi) to all u then all v, and the covariance of (phi, chi)."""
+        return self._wind_map(points, step), np.kron(_pair(rho, sigma_phi, sigma_chi), self.matern(length))
+
+    def wind_covariance(self, points, step, rho, sigma_phi, sigma_chi, length, **_):
+        """Differences the root, since differences of the covariance cancel digits at a long length."""
+        root = self._wind_map(points, step) @ np.kron(np.eye(2), self._matern_root(length))
+        return root @ np.kron(_pair(rho, sigma_phi, sigma_chi), np.eye(len(self.points))) @ root.T
+
+    def _wind_map(self, points, step):
         dx, dy = ((self.at(points + step * e) - self.at(points - step * e)) / (2 * step) for e in np.eye(2))
-        cross = rho * sigma_phi * sigma_chi
-        return np.block([[-dy, dx], [dx, dy]]), np.kron(
-            [[sigma_phi**2, cross], [cross, sigma_chi**2]], self.matern(length)
-        )
+        return np.block([[-dy, dx], [dx, dy]])
+
+
+def _pair(rho, first, second):
+    return [[first**2, rho * first * second], [rho * first * second, second**2]]
 
 
 def _density(residual, covariance):

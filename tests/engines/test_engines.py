@@ -62,8 +62,7 @@ def test_awkward_sites(engine, points):
 
 def wind_case(values, points):
     def model(v):
-        operator, fields = ELEMENTS.wind(points, 0.3, **v)
-        return 0, operator @ fields @ operator.T + v["noise"] ** 2 * np.eye(len(operator))
+        return 0, ELEMENTS.wind_covariance(points, 0.3, **v) + v["noise"] ** 2 * np.eye(2 * len(points))
 
     y = np.linalg.cholesky(model(values)[1]) @ np.random.default_rng(1).standard_normal(2 * len(points))
     frame = pd.DataFrame(np.column_stack([points, y.reshape(2, -1).T]), columns=list("xyuv"))
