@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 from physmle._api.working import fem, working
 
 def threads():
-    return {each["filepath"]: each["num_threads"] for each in threadpool_info()}
+    return [(each["user_api"], each["num_threads"]) for each in threadpool_info()]
 
 with working():
     ctypes.CDLL(sys.argv[1])  # as a PETSc that is built with OpenMP does
@@ -30,5 +30,5 @@ def test_thread_pools_that_come_with_petsc_are_limited_for_the_call():
     done = run(1, "-c", SCRIPT, library, env={"OMP_NUM_THREADS": "2"})
     assert done.returncode == 0, done.stderr
     first, between, second = json.loads(done.stdout)
-    assert set(first.values()) == set(second.values()) == {1}
-    assert {count for path, count in between.items() if "gomp" in path} == {2}
+    assert {count for _, count in first + second} == {1}
+    assert {count for kind, count in between if kind == "openmp"} == {2}
