@@ -1,0 +1,40 @@
+"""What a release saved still opens, and predicts what it did then. `release_cases.py` made the files."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import physmle
+import release_cases
+from support import Kernel
+
+FOLDER = Path(__file__).parent / "6c0d18a"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+MODELS = {"plugin_file": FOLDER / "current.py", "black_box": Kernel}
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_saved_fit_predicts_what_it_did(name):
+    fit = physmle.load(FOLDER / f"{name}.json", model=MODELS.get(name))
+    expected = dict(EXPECTED[name])
+    assert str(fit).endswith(expected.pop("summary"))
+    found = release_cases.results(name, fit)
+    assert list(found) == list(expected)
+    for column, values in expected.items():
+        assert found[column] == pytest.approx(values, rel=1e-6, abs=1e-8), column
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_saving_it_again_loses_nothing(name):
+    physmle.load(FOLDER / f"{name}.json").save("again.json")
+    assert json.loads(Path("again.json").read_text()) == json.loads((FOLDER / f"{name}.json").read_text())
+
+
+def test_a_fit_goes_on_from_its_checkpoint(capsys):
+    shutil.copy(FOLDER / "checkpoint.json", "checkpoint.json")
+    resumed = release_cases.checkpointed_fit("checkpoint.json", progress=True)
+    progress = capsys.readouterr().err
+    assert "resuming from step 2" in progress and "step   0" not in progress
+    assert resumed.loglik == pytest.approx(release_cases.checkpointed_fit(None).loglik, abs=1e-3)
