@@ -22,6 +22,7 @@ lint: setup
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+	"$(BIN)/lint-imports" --no-cache
 
 docs: setup
 	"$(BIN)/python" -m sphinx --quiet --fail-on-warning --fresh-env docs build/site

@@ -14,7 +14,8 @@ from threadpoolctl import threadpool_limits
 import physmle
 from harness import chart, header, row
 
-LENGTH, NOISE = 0.1, 0.2
+LENGTH = 0.1
+NOISE = 0.2
 
 
 class Matern32(physmle.BlackBox):
@@ -39,15 +40,18 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=int, default=8192)
-    n, generator = parser.parse_args().n, np.random.default_rng(0)
+    n = parser.parse_args().n
+    generator = np.random.default_rng(0)
     points = generator.uniform(0, 1, (n, 2))
     points = points[
         Tree(points, ALONE).order
     ]  # george takes the points as they come, so give it a good order
     began = time.perf_counter()
     lower = scipy.linalg.cholesky(kernel(points) + NOISE**2 * np.eye(n), lower=True)
-    white, seconds = generator.standard_normal(n), {"dense Cholesky": time.perf_counter() - began}
-    y, exact = lower @ white, -np.log(np.diagonal(lower)).sum() - (white @ white + n * np.log(2 * np.pi)) / 2
+    white = generator.standard_normal(n)
+    seconds = {"dense Cholesky": time.perf_counter() - began}
+    y = lower @ white
+    exact = -np.log(np.diagonal(lower)).sum() - (white @ white + n * np.log(2 * np.pi)) / 2
 
     header("method", "seconds", "log-likelihood error", "stated error")
     row("dense Cholesky", seconds["dense Cholesky"], 0, "")
@@ -60,13 +64,14 @@ def main() -> None:
             george.kernels.Matern32Kernel(3 * LENGTH**2, ndim=2), solver=george.HODLRSolver, tol=tolerance
         )
         process.compute(points, NOISE)
-        value, name = process.log_likelihood(y, quiet=True), f"george, tol {tolerance:g}"
+        value = process.log_likelihood(y, quiet=True)
+        name = f"george, tol {tolerance:g}"
         seconds[name] = time.perf_counter() - began
         row(name, seconds[name], float(abs(value - exact)), "none")
     chart(
         "george",
         f"seconds for one log-likelihood, n = {n:,}",
-        {name: (each, None) for name, each in seconds.items()},
+        {name: (duration, None) for name, duration in seconds.items()},
     )
 
 

@@ -14,30 +14,29 @@ class Counting:
     """Stands in for a communicator, and counts the messages and bytes that this rank must send."""
 
     def __init__(self, comm: Any, tally: dict[str, float]) -> None:
-        self._comm, self._tally, self.rank, self.size, self.group = (
-            comm,
-            tally,
-            comm.rank,
-            comm.size,
-            comm.group,
-        )
+        self._comm = comm
+        self._tally = tally
+        self.rank = comm.rank
+        self.size = comm.size
+        self.group = comm.group
 
     def Create_group(self, group: Any) -> "Counting":
         return Counting(self._comm.Create_group(group), self._tally)
 
     def __getattr__(self, name: str) -> Any:
         def call(*arguments: Any) -> Any:
-            began, result = time.process_time(), getattr(self._comm, name)(*arguments)
+            began = time.process_time()
+            result = getattr(self._comm, name)(*arguments)
             rounds = self.size - 1 if name == "Alltoallv" else int(np.ceil(np.log2(self.size)))
             parts = (
                 result
                 if name == "bcast" and isinstance(result, tuple)
                 else [
-                    each[0] if isinstance(each, list) and each else each
-                    for each in arguments[: 1 if name != "Allreduce" else 2]
+                    item[0] if isinstance(item, list) and item else item
+                    for item in arguments[: 1 if name != "Allreduce" else 2]
                 ]
             )
-            size = sum(each.nbytes for each in parts if isinstance(each, np.ndarray))
+            size = sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
             self._tally["messages"] += rounds
             self._tally["bytes"] += size * (1 - 1 / self.size if name == "Alltoallv" else rounds)
             self._tally["waiting"] += time.process_time() - began
@@ -48,16 +47,17 @@ class Counting:
 
 def counted(data: Any, **keywords: Any) -> tuple[dict[str, Any], dict[str, float]]:
     """Processor time without the waits, so that ranks may outnumber cores."""
-    from physmle._parallel import world
+    from physmle._parallel import current_team
 
     tally = dict.fromkeys(["messages", "bytes", "waiting"], 0.0)
-    if world().size > 1:
-        world()._comm = Counting(world().comm, tally)
-    evaluate, began = physmle.evaluate, time.process_time()
+    if current_team().size > 1:
+        current_team()._comm = Counting(current_team().comm, tally)
+    evaluate = physmle.evaluate
+    began = time.process_time()
     result = evaluate("wind", data, engine="hodlr", **keywords).to_dict()
     tally["seconds"] = time.process_time() - began - tally["waiting"]
     return result, {
-        key: max(each[key] for each in world().gather(dict(tally)))
+        key: max(counts[key] for counts in current_team().gather(dict(tally)))
         for key in ("seconds", "bytes", "messages")
     }
 

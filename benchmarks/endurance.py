@@ -15,7 +15,8 @@ def repeat(count: int) -> list[tuple[int, float, int]]:
     """
     import physmle
 
-    points, samples = np.random.default_rng(0).uniform(-5, 5, (20, 2)), []
+    points = np.random.default_rng(0).uniform(-5, 5, (20, 2))
+    samples = []
     data = physmle.read(physmle.simulate("adr", points, cell_size=2.5).to_frame())
     cache = Path(os.environ.get("XDG_CACHE_HOME", "~/.cache")).expanduser() / "fenics"
     for done in range(1, count + 1):

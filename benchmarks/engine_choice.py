@@ -24,7 +24,8 @@ def timed(model: str, data: Any, **keywords: Any) -> tuple[str, float] | None:
 
 def compare(title: str, model: str, data: Any, **keywords: Any) -> None:
     chosen, seconds = job(1, timed, model, data, **keywords).result
-    others, best = [], seconds
+    others = []
+    best = seconds
     for engine in (each for each in ("dense", "sparse", "hodlr") if each != chosen):
         run = job(1, timed, model, data, engine=engine, limit=seconds, **keywords)
         best = min(best, run.result[1] if run.result else best)
@@ -43,7 +44,8 @@ def main() -> None:
         compare(f"{model}, {n:,}", model, case.data, set=case.truth, **case.keywords)
     compare("AROME", "wind", str(next(folder.rglob("AROME*.nc"))), select={"time": 0})
     compare("satellite", "matern", str(next(folder.rglob("heaton_satellite.csv.gz"))), planar=True)
-    truth, points = {"sigma": 1, "length": 0.02, "noise": 0.3}, np.random.default_rng(0).random((10**6, 2))
+    truth = {"sigma": 1, "length": 0.02, "noise": 0.3}
+    points = np.random.default_rng(0).random((10**6, 2))
     compare("a million", "matern", job(1, "simulate", "matern", points, set=truth).result, set=truth)
 
 

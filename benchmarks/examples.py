@@ -24,7 +24,8 @@ def main() -> None:
     for line in (
         line for line in re.findall(r"^physmle .*", manual, re.MULTILINE) if re.search(given.only, line)
     ):
-        words, began = shlex.split(line), time.perf_counter()
+        words = shlex.split(line)
+        began = time.perf_counter()
         done = subprocess.run(
             [sys.executable, "-m", *(files.get(word, word) for word in words)], stdout=sys.stderr
         )

@@ -55,7 +55,8 @@ def paper_case(
 
     Where the sites fill no square grid, a random part of the next larger one is observed.
     """
-    sites, generator = n // (2 if model == "wind" else 1), np.random.default_rng(seed)
+    sites = n // (2 if model == "wind" else 1)
+    generator = np.random.default_rng(seed)
     axis = np.linspace(-5, 5, int(np.ceil(np.sqrt(sites))))
     points = (
         np.array(np.meshgrid(axis, axis))
@@ -63,7 +64,8 @@ def paper_case(
         .T[np.sort(generator.permutation(len(axis) ** 2)[:sites])]
     )
     points = generator.uniform(-5, 5, points.shape) if scattered else points
-    values, mesh = TRUTH[model] | truth, {"cell_size": axis[1] - axis[0]}
+    values = TRUTH[model] | truth
+    mesh = {"cell_size": axis[1] - axis[0]}
     data = job(1, "simulate", model, points, set=values | {"noise": 0}, seed=seed, **mesh).result
     outputs = list(data.columns[2:])
     deviation = noise * float(data[outputs].to_numpy().std())
@@ -115,7 +117,8 @@ def score_error(approximate: dict[str, Any], exact: dict[str, Any]) -> float:
 
 def information_error(approximate: dict[str, Any], exact: dict[str, Any]) -> float:
     """The paper's η_I."""
-    ours, theirs = np.array(approximate["fisher"]), np.array(exact["fisher"])
+    ours = np.array(approximate["fisher"])
+    theirs = np.array(exact["fisher"])
     return float(np.sqrt(abs(np.trace((theirs - ours) @ (np.linalg.inv(ours) - np.linalg.inv(theirs))))))
 
 

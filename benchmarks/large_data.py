@@ -36,7 +36,10 @@ def arome(folder: Path) -> None:
     path = str(next(folder.rglob("AROME*.nc")))
     fit = job(2, "fit", "wind", path, select={"time": 0}, progress=True).result
     one = job(
-        2, timed_factorisation, path, {name: each["value"] for name, each in fit["parameters"].items()}
+        2,
+        timed_factorisation,
+        path,
+        {name: estimate["value"] for name, estimate in fit["parameters"].items()},
     ).result
     header("n", "engine", "converged", "steps", "`loglik_error`", "fit, s", "factorisation, s", "ratio")
     row(
@@ -59,7 +62,8 @@ def ours(train: pd.DataFrame, targets: pd.DataFrame) -> tuple[float, float, str,
 
     began = time.perf_counter()
     fit = physmle.fit("matern", train, planar=True, progress=True)
-    fitted, found = time.perf_counter(), fit.predict(targets, with_noise=True)
+    fitted = time.perf_counter()
+    found = fit.predict(targets, with_noise=True)
     assert fit.converged
     return fitted - began, time.perf_counter() - fitted, fit.engine, (found["train_mean"], found["train_sd"])
 
@@ -68,7 +72,8 @@ def theirs(train: pd.DataFrame, targets: pd.DataFrame) -> tuple[float, float, st
     os.environ["OMP_NUM_THREADS"] = "2"
     import gpboost
 
-    began, ones = time.perf_counter(), np.ones((max(len(train), len(targets)), 1))
+    began = time.perf_counter()
+    ones = np.ones((max(len(train), len(targets)), 1))
     model = gpboost.GPModel(
         gp_coords=train[["lon", "lat"]].to_numpy(),
         cov_function="exponential",
@@ -133,7 +138,7 @@ def million(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    studies = {each.__name__: each for each in (arome, heaton, million)}
+    studies = {study.__name__: study for study in (arome, heaton, million)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=list(studies))
     parser.add_argument(

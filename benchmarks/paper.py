@@ -13,8 +13,8 @@ from reproduction import accuracy, appendix, coverage, estimates, recipe, scalin
 from reproduction.ledger import Ledger
 
 STUDIES = {
-    each.__name__.rpartition(".")[2]: each.study
-    for each in (accuracy, scaling, estimates, recipe, coverage, appendix)
+    module.__name__.rpartition(".")[2]: module.study
+    for module in (accuracy, scaling, estimates, recipe, coverage, appendix)
 }
 
 

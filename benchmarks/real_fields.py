@@ -25,19 +25,20 @@ SCORES = ("RMSE", "CRPS", "95% coverage")
 
 def scores(fit: physmle.Fit, held: pd.DataFrame, coords: list[str], truths: dict[str, str]) -> list[str]:
     """Of the predictions of new measurements. `truths` gives the column that holds each output's."""
-    found, normal = fit.predict(held[coords], with_noise=True), scipy.stats.norm
+    found = fit.predict(held[coords], with_noise=True)
+    normal = scipy.stats.norm
     errors = np.concatenate([held[column] - found[f"{name}_mean"] for name, column in truths.items()])
     deviations = np.concatenate([found[f"{name}_sd"] for name in truths])
     z = errors / deviations
     crps = deviations * (z * (2 * normal.cdf(z) - 1) + 2 * normal.pdf(z) - np.pi**-0.5)
-    return [f"{each:.3f}" for each in (np.sqrt(np.mean(errors**2)), crps.mean(), np.mean(np.abs(z) < 1.96))]
+    return [f"{score:.3f}" for score in (np.sqrt(np.mean(errors**2)), crps.mean(), np.mean(np.abs(z) < 1.96))]
 
 
 def shown(fit: physmle.Fit, *names: str) -> str:
     chosen = {name: fit.parameters[name] for name in names}
     return ", ".join(
-        f"{name} {each.value:.4g}" + (f" ± {each.stderr:.2g}" if each.stderr else "")
-        for name, each in chosen.items()
+        f"{name} {estimate.value:.4g}" + (f" ± {estimate.stderr:.2g}" if estimate.stderr else "")
+        for name, estimate in chosen.items()
     )
 
 
@@ -62,14 +63,19 @@ def heaton(folder: Path) -> None:
 
 def hrrr(folder: Path) -> None:
     """The smoothness of the first hour's wind."""
-    path, fits = next(folder.rglob("hrrr_idaho_20180722.nc")), {}
+    path = next(folder.rglob("hrrr_idaho_20180722.nc"))
+    fits = {}
     common: dict[str, Any] = {"select": {"time": 0}, "cell_size": 3000, "progress": True}
     fits["held at 1"] = physmle.fit("wind", path, **common)
     fits["free"] = physmle.fit("wind", path, free="nu", set=estimates(fits["held at 1"]), **common)
     print(fits["free"], physmle.compare(*fits.values()), sep="\n")
     header("nu", "log-likelihood", "estimates")
     for name, fit in fits.items():
-        row(name, f"{fit.loglik:.1f}", shown(fit, *(each for each in ("nu", "length") if each in fit.free)))
+        row(
+            name,
+            f"{fit.loglik:.1f}",
+            shown(fit, *(parameter for parameter in ("nu", "length") if parameter in fit.free)),
+        )
 
 
 class TerrainWind(physmle.Model):
@@ -77,7 +83,8 @@ class TerrainWind(physmle.Model):
 
     rho = physmle.Parameter(0.0, lower=-1, upper=1)
     sigma_phi, sigma_chi, length = (physmle.Parameter(lower=0) for _ in range(3))
-    sigma_slope, length_slope = physmle.Parameter(0.0), physmle.Parameter(0.0)
+    sigma_slope = physmle.Parameter(0.0)
+    length_slope = physmle.Parameter(0.0)
     step = physmle.Option(lambda data: data.spacing)
     observed = ("u", "v")
 
@@ -109,7 +116,8 @@ def arome(folder: Path) -> None:
     blocks = np.random.default_rng(0).random((winds.sizes["x"], winds.sizes["y"])) < 0.1
     hidden = np.kron(blocks, np.ones((5, 5), bool))[: len(blocks), : blocks.shape[1]]
     table = winds.isel(time=0).to_dataframe().reset_index()[["x", "y", "u", "v"]].astype(float)
-    known, held = table[~hidden.ravel()], table[hidden.ravel()]
+    known = table[~hidden.ravel()]
+    held = table[hidden.ravel()]
     common: dict[str, Any] = {"cell_size": 2500, "fix": {"noise": 0.02}, "progress": True}
     fits = {"stationary": physmle.fit("wind", known, **common)}
     model = TerrainWind(_roughness(winds.isel(time=-1).where(~hidden)))
@@ -122,12 +130,13 @@ def arome(folder: Path) -> None:
 
 def _roughness(wind: xr.Dataset) -> Callable[[Any], Any]:
     """The logarithm of the local RMS change in the wind from cell to cell, less its mean."""
-    squares = sum(each**2 for name in "uv" for each in np.gradient(wind[name].to_numpy()))
+    squares = sum(derivative**2 for name in "uv" for derivative in np.gradient(wind[name].to_numpy()))
     sums = [
-        scipy.ndimage.gaussian_filter(each, 3)
-        for each in (np.nan_to_num(squares), 1.0 * np.isfinite(squares))
+        scipy.ndimage.gaussian_filter(grid, 3)
+        for grid in (np.nan_to_num(squares), 1.0 * np.isfinite(squares))
     ]
-    field, axes = np.log(sums[0] / sums[1]) / 2, [wind[name].to_numpy().astype(float) for name in "xy"]
+    field = np.log(sums[0] / sums[1]) / 2
+    axes = [wind[name].to_numpy().astype(float) for name in "xy"]
     interpolant = RegularGridInterpolator(axes, field - field.mean())
     return lambda x: interpolant(
         np.column_stack([np.clip(x[i], axes[i].min(), axes[i].max()) for i in (0, 1)])
@@ -135,7 +144,7 @@ def _roughness(wind: xr.Dataset) -> Callable[[Any], Any]:
 
 
 def main() -> None:
-    studies = {each.__name__: each for each in (heaton, hrrr, arome)}
+    studies = {study.__name__: study for study in (heaton, hrrr, arome)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--data", type=Path, default=Path(os.environ.get("PHYSMLE_DATA", ".")))

@@ -12,12 +12,14 @@ def dense(n: int = 16384) -> None:
     """Value, score and information for wind, by each engine on the same two ranks."""
     case = paper_case("wind", n)
     runs = [case.evaluate(*how).result for how in (("dense", 2), ("hodlr", 2), ("hodlr", 1), ("auto", 2))]
-    slow, ours, alone, auto = (each["seconds"] for each in runs)
+    slow, ours, alone, auto = (run["seconds"] for run in runs)
     header("n", "`dense`, s", "`hodlr`, s", "ratio", "`hodlr` on one rank, s", "ratio", "`auto`, s")
     row(n, slow, ours, slow / ours, alone, alone / ours, f"{auto:.3g} ({runs[3]['engine']})")
     seconds = {"dense": slow, "hodlr": ours, "hodlr, one rank": alone, f"auto: {runs[3]['engine']}": auto}
     chart(
-        f"dense{n}", f"seconds for wind at n = {n:,}", {name: (each, None) for name, each in seconds.items()}
+        f"dense{n}",
+        f"seconds for wind at n = {n:,}",
+        {name: (duration, None) for name, duration in seconds.items()},
     )
 
 
@@ -31,7 +33,8 @@ def timed_build(model: str, data: Any, **keywords: Any) -> tuple[float, float]:
 
     def timed(slot: int, function: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
-            began, result = time.perf_counter(), function(*arguments)
+            began = time.perf_counter()
+            result = function(*arguments)
             spent[slot] += (time.perf_counter() - began) * (not spent[0])
             return result
 
@@ -61,7 +64,8 @@ def fit() -> None:
     bars = {}
     for model in ("wind", "adr"):
         case = paper_case(model, 16384)
-        one, whole = case.evaluate("hodlr", 2).result, case.fit("hodlr", 2).result
+        one = case.evaluate("hodlr", 2).result
+        whole = case.fit("hodlr", 2).result
         assert whole["converged"]
         row(
             model,
@@ -80,7 +84,8 @@ def ranks() -> None:
     """A full evaluation for wind at n = 32,768, on one rank and on two."""
     case = paper_case("wind", 32768)
     one, two = (case.evaluate("hodlr", count) for count in (1, 2))
-    speed, memory = one.result["seconds"] / two.result["seconds"], two.memory / one.memory
+    speed = one.result["seconds"] / two.result["seconds"]
+    memory = two.memory / one.memory
     header("1 rank, s", "2 ranks, s", "ratio", "1 rank, GB", "2 ranks, GB each", "ratio")
     row(one.result["seconds"], two.result["seconds"], speed, one.memory, two.memory, memory)
     chart(
@@ -135,7 +140,7 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    studies = {each.__name__: each for each in (dense, build, fit, ranks, growth, large)}
+    studies = {study.__name__: study for study in (dense, build, fit, ranks, growth, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=list(studies))
     for name in parser.parse_args().studies:

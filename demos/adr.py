@@ -18,7 +18,8 @@ def main() -> int:
     given = flags("adr", __doc__, 64, "along each side of the grid", "hodlr").parse_args()
 
     axis = np.linspace(-5, 5, given.sites)
-    grid, cell_size = xr.Dataset(coords={"x": axis, "y": axis}), axis[1] - axis[0]
+    grid = xr.Dataset(coords={"x": axis, "y": axis})
+    cell_size = axis[1] - axis[0]
     signal = physmle.simulate("adr", grid, set=TRUTH | {"noise": 0}, cell_size=cell_size, seed=given.seed)
     noise = 0.2 * float(np.std(signal["concentration"]))
     data = physmle.simulate("adr", grid, set=TRUTH | {"noise": noise}, cell_size=cell_size, seed=given.seed)

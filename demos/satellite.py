@@ -33,7 +33,8 @@ def mirrored_gaps(table: pd.DataFrame) -> np.ndarray:
 
 def scores(fit: physmle.Fit, held: pd.DataFrame) -> tuple[float, float, float]:
     """RMSE, CRPS, and the coverage of 95% intervals."""
-    found, normal = fit.predict(held[["lon", "lat"]], with_noise=True), scipy.stats.norm
+    found = fit.predict(held[["lon", "lat"]], with_noise=True)
+    normal = scipy.stats.norm
     z = (held["train"].to_numpy() - found["train_mean"]) / found["train_sd"]
     crps = found["train_sd"] * (z * (2 * normal.cdf(z) - 1) + 2 * normal.pdf(z) - np.pi**-0.5)
     return np.sqrt(np.mean((z * found["train_sd"]) ** 2)), crps.mean(), np.mean(np.abs(z) < 1.96)
@@ -71,7 +72,8 @@ def main() -> int:
         table = pd.read_csv(given.file, usecols=["lon", "lat", "train"], dtype=float)
     except (OSError, ValueError) as error:
         raise physmle.InputError(f"cannot read lon, lat and train from {given.file}: {error}") from None
-    hidden, models = mirrored_gaps(table), candidates(float(np.ptp(table["lon"])))
+    hidden = mirrored_gaps(table)
+    models = candidates(float(np.ptp(table["lon"])))
     if not hidden.any():
         raise physmle.InputError("the image has no gaps whose mirror image could be held out")
     say(f"{hidden.sum():,} of {table['train'].count():,} values are held out")
@@ -83,7 +85,8 @@ def main() -> int:
         if "length_2" not in common["fix"]:
             start = estimates(physmle.fit("matern", middle(table[~hidden]), **common))
         fit = physmle.fit("matern", table[~hidden], set=start, progress=True, **common)
-        start, (rmse, crps, coverage) = estimates(fit), scores(fit, table[hidden])
+        start = estimates(fit)
+        (rmse, crps, coverage) = scores(fit, table[hidden])
         results[name] = crps, start
         say(f"{name:14}{fit.loglik:12.1f}{rmse:8.3f}{crps:8.3f}{coverage:10.3f}")
     best = min(results, key=lambda name: results[name][0])

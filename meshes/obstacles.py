@@ -14,13 +14,15 @@ TAGS = {"inlet": (1, 1), "outlet": (2, 1), "walls": (3, 1), "obstacles": (4, 1),
 
 def channel() -> meshio.Mesh:
     x, y = np.meshgrid(*(np.linspace(0, size, size * CELLS_PER_UNIT + 1) for size in (4, 2)), indexing="ij")
-    points, stride = np.column_stack([x.ravel(), y.ravel(), np.zeros(x.size)]), x.shape[1]
+    points = np.column_stack([x.ravel(), y.ravel(), np.zeros(x.size)])
+    stride = x.shape[1]
     first = np.arange(x.size).reshape(x.shape)[:-1, :-1].reshape(-1, 1)
     cells = np.vstack([first + [0, stride, stride + 1], first + [0, stride + 1, 1]])
     for corner in BLOCKS:
         cells = cells[np.abs(points[cells, :2].mean(axis=1) - corner - SIDE / 2).max(axis=1) > SIDE / 2]
     used, cells = np.unique(cells, return_inverse=True)
-    points, cells = points[used], cells.reshape(-1, 3)
+    points = points[used]
+    cells = cells.reshape(-1, 3)
 
     edges, counts = np.unique(
         np.sort(cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0, return_counts=True

@@ -20,6 +20,7 @@ class Wind(physmle.Model):
     length = physmle.Parameter(lambda data: 2 * data.length, lower=0)
     step = physmle.Option(lambda data: data.spacing)
     observed = ("u", "v")
+    vectors = (("u", "v"), ("u_rotational", "v_rotational"), ("u_divergent", "v_divergent"))
 
     def outputs(self, mesh: Any) -> dict[str, Any]:
         phi, chi = physmle.matern_field(

@@ -1,30 +1,97 @@
-"""The errors that users are meant to see."""
+"""The errors that users are meant to see, and the phrases that messages share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
+
+_at_shell = ContextVar("at_shell", default=False)
+# Every other flag is its keyword, with hyphens for underscores.
+_IRREGULAR_FLAGS = {"options": "--option", "points": "POINTS"}
 
 
 class PhysmleError(Exception):
-    """Base of the errors that physmle raises on purpose, with one message on every rank."""
+    """The base of the errors that physmle raises on purpose. Every rank gets the same message.
+
+    Example:
+        >>> issubclass(physmle.InputError, physmle.PhysmleError)
+        True
+    """
 
 
 class InputError(PhysmleError, ValueError):
-    """The data, a mesh, a model or an argument cannot be used. The command exits with 2."""
+    """The data, a mesh, a model or an argument cannot be used. The command exits with status 2.
+
+    Example:
+        >>> try:
+        ...     physmle.fit("mattern", survey)
+        ... except physmle.InputError as error:
+        ...     print(str(error)[:52])
+        there is no model 'mattern'. Did you mean 'matern'?...
+    """
 
 
 class NumericalError(PhysmleError, ArithmeticError):
-    """A solve or a factorisation failed at these parameter values. The command exits with 1."""
+    """A solve or a factorisation failed at these parameter values. The command exits with status 1.
+
+    Example:
+        >>> try:
+        ...     physmle.evaluate("matern", survey, set={"sigma": 0, "noise": 0}, engine="dense")
+        ... except physmle.NumericalError as error:
+        ...     print(error)
+        the covariance is not positive definite; is the noise zero or tiny?
+    """
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """Within this context, messages name the command's flags in place of Python's keywords."""
+    token = _at_shell.set(True)
+    try:
+        yield
+    finally:
+        _at_shell.reset(token)
+
+
+def argument(keyword: str, value: object = None) -> str:
+    """Spells an argument for a message, as the caller would type it.
+
+    | call | at the shell | in Python |
+    |---|---|---|
+    | `argument("cell_size")` | --cell-size | `cell_size` |
+    | `argument("planar", True)` | --planar | planar=True |
+    | `argument("engine", "dense")` | --engine dense | engine='dense' |
+    | `argument("select", {"time": 0})` | --select time=0 | select={'time': 0} |
+    """
+    if not _at_shell.get():
+        return f"`{keyword}`" if value is None else f"{keyword}={value!r}".replace("Ellipsis", "...")
+    flag = _IRREGULAR_FLAGS.get(keyword, "--" + keyword.replace("_", "-"))
+    if value is None or value is True:
+        return flag
+    if isinstance(value, Mapping):
+        return " ".join(f"{flag} {name}={_shell_word(item)}" for name, item in value.items())
+    return f"{flag} {_shell_word(value)}"
+
+
+def _shell_word(value: object) -> str:
+    if value is ...:
+        return "VALUE"
+    if isinstance(value, tuple):
+        return ":".join(map(str, value))
+    text = str(value)
+    return repr(text) if set(text) & set(" <>|&;#*?()$") else text
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
-    """The error for a name that does not exist, with the near ones and the full list."""
-    names = [str(each) for each in known]
-    near = get_close_matches(str(name), names, n=3, cutoff=0.6)
-    hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
-    return InputError(f"there is no {kind} {name!r}.{hint} Choose from: {listing(names, 30) or '(none)'}")
+    """The error for a name that does not exist. It suggests the nearest names, and lists all."""
+    names = [str(item) for item in known]
+    nearest = get_close_matches(str(name), names, n=3, cutoff=0.6)
+    hint = f" Did you mean {' or '.join(map(repr, nearest))}?" if nearest else ""
+    return InputError(f"there is no {kind} {name!r}.{hint} Choose from: {listing(names, 40) or '(none)'}")
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:
     """The first few items, and a count of the rest."""
     words = [str(item) for item in items]
-    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest

@@ -1,84 +1,104 @@
-"""All communication between ranks. Every method of `Team` is collective."""
+"""All communication between ranks. Every method of `Team` is collective, unless it says otherwise."""
 
-import ctypes
-import os
 import pickle
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
-from functools import cache, lru_cache
-from typing import Any, TypeVar
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from numpy.typing import ArrayLike
 
 from physmle._arrays import Array
-from physmle._errors import PhysmleError
-from physmle._runtime import mpi, require_one_job
+from physmle._errors import InputError, PhysmleError
+from physmle._runtime import job_size, mpi, require_one_job
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 T = TypeVar("T")
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
+Communicator: TypeAlias = "MPI.Intracomm | None"
+
+# After an error, a rank waits this many seconds for the others before it aborts the job.
+_EXIT_PATIENCE = 10
 
 
 class Team:
-    """Some ranks that work together. A team of one never calls MPI."""
+    """Some ranks that work together. A team of one never calls MPI.
 
-    def __init__(self, comm: Any = None) -> None:
-        self._comm = comm
+    Blocks of vectors are shared out by columns, over *solver groups*: runs of `ranks_per_solve`
+    ranks that hold one factor of the model between them.
+    """
+
+    def __init__(self, comm: Communicator = None) -> None:
+        self._comm: Any = comm
+        self._subteams: dict[tuple[int, int], Team] = {}
+        self._is_interrupted = False
         self.rank: int = comm.rank if comm else 0
         self.size: int = comm.size if comm else 1
-        self._parts: dict[tuple[int, int], Team] = {}
-        self.ranks_per_solve, self.interrupted = 1, False
+        self.ranks_per_solve = 1
+        self.is_freed = False
 
     @property
-    def comm(self) -> Any:
-        """For PETSc."""
+    def comm(self) -> "MPI.Intracomm":
+        """The communicator, for PETSc."""
         return self._comm or mpi().COMM_SELF
 
     @property
-    def lanes(self) -> int:
-        """How many groups work on different columns. The ranks of a group share one solver."""
+    def group_count(self) -> int:
+        """The number of solver groups."""
         return self.size // self.ranks_per_solve
 
     @property
-    def lane(self) -> int:
+    def group_number(self) -> int:
+        """The number of this rank's solver group."""
         return self.rank // self.ranks_per_solve
 
-    def solvers(self) -> "Team":
-        """This rank's group."""
-        first = self.lane * self.ranks_per_solve
-        return self.part(first, first + self.ranks_per_solve - 1)
+    def solver_group(self) -> "Team":
+        """The ranks with which this one shares its solves."""
+        first = self.group_number * self.ranks_per_solve
+        return self.subteam(first, first + self.ranks_per_solve - 1)
 
-    def sum_lanes(self, values: Any) -> Array:
-        """The sum over the groups, of values that each group's ranks have in common."""
-        return self.sum(np.asarray(values) * (self.rank % self.ranks_per_solve == 0))
+    def subteam(self, first: int, last: int) -> "Team":
+        """The team of ranks `first` to `last`. It is made once, since MPI has few communicators."""
+        if first == last:
+            return ALONE
+        if (first, last) not in self._subteams:
+            group = self._comm.group.Incl(range(first, last + 1))
+            self._subteams[first, last] = Team(self._comm.Create_group(group))
+        return self._subteams[first, last]
 
-    def send(self, value: Any, rank: int) -> None:
-        """To one rank, which calls `receive`. Only those two take part."""
+    def free(self) -> None:
+        """Gives the team's communicators back to MPI."""
+        for subteam in self._subteams.values():
+            subteam.free()
+        self._comm.Free()
+        self.is_freed = True
+
+    def send(self, value: object, rank: int) -> None:
+        """Sends a value to one rank, which calls `receive`. Only those two take part."""
         self._comm.send(value, rank)
 
     def receive(self, rank: int) -> Any:
         return self._comm.recv(source=rank)
 
-    def part(self, first: int, last: int) -> "Team":
-        """The team of ranks `first` to `last`, made once since MPI has few communicators."""
-        if first == last:
-            return ALONE
-        if (first, last) not in self._parts:
-            group = self._comm.group.Incl(range(first, last + 1))
-            self._parts[first, last] = Team(self._comm.Create_group(group))
-        return self._parts[first, last]
-
-    def sum(self, values: Any) -> Array:
+    def sum(self, values: ArrayLike) -> Array:
         """The elementwise sum over the ranks."""
         if self.size == 1:
             return np.asarray(values, dtype=float)
         total = np.array(values, dtype=float, order="C")
         self._comm.Allreduce(mpi().IN_PLACE, total)
         return total
+
+    def sum_over_groups(self, values: ArrayLike) -> Array:
+        """The sum over the solver groups, of values that each group's ranks have in common."""
+        return self.sum(np.asarray(values) * self._leads_group)
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
@@ -88,17 +108,13 @@ class Team:
         """The ranks' rows, one above the other, on every rank."""
         if self.size == 1:
             return rows
-        counts = np.array(self.gather(len(rows)))
-        whole = np.empty((counts.sum(), *rows.shape[1:]))
-        self._comm.Allgatherv(np.ascontiguousarray(rows), [whole, counts * int(np.prod(rows.shape[1:]))])
+        heights = np.array(self.gather(len(rows)))
+        whole = np.empty((heights.sum(), *rows.shape[1:]))
+        self._comm.Allgatherv(np.ascontiguousarray(rows), [whole, heights * int(np.prod(rows.shape[1:]))])
         return whole
 
-    def share(self, count: int) -> Array:
-        """Bounds that cut `count` items into one even run for each group."""
-        return np.arange(self.lanes + 1) * count // self.lanes
-
     def once(self, work: Callable[[], T]) -> T:
-        """Runs `work` on the first rank; all get its result, or its error."""
+        """Runs `work` on the first rank. All ranks get its result, or its error."""
         if self.size == 1:
             return work()
         with self.together():
@@ -115,20 +131,21 @@ class Team:
             if self.size == 1:
                 raise
             failure = error
-        if self.interrupted:
+        if self._is_interrupted:
             failure = KeyboardInterrupt()
-        for rank, report in enumerate(self.gather(failure and _portable(failure))):
-            if report is not None:
-                self.interrupted = False
-                raise failure if failure and rank == self.rank else report
+        for rank, reported in enumerate(self.gather(failure and _portable(failure))):
+            if reported is not None:
+                self._is_interrupted = False
+                raise failure if failure and rank == self.rank else reported
 
     def to_columns(self, rows: Array, row_bounds: Array) -> Array:
-        """From each rank's rows of a block to each group's share of its whole columns."""
+        """Trades each rank's rows of a block for its solver group's share of the whole columns."""
         if self.size == 1:
             return rows
-        bounds = self.share(rows.shape[1])
-        widths, starts = (np.repeat(each, self.ranks_per_solve) for each in (np.diff(bounds), bounds[:-1]))
-        sent = np.concatenate([rows[:, a:b].ravel() for a, b in zip(bounds, bounds[1:], strict=False)])
+        bounds = self._column_bounds(rows.shape[1])
+        widths = np.repeat(np.diff(bounds), self.ranks_per_solve)
+        starts = np.repeat(bounds[:-1], self.ranks_per_solve)
+        sent = np.concatenate([rows[:, first:last].ravel() for first, last in pairwise(bounds)])
         columns = np.empty((row_bounds[-1], widths[self.rank]))
         self._comm.Alltoallv(
             [sent, (widths * len(rows), starts * len(rows))],
@@ -137,59 +154,140 @@ class Team:
         return columns
 
     def to_rows(self, columns: Array, row_bounds: Array, out: Array) -> None:
-        """Undoes `to_columns`, into `out`. The first rank of a group speaks for it."""
+        """Undoes `to_columns`, into `out`. The first rank of each solver group sends for it."""
         if self.size == 1:
             out[:] = columns
             return
-        bounds, height, speaks = (
-            self.share(out.shape[1]),
-            len(out),
-            np.arange(self.size) % self.ranks_per_solve == 0,
-        )
+        bounds = self._column_bounds(out.shape[1])
+        height = len(out)
+        is_sender = np.arange(self.size) % self.ranks_per_solve == 0
         received = np.empty(out.size)
         self._comm.Alltoallv(
-            [np.ascontiguousarray(columns), np.diff(row_bounds) * columns.shape[1] * speaks[self.rank]],
-            [received, np.repeat(np.diff(bounds), self.ranks_per_solve) * height * speaks],
+            [np.ascontiguousarray(columns), np.diff(row_bounds) * columns.shape[1] * is_sender[self.rank]],
+            [received, np.repeat(np.diff(bounds), self.ranks_per_solve) * height * is_sender],
         )
-        for a, b in zip(bounds, bounds[1:], strict=False):
-            out[:, a:b] = received[a * height : b * height].reshape(height, b - a)
+        for first, last in pairwise(bounds):
+            out[:, first:last] = received[first * height : last * height].reshape(height, last - first)
 
     def map_columns(self, work: Callable[[Array], Array], block: Array) -> Array:
-        """`work(block)` for a block that all ranks hold, each group working on some of its columns."""
-        first, last = self.share(block.shape[1])[self.lane : self.lane + 2]
+        """`work(block)` for a block that all ranks hold. Each solver group works on some of its columns."""
+        bounds = self._column_bounds(block.shape[1])
         with self.together():
-            mine = work(block[:, first:last])
-        return self.stack(mine.T[: 0 if self.rank % self.ranks_per_solve else None]).T
+            result = work(block[:, bounds[self.group_number] : bounds[self.group_number + 1]])
+        contribution = result.T if self._leads_group else result.T[:0]
+        return self.stack(contribution).T
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
-        """Within it, Ctrl-C on any rank is raised on all, at the end of the next `together`."""
+        """Within this context, Ctrl-C on any rank is raised on all, at the end of the next `together`."""
 
-        def note(*_: object) -> None:
-            if self.interrupted and self.size == 1:  # a second one does not wait
+        def on_interrupt(*_: object) -> None:
+            if self._is_interrupted and self.size == 1:  # a second Ctrl-C does not wait
                 raise KeyboardInterrupt
-            self.interrupted = True
+            self._is_interrupted = True
 
-        is_main = threading.current_thread() is threading.main_thread()
-        before = signal.signal(signal.SIGINT, note) if is_main else None
+        is_main_thread = threading.current_thread() is threading.main_thread()
+        previous_handler = signal.signal(signal.SIGINT, on_interrupt) if is_main_thread else None
         try:
             yield
         finally:
-            self.interrupted = False
-            if is_main:
-                signal.signal(signal.SIGINT, before)
+            self._is_interrupted = False
+            if is_main_thread:
+                signal.signal(signal.SIGINT, previous_handler)
 
-    def leave(self, status: int) -> None:
-        """Call after an error: aborts the job unless all ranks arrive here within seconds."""
-        if self.size > 1:
-            arrived, deadline = _exit_comm().Ibarrier(), time.monotonic() + 10
-            while not arrived.Test():
-                if time.monotonic() > deadline:
-                    self._comm.Abort(status)
-                time.sleep(0.01)
+    @property
+    def _leads_group(self) -> bool:
+        return self.rank % self.ranks_per_solve == 0
+
+    def _column_bounds(self, count: int) -> Array:
+        """Cuts `count` columns into one even run for each solver group."""
+        return np.arange(self.group_count + 1) * count // self.group_count
 
 
 ALONE = Team()
+
+_current_team: ContextVar[Team] = ContextVar("team")
+
+
+def current_team() -> Team:
+    """The ranks of the public call that is under way."""
+    return _current_team.get(None) or whole_job()
+
+
+@contextmanager
+def working_as(team: Team, ranks_per_solve: int = 1) -> Iterator[None]:
+    """Makes `team` the current one."""
+    if team.is_freed:
+        raise InputError("the communicator with which this result was made has been freed; give `comm`")
+    token = _current_team.set(team)
+    previous = team.ranks_per_solve
+    team.ranks_per_solve = ranks_per_solve
+    try:
+        yield
+    finally:
+        team.ranks_per_solve = previous
+        _current_team.reset(token)
+
+
+def team_of(comm: Communicator, default: Team | None = None) -> Team:
+    """The team for the keyword `comm`. Without one it is `default`, or else the whole job.
+
+    A team talks on a duplicate of the user's communicator, so that their messages never meet. The
+    duplicate is made once, and is freed when the user frees the original.
+    """
+    if comm is None:
+        return default or whole_job()
+    if mpi() is None or not isinstance(comm, mpi().Intracomm) or not comm:
+        raise InputError(f"`comm` must be an mpi4py communicator that holds this rank, not {comm!r}")
+    if comm.size == 1:
+        return Team()
+    if comm == mpi().COMM_WORLD:
+        return whole_job()
+    if comm.Get_attr(_team_key()) is None:
+        comm.Set_attr(_team_key(), Team(comm.Dup()))
+    team: Any = comm.Get_attr(_team_key())
+    return team
+
+
+@cache
+def _team_key() -> int:
+    return mpi().Comm.Create_keyval(delete_fn=lambda comm, key, team: team.free())
+
+
+@cache
+def whole_job() -> Team:
+    """All ranks of the job.
+
+    Once they work together, an uncaught error on one must end them all, or the others would wait for it.
+    """
+    require_one_job()
+    if job_size() == 1:
+        return Team()
+    team = Team(mpi().COMM_WORLD.Dup())
+    _exit_comm()
+    show_error = sys.excepthook
+
+    def show_error_and_leave(*error: Any) -> None:
+        show_error(*error)
+        leave_together(1)
+
+    sys.excepthook = show_error_and_leave
+    return team
+
+
+def leave_together(status: int) -> None:
+    """Call this after an error. It aborts the job unless all ranks arrive here within seconds."""
+    arrival = _exit_comm().Ibarrier()
+    deadline = time.monotonic() + _EXIT_PATIENCE
+    while not arrival.Test():
+        if time.monotonic() > deadline:
+            mpi().COMM_WORLD.Abort(status)
+        time.sleep(0.01)
+
+
+@cache
+def _exit_comm() -> "MPI.Intracomm":
+    return mpi().COMM_WORLD.Dup()
 
 
 def _portable(error: BaseException) -> BaseException:
@@ -198,58 +296,3 @@ def _portable(error: BaseException) -> BaseException:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return PhysmleError(f"{type(error).__name__}: {error}")
-
-
-@cache
-def _exit_comm() -> Any:
-    return mpi().COMM_WORLD.Dup()
-
-
-@cache
-def world() -> Team:
-    """All ranks of the job."""
-    require_one_job()
-    if mpi() is None or mpi().COMM_WORLD.size == 1:
-        return Team()
-    team, report = Team(mpi().COMM_WORLD.Dup()), sys.excepthook
-    _exit_comm()
-
-    def report_and_leave(*error: Any) -> None:
-        report(*error)
-        team.leave(1)
-
-    sys.excepthook = report_and_leave
-    return team
-
-
-def _blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401 - the controller sees only libraries that are loaded
-
-    return _controller(len(sys.modules))
-
-
-@lru_cache(maxsize=1)
-def _controller(_modules: int) -> ThreadpoolController:
-    """Made anew after any import, which may have loaded another library."""
-    return ThreadpoolController()
-
-
-@cache
-def _usual_threads() -> int:
-    return max((library["num_threads"] for library in _blas().info()), default=1)
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """Stops glibc from returning each work array to the system, only to fault its pages in again."""
-    with suppress(OSError, AttributeError):
-        tune = ctypes.CDLL(None).mallopt
-        tune(_MMAP_THRESHOLD, 32 << 20)
-        tune(_TRIM_THRESHOLD, 512 << 20)
-
-
-def blas_threads(large: bool = False) -> AbstractContextManager[Any]:
-    """Limits BLAS and OpenMP to one thread a rank. A lone process keeps its threads for `large` matrices."""
-    _keep_freed_memory()
-    usual = min(_usual_threads(), os.cpu_count() or 1)
-    return _blas().limit(limits=usual if large and world().size == 1 else 1)

@@ -1,5 +1,7 @@
 """Starts MPI and FEniCSx, in the order that their builds need. Both are optional."""
 
+import contextlib
+import ctypes
 import importlib
 import os
 from functools import cache
@@ -16,6 +18,9 @@ _ROUTES = """FEniCSx (dolfinx with petsc4py) is needed for this model. Routes:
 A physmle.BlackBox model needs none of them."""
 # Where Open MPI, MPICH and its relatives, MVAPICH and Slurm's srun put the number of processes.
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+# The numbers of two of glibc's settings for malloc.
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
 
 
 def prepare_wheel() -> None:
@@ -27,7 +32,7 @@ def prepare_wheel() -> None:
             os.environ.setdefault("UCX_TLS", "self,sm,tcp")
         # Under Open MPI's launcher its MPICH would abort, before `require_one_job` could say why.
         if "OMPI_COMM_WORLD_SIZE" in os.environ:
-            for name in [each for each in os.environ if each.startswith("PMIX_")]:
+            for name in [key for key in os.environ if key.startswith("PMIX_")]:
                 del os.environ[name]
         importlib.import_module("dolfinx_solver")
 
@@ -38,16 +43,32 @@ def mpi() -> Any:
     return importlib.import_module("mpi4py.MPI") if find_spec("mpi4py") else None
 
 
+def job_size() -> int:
+    """The number of ranks that were started together."""
+    return mpi().COMM_WORLD.size if mpi() else 1
+
+
+def keep_freed_memory() -> None:
+    """Stops glibc from returning each work array to the system, only to fault its pages in again.
+
+    It cannot be undone, so it is for a process that is physmle's own.
+    """
+    with contextlib.suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_TRIM_THRESHOLD, 512 << 20)
+
+
 def require_one_job() -> None:
     """Refuses to be one of several copies that a launcher started, but that MPI did not join."""
-    if (mpi() and mpi().COMM_WORLD.size > 1) or os.environ.get("PHYSMLE_LONE_COPIES"):
+    if job_size() > 1 or os.environ.get("PHYSMLE_LONE_COPIES"):
         return
     for name in _LAUNCHER_SIZES:
         if (count := os.environ.get(name, "")).isdecimal() and int(count) > 1:
             cause = f"the launcher is not that of {_mpi_version()}" if mpi() else "mpi4py is not installed"
             raise InputError(
                 f"this is one of {count} lone copies ({name}), which would overwrite one another's output: "
-                f"{cause}. Use the mpirun that came with FEniCSx, or srun's --mpi flag; or set "
+                f"{cause}. Use the mpirun that came with FEniCSx, or choose the MPI plugin of srun; or set "
                 "PHYSMLE_LONE_COPIES=1 if separate copies are meant"
             )
 
@@ -64,20 +85,19 @@ def require_fenics() -> None:
 
 
 def versions() -> str:
-    """Of physmle, and of the libraries that decide its speed."""
+    """The versions of physmle, and of the libraries that decide its speed."""
     import scipy.linalg  # noqa: F401 - loads the BLAS that is to be named
     from threadpoolctl import threadpool_info
 
     lines = [f"physmle {importlib.import_module('physmle').__version__}"]
     for title, module in (("dolfinx", "dolfinx"), ("PETSc", "petsc4py")):
-        lines.append(
-            f"{title} {importlib.import_module(module).__version__ if find_spec(module) else 'not installed'}"
-        )
+        version = importlib.import_module(module).__version__ if find_spec(module) else "not installed"
+        lines.append(f"{title} {version}")
     lines.append(f"MPI {_mpi_version() if mpi() else 'not installed'}")
     libraries = {
-        f"{each['internal_api']} {each['version']}"
-        for each in threadpool_info()
-        if each["user_api"] == "blas"
+        f"{library['internal_api']} {library['version']}"
+        for library in threadpool_info()
+        if library["user_api"] == "blas"
     }
     return "\n".join([*lines, f"BLAS {', '.join(sorted(libraries)) or 'unknown'}"])
 

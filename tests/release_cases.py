@@ -39,7 +39,8 @@ def around_the_globe(table):
 
 
 def checkpointed_fit(path, **keywords):
-    table = with_covariates(survey())
+    # A checkpoint belongs to data with exactly the same bits, and the last ones depend on the processor.
+    table = with_covariates(survey()).round(6)
     return physmle.fit(
         "matern", table, values="value", covariates="height", cell_size=0.1, checkpoint=path, **keywords
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import physmle
-from physmle._arguments import _FLAGS
+from physmle._cli.arguments import _FLAGS
 from support import BIN, ROOT
 
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
@@ -72,6 +72,15 @@ def test_the_page_on_fields():
     )
 
 
+def test_the_page_on_python():
+    lines = dict(line.split(": ") for line in follow("docs/python.md").splitlines() if ": " in line)
+    fitted, optimised, sampled, spread = (
+        float(lines[key]) for key in ("fit", "scipy", "emcee", "bootstrap sd")
+    )
+    assert optimised == pytest.approx(fitted, rel=0.01) and sampled == pytest.approx(fitted, rel=0.25)
+    assert 0 < spread < fitted
+
+
 def test_the_page_on_engines():
     distance = np.abs(np.subtract.outer(*[np.linspace(0, 10, 2000)] * 2))
     matrix = np.exp(-distance) + 0.1 * np.eye(2000)
@@ -80,7 +89,7 @@ def test_the_page_on_engines():
 
 
 def test_the_manual_names_only_flags_and_files_that_exist():
-    flags = {flag for group in _FLAGS.values() for flag in group} | {"--help", "--version"}
+    flags = {flag.name for group in _FLAGS.values() for flag in group} | {"--help", "--version"}
     for page in PAGES:
         text = page.read_text()
         for command in re.findall(r"physmle (?:fit|evaluate|predict|simulate|check|compare) [^`\n]*", text):

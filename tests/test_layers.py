@@ -1,5 +1,6 @@
-"""The covariance operator is the waist: nothing past it needs FEniCSx."""
+"""What import-linter cannot see of the layers: nothing past the covariance operator needs FEniCSx."""
 
+import ast
 import os
 import re
 import subprocess
@@ -32,15 +33,6 @@ except physmle.InputError as error:
 """
 
 
-def test_only_the_fem_package_imports_fenics():
-    importing = [
-        path.relative_to(ROOT / "physmle").parts[0]
-        for path in (ROOT / "physmle").rglob("*.py")
-        if re.search(r"^\s*(from|import) (dolfinx|ufl|basix)", path.read_text(), re.MULTILINE)
-    ]
-    assert set(importing) == {"_fem"}
-
-
 def test_a_black_box_fits_without_fenics_and_a_model_lists_the_routes():
     done = subprocess.run([sys.executable, "-c", WITHOUT_FENICS], capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
@@ -54,8 +46,19 @@ def test_built_in_models_are_short_and_use_the_public_api_alone():
         assert set(re.findall(r"physmle\.(\w+)", text)) <= set(physmle.__all__)
 
 
-def test_every_public_name_exists_and_is_documented():
-    assert all(getattr(physmle, name).__doc__ for name in physmle.__all__)
+def test_the_core_names_no_flag_and_no_output():
+    """Messages spell arguments through `argument`, and only one file knows the custom of u and v."""
+    for path in (ROOT / "physmle").rglob("*.py"):
+        tree = ast.parse(path.read_text())
+        docstrings = [node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)]
+        constants = [
+            node for node in ast.walk(tree) if isinstance(node, ast.Constant) and node not in docstrings
+        ]
+        texts = [node.value for node in constants if isinstance(node.value, str)]
+        if path.parent.name != "_cli" and path.name != "_errors.py":
+            assert not [text for text in texts if re.search(r"--[a-z]", text)], path
+        if path.name != "vectors.py":
+            assert not {"u", "v", "uv"} & set(texts), path
 
 
 def test_help_loads_no_heavy_library():

@@ -69,7 +69,7 @@ def test_an_error_on_one_rank_reaches_all(ranks):
 
 
 def test_an_uncaught_error_on_one_rank_ends_the_job():
-    script = "from physmle._parallel import world\nassert world().rank == 0, 'lost'\nworld().sum(1)"
+    script = "from physmle._parallel import whole_job as job\nassert job().rank == 0, 'lost'\njob().sum(1)"
     done = run(2, "-c", script, timeout=60)
     assert done.returncode != 0 and "lost" in done.stderr
 

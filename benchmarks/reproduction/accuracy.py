@@ -7,10 +7,12 @@ import numpy as np
 
 import physmle
 from harness import START, Case, header, information_error, row, score_error
+from physmle._api.context import public_call
 from physmle._api.preparing import prepare
-from physmle._api.settings import settings_from
-from physmle._api.working import working
+from physmle._api.settings import checked_settings
 from physmle._engines.interface import Effort
+from physmle._inference import score
+from physmle._parallel import ALONE
 from reproduction.data import exact_case
 from reproduction.ledger import Ledger
 
@@ -63,9 +65,11 @@ def study(ledger: Ledger) -> None:
         for power, runs in by_power.items():
             for index, name in enumerate(dict.fromkeys([*PRINTED[model, point], "η_g"]) if runs else []):
                 printed = PRINTED[model, point].get(name, ())[power - 9 : power - 8]
-                cells = [_mean([each[method] for each in runs], name) for method in METHODS]
+                cells = [_mean([run[method] for run in runs], name) for method in METHODS]
                 place = (2**power, len(runs)) if index == 0 else ("", "")
-                row(*place, name, *([f"{each:.2f}" for each in printed] or [""]), *_marked(cells, printed))
+                row(
+                    *place, name, *([f"{figure:.2f}" for figure in printed] or [""]), *_marked(cells, printed)
+                )
 
 
 def at_start(model: str, n: int, sets: int) -> list[dict[str, Any]]:
@@ -86,8 +90,8 @@ def _errors(cases: list[Case], values: dict[str, float]) -> list[dict[str, Any]]
             results = _evaluations(cases, values, keywords)
         except physmle.NumericalError:
             continue
-        for each, ours, theirs in zip(errors, results, exact, strict=True):
-            each[method] = {
+        for case_errors, ours, theirs in zip(errors, results, exact, strict=True):
+            case_errors[method] = {
                 name: float(np.linalg.norm(ours[key] - theirs[key]) / np.linalg.norm(theirs[key]))
                 for name, key in (("ε_L", "loglik"), ("ε_S", "score"), ("ε_I", "fisher"))
             } | {"η_g": score_error(ours, theirs), "η_I": information_error(ours, theirs)}
@@ -96,10 +100,12 @@ def _errors(cases: list[Case], values: dict[str, float]) -> list[dict[str, Any]]
 
 def _evaluations(cases: list[Case], values: dict[str, float], how: dict[str, Any]) -> list[dict[str, Any]]:
     """As `evaluate` gives them; but the data sets share their covariance, so it is factored once."""
-    settings, results = settings_from({**cases[0].keywords, "set": values, **how}), []
-    with working():
-        start = prepare(cases[0].model, physmle.read(cases[0].data), settings)
-        likelihood, names = start.problem.likelihood, [axis.name for axis in start.parameters.axes]
+    settings = checked_settings({**cases[0].keywords, "set": values, **how})
+    results = []
+    with public_call(ALONE):
+        start = prepare(cases[0].model, physmle.read(cases[0].data), settings).start
+        likelihood = start.problem.likelihood
+        names = start.parameters.free_names
         (engine,) = likelihood.engines
         _remember(engine, "factor")
         for index, case in enumerate(cases):
@@ -107,8 +113,8 @@ def _evaluations(cases: list[Case], values: dict[str, float], how: dict[str, Any
             likelihood.observations = replace(start.problem.observations, values=measured)
             at = likelihood.at(start.parameters.values, settings.tol, names)
             if index == 0:
-                _remember(at.factors[0], "traces")
-            derivatives = at.derivatives(Effort.FULL)
+                _remember(at.groups[0].factor, "traces")
+            derivatives = score.derivatives(at, Effort.FULL)
             results.append({"loglik": at.loglik, "score": derivatives.score, "fisher": derivatives.fisher})
     return results
 
@@ -126,14 +132,14 @@ def _remember(owner: Any, method: str) -> None:
 
 
 def _mean(runs: list[Any], name: str) -> float | None:
-    return None if None in runs else float(np.log10(max(np.mean([each[name] for each in runs]), 1e-16)))
+    return None if None in runs else float(np.log10(max(np.mean([run[name] for run in runs]), 1e-16)))
 
 
 def _marked(cells: list[float | None], printed: tuple[float, ...]) -> list[str]:
     """In bold: the default if it meets the printed figure, or else the tight run if that does."""
-    shown = ["not PD" if each is None else f"{each:.2f}" for each in cells]
-    for index, each in list(enumerate(cells))[2:] if printed else []:
-        if each is not None and each <= printed[0]:
+    shown = ["not PD" if cell is None else f"{cell:.2f}" for cell in cells]
+    for index, cell in list(enumerate(cells))[2:] if printed else []:
+        if cell is not None and cell <= printed[0]:
             shown[index] = f"**{shown[index]}**"
             break
     return shown

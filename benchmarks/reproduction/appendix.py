@@ -8,7 +8,8 @@ from harness import header, row
 from physmle._arrays import Array
 from reproduction.ledger import Ledger
 
-TRUTH, NOISE = {"a": 0.1, "b": 0.6}, 0.01
+TRUTH = {"a": 0.1, "b": 0.6}
+NOISE = 0.01
 SETTINGS = {"all": slice(None), "thinned": slice(None, None, 4), "cut": slice(51)}
 
 
@@ -29,8 +30,9 @@ class Gibbs(physmle.BlackBox):
 
 def study(ledger: Ledger) -> None:
     cells = [ledger.cell(three_fits, seed) for seed in range(2 if ledger.is_quick else 20)]
-    found = np.reshape([each for each in cells if each], (-1, len(SETTINGS), len(TRUTH), 3))
-    figure, table = Figure(figsize=(9, 3.2), layout="constrained"), {name: [name] for name in SETTINGS}
+    found = np.reshape([cell for cell in cells if cell], (-1, len(SETTINGS), len(TRUTH), 3))
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    table = {name: [name] for name in SETTINGS}
     for axes, (name, true), own in zip(
         figure.subplots(1, 2), TRUTH.items(), found.transpose(2, 1, 3, 0), strict=True
     ):
@@ -56,8 +58,8 @@ def three_fits(seed: int) -> list[list[list[float]]]:
     fits = [physmle.fit(Gibbs, data[part], fix={"noise": NOISE}, mean="none") for part in SETTINGS.values()]
     return [
         [
-            [each.value, *(each.interval or (np.nan, np.nan))]
-            for each in map(fit.parameters.__getitem__, TRUTH)
+            [estimate.value, *(estimate.interval or (np.nan, np.nan))]
+            for estimate in map(fit.parameters.__getitem__, TRUTH)
         ]
         for fit in fits
     ]

@@ -5,7 +5,7 @@ import xarray as xr
 
 import physmle
 from harness import START, TRUTH, header, row
-from physmle._stats.uncertainty import Z_95
+from physmle._inference.intervals import Z_95
 from reproduction.ledger import Ledger
 
 _SIDE = 26
@@ -17,11 +17,11 @@ def study(ledger: Ledger) -> None:
     for model, truth in TRUTH.items():
         for kind in ("Wald", "profile"):
             cells = [ledger.cell(covered, model, kind, seed) for seed in range(1 if ledger.is_quick else 200)]
-            if not (done := [each for each in cells if each]):
+            if not (done := [cell for cell in cells if cell]):
                 break
-            shares = {name: 100 * float(np.mean([each[name] for each in done])) for name in truth}
-            row(model, kind, len(done), ", ".join(f"{name} {each:.1f}%" for name, each in shares.items()))
-            if ledger.is_quick or all(91 <= each <= 99 for each in shares.values()):
+            shares = {name: 100 * float(np.mean([outcome[name] for outcome in done])) for name in truth}
+            row(model, kind, len(done), ", ".join(f"{name} {share:.1f}%" for name, share in shares.items()))
+            if ledger.is_quick or all(91 <= share <= 99 for share in shares.values()):
                 break
 
 
@@ -31,8 +31,10 @@ def covered(model: str, kind: str, seed: int) -> dict[str, bool]:
     The profile interval holds the truth if holding it there costs under 1.92 in the log-likelihood,
     which takes one further fit and not the five that would find the interval's ends.
     """
-    axis, noise = np.linspace(-3, 3, _SIDE) * (1 if model == "wind" else 5 / 3), {"noise": _NOISE[model]}
-    grid, cell_size = xr.Dataset(coords={"x": axis, "y": axis}), axis[1] - axis[0]
+    axis = np.linspace(-3, 3, _SIDE) * (1 if model == "wind" else 5 / 3)
+    noise = {"noise": _NOISE[model]}
+    grid = xr.Dataset(coords={"x": axis, "y": axis})
+    cell_size = axis[1] - axis[0]
     truth = TRUTH[model]
     data = physmle.simulate(model, grid, set=truth | noise, cell_size=cell_size, seed=seed).to_frame()
 
@@ -43,5 +45,5 @@ def covered(model: str, kind: str, seed: int) -> dict[str, bool]:
     if kind == "profile":
         best = fit(truth).loglik
         return {name: best - fit(truth, **{name: true}).loglik < Z_95**2 / 2 for name, true in truth.items()}
-    found = {name: each.interval for name, each in fit(START[model]).parameters.items()}
+    found = {name: estimate.interval for name, estimate in fit(START[model]).parameters.items()}
     return {name: bool((ends := found[name]) and ends[0] <= true <= ends[1]) for name, true in truth.items()}

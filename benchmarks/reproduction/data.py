@@ -14,7 +14,8 @@ from physmle._mesh import building
 from physmle_models.adr import AdvectionDiffusionReaction
 
 # Fine cells across [-5, 5]. With twice and four times as many in a period, that spans 40 lengths.
-_FINE, _PERIOD = {"wind": 1024, "adr": 512}, 2048
+_FINE = {"wind": 1024, "adr": 512}
+_PERIOD = 2048
 
 
 def exact_case(model: str, n: int, seed: int) -> Case:
@@ -24,10 +25,11 @@ def exact_case(model: str, n: int, seed: int) -> Case:
     stride = _FINE[model] // side
     chosen = np.sort(np.random.default_rng(n).permutation(side**2)[:count])
     i, j = stride // 2 + stride * np.array(np.divmod(chosen, side))
-    signals = [_signal(model, i, j, stride, each) for each in (0, seed)]
-    noise, generator = 0.2 * float(np.std(list(signals[0].values()))), np.random.default_rng([seed, n])
+    signals = [_signal(model, i, j, stride, draw) for draw in (0, seed)]
+    noise = 0.2 * float(np.std(list(signals[0].values())))
+    generator = np.random.default_rng([seed, n])
     places = {"x": 10 * i / _FINE[model] - 5, "y": 10 * j / _FINE[model] - 5}
-    values = {name: each + noise * generator.standard_normal(count) for name, each in signals[1].items()}
+    values = {name: signal + noise * generator.standard_normal(count) for name, signal in signals[1].items()}
     keywords = {"fix": {"noise": noise}, "mean": "none", "cell_size": 10 / side}
     keywords |= {"options": {"step": 10 / side}} if model == "wind" else {}
     return Case(model, pd.DataFrame(places | values), TRUTH[model], keywords)
@@ -36,7 +38,8 @@ def exact_case(model: str, n: int, seed: int) -> Case:
 def _signal(model: str, i: Array, j: Array, stride: int, seed: int) -> dict[str, Array]:
     if model == "adr":
         return {"concentration": _concentration(seed)[i, j]}
-    truth, (first, second) = TRUTH[model], unit_fields(model, seed)
+    truth = TRUTH[model]
+    (first, second) = unit_fields(model, seed)
     phi = truth["sigma_phi"] * first
     chi = truth["sigma_chi"] * (truth["rho"] * first + np.sqrt(1 - truth["rho"] ** 2) * second)
     width = 20 * stride / _FINE[model]
@@ -64,12 +67,13 @@ def _concentration(seed: int) -> Array:
     cells = _FINE["adr"]
     mesh = building.box(np.full(2, -5.0), np.full(2, 5.0), 10 / cells)
     graph = discretisation.trace(AdvectionDiffusionReaction(), mesh)
-    (source,), (stage,) = graph.fields, graph.stages
+    (source,) = graph.fields
+    (pde,) = graph.pdes
     graph.symbols.set(TRUTH["adr"] | {"diffusivity": 0.001, "decay": 0.5, "noise": 0})
     i, j = np.round((graph.domain.nodes.T + 5) * cells / 10).astype(int)
     draw = TRUTH["adr"]["sigma"] * unit_fields("adr", seed)[0][i, j]
     states = {variable: mean + draw for variable, mean in source.mean().items()}
-    stage.solve(states, 1)
+    pde.solve(states, 1)
     solution = np.empty((cells + 1, cells + 1))
-    solution[i, j] = states[stage.variable]
+    solution[i, j] = states[pde.variable]
     return solution

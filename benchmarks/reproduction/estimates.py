@@ -27,8 +27,9 @@ def study(ledger: Ledger) -> None:
         for axes, name in zip(figure.subplots(1, len(truth)), truth, strict=True):
             axes.axhline(truth[name], color="black", linewidth=0.8)
             for index, (key, curve) in enumerate(cells.items()):
-                value, low, high = np.reshape([each[name] for each in curve.values()], (-1, 4)).T[:3]
-                places, errors = np.log2(list(curve)) + 0.12 * (index - 2), [value - low, high - value]
+                value, low, high = np.reshape([point[name] for point in curve.values()], (-1, 4)).T[:3]
+                places = np.log2(list(curve)) + 0.12 * (index - 2)
+                errors = [value - low, high - value]
                 axes.errorbar(places, value, errors, fmt="os"[key[1] > 1], markersize=3, label=_label(*key))
             axes.set(title=name, xlabel="log₂ n")
         figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right", fontsize=8)
@@ -44,8 +45,8 @@ def fitted(model: str, n: int, seed: int, finer: int) -> dict[str, list[float]]:
     keywords = case.keywords | {"cell_size": case.keywords["cell_size"] / finer}
     fit = physmle.fit(model, case.data, set=START[model], **keywords)
     return {
-        name: [each.value, *(each.interval or (np.nan, np.nan)), each.stderr or np.nan]
-        for name, each in fit.parameters.items()
+        name: [estimate.value, *(estimate.interval or (np.nan, np.nan)), estimate.stderr or np.nan]
+        for name, estimate in fit.parameters.items()
     }
 
 

@@ -18,7 +18,7 @@ def study(ledger: Ledger) -> None:
     if found := ledger.cell(both_fits, 512 if ledger.is_quick else 16384):
         header("recipe", "seconds", "steps", "products", "`loglik_error`", *START["adr"])
         for name, fit in found.items():
-            values = [f"{each['value']:.5f} ± {each['stderr']:.3f}" for each in _free(fit)]
+            values = [f"{estimate['value']:.5f} ± {estimate['stderr']:.3f}" for estimate in _free(fit)]
             row(name, fit["seconds"], fit["steps"], fit["products"], fit["loglik_error"], *values)
         ours, theirs = found.values()
         pairs = zip(_free(ours), _free(theirs), strict=True)
@@ -28,7 +28,8 @@ def study(ledger: Ledger) -> None:
 
 def both_fits(n: int) -> dict[str, Any]:
     """Seconds are processor time."""
-    case, found = exact_case("adr", n, 0), {}
+    case = exact_case("adr", n, 0)
+    found = {}
     for name, way in WAYS.items():
         began = time.process_time()
         fit = physmle.fit(

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 import physmle
 from harness import header, row
+from physmle._api.context import public_call
 from physmle._api.preparing import prepare
-from physmle._api.settings import settings_from
-from physmle._api.working import working
+from physmle._api.settings import checked_settings
 from physmle._arrays import Array
-from physmle._engines.ordered import OrderedCovariance
+from physmle._engines.tree_order import OrderedCovariance
 from physmle._hodlr import algebra
 from physmle._hodlr.factor import SymmetricFactor
 from physmle._hodlr.fixed_rank import FixedRankPeeling
@@ -32,9 +32,10 @@ def study(ledger: Ledger) -> None:
     ranks = (32,) if ledger.is_quick else (32, 64, 128)
     curves = {f"rank {k}": {n: ledger.cell(hodlr_costs, n, k) for n in sizes.tolist()} for k in ranks}
     curves["dense"] = {n: ledger.cell(dense_costs, n) for n in sizes[sizes <= _MOST_DENSE].tolist()}
-    curves = {name: {n: each for n, each in curve.items() if each} for name, curve in curves.items()}
+    curves = {name: {n: costs for n, costs in curve.items() if costs} for name, curve in curves.items()}
     ledger.save(_figure(curves, sizes, f"rank {ranks[-1]}"), "scaling")
-    low, high = int(sizes[0 if ledger.is_quick else 2]), int(sizes[-1])
+    low = int(sizes[0 if ledger.is_quick else 2])
+    high = int(sizes[-1])
     print(f"\nSeconds at n = {high:,}, and in brackets their growth from {low:,}.")
     header("", "products", *STEPS)
     for name, curve in curves.items():
@@ -48,7 +49,7 @@ def _figure(curves: dict[str, dict[int, list[float]]], sizes: Array, guided: str
     figure = Figure(figsize=(10, 5.6), layout="constrained")
     for index, (axes, title) in enumerate(zip(figure.subplots(2, 3).flat, ("products", *STEPS), strict=True)):
         for name, curve in curves.items():
-            own = {n: each[index] for n, each in curve.items() if each[index]}
+            own = {n: costs[index] for n, costs in curve.items() if costs[index]}
             axes.loglog(list(own), list(own.values()), "o-", label=name, markersize=3)
         if index:
             guide = _law(sizes) / _law(sizes[-1]) * list(curves[guided].values())[-1][index]
@@ -60,7 +61,8 @@ def _figure(curves: dict[str, dict[int, list[float]]], sizes: Array, guided: str
 
 def hodlr_costs(n: int, rank: int) -> list[float]:
     """The number of products that the build takes, and the seconds of each step."""
-    widths, spent = [], []
+    widths = []
+    spent = []
 
     def product(block: Array) -> Array:
         image, seconds = _timed(lambda: ordered.apply(block), 1)
@@ -68,7 +70,7 @@ def hodlr_costs(n: int, rank: int) -> list[float]:
         spent.append(seconds)
         return image
 
-    with working():
+    with public_call(ALONE):
         ordered = _wind(n)
         peeling, build = _timed(lambda: FixedRankPeeling(product, ordered.tree, rank, 0, 0), 1)
         costs = [sum(widths), sum(spent), build - sum(spent)]
@@ -79,7 +81,7 @@ def hodlr_costs(n: int, rank: int) -> list[float]:
 
 
 def dense_costs(n: int) -> list[float]:
-    with working():
+    with public_call(ALONE):
         ordered = _wind(n)
         matrix, build = _timed(lambda: ordered.apply(np.eye(n)), 1)
         slope = ordered.derivatives(np.eye(n), ["length"])[0]
@@ -92,11 +94,12 @@ def dense_costs(n: int) -> list[float]:
 def _wind(n: int) -> OrderedCovariance:
     """With a noise so large that any rank gives a definite matrix. The times do not depend on it."""
     case = exact_case("wind", n, 0)
-    settings = settings_from(
+    settings = checked_settings(
         case.keywords | {"set": case.truth, "fix": {"noise": 1000.0}, "engine": "sparse"}
     )
-    start = prepare("wind", physmle.read(case.data), settings)
-    problem, values = start.problem, start.parameters.values
+    start = prepare("wind", physmle.read(case.data), settings).start
+    problem = start.problem
+    values = start.parameters.values
     (group,) = problem.observations.groups
     covariance = problem.likelihood.covariance(problem.process.at(values), values, group)
     return OrderedCovariance(covariance, Tree(problem.observations.sites.points, ALONE), 0)
@@ -106,7 +109,8 @@ def _timed(work: Callable[[], Any], repeats: int = 2) -> tuple[Any, float]:
     """The result, and the least processor time. Work that takes seconds is not repeated."""
     seconds: list[float] = []
     while len(seconds) < repeats and sum(seconds) < 2:
-        began, result = time.process_time(), work()
+        began = time.process_time()
+        result = work()
         seconds.append(time.process_time() - began)
     return result, min(seconds)
 

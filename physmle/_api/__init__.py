@@ -1,1 +1,1 @@
-"""The functions behind the commands, and their results."""
+"""The public functions. Each joins a few steps of the folders below."""

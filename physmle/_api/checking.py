@@ -1,57 +1,94 @@
 """`check`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from physmle._api.discretised import observed_outputs
-from physmle._api.preparing import loaded
-from physmle._api.settings import MODELLING, settings_from
-from physmle._api.simulating import without_data
-from physmle._api.working import working
-from physmle._covariance.laws import Law, laws
-from physmle._covariance.operator import Sites
-from physmle._mesh.plan import extent_of
+from physmle._api.context import public_call
+from physmle._api.discretising import discretise_without_data, load_model, observed_outputs
+from physmle._api.evaluating import evaluate
+from physmle._api.settings import checked_settings
+from physmle._arrays import Array
+from physmle._covariance.discretised import DiscretisedModel
+from physmle._covariance.verification import Check, verify
+from physmle._io.writing import PathLike
+from physmle._keywords import shares_keywords_with, suggests_keywords
+from physmle._mesh.mesh import Mesh
+from physmle._mesh.points import extent_of
 from physmle._model.base import declared
 from physmle._model.declarations import Parameter
 from physmle._model.registry import ModelLike
-from physmle._parallel import world
+from physmle._observations.sites import Sites
+from physmle._parallel import Communicator, team_of
 
 _SITES = 30
+# The cells across the domain, by its dimension, unless the user gives a size.
+_CELLS = {1: 40, 2: 12, 3: 5}
 
 
-def check(model: ModelLike, **keywords: Any) -> list[Law]:
+@suggests_keywords
+@shares_keywords_with(evaluate)
+def check(
+    model: ModelLike,
+    *,
+    set: Mapping[str, float] | None = None,
+    fix: Mapping[str, float] | None = None,
+    options: Mapping[str, Any] | None = None,
+    mesh: PathLike | None = None,
+    field_mesh: PathLike | None = None,
+    outline: Any = None,
+    cell_size: float | None = None,
+    seed: int | None = 0,
+    petsc: str | Mapping[str, Any] | None = None,
+    comm: Communicator = None,
+) -> list[Check]:
     """Tests a model's symmetry, adjoint and derivatives, for all outputs at random sites. Collective.
 
     Args:
-        model: As for `fit`.
-        keywords: Those of `fit` that describe the model and its meshes, and `seed`. With no mesh
-            and no domain of the model's own, a unit box is used.
+        mesh: A Gmsh or XDMF file. With none, and no domain of the model's own, a unit box is used.
+
+    Returns:
+        For each test, an object with its `name`, `error`, `order` of convergence, and whether it `passed`.
+
+    Example:
+        >>> [test.name for test in physmle.check("matern") if not test.passed]
+        []
     """
-    settings = settings_from(keywords, MODELLING)
+    settings = checked_settings(locals())
     generator = np.random.default_rng(settings.seed)
-    with working(settings.petsc):
-        with world().together():
-            plugin, geometry = loaded(model, settings)
-            dimension = geometry.dimension(plugin)
-            mesh = geometry.trial_mesh(np.eye(dimension + 1, dimension))
-            corners = mesh.corners[generator.integers(len(mesh.cells), size=_SITES)]
-            points = np.einsum(
-                "pc,pcd->pd", generator.dirichlet(np.full(corners.shape[1], 4), _SITES), corners
-            )
+    team = team_of(comm)
+    with public_call(team, petsc=settings.petsc):
+        with team.together():
+            plugin, geometry = load_model(model, settings)
+            dimension = geometry.dimension or plugin.dimension
+            domain = geometry.trial_mesh(np.eye(dimension + 1, dimension))
+            points = _random_points(domain, generator)
             if not (geometry.mesh or geometry.cell_size):
-                geometry = replace(geometry, cell_size=extent_of(mesh.points) / (40, 12, 5)[dimension - 1])
-            discretised, values = without_data(plugin, geometry, points, settings)
-        graph = discretised.graph if discretised.plan else None
-        outputs = list(graph.outputs) if graph else observed_outputs(plugin, geometry, dimension)[:1]
-        points = np.repeat(points[discretised.covers(points)], len(outputs), axis=0)
-        times = generator.uniform(0, 4, len(points)) if graph and graph.uses_time else None
-        if times is not None and graph and graph.clock:
-            times = graph.clock.start + graph.clock.dt * times
-        process = discretised.process(
-            Sites(points, np.resize(outputs, len(points)), times, np.arange(len(points)) + 1)
-        )
-        parameters = {name: each for name, each in declared(plugin, Parameter).items() if name != "noise"}
-        with world().together():
-            return list(laws(process, values, parameters, settings.seed))
+                geometry = replace(geometry, cell_size=extent_of(domain.points) / _CELLS[dimension])
+            discretised, values = discretise_without_data(plugin, geometry, points, settings)
+        outputs = discretised.output_names or list(observed_outputs(plugin, geometry, dimension).names[:1])
+        process = discretised.process(_sites(discretised, points, outputs, generator))
+        parameters = {
+            name: parameter for name, parameter in declared(plugin, Parameter).items() if name != "noise"
+        }
+        with team.together():
+            return list(verify(process, values, parameters, settings.seed))
+
+
+def _random_points(mesh: Mesh, generator: np.random.Generator) -> Array:
+    """Points well within random cells."""
+    corners = mesh.corners[generator.integers(len(mesh.cells), size=_SITES)]
+    return np.einsum("pc,pcd->pd", generator.dirichlet(np.full(corners.shape[1], 4), _SITES), corners)
+
+
+def _sites(
+    discretised: DiscretisedModel, points: Array, outputs: list[str], generator: np.random.Generator
+) -> Sites:
+    """Every output at each point that the mesh covers, at random times within the first steps."""
+    points = np.repeat(points[discretised.covers(points)], len(outputs), axis=0)
+    times = None
+    if discretised.plan and discretised.uses_time:
+        times = discretised.times_after(generator.uniform(0, 4, len(points)))
+    return Sites(points, np.resize(outputs, len(points)), times, np.arange(len(points)) + 1)

@@ -1,52 +1,23 @@
 """`compare`."""
 
-import textwrap
-from dataclasses import dataclass
-
-import numpy as np
-import scipy.special
-
-from physmle._api.result import Fit, load
-from physmle._errors import InputError, listing
+from physmle._api.predicting import load
 from physmle._io.writing import PathLike
+from physmle._keywords import shares_keywords_with, suggests_keywords
+from physmle._parallel import Communicator
+from physmle._results.comparison import Comparison, likelihood_ratio_test
+from physmle._results.fit import Fit
 
 
-@dataclass(frozen=True, repr=False)
-class Comparison:
-    """A likelihood-ratio test.
-
-    Attributes:
-        statistic: Twice the gain in log-likelihood.
-        statistic_error: Bounds its numerical error.
-        added: The parameters and coefficients that only the larger fit estimates.
-        p_value: From the χ² distribution with one degree of freedom for each of those.
-        aic_change: The larger fit's AIC less the smaller one's.
-        warnings: What to know before using the numbers.
-    """
-
-    statistic: float
-    statistic_error: float
-    added: list[str]
-    p_value: float
-    aic_change: float
-    warnings: list[str]
-
-    def __repr__(self) -> str:
-        lines = [
-            f"the larger fit adds {', '.join(self.added)}",
-            f"likelihood-ratio statistic {self.statistic:.3f} (error under {self.statistic_error:.1g}) on "
-            f"{len(self.added)} degree(s) of freedom: p = {self.p_value:.3g}",
-            f"AIC changes by {self.aic_change:+.2f}",
-        ]
-        return "\n".join(lines + [textwrap.fill(f"warning: {each}", 110) for each in self.warnings])
-
-
-def compare(first: Fit | PathLike, second: Fit | PathLike) -> Comparison:
+@suggests_keywords
+@shares_keywords_with(load)
+def compare(first: Fit | PathLike, second: Fit | PathLike, *, comm: Communicator = None) -> Comparison:
     """The likelihood-ratio test of two nested fits to the same data, given in either order.
+
+    It is collective only if it has a file to load.
 
     Args:
         first: A `Fit`, or the path of a saved one.
-        second: Likewise.
+        second: Another, of the same data.
 
     Returns:
         An object with `statistic`, `statistic_error`, `added`, `p_value`, `aic_change` and `warnings`.
@@ -54,63 +25,13 @@ def compare(first: Fit | PathLike, second: Fit | PathLike) -> Comparison:
     Raises:
         InputError: If the likelihoods cannot be compared, or one fit does not estimate all that the
             other does.
+
+    Example:
+        >>> level = physmle.fit("matern", survey, cell_size=0.1)
+        >>> sloping = physmle.fit("matern", survey, cell_size=0.1, mean="linear")
+        >>> physmle.compare(level, sloping).added
+        ['x', 'y']
     """
-    fits = [each if isinstance(each, Fit) else load(each) for each in (first, second)]
-    small, large = sorted(fits, key=lambda fit: len(_estimated(fit)))
-    _require_comparable(small, large)
-    added = [name for name in _estimated(large) if name not in _estimated(small)]
-    lost = [name for name in _estimated(small) if name not in _estimated(large)]
-    lost += [
-        name
-        for name, each in small.parameters.items()
-        if (other := large.parameters.get(name))
-        and other.fixed
-        and not np.isclose(each.value, other.value, atol=0)
-    ]
-    if lost or not added:
-        reason = f"they differ in {listing(dict.fromkeys(lost))}" if lost else "they estimate the same things"
-        raise InputError(f"neither fit is nested in the other: {reason}; compare their AIC instead")
-    statistic, error = 2 * (large.loglik - small.loglik), 2 * (large.loglik_error + small.loglik_error)
-    p_value = float(scipy.special.chdtrc(len(added), max(statistic, 0)))
-    warnings = _doubts(small, large, added)
-    if statistic < -error - 1e-3:
-        warnings.append("the larger fit has the lower likelihood; start it from the smaller one's estimates")
-    return Comparison(statistic, error, added, p_value, large.aic - small.aic, warnings)
-
-
-def _estimated(fit: Fit) -> list[str]:
-    return [*(fit.free if fit.steps is not None else []), *fit.coefficients]
-
-
-def _require_comparable(small: Fit, large: Fit) -> None:
-    ours, theirs = small._stored.measurements, large._stored.measurements
-    for name in ("coordinates", "values"):
-        if not np.array_equal(getattr(ours, name), getattr(theirs, name), equal_nan=True):
-            raise InputError(f"the fits are to different data: their {name} differ")
-    if (small.transform, small.reml) != (large.transform, large.reml):
-        raise InputError("the fits must share their --transform and --reml")
-    if small.reml and set(small.coefficients) != set(large.coefficients):
-        raise InputError("restricted likelihoods cannot compare regressions; fit both without --reml")
-
-
-def _doubts(small: Fit, large: Fit, added: list[str]) -> list[str]:
-    doubts = []
-    if not (small.converged and large.converged) or large.steps is None:
-        doubts.append("a fit is not at its maximum, so the test does not hold")
-    changed = [name for name, each in small.options.items() if large.options.get(name, each) != each]
-    if small.model != large.model or changed:
-        what = f"option {listing(changed)}" if changed else "model"
-        doubts.append(f"the fits differ in their {what}; the test holds only if one is a case of the other")
-    at_edge = [
-        name
-        for name in added
-        if name.startswith("weight_")
-        or (name.startswith("noise") and name in small.parameters and not small.parameters[name].value)
-    ]
-    if at_edge:
-        doubts.append(
-            f"the smaller fit has {listing(at_edge)} at zero, the edge of the range, so p is only a guide"
-        )
-    if small.mesh.get("cell_size") != large.mesh.get("cell_size"):
-        doubts.append("the meshes differ, and the statistic includes their effect; give both one --cell-size")
-    return doubts
+    return likelihood_ratio_test(
+        *(fit if isinstance(fit, Fit) else load(fit, comm=comm) for fit in (first, second))
+    )

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from physmle._api.settings import whole_number
 from physmle._arrays import Array
 from physmle._errors import InputError
 from physmle._hodlr import algebra
@@ -16,7 +15,7 @@ from physmle._hodlr.fixed_rank import FixedRankPeeling
 from physmle._hodlr.matrix import HodlrMatrix
 from physmle._hodlr.peeling import MAX_RANK, Accuracy, peel
 from physmle._hodlr.tree import LEAF_SIZE, Tree
-from physmle._model.declarations import number
+from physmle._keywords import positive_number, whole_number
 from physmle._parallel import ALONE
 
 
@@ -33,10 +32,17 @@ class HODLR(LinearOperator):
         tol: The error to aim at, relative to A in the Frobenius norm.
         rank: Instead, one fixed rank for all blocks.
         leaf_size: The most rows in a dense diagonal block.
-        seed: Of the samples.
+        seed: The seed of the random samples.
 
     Attributes:
         error: The relative error that was measured with fresh samples; for a product, None.
+
+    Example:
+        >>> points = np.linspace(0, 10, 1000)
+        >>> dense = np.exp(-np.abs(points[:, None] - points)) + np.eye(1000)
+        >>> matrix = physmle.HODLR(lambda block: dense @ block, points)
+        >>> bool(np.isclose(matrix.logdet(), np.linalg.slogdet(dense)[1]))
+        True
     """
 
     def __init__(
@@ -52,12 +58,13 @@ class HODLR(LinearOperator):
         points = np.asarray(points, dtype=float)
         if points.ndim not in (1, 2) or not points.size or not np.isfinite(points).all():
             raise InputError("points must be finite, and of shape (n, d) or (n,)")
-        if number("tol", tol) <= 0:
-            raise InputError(f"tol must be positive, not {tol}")
+        tol = positive_number("tol", tol)
         tree = Tree(points.reshape(len(points), -1), ALONE, whole_number("leaf_size", leaf_size, 2))
-        ordered, probes = _in_tree_order(product, tree), tree.gaussian(8, whole_number("seed", seed, 0), 1)
+        ordered = _in_tree_order(product, tree)
+        probes = tree.gaussian(8, whole_number("seed", seed, 0), 1)
         images = ordered(probes)
-        size, gram = float(np.linalg.norm(images)), probes.T @ images
+        size = float(np.linalg.norm(images))
+        gram = probes.T @ images
         if np.abs(gram - gram.T).max() > max(tol, 1e-9) * size * 10:
             raise InputError("the matrix is not symmetric")
         if rank is None:
@@ -68,7 +75,14 @@ class HODLR(LinearOperator):
         self.error: float | None = float(np.linalg.norm(self._terms.apply(probes) - images) / (size or 1))
 
     def solve(self, other: Any) -> Any:
-        """A⁻¹ times a vector, a block of them, or another `HODLR`. A must be positive definite."""
+        """Solves with A, which must be positive definite.
+
+        Args:
+            other: A vector, a block of them, or another `HODLR` on the same points.
+
+        Returns:
+            A⁻¹ times it, in the same form.
+        """
         if isinstance(other, HODLR):
             return _derived(algebra.inverse(self._factor).times(self._beside(other)))
         if np.ndim(other) not in (1, 2) or len(other) != self.shape[0]:
@@ -77,15 +91,33 @@ class HODLR(LinearOperator):
         return self._through(lambda block: factor.whiten_transposed(factor.whiten(block)), np.asarray(other))
 
     def logdet(self) -> float:
-        """log det A, which must be positive definite."""
+        """The log-determinant of A, which must be positive definite.
+
+        Returns:
+            log det A.
+        """
         return self._factor.logdet
 
     def trace(self, other: "HODLR | None" = None) -> float:
-        """tr A, or tr(A B)."""
+        """The trace of A, or of a product.
+
+        Args:
+            other: A `HODLR` B on the same points.
+
+        Returns:
+            tr A, or tr(A B).
+        """
         return self._terms.trace() if other is None else self._terms.trace_of_product(self._beside(other))
 
     def dot(self, x: Any) -> Any:
-        """A times a vector, a block of them, a number, or another operator."""
+        """Multiplies by A.
+
+        Args:
+            x: A vector, a block of them, a number, or another operator.
+
+        Returns:
+            A x.
+        """
         return _derived(self._terms.times(self._beside(x))) if isinstance(x, HODLR) else super().dot(x)
 
     def __matmul__(self, other: Any) -> Any:
@@ -99,7 +131,9 @@ class HODLR(LinearOperator):
 
     def _hold(self, terms: algebra.TermSum, matrix: HodlrMatrix | None) -> None:
         super().__init__(np.dtype(float), (terms.tree.size,) * 2)
-        self._terms, self._matrix, self.error = terms, matrix, None
+        self._terms = terms
+        self._matrix = matrix
+        self.error = None
 
     @cached_property
     def _factor(self) -> SymmetricFactor:
@@ -108,7 +142,8 @@ class HODLR(LinearOperator):
         return SymmetricFactor(self._matrix)
 
     def _beside(self, other: "HODLR") -> algebra.TermSum:
-        ours, theirs = self._terms.tree, other._terms.tree
+        ours = self._terms.tree
+        theirs = other._terms.tree
         if ours.depth != theirs.depth or not np.array_equal(ours.order, theirs.order):
             raise InputError("the two HODLR matrices must be built on the same points and leaf_size")
         return other._terms
@@ -116,7 +151,8 @@ class HODLR(LinearOperator):
     def _through(self, work: Callable[[Array], Array], block: Array) -> Array:
         if np.iscomplexobj(block):
             return self._through(work, block.real) + 1j * self._through(work, block.imag)
-        order, result = self._terms.tree.order, np.empty(block.shape)
+        order = self._terms.tree.order
+        result = np.empty(block.shape)
         result[order] = work(np.array(block, dtype=float)[order].reshape(len(order), -1)).reshape(block.shape)
         return result
 

@@ -1,22 +1,19 @@
-"""The keywords that `fit`, `evaluate`, `simulate` and `check` share."""
+"""The keywords that `fit`, `evaluate`, `Likelihood`, `simulate` and `check` share, checked."""
 
-import inspect
-import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 from physmle._engines.choice import ENGINES, INFORMATION
-from physmle._errors import InputError, listing, unknown
-from physmle._io.data import Data, Names, read
-from physmle._model.declarations import number
-from physmle._stats.regression import MEANS
+from physmle._errors import InputError, argument, unknown
+from physmle._io.writing import PathLike
+from physmle._keywords import Names, listed, number, positive_number, whole_number
+from physmle._model.parameter_values import ParameterRequest
+from physmle._observations.regression import MEANS
+from physmle._observations.transforms import TRANSFORMS
 
-TRANSFORMS = ("none", "log", "sqrt")
-READING = tuple(inspect.signature(read).parameters)[1:]
-# Those that describe the model and its meshes, and need no measurements.
-MODELLING = ("set", "fix", "options", "mesh", "field_mesh", "outline", "cell_size", "seed", "petsc")
+_CHOICES = {"engine": ENGINES, "fisher": INFORMATION, "mean": MEANS, "transform": TRANSFORMS}
 
 
 @dataclass(frozen=True)
@@ -31,8 +28,8 @@ class Settings:
     mean: str | None = None
     transform: str = "none"
     reml: bool = False
-    mesh: Any = None
-    field_mesh: Any = None
+    mesh: PathLike | None = None
+    field_mesh: PathLike | None = None
     outline: Any = None
     cell_size: float | None = None
     engine: str = "auto"
@@ -41,67 +38,48 @@ class Settings:
     fisher: str = "probes"
     seed: int = 0
     petsc: str | Mapping[str, Any] = ""
-    progress: bool = False
     ranks_per_solve: int | None = None
-    max_memory: float | str | None = None
-
-    def __post_init__(self) -> None:
-        choices = {"engine": ENGINES, "fisher": INFORMATION, "mean": MEANS, "transform": TRANSFORMS}
-        for name, allowed in choices.items():
-            if getattr(self, name) not in (None, *allowed):
-                raise unknown(name, getattr(self, name), allowed)
-        for name in ("tol", "cell_size"):
-            if getattr(self, name) is not None and number(name, getattr(self, name)) <= 0:
-                raise InputError(f"{name} must be positive, not {getattr(self, name)}")
-        for name in ("set", "fix", "bounds", "options"):
-            if not isinstance(getattr(self, name), Mapping):
-                raise InputError(f"{name} must be a dictionary by name")
-        whole_number("seed", self.seed, 0)
-        if self.rank is not None:
-            object.__setattr__(self, "rank", whole_number("rank", self.rank, 1))
-            if self.engine in ("dense", "sparse"):
-                raise InputError(f"the {self.engine} engine has no rank; --rank is for hodlr and spiked")
-        if (self.engine, self.fisher) == ("sparse", "exact"):
-            raise InputError("the sparse engine probes the information; --fisher exact needs hodlr or dense")
-        whole_number("ranks_per_solve", 1 if self.ranks_per_solve is None else self.ranks_per_solve, 1)
-        if self.memory_limit is not None and self.memory_limit <= 0:
-            raise InputError("max_memory must be positive")
+    max_memory: float | None = None  # in bytes
 
     @property
-    def memory_limit(self) -> float | None:
-        """In bytes, from a number of GB or from text such as `500M` or `16GB`."""
-        if self.max_memory is None:
-            return None
-        match = re.fullmatch(r"(.*?)\s*(?:([kmgt])(i?)b?)?", str(self.max_memory).strip().lower())
-        assert match is not None
-        return number("max_memory, in GB or as in 500M,", match[1]) * (1024 if match[3] else 1000) ** (
-            "kmgt".index(match[2] or "g") + 1
-        )
+    def parameters(self) -> ParameterRequest:
+        return ParameterRequest(self.set, self.fix, listed(self.free), self.bounds)
 
 
-def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
-    if number(name, value) % 1 or not least <= value <= most:
+def checked_settings(keywords: Mapping[str, Any]) -> Settings:
+    """Takes the settings from among a public function's arguments. None stands for the default."""
+    given = {
+        item.name: keywords[item.name] for item in fields(Settings) if keywords.get(item.name) is not None
+    }
+    for name, value in given.items():
+        if name in _CHOICES and value not in _CHOICES[name]:
+            raise unknown(name, value, _CHOICES[name])
+        if name in ("set", "fix", "bounds", "options") and not isinstance(value, Mapping):
+            raise InputError(f"{argument(name)} must be a dictionary by name")
+        if name in ("tol", "cell_size"):
+            given[name] = positive_number(name, value)
+        elif name in ("seed", "rank", "ranks_per_solve"):
+            given[name] = whole_number(name, value, least=0 if name == "seed" else 1)
+        elif name == "max_memory":
+            given[name] = _bytes(value)
+    settings = Settings(**given)
+    if settings.rank and settings.engine in ("dense", "sparse"):
         raise InputError(
-            f"{name} must be a whole number from "
-            f"{least}{f' to {most:,}' if most < math.inf else ''}, not {value}"
+            f"the {settings.engine} engine has no rank; {argument('rank')} is for hodlr and spiked"
         )
-    return int(value)
+    if (settings.engine, settings.fisher) == ("sparse", "exact"):
+        raise InputError(
+            f"the sparse engine probes the information; {argument('fisher', 'exact')} needs hodlr or dense"
+        )
+    return settings
 
 
-def opened(data: Any, keywords: Mapping[str, Any]) -> Data:
-    """The data, read with those of the keywords that are `read`'s."""
-    reading = {name: keywords[name] for name in READING if keywords.get(name) is not None}
-    if not isinstance(data, Data):
-        return read(data, **reading)
-    if reading:
-        raise InputError(f"these data are already read; give {listing(reading)} to physmle.read")
-    return data
-
-
-def settings_from(keywords: Mapping[str, Any], allowed: Collection[str] | None = None) -> Settings:
-    """Checks all the keywords' names. None stands for the default."""
-    names = [each.name for each in fields(Settings)]
-    for name in keywords:
-        if name not in (known := [*names, *READING] if allowed is None else allowed):
-            raise unknown("keyword", name, known)
-    return Settings(**{name: keywords[name] for name in names if keywords.get(name) is not None})
+def _bytes(memory: float | str) -> float:
+    """From a number of GB, or from text such as `500M` or `16GiB`."""
+    match = re.fullmatch(r"(.*?)\s*(?:([kmgt])(i?)b?)?", str(memory).strip().lower())
+    assert match is not None
+    amount, prefix, binary = match.groups()
+    count = number(f"{argument('max_memory')}, in GB or as in 500M,", amount)
+    if count <= 0:
+        raise InputError(f"{argument('max_memory')} must be positive")
+    return count * (1024 if binary else 1000) ** ("kmgt".index(prefix or "g") + 1)

@@ -1,128 +1,129 @@
 """`simulate`."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from physmle._api.discretised import Discretised, observed_outputs, option_values
-from physmle._api.geometry import Geometry
-from physmle._api.parameters import settle
-from physmle._api.planner import Planner
-from physmle._api.prediction import Layout, Prediction
-from physmle._api.preparing import input_files, loaded
-from physmle._api.problem import noise_name
-from physmle._api.settings import MODELLING, Settings, opened, settings_from
-from physmle._api.working import working
+from physmle._api.context import public_call
+from physmle._api.discretising import discretise_without_data, input_files, load_model, observed_outputs
+from physmle._api.fitting import fit
+from physmle._api.reading import opened
+from physmle._api.settings import checked_settings
 from physmle._arrays import Array
-from physmle._covariance.observed import Covariance, ProductCount
-from physmle._covariance.operator import Sites
-from physmle._engines import choice
-from physmle._engines.interface import RootFactor
-from physmle._errors import InputError, listing
-from physmle._io import extraction
-from physmle._io.data import Names, listed
-from physmle._mesh.plan import extent_of
-from physmle._model.base import Model, Plugin
-from physmle._model.declarations import Scales
+from physmle._errors import InputError, argument, listing
+from physmle._globe import unsupported_on_sphere
+from physmle._inference.simulation import draw_measurements
+from physmle._io.writing import PathLike
+from physmle._keywords import Names, listed, shares_keywords_with, suggests_keywords
 from physmle._model.registry import ModelLike
-from physmle._parallel import world
-
-_KEYWORDS = (
-    *MODELLING,
-    "mean",
-    "engine",
-    "tol",
-    "coords",
-    "select",
-    "time",
-    "replicate",
-    "missing",
-    "planar",
-    "decimal",
-    "date_format",
-)
+from physmle._observations import extraction
+from physmle._observations.measurements import Measurements
+from physmle._observations.sites import Sites
+from physmle._parallel import Communicator, team_of
+from physmle._results.prediction import Layout, Prediction
 
 
-def simulate(model: ModelLike, points: Any, *, values: Names = None, **keywords: Any) -> Prediction:
+@suggests_keywords
+@shares_keywords_with(fit)
+def simulate(
+    model: ModelLike,
+    points: Any,
+    *,
+    values: Names = None,
+    set: Mapping[str, float] | None = None,
+    fix: Mapping[str, float] | None = None,
+    options: Mapping[str, Any] | None = None,
+    mean: str | None = None,
+    mesh: PathLike | None = None,
+    field_mesh: PathLike | None = None,
+    outline: Any = None,
+    cell_size: float | None = None,
+    engine: str | None = "auto",
+    tol: float | None = 0.01,
+    seed: int | None = 0,
+    petsc: str | Mapping[str, Any] | None = None,
+    coords: Names = None,
+    select: Mapping[str, Any] | None = None,
+    time: str | None = None,
+    replicate: str | None = None,
+    missing: Any = None,
+    planar: bool | None = False,
+    decimal: str | None = None,
+    date_format: str | None = None,
+    progress: bool | None = None,
+    comm: Communicator = None,
+) -> Prediction:
     """Draws measurements, noise included. A nonlinear model goes through its real solver. Collective.
 
     Args:
-        model: As for `fit`.
         points: Anything that `read` takes.
         values: Names for the new columns; by default, those of the model's outputs.
-        keywords: Those of `fit` that describe the model, its meshes and the points, and `seed`.
-            `set` gives the parameters. Defaults that come from data assume a spread of 1, a noise
-            of 0.2, and a length of a tenth of the points' extent. A regression's coefficients are
-            zero. `engine` and `tol` matter only to a black box.
+        set: The parameters' values by name. Defaults that come from data assume a spread of 1, a
+            noise of 0.2, and a length of a tenth of the points' extent.
+        mean: It changes nothing, since a regression's coefficients are zero here.
+        engine: The engine that gives a black box its square root. Other models need none.
+        tol: The tolerance of that engine.
+
+    Returns:
+        The points with the simulated values.
+
+    Example:
+        >>> drawn = physmle.simulate("wind", survey[["x", "y"]], set={"length": 0.3}, seed=1)
+        >>> list(drawn.to_frame())
+        ['x', 'y', 'u', 'v']
     """
-    settings, team = settings_from(keywords, _KEYWORDS), world()
-    data = opened(points, keywords)
-    with working(settings.petsc):
+    keywords = locals() | {"values": None}
+    settings = checked_settings(keywords)
+    team = team_of(comm)
+    with public_call(team, progress, settings.petsc):
+        data = opened(points, keywords)
         with team.together():
-            plugin, geometry = loaded(model, settings)
-            coords = extraction.coordinate_names(data, geometry.dimension(plugin), with_values=False)
-            outputs = observed_outputs(plugin, geometry, len(coords))
-            names = listed(values) or outputs
-            if len(names) != len(outputs) or set(names) & set(coords):
-                raise InputError(f"--values must name one new column for each of {listing(outputs)}")
-            places = extraction.measurements(data, coords, [])
-            frame = replace(
-                places.schema.frame, turned=places.schema.frame.geographic and outputs == ["u", "v"]
+            plugin, geometry = load_model(model, settings)
+            axes = extraction.coordinate_names(
+                data, geometry.dimension or plugin.dimension, with_values=False
             )
-            discretised, parameters = without_data(plugin, geometry.in_plane(frame), places.points, settings)
-        drawn, numbers = np.empty((len(places.rows), len(outputs))), places.replicate_numbers()[1]
-        rows = np.repeat(np.arange(len(drawn)), len(outputs))
-        times = None if places.times is None else places.times[rows]
-        sites = Sites(places.points[rows], np.tile(outputs, len(drawn)), times, places.rows[rows])
-        noise = np.tile([parameters[noise_name(plugin, output)] for output in outputs], len(drawn))
-        drawn[:] = _draw(discretised, parameters, sites, noise, numbers[rows], settings).reshape(drawn.shape)
-        if frame.turned:
-            drawn = (drawn[:, None] @ frame.turns(places.points))[:, 0]
-    table = data._source.table(
-        [name for name in [*coords, places.schema.time, places.schema.replicate] if name], []
-    )
+            observed = observed_outputs(plugin, geometry, len(axes))
+            names = listed(values) or list(observed.names)
+            if len(names) != len(observed.names) or any(name in axes for name in names):
+                raise InputError(
+                    f"{argument('values')} must name one new column for each of {listing(observed.names)}"
+                )
+            places = extraction.locations(data, axes)
+            geometry = geometry.in_plane(places.schema.frame)
+            discretised, parameters = discretise_without_data(plugin, geometry, places.points, settings)
+
+        sites, replicates = _sites(places, observed)
+        drawn = draw_measurements(
+            discretised,
+            parameters,
+            sites,
+            replicates,
+            seed=settings.seed,
+            engine=settings.engine,
+            tolerance=settings.tol,
+        )
+        columns = _in_users_axes(drawn.reshape(len(places.rows), -1), places, observed)
+    schema = places.schema
+    table = data._source.table([name for name in [*axes, schema.time, schema.replicate] if name], [])
     layout = Layout(places, table, {}, inputs=input_files(plugin, data, settings))
-    return Prediction(dict(zip(names, drawn.T, strict=True)), layout, warnings=places.notes)
+    return Prediction(dict(zip(names, columns.T, strict=True)), layout, warnings=places.notes, team=team)
 
 
-def without_data(
-    model: Plugin, geometry: Geometry, points: Array, settings: Settings
-) -> tuple[Discretised, dict[str, float]]:
-    """The model on its meshes and its parameter values, where there are points but no measurements."""
-    focus, extent = np.unique(points, axis=0), extent_of(points)
-    scales = Scales(1.0, 0.2, extent / 10, extent, geometry.spacing(focus))
-    model = model._with(option_values(model, scales))
-    values = settle(model, settings, lambda name: scales).values
-    return Discretised(
-        model, Planner(model, geometry, focus).plan(values) if isinstance(model, Model) else None
-    ), values
+def _sites(places: Measurements, observed: extraction.Observed) -> tuple[Sites, Array]:
+    """Every output at every place, and the number of each one's replicate."""
+    rows = np.repeat(np.arange(len(places.rows)), len(observed.names))
+    times = None if places.times is None else places.times[rows]
+    sites = Sites(places.points[rows], np.tile(observed.names, len(places.rows)), times, places.rows[rows])
+    return sites, places.replicate_numbers()[1][rows]
 
 
-def _draw(
-    discretised: Discretised,
-    values: Mapping[str, float],
-    sites: Sites,
-    noise: Array,
-    replicates: Array,
-    settings: Settings,
-) -> Array:
-    team, drawn, seed = world(), np.empty(len(sites)), settings.seed
-    process = discretised.process(sites)
-    with team.together():
-        signal: Any = process.at(values)
-    for number in np.unique(replicates).tolist():
-        own, generator = np.flatnonzero(replicates == number), np.random.default_rng([seed, 6, number])
-        if discretised.plan is not None:
-            with team.together():
-                drawn[own] = signal.respond(signal.draw_fields([generator]), 0)[own] + noise[
-                    own
-                ] * generator.standard_normal(len(own))
-        else:  # a black box has no square root of its own, so an engine supplies one
-            chosen = choice.choose(settings.engine, discretised.workload([len(own)], sites, values), team)
-            engine = choice.create(chosen.engine, sites[own].positions(), team, seed)
-            factor = engine.factor(Covariance(signal, noise[own] ** 2, {}, own, ProductCount()), settings.tol)
-            assert isinstance(factor, RootFactor)
-            drawn[own] = signal.mean[own] + factor.correlate(generator.standard_normal((len(own), 1)))[:, 0]
-    return drawn
+def _in_users_axes(columns: Array, places: Measurements, observed: extraction.Observed) -> Array:
+    """Turns vectors from the plane's axes to east and north, where the places are geographic."""
+    frame = places.schema.frame
+    if observed.vectors and frame.spherical:
+        raise unsupported_on_sphere()
+    for vector in observed.vectors if frame.turns_vectors else []:
+        pair = [observed.names.index(component) for component in vector]
+        columns[:, pair] = (columns[:, None, pair] @ frame.rotations(places.points))[:, 0]
+    return columns

@@ -6,16 +6,19 @@ from functools import cached_property
 import numpy as np
 
 from physmle._arrays import Array
-from physmle._covariance.operator import Sites, Values
+from physmle._covariance.operator import Values
 from physmle._errors import InputError, NumericalError
 from physmle._model.base import BlackBox, declared, plugin_code
 from physmle._model.declarations import Parameter
+from physmle._observations.sites import Sites
 
 _MOST_DRAWN = 10_000
 
 
 class BlackBoxProcess:
     """A black box at some sites. `differenced` collects the parameters that had no derivative."""
+
+    is_linear = True
 
     def __init__(self, model: BlackBox, sites: Sites) -> None:
         self.model = model
@@ -30,8 +33,10 @@ class BlackBoxSignal:
     """Calls the user's methods, and checks what they return."""
 
     def __init__(self, process: BlackBoxProcess, values: Values) -> None:
-        self._process, self._values, self._points = process, values, process.points
-        self._model = process.model._with(values)
+        self._process = process
+        self._values = values
+        self._points = process.points
+        self._model = process.model._with_attributes(values)
         with plugin_code("the model's mean"):
             self.mean = np.array(
                 np.broadcast_to(self._model.mean(self._points), len(self._points)), dtype=float
@@ -60,7 +65,9 @@ class BlackBoxSignal:
         return self._difference(name, lambda signal: signal.mean)
 
     def draw(self, generators: Sequence[np.random.Generator]) -> Array:
-        return self._root @ np.array([each.standard_normal(len(self.mean)) for each in generators]).T
+        return (
+            self._root @ np.array([generator.standard_normal(len(self.mean)) for generator in generators]).T
+        )
 
     @cached_property
     def _root(self) -> Array:
@@ -73,11 +80,13 @@ class BlackBoxSignal:
 
     def _difference(self, name: str, quantity: Callable[["BlackBoxSignal"], Array]) -> Array:
         """Second order: central, or one-sided beside a bound."""
-        value, parameter = self._values[name], declared(self._model, Parameter)[name]
+        value = self._values[name]
+        parameter = declared(self._model, Parameter)[name]
         step = 2e-5 * min(abs(value) or 1.0, parameter.upper - parameter.lower)
         stencil = {-1: -0.5, 1: 0.5}
         if not parameter.lower <= value - step < value + step <= parameter.upper:
-            stencil, step = {0: -1.5, 1: 2.0, 2: -0.5}, step if value - step < parameter.lower else -step
+            stencil = {0: -1.5, 1: 2.0, 2: -0.5}
+            step = step if value - step < parameter.lower else -step
         for offset in stencil:
             if (name, offset) not in self._neighbours:
                 self._neighbours[name, offset] = self._process.at(

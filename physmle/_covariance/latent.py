@@ -2,24 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
-from physmle._arrays import Array
+from physmle._arrays import Array, SparseMatrix
 
 
 class Prior(Protocol):
     """The precision Q of a field whose variance is at most about one."""
 
     @property
-    def precision(self) -> Any:
-        """Q, sparse."""
+    def precision(self) -> SparseMatrix:
+        """Q."""
 
     @property
-    def half(self) -> Any:
+    def square_root(self) -> SparseMatrix:
         """A sparse B with Bᵀ B = Q."""
 
     @property
-    def operators(self) -> list[tuple[Any, int]]:
+    def operators(self) -> list[tuple[SparseMatrix, int]]:
         """Pairs of a positive definite A and a power p, with log det Q = `log_scale` + Σ p log det A."""
 
     @property
@@ -27,11 +27,11 @@ class Prior(Protocol):
 
 
 @dataclass(frozen=True)
-class PriorSlope:
+class PriorDerivative:
     """The derivatives of a prior's parts. Only the symmetric part of `precision` counts."""
 
-    precision: Any
-    operators: list[Any]
+    precision: SparseMatrix
+    operators: list[SparseMatrix]
     log_scale: float
 
 
@@ -46,25 +46,25 @@ class LatentField:
         points: The nodes' coordinates.
     """
 
-    loadings: Any
+    loadings: SparseMatrix
     sigma: Array
     prior: Prior
     points: Array
 
 
 @dataclass(frozen=True)
-class LatentSlope:
+class LatentDerivative:
     """The derivatives of a latent field's parts; None for zero."""
 
-    loadings: Any
+    loadings: SparseMatrix | None
     sigma: Array
-    prior: PriorSlope | None
+    prior: PriorDerivative | None
 
 
 @runtime_checkable
 class LatentSignal(Protocol):
-    """`moving` names the parameters that will be differentiated, since one may need further fields."""
+    """`free` names the parameters that will be differentiated, since one may need further fields."""
 
-    def latent(self, moving: Sequence[str]) -> list[LatentField]: ...
+    def latent(self, free: Sequence[str]) -> list[LatentField]: ...
 
-    def latent_slopes(self, moving: Sequence[str], along: str) -> list[LatentSlope]: ...
+    def latent_derivatives(self, free: Sequence[str], along: str) -> list[LatentDerivative]: ...

@@ -1,11 +1,14 @@
 """The covariance of measurements: a signal, seen at some of its sites, plus noise."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from physmle._arrays import Array
+from physmle._arrays import Array, SparseMatrix
 from physmle._covariance.operator import Signal
 from physmle._errors import NumericalError
 from physmle._parallel import Team
@@ -17,8 +20,8 @@ BLOCK_WIDTH = 64
 
 def column_blocks(count: int, width: int = BLOCK_WIDTH) -> list[slice]:
     """Cuts `count` columns into nearly equal blocks of at most `width`."""
-    bounds = np.linspace(0, count, -(-count // width) + 1).astype(int)
-    return [slice(a, b) for a, b in zip(bounds, bounds[1:], strict=False)]
+    bounds = np.linspace(0, count, math.ceil(count / width) + 1).astype(int)
+    return [slice(start, stop) for start, stop in pairwise(bounds)]
 
 
 @dataclass
@@ -36,48 +39,44 @@ class Covariance:
         signal: The model's part.
         noise: The noise variances, shape (n,).
         noise_derivatives: Their derivatives, for the parameters that change them.
-        index: The signal's site for each measurement (P), or None for all in order.
+        operator: P, from the signal's sites to the measurements. None is the identity.
         count: Tallies the products.
-        moving: The parameters whose derivatives may be asked for.
+        free: The parameters whose derivatives may be asked for.
     """
 
     signal: Signal
     noise: Array
     noise_derivatives: Mapping[str, Array]
-    index: Array | None
+    operator: SparseMatrix | None
     count: ProductCount
-    moving: Sequence[str] = ()
+    free: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.noise)
 
-    def select(self, at_sites: Array) -> Array:
-        """P X."""
-        return at_sites if self.index is None else at_sites[self.index]
+    def observe(self, at_sites: Any) -> Any:
+        """P X, for a dense or a sparse X."""
+        return at_sites if self.operator is None else self.operator @ at_sites
 
-    def spread(self, block: Array) -> Array:
+    def to_sites(self, block: Array) -> Array:
         """Pᵀ X."""
-        if self.index is None:
-            return block
-        at_sites = np.zeros((len(self.signal.mean), block.shape[1]))
-        np.add.at(at_sites, self.index, block)
-        return at_sites
+        return block if self.operator is None else self.operator.T @ block
 
     def apply(self, block: Array) -> Array:
         """K X."""
         self.count.vectors += block.shape[1]
         product = self.noise[:, None] * block
         for columns in column_blocks(block.shape[1]):
-            product[:, columns] += self.select(self.signal.apply(self.spread(block[:, columns])))
+            product[:, columns] += self.observe(self.signal.apply(self.to_sites(block[:, columns])))
         if not np.isfinite(product).all():
             raise NumericalError("a product with the covariance is not finite")
         return product
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array]:
         """K_j X for each parameter in turn. X has at most about BLOCK_WIDTH columns."""
-        parts = self.signal.derivatives(self.spread(block), names) if block.size else [None] * len(names)
+        parts = self.signal.derivatives(self.to_sites(block), names) if block.size else [None] * len(names)
         for name, part in zip(names, parts, strict=True):
-            product = np.zeros(block.shape) if part is None else self.select(part)
+            product = np.zeros(block.shape) if part is None else self.observe(part)
             if name in self.noise_derivatives:
                 product += self.noise_derivatives[name][:, None] * block
             yield product
@@ -99,17 +98,15 @@ class TabulatedSignal:
 
     def __init__(self, whole: Covariance, names: Sequence[str], team: Team) -> None:
         identity = np.eye(len(whole))
-        self.mean, self.mean_derivative, self.draw = (
-            whole.signal.mean,
-            whole.signal.mean_derivative,
-            whole.signal.draw,
-        )
+        self.mean = whole.signal.mean
+        self.mean_derivative = whole.signal.mean_derivative
+        self.draw = whole.signal.draw
         self._matrix = team.map_columns(whole.apply, identity)
-        slopes = list(whole.shared_derivatives(identity, names, team)) if names else []
-        self._slopes = dict(zip(names, slopes, strict=True))
+        derivatives = list(whole.shared_derivatives(identity, names, team)) if names else []
+        self._derivatives = dict(zip(names, derivatives, strict=True))
 
     def apply(self, block: Array) -> Array:
         return self._matrix @ block
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array | None]:
-        return (self._slopes[name] @ block for name in names)
+        return (self._derivatives[name] @ block for name in names)

@@ -1,54 +1,14 @@
 """The interface between models and everything statistical."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from physmle._arrays import Array
 
+# The values of a model's parameters, by name.
 Values = Mapping[str, float]
-
-
-@dataclass(frozen=True)
-class Sites:
-    """Where n scalar quantities are observed or wanted.
-
-    Attributes:
-        points: Coordinates, shape (n, d).
-        outputs: The name of the model output at each, shape (n,).
-        times: Shape (n,), or None for data without time.
-        rows: The row of the user's table that each came from, for messages.
-    """
-
-    points: Array
-    outputs: Array
-    times: Array | None
-    rows: Array
-
-    def __len__(self) -> int:
-        return len(self.points)
-
-    def __getitem__(self, index: Array) -> "Sites":
-        times = None if self.times is None else self.times[index]
-        return Sites(self.points[index], self.outputs[index], times, self.rows[index])
-
-    def __add__(self, other: "Sites") -> "Sites":
-        timed = self.times is not None and other.times is not None
-        return Sites(
-            np.vstack([self.points, other.points]),
-            np.concatenate([self.outputs, other.outputs]),
-            np.concatenate([self.times, other.times]) if timed else None,
-            np.concatenate([self.rows, other.rows]),
-        )
-
-    def positions(self) -> Array:
-        """Space and time as one cloud of points, with time stretched to the extent of space."""
-        if self.times is None or np.ptp(self.times) == 0:
-            return self.points
-        extent = np.ptp(self.points, axis=0).max() or 1.0
-        return np.column_stack([self.points, self.times * (extent / np.ptp(self.times))])
 
 
 class Signal(Protocol):
@@ -72,8 +32,38 @@ class Signal(Protocol):
         """Draws with mean zero and covariance K, one column from each generator."""
 
 
+@runtime_checkable
+class LinearisedSignal(Protocol):
+    """A signal L z, where z are random fields and L is a model linearised about their means.
+
+    A block of fields is a dictionary with an array of shape (nodes, m) for each.
+    """
+
+    mean: Array
+
+    def draw_fields(self, generators: Sequence[np.random.Generator]) -> dict[Any, Array]:
+        """Departures Z of the fields from their means, one column from each generator."""
+
+    def tangent(self, fields: dict[Any, Array], width: int) -> Array:
+        """L Z, for Z with `width` columns."""
+
+    def adjoint(self, block: Array) -> dict[Any, Array]:
+        """Lᵀ X."""
+
+    def nonlinear_outputs(self, fields: dict[Any, Array], column: int) -> Array:
+        """The outputs of the full model, for one column of departures."""
+
+
 class Process(Protocol):
-    """A model tied to some sites."""
+    """A model tied to some sites.
+
+    Attributes:
+        is_linear: The outputs are linear in the random fields, so the covariance is exact.
+        differenced: The parameters for which finite differences have stood in for a derivative.
+    """
+
+    is_linear: bool
+    differenced: set[str]
 
     def at(self, values: Values) -> Signal:
         """Raises NumericalError if the model cannot be solved at these parameter values."""

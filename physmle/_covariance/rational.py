@@ -1,6 +1,6 @@
 """λ^-α as a sum of positive terms, each of which is the covariance of a Markov field.
 
-This is the covariance-based form of Bolin, Simas and Xiong. With α = m + f,
+This is the covariance-based form of Bolin, Simas and Xiong (2024). With α = m + f,
 
     λ^-f ≈ C Π (λ + ω(i + f)) / (λ + ω(i)),    i = 0, ..., POLES - 1,
 
@@ -11,7 +11,6 @@ so whole powers are exact, and the first derivative in α is continuous through 
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,7 @@ _SAMPLES = (np.arange(64) + 0.5) / 64
 class Term:
     """weight λ^-power, and with a pole also divided by 1 + share (λ - 1).
 
-    As a derivative, it holds the rates of `weight` and `share`.
+    As a derivative, it holds the derivatives of `weight` and `share`.
     """
 
     power: int
@@ -47,17 +46,18 @@ def terms(whole: int, fraction: float, top: float, width: float | None = None) -
     return _listed(whole, *_partial_fractions(fraction, top, width))
 
 
-def term_slopes(
-    whole: int, fraction: float, top: float, width: float | None, rates: tuple[float, float]
+def term_derivatives(
+    whole: int, fraction: float, top: float, width: float | None, direction: tuple[float, float]
 ) -> list[Term]:
-    """Their derivatives, where the fraction and the top move at these rates. A complex step is exact."""
-    moved = _partial_fractions(fraction + 1e-30j * rates[0], top + 1e-30j * rates[1], width)
-    return _listed(whole, *(each.imag * 1e30 for each in moved))
+    """Their derivatives, along a direction in (fraction, top). A complex step is exact."""
+    stepped = _partial_fractions(fraction + 1e-30j * direction[0], top + 1e-30j * direction[1], width)
+    return _listed(whole, *(part.imag * 1e30 for part in stepped))
 
 
 def relative_error(fraction: float, top: float, width: float | None = None) -> float:
     """The largest from 1 to `top`, and so a bound for the variance of any linear output."""
-    spectrum, (weights, shares) = np.geomspace(1, top, 400), _partial_fractions(fraction, top, width)
+    spectrum = np.geomspace(1, top, 400)
+    (weights, shares) = _partial_fractions(fraction, top, width)
     return float(np.abs(1 / (1 + np.outer(spectrum - 1, shares)) @ weights * spectrum**fraction - 1).max())
 
 
@@ -66,20 +66,19 @@ def _listed(whole: int, weights: Array, shares: Array) -> list[Term]:
     return [Term(*place, float(a), float(b)) for place, a, b in zip(places, weights, shares, strict=True)]
 
 
-def _partial_fractions(fraction: Any, top: Any, width: Any) -> tuple[Array, Array]:
+def _partial_fractions(fraction: complex, top: complex, width: complex | None) -> tuple[Array, Array]:
     """Weights w and shares s of λ^-f ≈ Σ w / (1 + s (λ - 1))."""
     width = width or top
-    spacing, steps = (np.log(width) + 5) / POLES, np.arange(POLES)
+    spacing = (np.log(width) + 5) / POLES
+    steps = np.arange(POLES)
 
     def place(step: Array) -> Array:
         ends = np.expm1(-spacing * step) / np.expm1(-spacing * (POLES - step))
         return top / np.sqrt(width) * np.exp(spacing * (step - POLES / 2)) * ends**2
 
-    poles, zeros, spectrum = (
-        place(steps + 0 * fraction),
-        place(steps + fraction),
-        top / width ** _SAMPLES[:, None],
-    )
+    poles = place(steps + 0 * fraction)
+    zeros = place(steps + fraction)
+    spectrum = top / width ** _SAMPLES[:, None]
     logarithms = np.log((spectrum + zeros) / (spectrum + poles)).sum(axis=1, keepdims=True)
     scale = np.exp(-(logarithms + fraction * np.log(spectrum)).mean())
     gaps = poles - poles[:, None] + np.eye(POLES)

@@ -28,7 +28,8 @@ def discrepancy(probes: Array, images: Array, logdet: float, team: Team) -> Disc
     log det (I + E) is tr E to within ‖E‖²/(2 (1 - ‖E‖)) in the Frobenius norm. Both are estimated,
     and the norm is doubled in the remainder to cover its own error.
     """
-    errors, count = images - probes, probes.shape[1]
+    errors = images - probes
+    count = probes.shape[1]
     trace, square, size = team.sum(
         [np.vdot(probes, errors) / count, np.vdot(errors, errors) / count, len(probes)]
     )

@@ -1,105 +1,125 @@
-"""Picks an engine by estimated time and memory, and refuses a job that cannot fit."""
+"""The one place that chooses an engine, and that falls back on another if it loses accuracy."""
 
-import contextlib
-import os
-import re
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from physmle._arrays import Array
-from physmle._engines.costs import Workload, cost
+from physmle._engines.costs import Cost, Workload, cost
 from physmle._engines.dense import DenseEngine
 from physmle._engines.fixed_rank import FixedRankEngine
 from physmle._engines.hodlr import HodlrEngine
 from physmle._engines.interface import Engine
+from physmle._engines.memory import MemoryBudget, memory_budget
 from physmle._engines.sparse import SparseEngine
 from physmle._engines.spiked import SpikedEngine
-from physmle._errors import InputError
+from physmle._errors import InputError, NumericalError, argument
 from physmle._parallel import Team
+from physmle._progress import report
+
+Result = TypeVar("Result")
 
 ENGINES = ("auto", "hodlr", "dense", "sparse", "spiked")
 INFORMATION = ("probes", "exact")
 # Under this many seconds an evaluation, the exact information of `dense` is worth more than time.
 _QUICK = 1.5
+# From this many points on, the sparse engine's variances are far cheaper than the dense engine's.
+_MAP_POINTS = 300
+_FALLBACK_REASON = "rounding in the sparse system was over the tolerance"
 
 
 @dataclass(frozen=True)
-class Choice:
-    """An engine, the ranks that share each solve, and why."""
+class EngineChoice:
+    """An engine, and what to do if it fails.
+
+    Attributes:
+        engine: Its name.
+        ranks_per_solve: How many ranks share each factor of the model.
+        reason: Why it was chosen.
+        fallback: The engine that takes over if this one fails or is inaccurate. The sparse engine
+            needs one, since its system squares the condition number.
+    """
 
     engine: str
-    ranks_per_solve: int
-    reason: str
+    ranks_per_solve: int = 1
+    reason: str = ""
+    fallback: str | None = None
+
+    def run(
+        self, work: Callable[[str], Result], is_accurate: Callable[[Result], bool] = lambda _: True
+    ) -> tuple[Result, "EngineChoice"]:
+        """Calls `work` with the engine's name, and again with the fallback's if need be. Collective.
+
+        Returns:
+            The result, and the choice that gave it.
+        """
+        if self.fallback is None:
+            return work(self.engine), self
+        try:
+            result = work(self.engine)
+            if is_accurate(result):
+                return result, self
+            del result  # its factor would stay in memory beside the next one
+        except NumericalError:
+            pass
+        report(f"engine: {self.fallback} ({_FALLBACK_REASON})")
+        return work(self.fallback), replace(
+            self, engine=self.fallback, reason=_FALLBACK_REASON, fallback=None
+        )
 
 
 def choose(
-    name: str, work: Workload, team: Team, ranks_per_solve: int | None = None, max_memory: float | None = None
-) -> Choice:
-    """`max_memory` is in bytes, for all ranks on one machine together. Collective."""
-    if name == "sparse" and not work.latent:
-        raise InputError(
-            "the sparse engine needs outputs that are sparse maps of the fields, with no PDE, "
-            "and noise above zero; use --engine hodlr"
-        )
+    asked: str,
+    work: Workload,
+    team: Team,
+    ranks_per_solve: int | None = None,
+    max_memory: float | None = None,
+) -> EngineChoice:
+    """The fastest engine that fits in memory, with the fewest ranks for each solve. Collective.
+
+    Args:
+        asked: An engine's name, or `"auto"`.
+        work: The size of the problem.
+        team: The ranks.
+        ranks_per_solve: The user's number, if any.
+        max_memory: In bytes, for all ranks on one machine together. By default, what is free.
+
+    Raises:
+        InputError: If the job cannot run, or cannot fit.
+    """
     if ranks_per_solve and team.size % ranks_per_solve:
-        raise InputError(f"--ranks-per-solve {ranks_per_solve} does not divide the {team.size} rank(s)")
-    hosts = team.gather((os.uname().nodename, max_memory or _free_memory()))
-    neighbours = max([host for host, _ in hosts].count(each) for each, _ in hosts)
-    # The ranks have already taken their first share of what was free.
-    allowed = min(limit for _, limit in hosts) + (0 if max_memory else 250e6 * neighbours)
-    name = "hodlr" if name == "auto" and work.rank else name
-    has_sparse = bool(work.latent) and not work.exact_information
-    names = [name] if name != "auto" else ["dense", "hodlr", *["sparse"] * has_sparse]
-    widths = (
-        [ranks_per_solve]
-        if ranks_per_solve
-        else [each for each in range(1, team.size + 1) if team.size % each == 0]
-    )
-    for width in widths:
-        costs = {each: cost(each, work, team.size, width) for each in names}
-        fitting = {
-            each: found.seconds for each, found in costs.items() if found.memory * neighbours <= allowed
-        }
-        if fitting:
-            best = "dense" if fitting.get("dense", _QUICK) < _QUICK else min(fitting, key=fitting.__getitem__)
-            shown = ", ".join(
-                f"{each} {found.seconds:.2g} s and {found.memory * neighbours / 1e9:.2g} GB"
-                for each, found in costs.items()
-            )
-            why = (
-                "as asked"
-                if name != "auto"
-                else "exact, and quick at this size"
-                if best == "dense"
-                else "the fastest that fits"
-            )
-            return Choice(best, width, f"{why}; estimated for one evaluation: {shown}")
-    leanest = min(costs, key=lambda each: costs[each].memory)
-    changes = (
-        "another --engine, " * (name != "auto")
-        + "more machines, a larger --cell-size or a part of the data (--select)"
-    )
-    raise InputError(
-        f"the {leanest} engine would need about {costs[leanest].memory * neighbours / 1e9:.3g} GB "
-        f"on this machine at n = {max(work.sizes):,}, "
-        f"and {allowed / 1e9:.3g} GB is {'allowed' if max_memory else 'free'}; use {changes}, or "
-        "raise --max-memory"
-    )
-
-
-def _free_memory() -> float:
-    """What the system has available, within the limit of a container or a batch job."""
-    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
-    with contextlib.suppress(OSError, IndexError):
-        limits.append(
-            1024 * float(re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())[0])
+        raise InputError(
+            f"{argument('ranks_per_solve', ranks_per_solve)} does not divide the {team.size} rank(s)"
         )
-    with contextlib.suppress(OSError, IndexError):
-        group = Path(re.findall(r"^0::/(.*)", Path("/proc/self/cgroup").read_text(), re.MULTILINE)[0])
-        for folder in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):
-                limits.append(float((Path("/sys/fs/cgroup") / folder / "memory.max").read_text()))
-    return min(limits)
+    asked = "hodlr" if asked == "auto" and work.rank else asked
+    candidates = _candidates(asked, work)
+    budget = memory_budget(team, max_memory)
+    divisors = [count for count in range(1, team.size + 1) if team.size % count == 0]
+    for group_size in [ranks_per_solve] if ranks_per_solve else divisors:
+        costs = {name: cost(name, work, team.size, group_size) for name in candidates}
+        seconds = {name: costs[name].seconds for name in candidates if budget.allows(costs[name].memory)}
+        if seconds:
+            is_quick = seconds.get("dense", _QUICK) < _QUICK
+            best = "dense" if is_quick else min(seconds, key=seconds.__getitem__)
+            fallback = "hodlr" if (asked, best) == ("auto", "sparse") else None
+            return EngineChoice(best, group_size, _reason(asked, best, costs, budget), fallback)
+    raise _too_large(asked, work, costs, budget)
+
+
+def choose_for_residuals(fitted: str) -> EngineChoice:
+    """The engine for the leave-one-out residuals of a fit."""
+    return EngineChoice(fitted, fallback="hodlr" if fitted == "sparse" else None)
+
+
+def choose_for_prediction(fitted: str, asked: str | None, work: Workload, exact_points: int) -> EngineChoice:
+    """The engine for a prediction from a fit, which is to give exact variances at `exact_points` points."""
+    if asked == "spiked":
+        raise InputError("the spiked engine is a baseline for likelihoods, and makes no maps")
+    if asked not in (None, "auto"):
+        return EngineChoice(str(asked))
+    if fitted == "dense" and exact_points > _MAP_POINTS and work.latent:
+        return EngineChoice("sparse", fallback="dense")
+    return EngineChoice("hodlr" if fitted == "spiked" else fitted)
 
 
 def create(
@@ -107,9 +127,44 @@ def create(
 ) -> Engine:
     """An engine for measurements at these points."""
     if name == "hodlr" and rank:
-        return FixedRankEngine(points, team, seed, rank, fisher == "exact")
+        return FixedRankEngine(points, team, seed, rank, exact_information=fisher == "exact")
     if name == "hodlr":
-        return HodlrEngine(points, team, seed, fisher == "exact")
+        return HodlrEngine(points, team, seed, exact_information=fisher == "exact")
     if name == "spiked":
         return SpikedEngine(team, seed, rank)
     return SparseEngine(team, seed) if name == "sparse" else DenseEngine(team, seed)
+
+
+def _candidates(asked: str, work: Workload) -> list[str]:
+    if asked == "sparse" and not work.latent:
+        raise InputError(
+            "the sparse engine needs outputs that are sparse maps of the fields, with no PDE, "
+            f"and noise above zero; use {argument('engine', 'hodlr')}"
+        )
+    if asked != "auto":
+        return [asked]
+    return ["dense", "hodlr", "sparse"] if work.latent and not work.exact_information else ["dense", "hodlr"]
+
+
+def _reason(asked: str, best: str, costs: dict[str, Cost], budget: MemoryBudget) -> str:
+    if asked != "auto":
+        why = "as asked"
+    else:
+        why = "exact, and quick at this size" if best == "dense" else "the fastest that fits"
+    estimates = ", ".join(
+        f"{name} {estimate.seconds:.2g} s and {budget.gigabytes(estimate.memory):.2g} GB"
+        for name, estimate in costs.items()
+    )
+    return f"{why}; estimated for one evaluation: {estimates}"
+
+
+def _too_large(asked: str, work: Workload, costs: dict[str, Cost], budget: MemoryBudget) -> InputError:
+    leanest = min(costs, key=lambda name: costs[name].memory)
+    other_engine = "" if asked == "auto" else f"another {argument('engine')}, "
+    return InputError(
+        f"the {leanest} engine would need about {budget.gigabytes(costs[leanest].memory):.3g} GB on this "
+        f"machine at n = {max(work.sizes):,}, and {budget.limit / 1e9:.3g} GB is "
+        f"{'allowed' if budget.is_given else 'free'}; use {other_engine}more machines, a larger "
+        f"{argument('cell_size')} or a part of the data ({argument('select')}), "
+        f"or raise {argument('max_memory')}"
+    )

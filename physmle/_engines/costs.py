@@ -5,15 +5,17 @@ factor of two, which is enough to choose an engine and to refuse a job that cann
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 from physmle._covariance.observed import BLOCK_WIDTH
+from physmle._engines.memory import BASE_BYTES
 from physmle._engines.spiked import spike_count
 from physmle._hodlr.tree import LEAF_SIZE
 
 _FLOPS_PER_SECOND = 25e9
 _SECONDS_PER_UNKNOWN = 65e-9  # for one column of a block solve, with the sparse products round it
-_BYTES_PER_SECOND, _SECONDS_PER_MESSAGE = 5e9, 5e-6
+_BYTES_PER_SECOND = 5e9
+_SECONDS_PER_MESSAGE = 5e-6
 _PROBES = 64
 
 
@@ -50,93 +52,126 @@ class Workload:
 
 @dataclass(frozen=True)
 class Cost:
-    """For the busiest rank: flops, seconds in the model, bytes and messages sent, and peak bytes."""
+    """What one evaluation costs the busiest rank.
 
-    flops: float
-    model_seconds: float
-    sent: float
-    messages: float
-    memory: float
+    Attributes:
+        flops: Of dense algebra.
+        model_seconds: Spent in products with K and its derivatives.
+        sent: The bytes that it sends.
+        messages: The number of messages that it sends.
+        memory: Its peak, in bytes.
+    """
+
+    flops: float = 0.0
+    model_seconds: float = 0.0
+    sent: float = 0.0
+    messages: float = 0.0
+    memory: float = 0.0
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(*(ours + theirs for ours, theirs in zip(astuple(self), astuple(other), strict=True)))
 
     @property
     def seconds(self) -> float:
-        talk = self.sent / _BYTES_PER_SECOND + self.messages * _SECONDS_PER_MESSAGE
-        return self.flops / _FLOPS_PER_SECOND + self.model_seconds + talk
-
-
-def hodlr_ranks(size: int, work: Workload) -> list[float]:
-    """A rank is the length of an interface: a few rows of nodes for fields, and less behind a PDE."""
-    depth, power = (-(-size // LEAF_SIZE) - 1).bit_length(), 1 - 1 / max(work.dimension, 1)
-    width = (0.9, 2.2, 3.3)[min(work.components, 2)] if work.solved else 3.0
-    halvings = [-(-level // work.dimension) * (work.dimension - 1) for level in range(depth)]
-    return [
-        min(work.rank or 10 + width * size**power / 2**each, size / 2 ** (level + 1))
-        for level, each in enumerate(halvings)
-    ]
+        communication = self.sent / _BYTES_PER_SECOND + self.messages * _SECONDS_PER_MESSAGE
+        return self.flops / _FLOPS_PER_SECOND + self.model_seconds + communication
 
 
 def cost(engine: str, work: Workload, ranks: int, ranks_per_solve: int = 1) -> Cost:
     """On so many ranks, of which groups of `ranks_per_solve` share each solve."""
-    lanes, largest, count = ranks // ranks_per_solve, max(work.sizes), work.parameters
-    product = (
-        work.solved * _SECONDS_PER_UNKNOWN + 30e-9 * largest
-        if work.solved
-        else 2 * largest**2 / _FLOPS_PER_SECOND
-    )
-    slopes = product * (2 if work.solved else count)
-    fill = 8 * (12 * math.log2(work.factored + 2) if work.dimension < 3 else 25 * work.factored ** (1 / 3))
-    memory = 250e6 + work.factored * (2000 + fill / ranks_per_solve) + 400 * sum(work.sizes)
-    columns = 8 * BLOCK_WIDTH * (min(work.solved, 2**20) * 3 + largest * (6 + count))
-    flops = seconds = sent = messages = 0.0
+    estimate = {"dense": _dense, "hodlr": _hodlr, "spiked": _spiked, "sparse": _sparse}[engine]
+    total = Cost(memory=_model_memory(engine, work, ranks_per_solve))
     for size in work.sizes:
-        if engine == "dense":
-            flops += size**3 * (2 / 3 + count / lanes) / 1.4  # large products run faster than the rest
-            seconds += size * (product + slopes) / lanes / len(work.sizes)
-            sent, messages = sent + 8 * size**2 * (ranks > 1), messages + size / BLOCK_WIDTH * (ranks > 1)
-            memory += 16 * size**2
-        elif engine == "hodlr":
-            levels, share = hodlr_ranks(size, work), min(ranks, max(size // LEAF_SIZE, 1))
-            total, squares, shared = (
-                sum(levels),
-                sum(each**2 for each in levels),
-                levels[: math.ceil(math.log2(ranks))],
-            )
-            products = min(2 * total + 25 * len(levels) + LEAF_SIZE, 1.5 * size)
-            flops += (
-                size * (12 * total**2 + 12 * squares + (8 * LEAF_SIZE + 8 * _PROBES * count) * total) / share
-            )
-            flops += sum(60 * each**3 for each in levels[: len(shared) + 1])
-            seconds += (products * (product + slopes) + _PROBES * slopes) / lanes
-            exchanged = 3 * products + _PROBES * (1 + count)
-            sent += 8 * (
-                exchanged * size / ranks * (1 - 1 / ranks)
-                + sum(10 * each * (total + each * math.log2(ranks)) for each in shared)
-            )
-            messages += (
-                exchanged / (BLOCK_WIDTH * lanes) * (ranks - 1) * 3
-                + 120 * len(shared) * len(levels) * math.log2(ranks) / 4
-            )
-            memory += 8 * size * (3.5 * total + 5 * LEAF_SIZE) / share
-            if work.rank or work.exact_information:
-                flops += size * total**2 * count * (20 + 12 * count * work.exact_information) / share
-                memory += (
-                    8 * size * count * (2 + 4 * work.exact_information) * (total + LEAF_SIZE / 2) / share
-                )
-        elif engine == "spiked":
-            spikes = spike_count(size, work.rank)
-            flops += size * spikes**2 * (10 + 20 * count + 8 * count**2)
-            seconds += 2 * spikes * (product + slopes) / lanes
-            memory += 8 * size * spikes * (8 + 5 * count)
-        else:
-            wide = max(work.components, 1) * work.terms
-            nodes = work.latent / wide
-            separator = work.reach * wide * nodes ** (1 - 1 / work.dimension)
-            flops += (60 * separator**3 + 4e5 * work.latent) / min(ranks, 4)
-            seconds += (
-                0.02 + 6e-6 * work.latent + _PROBES * (slopes / lanes + (1 + count) * work.latent * 150e-9)
-            )
-            memory += (
-                8 * (work.latent * (100 + 12 * wide * math.log2(nodes + 2)) + 3 * separator**2) / ranks
-                + 1500 * wide * work.latent
-            )
-    return Cost(flops, seconds, sent, messages, memory + columns / (8 if engine == "sparse" else 1))
+        total += estimate(size, work, ranks, ranks // ranks_per_solve)
+    return total
+
+
+def hodlr_ranks(size: int, work: Workload) -> list[float]:
+    """A rank is the length of an interface: a few rows of nodes for fields, and less behind a PDE."""
+    depth = (math.ceil(size / LEAF_SIZE) - 1).bit_length()
+    interface = size ** (1 - 1 / max(work.dimension, 1))
+    rows = (0.9, 2.2, 3.3)[min(work.components, 2)] if work.solved else 3.0
+    ranks = []
+    for level in range(depth):
+        halvings = math.ceil(level / work.dimension) * (work.dimension - 1)
+        ranks.append(min(work.rank or 10 + rows * interface / 2**halvings, size / 2 ** (level + 1)))
+    return ranks
+
+
+def _product_seconds(work: Workload) -> float:
+    """For K times one vector."""
+    if work.solved:
+        return work.solved * _SECONDS_PER_UNKNOWN + 30e-9 * max(work.sizes)
+    return 2 * max(work.sizes) ** 2 / _FLOPS_PER_SECOND
+
+
+def _derivative_seconds(work: Workload) -> float:
+    """For every K_j times one vector."""
+    return _product_seconds(work) * (2 if work.solved else work.parameters)
+
+
+def _model_memory(engine: str, work: Workload, ranks_per_solve: int) -> float:
+    """The meshes, the model's own factors, the data, and the blocks of vectors in a product."""
+    fill = 8 * (12 * math.log2(work.factored + 2) if work.dimension < 3 else 25 * work.factored ** (1 / 3))
+    blocks = 8.0 * BLOCK_WIDTH * (min(work.solved, 2**20) * 3 + max(work.sizes) * (6 + work.parameters))
+    if engine == "sparse":
+        blocks /= 8
+    return BASE_BYTES + work.factored * (2000 + fill / ranks_per_solve) + 400 * sum(work.sizes) + blocks
+
+
+def _dense(size: int, work: Workload, ranks: int, groups: int) -> Cost:
+    return Cost(
+        flops=size**3 * (2 / 3 + work.parameters / groups) / 1.4,  # large products run faster than the rest
+        model_seconds=size * (_product_seconds(work) + _derivative_seconds(work)) / groups / len(work.sizes),
+        sent=8 * size**2 if ranks > 1 else 0,
+        messages=size / BLOCK_WIDTH if ranks > 1 else 0,
+        memory=16 * size**2,
+    )
+
+
+def _hodlr(size: int, work: Workload, ranks: int, groups: int) -> Cost:
+    count = work.parameters
+    level_ranks = hodlr_ranks(size, work)
+    shared_levels = level_ranks[: math.ceil(math.log2(ranks))]
+    rows = size / min(ranks, max(size // LEAF_SIZE, 1))
+    total_rank = sum(level_ranks)
+    squares = sum(rank**2 for rank in level_ranks)
+    products = min(2 * total_rank + 25 * len(level_ranks) + LEAF_SIZE, 1.5 * size)
+
+    flops = rows * (12 * total_rank**2 + 12 * squares + (8 * LEAF_SIZE + 8 * _PROBES * count) * total_rank)
+    flops += sum(60 * rank**3 for rank in level_ranks[: len(shared_levels) + 1])
+    memory = 8 * rows * (3.5 * total_rank + 5 * LEAF_SIZE)
+    if work.rank or work.exact_information:
+        flops += rows * total_rank**2 * count * (20 + 12 * count * work.exact_information)
+        memory += 8 * rows * count * (2 + 4 * work.exact_information) * (total_rank + LEAF_SIZE / 2)
+
+    seconds = products * _product_seconds(work) + (products + _PROBES) * _derivative_seconds(work)
+    exchanged = 3 * products + _PROBES * (1 + count)
+    reduced = sum(10 * rank * (total_rank + rank * math.log2(ranks)) for rank in shared_levels)
+    sent = 8 * (exchanged * size / ranks * (1 - 1 / ranks) + reduced)
+    messages = exchanged / (BLOCK_WIDTH * groups) * (ranks - 1) * 3
+    messages += 30 * len(shared_levels) * len(level_ranks) * math.log2(ranks)
+    return Cost(flops, seconds / groups, sent, messages, memory)
+
+
+def _spiked(size: int, work: Workload, ranks: int, groups: int) -> Cost:
+    spikes = spike_count(size, work.rank)
+    count = work.parameters
+    return Cost(
+        flops=size * spikes**2 * (10 + 20 * count + 8 * count**2),
+        model_seconds=2 * spikes * (_product_seconds(work) + _derivative_seconds(work)) / groups,
+        memory=8 * size * spikes * (8 + 5 * count),
+    )
+
+
+def _sparse(size: int, work: Workload, ranks: int, groups: int) -> Cost:
+    per_node = max(work.components, 1) * work.terms
+    nodes = work.latent / per_node
+    separator = work.reach * per_node * nodes ** (1 - 1 / work.dimension)
+    probe_seconds = _derivative_seconds(work) / groups + (1 + work.parameters) * work.latent * 150e-9
+    factor_entries = work.latent * (100 + 12 * per_node * math.log2(nodes + 2)) + 3 * separator**2
+    return Cost(
+        flops=(60 * separator**3 + 4e5 * work.latent) / min(ranks, 4),
+        model_seconds=0.02 + 6e-6 * work.latent + _PROBES * probe_seconds,
+        memory=8 * factor_entries / ranks + 1500 * per_node * work.latent,
+    )

@@ -11,7 +11,9 @@ from physmle._covariance.observed import BLOCK_WIDTH, Covariance, column_blocks
 from physmle._engines.accuracy import ERROR_PROBES, discrepancy
 from physmle._engines.interface import Effort, Traces
 from physmle._errors import NumericalError
-from physmle._parallel import ALONE, Team, blas_threads
+from physmle._parallel import ALONE, Team
+from physmle._progress import with_bar
+from physmle._threads import all_threads
 
 _THREADED_FROM = 1000
 
@@ -20,7 +22,8 @@ class DenseEngine:
     """Ranks share the products and the traces; each holds the whole factor."""
 
     def __init__(self, team: Team, seed: int) -> None:
-        self._team, self._seed = team, seed
+        self._team = team
+        self._seed = seed
 
     def factor(self, covariance: Covariance, tolerance: float, effort: Effort | None = None) -> "DenseFactor":
         return DenseFactor(covariance, self._team, self._seed)
@@ -32,18 +35,19 @@ class DenseFactor:
     ranks: tuple[int, ...] = ()
 
     def __init__(self, covariance: Covariance, team: Team, seed: int) -> None:
-        self._covariance, self._team = covariance, team
+        self._covariance = covariance
+        self._team = team
         self._traces: Traces | None = None
         size = len(covariance)
         matrix = np.empty((size, size), order="F")
-        for columns in column_blocks(size, BLOCK_WIDTH * team.lanes):
+        for columns in with_bar(column_blocks(size, BLOCK_WIDTH * team.group_count), "forming K"):
             units = np.eye(size, columns.stop - columns.start, -columns.start)
             matrix[:, columns] = team.map_columns(covariance.apply, units)
         # Rounding in the solves makes the columns err along smooth modes. Averaging with the
         # transpose keeps that error of low rank; reading one triangle would spread it over all modes.
         for part in column_blocks(size, 512):
             matrix[part.start :, part] = (matrix[part.start :, part] + matrix[part, part.start :].T) / 2
-        with team.together(), blas_threads(size > _THREADED_FROM):
+        with team.together(), all_threads(size > _THREADED_FROM):
             self._lower, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
             if failed:
                 raise NumericalError("the covariance is not positive definite; is the noise zero or tiny?")
@@ -53,11 +57,12 @@ class DenseFactor:
             covariance.apply, blas.dtrsm(1.0, self._lower, probes, lower=True, trans_a=1)
         )
         error = discrepancy(probes, blas.dtrsm(1.0, self._lower, images, lower=True), logdet, ALONE)
-        self.logdet, self.logdet_error = logdet, error.bound + abs(error.correction)
+        self.logdet = logdet
+        self.logdet_error = error.bound + abs(error.correction)
 
     @cached_property
     def _inverse(self) -> Array:
-        with blas_threads(len(self._lower) > _THREADED_FROM):
+        with all_threads(len(self._lower) > _THREADED_FROM):
             return lapack.dtrtri(self._lower, lower=True)[0]
 
     def measure(self) -> None:
@@ -79,16 +84,18 @@ class DenseFactor:
         return self._traces
 
     def _exact_traces(self, names: Sequence[str]) -> Traces:
-        size, count = len(self._lower), len(names)
-        first, second = np.zeros(count), np.zeros((count, count))
-        blocks = column_blocks(size, BLOCK_WIDTH)[self._team.lane :: self._team.lanes]
+        size = len(self._lower)
+        count = len(names)
+        first = np.zeros(count)
+        second = np.zeros((count, count))
+        blocks = column_blocks(size, BLOCK_WIDTH)[self._team.group_number :: self._team.group_count]
         with self._team.together():
-            for columns in blocks:
+            for columns in with_bar(blocks, "score and information"):
                 probes = np.ascontiguousarray(self._inverse[columns].T)
-                images = np.vstack([each.T for each in self._covariance.derivatives(probes, names)])
-                with blas_threads(size > _THREADED_FROM):
+                images = np.vstack([image.T for image in self._covariance.derivatives(probes, names)])
+                with all_threads(size > _THREADED_FROM):
                     whitened = blas.dtrmm(1.0, self._inverse, images.T, lower=True, overwrite_b=True)
                 stack = whitened.T.reshape(count, -1, size)
                 first += np.trace(stack[:, :, columns], axis1=1, axis2=2)
                 second += stack.reshape(count, -1) @ stack.reshape(count, -1).T
-        return Traces(self._team.sum_lanes(first), self._team.sum_lanes(second))
+        return Traces(self._team.sum_over_groups(first), self._team.sum_over_groups(second))

@@ -9,8 +9,8 @@ from physmle._arrays import Array
 from physmle._covariance.observed import Covariance
 from physmle._engines import information
 from physmle._engines.interface import Effort, Traces
-from physmle._engines.ordered import OrderedCovariance, OrderedFactor
-from physmle._errors import NumericalError
+from physmle._engines.tree_order import OrderedCovariance, OrderedFactor
+from physmle._errors import NumericalError, argument
 from physmle._hodlr import algebra
 from physmle._hodlr.factor import NotPositiveDefinite
 from physmle._hodlr.fixed_rank import FixedRankPeeling
@@ -22,8 +22,10 @@ class FixedRankEngine:
     """Uses the same samples for every covariance, and takes no notice of the tolerance."""
 
     def __init__(self, points: Array, team: Team, seed: int, rank: int, exact_information: bool) -> None:
-        self._tree, self._seed = Tree(points, team), seed
-        self._rank, self._is_exact = rank, exact_information
+        self._tree = Tree(points, team)
+        self._seed = seed
+        self._rank = rank
+        self._is_exact = exact_information
 
     def factor(
         self, covariance: Covariance, tolerance: float, effort: Effort | None = None
@@ -35,20 +37,23 @@ class FixedRankEngine:
             return FixedRankFactor(ordered, peeling, self._seed, self._is_exact)
         except NotPositiveDefinite as error:
             raise NumericalError(
-                f"at rank {self._rank} the HODLR matrix is not positive definite ({error}); raise --rank, "
+                f"at rank {self._rank} the HODLR matrix is not positive definite ({error}); "
+                f"raise {argument('rank')}, "
                 "or leave it out to have the ranks found"
             ) from None
 
 
 class FixedRankFactor(OrderedFactor):
-    """A `Surrogate`."""
+    """The factor of the fixed-rank matrix, which is a `Surrogate` for K."""
 
     def __init__(
         self, ordered: OrderedCovariance, peeling: FixedRankPeeling, seed: int, exact_information: bool
     ) -> None:
         super().__init__(ordered, peeling.matrix)
-        self._peeling, self._seed, self._is_exact = peeling, seed, exact_information
-        self._slopes: list[algebra.TermSum] = []
+        self._peeling = peeling
+        self._seed = seed
+        self._is_exact = exact_information
+        self._derivatives: list[algebra.TermSum] = []
         self.logdet_error = 0.0
 
     def measure(self) -> None:
@@ -58,17 +63,20 @@ class FixedRankFactor(OrderedFactor):
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Array:
         rows = self._ordered.to_rows(block)
-        return np.array([self._ordered.from_rows(each.apply(rows)) for each in self._differentiated(names)])
+        return np.array(
+            [self._ordered.from_rows(derivative.apply(rows)) for derivative in self._differentiated(names)]
+        )
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
-        tree, slopes = self._tree, self._differentiated(names)
-        first = np.array([self._inverse.trace_of_product(each) for each in slopes])
+        tree = self._tree
+        derivatives = self._differentiated(names)
+        first = np.array([self._inverse.trace_of_product(derivative) for derivative in derivatives])
         if self._is_exact and effort is Effort.FULL:
-            return Traces(first, algebra.pair_traces(self._inverse, slopes))
+            return Traces(first, algebra.pair_traces(self._inverse, derivatives))
 
         def whitened(probes: Array) -> Array:
             coloured = self._factor.whiten_transposed(probes)
-            return np.array([self._factor.whiten(each.apply(coloured)) for each in slopes])
+            return np.array([self._factor.whiten(derivative.apply(coloured)) for derivative in derivatives])
 
         if effort is Effort.FULL:
             return Traces(first, *information.refine(whitened, None, tree, self._seed))
@@ -80,7 +88,7 @@ class FixedRankFactor(OrderedFactor):
         return algebra.inverse(self._factor)
 
     def _differentiated(self, names: Sequence[str]) -> list[algebra.TermSum]:
-        if not self._slopes:
+        if not self._derivatives:
             found = self._peeling.derivatives(lambda x: self._ordered.derivatives(x, names), len(names))
-            self._slopes = [algebra.as_terms(each) for each in found]
-        return self._slopes
+            self._derivatives = [algebra.as_terms(matrix) for matrix in found]
+        return self._derivatives

@@ -1,4 +1,8 @@
-"""The HODLR engine: raises the ranks until the measured error meets the tolerance."""
+"""The HODLR engine (Chen and Anitescu, sections 3 and 4), with ranks that are found and not given.
+
+It builds a hierarchical matrix from products with K, factors it, and measures the factor's error
+against the true K. The ranks are raised until that error meets the tolerance.
+"""
 
 import contextlib
 from collections.abc import Sequence
@@ -10,8 +14,8 @@ from physmle._arrays import Array
 from physmle._covariance.observed import Covariance
 from physmle._engines import information
 from physmle._engines.interface import Effort, Traces
-from physmle._engines.ordered import OrderedCovariance, OrderedFactor
-from physmle._errors import NumericalError
+from physmle._engines.tree_order import OrderedCovariance, OrderedFactor
+from physmle._errors import NumericalError, argument
 from physmle._hodlr import algebra
 from physmle._hodlr.derivative_blocks import trace_terms
 from physmle._hodlr.factor import NotPositiveDefinite
@@ -31,7 +35,7 @@ class _Built:
     """A matrix, with what tells whether the next covariance is only a rescaling of it."""
 
     matrix: HodlrMatrix
-    signature: Array
+    fingerprint: Array
     scale: Array
     noise: Array
 
@@ -40,7 +44,12 @@ class HodlrEngine:
     """Keeps the tree, and the ranks and strictness that served for the last covariance."""
 
     def __init__(self, points: Array, team: Team, seed: int, exact_information: bool = False) -> None:
-        self._tree, self._seed, self._is_exact = Tree(points, team), seed, exact_information
+        self._tree = Tree(points, team)
+        self._seed = seed
+        self._is_exact = exact_information
+        self.forget()
+
+    def forget(self) -> None:
         self._hints: tuple[int, ...] = ()
         self._strictness = 0.15
         self._last: _Built | None = None
@@ -55,20 +64,22 @@ class HodlrEngine:
             factor = HodlrFactor(ordered, matrix, accuracy, self._seed, self._seed + attempt, self._is_exact)
             self._hints = factor.ranks
             if factor.logdet_error <= tolerance:
-                self._last = _Built(matrix, ordered.signature, ordered.scale, covariance.noise)
+                self._last = _Built(matrix, ordered.fingerprint, ordered.scale, covariance.noise)
             return factor
 
         if rescaled := self._rescaled(ordered):
             with contextlib.suppress(NotPositiveDefinite):
                 if (factor := factored(rescaled, 0)).logdet_error <= tolerance:
                     return factor
-        best, reason = None, ""
+        best = None
+        reason = ""
         for attempt in range(_ATTEMPTS):
             matrix = peel(ordered.apply, self._tree, accuracy, self._hints, self._seed + attempt)
             try:
                 factor = factored(matrix, attempt)
             except NotPositiveDefinite as error:
-                reason, shrink = str(error), 1e-3
+                reason = str(error)
+                shrink = 1e-3
             else:
                 if factor.logdet_error <= tolerance:
                     self._learn(
@@ -76,8 +87,9 @@ class HodlrEngine:
                     )
                     return factor
                 if best is not None and factor.logdet_error > best.logdet_error / 2:
-                    return min(best, factor, key=lambda each: each.logdet_error)
-                best, shrink = factor, max(0.2 * tolerance / factor.logdet_error, 1e-3)
+                    return min(best, factor, key=lambda candidate: candidate.logdet_error)
+                best = factor
+                shrink = max(0.2 * tolerance / factor.logdet_error, 1e-3)
             accuracy = replace(accuracy, target=accuracy.target * shrink, floor=accuracy.floor / 4)
         if best is None:
             raise NumericalError(
@@ -95,13 +107,14 @@ class HodlrEngine:
 
     def _rescaled(self, ordered: OrderedCovariance) -> HodlrMatrix | None:
         """The last matrix, with no new products, if only the signal's scale and the noise's have changed."""
-        last, self._last = self._last, None
-        if last is None or not last.signature.any():
+        last = self._last
+        self._last = None
+        if last is None or not last.fingerprint.any():
             return None
-        ratio = last.signature @ ordered.signature / (last.signature @ last.signature)
+        ratio = last.fingerprint @ ordered.fingerprint / (last.fingerprint @ last.fingerprint)
         stretch = (ordered.scale / last.scale) ** 2
-        gap = np.linalg.norm(ordered.signature - ratio * last.signature)
-        if np.ptp(stretch) > 1e-13 * stretch[0] or gap > 1e-10 * np.linalg.norm(ordered.signature):
+        gap = np.linalg.norm(ordered.fingerprint - ratio * last.fingerprint)
+        if np.ptp(stretch) > 1e-13 * stretch[0] or gap > 1e-10 * np.linalg.norm(ordered.fingerprint):
             return None
         diagonal = ordered.to_rows((ordered.noise - ratio * last.noise) * ordered.scale**2)
         return last.matrix.affine(ratio * stretch[0], diagonal)
@@ -120,29 +133,31 @@ class HodlrFactor(OrderedFactor):
         exact_information: bool,
     ) -> None:
         super().__init__(ordered, matrix)
-        self._levels, self._accuracy, self._seed, self._is_exact = (
-            matrix.levels,
-            accuracy,
-            seed,
-            exact_information,
-        )
+        self._levels = matrix.levels
+        self._accuracy = accuracy
+        self._seed = seed
+        self._is_exact = exact_information
         self._images: Array | None = None
         error = self._discrepancy(error_seed)
-        self.logdet, self.logdet_error = self.logdet + error.correction, error.bound
+        self.logdet = self.logdet + error.correction
+        self.logdet_error = error.bound
 
     def measure(self) -> None:
         """It was measured when it was made."""
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
+        """Random probes give a first estimate of all traces. The derivative blocks then correct the score."""
         tree = self._tree
         shortfalls: tuple[str, ...] = ()
 
         def whitened(probes: Array) -> Array:
             images = self._ordered.derivatives(self._factor.whiten_transposed(probes), names)
-            return np.array([self._factor.whiten(each) for each in images])
+            return np.array([self._factor.whiten(image) for image in images])
 
         probes = information.signs(tree, self._seed, 0)
-        images = self._images = whitened(probes) if self._images is None else self._images
+        if self._images is None:
+            self._images = whitened(probes)
+        images = self._images
         first = tree.team.sum(np.tensordot(images, probes, 2)) / information.BATCH
         second = information.probe_products(images, tree).mean(axis=0)
         if effort is Effort.ROUGH and tree.size > 8 * information.BATCH:
@@ -153,14 +168,17 @@ class HodlrFactor(OrderedFactor):
         probes = self._factor.whiten_transposed(probes)
         levels, error = self._derivative_bases(names, information.unit_directions(second / 2), probes[:, :4])
         if error > 5 * _SCORE_TOLERANCE:
-            shortfalls += (f"the score may be off by {error:.2g} standard errors; use --engine dense",)
+            shortfalls += (
+                f"the score may be off by {error:.2g} standard errors; use {argument('engine', 'dense')}",
+            )
         if is_exact:
             found = projected_derivatives(
                 lambda x: self._ordered.derivatives(x, names), len(names), tree, levels
             )
-            solver, slopes = algebra.inverse(self._factor), [algebra.as_terms(each) for each in found]
-            first = np.array([solver.trace_of_product(each) for each in slopes])
-            return Traces(first, algebra.pair_traces(solver, slopes), shortfalls)
+            solver = algebra.inverse(self._factor)
+            derivatives = [algebra.as_terms(matrix) for matrix in found]
+            first = np.array([solver.trace_of_product(derivative) for derivative in derivatives])
+            return Traces(first, algebra.pair_traces(solver, derivatives), shortfalls)
         for term in trace_terms(self._factor, levels, probes):
             first = first + self._ordered.contract(term, names)
         return Traces(first, second, shortfalls)
@@ -171,19 +189,19 @@ class HodlrFactor(OrderedFactor):
         """Bases that hold the blocks of every K_j, and the error that they leave in the score.
 
         Those of K do, unless K has lower ranks here than nearby, as where a variance is zero. Then
-        K is moved a standard error along a random direction, to where the ranks are the general ones.
+        K is perturbed by a standard error along a random direction, to where the ranks are the general ones.
         """
-        move = directions @ np.random.default_rng([self._seed, 3]).uniform(0.5, 1.5, directions.shape[1])
+        step = directions @ np.random.default_rng([self._seed, 3]).uniform(0.5, 1.5, directions.shape[1])
 
-        def moved(block: Array) -> Array:
-            return self._ordered.apply(block) + np.tensordot(move, self._ordered.derivatives(block, names), 1)
+        def perturbed(block: Array) -> Array:
+            return self._ordered.apply(block) + np.tensordot(step, self._ordered.derivatives(block, names), 1)
 
         levels = self._levels
         error = self._missed_score(levels, names, directions, probes)
         for target in (min(self._accuracy.target, 1e-3), 1e-5):
             if error > _SCORE_TOLERANCE:
                 levels = peel(
-                    moved, self._tree, replace(self._accuracy, target=target), self.ranks, self._seed
+                    perturbed, self._tree, replace(self._accuracy, target=target), self.ranks, self._seed
                 ).levels
                 error = self._missed_score(levels, names, directions, probes)
         return levels, error
@@ -204,6 +222,8 @@ class HodlrFactor(OrderedFactor):
             return kept
 
         images = np.tensordot(directions.T, self._ordered.derivatives(outside(probes, RIGHT), names), 1)
-        missed = tree.team.sum(sum(np.sum(self._factor.whiten(outside(each, LEFT)) ** 2) for each in images))
+        missed = tree.team.sum(
+            sum(np.sum(self._factor.whiten(outside(image, LEFT)) ** 2) for image in images)
+        )
         # Every level misses about as much, above and below the diagonal, and peeling doubles it.
         return float(np.sqrt(4 * tree.depth * missed / probes.shape[1] / (2 * information.BATCH)))

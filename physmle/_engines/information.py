@@ -1,4 +1,8 @@
-"""The traces tr(A_j A_k) of the expected information by probes, with A_j = W⁻¹ K_j W⁻ᵀ."""
+"""Estimates the Fisher information with random probes (Hutchinson's method).
+
+With K = W Wᵀ and A_j = W⁻¹ K_j W⁻ᵀ, the information is tr(A_j A_k) / 2, and that trace is the mean
+of (A_j g)ᵀ (A_k g) over random signs g.
+"""
 
 from collections.abc import Callable
 from itertools import chain
@@ -7,6 +11,7 @@ import numpy as np
 
 from physmle._arrays import Array
 from physmle._covariance.observed import column_blocks
+from physmle._errors import argument
 from physmle._hodlr.qr import TallQR
 from physmle._hodlr.tree import Tree
 
@@ -42,8 +47,9 @@ def refine(
 ) -> tuple[Array, tuple[str, ...]]:
     """Adds probes until the traces are accurate. Collective.
 
-    Where the data pin a combination of parameters only weakly, its A has a few large eigenvalues,
-    and plain probes converge slowly. Those directions are then summed exactly, as in Hutch++.
+    For a weakly identified parameter a few eigenvalues dominate the trace, and plain probes converge
+    slowly. Those eigenvalues are then summed exactly (deflation, as in the Hutch++ of Meyer, Musco,
+    Musco and Woodruff, 2021).
 
     Args:
         apply: Maps probes to their images under every A_j.
@@ -64,21 +70,22 @@ def refine(
     if tree.size <= 8 * BATCH:
         return products(np.eye(tree.size)[tree.rows]).sum(axis=0), ()
     images = apply(signs(tree, seed, 0, batch)) if images is None else images
-    samples, exact, basis = (
-        probe_products(images, tree),
-        np.zeros((len(images),) * 2),
-        np.zeros((tree.height, 0)),
-    )
+    samples = probe_products(images, tree)
+    exact = np.zeros((len(images),) * 2)
+    basis = np.zeros((tree.height, 0))
     error, noisiest = _scatter(samples, exact)
     if error > 2 * _TARGET * np.sqrt(BATCH / batch):
         # A small batch alone would catch too few of them.
         further = (
-            apply(signs(tree, seed, _MOST_PROBES + each, batch)) for each in range(_SKETCH // batch - 1)
+            apply(signs(tree, seed, _MOST_PROBES + offset, batch)) for offset in range(_SKETCH // batch - 1)
         )
-        columns = [np.hstack(list(np.tensordot(noisiest[:2], each, 1))) for each in chain([images], further)]
+        columns = [
+            np.hstack(list(np.tensordot(noisiest[:2], sketched, 1))) for sketched in chain([images], further)
+        ]
         sketch = TallQR(np.hstack(columns), tree.team)
         basis = sketch.expand(np.eye(len(sketch.r)))
-        samples, exact = samples[:0], products(basis).sum(axis=0)
+        samples = samples[:0]
+        exact = products(basis).sum(axis=0)
     for number in range(1, _MOST_PROBES // batch):
         if len(samples) >= 8 and error <= _TARGET:
             break
@@ -86,7 +93,7 @@ def refine(
         probes -= basis @ tree.team.sum(basis.T @ probes)
         samples = np.concatenate([samples, products(probes)])
         error, _ = _scatter(samples, exact)
-    warning = f"the information is uncertain by about {error:.0%}; use --engine dense"
+    warning = f"the information is uncertain by about {error:.0%}; use {argument('engine', 'dense')}"
     return exact + samples.mean(axis=0), (warning,) if error > 0.05 else ()
 
 

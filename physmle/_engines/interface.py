@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
-from physmle._arrays import Array
+from physmle._arrays import Array, SparseMatrix
 from physmle._covariance.observed import Covariance
 from physmle._covariance.operator import Signal
 
@@ -73,7 +73,7 @@ class RootFactor(Protocol):
 class LatentFactor(Protocol):
     """A factor that knows the fields' posterior."""
 
-    def variances(self, joint: Signal, mixing: Any) -> Array:
+    def variances(self, joint: Signal, weights: SparseMatrix) -> Array:
         """The posterior variances of combinations of a signal with the same fields, at any sites."""
 
 
@@ -96,3 +96,11 @@ class Engine(Protocol):
 
         Raises NumericalError if K cannot be factored.
         """
+
+
+@runtime_checkable
+class LearningEngine(Protocol):
+    """An engine whose results depend, within their stated error, on what it factored before."""
+
+    def forget(self) -> None:
+        """Returns to the state before the first."""

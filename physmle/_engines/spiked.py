@@ -24,7 +24,9 @@ class SpikedEngine:
     """Ranks share the products; each holds all of V."""
 
     def __init__(self, team: Team, seed: int, rank: int | None) -> None:
-        self._team, self._seed, self._rank = team, seed, rank
+        self._team = team
+        self._seed = seed
+        self._rank = rank
 
     def factor(
         self, covariance: Covariance, tolerance: float, effort: Effort | None = None
@@ -38,22 +40,26 @@ class SpikedFactor:
     """A `Surrogate`. For the signal S and fixed Gaussian Ω, V Vᵀ = Q (Qᵀ S Q) Qᵀ where Q R = S Ω."""
 
     def __init__(self, covariance: Covariance, count: int, team: Team, seed: int) -> None:
-        self._covariance, self._team, self._seed = covariance, team, seed
+        self._covariance = covariance
+        self._team = team
+        self._seed = seed
         self._signal = replace(covariance, noise=0 * covariance.noise, noise_derivatives={})
         self._sample = np.random.default_rng([seed, 4]).standard_normal((len(covariance), count))
         image = team.map_columns(self._signal.apply, self._sample)
         self._qr = SmoothQR(image, ALONE, 1e-13 * float(np.linalg.norm(image[:, 0])))
         self._image = team.map_columns(self._signal.apply, self._qr.q)
         core = self._qr.q.T @ self._image
-        self._core, self._deviation = (core + core.T) / 2, np.sqrt(covariance.noise)[:, None]
+        self._core = (core + core.T) / 2
+        self._deviation = np.sqrt(covariance.noise)[:, None]
         # In units of the noise, K = I + P diag(spikes) Pᵀ with orthonormal P.
         basis, triangle = np.linalg.qr(self._qr.q / self._deviation)
         spikes, axes = np.linalg.eigh(triangle @ self._core @ triangle.T)
-        self._spikes, self._axes = np.maximum(spikes, 0), basis @ axes
+        self._spikes = np.maximum(spikes, 0)
+        self._axes = basis @ axes
         self.logdet = float(np.log(covariance.noise).sum() + np.log1p(self._spikes).sum())
         self.logdet_error = 0.0
         self.ranks: tuple[int, ...] = (count,)
-        self._moves: list[Array] = []
+        self._half_derivatives: list[Array] = []
 
     def measure(self) -> None:
         if not self.logdet_error:
@@ -77,21 +83,28 @@ class SpikedFactor:
         q = self._qr.q
         return np.array(
             [
-                self._noise_slope(name)[:, None] * block + move @ (q.T @ block) + q @ (move.T @ block)
-                for name, move in zip(names, self._differentiated(names), strict=True)
+                self._noise_derivative(name)[:, None] * block
+                + half_derivative @ (q.T @ block)
+                + q @ (half_derivative.T @ block)
+                for name, half_derivative in zip(names, self._differentiated(names), strict=True)
             ]
         )
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
         """Exact, since each K⁻¹ K_j is a diagonal plus U Vᵀ."""
-        q, parts = self._qr.q, []
-        solved, explained = self.solve(q), self._axes * (self._spikes / (1 + self._spikes)) / self._deviation
-        for name, move in zip(names, self._differentiated(names), strict=True):
-            slope, pairs = self._noise_slope(name), [(self.solve(move), q), (solved, move)]
-            if slope.any():
-                pairs.append((-explained, slope[:, None] * self._axes / self._deviation))
-            left, right = (np.hstack(each) for each in zip(*pairs, strict=True))
-            parts.append((slope / self._covariance.noise, np.einsum("nk,nk->n", left, right), left, right))
+        q = self._qr.q
+        parts = []
+        solved = self.solve(q)
+        explained = self._axes * (self._spikes / (1 + self._spikes)) / self._deviation
+        for name, half_derivative in zip(names, self._differentiated(names), strict=True):
+            noise_derivative = self._noise_derivative(name)
+            pairs = [(self.solve(half_derivative), q), (solved, half_derivative)]
+            if noise_derivative.any():
+                pairs.append((-explained, noise_derivative[:, None] * self._axes / self._deviation))
+            left, right = (np.hstack(blocks) for blocks in zip(*pairs, strict=True))
+            parts.append(
+                (noise_derivative / self._covariance.noise, np.einsum("nk,nk->n", left, right), left, right)
+            )
         second = np.zeros((len(names),) * 2)
         for row, (diagonal, own, left, right) in enumerate(parts):
             for column, (other_diagonal, other_own, other_left, other_right) in enumerate(parts[: row + 1]):
@@ -104,19 +117,19 @@ class SpikedFactor:
 
     def _differentiated(self, names: Sequence[str]) -> list[Array]:
         """For each parameter the G with d(V Vᵀ) = G Qᵀ + Q Gᵀ."""
-        if not self._moves:
+        if not self._half_derivatives:
             q = self._qr.q
-            sampled, pushed = (
+            sampled, projected = (
                 self._signal.shared_derivatives(x, names, self._team) for x in (self._sample, q)
             )
-            for moved, image in zip(sampled, pushed, strict=True):
-                turn = self._qr.tangent(moved)
-                turn -= q @ (q.T @ turn)  # a rotation within the span changes nothing
-                core = q.T @ image / 2 + turn.T @ self._image
-                self._moves.append(turn @ self._core + q @ ((core + core.T) / 2))
-        return self._moves
+            for sample_derivative, image in zip(sampled, projected, strict=True):
+                basis_derivative = self._qr.tangent(sample_derivative)
+                basis_derivative -= q @ (q.T @ basis_derivative)  # a rotation within the span changes nothing
+                core = q.T @ image / 2 + basis_derivative.T @ self._image
+                self._half_derivatives.append(basis_derivative @ self._core + q @ ((core + core.T) / 2))
+        return self._half_derivatives
 
-    def _noise_slope(self, name: str) -> Array:
+    def _noise_derivative(self, name: str) -> Array:
         return self._covariance.noise_derivatives.get(name, np.zeros(len(self._axes)))
 
     def _power(self, block: Array, exponent: float) -> Array:

@@ -1,5 +1,7 @@
 """From a plugin's UFL to a covariance operator: the only package that imports FEniCSx."""
 
 from physmle._runtime import require_fenics
+from physmle._threads import limit_new_libraries
 
 require_fenics()
+limit_new_libraries()  # PETSc may have brought thread pools of its own

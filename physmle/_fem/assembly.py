@@ -13,13 +13,15 @@ import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
 import scipy.sparse
+import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
-from physmle._arrays import Array
+from physmle._arrays import Array, SparseMatrix
 from physmle._errors import InputError
 
 
-def compiled(compiler: Callable[..., Any], *what: Any) -> Any:
+def compiled(compiler: Callable[..., Any], *arguments: Any) -> Any:
     """Runs `fem.form` or `fem.Expression`, one process at a time.
 
     Every rank compiles for its own copy of the mesh, into one cache. Left alone, FFCx would have
@@ -37,11 +39,11 @@ def compiled(compiler: Callable[..., Any], *what: Any) -> Any:
         with contextlib.suppress(OSError):  # some network file systems have no locks
             fcntl.flock(lock, fcntl.LOCK_EX)
         try:
-            return compiler(*what)
+            return compiler(*arguments)
         except Exception as error:
             if isinstance(error, TimeoutError) and (stale := re.search(r"remove (.*\.c)\)", str(error))):
                 Path(stale[1]).unlink(missing_ok=True)
-                return compiler(*what)
+                return compiler(*arguments)
             if not any(map(shutil.which, ["cc", *(sysconfig.get_config_var("CC") or "").split()[:1]])):
                 raise InputError("FEniCSx needs a C compiler to compile forms; install gcc") from None
             raise InputError(f"FEniCSx cannot compile a form: {type(error).__name__}: {error}") from error
@@ -50,9 +52,9 @@ def compiled(compiler: Callable[..., Any], *what: Any) -> Any:
 class Assembler:
     """A linear or bilinear form, compiled once and assembled at its coefficients' current values."""
 
-    def __init__(self, form: Any) -> None:
+    def __init__(self, form: ufl.Form) -> None:
         self._form = compiled(fem.form, form)
-        self._storage: Any = None
+        self._storage: PETSc.Mat | None = None
 
     def vector(self) -> Array:
         space = self._form.function_spaces[0].dofmap
@@ -60,7 +62,7 @@ class Assembler:
         fem.assemble_vector(values, self._form)
         return values
 
-    def matrix(self) -> Any:
+    def matrix(self) -> SparseMatrix:
         # dolfinx's own matrices cannot couple a vector space to a scalar one; PETSc's can.
         if self._storage is None:
             self._storage = dolfinx.fem.petsc.create_matrix(self._form)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import basix
 import basix.ufl
@@ -12,7 +11,7 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 
-from physmle._arrays import Array
+from physmle._arrays import Array, SparseMatrix
 from physmle._errors import InputError, unknown
 from physmle._fem import compat
 from physmle._fem.assembly import Assembler
@@ -39,7 +38,7 @@ class Domain:
         self.is_affine = self.is_simplex and self._degree == 1
 
     @cached_property
-    def linear_space(self) -> Any:
+    def linear_space(self) -> fem.FunctionSpace:
         return fem.functionspace(self.mesh, ("Lagrange", 1))
 
     @cached_property
@@ -53,17 +52,18 @@ class Domain:
         return self.nodes[self.linear_space.dofmap.list].mean(axis=1)
 
     @cached_property
-    def mass_and_stiffness(self) -> tuple[Any, Any]:
-        u, v = ufl.TrialFunction(self.linear_space), ufl.TestFunction(self.linear_space)
+    def mass_and_stiffness(self) -> tuple[SparseMatrix, SparseMatrix]:
+        u = ufl.TrialFunction(self.linear_space)
+        v = ufl.TestFunction(self.linear_space)
         stiffness = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
         return Assembler(u * v * ufl.dx).matrix(), Assembler(stiffness).matrix()
 
-    def lagrange(self, degree: int) -> Any:
+    def lagrange(self, degree: int) -> basix.finite_element.FiniteElement:
         """The scalar basix element of a degree on this mesh's cells."""
         kind = (basix.ElementFamily.P, self._element.cell_type, degree, basix.LagrangeVariant.equispaced)
         return basix.create_element(*kind, discontinuous=True)
 
-    def interpolation(self, points: Array, describe: Callable[[Array], str]) -> Any:
+    def interpolation(self, points: Array, describe: Callable[[Array], str]) -> SparseMatrix:
         """The sparse matrix from the linear space to its values at points."""
         cells, reference = self.locate(points, describe)
         weights = self.lagrange(1).tabulate(0, reference)[0, :, :, 0]
@@ -86,7 +86,8 @@ class Domain:
 
     def find(self, points: Array) -> tuple[Array, Array]:
         """As `locate`, with cell -1 for a point outside."""
-        cells, reference = np.full(len(points), -1, np.int32), np.zeros(points.shape)
+        cells = np.full(len(points), -1, np.int32)
+        reference = np.zeros(points.shape)
         for start in range(0, len(points), 100_000):
             part = np.pad(points[start : start + 100_000], ((0, 0), (0, 3 - self.dimension)))
             hits = dolfinx.geometry.compute_collisions_points(self._boxes, np.ascontiguousarray(part))
@@ -96,11 +97,12 @@ class Domain:
                 order = np.lexsort((outside, owner))
                 best = order[np.unique(owner[order], return_index=True)[1]]
                 best = best[outside[best] <= 0]
-                cells[owner[best]], reference[owner[best]] = hits.array[best], place[best]
+                cells[owner[best]] = hits.array[best]
+                reference[owner[best]] = place[best]
         return cells, reference
 
     @cached_property
-    def _boxes(self) -> Any:
+    def _boxes(self) -> dolfinx.geometry.BoundingBoxTree:
         widest = np.ptp(self.arrays.corners, axis=1).max()
         # A curved cell can bulge beyond the box of its nodes.
         padding = widest * (_SLACK if self._degree == 1 else 0.25) + 1e-14 * np.abs(self.arrays.points).max()
@@ -110,7 +112,8 @@ class Domain:
         """Newton's method for all pairs at once; also how far each point is outside, less the slack."""
         nodes = self.mesh.geometry.x[compat.geometry_nodes(self.mesh)[cells], : self.dimension]
         rounding = 16 * np.finfo(float).eps * np.abs(points).max(axis=1) / np.ptp(nodes, axis=1).min(axis=1)
-        target, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
+        target = points - nodes[:, 0]
+        nodes = nodes - nodes[:, :1]
         place = np.full(points.shape, 1 / (self.dimension + 1))
         for _ in range(1 if self.is_affine else 12):
             table = self._element.basix_element.tabulate(1, place[:1] if self.is_affine else place)[..., 0]
@@ -127,19 +130,22 @@ class Domain:
 
     def tagged(self, dimension: int, tags: Sequence[Tag]) -> Array:
         """The cells, or facets, that carry any of these numbers or names."""
-        facets, arrays = dimension < self.dimension, self.arrays
+        facets = dimension < self.dimension
+        arrays = self.arrays
         names, marks = (
             (arrays.facet_names, arrays.facet_tags) if facets else (arrays.cell_names, arrays.cell_tags)
         )
         numbers = [names.get(tag, tag) if isinstance(tag, str) else tag for tag in tags]
-        for tag, each in zip(tags, numbers, strict=True):
-            if isinstance(each, str) or each not in marks:
+        for tag, tag_number in zip(tags, numbers, strict=True):
+            if isinstance(tag_number, str) or tag_number not in marks:
                 raise unknown("boundary tag" if facets else "region tag", tag, [*names, *np.unique(marks)])
         chosen = np.isin(marks, numbers)
         if not facets:
             return np.flatnonzero(chosen[self.mesh.topology.original_cell_index]).astype(np.int32)
-        wanted = {tuple(each) for each in np.sort(arrays.facets[chosen], axis=1).tolist()}
-        return np.flatnonzero([tuple(each) in wanted for each in self._facet_nodes.tolist()]).astype(np.int32)
+        wanted = {tuple(corners) for corners in np.sort(arrays.facets[chosen], axis=1).tolist()}
+        return np.flatnonzero([tuple(corners) in wanted for corners in self._facet_nodes.tolist()]).astype(
+            np.int32
+        )
 
     def exterior_facets(self) -> Array:
         self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
@@ -148,7 +154,8 @@ class Domain:
     @cached_property
     def _facet_nodes(self) -> Array:
         """Each facet's corners, in the numbering of the arrays."""
-        topology, top = self.mesh.topology, self.dimension
+        topology = self.mesh.topology
+        top = self.dimension
         for pair in ((top - 1, 0), (top - 1, top), (top, 0)):
             topology.create_connectivity(*pair)
         cell_vertices = topology.connectivity(top, 0).array.reshape(len(self.arrays.cells), -1)

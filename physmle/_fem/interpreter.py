@@ -12,11 +12,12 @@ import scipy.special
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.core.expr import Expr
 
 from physmle._errors import InputError
 
 # Gives a terminal's value from (terminal, number of gradients taken, component).
-Terminals = Callable[[Any, int, tuple[int, ...]], Any]
+Terminals = Callable[[Expr, int, tuple[int, ...]], Any]
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{
@@ -49,26 +50,26 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def lowered(expression: Any) -> Any:
+def lowered(expression: Expr | float) -> Expr:
     """A scalar expression with its derivatives and tensor algebra written out."""
     return expand_indices(expand_derivatives(ufl.as_ufl(expression)))
 
 
-def is_zero(expression: Any) -> bool:
+def is_zero(expression: Expr) -> bool:
     return isinstance(expression, classes.Zero)
 
 
-def interpret(expression: Any, terminals: Terminals) -> Any:
+def interpret(expression: Expr, terminals: Terminals) -> Any:
     """The value of a lowered expression; the terminals' arrays broadcast against each other."""
     with np.errstate(all="ignore"):
         return _value(expression, terminals, {})
 
 
-def _value(node: Any, terminals: Terminals, known: dict[int, Any]) -> Any:
+def _value(node: Expr, terminals: Terminals, known: dict[int, Any]) -> Any:
     if id(node) not in known:
         if (name := type(node).__name__) in _FUNCTIONS:
             known[id(node)] = _FUNCTIONS[name](
-                *(_value(each, terminals, known) for each in node.ufl_operands)
+                *(_value(operand, terminals, known) for operand in node.ufl_operands)
             )
         elif isinstance(node, classes.Variable):
             known[id(node)] = _value(node.ufl_operands[0], terminals, known)
@@ -77,15 +78,17 @@ def _value(node: Any, terminals: Terminals, known: dict[int, Any]) -> Any:
     return known[id(node)]
 
 
-def _leaf(node: Any, terminals: Terminals) -> Any:
+def _leaf(node: Expr, terminals: Terminals) -> Any:
     if isinstance(node, classes.ScalarValue | classes.Zero):
         return float(node)
     component: tuple[int, ...] = ()
     if isinstance(node, classes.Indexed):
-        node, component = node.ufl_operands[0], tuple(int(index) for index in node.ufl_operands[1])
+        node, indices = node.ufl_operands
+        component = tuple(map(int, indices))
     order = 0
     while isinstance(node, classes.Grad):
-        node, order = node.ufl_operands[0], order + 1
+        node = node.ufl_operands[0]
+        order += 1
     if isinstance(node, classes.Identity):
         return float(component[0] == component[1])
     if not isinstance(node, classes.FormArgument | classes.Constant | classes.SpatialCoordinate):

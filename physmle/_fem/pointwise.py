@@ -1,6 +1,6 @@
 """An expression of the states at points: its value, its Jacobians, and their derivatives."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
-from physmle._arrays import Array
+from physmle._arrays import Array, SparseMatrix
 from physmle._errors import InputError
 from physmle._fem import compat
 from physmle._fem.assembly import compiled
@@ -21,10 +22,13 @@ from physmle._fem.symbols import Clock, States, Symbols, constant_value
 class Basis:
     """The basis functions of a space that are not zero at each of some points."""
 
-    def __init__(self, domain: Domain, space: Any, cells: Array, reference: Array) -> None:
+    def __init__(self, domain: Domain, space: fem.FunctionSpace, cells: Array, reference: Array) -> None:
         if space.ufl_domain() != domain.mesh.ufl_domain():
             raise InputError("a Function in the model lives on another mesh than the one given to outputs()")
-        self._domain, self._space, self._cells, self._reference = domain, space, cells, reference
+        self._domain = domain
+        self._space = space
+        self._cells = cells
+        self._reference = reference
         width = space.dofmap.bs
         self.dofs = (space.dofmap.list[cells][:, :, None] * width + np.arange(width)).reshape(len(cells), -1)
         self._tables: dict[int, Array] = {}
@@ -36,7 +40,8 @@ class Basis:
         return self._tables[order]
 
     def _tabulate(self, order: int) -> Array:
-        domain, element = self._domain, self._space.ufl_element()
+        domain = self._domain
+        element = self._space.ufl_element()
         if order == 0 and element == domain.linear_space.ufl_element():
             return domain.lagrange(1).tabulate(0, self._reference)[0, :, :, 0]
         # dolfinx gives any element's mapped basis at fixed reference points. On an affine cell it is
@@ -45,7 +50,8 @@ class Basis:
         trial = ufl.TrialFunction(self._space)
         for _ in range(order):
             trial = ufl.grad(trial)
-        on_cells, parts = compat.basis_values(compiled(fem.Expression, trial, nodal.points), self._space), []
+        on_cells = compat.basis_values(compiled(fem.Expression, trial, nodal.points), self._space)
+        parts = []
         for start in range(0, len(self._cells), 2000):
             cells = self._cells[start : start + 2000]
             weights = nodal.tabulate(0, self._reference[start : start + 2000])[0, :, :, 0]
@@ -60,11 +66,15 @@ class Probes:
     def __init__(
         self, domain: Domain, points: Array, times: Array | None, describe: Callable[[Array, bool], str]
     ) -> None:
-        self._domain, self.points, self.times, self._describe = domain, points, times, describe
+        self._domain = domain
+        self.points = points
+        self.times = times
+        self._describe = describe
         self._places: dict[tuple[float, ...], tuple[Array, Array]] = {}
         self._bases: dict[tuple[int, tuple[float, ...]], Basis] = {}
 
     def place(self, offset: tuple[float, ...] = ()) -> tuple[Array, Array]:
+        """The cell and the reference coordinates of each point, after an offset."""
         if offset not in self._places:
             if offset:
                 self.place()
@@ -74,7 +84,7 @@ class Probes:
             )
         return self._places[offset]
 
-    def basis(self, space: Any, offset: tuple[float, ...]) -> Basis:
+    def basis(self, space: fem.FunctionSpace, offset: tuple[float, ...]) -> Basis:
         if (id(space), offset) not in self._bases:
             self._bases[id(space), offset] = Basis(self._domain, space, *self.place(offset))
         return self._bases[id(space), offset]
@@ -91,32 +101,36 @@ class Probes:
 class PointExpression:
     """A scalar expression at some probes.
 
-    Its methods read the variables from `states`, and their slopes from `slopes`; without `states`,
+    Its methods read the variables from `states`, and their derivatives from `derivatives`; without `states`,
     from the dolfinx Functions as they stand.
     """
 
-    def __init__(self, expression: Any, probes: Probes, symbols: Symbols) -> None:
-        self._probes, self._symbols, self._expression = probes, symbols, lowered(expression)
+    def __init__(self, expression: Expr, probes: Probes, symbols: Symbols) -> None:
+        self._probes = probes
+        self._symbols = symbols
+        self._expression = lowered(expression)
         self.inputs = symbols.inputs(self._expression)
         self.parameters = symbols.parameters_in(self._expression)
         self._jacobians = {
-            each: lowered(ufl.derivative(self._expression, each, ufl.TrialFunction(each.function_space)))
-            for each in self.inputs
+            function: lowered(
+                ufl.derivative(self._expression, function, ufl.TrialFunction(function.function_space))
+            )
+            for function in self.inputs
         }
-        self.is_linear = not any(symbols.inputs(each) for each in self._jacobians.values())
+        self.is_linear = not any(symbols.inputs(jacobian) for jacobian in self._jacobians.values())
 
     def value(
-        self, states: States | None = None, slopes: States | None = None, tangent: bool = False
+        self, states: States | None = None, derivatives: States | None = None, tangent: bool = False
     ) -> Array:
         """The values, or with `tangent` their total derivative along the chosen parameter."""
         expression = self._tangents[None] if tangent else self._expression
         return np.broadcast_to(
-            self._evaluate(expression, None, states, slopes), (len(self._probes.points), 1)
+            self._evaluate(expression, None, states, derivatives), (len(self._probes.points), 1)
         )[:, 0]
 
     def jacobians(
-        self, states: States | None = None, slopes: States | None = None, tangent: bool = False
-    ) -> dict[Any, Any]:
+        self, states: States | None = None, derivatives: States | None = None, tangent: bool = False
+    ) -> dict[fem.Function, SparseMatrix]:
         """The sparse derivative with respect to each input that matters, or its tangent."""
         matrices = {}
         for function in self.inputs:
@@ -124,7 +138,7 @@ class PointExpression:
             if is_zero(expression):
                 continue
             view = self._symbols.views[function]
-            entries = self._evaluate(expression, function, states, slopes)
+            entries = self._evaluate(expression, function, states, derivatives)
             columns, weights = self._stencil(function, states is not None)
             width = len(states[view.variable]) if states is not None else view.variable.size
             entries = (weights * np.broadcast_to(entries, columns.shape[1:])).transpose(1, 0, 2)
@@ -134,31 +148,35 @@ class PointExpression:
         return matrices
 
     @cached_property
-    def _tangents(self) -> dict[Any, Any]:
+    def _tangents(self) -> dict[fem.Function | None, Expr]:
         parts = {None: self._expression, **self._jacobians}
-        return {key: lowered(self._symbols.tangent(each)) for key, each in parts.items()}
+        return {key: lowered(self._symbols.tangent(expression)) for key, expression in parts.items()}
 
-    def _basis(self, function: Any) -> Basis:
+    def _basis(self, function: fem.Function) -> Basis:
         view = self._symbols.views.get(function)
         return self._probes.basis(function.function_space, view.offset if view else ())
 
-    def _stencil(self, function: Any, in_time: bool) -> tuple[Array, Array]:
+    def _stencil(self, function: fem.Function, in_time: bool) -> tuple[Array, Array]:
         """Where in a variable's vector each point reads, and the weights: (steps, points, functions)."""
-        view, dofs = self._symbols.views[function], self._basis(function).dofs
+        view = self._symbols.views[function]
+        dofs = self._basis(function).dofs
         steps = self._probes.steps(view.variable.clock if in_time else None)
         columns = np.array(
             [dofs + view.variable.size * np.maximum(step - view.lag, 0)[:, None] for step, _ in steps]
         )
         return columns, np.array([weight[:, None] for _, weight in steps])
 
-    def _evaluate(self, expression: Any, trial: Any, states: States | None, slopes: States | None) -> Any:
-        symbols, probes = self._symbols, self._probes
-        sources: dict[Any, tuple[Any, Mapping[Any, Array]]] = {}
+    def _evaluate(
+        self, expression: Expr, trial: fem.Function | None, states: States | None, derivatives: States | None
+    ) -> Any:
+        symbols = self._symbols
+        probes = self._probes
+        sources: dict[fem.Function, tuple[fem.Function, States]] = {}
         for function in self.inputs:
             sources[function] = function, states or {}
-            sources[symbols.views[function].slope] = function, slopes or {}
+            sources[symbols.views[function].derivative] = function, derivatives or {}
 
-        def terminals(terminal: Any, order: int, component: tuple[int, ...]) -> Any:
+        def terminals(terminal: Expr, order: int, component: tuple[int, ...]) -> Any:
             if isinstance(terminal, ufl.SpatialCoordinate):
                 return probes.points[:, component[0], None]
             if terminal is symbols.time and probes.times is not None:

@@ -16,7 +16,8 @@ class Sphere(Domain):
     """A point belongs to the triangle that its ray from the centre meets."""
 
     def find(self, points: Array) -> tuple[Array, Array]:
-        cells, reference = np.empty(len(points), np.int32), np.empty((len(points), 2))
+        cells = np.empty(len(points), np.int32)
+        reference = np.empty((len(points), 2))
         for start in range(0, len(points), 100_000):
             part = slice(start, start + 100_000)
             near = self._tree.query(points[part], _CANDIDATES)[1]
@@ -24,7 +25,8 @@ class Sphere(Domain):
             weights = np.linalg.solve(corners.swapaxes(2, 3), points[part, None, :, None])[..., 0]
             weights /= weights.sum(axis=2, keepdims=True)
             best = np.arange(len(near)), weights.min(axis=2).argmax(axis=1)
-            cells[part], reference[part] = near[best], weights[best][:, 1:]
+            cells[part] = near[best]
+            reference[part] = weights[best][:, 1:]
         return cells, reference
 
     @cached_property

@@ -10,12 +10,13 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
+from ufl.core.expr import Expr
 
 from physmle._arrays import Array
 from physmle._covariance.operator import Values
 from physmle._errors import InputError, unknown
 from physmle._fem.domain import Domain
-from physmle._model.formula import evaluate_formula
+from physmle._formula import evaluate_formula
 
 
 class ParameterConstant(fem.Constant):
@@ -39,7 +40,7 @@ class Clock:
 class Variable:
     """A random field or a PDE's state. With a clock, its vector holds all steps, one after another."""
 
-    space: Any
+    space: fem.FunctionSpace
     clock: Clock | None = None
 
     @property
@@ -54,13 +55,13 @@ class View:
 
     Attributes:
         variable: Which.
-        slope: The coefficient that holds the variable's derivative along a parameter.
+        derivative: The coefficient that holds the variable's derivative along a parameter.
         lag: 1 for the previous step.
         offset: It is read this far from each point, for a finite difference.
     """
 
     variable: Variable
-    slope: Any
+    derivative: fem.Function
     lag: int = 0
     offset: tuple[float, ...] = ()
 
@@ -78,10 +79,10 @@ class Symbols:
         self._direction = {name: fem.Constant(domain.mesh, 0.0) for name in self.parameters}
         self._distance = ufl.variable(fem.Constant(domain.mesh, 0.0))
         self.time = fem.Constant(domain.mesh, 0.0)
-        self.views: dict[Any, View] = {}
+        self.views: dict[fem.Function, View] = {}
 
     def register(
-        self, function: Any, variable: Variable, lag: int = 0, offset: tuple[float, ...] = ()
+        self, function: fem.Function, variable: Variable, lag: int = 0, offset: tuple[float, ...] = ()
     ) -> None:
         if function in self.views:
             raise InputError("a Function is the unknown of two equations; make a new one for each")
@@ -90,7 +91,8 @@ class Symbols:
     def set(self, values: Values, along: str | None = None) -> None:
         """Sets the parameters, and the one along which `tangent` differentiates."""
         for name, constant in self.parameters.items():
-            constant.value, self._direction[name].value = values[name], float(name == along)
+            constant.value = values[name]
+            self._direction[name].value = float(name == along)
 
     def formula(self, text: str, with_parameters: bool = False) -> Any:
         """The value of arithmetic in the coordinates, the time and pi."""
@@ -105,32 +107,44 @@ class Symbols:
 
         return evaluate_formula(text, lookup, {**functions, "log": ufl.ln, "abs": abs})
 
-    def inputs(self, expression: Any) -> list[Any]:
+    def inputs(self, expression: Expr | ufl.Form) -> list[fem.Function]:
         """The coefficients in an expression or form that show variables."""
-        return [each for each in extract_coefficients(expression) if each in self.views]
+        return [function for function in extract_coefficients(expression) if function in self.views]
 
-    def parameters_in(self, expression: Any) -> list[str]:
+    def parameters_in(self, expression: Expr | ufl.Form) -> list[str]:
         constants = extract_constants(expression)
-        return [name for name, each in self.parameters.items() if any(each is other for other in constants)]
+        return [
+            name
+            for name, constant in self.parameters.items()
+            if any(constant is other for other in constants)
+        ]
 
-    def tangent(self, expression: Any) -> Any:
-        """The total derivative along the chosen parameter, with the variables moving by their slopes."""
+    def tangent(self, expression: Expr | ufl.Form) -> Expr | ufl.Form:
+        """The total derivative along the chosen parameter, given the derivatives of the variables."""
         expression = expand_derivatives(expression)
-        slopes = {each: self.views[each].slope for each in self.inputs(expression)}
-        slopes |= {self.parameters[name]: self._direction[name] for name in self.parameters_in(expression)}
-        moved = ufl.replace(
-            expression, {each: each + self._distance * slope for each, slope in slopes.items()}
+        derivatives = {function: self.views[function].derivative for function in self.inputs(expression)}
+        derivatives |= {
+            self.parameters[name]: self._direction[name] for name in self.parameters_in(expression)
+        }
+        perturbed = ufl.replace(
+            expression,
+            {
+                function: function + self._distance * derivative
+                for function, derivative in derivatives.items()
+            },
         )
-        return expand_derivatives(ufl.diff(moved, self._distance))
+        return expand_derivatives(ufl.diff(perturbed, self._distance))
 
-    def load(self, functions: Iterable[Any], states: States, step: int, slopes: bool = False) -> None:
-        """Copies one step of the states into their coefficients, or into their slopes."""
+    def load(
+        self, functions: Iterable[fem.Function], states: States, step: int, is_derivative: bool = False
+    ) -> None:
+        """Copies one step of the states into their coefficients, or into their derivatives."""
         for function in functions:
             view = self.views[function]
-            target = (view.slope if slopes else function).x.array
+            target = (view.derivative if is_derivative else function).x.array
             at = max(step - view.lag, 0) if view.variable.clock else 0
             target[:] = states[view.variable].reshape(-1, len(target))[at] if view.variable in states else 0
 
 
-def constant_value(constant: Any, component: tuple[int, ...]) -> float:
+def constant_value(constant: fem.Constant, component: tuple[int, ...]) -> float:
     return float(np.asarray(constant.value)[component])

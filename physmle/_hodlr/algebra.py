@@ -66,8 +66,8 @@ class TermSum:
     def times(self, other: "TermSum") -> "TermSum":
         """A B."""
         terms = [
-            Term(each.depth, self.apply(each.left, each.depth + 1), each.right, each.crosses)
-            for each in other.terms
+            Term(factor.depth, self.apply(factor.left, factor.depth + 1), factor.right, factor.crosses)
+            for factor in other.terms
         ]
         # Terms that share their U, as the two of an inverse do, give one term of each kind.
         merged: dict[tuple[int, bool], Term] = {}
@@ -89,7 +89,7 @@ class TermSum:
         """tr(A B), without the product. A crossing term meets only crossing terms of its own level."""
         total: Any = sum(np.vdot(block, other.leaves[index].T) for index, block in self.leaves.items())
         for first, second in ((self, other), (other, self)):
-            for term in (each for each in first.terms if not each.crosses):
+            for term in (candidate for candidate in first.terms if not candidate.crosses):
                 total += np.vdot(term.right, second.apply(term.left, term.depth + 1))
         for own in self.terms:
             for term in other.terms:
@@ -100,11 +100,12 @@ class TermSum:
     def _images(self, block: Array, depth: int) -> Iterator[tuple[Array, bool]]:
         """A X in parts, from one level down, and whether each part crosses that level's nodes."""
         yield self.apply(block, depth + 1), False
-        for term in (each for each in self.terms if each.depth == depth):
+        for term in (candidate for candidate in self.terms if candidate.depth == depth):
             yield term.add_to(np.zeros(block.shape), block, self.tree), term.crosses
 
 
 def as_terms(matrix: HodlrMatrix) -> TermSum:
+    """The same matrix, in the form that can be multiplied."""
     terms = []
     for depth, level in enumerate(matrix.levels):
         is_plain = all((values == 1).all() for values in level.values.values())
@@ -117,10 +118,12 @@ def as_terms(matrix: HodlrMatrix) -> TermSum:
 
 def inverse(factor: SymmetricFactor) -> TermSum:
     """K⁻¹, which has the ranks of K."""
-    tree, terms = factor.tree, []
+    tree = factor.tree
+    terms = []
     for depth in range(tree.depth):
         level = factor.inverse_level(depth)
-        across, along = np.empty_like(level.basis), np.empty_like(level.basis)
+        across = np.empty_like(level.basis)
+        along = np.empty_like(level.basis)
         for node in tree.nodes(depth):
             across[node.rows] = level.basis[node.rows] * -level.values[node.index][0]
             along[node.rows] = level.basis[node.rows] * level.values[node.index][1]
@@ -128,9 +131,10 @@ def inverse(factor: SymmetricFactor) -> TermSum:
     return TermSum(tree, terms, {leaf.index: factor.inverse_leaf(leaf) for leaf in tree.leaves})
 
 
-def pair_traces(solver: TermSum, slopes: list[TermSum]) -> Array:
+def pair_traces(solver: TermSum, derivatives: list[TermSum]) -> Array:
     """tr(K⁻¹ K_j K⁻¹ K_k) for all pairs, from K⁻¹ and the K_j."""
-    products, traces = [solver.times(each) for each in slopes], np.zeros((len(slopes),) * 2)
+    products = [solver.times(derivative) for derivative in derivatives]
+    traces = np.zeros((len(derivatives),) * 2)
     for row, first in enumerate(products):
         for column, second in enumerate(products[: row + 1]):
             traces[row, column] = traces[column, row] = first.trace_of_product(second)

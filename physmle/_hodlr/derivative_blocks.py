@@ -57,7 +57,8 @@ def trace_terms(factor: SymmetricFactor, levels: list[Level], probes: Array) -> 
     yield terms[0]
 
     for depth in reversed(range(tree.depth)):
-        own, samples = inverse.pop(), levels[depth].basis
+        own = inverse.pop()
+        samples = levels[depth].basis
         weights = np.zeros_like(samples)
         for node in tree.nodes(depth):
             for basis, scale in [(own.basis, -own.values[node.index][0]), *diagonal_terms(node)]:
@@ -76,9 +77,9 @@ def _undo_peeling(tree: Tree, node: Node, deeper: TraceTerm, samples: Array, wei
     """A deeper term also sees this node's block, through T Sᵀ + S Tᵀ: takes that away."""
     halves = 1 if deeper.depth == tree.depth else 2
     pieces = [
-        (side, half, each.sides[half])
+        (side, half, descendant.sides[half])
         for side in (LEFT, RIGHT)
-        for each in tree.below(node, side, deeper.depth)
+        for descendant in tree.below(node, side, deeper.depth)
         for half in range(halves)
     ]
     for first, second in ((deeper.samples, deeper.weights), (deeper.weights, deeper.samples)):

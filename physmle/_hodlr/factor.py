@@ -1,4 +1,4 @@
-"""The symmetric factorisation K = W Wᵀ of a HODLR matrix (Ambikasaran, O'Neil and Singh).
+"""The symmetric factorisation K = W Wᵀ of a HODLR matrix (Ambikasaran, O'Neil and Singh, 2014).
 
 W is the leaves' Cholesky factors times one block-diagonal factor for each level. Once its two
 children are whitened, a node is [[I, A c Bᵀ], [B c Aᵀ, I]], where c holds the canonical
@@ -24,7 +24,8 @@ class SymmetricFactor:
     """W, with each rank holding its own rows. All methods are collective and take such rows."""
 
     def __init__(self, matrix: HodlrMatrix) -> None:
-        tree = self.tree = matrix.tree
+        tree = matrix.tree
+        self.tree = tree
         self._leaves: dict[int, Array] = {}  # the inverses of their Cholesky factors
         self._levels: dict[int, Level] = {}
         logdet = 0.0
@@ -65,7 +66,8 @@ class SymmetricFactor:
         for depth in range(top, self.tree.depth):
             level = self._levels[depth]
             for node in self.tree.nodes(depth):
-                c, rows = level.values[node.index][:, None], node.sides[RIGHT]
+                c = level.values[node.index][:, None]
+                rows = node.sides[RIGHT]
                 right = node.team.sum(inner(level.basis, block, rows))
                 scaled = right / np.sqrt(_unexplained(c))
                 add_product(block, level.basis, -c * scaled, node.sides[LEFT])
@@ -115,7 +117,8 @@ class SymmetricFactor:
         for leaf in self.tree.leaves if block.size else []:
             # The transpose of C-ordered rows is in Fortran order, so BLAS works in place. Multiplying
             # by the inverse runs at twice the speed of a triangular solve.
-            inverse, rows = self._leaves[leaf.index], block[leaf.rows].T
+            inverse = self._leaves[leaf.index]
+            rows = block[leaf.rows].T
             blas.dtrmm(1.0, inverse, rows, side=1, lower=True, trans_a=not transposed, overwrite_b=True)
         return block
 
@@ -132,4 +135,5 @@ def _correlate_children(node: Node, basis: Array, values: Array) -> Array:
 
 
 def _unexplained(correlation: Array) -> Array:
+    """1 - c², without the cancellation near c = 1."""
     return (1 - correlation) * (1 + correlation)

@@ -15,7 +15,7 @@ from physmle._hodlr.qr import SmoothQR
 from physmle._hodlr.tree import LEFT, RIGHT, Tree
 
 # Maps rows of X to those of every K_j X, shape (p, height, m).
-Slopes = Callable[[Array], Array]
+DerivativeProducts = Callable[[Array], Array]
 
 
 class FixedRankPeeling:
@@ -25,7 +25,10 @@ class FixedRankPeeling:
     """
 
     def __init__(self, product: Product, tree: Tree, rank: int, floor: float, seed: int) -> None:
-        self._product, self._tree, self._rank, self._seed = product, tree, rank, seed
+        self._product = product
+        self._tree = tree
+        self._rank = rank
+        self._seed = seed
         self._factors: list[dict[int, SmoothQR]] = []
         levels: list[Level] = []
         for depth in range(tree.depth):
@@ -34,31 +37,35 @@ class FixedRankPeeling:
             factors = {
                 node.index: SmoothQR(image[node.sides[LEFT]], node.team, floor) for node in tree.nodes(depth)
             }
-            ranges = self._on_left(depth, {index: each.q for index, each in factors.items()})
+            ranges = self._on_left(depth, {index: qr.q for index, qr in factors.items()})
             image = _peeled(tree, levels, ranges, LEFT, product(ranges))
             levels.append(_level(tree, depth, ranges, image))
             self._factors.append(factors)
         self.matrix = HodlrMatrix(tree, levels, leaf_blocks(tree, levels, product(stacked_identity(tree))))
 
-    def derivatives(self, slopes: Slopes, count: int) -> list[HodlrMatrix]:
+    def derivatives(self, products: DerivativeProducts, count: int) -> list[HodlrMatrix]:
         """Of `matrix`, along `count` parameters. Their blocks dQ Zᵀ + Q dZᵀ have twice the rank."""
-        tree, levels = self._tree, self.matrix.levels
+        tree = self._tree
+        levels = self.matrix.levels
         found: list[list[Level]] = [[] for _ in range(count)]
         for depth, factors in enumerate(self._factors):
             sample = self._sample(depth)
-            ranges = self._on_left(depth, {index: each.q for index, each in factors.items()})
-            for known, moved, pushed in zip(found, slopes(sample), slopes(ranges), strict=True):
-                _peeled(tree, known, sample, RIGHT, moved)
-                turns = {
-                    node.index: factors[node.index].tangent(moved[node.sides[LEFT]])
+            ranges = self._on_left(depth, {index: qr.q for index, qr in factors.items()})
+            for known, on_sample, images in zip(found, products(sample), products(ranges), strict=True):
+                _peeled(tree, known, sample, RIGHT, on_sample)
+                by_node = {
+                    node.index: factors[node.index].tangent(on_sample[node.sides[LEFT]])
                     for node in tree.nodes(depth)
                 }
-                turned = self._on_left(depth, turns)
-                _peeled(tree, known, ranges, LEFT, pushed)
-                pushed += _peeled(tree, levels[:depth], turned, LEFT, self._product(turned))
-                left, right = np.hstack([turned, ranges]), np.hstack([levels[depth].basis, pushed])
+                range_derivatives = self._on_left(depth, by_node)
+                _peeled(tree, known, ranges, LEFT, images)
+                images += _peeled(
+                    tree, levels[:depth], range_derivatives, LEFT, self._product(range_derivatives)
+                )
+                left = np.hstack([range_derivatives, ranges])
+                right = np.hstack([levels[depth].basis, images])
                 known.append(_level(tree, depth, left, right))
-        return _with_leaves(tree, found, slopes)
+        return _with_leaves(tree, found, products)
 
     def _sample(self, depth: int) -> Array:
         sample = self._tree.gaussian(min(self._rank, self._tree.widest(depth + 1)), self._seed, 4, depth)
@@ -73,7 +80,9 @@ class FixedRankPeeling:
         return whole
 
 
-def projected_derivatives(slopes: Slopes, count: int, tree: Tree, levels: list[Level]) -> list[HodlrMatrix]:
+def projected_derivatives(
+    products: DerivativeProducts, count: int, tree: Tree, levels: list[Level]
+) -> list[HodlrMatrix]:
     """Each K_j with blocks Q Qᵀ dB + (I - Q Qᵀ) dB V Vᵀ, for orthonormal bases that already hold those of K.
 
     That needs no product with K and no derivative of a QR factorisation. Collective.
@@ -81,15 +90,16 @@ def projected_derivatives(slopes: Slopes, count: int, tree: Tree, levels: list[L
     found: list[list[Level]] = [[] for _ in range(count)]
     for depth, level in enumerate(levels):
         on_left = tree.on_side(depth, LEFT)[tree.rows, None]
-        ranges, coranges = level.basis * on_left, level.basis * ~on_left
-        for known, pulled, pushed in zip(found, slopes(ranges), slopes(coranges), strict=True):
-            _peeled(tree, known, ranges, LEFT, pulled)
-            _peeled(tree, known, coranges, RIGHT, pushed)
+        ranges = level.basis * on_left
+        coranges = level.basis * ~on_left
+        for known, left_images, images in zip(found, products(ranges), products(coranges), strict=True):
+            _peeled(tree, known, ranges, LEFT, left_images)
+            _peeled(tree, known, coranges, RIGHT, images)
             for node in tree.nodes(depth):
                 rows = node.sides[LEFT]
-                pushed[rows] -= ranges[rows] @ node.team.sum(ranges[rows].T @ pushed[rows])
-            known.append(_level(tree, depth, np.hstack([ranges, pushed]), np.hstack([pulled, coranges])))
-    return _with_leaves(tree, found, slopes)
+                images[rows] -= ranges[rows] @ node.team.sum(ranges[rows].T @ images[rows])
+            known.append(_level(tree, depth, np.hstack([ranges, images]), np.hstack([left_images, coranges])))
+    return _with_leaves(tree, found, products)
 
 
 def _peeled(tree: Tree, levels: list[Level], sample: Array, source: int, image: Array) -> Array:
@@ -103,6 +113,6 @@ def _level(tree: Tree, depth: int, left: Array, right: Array) -> Level:
     return Level(basis, {node.index: np.ones(basis.shape[1]) for node in tree.nodes(depth)})
 
 
-def _with_leaves(tree: Tree, found: list[list[Level]], slopes: Slopes) -> list[HodlrMatrix]:
-    pairs = zip(found, slopes(stacked_identity(tree)), strict=True)
+def _with_leaves(tree: Tree, found: list[list[Level]], products: DerivativeProducts) -> list[HodlrMatrix]:
+    pairs = zip(found, products(stacked_identity(tree)), strict=True)
     return [HodlrMatrix(tree, levels, leaf_blocks(tree, levels, image)) for levels, image in pairs]

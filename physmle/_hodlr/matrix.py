@@ -42,8 +42,8 @@ class HodlrMatrix:
     def affine(self, scale: float, diagonal: Array) -> "HodlrMatrix":
         """scale K + diag(diagonal), which shares its bases with K."""
         levels = [
-            Level(each.basis, {index: scale * values for index, values in each.values.items()})
-            for each in self.levels
+            Level(level.basis, {index: scale * values for index, values in level.values.items()})
+            for level in self.levels
         ]
         leaves = {
             leaf.index: scale * self.leaves[leaf.index] + np.diag(diagonal[leaf.rows])

@@ -12,9 +12,11 @@ from physmle._arrays import Array
 from physmle._hodlr.matrix import HodlrMatrix, Level, leaf_blocks, node_svd, stacked_identity, subtract_levels
 from physmle._hodlr.qr import TallQR
 from physmle._hodlr.tree import LEFT, RIGHT, Tree
+from physmle._progress import with_bar
 
 Product = Callable[[Array], Array]
 MAX_RANK = 4096
+_FIRST_RANK = 24
 
 # Samples beyond a basis, whose residuals measure what the basis misses.
 _TEST_SAMPLES = 6
@@ -50,10 +52,14 @@ def peel(product: Product, tree: Tree, accuracy: Accuracy, hints: Sequence[int],
     """
     levels: list[Level] = []
     top_target = max(accuracy.target / _LOOSENING ** max(tree.depth - 1, 0), accuracy.floor)
-    for depth in range(tree.depth):
+    for depth in with_bar(range(tree.depth), "HODLR levels"):
         target = top_target * _LOOSENING**depth
-        # In the plane, the interface between two boxes halves every second level.
-        guess = hints[depth] if hints else min(level.rank for level in levels) // 2 if levels else 24
+        if hints:
+            guess = hints[depth]
+        elif levels:  # in the plane, the interface between two boxes halves every second level
+            guess = min(level.rank for level in levels) // 2
+        else:
+            guess = _FIRST_RANK
         basis = _find_range(product, tree, levels, target, guess, accuracy.max_rank, seed)
         levels.append(_compress(product, tree, levels, basis, target))
     return HodlrMatrix(tree, levels, leaf_blocks(tree, levels, product(stacked_identity(tree))))
@@ -63,10 +69,12 @@ def _find_range(
     product: Product, tree: Tree, levels: list[Level], target: float, guess: int, max_rank: int, seed: int
 ) -> Array:
     """Orthonormal bases Q, on the nodes' left rows, with sum ‖B - Q Qᵀ B‖² under target²."""
-    depth, nodes = len(levels), tree.nodes(len(levels))
+    depth = len(levels)
+    nodes = tree.nodes(len(levels))
     limit = min(tree.widest(depth + 1), max_rank)
     ranges: dict[int, TallQR] = {}
-    drawn, more = 0, min(guess, limit) + _TEST_SAMPLES + 2
+    drawn = 0
+    more = min(guess, limit) + _TEST_SAMPLES + 2
     while True:
         sample = tree.gaussian(more, seed, 0, depth, drawn)
         for node in nodes:

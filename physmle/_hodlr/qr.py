@@ -14,14 +14,16 @@ class TallQR:
     """
 
     def __init__(self, block: Array, team: Team) -> None:
-        self._team, self._height = team, len(block)
+        self._team = team
+        self._height = len(block)
         self._panels: list[tuple[int, Array, Array]] = []
         self._own_r = np.zeros((0, 0))
         self.append(block)
 
     def append(self, block: Array) -> None:
         """Adds columns to Y."""
-        block, done = np.array(block, order="F"), len(self._own_r)
+        block = np.array(block, order="F")
+        done = len(self._own_r)
         for start, reflectors, factor in self._panels:
             block[start:] = lapack.dgemqrt(reflectors, factor, block[start:], trans="T", overwrite_c=True)[0]
         self._own_r = np.pad(self._own_r, (0, block.shape[1]))
@@ -55,16 +57,23 @@ class SmoothQR:
     """
 
     def __init__(self, block: Array, team: Team, floor: float) -> None:
-        whole, width = TallQR(block, team), block.shape[1]
+        whole = TallQR(block, team)
+        width = block.shape[1]
         diagonal = np.diagonal(whole.r)
-        self._rank = rank = int(np.argmax(np.append(np.abs(diagonal) <= floor, True)))
+        rank = int(np.argmax(np.append(np.abs(diagonal) <= floor, True)))
+        self._rank = rank
         signs = np.sign(diagonal) * (np.arange(width) < rank)
-        self.q, self._team = np.ascontiguousarray(whole.expand(np.diag(signs))), team
+        self.q = np.ascontiguousarray(whole.expand(np.diag(signs)))
+        self._team = team
         self._r = signs[:rank, None] * whole.r[:rank, :rank]
 
     def tangent(self, change: Array) -> Array:
-        """dQ = Q dΩ + (I - Q Qᵀ) dY R⁻¹, with the skew dΩ that keeps dR triangular (algorithm 2)."""
-        q, result = self.q[:, : self._rank], np.zeros(self.q.shape)
+        """dQ = Q dΩ + (I - Q Qᵀ) dY R⁻¹, with the skew dΩ that keeps dR triangular.
+
+        This is the paper's algorithm 2.
+        """
+        q = self.q[:, : self._rank]
+        result = np.zeros(self.q.shape)
         if self._rank:
             scaled = solve_triangular(self._r, change[:, : self._rank].T, trans="T").T
             inside = self._team.sum(q.T @ scaled)

@@ -1,5 +1,6 @@
 """The KD-tree that orders the rows, and says which rank owns which."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,8 @@ from physmle._arrays import Array
 from physmle._parallel import Team
 
 LEAF_SIZE = 256
-LEFT, RIGHT = 0, 1
+LEFT = 0
+RIGHT = 1
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,9 @@ class Tree:
     """
 
     def __init__(self, points: Array, team: Team, leaf_size: int = LEAF_SIZE) -> None:
-        self.team, self.size = team, len(points)
-        self.depth = (-(-self.size // leaf_size) - 1).bit_length()
+        self.team = team
+        self.size = len(points)
+        self.depth = (math.ceil(self.size / leaf_size) - 1).bit_length()
         self.order = np.arange(self.size)
         for level in range(self.depth):
             bounds = self.bounds(level)
@@ -59,7 +62,7 @@ class Tree:
 
     def widest(self, level: int) -> int:
         """The size of the largest box on a level."""
-        return -(-self.size // 2**level)
+        return math.ceil(self.size / 2**level)
 
     def nodes(self, level: int) -> list[Node]:
         """This rank's nodes on a level, in an order in which teams can communicate."""
@@ -74,7 +77,7 @@ class Tree:
         key = (node.level, 2 * node.index + side, level)
         if key not in self._below:
             shift = level - node.level - 1
-            self._below[key] = [each for each in self._nodes[level] if each.index >> shift == key[1]]
+            self._below[key] = [other for other in self._nodes[level] if other.index >> shift == key[1]]
         return self._below[key]
 
     def on_side(self, level: int, side: int) -> Array:
@@ -91,18 +94,19 @@ class Tree:
 
     def _own_nodes(self, level: int) -> list[Node]:
         span = 2 ** (self.depth - level)
-        first, last = self._owners[::span], self._owners[span - 1 :: span]
+        first = self._owners[::span]
+        last = self._owners[span - 1 :: span]
         mine = np.flatnonzero((first <= self.team.rank) & (self.team.rank <= last))
         # Shared nodes come first, alternate ones together, so that no chain of ranks forms
         # in which each waits for its neighbour.
         turn = np.where(first < last, np.cumsum(first < last) % 2, 2)
         cuts = np.clip(self.bounds(level + 1) - self.rows.start, 0, self.height).tolist()
         nodes = []
-        for index in sorted(mine.tolist(), key=lambda each: turn[each]):
+        for index in sorted(mine.tolist(), key=turn.__getitem__):
             start, middle, stop = cuts[2 * index : 2 * index + 3]
             rows = slice(start, stop)
             sides = (slice(start, middle), slice(middle, stop)) if level < self.depth else (rows, rows)
-            nodes.append(Node(level, index, rows, sides, self.team.part(first[index], last[index])))
+            nodes.append(Node(level, index, rows, sides, self.team.subteam(first[index], last[index])))
         return nodes
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from physmle._arrays import Array
-from physmle._errors import InputError
+from physmle._errors import InputError, argument
 from physmle._io.table import Table
 
 _BLANKS = {
@@ -107,18 +107,22 @@ def _parse(table: Table, name: str, cells: Array, blank: Array) -> Array:
         except ValueError:
             pass
     tidied = [tidy(cell) for cell in cells[~blank]]
-    marks, kept = [possible_marks(cell) for cell in tidied], table.subset(~blank)
+    marks = [possible_marks(cell) for cell in tidied]
+    kept = table.subset(~blank)
     if not all(marks):
-        bad = np.array([not each for each in marks])
+        bad = np.array([not possible for possible in marks])
         example = cells[~blank][bad][0]
         raise kept.fault(
-            bad, f"{name} is {example!r}, not a number; if that marks a gap, add --missing {example!r}"
+            bad,
+            f"{name} is {example!r}, not a number; if that marks a gap, "
+            f"add {argument('missing', str(example))}",
         )
-    shown = {mark for each in marks if len(each) == 1 for mark in each}
+    shown = {mark for possible in marks if len(possible) == 1 for mark in possible}
     if len(shown) > 1:
-        rare = min(shown, key=lambda mark: sum(each == {mark} for each in marks))
+        rare = min(shown, key=lambda mark: sum(possible == {mark} for possible in marks))
         raise kept.fault(
-            np.array([each == {rare} for each in marks]), f"{name} mixes decimal points and decimal commas"
+            np.array([possible == {rare} for possible in marks]),
+            f"{name} mixes decimal points and decimal commas",
         )
     # Other columns say little of one in which every cell has the other mark.
     other = "." if table.decimal == "," else ","
@@ -128,7 +132,8 @@ def _parse(table: Table, name: str, cells: Array, blank: Array) -> Array:
         example = tidied[int(np.argmax(unclear))]
         raise kept.fault(
             unclear,
-            f"in {name}, {example} may have a decimal or a thousands mark; add --decimal . or --decimal ,",
+            f"in {name}, {example} may have a decimal or a thousands mark; "
+            f"add {argument('decimal', '.')} or {argument('decimal', ',')}",
         )
     values = np.full(len(cells), np.nan)
     values[~blank] = [
@@ -143,7 +148,8 @@ def missing_codes(values: Array) -> Array:
     others = values[~suspect & ~np.isnan(values)]
     if not len(others):
         return suspect & ((values < -900) | (np.abs(values) >= 1e20))
-    low, high = others.min(), others.max()
+    low = others.min()
+    high = others.max()
     gap = np.maximum(low - values, values - high)
     return suspect & (gap > np.where((values < 0) & (low >= 0), 1, 3) * max(high - low, 1e-3 * abs(high)))
 
@@ -152,9 +158,9 @@ def labels(table: Table, name: str) -> Array:
     """A column as text, with one spelling for each number, and "" for a blank."""
     cells = table.cells[name]
     if cells.dtype.kind == "M":
-        return np.array([label(each) for each in np.datetime_as_string(cells, "s")], dtype=object)
+        return np.array([label(date) for date in np.datetime_as_string(cells, "s")], dtype=object)
     codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    return np.array([label(str(each)) for each in distinct], dtype=object)[codes]
+    return np.array([label(str(cell)) for cell in distinct], dtype=object)[codes]
 
 
 def label(cell: str) -> str:
@@ -174,10 +180,10 @@ def dates(table: Table, name: str, date_format: str | None) -> Array | None:
     given = ~texts.map(is_blank).to_numpy(dtype=bool)
     distinct = texts[given].unique()
     if date_format is None and all(map(is_number, distinct)):
-        if not all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d", each) for each in distinct):
+        if not all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d", text) for text in distinct):
             return None
         date_format = "%Y%m%d"
-    short = [match for each in distinct if date_format is None and (match := _NUMERIC_DATE.match(each))]
+    short = [match for text in distinct if date_format is None and (match := _NUMERIC_DATE.match(text))]
     day_first, month_first = (any(int(match[part]) > 12 for match in short) for part in (1, 3))
     if (
         short
@@ -186,7 +192,7 @@ def dates(table: Table, name: str, date_format: str | None) -> Array | None:
     ):
         raise InputError(
             f"{table.label}: in {name}, {short[0].string!r} may be day first or month first; "
-            "add --date-format, as in --date-format %d/%m/%Y"
+            f"add {argument('date_format')}, as in {argument('date_format', '%d/%m/%Y')}"
         )
     # pandas would apply `dayfirst` to 2016-01-02 as well.
     swapped = texts.map(lambda each: bool(not month_first and _NUMERIC_DATE.match(each))).to_numpy(dtype=bool)
@@ -198,5 +204,7 @@ def dates(table: Table, name: str, date_format: str | None) -> Array | None:
             )
             parsed[part] = found.dt.tz_localize(None).to_numpy()
     if (bad := given & np.isnat(parsed)).any():
-        raise table.fault(bad, f"{name} is {texts[bad].iloc[0]!r}, not a date or a number; try --date-format")
+        raise table.fault(
+            bad, f"{name} is {texts[bad].iloc[0]!r}, not a date or a number; try {argument('date_format')}"
+        )
     return parsed

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from physmle._errors import InputError, listing
+from physmle._errors import InputError, argument, listing
 from physmle._io.table import Source, plain
 
 # For each role: CF standard names, then a pattern for plain column names.
@@ -13,11 +13,11 @@ _ROLES = {
     "z": ((), r"z|s3|x3"),
     "longitude": (("longitude",), r"(decimal|x|nav)?(lon|long|lng|longitude)(deg|dd)?"),
     "latitude": (("latitude",), r"(decimal|x|nav)?(lat|latitude)(deg|dd)?"),
-    "u": (
+    "eastward": (
         ("eastward_wind", "x_wind", "grid_eastward_wind"),
         r"u(10m?|100|grd|wnd|wind|as)?|windu|(eastward|x)wind.*|ucomponentofwind.*",
     ),
-    "v": (
+    "northward": (
         ("northward_wind", "y_wind", "grid_northward_wind"),
         r"v(10m?|100|grd|wnd|wind|as)?|windv|(northward|y)wind.*|vcomponentofwind.*",
     ),
@@ -32,7 +32,8 @@ _BOOKKEEPING = r"unnamed\d+|index|row|no|id|fid|objectid|(station|site)(id)?|dat
 
 
 def has_role(source: Source, name: str, role: str) -> bool:
-    header, (standard_names, pattern) = source.headers[name], _ROLES[role]
+    header = source.headers[name]
+    (standard_names, pattern) = _ROLES[role]
     if header.standard_name in standard_names or (
         role in _DEGREES and re.fullmatch(_DEGREES[role], plain(header.units))
     ):
@@ -40,7 +41,7 @@ def has_role(source: Source, name: str, role: str) -> bool:
     return bool(re.fullmatch(pattern, plain(name)))
 
 
-def _with_roles(source: Source, roles: Sequence[str], flag: str) -> list[str] | None:
+def _with_roles(source: Source, roles: Sequence[str], keyword: str) -> list[str] | None:
     found = [[name for name in source.headers if has_role(source, name, role)] for role in roles]
     if not all(found):
         return None
@@ -52,7 +53,9 @@ def _with_roles(source: Source, roles: Sequence[str], flag: str) -> list[str] | 
         found[:2] = [[name] for name in twins[0]] if len(twins) == 1 else found[:2]
     for role, names in zip(roles, found, strict=True):
         if len(names) > 1:
-            raise InputError(f"{source.label}: {listing(names)} could each be {role}; choose with {flag}")
+            raise InputError(
+                f"{source.label}: {listing(names)} could each be {role}; choose with {argument(keyword)}"
+            )
     return [names[0] for names in found]
 
 
@@ -68,7 +71,7 @@ def coordinates(source: Source, dimension: int, values: Sequence[str] | None) ->
         + [("x",)]
     )
     for roles in choices:
-        names = _with_roles(source, roles, "--coords")
+        names = _with_roles(source, roles, "coords")
         if names and not set(names) & set(values or ()):
             measured = sum(source.headers[name].numeric for name in names)
             # A lone x serves only if nothing is left over that could be a second coordinate.
@@ -80,19 +83,20 @@ def coordinates(source: Source, dimension: int, values: Sequence[str] | None) ->
             ):
                 return names
     raise InputError(
-        f"{source.label}: which of {listing(source.headers, 20)} are the coordinates? Name them with --coords"
+        f"{source.label}: which of {listing(source.headers, 20)} are the coordinates? "
+        f"Name them with {argument('coords')}"
     )
 
 
-def values(source: Source, outputs: Sequence[str], taken: Sequence[str]) -> list[str]:
+def values(source: Source, outputs: Sequence[str], taken: Sequence[str], is_vector: bool) -> list[str]:
     """The columns named as the model's outputs; else a wind; else those left over, if they are as many."""
     free = [name for name in source.headers if name not in taken]
     named = [name for output in outputs for name in free if plain(name) == plain(output)]
     if len(named) == len(outputs):
         return named
     if len(outputs) == 2:
-        for roles in (("u", "v"), ("speed", "direction")):
-            if pair := _with_roles(source, roles, "--values"):
+        for roles in (("eastward", "northward"), ("speed", "direction")):
+            if pair := _with_roles(source, roles, "values"):
                 return pair
     left = [
         name
@@ -103,10 +107,11 @@ def values(source: Source, outputs: Sequence[str], taken: Sequence[str]) -> list
     ]
     if len(left) == len(outputs) and not named:
         return left
-    if named and list(outputs) != ["u", "v"]:
+    if named and not is_vector:
         return named
     raise InputError(
-        f"{source.label}: the model observes {listing(outputs)}; name the matching column(s) with --values. "
+        f"{source.label}: the model observes {listing(outputs)}; "
+        f"name the matching column(s) with {argument('values')}. "
         f"Numeric columns: {listing(left, 20) or '(none)'}"
     )
 

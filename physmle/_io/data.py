@@ -1,6 +1,6 @@
 """Opens a user's data, and keeps what they said about its columns until a model needs them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -15,14 +15,12 @@ from physmle._io import cells
 from physmle._io.gridded import NETCDF_MAGIC, Gridded
 from physmle._io.table import Source, Table, find, from_frame
 from physmle._io.text import read_text
-from physmle._parallel import world
-
-Names = str | Sequence[str] | None
+from physmle._keywords import Names, listed
 
 
 @dataclass(frozen=True)
-class Choices:
-    """The keywords of `read`, tidied."""
+class Roles:
+    """The roles that the user gave to columns, with the columns' names as the source spells them."""
 
     coords: list[str] = field(default_factory=list)
     values: list[str] = field(default_factory=list)
@@ -36,16 +34,23 @@ class Choices:
 
 
 class Data:
-    """What `read` returns. Columns that were not named are found when a model is known."""
+    """An opened file or table, from `read`. Columns that were not named are found when a model is known.
 
-    def __init__(self, source: Source, choices: Choices, path: Path | None) -> None:
-        self._source, self._choices, self._path = source, choices, path
+    Example:
+        >>> physmle.read(survey, values="value")
+        <physmle.Data from the data frame: x, y, value>
+    """
+
+    def __init__(self, source: Source, roles: Roles, path: Path | None) -> None:
+        self._source = source
+        self._roles = roles
+        self._path = path
 
     def __repr__(self) -> str:
         return f"<physmle.Data from {self._source.label}: {', '.join(self._source.headers)}>"
 
 
-def read(
+def open_data(
     source: Any,
     *,
     coords: Names = None,
@@ -60,56 +65,30 @@ def read(
     decimal: str | None = None,
     date_format: str | None = None,
 ) -> Data:
-    """Opens measurements or points. Collective.
-
-    Args:
-        source: The path of a table or NetCDF file; a pandas frame or a dictionary of columns; an
-            xarray object; an array of points, shape (n, d); or a pair `(points, values)`.
-        coords: The coordinate columns. By default they are found by name.
-        values: The measured columns, in the order of the model's outputs or named as them.
-        select: For a grid, an index or `"start:stop:step"` by dimension. For a table, a value or
-            a range `"low:high"` by column.
-        time: The column or dimension of times. Dates become days since the earliest.
-        replicate: The column or dimension whose values mark independent repeats.
-        covariates: Columns, or formulas such as `sqrt(dist)`, for the regression.
-        known_noise: The column of each value's known standard deviation, or one column for all.
-        missing: Codes that mark gaps. `"none"` turns off the detection of customary codes.
-        planar: Take longitude and latitude as plane coordinates.
-        decimal: `"."` or `","`, where a file leaves it open.
-        date_format: A `strptime` format, where a file leaves it open.
-    """
+    """Opens a source on this rank. `physmle.read` documents the arguments."""
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be '.' or ',', not {decimal!r}")
     path = Path(source) if isinstance(source, str | PathLike) else None
-    with world().together():
-        opened = _open(path or source, select or {}, decimal)
-        if isinstance(source, np.ndarray | list | tuple):
-            coords = coords or [name for name in "xyz" if name in opened.headers]
+    opened = _open(path or source, select or {}, decimal)
+    if isinstance(source, np.ndarray | list | tuple):
+        coords = coords or [name for name in "xyz" if name in opened.headers]
 
-        def columns(names: Names) -> list[str]:
-            return [find(opened, name) for name in listed(names)]
+    def columns(names: Names) -> list[str]:
+        return [find(opened, name) for name in listed(names)]
 
-        choices = Choices(
-            columns(coords),
-            columns(values),
-            time and find(opened, time),
-            replicate and find(opened, replicate),
-            listed(covariates),
-            columns(known_noise),
-            [str(code) for code in (missing if isinstance(missing, list | tuple) else listed(str(missing)))],
-            planar,
-            date_format,
-        )
-    return Data(opened, choices, path)
-
-
-def listed(names: Names) -> list[str]:
-    """`"a, b"` or `["a", "b"]`."""
-    return (
-        [name.strip() for name in names.split(",") if name.strip()]
-        if isinstance(names, str)
-        else list(names or ())
+    codes = missing if isinstance(missing, list | tuple) else listed(str(missing))
+    roles = Roles(
+        coords=columns(coords),
+        values=columns(values),
+        time=time and find(opened, time),
+        replicate=replicate and find(opened, replicate),
+        covariates=listed(covariates),
+        known_noise=columns(known_noise),
+        missing=[str(code) for code in codes],
+        planar=planar,
+        date_format=date_format,
     )
+    return Data(opened, roles, path)
 
 
 def _open(source: Any, select: Mapping[str, Any], decimal: str | None) -> Source:
@@ -141,8 +120,8 @@ def _as_frame(source: Any) -> pd.DataFrame:
             return pd.DataFrame(source)
         points, *values = source if isinstance(source, tuple) else (source,)
         points, *values = (
-            np.ma.filled(np.ma.asarray(each, dtype=float), np.nan).reshape(len(each), -1)
-            for each in (points, *values)
+            np.ma.filled(np.ma.asarray(array, dtype=float), np.nan).reshape(len(array), -1)
+            for array in (points, *values)
         )
         measured = np.hstack([points[:, :0], *values])
         names = (

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from physmle._arrays import Array
-from physmle._errors import InputError, unknown
+from physmle._errors import InputError, argument, unknown
 from physmle._io.table import Header, Table
 
 NETCDF_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
@@ -32,7 +32,8 @@ class Gridded:
     """Variables on dimensions, of which some may be selected. A file is open only while it is read."""
 
     def __init__(self, origin: Path | xr.Dataset, select: Mapping[str, Any]) -> None:
-        self._origin, self._select = origin, select
+        self._origin = origin
+        self._select = select
         self.label = str(origin) if isinstance(origin, Path) else "the dataset"
         with self._open() as dataset:
             self.headers = {
@@ -73,10 +74,11 @@ class Gridded:
                 dataset = dataset.isel({name: index})
             except (ValueError, IndexError, TypeError):
                 raise InputError(
-                    f"--select {name}={choice}: give an index from 0 to {size - 1}, or start:stop[:step]"
+                    f"{argument('select', {name: choice})}: give an index from 0 to {size - 1}, "
+                    "or start:stop[:step]"
                 ) from None
             if not dataset.sizes[name]:
-                raise InputError(f"--select {name}={choice} leaves nothing of {size} entries")
+                raise InputError(f"{argument('select', {name: choice})} leaves nothing of {size} entries")
         return dataset
 
     def table(self, axes: Sequence[str], others: Sequence[str]) -> Table:
@@ -84,16 +86,21 @@ class Gridded:
             spanned = {dimension for name in axes for dimension in dataset[name].dims}
             # With no variable to follow, x comes last, as CF advises.
             order = [
-                each for name in [*others, *reversed(axes)] for each in dataset[name].dims if each in spanned
+                dimension
+                for name in [*others, *reversed(axes)]
+                for dimension in dataset[name].dims
+                if dimension in spanned
             ]
-            sizes = {str(each): dataset.sizes[each] for each in order}
+            sizes = {str(dimension): dataset.sizes[dimension] for dimension in order}
             cells = {}
             for name in dict.fromkeys([*axes, *others]):
-                extra = [each for each in dataset[name].dims if each not in spanned]
-                for each in (each for each in extra if dataset.sizes[each] != 1):
+                extra = [dimension for dimension in dataset[name].dims if dimension not in spanned]
+                for dimension in (candidate for candidate in extra if dataset.sizes[candidate] != 1):
                     raise InputError(
-                        f"{self.label}: {name} also varies along {each} ({dataset.sizes[each]} entries); "
-                        f"add --select {each}=0 to take one, or --replicate {each} to take all"
+                        f"{self.label}: "
+                        f"{name} also varies along {dimension} ({dataset.sizes[dimension]} entries); "
+                        f"add {argument('select', {dimension: 0})} to take one, "
+                        f"or {argument('replicate', dimension)} to take all"
                     )
                 variable = _decoded(dataset[name].variable.squeeze(extra))
                 cells[name] = _cells(variable.set_dims(sizes).transpose(*sizes).to_numpy().ravel())
@@ -112,7 +119,7 @@ def _header(dataset: xr.Dataset, name: str) -> Header:
     variable = dataset[name]
     mapping = variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))
     words = [str(variable.attrs.get(key, "")).strip() for key in ("units", "standard_name")]
-    bounds = {each.attrs.get("bounds") for each in dataset.variables.values()}
+    bounds = {other.attrs.get("bounds") for other in dataset.variables.values()}
     measured = (
         variable.dtype.kind in "fiu"
         and name not in dataset.dims
@@ -152,7 +159,7 @@ def _decoded(variable: xr.Variable) -> xr.Variable:
 def _cells(values: Array) -> Array:
     if values.dtype.kind in "OSU":
         return np.array(
-            [(each.decode() if isinstance(each, bytes) else str(each)).strip() for each in values],
+            [(value.decode() if isinstance(value, bytes) else str(value)).strip() for value in values],
             dtype=object,
         )
     return values

@@ -83,7 +83,7 @@ def find(source: Source, name: str) -> str:
     if name in source.headers:
         return name
     for wanted in (name, split_units(name)[0]):
-        matches = [each for each in source.headers if plain(each) == plain(wanted)]
+        matches = [column for column in source.headers if plain(column) == plain(wanted)]
         if len(matches) == 1:
             return matches[0]
         if matches:
@@ -114,7 +114,8 @@ def from_frame(frame: pd.DataFrame, label: str = "the data frame") -> Table:
     """A named index counts as columns."""
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
-    headers, cells = named_headers([str(name).strip() for name in frame.columns]), {}
+    headers = named_headers([str(name).strip() for name in frame.columns])
+    cells = {}
     for name, (_, column) in zip(list(headers), frame.items(), strict=True):
         if pd.api.types.is_datetime64_any_dtype(column):
             cells[name] = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy()
@@ -122,7 +123,7 @@ def from_frame(frame: pd.DataFrame, label: str = "the data frame") -> Table:
             cells[name] = column.to_numpy(dtype=float, na_value=np.nan)
         else:
             cells[name] = np.array(
-                ["" if pd.isna(each) else str(each).strip() for each in column], dtype=object
+                ["" if pd.isna(cell) else str(cell).strip() for cell in column], dtype=object
             )
         headers[name] = replace(headers[name], numeric=cells[name].dtype.kind == "f")
     return Table(label, headers, cells, np.arange(1, len(frame) + 1))

@@ -54,13 +54,15 @@ def read_text(path: Path, decimal: str | None = None) -> Table:
     headers = named_headers(titles)
     columns = np.empty((len(body), len(titles)), dtype=object)
     columns[:] = [cells for _, cells in body]
-    cells, marks = {}, set()
+    cells = {}
+    marks = set()
     for (name, header), unit, column in zip(list(headers.items()), units, columns.T, strict=True):
         filled = [cell for cell in column[:: len(column) // 500 + 1] if not is_blank(cell)] or [
             cell for cell in column if not is_blank(cell)
         ]
         numeric = 2 * sum(map(is_number, filled)) > len(filled)
-        headers[name], cells[name] = replace(header, units=header.units or unit, numeric=numeric), column
+        headers[name] = replace(header, units=header.units or unit, numeric=numeric)
+        cells[name] = column
         marks |= shown_marks(filled) if numeric else set()
     if len(marks) != 1:
         # With semicolons, 1.234 is as likely to be a thousand as not; so is "1,234" in any file.
@@ -181,10 +183,8 @@ def _header_and_body(records: list[Record], path: Path) -> tuple[list[str], list
     counts = [_numbers_in(cells) for _, cells in records[:_SAMPLE_LINES]]
     if not any(counts):
         raise InputError(f"{path} has no rows of numbers")
-    usual, start = (
-        _commonest(filter(None, counts)),
-        next(index for index, count in enumerate(counts) if count),
-    )
+    usual = _commonest(filter(None, counts))
+    start = next(index for index, count in enumerate(counts) if count)
     # A title such as "Survey, 2024" may hold a number; the header then follows before any full row.
     for index in range(start, len(counts) - 1):
         if counts[index] >= usual:

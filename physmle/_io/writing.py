@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from physmle._errors import InputError
-from physmle._parallel import world
+from physmle._parallel import Team, current_team
 
 PathLike = str | os.PathLike[str]
 
@@ -22,9 +22,9 @@ def check_target(target: PathLike, inputs: Iterable[PathLike | None] = ()) -> No
         raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
     if not os.access(path if _is_stream(path) else path.parent, os.W_OK):
         raise InputError(f"cannot write {path}: permission denied")
-    for each in filter(None, inputs):
-        if path.resolve() == Path(each).resolve() or (
-            path.exists() and Path(each).exists() and path.samefile(each)
+    for protected in filter(None, inputs):
+        if path.resolve() == Path(protected).resolve() or (
+            path.exists() and Path(protected).exists() and path.samefile(protected)
         ):
             raise InputError(
                 f"{path} is also an input or another output of this command; choose another name"
@@ -32,7 +32,10 @@ def check_target(target: PathLike, inputs: Iterable[PathLike | None] = ()) -> No
 
 
 def write_atomically(
-    target: PathLike, write: Callable[[Path], object], inputs: Iterable[PathLike | None] = ()
+    target: PathLike,
+    write: Callable[[Path], object],
+    inputs: Iterable[PathLike | None] = (),
+    team: Team | None = None,
 ) -> None:
     """The first rank calls `write` on a scratch name, and renames the result. Collective."""
 
@@ -56,7 +59,7 @@ def write_atomically(
             if scratch.parent.is_dir():
                 scratch.unlink(missing_ok=True)
 
-    world().once(work)
+    (team or current_team()).once(work)
 
 
 def _is_stream(path: Path) -> bool:

@@ -9,7 +9,7 @@ from matplotlib.path import Path as Polygon
 from scipy.spatial import Delaunay, KDTree
 
 from physmle._arrays import Array
-from physmle._errors import InputError
+from physmle._errors import InputError, argument
 from physmle._mesh.mesh import SIMPLICES, Mesh
 
 MAX_NODES = 8_000_000
@@ -19,6 +19,11 @@ _REACH = 4.3
 _STRIDE = 2**23
 _SQUARE = np.array([0, 1, _STRIDE, _STRIDE + 1])
 _SIDES = ("left", "right", "bottom", "top", "front", "back")
+
+
+def in_region(region: Array, cell_size: float) -> Mesh:
+    """Even cells in a box that is given by two corners, or in a polygon."""
+    return box(region[0], region[1], cell_size) if len(region) == 2 else polygon(region, cell_size)
 
 
 def box(lower: Array, upper: Array, cell_size: float) -> Mesh:
@@ -94,12 +99,15 @@ def is_fine_at(targets: Array, points: Array, cell_size: float) -> Array:
 def _graded_lattice(points: Array, margin: float) -> Array:
     """Whole-numbered nodes: lattices of spacing 1, 2, 4, ..., each kept near the points."""
     reach = max(margin / 2, np.ptp(points, axis=0).max() / 8, 1)
-    step, tree = 2 ** int(np.log2(reach) + 1e-6), KDTree(points)
+    step = 2 ** int(np.log2(reach) + 1e-6)
+    tree = KDTree(points)
     margin = max(margin, 2 * _REACH)
     lower = np.floor((points.min(axis=0) - margin) / step + 1e-6) * step
     upper = np.ceil((points.max(axis=0) + margin) / step - 1e-6) * step
     if (upper - lower).max() > 2**21:
-        raise InputError("the cells are too small beside the domain and its margin; raise --cell-size")
+        raise InputError(
+            f"the cells are too small beside the domain and its margin; raise {argument('cell_size')}"
+        )
     level = _keys(_grid([np.arange(a, b + 1, step) for a, b in zip(lower, upper, strict=True)]) - lower)
     levels = [level]
     while step > 1:
@@ -139,7 +147,8 @@ def _graded_axes(points: Array, margin: float) -> list[Array]:
     growth = 1.25 if points.shape[1] == 1 else 1.6
     count = int(np.ceil(np.log1p(max(margin, 2) * (growth - 1)) / np.log(growth) - 1e-6))
     outward = np.cumsum(growth ** np.arange(count))
-    lower, upper = np.floor(points.min(axis=0) + 1e-6), np.ceil(points.max(axis=0) - 1e-6)
+    lower = np.floor(points.min(axis=0) + 1e-6)
+    upper = np.ceil(points.max(axis=0) - 1e-6)
     _check_size(np.prod(upper - lower + 1 + 2 * count))
     return [
         np.r_[a - outward[::-1], np.arange(a, b + 1), b + outward] for a, b in zip(lower, upper, strict=True)
@@ -156,7 +165,7 @@ def _tensor(axes: Sequence[Array]) -> Mesh:
 
 
 def _grid(axes: Sequence[Array]) -> Array:
-    return np.column_stack([each.ravel() for each in np.meshgrid(*axes, indexing="ij")])
+    return np.column_stack([coordinate.ravel() for coordinate in np.meshgrid(*axes, indexing="ij")])
 
 
 def _faces(cells: Array) -> Array:
@@ -177,4 +186,4 @@ def _along(outline: Array, spacing: float) -> Array:
 
 def _check_size(nodes: float) -> None:
     if nodes > MAX_NODES:
-        raise InputError(f"the mesh would have over {MAX_NODES:,} nodes; raise --cell-size")
+        raise InputError(f"the mesh would have over {MAX_NODES:,} nodes; raise {argument('cell_size')}")

@@ -64,7 +64,7 @@ def _read_gmsh(path: Path) -> tuple[Array, list[Block], dict[str, Any]]:
         file.seek(0)
         raw = meshio.gmsh.main.read_buffer(file)
     tags = raw.cell_data.get("gmsh:physical") or [np.zeros(len(block.data), int) for block in raw.cells]
-    blocks = [(block.type, block.data, each) for block, each in zip(raw.cells, tags, strict=True)]
+    blocks = [(block.type, block.data, block_tags) for block, block_tags in zip(raw.cells, tags, strict=True)]
     # In format 4.1, only the sets show that an entity is in a second group.
     for name, (tag, _) in raw.field_data.items():
         for block, members, first in zip(raw.cells, raw.cell_sets.get(name, []), tags, strict=False):
@@ -87,7 +87,8 @@ def _read_xdmf(path: Path) -> tuple[Array, list[Block], dict[str, Any]]:
                 return file[dataset][()].reshape(shape)
         return np.array(item.text.split(), dtype=float).reshape(shape)
 
-    root, blocks = ElementTree.parse(path).getroot(), []
+    root = ElementTree.parse(path).getroot()
+    blocks = []
     for grid in root.iter("Grid"):
         if (topology := grid.find("Topology")) is not None:
             kind = (topology.get("TopologyType") or topology.get("Type") or "").lower()
@@ -95,9 +96,11 @@ def _read_xdmf(path: Path) -> tuple[Array, list[Block], dict[str, Any]]:
                 raise InputError(f"it has {kind} cells; physmle needs one type of {', '.join(_XDMF_TYPES)}")
             cells = array(topology).astype(int)
             marks = [
-                array(each).ravel() for each in grid.findall("Attribute") if each.get("Center") == "Cell"
+                array(attribute).ravel()
+                for attribute in grid.findall("Attribute")
+                if attribute.get("Center") == "Cell"
             ]
-            whole = [each.astype(int) for each in marks if len(each) == len(cells) and not (each % 1).any()]
+            whole = [mark.astype(int) for mark in marks if len(mark) == len(cells) and not (mark % 1).any()]
             blocks.append((_XDMF_TYPES[kind], cells, whole[0] if whole else np.zeros(len(cells), int)))
     return array(next(root.iter("Geometry"))), blocks, {}
 
@@ -115,7 +118,8 @@ def _assemble(points: Array, blocks: list[Block], names: dict[str, Any]) -> Mesh
         raise InputError("a node's coordinate is not finite")
     # A cell in two groups is listed twice. It keeps its first tag.
     ours = sorted((block for block in blocks if block[0] == kinds[0]), key=lambda block: not block[2].any())
-    cells, tags = np.vstack([block[1] for block in ours]), np.concatenate([block[2] for block in ours])
+    cells = np.vstack([block[1] for block in ours])
+    tags = np.concatenate([block[2] for block in ours])
     first = np.sort(np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1])
     used, numbers = np.unique(cells[first], return_inverse=True)
     if used[0] < 0 or used[-1] >= len(points):

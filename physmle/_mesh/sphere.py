@@ -6,22 +6,19 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from physmle._errors import InputError
+from physmle._errors import InputError, argument
+from physmle._globe import EARTH_RADIUS
 from physmle._mesh.mesh import Mesh, refine
 
-EARTH_RADIUS = 6371.0088
-ONLY_SCALARS = (
-    "the sites are too far apart for one map projection, and on the sphere physmle has scalar fields "
-    "alone, on its own mesh, with no PDE, wind or anisotropy; take a region with --select, or add "
-    "--planar if the coordinates are not geographic"
-)
 _MOST_HALVINGS = 9
 
 
 def globe(cell_size: float) -> Mesh:
     """An icosahedron, with its edges halved until the cells are about this size."""
     if _halvings(cell_size) > _MOST_HALVINGS:
-        raise InputError("a mesh of the globe has cells of 14 km at the least; raise --cell-size")
+        raise InputError(
+            f"a mesh of the globe has cells of 14 km at the least; raise {argument('cell_size')}"
+        )
     pairs = list(itertools.product((-1, 1), (-(1 + 5**0.5) / 2, (1 + 5**0.5) / 2)))
     corners = np.array([np.roll([0, *pair], shift) for shift in range(3) for pair in pairs])
     mesh = on_globe(Mesh(corners, ConvexHull(corners).simplices, "triangle"))

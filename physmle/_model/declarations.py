@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from physmle._errors import InputError, unknown
+from physmle._keywords import number
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,12 @@ class Scales:
         extent: The longest side of the box round the sites.
         spacing: The sites' grid spacing if they lie on a grid, else the mesh's cell size before
             any refinement for a short length.
+
+    Example:
+        >>> class Short(physmle.Model):
+        ...     length = physmle.Parameter(lambda scales: scales.extent / 20, lower=0)
+        >>> Short.length.value(physmle.Scales(spread=1, noise=0.1, length=3, extent=100, spacing=2))
+        5.0
     """
 
     spread: float
@@ -39,6 +46,10 @@ class Parameter:
         lower: The least value allowed.
         upper: The greatest.
         fixed: Hold it at `value` unless the user frees it.
+
+    Example:
+        >>> physmle.Parameter(0.5, lower=0, upper=1)
+        Parameter(value=0.5, lower=0, upper=1, fixed=False)
     """
 
     value: float | Callable[[Scales], float] = 1.0
@@ -61,6 +72,12 @@ class Option:
     Attributes:
         default: A number, truth value or text; or a function of `Scales` that gives a number.
         choices: The values allowed, if they are few.
+
+    Example:
+        >>> class Stepped(physmle.Model):
+        ...     scheme = physmle.Option("euler", choices=("euler", "midpoint"))
+        >>> Stepped(scheme="midpoint").scheme
+        'midpoint'
     """
 
     default: Any
@@ -83,13 +100,3 @@ def convert_option(name: str, option: Option, value: Any) -> Any:
     if option.choices and value not in option.choices:
         raise unknown(f"value of option {name}", value, option.choices)
     return value
-
-
-def number(what: str, value: Any) -> float:
-    """A finite float, or an error that names `what`."""
-    try:
-        if math.isfinite(result := float(value)):
-            return result
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"{what} must be a finite number, not {value!r}")

@@ -11,7 +11,8 @@ from typing import Any
 from physmle._errors import InputError
 from physmle._model.declarations import Option, Parameter, Scales
 
-LEAST_NU, MOST_NU = 0.25, 3.0
+LEAST_NU = 0.25
+MOST_NU = 3.0
 OPTIONS = {
     "anisotropy": Option(False),
     "scales": Option(1, choices=(1, 2, 3, 4)),
@@ -37,7 +38,8 @@ def implied_parameters(options: Mapping[str, Any], taken: Collection[str]) -> di
 
 def upright(values: Mapping[str, float]) -> dict[str, float]:
     """The same anisotropy, with a ratio of at least 1 and an angle within ±90°."""
-    ratio, angle = values["ratio"], values["angle"]
+    ratio = values["ratio"]
+    angle = values["angle"]
     if ratio >= 1 and abs(angle) <= 90:
         return dict(values)
     return {**values, "ratio": max(ratio, 1 / ratio), "angle": (angle + 90 * (ratio >= 1)) % 180 - 90}

@@ -9,11 +9,15 @@ from importlib.metadata import entry_points
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
+from physmle._arrays import Array
 from physmle._errors import InputError, PhysmleError, unknown
 from physmle._model.base import BlackBox, Model, Plugin, declared, plugin_code
 from physmle._model.declarations import Option, Parameter
 
 GROUP = "physmle.models"
+_FILE_MODULE_PREFIX = "physmle_plugin_"
 ModelLike = str | PathLike[str] | Plugin | type[Plugin]
 
 
@@ -37,7 +41,16 @@ class ModelInfo:
 
 
 def models() -> list[ModelInfo]:
-    """The installed models. A broken one is listed with its error."""
+    """Lists the installed models.
+
+    Returns:
+        For each, an object with `name`, `summary`, `parameters` and `options`. One that cannot be
+        loaded has the reason as its `error`.
+
+    Example:
+        >>> next(model.parameters for model in physmle.models() if model.name == "matern")
+        ('sigma', 'length', 'noise')
+    """
     found = []
     for name in sorted(entry_points(group=GROUP).names):
         try:
@@ -58,7 +71,8 @@ def load(model: ModelLike) -> Plugin:
         return model
     found: object = model
     if isinstance(model, str | PathLike):
-        text, installed = str(model), entry_points(group=GROUP)
+        text = str(model)
+        installed = entry_points(group=GROUP)
         path, _, member = text.rpartition(":") if ".py:" in text else (text, "", "")
         if path.endswith(".py"):
             found = _from_file(Path(path), member)
@@ -89,6 +103,25 @@ def source_file(model: Plugin) -> Path | None:
     return path.resolve() if path.is_file() else None
 
 
+def is_from_plugin_file(model: Plugin) -> bool:
+    """Whether physmle loaded the model's class from a file that the user named."""
+    return type(model).__module__.startswith(_FILE_MODULE_PREFIX)
+
+
+def declared_domain(model: Model) -> Array | Path | None:
+    """The two corners of a model's own domain, or the path of its mesh file."""
+    if model.domain is None:
+        return None
+    if not isinstance(model.domain, tuple | list | np.ndarray):
+        source = source_file(model)
+        return (source.parent if source else Path()) / str(model.domain)
+    with plugin_code("reading the model's domain"):
+        corners = np.array(model.domain, dtype=float).reshape(2, -1)
+    if corners.shape[1] > 3 or not (corners[0] < corners[1]).all():
+        raise InputError("a model's domain must be (lower corner, upper corner), in up to three dimensions")
+    return corners
+
+
 def _is_model_class(candidate: object) -> bool:
     return isinstance(candidate, type) and issubclass(candidate, Model | BlackBox)
 
@@ -96,7 +129,7 @@ def _is_model_class(candidate: object) -> bool:
 def _from_file(path: Path, member: str) -> object:
     if not path.is_file():
         raise InputError(f"the model file {path} does not exist")
-    module = types.ModuleType("physmle_plugin_" + hashlib.sha256(bytes(path.resolve())).hexdigest()[:12])
+    module = types.ModuleType(_FILE_MODULE_PREFIX + hashlib.sha256(bytes(path.resolve())).hexdigest()[:12])
     module.__file__ = str(path.resolve())
     sys.modules[module.__name__] = module
     # As for a script, modules beside the file can be imported.
@@ -106,12 +139,12 @@ def _from_file(path: Path, member: str) -> object:
             exec(compile(path.read_bytes(), module.__file__, "exec"), vars(module))
     finally:
         sys.path.remove(str(path.resolve().parent))
-    classes = {name: each for name, each in vars(module).items() if _is_model_class(each)}
+    classes = {name: item for name, item in vars(module).items() if _is_model_class(item)}
     if member:
         if member not in classes:
             raise unknown(f"model class in {path} named", member, classes)
         return classes[member]
-    own = [name for name, each in classes.items() if each.__module__ == module.__name__]
+    own = [name for name, item in classes.items() if item.__module__ == module.__name__]
     if not own:
         raise InputError(f"{path} defines no subclass of physmle.Model or physmle.BlackBox")
     if len(own) > 1:

@@ -1,4 +1,4 @@
-"""Mends a factor of P = Bᵀ B along the few directions in which forming P lost the most digits."""
+"""Deflation: corrects a factor of P = Bᵀ B along the few directions in which forming P lost most digits."""
 
 from functools import cached_property
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from physmle._arrays import Array
+from physmle._arrays import Array, SparseMatrix
 
 
 class Deflated:
@@ -14,19 +14,21 @@ class Deflated:
 
     Where the noise is tiny and the data do not see a smooth mode, as a wind does not see a constant
     stream function, P's entries are huge and the mode's eigenvalue is not. B V has no such
-    cancellation, so V gives the balancing preconditioner
+    cancellation, so V gives the balancing preconditioner (Mandel, 1993)
     V M⁻¹ Vᵀ + (I - V M⁻¹ Vᵀ P) P~⁻¹ (I - P V M⁻¹ Vᵀ), with M = (B V)ᵀ (B V).
     """
 
-    def __init__(self, factor: Any, root: Any, loads: Array) -> None:
+    def __init__(self, factor: Any, root: SparseMatrix, loads: Array) -> None:
         self.factor = factor
         solved = factor.solve(loads)
         sizes = np.sqrt(np.maximum(np.einsum("nc,nc->c", loads, solved), 1e-300))
         values, axes = np.linalg.eigh((loads / sizes).T @ (solved / sizes))
         basis = (solved / sizes) @ (axes[:, values > 1e-6] / np.sqrt(values[values > 1e-6]))
         image = root @ basis
-        gram, pushed = image.T @ image, root.T @ image
-        back, inverse = factor.solve(pushed), np.linalg.inv(gram)
+        gram = image.T @ image
+        pushed = root.T @ image
+        back = factor.solve(pushed)
+        inverse = np.linalg.inv(gram)
         self.logdet = factor.logdet + float(np.linalg.slogdet(gram)[1])
         # Written in V and the small gap between it and P~⁻¹ P V, so that no large terms cancel.
         gap = back - basis
@@ -37,12 +39,10 @@ class Deflated:
         return self.factor.solve(block) + self._basis @ (self._weights @ (self._basis.T @ block))
 
     @cached_property
-    def selected_inverse(self) -> Any:
+    def selected_inverse(self) -> SparseMatrix:
         entries = scipy.sparse.csr_array(self.factor.selected_inverse, copy=True)
-        rows, weighted = (
-            np.repeat(np.arange(entries.shape[0]), np.diff(entries.indptr)),
-            self._basis @ self._weights,
-        )
+        rows = np.repeat(np.arange(entries.shape[0]), np.diff(entries.indptr))
+        weighted = self._basis @ self._weights
         for start in range(0, len(rows), 20_000):
             part = slice(start, start + 20_000)
             entries.data[part] += np.einsum(

@@ -1,7 +1,11 @@
-"""A multifrontal Cholesky factor that also gives the inverse on the matrix's pattern.
+"""A multifrontal Cholesky factor (Duff and Reid, 1983), with selected inversion.
 
-The score needs those entries. Takahashi's recurrence finds them for about the cost of the factor,
-but needs the factor itself, which MUMPS does not hand out.
+The score needs the entries of the inverse Z on the matrix's pattern. For a front with own unknowns 1
+and later unknowns 2, and with X = L₂₁ L₁₁⁻¹, Takahashi's recurrence is
+
+    Z₂₁ = -Z₂₂ X,    Z₁₁ = L₁₁⁻ᵀ L₁₁⁻¹ - Xᵀ Z₂₁.
+
+It costs about as much as the factor, but needs the factor itself, which MUMPS does not hand out.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,10 +16,10 @@ import numpy as np
 import scipy.sparse
 from scipy.linalg import blas, lapack
 
-from physmle._arrays import Array
-from physmle._errors import NumericalError
+from physmle._arrays import Array, SparseMatrix
+from physmle._errors import NumericalError, argument
 from physmle._parallel import Team
-from physmle._solvers.dissection import Dissection, Front
+from physmle._solvers.nested_dissection import Dissection, Front
 
 
 class Cholesky:
@@ -28,13 +32,16 @@ class Cholesky:
 
     is_stiff = False
 
-    def __init__(self, matrix: Any, dissection: Dissection, team: Team) -> None:
-        self.dissection, self._team = dissection, team
+    def __init__(self, matrix: SparseMatrix, dissection: Dissection, team: Team) -> None:
+        self.dissection = dissection
+        self._team = team
         self._panels: dict[int, tuple[Array, Array]] = {}
-        values, pivots = np.asarray(matrix[dissection.rows, dissection.columns]).ravel(), [np.ones(1)]
+        values = np.asarray(matrix[dissection.rows, dissection.columns]).ravel()
+        pivots = [np.ones(1)]
 
         def eliminate(front: Front, updates: Sequence[Array]) -> Array:
-            dense, own = np.zeros((front.size,) * 2, order="F"), front.columns.stop - front.columns.start
+            dense = np.zeros((front.size,) * 2, order="F")
+            own = front.columns.stop - front.columns.start
             dense.ravel("F")[front.slots] = values[front.entries]
             for (_, embedding), update in zip(front.children, updates, strict=True):
                 embedding.add(update, dense)
@@ -53,18 +60,23 @@ class Cholesky:
             self._upward(eliminate, dissection.root, 0, team.size)
             self.logdet = 2 * float(team.sum(np.log(np.concatenate(pivots)).sum()))
         if not np.isfinite(self.logdet):
-            raise NumericalError("rounding has cost the sparse system its definiteness; use --engine hodlr")
+            raise NumericalError(
+                f"rounding has cost the sparse system its definiteness; use {argument('engine', 'hodlr')}"
+            )
 
     def solve(self, block: Array) -> Array:
         """For a block that every rank holds."""
-        order, width = self.dissection.order, block.shape[1]
-        given, solution = block[order], np.zeros(block.shape)
+        order = self.dissection.order
+        width = block.shape[1]
+        given = block[order]
+        solution = np.zeros(block.shape)
 
         def forward(front: Front, carried: Sequence[Array]) -> Array:
-            rows, own = np.zeros((front.size, width)), front.columns.stop - front.columns.start
+            rows = np.zeros((front.size, width))
+            own = front.columns.stop - front.columns.start
             rows[:own] = given[front.columns]
-            for (_, embedding), each in zip(front.children, carried, strict=True):
-                rows[embedding.positions] += each
+            for (_, embedding), update in zip(front.children, carried, strict=True):
+                rows[embedding.positions] += update
             if own:
                 lower, below = self._panels[id(front)]
                 solution[front.columns] = step = blas.dtrsm(
@@ -88,13 +100,14 @@ class Cholesky:
         return given
 
     @cached_property
-    def selected_inverse(self) -> Any:
+    def selected_inverse(self) -> SparseMatrix:
         """The inverse's entries on the dissection's pattern, as a symmetric sparse matrix."""
         dissection = self.dissection
         values = np.zeros(len(dissection.rows))
 
         def invert(front: Front, later: Array) -> list[Array]:
-            dense, own = np.zeros((front.size,) * 2, order="F"), front.columns.stop - front.columns.start
+            dense = np.zeros((front.size,) * 2, order="F")
+            own = front.columns.stop - front.columns.start
             if front.children:
                 dense[own:, own:] = later
             if own:
@@ -116,7 +129,8 @@ class Cholesky:
             root[own:, own:] = later
             if own:
                 lower, below = self._panels[id(front)]
-                root[:own, :own], root[:own, own:] = np.eye(own), -below.T @ later
+                root[:own, :own] = np.eye(own)
+                root[:own, own:] = -below.T @ later
                 blas.dtrsm(1.0, lower, root[:own].T, side=1, lower=True, overwrite_b=True)
                 values[front.entries] = (root[:own] @ root.T).ravel()[front.slots]
             return [_narrowed(root[embedding.positions]) for _, embedding in front.children]
@@ -142,10 +156,11 @@ class Cholesky:
 
         Of ranks `first` to `end`, the first does the front and gets the result.
         """
-        rank, middle = self._team.rank, (first + end + 1) // 2
+        rank = self._team.rank
+        middle = (first + end + 1) // 2
         if end - first == 1 or not front.children:
             return (
-                work(front, [self._upward(work, each, first, end) for each, _ in front.children])
+                work(front, [self._upward(work, child, first, end) for child, _ in front.children])
                 if rank == first
                 else None
             )
@@ -162,7 +177,8 @@ class Cholesky:
     def _downward(
         self, work: Callable[[Front, Array], list[Array]], front: Front, given: Any, first: int, end: int
     ) -> None:
-        rank, middle = self._team.rank, (first + end + 1) // 2
+        rank = self._team.rank
+        middle = (first + end + 1) // 2
         parts: list[Any] = work(front, given) if rank == first else [None, None]
         if end - first == 1 or not front.children:
             for child, _ in front.children:

@@ -1,5 +1,6 @@
 """Solves with a sparse matrix for blocks of vectors, through PETSc."""
 
+import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -9,8 +10,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from physmle._arrays import Array
-from physmle._errors import InputError, NumericalError
+from physmle._arrays import Array, SparseMatrix
+from physmle._errors import InputError, NumericalError, argument
 from physmle._parallel import ALONE, Team
 
 _AMF_ORDERING = 2
@@ -41,7 +42,25 @@ class SolverOptions:
                 del database[name]
 
 
-def petsc_matrix(matrix: Any, team: Team = ALONE) -> Any:
+@contextmanager
+def petsc_options(options: str | Mapping[str, Any]) -> Iterator[None]:
+    """Adds to PETSc's database for a while, as the variable PETSC_OPTIONS does for a whole run."""
+    database = PETSc.Options()
+    before = database.getAll()
+    if not isinstance(options, str):
+        options = " ".join(f"-{key.lstrip('-')} {value}" for key, value in options.items())
+    database.insertString(options)
+    try:
+        yield
+    finally:
+        for name, value in database.getAll().items():
+            if name not in before:
+                del database[name]
+            elif value != before[name]:
+                database[name] = before[name]
+
+
+def petsc_matrix(matrix: SparseMatrix, team: Team = ALONE) -> PETSc.Mat:
     """Each rank keeps its run of rows of a matrix that all hold."""
     matrix.sort_indices()
     rows = matrix[_own_rows(matrix.shape[0], team)] if team.size > 1 else matrix
@@ -53,11 +72,26 @@ def _own_rows(size: int, team: Team) -> slice:
     return slice(team.rank * size // team.size, (team.rank + 1) * size // team.size)
 
 
-def set_direct(ksp: Any, definite: bool = False, package: str = "mumps") -> None:
+def set_direct(ksp: PETSc.KSP, definite: bool = False, package: str = "mumps") -> None:
     """Makes a factorisation the default of a KSP."""
     ksp.setType("preonly")
     ksp.pc.setType("cholesky" if definite else "lu")
     ksp.pc.setFactorSolverType(package if PETSc.Sys.hasExternalPackage(package) else "petsc")
+
+
+def _destroy(ksp: PETSc.KSP) -> None:
+    if not PETSc.Sys.isFinalized():
+        ksp.destroy()
+
+
+def _tune_mumps(preconditioner: PETSc.PC) -> None:
+    preconditioner.setFactorSetUpSolverType()
+    factor = preconditioner.getFactorMatrix()
+    # This ordering takes a tenth of the time of nested dissection, for solves as fast.
+    factor.setMumpsIcntl(7, _AMF_ORDERING)
+    factor.setMumpsIcntl(14, 100)  # the spare workspace, in percent
+    factor.setMumpsIcntl(27, 128)  # the columns that are solved for at once
+    factor.setMumpsIcntl(33, 1)  # keep the determinant
 
 
 class BlockSolver:
@@ -69,19 +103,25 @@ class BlockSolver:
 
     def __init__(
         self,
-        matrix: Any,
+        matrix: SparseMatrix,
         options: SolverOptions,
         definite: bool = False,
         package: str = "mumps",
         team: Team = ALONE,
     ) -> None:
-        self.matrix, self._options, self._definite, self._team = matrix, options, definite, team
+        self.matrix = matrix
+        self._options = options
+        self._definite = definite
+        self._team = team
         if team.size > 1:
             # Destroying a shared solver is collective, so PETSc puts it off until it is asked.
             PETSc.garbage_cleanup(team.comm)
             package = "mumps"
         self._package = package
-        self._ksp = ksp = PETSc.KSP().create(team.comm)
+        ksp = PETSc.KSP().create(team.comm)
+        self._ksp = ksp
+        if team.size == 1:
+            weakref.finalize(self, _destroy, ksp).atexit = False
         if not np.isfinite(matrix.data).all():
             raise NumericalError(f"the matrix of solver -{options.prefix} is not finite")
         operator = petsc_matrix(matrix, team)
@@ -94,12 +134,7 @@ class BlockSolver:
             ksp.setFromOptions()
             self._direct = ksp.getType() == "preonly" and ksp.pc.getType() in ("lu", "cholesky")
             if self._direct and ksp.pc.getFactorSolverType() == "mumps":
-                ksp.pc.setFactorSetUpSolverType()
-                # This ordering takes a tenth of the time of nested dissection, for solves as fast.
-                ksp.pc.getFactorMatrix().setMumpsIcntl(7, _AMF_ORDERING)
-                ksp.pc.getFactorMatrix().setMumpsIcntl(14, 100)
-                ksp.pc.getFactorMatrix().setMumpsIcntl(27, 128)
-                ksp.pc.getFactorMatrix().setMumpsIcntl(33, 1)  # keep the determinant
+                _tune_mumps(ksp.pc)
             ksp.setUp()
         operator.destroy()
         if ksp.pc.getFailedReason() or (self._direct and not definite and self._is_singular()):
@@ -107,13 +142,10 @@ class BlockSolver:
                 f"the matrix of solver -{options.prefix} is singular; does the PDE lack a boundary condition?"
             )
 
-    def __del__(self) -> None:
-        if self._team.size == 1 and not PETSc.Sys.isFinalized():
-            self._ksp.destroy()
-
-    def update(self, matrix: Any) -> None:
+    def update(self, matrix: SparseMatrix) -> None:
         """Refactors a definite matrix for new values on the same pattern, and keeps the symbolic factor."""
-        fresh, operator = petsc_matrix(matrix, self._team), self._ksp.getOperators()[0]
+        fresh = petsc_matrix(matrix, self._team)
+        operator = self._ksp.getOperators()[0]
         operator.zeroEntries()
         operator.axpy(1.0, fresh, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         operator.assemble()
@@ -126,10 +158,14 @@ class BlockSolver:
     def logdet(self) -> float:
         """Of a positive definite matrix that MUMPS has factored."""
         if not self._direct or self._ksp.pc.getFactorSolverType() != "mumps":
-            raise InputError("the sparse engine needs PETSc with MUMPS as its solver; use --engine hodlr")
+            raise InputError(
+                f"the sparse engine needs PETSc with MUMPS as its solver; use {argument('engine', 'hodlr')}"
+            )
         factor = self._ksp.pc.getFactorMatrix()
         if factor.getMumpsInfog(12):
-            raise NumericalError("rounding has cost the sparse system its definiteness; use --engine hodlr")
+            raise NumericalError(
+                f"rounding has cost the sparse system its definiteness; use {argument('engine', 'hodlr')}"
+            )
         return float(np.log(factor.getMumpsRinfog(12)) + factor.getMumpsInfog(34) * np.log(2))
 
     def solve(self, block: Array, transposed: bool = False) -> Array:
@@ -139,12 +175,15 @@ class BlockSolver:
             return self._transpose.solve(block)
         if self._direct:
             return self._apply(block, transposed)
-        solution, residual = np.zeros(block.shape, order="F"), block
-        sizes, worst = np.maximum(np.linalg.norm(block, axis=0), 1e-300), np.inf
+        solution = np.zeros(block.shape, order="F")
+        residual = block
+        sizes = np.maximum(np.linalg.norm(block, axis=0), 1e-300)
+        worst = np.inf
         for _ in range(200):
             solution += self._apply(residual, transposed=False)
             residual = block - self.matrix @ solution
-            before, worst = worst, (np.linalg.norm(residual, axis=0) / sizes).max()
+            before = worst
+            worst = (np.linalg.norm(residual, axis=0) / sizes).max()
             if worst <= 1e-13 or not worst < 0.95 * before or 1e-10 > worst > before / 4:
                 break
         if not worst <= 1e-9:
@@ -165,8 +204,11 @@ class BlockSolver:
 
     def _apply(self, block: Array, transposed: bool) -> Array:
         own = np.asfortranarray(block[_own_rows(len(block), self._team)])
-        solution, shape = np.zeros(own.shape, order="F"), ((len(own), len(block)), (None, block.shape[1]))
-        views = [PETSc.Mat().createDense(shape, array=each, comm=self._team.comm) for each in (own, solution)]
+        solution = np.zeros(own.shape, order="F")
+        shape = ((len(own), len(block)), (None, block.shape[1]))
+        views = [
+            PETSc.Mat().createDense(shape, array=array, comm=self._team.comm) for array in (own, solution)
+        ]
         (self._ksp.matSolveTranspose if transposed else self._ksp.matSolve)(*views)
         for view in views:
             view.destroy()

@@ -188,7 +188,7 @@ def test_a_model_s_own_nu_is_not_the_smoothness():
         (Matern, {"options": {"nu": 1}}, "nu is a parameter"),
         (Matern, {"options": {"scales": 9}}, "Choose from: 1, 2, 3, 4"),
         (Matern, {"options": {"anisotropic": True}}, "Did you mean 'anisotropy'"),
-        (Matern, {"options": {"barriers": "land"}}, "give one with --mesh"),
+        (Matern, {"options": {"barriers": "land"}}, "give one with `mesh`"),
         (Matern, {"options": {"log_sigma": "a *"}}, "cannot evaluate"),
         (Matern, {"options": {"log_sigma": "a * t"}}, "cannot depend on the time"),
         (Matern, {"options": {"log_length": "a * z"}}, "no variable 'z'"),

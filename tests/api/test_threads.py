@@ -10,17 +10,18 @@ from support import run
 SCRIPT = """
 import ctypes, json, sys
 from threadpoolctl import threadpool_info
-from physmle._api.working import fem, working
+from physmle._api.context import public_call
+from physmle._parallel import ALONE
 
 def threads():
     return [(each["user_api"], each["num_threads"]) for each in threadpool_info()]
 
-with working():
+with public_call(ALONE):
     ctypes.CDLL(sys.argv[1])  # as a PETSc that is built with OpenMP does
-    fem()
+    import physmle._fem
     first = threads()
 between = threads()
-with working():
+with public_call(ALONE):
     print(json.dumps([first, between, threads()]))
 """
 

@@ -13,8 +13,8 @@ from physmle._engines import choice
 from physmle._engines.costs import Workload
 from physmle._engines.sparse import SparseFactor
 from physmle._parallel import ALONE
-from physmle._solvers.dissection import Dissection
 from physmle._solvers.multifrontal import Cholesky
+from physmle._solvers.nested_dissection import Dissection
 from support import DATA, Kernel, kernel_data
 
 
@@ -110,7 +110,7 @@ def test_auto(work, engine):
 
 
 def test_jobs_that_cannot_run_are_refused():
-    with pytest.raises(physmle.InputError, match="would need about .* GB .* 0.1 GB is allowed.*--max-memory"):
+    with pytest.raises(physmle.InputError, match="would need about .* GB .* 0.1 GB is allowed.*`max_memory`"):
         physmle.fit(Kernel, kernel_data(50), max_memory="100M")
     with pytest.raises(physmle.InputError, match="dense engine would need"):
         choice.choose("dense", Workload((10**6,), 3, 2), ALONE)

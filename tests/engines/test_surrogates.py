@@ -29,7 +29,7 @@ def test_the_score_is_the_gradient_of_the_approximate_likelihood(how, reml):
     assert np.abs(ours.score - differences).max() < 1e-6 * np.abs(differences).max()
     assert np.abs(exact.score - differences).max() > 1e-3 * np.abs(differences).max()
     assert 0.01 < abs(ours.loglik - exact.loglik) < ours.loglik_error
-    assert not ours.converged and "Raise --rank" in ours.warnings[0]
+    assert not ours.converged and "Raise `rank`" in ours.warnings[0]
 
 
 @pytest.mark.parametrize("how", [{"rank": 40, "fisher": "exact"}, {"engine": "spiked"}], ids=str)

@@ -9,11 +9,12 @@ import ufl
 from dolfinx import fem
 
 import physmle
-from physmle._covariance.laws import laws
-from physmle._covariance.operator import Sites
+from physmle._covariance.verification import verify
 from physmle._fem import discretisation
+from physmle._fem.linearisation import FiniteElementProcess
 from physmle._mesh import building, sphere
 from physmle._model.base import configuration, declared
+from physmle._observations.sites import Sites
 from physmle_models.matern import Matern
 from support import unit_box, write_mesh
 
@@ -36,7 +37,7 @@ def model_of(**arguments):
 
 def process_of(model, mesh, points, *more):
     sites = Sites(points, np.full(len(points), "value"), None, np.arange(len(points)))
-    return discretisation.process(discretisation.trace(model, mesh, *more), sites)
+    return FiniteElementProcess(discretisation.trace(model, mesh, *more), sites)
 
 
 def covariance(model, mesh, points, *more):
@@ -182,13 +183,13 @@ def test_check_passes_for_every_option(model, name):
 
 
 def test_the_laws_hold_with_a_design_length():
-    model = Matern()._with(configuration(Matern(), {}, ["nu"]))
+    model = Matern()._with_attributes(configuration(Matern(), {}, ["nu"]))
     process = process_of(
         model, unit_box(2, 12), np.random.default_rng(0).random((20, 2)), None, (), None, [0.4]
     )
     values = {"sigma": 1, "length": 0.3, "nu": 0.6, "noise": 1}
-    assert all(law.passed for law in laws(process, values, declared(model, physmle.Parameter), 0))
-    assert 0 < process.graph.rational_error(values) < 0.01
+    assert all(law.passed for law in verify(process, values, declared(model, physmle.Parameter), 0))
+    assert 0 < process.forward.graph.rational_error(values) < 0.01
 
 
 def test_the_laws_hold_on_the_sphere():
@@ -207,4 +208,4 @@ def test_the_laws_hold_on_the_sphere():
         process_of(Global(), sphere.globe(1500), points),
         declared(Global(), physmle.Parameter),
     )
-    assert all(law.passed for law in laws(process, values | {"noise": 1}, parameters, 0))
+    assert all(law.passed for law in verify(process, values | {"noise": 1}, parameters, 0))

@@ -3,9 +3,10 @@ import pytest
 import scipy.special
 
 import physmle
-from physmle._covariance.operator import Sites
 from physmle._fem import discretisation
+from physmle._fem.linearisation import FiniteElementProcess
 from physmle._mesh import building
+from physmle._observations.sites import Sites
 from physmle_models.matern import Matern
 
 CLOSED_FORMS = {
@@ -30,7 +31,7 @@ def test_the_covariance_converges_to_the_closed_form(dimension, cells, last, gai
             if dimension != 2
             else building.box(np.full(2, -5.0), np.array([7.0, 5.0]), 1 / count)
         )
-        process = discretisation.process(
+        process = FiniteElementProcess(
             discretisation.trace(Matern(), mesh), Sites(points, np.full(3, "value"), None, np.arange(3))
         )
         covariance = process.at({"sigma": 2, "length": 1, "noise": 0}).apply(np.eye(3, 1))[:, 0]

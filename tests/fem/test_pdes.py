@@ -6,9 +6,10 @@ import pytest
 
 import oracle
 import physmle
-from physmle._covariance.operator import Sites
 from physmle._fem import discretisation
+from physmle._fem.linearisation import FiniteElementProcess
 from physmle._model import registry
+from physmle._observations.sites import Sites
 from support import PLUGINS, unit_box, write_mesh
 
 FILE = PLUGINS / "pdes.py"
@@ -136,9 +137,9 @@ def test_draws_through_the_real_solver_have_covariance_k(name):
         frame["t"].to_numpy()[:4] if "t" in frame else None,
     )
     sites = Sites(points, np.resize(list(graph.outputs), 4), times, np.arange(4))
-    signal, count = discretisation.process(graph, sites).at(truth | {"sigma": 0.05}), 300
+    signal, count = FiniteElementProcess(graph, sites).at(truth | {"sigma": 0.05}), 300
     fields = signal.draw_fields([np.random.default_rng(each) for each in range(count)])
-    draws = np.column_stack([signal.respond(fields, each) - signal.mean for each in range(count)])
+    draws = np.column_stack([signal.nonlinear_outputs(fields, each) - signal.mean for each in range(count)])
     white = np.linalg.solve(np.linalg.cholesky(signal.apply(np.eye(4))), draws)
     assert np.abs(white @ white.T / count - np.eye(4)).max() < 3.5 * np.sqrt(2 / count)
 

@@ -66,7 +66,7 @@ def test_extra_dimensions():
     assert loglik(grid(), replicate="time") == pytest.approx(
         sum(loglik(grid(), select={"time": each}) for each in (0, -1))
     )
-    with pytest.raises(physmle.InputError, match="--select time=0.*--replicate time"):
+    with pytest.raises(physmle.InputError, match="select={'time': 0}.*replicate='time'"):
         loglik(grid())
     with pytest.raises(physmle.InputError, match="from 0 to 1"):
         loglik(grid(), select={"time": 2})
@@ -115,7 +115,7 @@ def test_winds_are_turned_to_the_plane_and_back():
     """The same wind, projected and turned by hand from geodesics, must give the same likelihood."""
     data = stations(20)
     fit = physmle.evaluate("wind", data, set=VALUES | {"noise": 0.01}, order=0, cell_size=30, mean="none")
-    project, geod = pyproj.Proj(fit._stored.measurements.schema.frame.projection), pyproj.Geod(ellps="WGS84")
+    project, geod = pyproj.Proj(fit._state.measurements.schema.frame.projection), pyproj.Geod(ellps="WGS84")
     here = np.array(project(data["lon"], data["lat"]))
     ahead = geod.fwd(data["lon"], data["lat"], np.degrees(np.arctan2(data["u"], data["v"])), np.ones(40))[:2]
     heading = np.array(project(*ahead)) - here

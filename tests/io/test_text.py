@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import physmle
-from physmle._io import extraction
+from physmle._observations import extraction
 
 CLEAN = "x,y,zinc\n0.5,1200.25,-3.5\n1.5,1300.75,4.25\n2.5,900.5,7\n3.25,1000,1e-3\n"
 EXPECTED = [[0.5, 1200.25, -3.5], [1.5, 1300.75, 4.25], [2.5, 900.5, 7], [3.25, 1000, 1e-3]]
@@ -19,7 +19,11 @@ def measured(content, outputs=("value",), **keywords):
     if isinstance(content, str | bytes):
         Path("d.csv").write_bytes(content.encode() if isinstance(content, str) else content)
     data = physmle.read("d.csv" if isinstance(content, str | bytes) else content, **keywords)
-    return extraction.measurements(data, extraction.coordinate_names(data, 2), outputs)
+    return extraction.measurements(
+        data,
+        extraction.coordinate_names(data, 2),
+        extraction.Observed(outputs, [tuple(outputs)] * (len(outputs) == 2)),
+    )[0]
 
 
 VARIANTS = {
@@ -91,9 +95,9 @@ def test_numbers_survive_any_dialect(tmp_path_factory, numbers, dialect):
         ("x;y;zinc\n1;2;1.234\n2;3;2.500\n", "decimal or a thousands mark"),
         ("x;y;zinc\n1;2;1.5\n2;3;2,5\n", "mixes decimal"),
         ('x,y,zinc\n0.5,2,"1,234"\n1.5,3,"2,500"\n', "decimal or a thousands mark"),
-        ("s1,s2\n1,2\n3,4\n", "--coords"),
-        ("a,b,c\n1,2,3\n", "--coords"),
-        ("x,y,zinc,lead\n1,2,3,4\n", "--values.*zinc, lead"),
+        ("s1,s2\n1,2\n3,4\n", "`coords`"),
+        ("a,b,c\n1,2,3\n", "`coords`"),
+        ("x,y,zinc,lead\n1,2,3,4\n", "`values`.*zinc, lead"),
         ("lon,lat,zinc\n10,50,1\n11,95,2\n", "row 2 .* latitude is beyond"),
         ("x (m),y (km),zinc\n1,2,3\n", "share one unit"),
     ],

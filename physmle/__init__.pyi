@@ -1,0 +1,34 @@
+from ._api.checking import check as check
+from ._api.comparing import compare as compare
+from ._api.evaluating import evaluate as evaluate
+from ._api.fitting import fit as fit
+from ._api.hodlr import HODLR as HODLR
+from ._api.likelihood import Likelihood as Likelihood
+from ._api.predicting import load as load
+from ._api.predicting import predict as predict
+from ._api.reading import read as read
+from ._api.simulating import simulate as simulate
+from ._errors import InputError as InputError
+from ._errors import NumericalError as NumericalError
+from ._errors import PhysmleError as PhysmleError
+from ._fem.language.equations import dirichlet as dirichlet
+from ._fem.language.equations import evolve as evolve
+from ._fem.language.equations import solve as solve
+from ._fem.language.expressions import boundary as boundary
+from ._fem.language.expressions import difference as difference
+from ._fem.language.expressions import formula as formula
+from ._fem.language.expressions import region as region
+from ._fem.language.expressions import time as time
+from ._fem.language.fields import matern_field as matern_field
+from ._io.data import Data as Data
+from ._model.base import BlackBox as BlackBox
+from ._model.base import Model as Model
+from ._model.declarations import Option as Option
+from ._model.declarations import Parameter as Parameter
+from ._model.declarations import Scales as Scales
+from ._model.registry import models as models
+from ._results.estimate import Estimate as Estimate
+from ._results.fit import Fit as Fit
+from ._results.prediction import Prediction as Prediction
+
+__version__: str

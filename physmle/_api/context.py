@@ -1,0 +1,28 @@
+"""The state in which each public call runs. All of it is undone when the call ends."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from physmle._parallel import Team, working_as
+from physmle._progress import reporting
+from physmle._runtime import require_fenics
+from physmle._threads import limit_new_libraries, one_thread
+
+
+@contextmanager
+def public_call(
+    team: Team, progress: bool | None = None, petsc: str | Mapping[str, Any] = "", ranks_per_solve: int = 1
+) -> Iterator[None]:
+    """Makes `team` the current one, keeps BLAS to one thread, and applies the user's PETSc options."""
+    with ExitStack() as stack:
+        stack.enter_context(working_as(team, ranks_per_solve))
+        stack.enter_context(reporting(team.rank == 0, progress))
+        stack.enter_context(one_thread())
+        if petsc:
+            require_fenics()
+            limit_new_libraries()
+            from physmle._solvers.petsc import petsc_options
+
+            stack.enter_context(petsc_options(petsc))
+        yield

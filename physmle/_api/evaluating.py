@@ -1,0 +1,112 @@
+"""`evaluate`."""
+
+from collections.abc import Mapping
+from time import perf_counter
+from typing import Any
+
+from physmle._api.context import public_call
+from physmle._api.finishing import new_fit, with_cost, with_validation
+from physmle._api.fitting import fit
+from physmle._api.preparing import prepare
+from physmle._api.reading import opened
+from physmle._api.reviving import release_last_problem
+from physmle._api.settings import checked_settings
+from physmle._covariance.operator import Values
+from physmle._engines.choice import EngineChoice
+from physmle._engines.interface import Effort
+from physmle._inference.fisher_scoring import Iterate, evaluate_at
+from physmle._inference.search import Start
+from physmle._io.writing import PathLike
+from physmle._keywords import Names, shares_keywords_with, suggests_keywords, whole_number
+from physmle._model.registry import ModelLike
+from physmle._parallel import Communicator, team_of
+from physmle._results.fit import Fit
+
+_EFFORT_BY_ORDER = (None, Effort.SCORE, Effort.FULL)
+
+
+@suggests_keywords
+@shares_keywords_with(fit)
+def evaluate(
+    model: ModelLike,
+    data: Any,
+    *,
+    order: int = 2,
+    loo: bool | None = False,
+    set: Mapping[str, float] | None = None,
+    fix: Mapping[str, float] | None = None,
+    free: Names = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    options: Mapping[str, Any] | None = None,
+    mean: str | None = None,
+    transform: str | None = "none",
+    reml: bool | None = False,
+    mesh: PathLike | None = None,
+    field_mesh: PathLike | None = None,
+    outline: Any = None,
+    cell_size: float | None = None,
+    engine: str | None = "auto",
+    tol: float | None = 0.01,
+    rank: int | None = None,
+    fisher: str | None = "probes",
+    seed: int | None = 0,
+    petsc: str | Mapping[str, Any] | None = None,
+    ranks_per_solve: int | None = None,
+    max_memory: float | str | None = None,
+    coords: Names = None,
+    values: Names = None,
+    select: Mapping[str, Any] | None = None,
+    time: str | None = None,
+    replicate: str | None = None,
+    covariates: Names = None,
+    known_noise: Names = None,
+    missing: Any = None,
+    planar: bool | None = False,
+    decimal: str | None = None,
+    date_format: str | None = None,
+    progress: bool | None = None,
+    comm: Communicator = None,
+) -> Fit:
+    """The log-likelihood at given parameter values. Collective.
+
+    Args:
+        order: 0 for the value, 1 for the score too, 2 for the expected information too.
+        set: The parameters' values by name. By default they come from the data's own scales.
+
+    Returns:
+        A `Fit` at those values, which can predict as any other.
+
+    Example:
+        >>> result = physmle.evaluate("matern", survey, set={"sigma": 1, "length": 0.2, "noise": 0.3})
+        >>> result.loglik_error < 0.01, result.fisher.shape
+        (True, (3, 3))
+    """
+    keywords = dict(locals())
+    began = perf_counter()
+    settings = checked_settings(keywords)
+    effort = _EFFORT_BY_ORDER[whole_number("order", order, 0, 2)]
+    release_last_problem()
+
+    with public_call(team_of(comm), progress, settings.petsc):
+        prepared = prepare(model, opened(data, keywords), settings)
+        start = prepared.start
+        iterate, chosen = evaluate_once(start, start.parameters.values, effort)
+        problem = start.problem.with_engine(chosen.engine)
+        result = new_fit(
+            prepared, problem, chosen, start.space(), iterate, has_information=effort is Effort.FULL
+        )
+        if loo:
+            result = with_validation(result)
+        return with_cost(result, problem, began)
+
+
+def evaluate_once(start: Start, values: Values, effort: Effort | None) -> tuple[Iterate, EngineChoice]:
+    """One evaluation that depends on no earlier one, and the engine that gave it. Collective."""
+    tolerance = start.problem.method.tol
+
+    def with_engine(engine: str) -> Iterate:
+        likelihood = start.problem.with_engine(engine).likelihood
+        likelihood.forget()
+        return evaluate_at(likelihood, values, start.parameters.free_names, tolerance, effort)
+
+    return start.engine.run(with_engine, lambda iterate: iterate.error <= tolerance)

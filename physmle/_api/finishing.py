@@ -1,0 +1,73 @@
+"""The last steps of `fit` and `evaluate`: from an evaluation to a `Fit`."""
+
+from dataclasses import replace
+from time import perf_counter
+
+from physmle._api.predicting import FitComputations, leave_one_out
+from physmle._api.preparing import Prepared
+from physmle._api.reviving import keep_alive, revive
+from physmle._engines.choice import EngineChoice
+from physmle._inference import validation
+from physmle._inference.fisher_scoring import Iterate, Maximum
+from physmle._inference.parameter_space import ParameterSpace
+from physmle._inference.problem import Problem
+from physmle._model.base import options_of
+from physmle._parallel import current_team
+from physmle._results.assembly import record_attributes
+from physmle._results.fit import Fit
+from physmle._results.state import FitState
+
+
+def new_fit(
+    prepared: Prepared,
+    problem: Problem,
+    engine: EngineChoice,
+    space: ParameterSpace,
+    iterate: Iterate,
+    *,
+    maximum: Maximum | None = None,
+    has_information: bool = True,
+) -> Fit:
+    """The result at one point, with its intervals and warnings. Collective."""
+    parameters = prepared.start.parameters
+    attributes = record_attributes(
+        problem,
+        space,
+        iterate,
+        maximum=maximum,
+        has_information=has_information,
+        reported=[name for name in iterate.values if name not in parameters.unused],
+        notices=prepared.notices,
+    )
+    model = problem.discretised.model
+    state = FitState(
+        model=model,
+        reference=None,
+        options=options_of(model),
+        values=iterate.values,
+        measurements=problem.observations.measurements,
+        outputs=problem.observations.outputs,
+        method=problem.method,
+        meshes=problem.discretised.plan,
+        inputs=prepared.inputs,
+    )
+    keep_alive(state, problem)
+    return Fit(
+        **attributes,
+        engine_reason=engine.reason,
+        _state=state,
+        _computations=FitComputations(),
+        _team=current_team(),
+    )
+
+
+def with_validation(fit: Fit) -> Fit:
+    """Adds the scores of the leave-one-out predictions. Collective."""
+    return replace(fit, loo=validation.scores(*leave_one_out(revive(fit._state))))
+
+
+def with_cost(fit: Fit, problem: Problem, began: float) -> Fit:
+    """Adds the number of products and the time. Collective."""
+    team = current_team()
+    products = int(team.sum_over_groups(problem.count.vectors))
+    return replace(fit, products=products, seconds=team.gather(perf_counter() - began)[0])

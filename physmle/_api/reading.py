@@ -1,0 +1,73 @@
+"""`read`."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from physmle._errors import InputError, listing
+from physmle._io.data import Data, open_data
+from physmle._keywords import Names, suggests_keywords
+from physmle._parallel import Communicator, current_team, team_of, working_as
+
+_KEYWORDS = list(inspect.signature(open_data).parameters)[1:]
+
+
+@suggests_keywords
+def read(
+    source: Any,
+    *,
+    coords: Names = None,
+    values: Names = None,
+    select: Mapping[str, Any] | None = None,
+    time: str | None = None,
+    replicate: str | None = None,
+    covariates: Names = None,
+    known_noise: Names = None,
+    missing: Any = (),
+    planar: bool | None = False,
+    decimal: str | None = None,
+    date_format: str | None = None,
+    comm: Communicator = None,
+) -> Data:
+    """Opens measurements or points. Collective.
+
+    Args:
+        source: The path of a table or NetCDF file; a pandas frame or a dictionary of columns; an
+            xarray object; an array of points, shape (n, d); or a pair `(points, values)`.
+        coords: The coordinate columns. By default they are found by name.
+        values: The measured columns, in the order of the model's outputs or named as them.
+        select: For a grid, an index or `"start:stop:step"` by dimension. For a table, a value or
+            a range `"low:high"` by column.
+        time: The column or dimension of times. Dates become days since the earliest.
+        replicate: The column or dimension whose values mark independent repeats.
+        covariates: Columns, or formulas such as `sqrt(dist)`, for the regression.
+        known_noise: The column of each value's known standard deviation, or one column for all.
+        missing: Codes that mark gaps. `"none"` turns off the detection of customary codes.
+        planar: Take longitude and latitude as plane coordinates.
+        decimal: `"."` or `","`, where a file leaves it open.
+        date_format: A `strptime` format, where a file leaves it open.
+        comm: The mpi4py communicator of the ranks that make this call together; by default, all ranks.
+            With `MPI.COMM_SELF` a rank works alone.
+
+    Returns:
+        The opened data, for `fit`, `evaluate`, `predict` or `simulate`.
+
+    Example:
+        >>> west = physmle.read(survey, select={"x": "0:0.5"})
+        >>> physmle.evaluate("matern", west).n == sum(survey["x"] <= 0.5)
+        True
+    """
+    keywords = dict(locals())
+    with working_as(team_of(comm)):
+        return opened(source, keywords)
+
+
+def opened(source: Any, keywords: Mapping[str, Any]) -> Data:
+    """The data, read with those of a public function's arguments that are `read`'s. Collective."""
+    given = {name: keywords[name] for name in _KEYWORDS if keywords.get(name) is not None}
+    if isinstance(source, Data):
+        if choices := [name for name, value in given.items() if value is not False and value != ()]:
+            raise InputError(f"these data are already read; give {listing(choices)} to physmle.read")
+        return source
+    with current_team().together():
+        return open_data(source, **given)

@@ -1,0 +1,99 @@
+"""Where and what `predict` predicts: grids, mesh nodes, and the names of outputs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from physmle._errors import InputError, argument, listing, unknown
+from physmle._inference.problem import Problem
+from physmle._io.data import Data, open_data
+from physmle._io.projection import unwrapped
+from physmle._io.table import plain
+from physmle._keywords import Names, listed, whole_number
+from physmle._mesh.mesh import Mesh
+from physmle._observations.measurements import Schema
+
+MAX_TARGETS = 20_000_000
+
+
+def wanted_outputs(problem: Problem, names: Names) -> dict[str, str]:
+    """The model's output for each name in the result. A measured output goes by its column's name."""
+    observations = problem.observations
+    measured = dict(zip(observations.measurements.schema.values, observations.outputs, strict=True))
+    hidden = {name: name for name in problem.discretised.output_names if name not in observations.outputs}
+    wanted = list(measured | hidden) if listed(names) == ["all"] else listed(names) or list(measured)
+    known = {name: name for name in observations.outputs} | measured | hidden
+    for name in wanted:
+        if name not in known:
+            raise unknown("output", name, known)
+    return {name: known[name] for name in wanted}
+
+
+def constant_columns(schema: Schema, at: Mapping[str, Any]) -> dict[str, str]:
+    """The keyword `at`, with the names as the fitted data spell them."""
+    columns = {plain(name): name for name in (schema.time, schema.replicate) if name}
+    for name in at:
+        if plain(name) not in columns:
+            raise unknown("time or replicate column", name, columns.values())
+    return {columns[plain(name)]: str(value) for name, value in at.items()}
+
+
+def mesh_nodes(problem: Problem) -> tuple[Data, Mesh]:
+    """The nodes of the model's mesh in the user's coordinates, and the cells between them."""
+    data = problem.observations.measurements
+    _require_no_covariates(data.schema)
+    plan = problem.discretised.plan
+    mesh = problem.discretised.mesh
+    if plan is None or mesh is None:
+        raise InputError(f"a black-box model has no mesh; give {argument('points')} or {argument('grid')}")
+    if plan.is_graded:  # the margin is no part of the map
+        low = plan.focus.min(axis=0) - 2 * plan.cell_size
+        high = plan.focus.max(axis=0) + 2 * plan.cell_size
+        is_inside = ((mesh.corners >= low) & (mesh.corners <= high)).all(axis=(1, 2))
+        used, numbers = np.unique(mesh.cells[is_inside], return_inverse=True)
+        mesh = Mesh(mesh.points[used], numbers.reshape(-1, mesh.cells.shape[1]), mesh.cell_type)
+    nodes = data.schema.frame.from_plane(mesh.points, data.coordinates)
+    if plan.spherical:  # the map is cut along a meridian
+        mesh = Mesh(nodes, mesh.cells[np.ptp(nodes[mesh.cells, 0], axis=1) < 180], mesh.cell_type)
+    return open_data(pd.DataFrame(nodes, columns=data.schema.coords)), mesh
+
+
+def grid_points(problem: Problem, grid: int | Sequence[int]) -> Data:
+    """A regular grid in the user's coordinates: over a PDE's domain or an outline, or else over the data."""
+    data = problem.observations.measurements
+    _require_no_covariates(data.schema)
+    frame = data.schema.frame
+    plan = problem.discretised.plan
+    mesh = problem.discretised.mesh
+    covered = data.coordinates.copy()
+    if plan and mesh and (plan.has_pde or len(plan.focus) > len(covered)):
+        covered = frame.from_plane(mesh.points if plan.has_pde else plan.focus, covered).copy()
+    if frame.geographic:
+        covered[:, 0] = unwrapped(covered[:, 0])
+    counts = [whole_number("grid", count, 2) for count in np.atleast_1d(grid).tolist()]
+    if len(counts) == 1:
+        sides = np.ptp(covered, axis=0).astype(float)
+        if frame.geographic:
+            sides[0] *= np.cos(np.radians(covered[:, 1].mean()))
+        counts = (1 + np.round((counts[0] - 1) * sides / (sides.max() or 1))).astype(int).tolist()
+    if len(counts) != covered.shape[1] or np.prod(counts, dtype=float) > MAX_TARGETS:
+        raise InputError(
+            f"{argument('grid')} needs one count or {covered.shape[1]}, "
+            f"for at most {MAX_TARGETS:,} points in all"
+        )
+    axes = {
+        name: np.linspace(column.min(), column.max(), count)
+        for name, column, count in zip(data.schema.coords, covered.T, counts, strict=True)
+    }
+    return open_data(xr.Dataset(coords=axes), coords=data.schema.coords)
+
+
+def _require_no_covariates(schema: Schema) -> None:
+    if schema.covariates:
+        raise InputError(
+            f"the fit has covariates ({listing(schema.covariates)}), so give {argument('points')} that "
+            "hold their values"
+        )

@@ -1,0 +1,245 @@
+"""The grammar of the command line. Each flag's name is that of a keyword in Python."""
+
+import argparse
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from physmle._errors import InputError
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+class _Assign(argparse.Action):
+    """Collects repeated `name=value` flags in a dictionary."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        text: Any,
+        flag: str | None = None,
+    ) -> None:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        known = getattr(namespace, self.dest, {})
+        if not (name and equals and value):
+            parser.error(f"{flag} needs name=value, not {text!r}")
+        if name in known:
+            parser.error(f"{flag} gives {name} twice")
+        converted = tuple(end or None for end in value.split(":")) if self.dest == "bounds" else value
+        setattr(namespace, self.dest, known | {name: converted})
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _counts(text: str) -> list[int]:
+    return [int(part) for part in text.lower().replace(",", "x").split("x")]
+
+
+_ASSIGN = {"action": _Assign, "metavar": "NAME=VALUE"}
+_LIST = {"action": "extend", "type": _names, "metavar": "A,B"}
+_SWITCH = {"action": "store_true"}
+_FILE = {"metavar": "FILE"}
+
+_FITS = ("fit", "evaluate")
+_READERS = (*_FITS, "simulate", "predict")
+_MODELLERS = (*_FITS, "simulate", "check")
+
+
+@dataclass(frozen=True)
+class _Flag:
+    """A flag, the commands that take it, its help, and the keywords of `add_argument` that parse it."""
+
+    name: str
+    commands: tuple[str, ...]
+    help: str
+    parsing: dict[str, Any]
+
+
+# By the title of their group in the help.
+_FLAGS = {
+    "reading": [
+        _Flag("--coords", _READERS, "the coordinate columns or variables", _LIST),
+        _Flag("--values", (*_FITS, "simulate"), "the measured ones; for simulate, the names to write", _LIST),
+        _Flag(
+            "--select", _READERS, "a grid's index or start:stop:step; a table's value or low:high", _ASSIGN
+        ),
+        _Flag("--time", (*_FITS, "simulate"), "the column or dimension of times", {"metavar": "NAME"}),
+        _Flag(
+            "--replicate",
+            (*_FITS, "simulate"),
+            "the column or dimension of independent repeats",
+            {"metavar": "NAME"},
+        ),
+        _Flag("--known-noise", _FITS, "columns of known standard deviations", _LIST),
+        _Flag(
+            "--missing",
+            _READERS,
+            "a code for gaps; 'none' to detect none",
+            {"action": "append", "metavar": "CODE"},
+        ),
+        _Flag("--planar", (*_FITS, "simulate"), "take longitude and latitude as plane coordinates", _SWITCH),
+        _Flag("--decimal", _READERS, "'.' or ',', where the file leaves it open", {"metavar": "MARK"}),
+        _Flag(
+            "--date-format",
+            _READERS,
+            "such as %%d/%%m/%%Y, where the file leaves it open",
+            {"metavar": "FORMAT"},
+        ),
+    ],
+    "model": [
+        _Flag("--set", _MODELLERS, "a parameter's value; for fit, its start", _ASSIGN),
+        _Flag("--fix", _MODELLERS, "hold a parameter", _ASSIGN),
+        _Flag("--free", _FITS, "estimate a parameter that the model holds, or nu", _LIST),
+        _Flag("--bounds", _FITS, "narrow a parameter's range", _ASSIGN | {"metavar": "NAME=LOW:HIGH"}),
+        _Flag(
+            "--option",
+            _MODELLERS,
+            "the model's, or its fields': see physmle models",
+            _ASSIGN | {"dest": "options"},
+        ),
+        _Flag(
+            "--mean",
+            (*_FITS, "simulate"),
+            "a regression added to positional output",
+            {"metavar": "none|constant|linear"},
+        ),
+        _Flag("--covariates", _FITS, "columns, or formulas such as sqrt(dist)", _LIST),
+        _Flag("--transform", _FITS, "model this function of the values", {"metavar": "log|sqrt"}),
+        _Flag("--reml", _FITS, "use the restricted likelihood", _SWITCH),
+    ],
+    "meshes": [
+        _Flag("--mesh", _MODELLERS, "Gmsh or XDMF: the PDE's mesh, or with no PDE the fields'", _FILE),
+        _Flag("--field-mesh", _MODELLERS, "the fields' mesh beside a PDE", _FILE),
+        _Flag("--outline", _MODELLERS, "a table of a polygon's vertices, to build the mesh from", _FILE),
+        _Flag("--cell-size", _MODELLERS, "of a mesh that is built", {"type": float, "metavar": "H"}),
+    ],
+    "prediction": [
+        _Flag(
+            "--grid", ("predict",), "predict on a grid over the data", {"type": _counts, "metavar": "N[xM]"}
+        ),
+        _Flag("--on-mesh", ("predict",), "predict at the mesh's nodes", _SWITCH),
+        _Flag("--outputs", ("predict",), "values or hidden fields, or 'all'", _LIST),
+        _Flag("--at", ("predict",), "one time or replicate for all points", _ASSIGN),
+        _Flag("--with-noise", ("predict",), "predict new measurements, not the signal", _SWITCH),
+        _Flag("--draws", ("predict",), "add conditional draws", {"type": int, "metavar": "N"}),
+        _Flag(
+            "--samples",
+            ("predict",),
+            "estimate standard deviations from N simulations",
+            {"type": int, "metavar": "N"},
+        ),
+        _Flag(
+            "--model",
+            ("predict",),
+            "the fitted plugin, if it cannot be found or is not yours",
+            {"metavar": "MODEL"},
+        ),
+    ],
+    "computation": [
+        _Flag(
+            "--engine",
+            _READERS,
+            "default auto; for predict, the fit's",
+            {"metavar": "auto|hodlr|dense|sparse|spiked"},
+        ),
+        _Flag(
+            "--tol",
+            _READERS,
+            "the log-likelihood's largest error; default 0.01",
+            {"type": float, "metavar": "T"},
+        ),
+        _Flag("--rank", _FITS, "one fixed rank, as in the paper", {"type": int, "metavar": "K"}),
+        _Flag("--fisher", _FITS, "how hodlr finds the information", {"metavar": "probes|exact"}),
+        _Flag("--optimizer", ("fit",), "default scoring", {"metavar": "scoring|bfgs"}),
+        _Flag(
+            "--order",
+            ("evaluate",),
+            "value; and score; and information (default)",
+            {"type": int, "metavar": "0|1|2"},
+        ),
+        _Flag("--max-steps", ("fit",), "of the optimiser; default 100", {"type": int, "metavar": "N"}),
+        _Flag("--checkpoint", ("fit",), "write positional step here, and go on from it if it exists", _FILE),
+        _Flag("--max-memory", _FITS, "for all ranks on one machine; default what is free", {"metavar": "GB"}),
+        _Flag(
+            "--ranks-per-solve",
+            _FITS,
+            "ranks that share positional factor; default 1 if it fits",
+            {"type": int, "metavar": "R"},
+        ),
+        _Flag("--seed", (*_MODELLERS, "predict"), "default 0", {"type": int, "metavar": "S"}),
+        _Flag(
+            "--petsc",
+            _MODELLERS,
+            "as in --petsc='-pde_ksp_type cg -pde_pc_type gamg'",
+            {"metavar": "OPTIONS"},
+        ),
+    ],
+    "results": [
+        _Flag("--out", _READERS, "a fit as .json; values as .csv, .nc or .vtu", _FILE),
+        _Flag(
+            "--profile",
+            ("fit",),
+            "profile-likelihood intervals",
+            {"nargs": "?", "const": True, "metavar": "A,B"},
+        ),
+        _Flag("--check-mesh", ("fit",), "how far estimates would move on a refined mesh", _SWITCH),
+        _Flag("--loo", _FITS, "leave-one-out RMSE, CRPS and coverage", _SWITCH),
+        _Flag("--residuals", _FITS, "write the leave-one-out residuals as CSV", _FILE),
+        _Flag("--report", _FITS, "write the summary and plots as one HTML page", _FILE),
+        _Flag("--plot", ("simulate", "predict"), "draw the maps, as .png, .pdf or .svg", _FILE),
+        _Flag("--json", (*_FITS, "compare"), "print JSON, not the table", _SWITCH),
+        _Flag("--quiet", _FITS, "print no progress", _SWITCH),
+    ],
+}
+_COMMANDS = {
+    "fit": ("find the maximum-likelihood parameters", ["model", "data"]),
+    "evaluate": ("the log-likelihood, score and information at given parameters", ["model", "data"]),
+    "predict": ("means and standard deviations from a saved fit", ["fit", "points"]),
+    "simulate": ("draw measurements from a model", ["model", "points"]),
+    "check": ("test a model's symmetry, adjoint and derivatives", ["model"]),
+    "compare": ("the likelihood-ratio test of two nested fits", ["first", "second"]),
+    "models": ("list the installed models", []),
+}
+_POSITIONALS = {
+    "model": "an installed name, or path/to/file.py[:Class]",
+    "data": "a table or a NetCDF file",
+    "points": "a table or a NetCDF file of places",
+    "fit": "the file from fit --out",
+    "first": "a file from fit --out",
+    "second": "another, for the same data",
+}
+
+
+def parser() -> argparse.ArgumentParser:
+    """Flags that are not given are absent from the result, so that Python's defaults apply."""
+    top = _Parser(prog="physmle", description="Fits Gaussian processes whose covariance comes from physics.")
+    top.add_argument(
+        "--version", action="store_true", default=argparse.SUPPRESS, help="of physmle and its libraries"
+    )
+    commands = top.add_subparsers(dest="command", metavar="COMMAND")
+    for name, (summary, positionals) in _COMMANDS.items():
+        usage = " ".join(["%(prog)s", *(positional.upper() for positional in positionals), "[options]"])
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            usage=usage,
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+        for positional in positionals:
+            optional: dict[str, Any] = {"nargs": "?"} if (name, positional) == ("predict", "points") else {}
+            command.add_argument(
+                positional, metavar=positional.upper(), help=_POSITIONALS[positional], **optional
+            )
+        for title, flags in _FLAGS.items():
+            group = command.add_argument_group(title)
+            for flag in flags:
+                if name in flag.commands:
+                    group.add_argument(flag.name, help=flag.help, **flag.parsing)
+    return top

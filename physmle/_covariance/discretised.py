@@ -1,0 +1,113 @@
+"""A model that is ready to be evaluated: all that the statistics know of its discretisation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._covariance.black_box import BlackBoxProcess
+from physmle._covariance.operator import Process, Values
+from physmle._mesh.mesh import Mesh
+from physmle._mesh.plan import MeshPlan
+from physmle._mesh.resolution import FieldLengths
+from physmle._model.base import BlackBox, Plugin
+from physmle._notices import Notice
+from physmle._observations.sites import Sites
+
+
+@dataclass(frozen=True)
+class ModelSize:
+    """The sizes of a model's linear systems. `Workload` explains each; a black box has none."""
+
+    components: int = 0
+    solved: int = 0
+    factored: int = 0
+    latent: int = 0
+    terms: float = 1
+    reach: float = 2
+
+
+class DiscretisedModel(Protocol):
+    """A plugin whose options are settled, on the meshes of a plan. A black box has no plan."""
+
+    @property
+    def model(self) -> Plugin: ...
+
+    @property
+    def plan(self) -> MeshPlan | None: ...
+
+    @property
+    def mesh(self) -> Mesh | None:
+        """The mesh on which the outputs live."""
+
+    @property
+    def output_names(self) -> list[str]:
+        """The outputs that can be predicted, hidden ones included."""
+
+    @property
+    def uses_time(self) -> bool: ...
+
+    def with_meshes(self, plan: MeshPlan) -> "DiscretisedModel": ...
+
+    def process(self, sites: Sites) -> Process:
+        """Ties the model to some sites. Collective."""
+
+    def covers(self, points: Array) -> Array:
+        """At which of some points every output has a value."""
+
+    def times_after(self, steps: Array) -> Array:
+        """The times that lie some numbers of the model's own steps after its start."""
+
+    def field_lengths(self, values: Values) -> list[FieldLengths]: ...
+
+    def mesh_facts(self, values: Values) -> dict[str, float]:
+        """What a result reports as its `mesh`."""
+
+    def size(self, sites: Sites, values: Values, free: Sequence[str]) -> ModelSize: ...
+
+
+class MeshChooser(Protocol):
+    """Gives the meshes that suit a model's parameter values."""
+
+    @property
+    def notices(self) -> list[Notice]: ...
+
+    def plan(self, values: Values, at_least: MeshPlan | None = None) -> MeshPlan:
+        """With `at_least`, the plan is no coarser or narrower than that one."""
+
+
+@dataclass(frozen=True)
+class BlackBoxModel:
+    """A `DiscretisedModel` that has no mesh, and is defined everywhere and at all times."""
+
+    model: BlackBox
+    plan = None
+    mesh = None
+    uses_time = True
+
+    @property
+    def output_names(self) -> list[str]:
+        return []
+
+    def with_meshes(self, plan: MeshPlan) -> "BlackBoxModel":
+        return self
+
+    def process(self, sites: Sites) -> Process:
+        return BlackBoxProcess(self.model, sites)
+
+    def covers(self, points: Array) -> Array:
+        return np.ones(len(points), bool)
+
+    def times_after(self, steps: Array) -> Array:
+        return steps
+
+    def field_lengths(self, values: Values) -> list[FieldLengths]:
+        return []
+
+    def mesh_facts(self, values: Values) -> dict[str, float]:
+        return {}
+
+    def size(self, sites: Sites, values: Values, free: Sequence[str]) -> ModelSize:
+        return ModelSize()

@@ -1,0 +1,59 @@
+"""How much memory a job may use."""
+
+import contextlib
+import os
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from physmle._parallel import Team
+
+# What a rank takes before it does any work.
+BASE_BYTES = 250e6
+
+
+@dataclass(frozen=True)
+class MemoryBudget:
+    """The memory of the tightest machine.
+
+    Attributes:
+        limit: In bytes, for all ranks on one machine together.
+        ranks_per_machine: The most ranks that share a machine.
+        is_given: The user set the limit.
+    """
+
+    limit: float
+    ranks_per_machine: int
+    is_given: bool
+
+    def allows(self, bytes_per_rank: float) -> bool:
+        return bytes_per_rank * self.ranks_per_machine <= self.limit
+
+    def gigabytes(self, bytes_per_rank: float) -> float:
+        """What the ranks of one machine need together."""
+        return bytes_per_rank * self.ranks_per_machine / 1e9
+
+
+def memory_budget(team: Team, max_memory: float | None = None) -> MemoryBudget:
+    """`max_memory` is the user's limit in bytes, if any. Collective."""
+    ranks_per_machine = max(Counter(team.gather(os.uname().nodename)).values())
+    if max_memory:
+        return MemoryBudget(max_memory, ranks_per_machine, is_given=True)
+    # The ranks have already taken their first share of what was free.
+    limit = min(team.gather(_free_memory())) + BASE_BYTES * ranks_per_machine
+    return MemoryBudget(limit, ranks_per_machine, is_given=False)
+
+
+def _free_memory() -> float:
+    """What the system has available, within the limit of a container or a batch job."""
+    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    with contextlib.suppress(OSError, IndexError):
+        kilobytes = re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())[0]
+        limits.append(1024 * float(kilobytes))
+    with contextlib.suppress(OSError, IndexError):
+        group = Path(re.findall(r"^0::/(.*)", Path("/proc/self/cgroup").read_text(), re.MULTILINE)[0])
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(float((Path("/sys/fs/cgroup") / folder / "memory.max").read_text()))
+    return min(limits)

@@ -1,0 +1,157 @@
+"""The covariance of a field's components on the model's mesh: P (Σ ⊗ K_unit) Pᵀ.
+
+P interpolates from the field's mesh, and multiplies by any part of sigma that varies in space.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from physmle._arrays import Array, SparseMatrix
+from physmle._covariance.latent import LatentDerivative, LatentField
+from physmle._errors import NumericalError
+from physmle._fem.fields.matern import FieldParameters, MaternField
+from physmle._fem.fields.unit_field import FieldSolves, TermPrior, UnitDerivative, UnitField
+from physmle._fem.symbols import States, Variable
+
+
+@dataclass(frozen=True)
+class SolvedLoads:
+    """Loads on the model's mesh, and the unit field's solves for them with the components side by side."""
+
+    loads: States
+    unit: FieldSolves
+
+
+class FieldCovariance:
+    """A field at the parameters that were current when it was made."""
+
+    def __init__(self, field: MaternField) -> None:
+        self.field = field
+        self._count = len(field.variables)
+        self._parameters = field.checked_parameters()
+        variances, axes = np.linalg.eigh(self._parameters.sigma)
+        if variances[0] < -1e-12 * variances[-1]:
+            raise NumericalError("the correlations of a Matérn field are not those of any covariance matrix")
+        self._root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+        self.unit = UnitField(field.spde, self._parameters.shape, field.solver)
+        self._unit_derivatives: dict[tuple[UnitField, FieldParameters], UnitDerivative] = {}
+
+    def solves(self, loads: States, profiles: Sequence[Array] | None = None) -> SolvedLoads | None:
+        """For the loads on this field's variables, if it has any."""
+        given = [loads[variable] for variable in self.field.variables if variable in loads]
+        if not given:
+            return None
+        width = given[0].shape[1]
+        transfer = self.field.transfer
+        profiles = profiles or self._parameters.profiles
+        stacked = np.zeros((len(self.unit.lumped), self._count * width), order="F")
+        for index, variable in enumerate(self.field.variables):
+            if variable in loads:
+                load = loads[variable] * profiles[index][:, None] if profiles else loads[variable]
+                stacked[:, index * width : (index + 1) * width] = (
+                    load if transfer is None else transfer.T @ load
+                )
+        return SolvedLoads(loads, FieldSolves(self.unit, stacked))
+
+    def product(self, solves: SolvedLoads | None) -> States:
+        """The covariance times the loads."""
+        return {} if solves is None else self._mix([(self._parameters.sigma, solves.unit.product)])
+
+    def product_derivatives(self, solves: SolvedLoads | None, direction: FieldParameters) -> list[States]:
+        """Parts that sum to the derivative of the covariance times the loads."""
+        if solves is None:
+            return []
+        sigma = self._parameters.sigma
+        parts = []
+        pairs = [(direction.sigma, solves.unit.product)] * bool(direction.sigma.any())
+        if direction.shape:
+            pairs.append((sigma, solves.unit.product_derivative(self._unit_derivative(self.unit, direction))))
+        if any(profile.any() for profile in direction.profiles):
+            parts.append(self._mix([(sigma, solves.unit.product)], direction.profiles))
+            parts.append(self.product(self.solves(solves.loads, direction.profiles)))
+        return [*parts, self._mix(pairs)] if pairs else parts
+
+    def latent(
+        self, jacobians: Mapping[Variable, SparseMatrix], size: int, frees_nu: bool
+    ) -> list[LatentField]:
+        """The field's terms as `size` outputs with these Jacobians see them."""
+        loadings = self._loadings(jacobians, size, self._parameters.profiles)
+        unit = self._expanded(frees_nu)
+        return [
+            LatentField(
+                loadings, term.weight * self._parameters.sigma, TermPrior(unit, term), self.field.domain.nodes
+            )
+            for term in unit.terms
+            if term.weight
+        ]
+
+    def latent_derivatives(
+        self,
+        jacobians: Mapping[Variable, SparseMatrix],
+        jacobian_derivatives: Mapping[Variable, SparseMatrix],
+        size: int,
+        frees_nu: bool,
+        direction: FieldParameters,
+    ) -> list[LatentDerivative]:
+        """The derivatives of `latent` along a direction."""
+        parts = []
+        if any(variable in jacobian_derivatives for variable in self.field.variables):
+            parts.append(self._loadings(jacobian_derivatives, size, self._parameters.profiles))
+        if any(profile.any() for profile in direction.profiles):
+            parts.append(self._loadings(jacobians, size, direction.profiles))
+        loadings = sum(parts[1:], parts[0]) if parts else None
+        unit = self._expanded(frees_nu)
+        derivative = self._unit_derivative(unit, direction) if direction.shape else None
+        return [
+            LatentDerivative(
+                loadings,
+                term.weight * direction.sigma
+                + (derivative.terms[index].weight if derivative else 0) * self._parameters.sigma,
+                TermPrior(unit, term).derivative(derivative) if derivative else None,
+            )
+            for index, term in enumerate(unit.terms)
+            if term.weight
+        ]
+
+    def draw(self, generators: Sequence[np.random.Generator]) -> States:
+        """Draws of mean zero, one column from each generator."""
+        return self._mix([(self._root, self.unit.draw(generators, self._count))])
+
+    def _expanded(self, frees_nu: bool) -> UnitField:
+        return self._all_terms if frees_nu else self.unit
+
+    @cached_property
+    def _all_terms(self) -> UnitField:
+        return self.unit.with_all_terms()
+
+    def _unit_derivative(self, unit: UnitField, direction: FieldParameters) -> UnitDerivative:
+        if (unit, direction) not in self._unit_derivatives:
+            self._unit_derivatives[unit, direction] = unit.derivative(direction.shape)
+        return self._unit_derivatives[unit, direction]
+
+    def _loadings(
+        self, jacobians: Mapping[Variable, SparseMatrix], size: int, profiles: Sequence[Array]
+    ) -> SparseMatrix:
+        blocks = []
+        for index, variable in enumerate(self.field.variables):
+            block = jacobians.get(variable, scipy.sparse.csr_array((size, variable.size)))
+            block = block @ scipy.sparse.diags_array(profiles[index]) if profiles else block
+            blocks.append(block if self.field.transfer is None else block @ self.field.transfer)
+        return scipy.sparse.hstack(blocks, "csr")
+
+    def _mix(self, pairs: Sequence[tuple[Array, Array]], profiles: Sequence[Array] | None = None) -> States:
+        """The sum of P (weights ⊗ I) block over the pairs, by variable."""
+        mixed = pairs[0][0] @ pairs[0][1].T.reshape(self._count, -1)
+        for weights, block in pairs[1:]:
+            mixed += weights @ block.T.reshape(self._count, -1)
+        parts = [
+            self.field.to_model(component.T)
+            for component in mixed.reshape(self._count, -1, len(self.unit.lumped))
+        ]
+        for part, profile in zip(parts, profiles or self._parameters.profiles, strict=False):
+            part *= profile[:, None]
+        return dict(zip(self.field.variables, parts, strict=True))

@@ -1,0 +1,209 @@
+"""A Matérn field as a plugin declared it, and its own parameters at the model's current values."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from scipy.spatial import KDTree
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from physmle._arrays import Array, SparseMatrix
+from physmle._errors import InputError, NumericalError
+from physmle._fem.domain import Domain, Tag
+from physmle._fem.fields.spde import Shape, Spde
+from physmle._fem.interpreter import interpret, lowered
+from physmle._fem.pointwise import PointExpression, Probes
+from physmle._fem.symbols import States, Symbols, Variable, constant_value
+from physmle._model.field_settings import LEAST_NU, MOST_NU
+from physmle._parallel import current_team
+from physmle._solvers.petsc import BlockSolver, SolverOptions
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """The arguments of a field, as UFL expressions or numbers.
+
+    Attributes:
+        covariance: Σ, between the components.
+        profiles: A factor on each component that varies in space; or none.
+        means: Of each component; or none, for a field that is added to another.
+        length: As it was given.
+        stretch: A further factor on the length.
+        nu: With `ratio` and `angle`, as for `Shape`.
+        barriers: The tags of the cells that correlation does not cross.
+    """
+
+    covariance: Sequence[Sequence[Expr | float]]
+    profiles: Sequence[Expr | float]
+    means: Sequence[Expr | float]
+    length: Expr | float
+    stretch: Expr | float
+    nu: Expr | float
+    ratio: Expr | float
+    angle: Expr | float
+    barriers: Sequence[Tag]
+
+
+@dataclass(frozen=True, eq=False)
+class FieldParameters:
+    """A field's shape, Σ, and profiles at the nodes of the model's mesh; or their derivatives."""
+
+    shape: Shape
+    sigma: Array
+    profiles: list[Array]
+
+
+def varies(expression: Expr) -> bool:
+    """Whether it depends on the place."""
+    terminals = traverse_unique_terminals(ufl.as_ufl(expression))
+    return any(isinstance(terminal, ufl.SpatialCoordinate | ufl.Coefficient) for terminal in terminals)
+
+
+class MaternField:
+    """`attach` gives it the mesh on which its SPDE is solved."""
+
+    def __init__(self, symbols: Symbols, variables: Sequence[Variable], declared: Declaration) -> None:
+        self.variables = list(variables)
+        self._symbols = symbols
+        self.declared = declared
+        self._length = lowered(declared.length * declared.stretch)
+        entries = [entry for row in declared.covariance for entry in row]
+        self._uniform = [
+            lowered(expression) for expression in (declared.nu, declared.ratio, declared.angle, *entries)
+        ]
+        if any(map(varies, self._uniform)):
+            raise InputError("matern_field: nu, ratio, angle and correlation may depend on parameters only")
+        self._means = [lowered(mean) for mean in declared.means]
+        self._solvers: dict[int, BlockSolver] = {}
+
+    @property
+    def is_added(self) -> bool:
+        """Whether it is a further scale of another field."""
+        return not self._means
+
+    @property
+    def may_be_fractional(self) -> bool:
+        """Whether its nu may need the rational approximation."""
+        nu = self.declared.nu
+        return not isinstance(nu, int | float) or bool((nu + self._symbols.domain.dimension / 2) % 1)
+
+    @property
+    def length_name(self) -> str | None:
+        """The parameter that was given as its length, if one was."""
+        constants = self._symbols.parameters.items()
+        return next((name for name, constant in constants if constant is self.declared.length), None)
+
+    def attach(self, domain: Domain, box: Array, design_length: float | None) -> None:
+        """Beyond the corners in `box`, sigma and the length keep the values that they have on its sides."""
+        self.domain = domain
+        self._box = box
+        self._design_length = design_length
+        self.transfer = None
+        if domain is not self._symbols.domain:
+            self.transfer = domain.interpolation(
+                self._symbols.domain.nodes,
+                lambda which: f"{len(which):,} nodes of the PDE's mesh lie outside the fields' mesh",
+            )
+
+    @cached_property
+    def spde(self) -> Spde:
+        return Spde(self.domain, self.declared.barriers, self._design_length)
+
+    def solver(self, pole: int, matrix: SparseMatrix) -> BlockSolver:
+        """The one factor for each pole, refactored when its matrix changes."""
+        solver = self._solvers.get(pole)
+        if solver is None:
+            options = SolverOptions("field_")
+            solver = self._solvers[pole] = BlockSolver(
+                matrix, options, definite=True, team=current_team().solver_group()
+            )
+        elif solver.matrix is not matrix and not np.array_equal(solver.matrix.data, matrix.data):
+            solver.update(matrix)
+        solver.matrix = matrix
+        return solver
+
+    def parameters(self, tangent: bool = False) -> FieldParameters:
+        """At the current parameters, or their derivatives along the chosen one."""
+        nu, ratio, angle, *sigma = (float(self._value(expression, tangent)) for expression in self._uniform)
+        return FieldParameters(
+            Shape(
+                self._lengths.value(tangent=tangent) if self._lengths else self._value(self._length, tangent),
+                nu,
+                ratio,
+                angle,
+            ),
+            np.reshape(sigma, (len(self.variables), -1)),
+            [profile.value(tangent=tangent) for profile in self._profiles],
+        )
+
+    def checked_parameters(self) -> FieldParameters:
+        parameters = self.parameters()
+        shape = parameters.shape
+        lengths = np.atleast_1d(parameters.shape.length)
+        if len(bad := lengths[~((lengths > 0) & (lengths < math.inf))]):
+            is_input = not self._lengths and bad[0] == 0
+            raise (InputError if is_input else NumericalError)(
+                f"a Matérn field needs a positive length that is finite, not {bad[0]}"
+            )
+        if not all(np.isfinite(values).all() for values in (parameters.sigma, *parameters.profiles)):
+            raise NumericalError("a Matérn field needs a finite sigma")
+        if not LEAST_NU <= shape.nu <= MOST_NU:
+            raise InputError(f"a Matérn field needs nu from {LEAST_NU} to {MOST_NU:g}, not {shape.nu:g}")
+        if not 0 < shape.ratio < math.inf:
+            raise InputError(f"a Matérn field needs a positive ratio, not {shape.ratio:g}")
+        return parameters
+
+    def mean(self, tangent: bool = False) -> States:
+        """The mean of each component, taken at the nodes of the field's mesh; or its derivative."""
+        return {
+            variable: self.to_model(self._value(mean, tangent) + np.zeros(len(self.domain.nodes)))
+            for variable, mean in zip(self.variables, self._means, strict=False)
+        }
+
+    def to_model(self, block: Array) -> Array:
+        return block if self.transfer is None else self.transfer @ block
+
+    def _value(self, expression: Expr, tangent: bool) -> Any:
+        def terminals(terminal: Expr, order: int, component: tuple[int, ...]) -> Any:
+            if isinstance(terminal, ufl.SpatialCoordinate):
+                return self.domain.nodes[:, component[0]]
+            if not isinstance(terminal, ufl.Constant):
+                raise InputError(
+                    "matern_field: the mean may depend on parameters and coordinates only; "
+                    "add the Function to the field instead"
+                )
+            return constant_value(terminal, component)
+
+        return interpret(self._tangents[id(expression)] if tangent else expression, terminals)
+
+    @cached_property
+    def _tangents(self) -> dict[int, Expr]:
+        expressions = self._length, *self._uniform, *self._means
+        return {id(expression): lowered(self._symbols.tangent(expression)) for expression in expressions}
+
+    @cached_property
+    def _lengths(self) -> PointExpression | None:
+        return self._placed(self._length, self.domain.centres) if varies(self._length) else None
+
+    @cached_property
+    def _profiles(self) -> list[PointExpression]:
+        return [self._placed(profile, self._symbols.domain.nodes) for profile in self.declared.profiles]
+
+    def _placed(self, expression: Expr, points: Array) -> PointExpression:
+        """A Function has no value outside the model's mesh, so there the nearest cell speaks for it."""
+        symbols = self._symbols
+        model = self._symbols.domain
+        points = np.clip(points, *self._box)
+        terminals = list(traverse_unique_terminals(ufl.as_ufl(expression)))
+        if any(terminal is symbols.time or terminal in symbols.views for terminal in terminals):
+            raise InputError("matern_field: sigma and length cannot depend on the time, a field or a state")
+        if any(isinstance(terminal, ufl.Coefficient) for terminal in terminals):
+            outside = model.find(points)[0] < 0
+            points[outside] = model.centres[KDTree(model.centres).query(points[outside])[1]]
+        probes = Probes(model, points, None, lambda *_: "a cell's centre lies outside its own mesh")
+        return PointExpression(expression, probes, symbols)

@@ -1,0 +1,199 @@
+"""Assembles the operator of a Matérn field's SPDE (Lindgren, Rue and Lindström, 2011).
+
+    M = ∫ l^-d φ φ / c,    A = M + ∫ l^(2-d) ∇φ · H ∇φ / c,    c = (4π)^(d/2) Γ(α) / Γ(ν),    α = ν + d/2
+
+With M~ the row sums of M, a unit field has covariance (M~⁻¹ A)^-α M~⁻¹. The length l may vary from
+cell to cell. H has determinant one, and holds the anisotropy.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.special
+import ufl
+from dolfinx import fem
+
+from physmle._arrays import Array, SparseMatrix
+from physmle._errors import NumericalError
+from physmle._fem.assembly import Assembler
+from physmle._fem.domain import Domain, Tag
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What sets a field's correlation, or the derivatives of that.
+
+    Attributes:
+        length: One number, or one for each cell.
+        nu: The smoothness.
+        ratio: Of the length along `angle` to that across it.
+        angle: In degrees, anticlockwise from the x axis.
+    """
+
+    length: Any
+    nu: float
+    ratio: float
+    angle: float
+
+    def __bool__(self) -> bool:
+        return bool(np.any(self.length) or self.nu or self.ratio or self.angle)
+
+    @property
+    def lean(self) -> float:
+        """H's entry off the diagonal: positive if the long axis rises with x."""
+        return (
+            (self.ratio - 1 / self.ratio) * math.sin(math.radians(2 * self.angle)) / 2 if self.ratio else 0.0
+        )
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The shortest length, and the longest with an allowance for a smooth field's wider reach."""
+        stretch = math.sqrt(max(self.ratio, 1 / self.ratio)) if self.ratio > 0 else 1.0
+        reach = stretch * math.sqrt(max(self.nu / 1.5, 1))
+        return float(np.min(self.length)) / stretch, float(np.max(self.length)) * reach
+
+
+@dataclass(frozen=True)
+class Operator:
+    """A, on the mass matrix's pattern, the diagonal of M~, and α; or their derivatives."""
+
+    matrix: SparseMatrix
+    lumped: Array
+    power: float
+
+    def combined(self, weight: float, diagonal: Array) -> SparseMatrix:
+        """weight A + diag(diagonal), on the same pattern."""
+        matrix = self.matrix
+        rows = np.repeat(np.arange(len(self.lumped)), np.diff(self.matrix.indptr))
+        data = weight * matrix.data
+        data[matrix.indices == rows] += diagonal
+        return scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+class Spde:
+    """The operators on one mesh. Barrier cells are left out, and a node with no other cell is white noise."""
+
+    def __init__(self, domain: Domain, barriers: Sequence[Tag], design_length: float | None) -> None:
+        self._design_length = design_length
+        self._domain = domain
+        self._cells = domain.linear_space.dofmap.list
+        self._open = np.ones(len(self._cells), bool)
+        if barriers:
+            self._open[domain.tagged(domain.dimension, barriers)] = False
+        self._alone = np.bincount(self._cells[self._open].ravel(), minlength=len(domain.nodes)) == 0
+
+    @cached_property
+    def fine_nodes(self) -> Array:
+        """Those among the smaller cells, which set the top of the spectrum."""
+        sizes = np.where(self._alone, np.inf, self._plain_lumped)
+        return np.flatnonzero(sizes <= 1.3 * np.quantile(sizes[~self._alone], 0.3))
+
+    @cached_property
+    def width(self) -> float | None:
+        """The ratio of the spectrum's ends at the design length, if there is one."""
+        if not self._design_length:
+            return None
+        ratios = (self._domain.mass_and_stiffness[1].diagonal() / self._plain_lumped)[self.fine_nodes]
+        return 11 + 2 * self._design_length**2 * float(np.exp(np.log(ratios).mean()))
+
+    def operator(self, shape: Shape) -> Operator:
+        found = Operator(*self._assemble(*self._coefficients(shape)), shape.nu + self._domain.dimension / 2)
+        if self._alone.any():
+            return Operator(found.combined(1, self._alone), found.lumped + self._alone, found.power)
+        return found
+
+    def derivative(self, shape: Shape, direction: Shape) -> Operator:
+        """The derivative of `operator` along a direction. That of H is found by a complex step."""
+        (mass, tensor) = self._coefficients(shape)
+        dimension = self._domain.dimension
+        digamma = scipy.special.digamma
+        log_length = np.asarray(direction.length / shape.length)
+        log_mass = (
+            digamma(shape.nu) - digamma(shape.nu + dimension / 2)
+        ) * direction.nu - dimension * log_length
+        stepped = self._metric(shape.ratio + 1e-30j * direction.ratio, shape.angle + 1e-30j * direction.angle)
+        tensor = (log_mass + 2 * log_length)[..., None, None] * tensor
+        tensor = tensor + np.multiply.outer(mass * shape.length**2, stepped.imag * 1e30)
+        return Operator(*self._assemble(log_mass * mass, tensor), direction.nu)
+
+    def root(self, shape: Shape) -> SparseMatrix:
+        """A sparse R with Rᵀ R = A, from the Cholesky factors of the cells' own matrices."""
+        self._load(*self._coefficients(shape))
+        space, assembler = self._discontinuous
+        own = space.dofmap.list[self._open]
+        cells = self._cells[self._open]
+        rows, columns = np.triu_indices(cells.shape[1])
+        blocks = np.zeros((len(cells), cells.shape[1], cells.shape[1]))
+        entries = assembler.matrix()[own[:, rows].ravel(), own[:, columns].ravel()]
+        blocks[:, columns, rows] = entries.reshape(len(cells), -1)
+        try:
+            entries = np.linalg.cholesky(blocks)[:, columns, rows]
+        except np.linalg.LinAlgError:
+            raise NumericalError("a Matérn field's length is too long for its cells") from None
+        places = (cells.shape[1] * np.arange(len(cells))[:, None] + rows).ravel(), cells[:, columns].ravel()
+        root = scipy.sparse.csr_array((entries.ravel(), places), (cells.size, len(self._alone)))
+        alone = scipy.sparse.eye_array(len(self._alone), format="csr")[np.flatnonzero(self._alone)]
+        return scipy.sparse.vstack([root, alone], "csr")
+
+    def _coefficients(self, shape: Shape) -> tuple[Array, Array]:
+        half = self._domain.dimension / 2
+        scale = math.gamma(shape.nu) / math.gamma(shape.nu + half) / (4 * math.pi) ** half
+        mass = np.asarray(scale / shape.length ** (2 * half))
+        return mass, np.multiply.outer(mass * shape.length**2, self._metric(shape.ratio, shape.angle))
+
+    def _metric(self, ratio: complex, angle: complex) -> Array:
+        metric = np.eye(self._domain.coordinates, dtype=np.result_type(ratio, angle, float))
+        if len(metric) > 1:
+            cosine = np.cos(angle * np.pi / 180)
+            sine = np.sin(angle * np.pi / 180)
+            along = np.array([cosine, sine])
+            across = np.array([-sine, cosine])
+            metric[:2, :2] += (ratio - 1) * np.outer(along, along) + (1 / ratio - 1) * np.outer(
+                across, across
+            )
+        return metric
+
+    def _assemble(self, mass: Array, tensor: Array) -> tuple[SparseMatrix, Array]:
+        if tensor.ndim == 2 and (tensor == tensor[0, 0] * np.eye(len(tensor))).all() and self._open.all():
+            plain, stiffness = self._domain.mass_and_stiffness
+            data = mass * plain.data + tensor[0, 0] * stiffness.data
+            matrix = scipy.sparse.csr_array((data, plain.indices, plain.indptr), plain.shape)
+            return matrix, mass * self._plain_lumped
+        self._load(mass, tensor)
+        return self._continuous[0].matrix(), self._continuous[1].vector()
+
+    def _load(self, mass: Array, tensor: Array) -> None:
+        for function, values in zip(self._functions, (mass, tensor), strict=True):
+            width = function.function_space.dofmap.bs
+            cells = function.function_space.dofmap.list[:, 0]
+            function.x.array.reshape(-1, width)[cells] = values.reshape(-1, width) * self._open[:, None]
+
+    @cached_property
+    def _plain_lumped(self) -> Array:
+        return self._domain.mass_and_stiffness[0].sum(axis=1)
+
+    @cached_property
+    def _functions(self) -> list[fem.Function]:
+        elements = ("DG", 0), ("DG", 0, (self._domain.coordinates,) * 2)
+        return [fem.Function(fem.functionspace(self._domain.mesh, element)) for element in elements]
+
+    def _form(self, space: fem.FunctionSpace) -> ufl.Form:
+        (mass, tensor) = self._functions
+        u = ufl.TrialFunction(space)
+        v = ufl.TestFunction(space)
+        return (mass * u * v + ufl.dot(tensor * ufl.grad(u), ufl.grad(v))) * ufl.dx
+
+    @cached_property
+    def _continuous(self) -> tuple[Assembler, Assembler]:
+        space = self._domain.linear_space
+        return Assembler(self._form(space)), Assembler(self._functions[0] * ufl.TestFunction(space) * ufl.dx)
+
+    @cached_property
+    def _discontinuous(self) -> tuple[fem.FunctionSpace, Assembler]:
+        space = fem.functionspace(self._domain.mesh, ("DG", 1))
+        return space, Assembler(self._form(space))

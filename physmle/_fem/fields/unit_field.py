@@ -1,0 +1,264 @@
+"""A Matérn field of unit variance, as a sum of terms w L^-m B⁻¹, or w L^-m M~⁻¹ with no pole.
+
+L = M~⁻¹ A, and B = s A + (1 - s) M~ for a pole's share s. A whole power has one term.
+A name that begins with `d_` is a derivative along one parameter.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from physmle._arrays import Array, SparseMatrix
+from physmle._covariance import rational
+from physmle._covariance.latent import PriorDerivative
+from physmle._covariance.rational import Term
+from physmle._fem.fields.spde import Operator, Shape, Spde
+from physmle._solvers.petsc import BlockSolver
+
+
+@dataclass(frozen=True)
+class UnitDerivative:
+    """The derivatives of the operator, and of each of the field's terms."""
+
+    operator: Operator
+    terms: list[Term]
+
+
+class UnitField:
+    """At one shape. `solver` gives the factor of a pole's matrix, where pole 0 is A itself."""
+
+    def __init__(self, spde: Spde, shape: Shape, solver: Callable[[int, SparseMatrix], BlockSolver]) -> None:
+        self._spde = spde
+        self._shape = shape
+        self._solver = solver
+        self.operator = spde.operator(shape)
+        self.lumped = self.operator.lumped[:, None]
+        self._whole, self._fraction = rational.split(self.operator.power)
+        self._matrices = {0: self.operator.matrix}
+        self._precisions: dict[int, SparseMatrix] = {}
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        return rational.terms(self._whole, self._fraction, self._top, self._spde.width)
+
+    @property
+    def rational_error(self) -> float:
+        return rational.relative_error(self._fraction, self._top, self._spde.width)
+
+    def with_all_terms(self) -> "UnitField":
+        """A field in which no weight is zero, so that each has a square root with a derivative."""
+        if self._fraction:
+            return self
+        shape = replace(self._shape, nu=self._shape.nu + 2 * rational.WHOLE_WITHIN)
+        return UnitField(self._spde, shape, self._solver)
+
+    def derivative(self, direction: Shape) -> UnitDerivative:
+        d_operator = self._spde.derivative(self._shape, direction)
+        d_log_ratios = (
+            d_operator.matrix.diagonal() / self._diagonal - d_operator.lumped / self.operator.lumped
+        )
+        d_top = (self._top - 10) * float(d_log_ratios[self._spde.fine_nodes].mean())
+        d_terms = rational.term_derivatives(
+            self._whole, self._fraction, self._top, self._spde.width, (d_operator.power, d_top)
+        )
+        return UnitDerivative(d_operator, d_terms)
+
+    def matrix(self, pole: int) -> SparseMatrix:
+        if pole not in self._matrices:
+            share = self.terms[pole + 1].share
+            self._matrices[pole] = self.operator.combined(share, (1 - share) * self.operator.lumped)
+        return self._matrices[pole]
+
+    def matrix_derivative(self, pole: int, derivative: UnitDerivative) -> SparseMatrix:
+        if not pole:
+            return derivative.operator.matrix
+        share = self.terms[pole + 1].share
+        d_share = derivative.terms[pole + 1].share
+        at_fixed_share = derivative.operator.combined(share, (1 - share) * derivative.operator.lumped)
+        return at_fixed_share + self.operator.combined(d_share, -d_share * self.operator.lumped)
+
+    def solve(self, pole: int, block: Array) -> Array:
+        return self._solver(pole, self.matrix(pole)).solve(block)
+
+    def draw(self, generators: Sequence[np.random.Generator], count: int) -> Array:
+        """`count` draws from each generator, with the generators' columns side by side for each."""
+        total: Any = 0.0
+        for term in (candidate for candidate in self.terms if candidate.weight):
+            odd = replace(term, power=term.power % 2)
+            square_root = TermPrior(self, odd).square_root
+            white = np.array(
+                [generator.standard_normal((count, square_root.shape[0])) for generator in generators]
+            )
+            field = FieldSolves(
+                self, square_root.T @ white.transpose(1, 0, 2).reshape(-1, square_root.shape[0]).T
+            ).solution(odd)
+            for _ in range(term.power // 2):
+                field = self.solve(0, self.lumped * field)
+            total = total + np.sqrt(term.weight) * field
+        return total
+
+    def precision(self, power: int) -> SparseMatrix:
+        """M~ L^power."""
+        if power < 2:
+            return self.operator.matrix if power else sparse.diags_array(self.operator.lumped, format="csr")
+        if power not in self._precisions:
+            inner = self.precision(power - 2) @ self._step if power > 2 else self.operator.matrix
+            self._precisions[power] = (self._step.T @ inner).tocsr()
+        return self._precisions[power]
+
+    def precision_derivative(self, power: int, d_operator: Operator) -> SparseMatrix:
+        """A matrix whose symmetric part is its derivative."""
+        if power < 2:
+            return d_operator.matrix if power else sparse.diags_array(d_operator.lumped, format="csr")
+        d_log_mass = sparse.diags_array(d_operator.lumped / self.operator.lumped)
+        if power == 2:
+            return self._step.T @ (2 * d_operator.matrix - d_log_mass @ self.operator.matrix)
+        step = sparse.diags_array(1 / self.operator.lumped) @ d_operator.matrix - d_log_mass @ self._step
+        inner = (
+            2 * self.precision(power - 2) @ step
+            + self.precision_derivative(power - 2, d_operator) @ self._step
+        )
+        return self._step.T @ inner
+
+    def square_root(self, power: int) -> SparseMatrix:
+        """A sparse B with Bᵀ B = M~ L^power."""
+        if power < 2:
+            return self._root if power else sparse.diags_array(np.sqrt(self.operator.lumped), format="csr")
+        return self.square_root(power - 2) @ self._step
+
+    @cached_property
+    def _root(self) -> SparseMatrix:
+        return self._spde.root(self._shape)
+
+    @cached_property
+    def _step(self) -> SparseMatrix:
+        return sparse.diags_array(1 / self.operator.lumped) @ self.operator.matrix
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        return self.operator.matrix.diagonal()
+
+    @cached_property
+    def _top(self) -> float:
+        """About L's largest eigenvalue, as a smooth function of the parameters."""
+        ratios = (self._diagonal / self.operator.lumped)[self._spde.fine_nodes]
+        return 10 + 2 * float(np.exp(np.log(ratios).mean()))
+
+
+class FieldSolves:
+    """The solves of a unit field for one block of loads. All derivatives share them."""
+
+    def __init__(self, field: UnitField, loads: Array) -> None:
+        self._field = field
+        self._loads = loads
+        self._solved: dict[tuple[int, int], Array] = {}
+
+    @cached_property
+    def product(self) -> Array:
+        """The covariance times the loads."""
+        return _weighted([(term.weight, self.solution(term)) for term in self._field.terms if term.weight])
+
+    def product_derivative(self, derivative: UnitDerivative) -> Array:
+        known: dict[tuple[int, int], Array] = {}
+        parts = [
+            (term.weight, self._solution_derivative(term, derivative, known))
+            for term in self._field.terms
+            if term.weight
+        ]
+        return _weighted(
+            parts + [(d_term.weight, self.solution(d_term)) for d_term in derivative.terms if d_term.weight]
+        )
+
+    def solution(self, term: Term) -> Array:
+        """The product with one term, without its weight."""
+        if (key := (term.power, term.pole)) not in self._solved:
+            if key == (0, 0):
+                return self._loads / self._field.lumped
+            before = _before(term)
+            load = self._field.lumped * self.solution(before) if before.power else self._loads
+            self._solved[key] = self._field.solve(term.pole, load)
+        return self._solved[key]
+
+    def _solution_derivative(
+        self, term: Term, derivative: UnitDerivative, known: dict[tuple[int, int], Array]
+    ) -> Array:
+        field = self._field
+        lumped = derivative.operator.lumped[:, None]
+        if (key := (term.power, term.pole)) not in known:
+            if key == (0, 0):
+                return -lumped / field.lumped * self.solution(term)
+            load = -field.matrix_derivative(term.pole, derivative) @ self.solution(term)
+            if (before := _before(term)).power:
+                load += lumped * self.solution(before) + field.lumped * self._solution_derivative(
+                    before, derivative, known
+                )
+            known[key] = field.solve(term.pole, load)
+        return known[key]
+
+
+@dataclass(frozen=True)
+class TermPrior:
+    """The sparse precision of one term, without its weight."""
+
+    field: UnitField
+    term: Term
+
+    @cached_property
+    def precision(self) -> SparseMatrix:
+        parts = [(share, self.field.precision(power)) for share, power in self._mixture]
+        return _weighted(parts).tocsr()
+
+    @property
+    def square_root(self) -> SparseMatrix:
+        parts = [np.sqrt(share) * self.field.square_root(power) for share, power in self._mixture]
+        return sparse.vstack(parts, "csr") if self.term.pole else parts[0]
+
+    @property
+    def operators(self) -> list[tuple[SparseMatrix, int]]:
+        return [(self.field.matrix(pole), power) for pole, power in self._factors]
+
+    @property
+    def log_scale(self) -> float:
+        return self._lumped_power * float(np.log(self.field.lumped).sum())
+
+    def derivative(self, derivative: UnitDerivative) -> PriorDerivative:
+        field = self.field
+        term = self.term
+        d_operator = derivative.operator
+        parts = [(share, field.precision_derivative(power, d_operator)) for share, power in self._mixture]
+        if term.pole:
+            d_share = derivative.terms[term.pole + 1].share
+            parts += [(d_share, field.precision(term.power + 1)), (-d_share, field.precision(term.power))]
+        return PriorDerivative(
+            _weighted(parts),
+            [field.matrix_derivative(pole, derivative) for pole, _ in self._factors],
+            self._lumped_power * float((d_operator.lumped / field.operator.lumped).sum()),
+        )
+
+    @property
+    def _mixture(self) -> list[tuple[float, int]]:
+        power = self.term.power
+        share = self.term.share
+        return [(share, power + 1), (1 - share, power)] if self.term.pole else [(1.0, power)]
+
+    @property
+    def _factors(self) -> list[tuple[int, int]]:
+        return [(0, self.term.power)] * bool(self.term.power) + [(self.term.pole, 1)] * bool(self.term.pole)
+
+    @property
+    def _lumped_power(self) -> int:
+        return 1 - sum(power for _, power in self._factors)
+
+
+def _before(term: Term) -> Term:
+    """The term whose product is one solve short of this one's."""
+    return replace(term, power=term.power - (not term.pole), pole=0)
+
+
+def _weighted(parts: Sequence[tuple[float, Any]]) -> Any:
+    scaled = [part if weight == 1 else weight * part for weight, part in parts]
+    return sum(scaled[1:], scaled[0])

@@ -1,0 +1,112 @@
+"""The map from a model's random fields to its outputs at some sites."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from physmle._arrays import Array, SparseMatrix
+from physmle._errors import InputError, NumericalError, argument, listing, unknown
+from physmle._fem.graph import Graph
+from physmle._fem.pde.sweeps import Jacobians, LinearisedPde
+from physmle._fem.pointwise import PointExpression, Probes
+from physmle._fem.symbols import Clock, States
+from physmle._observations.model import selection
+from physmle._observations.sites import Sites
+
+MAX_STEPS = 20_000
+
+
+class ForwardModel:
+    """Solves the PDEs for given fields, and evaluates the outputs at the sites.
+
+    Attributes:
+        is_linear: The outputs are linear in the fields.
+    """
+
+    def __init__(self, graph: Graph, sites: Sites) -> None:
+        if sites.points.shape[1] != graph.domain.coordinates:
+            raise InputError(
+                f"the mesh has {graph.domain.coordinates} dimension(s), and the data "
+                f"{sites.points.shape[1]}; see {argument('coords')}"
+            )
+        self.graph = graph
+        self._size = len(sites)
+        self._steps = _step_count(graph.clock, sites) if graph.clock else 1
+        # For each output: which of the sites are its own, and its expression there.
+        self._outputs: list[tuple[Array, PointExpression]] = []
+        probes_by_place: dict[bytes, Probes] = {}
+        for name in dict.fromkeys(sites.outputs.tolist()):
+            if name not in graph.outputs:
+                raise unknown("output", name, graph.outputs)
+            members = np.flatnonzero(sites.outputs == name)
+            own = sites[members]
+            place = own.points.tobytes() + (b"" if own.times is None else own.times.tobytes())
+            probes = probes_by_place.setdefault(
+                place, Probes(graph.domain, own.points, own.times, _outside(own))
+            )
+            probes.place()
+            self._outputs.append((members, PointExpression(graph.outputs[name], probes, graph.symbols)))
+        has_linear_pdes = all(equation.is_linear for pde in graph.pdes for equation in pde.equations)
+        self.is_linear = has_linear_pdes and all(output.is_linear for _, output in self._outputs)
+
+    def solve(self, fields: States) -> tuple[States, list[LinearisedPde]]:
+        """All states that follow from these fields, and the PDEs linearised there."""
+        states = dict(fields)
+        return states, [pde.solve(states, self._steps) for pde in self.graph.pdes]
+
+    def outputs(self, states: States, derivatives: States | None = None) -> Array:
+        """The outputs at the sites. Given the states' `derivatives` along a parameter, it gives theirs."""
+        values = np.empty(self._size)
+        for members, output in self._outputs:
+            values[members] = output.value(states, derivatives, tangent=derivatives is not None)
+        if not np.isfinite(values).all():
+            raise NumericalError("an output of the model, or its derivative, is not finite")
+        return values
+
+    def output_jacobians(self, states: States, derivatives: States | None = None) -> Jacobians:
+        """The Jacobians of `outputs` with respect to the states, or with `derivatives` their derivatives."""
+        jacobians: Jacobians = {}
+        for members, output in self._outputs:
+            placement = selection(members, self._size).T.tocsr()
+            for function, rows in output.jacobians(
+                states, derivatives, tangent=derivatives is not None
+            ).items():
+                variable = self.graph.symbols.views[function].variable
+                placed = placement @ rows
+                jacobians[variable] = jacobians[variable] + placed if variable in jacobians else placed
+        for matrix in jacobians.values():
+            _drop_rounding(matrix)
+        return {variable: matrix for variable, matrix in jacobians.items() if matrix.nnz}
+
+
+def _drop_rounding(matrix: SparseMatrix) -> None:
+    """A site on a node or an edge leaves weights of rounding size, which only cost time."""
+    matrix.sum_duplicates()  # or abs() would reorder the entries
+    row_sizes = np.repeat(abs(matrix).sum(axis=1), np.diff(matrix.indptr))
+    matrix.data[np.abs(matrix.data) < 1e-14 * row_sizes] = 0
+    matrix.eliminate_zeros()
+
+
+def _step_count(clock: Clock, sites: Sites) -> int:
+    """How many states in time reach the last site, the initial one included."""
+    if sites.times is None:
+        raise InputError(f"this model depends on time; name the data's time column with {argument('time')}")
+    is_early = sites.times < clock.start - 1e-9 * clock.dt
+    if is_early.any():
+        rows = listing(np.unique(sites.rows[is_early]))
+        raise InputError(f"row {rows}: the time is before the model's start, {clock.start:g}")
+    steps = max(int(np.ceil((sites.times.max() - clock.start) / clock.dt - 1e-9)), 1)
+    if steps > MAX_STEPS:
+        raise InputError(
+            f"the last time, {sites.times.max():g}, is {steps:,} steps of {clock.dt:g} from the model's "
+            f"start, and the limit is {MAX_STEPS:,}; are the times in the model's units?"
+        )
+    return steps + 1
+
+
+def _outside(sites: Sites) -> Callable[[Array, bool], str]:
+    def describe(which: Array, is_offset: bool) -> str:
+        subject = "the difference stencil reaches" if is_offset else "the site lies"
+        return f"row {listing(np.unique(sites.rows[which]))}: {subject} outside the mesh"
+
+    return describe

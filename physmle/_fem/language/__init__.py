@@ -1,0 +1,1 @@
+"""The functions that a plugin may call in `outputs`."""

@@ -1,0 +1,139 @@
+"""`matern_field`: a plugin's arguments, together with the settings that the user added."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import dolfinx
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from physmle._errors import InputError
+from physmle._fem.fields.matern import Declaration, MaternField, varies
+from physmle._fem.graph import Graph, recording
+from physmle._fem.symbols import Variable
+from physmle._globe import unsupported_on_sphere
+
+Scalar: TypeAlias = Expr | float
+
+
+def matern_field(
+    mesh: dolfinx.mesh.Mesh,
+    *,
+    sigma: Scalar | Sequence[Scalar] = 1.0,
+    length: Scalar,
+    mean: Scalar | Sequence[Scalar] = 0.0,
+    correlation: Scalar | Sequence[Sequence[Scalar]] = 0.0,
+    nu: Scalar | None = None,
+    ratio: Scalar | None = None,
+    angle: Scalar | None = None,
+    scales: Sequence[tuple[Scalar, Scalar]] | None = None,
+    barriers: Sequence[int | str] | None = None,
+) -> Any:
+    """A Matérn random field, as a piecewise linear dolfinx Function on `mesh`.
+
+    Its correlation is proportional to (r/l)^nu K_nu(r/l). Beside a PDE, it lives on a larger mesh of
+    its own and is interpolated to the nodes of `mesh`. Each number may be an expression of parameters.
+    What is left at None, the user may set with `free="nu"`, `options={"anisotropy": True}` and the like.
+
+    Args:
+        mesh: The one given to `outputs`.
+        sigma: The standard deviation; a sequence gives that many fields of one length. It may also
+            depend on the coordinates, and on Functions that hold covariates.
+        length: The l above, which may vary as sigma may. The practical range is √(8 nu) l.
+        mean: An expression of the coordinates and parameters; for several fields, one or a sequence.
+        correlation: Between the fields: one number for all pairs, or a nested list.
+        nu: The smoothness, from 0.25 to 3. By default 2 - d/2, which is 1 in the plane.
+        ratio: Makes the length l √ratio along `angle`, and l / √ratio across it.
+        angle: In degrees, anticlockwise from the x axis.
+        scales: Pairs (weight, length). Each adds an independent field of that length, with `weight`
+            times the standard deviation, on a mesh that suits it.
+        barriers: The tags of cells that correlation does not cross.
+
+    Returns:
+        The Function, or a tuple of them if `sigma` is a sequence.
+
+    Example:
+        >>> class Stretched(physmle.Model):
+        ...     def outputs(self, mesh):
+        ...         return {"value": physmle.matern_field(mesh, length=0.2, ratio=3, angle=45)}
+        >>> physmle.fit(Stretched, survey).free
+        ['noise']
+    """
+    graph = recording(mesh)
+    given = {"nu": nu, "ratio": ratio, "angle": angle, "scales": scales, "barriers": barriers}
+    chosen = _chosen(graph, {name: value for name, value in given.items() if value is not None})
+    sigmas: list[Any] = list(sigma) if isinstance(sigma, Sequence) else [sigma]
+    count = len(sigmas)
+    if not isinstance(correlation, Sequence):
+        correlation = [[1.0 if i == j else correlation for j in range(count)] for i in range(count)]
+    means = list(mean) if isinstance(mean, Sequence) else [mean] * count
+    if len(means) != count or [len(row) for row in correlation] != [count] * count:
+        raise InputError(f"matern_field: mean and correlation must match the {count} values of sigma")
+    factor = _exponential_of_option(graph, "log_sigma")
+    profiles = [factor * (own if varies(own) else 1.0) for own in sigmas]
+    sigmas = [1.0 if varies(own) else own for own in sigmas]
+    covariance = [
+        [sigmas[i] * sigmas[j] * correlation[max(i, j)][min(i, j)] for j in range(count)]
+        for i in range(count)
+    ]
+    variables = [Variable(graph.domain.linear_space) for _ in sigmas]
+    functions = tuple(fem.Function(variable.space) for variable in variables)
+    for function, variable in zip(functions, variables, strict=True):
+        graph.symbols.register(function, variable)
+    further = chosen.pop("scales")
+    is_even = all(isinstance(profile, float) and profile == 1 for profile in profiles)
+    first = Declaration(
+        covariance,
+        [] if is_even else profiles,
+        means,
+        length,
+        _exponential_of_option(graph, "log_length"),
+        **chosen,
+    )
+    graph.fields.append(MaternField(graph.symbols, variables, first))
+    for weight, own in further:
+        weighted = [[weight**2 * entry for entry in row] for row in covariance]
+        added = replace(first, covariance=weighted, means=[], length=own)
+        graph.fields.append(MaternField(graph.symbols, variables, added))
+    return functions if isinstance(sigma, Sequence) else functions[0]
+
+
+def _chosen(graph: Graph, given: dict[str, Any]) -> dict[str, Any]:
+    """The plugin's arguments, the user's settings, or else the defaults. The first two may not overlap."""
+    settings = graph.field_settings
+    domain = graph.domain
+    asked = {name: settings[name] for name in ("nu",) if name in settings}
+    if settings.get("anisotropy"):
+        asked |= {name: settings[name] for name in ("ratio", "angle")}
+    if numbers := range(2, int(settings.get("scales", 1)) + 1):
+        asked["scales"] = [(settings[f"weight_{number}"], settings[f"length_{number}"]) for number in numbers]
+    if settings.get("barriers"):
+        asked["barriers"] = settings["barriers"]
+    if twice := [name for name in asked if name in given]:
+        raise InputError(f"this model sets the {twice[0]} of its field itself")
+    chosen = asked | given
+    is_anisotropic = "ratio" in chosen or "angle" in chosen
+    if is_anisotropic and domain.arrays.is_surface:
+        raise unsupported_on_sphere()
+    if is_anisotropic and domain.dimension == 1:
+        raise InputError("anisotropy needs two or three coordinates")
+    chosen["barriers"] = _tags(chosen.get("barriers", ()))
+    return {"nu": 2 - domain.dimension / 2, "ratio": 1.0, "angle": 0.0, "scales": ()} | chosen
+
+
+def _tags(given: Any) -> list[int | str]:
+    """From one tag, a sequence of them, or text such as `"3, wall"`."""
+    if isinstance(given, str):
+        given = given.split(",")
+    words = [str(tag).strip() for tag in (given if isinstance(given, Sequence) else [given])]
+    return [int(word) if word.isdecimal() else word for word in words if word]
+
+
+def _exponential_of_option(graph: Graph, option: str) -> Any:
+    if not (text := graph.field_settings.get(option, "").strip()):
+        return 1.0
+    if isinstance(value := graph.symbols.formula(text, with_parameters=True), list):
+        raise InputError(f"option {option} must be one formula, not a list")
+    return ufl.exp(value)

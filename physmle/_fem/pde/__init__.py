@@ -1,0 +1,1 @@
+"""Discrete PDEs: their solution, and the tangent-linear and adjoint sweeps."""

@@ -1,0 +1,1 @@
+"""The statistics: the likelihood, its maximum, intervals, kriging and validation."""

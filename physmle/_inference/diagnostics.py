@@ -1,0 +1,156 @@
+"""How far a result can be trusted: its accuracy, the edges of its range, its meshes and its linearisation."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from physmle._covariance.operator import LinearisedSignal, Values
+from physmle._engines.interface import Effort
+from physmle._errors import NumericalError, argument, listing
+from physmle._inference.fisher_scoring import INTERRUPTED, Iterate, Maximum, evaluate_at
+from physmle._inference.problem import Problem
+from physmle._notices import Code, Notice
+from physmle._parallel import current_team
+
+_NONLINEAR_DRAWS = 4
+_RATIONAL_ERROR = 0.05
+
+
+def shortfalls(problem: Problem, iterate: Iterate, maximum: Maximum | None) -> list[Notice]:
+    """Warnings that the maximum was not reached, or that a tolerance was not met."""
+    notices = []
+    failure = maximum.failure if maximum else None
+    if maximum and failure:
+        remaining = f"about {maximum.distance:.2g} standard errors remain"
+        notices.append(Notice(Code.NOT_CONVERGED, f"the fit did not converge: {failure}; {remaining}"))
+    if iterate.derivatives:
+        notices += [Notice(Code.INACCURATE, text) for text in iterate.derivatives.shortfalls]
+    method = problem.method
+    if iterate.error > method.tol and failure != INTERRUPTED:
+        text = f"the log-likelihood's error, {iterate.error:.2g}, is over the tolerance of {method.tol:g}"
+        if method.is_surrogate:
+            text += (
+                f": the rank is fixed. Raise {argument('rank')}, "
+                f"or use {argument('engine', 'hodlr')} without it"
+            )
+        else:
+            text += (
+                ", and higher ranks do not help: rounding or the rank limit decides it. "
+                f"Raise {argument('tol')}, or hold the noise at a larger value"
+            )
+        notices.append(Notice(Code.INACCURATE, text))
+    return notices
+
+
+def doubtful_parameters(
+    problem: Problem, free: list[str], values: Values, edges: Mapping[str, int]
+) -> dict[str, Notice]:
+    """A warning for each parameter, or field, whose interval would mislead."""
+    notices = {}
+    for name, side in edges.items():
+        edge = f"the {'upper' if side > 0 else 'lower'} edge of its range ({values[name]:.3g})"
+        notices[name] = Notice(Code.UNDETERMINED, f"{name} is at {edge}, so no interval is given")
+    plan = problem.discretised.plan
+    if plan is None:
+        return notices
+    cell_size = max(plan.cell_size, plan.field_mesh.cell_size(plan.focus) if plan.field_mesh else 0)
+    for number, field in enumerate(problem.discretised.field_lengths(values), 1):
+        name = field.parameter or f"the length of field {number}"
+        if field.median > problem.extent and len(plan.focus) > 1:
+            code = Code.UNDETERMINED
+            finding = (
+                f"is beyond the domain ({problem.extent:.3g} across): the data show only that it is long"
+            )
+        elif field.median < cell_size:
+            code = Code.MESH
+            finding = (
+                f"is under the cell size ({cell_size:.3g}): the mesh does not resolve the field; "
+                f"try a smaller {argument('cell_size')}"
+            )
+        else:
+            continue
+        text = f"{name} ({field.median:.3g}) {finding}"
+        if name in free:
+            text += f".{' It is at the edge of its range.' if name in edges else ''} No interval is given"
+        notices[name] = Notice(code, text)
+    return notices
+
+
+def fits_like_white_noise(problem: Problem, loglik: float) -> bool:
+    """Whether noise alone, about the regression, fits about as well (a likelihood-ratio test at 5%)."""
+    observations = problem.observations
+    if observations.noise.known_variance.any() or len(observations.noise.names) > 1:
+        return False
+    design = observations.design
+    residuals = observations.least_squares_residuals()
+    count = len(residuals) - design.shape[1] if problem.method.reml else len(residuals)
+    white_loglik = -count / 2 * (1 + np.log(2 * np.pi * (residuals @ residuals) / count))
+    if problem.method.reml:
+        white_loglik -= np.linalg.slogdet(design.T @ design)[1] / 2
+    return bool(abs(loglik - white_loglik) < 3)
+
+
+def approximations(problem: Problem, mesh_facts: Mapping[str, float]) -> list[Notice]:
+    """Warnings of finite differences, and of a poor rational approximation. Collective."""
+    texts = []
+    if differenced := sorted(set().union(*current_team().gather(problem.process.differenced))):
+        texts.append(
+            f"the model gives no derivative for {listing(differenced, 10)}, so finite differences were used"
+        )
+    if (error := mesh_facts.get("rational_error", 0)) > _RATIONAL_ERROR:
+        texts.append(
+            f"the length spans so many cells that the approximation of this nu is off by up to "
+            f"{error:.0%} at some wavelengths; a larger {argument('cell_size')} reduces that"
+        )
+    return [Notice(Code.APPROXIMATION, text) for text in texts]
+
+
+def nonlinearity(problem: Problem, values: Values) -> tuple[float | None, list[Notice]]:
+    """The RMS gap between full nonlinear draws and their linearised twins, in units of the noise.
+
+    It is None for a linear model. There is a warning if it matters.
+    """
+    if problem.process.is_linear:
+        return None, []
+    signal = problem.process.at(values)
+    assert isinstance(signal, LinearisedSignal)
+    numbers = range(_NONLINEAR_DRAWS)
+    fields = signal.draw_fields(
+        [np.random.default_rng([problem.method.seed, 7, number]) for number in numbers]
+    )
+    linearised = signal.mean[:, None] + signal.tangent(fields, _NONLINEAR_DRAWS)
+    try:
+        gaps = np.column_stack([signal.nonlinear_outputs(fields, number) for number in numbers]) - linearised
+    except NumericalError as error:
+        reason = f"the full model cannot be solved for a draw of its inputs ({error})"
+        return math.inf, [Notice(Code.NONLINEAR, f"the linearisation does not hold: {reason}")]
+    squares = []
+    for group in problem.observations.groups:
+        covariance = problem.likelihood.covariance(signal, values, group)
+        squares.append(covariance.observe(gaps) ** 2 / np.maximum(covariance.noise, 1e-300)[:, None])
+    ratio = float(np.sqrt(np.vstack(squares).mean()))
+    text = (
+        "the linearisation is poor: full nonlinear draws differ from their linearised twins "
+        f"by {ratio:.2g} times the noise, so estimates may be biased"
+    )
+    return ratio, [Notice(Code.NONLINEAR, text)] if ratio > 0.5 else []
+
+
+def mesh_shifts(
+    problem: Problem, best: Iterate, free: list[str], errors: Mapping[str, float]
+) -> dict[str, float]:
+    """How far each estimate would shift if all cells were halved, in its standard `errors`. Collective.
+
+    It is one step of Fisher scoring on the refined meshes.
+    """
+    plan = problem.discretised.plan
+    assert plan is not None and best.derivatives is not None
+    names = list(errors)
+    refined = problem.with_meshes(plan.refined())
+    fine = evaluate_at(refined.likelihood, best.values, names, problem.method.tol, Effort.FULL).derivatives
+    assert fine is not None
+    units = np.array(list(errors.values()), dtype=float)
+    score_change = fine.score - best.derivatives.score[[free.index(name) for name in names]]
+    shifts = np.linalg.solve(fine.fisher * np.outer(units, units), score_change * units)
+    return dict(zip(names, shifts.tolist(), strict=True))

@@ -1,0 +1,267 @@
+"""The Gaussian log-likelihood, with the regression profiled out.
+
+    -2 loglik = log det K + rᵀ K⁻¹ r + n log 2π,    r = y - mean - X β
+
+The coefficients β are those of generalised least squares. The restricted likelihood (REML) adds
+log det (Xᵀ K⁻¹ X), and has n less by the number of coefficients.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._covariance.observed import Covariance, ProductCount, TabulatedSignal
+from physmle._covariance.operator import Process, Signal, Values
+from physmle._engines import choice
+from physmle._engines.interface import Effort, Factor, LearningEngine, Surrogate
+from physmle._errors import NumericalError
+from physmle._inference.method import Method
+from physmle._observations.model import ObservationModel, ReplicateGroup
+from physmle._parallel import Team
+
+# Several groups of replicates share one table of the signal's covariance, up to this many sites.
+_TABULATED_UP_TO = 3000
+
+
+class LogLikelihood:
+    """The likelihood of some observations, as a function of the parameters. All of it is collective.
+
+    An engine may learn from one evaluation to the next, for instance which ranks are enough.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        observations: ObservationModel,
+        method: Method,
+        team: Team,
+        count: ProductCount,
+    ) -> None:
+        self.process = process
+        self.observations = observations
+        self.reml = method.reml
+        self.team = team
+        self._count = count
+        self._tabulates = len(observations.groups) > 1 and method.engine != "sparse"
+        positions = observations.sites.positions()
+        self.engines = [
+            choice.create(
+                method.engine, positions[group.members[:, 0]], team, method.seed, method.rank, method.fisher
+            )
+            for group in observations.groups
+        ]
+
+    def at(
+        self, values: Values, tolerance: float, names: Sequence[str] = (), rough: bool = False
+    ) -> "Evaluation":
+        """Factors the covariance at some parameter values.
+
+        Args:
+            values: Of all parameters.
+            tolerance: The error to aim at.
+            names: The parameters whose derivatives may be asked for afterwards.
+            rough: Put off a part of the error that is costly to measure and seldom large, until `measure`.
+        """
+        with self.team.together():
+            signal = self.process.at(values)
+        size = len(signal.mean)
+        if self._tabulates and size <= _TABULATED_UP_TO:
+            signal = TabulatedSignal(
+                Covariance(signal, np.zeros(size), {}, None, self._count), names, self.team
+            )
+        evaluation = Evaluation(self, signal, values, tolerance, names)
+        if not rough:
+            evaluation.measure()
+        return evaluation
+
+    def forget(self) -> None:
+        """Makes the next evaluation give the same numbers whatever the earlier ones were."""
+        for engine in self.engines:
+            if isinstance(engine, LearningEngine):
+                engine.forget()
+
+    def covariance(
+        self, signal: Signal, values: Values, group: ReplicateGroup, names: Sequence[str] = ()
+    ) -> Covariance:
+        """The covariance of one replicate of a group."""
+        noise = self.observations.noise[group.members[:, 0]]
+        variance = noise.variance(values)
+        return Covariance(signal, variance, noise.derivatives(values), group.operator, self._count, names)
+
+
+@dataclass(frozen=True)
+class FactoredGroup:
+    """A group of replicates, with their common covariance and its factor."""
+
+    members: Array
+    covariance: Covariance
+    factor: Factor
+
+    @property
+    def replicates(self) -> int:
+        return self.members.shape[1]
+
+    def side_by_side(self, block: Array) -> Array:
+        """The group's rows of a block, with its replicates next to each other as columns."""
+        return block[self.members].reshape(len(self.members), -1)
+
+
+class Evaluation:
+    """The likelihood at one parameter value. Arrays have one row for each observation.
+
+    Attributes:
+        loglik: The value.
+        coefficients: β, for the design's own columns.
+        coefficient_covariance: (Xᵀ K⁻¹ X)⁻¹.
+        weights: The kriging weights K⁻¹ r.
+        solved_design: K⁻¹ X.
+    """
+
+    def __init__(
+        self,
+        likelihood: LogLikelihood,
+        signal: Signal,
+        values: Values,
+        tolerance: float,
+        names: Sequence[str],
+    ) -> None:
+        self.likelihood = likelihood
+        self.signal = signal
+        self.values = dict(values)
+        self.names = list(names)
+        self.groups = list(self._factored_groups(tolerance))
+        self._surrogate_error = 0.0
+        quadratic_form, design_logdet = self._fit_regression()
+        logdet = sum(group.replicates * group.factor.logdet for group in self.groups)
+        count = len(self.weights)
+        if likelihood.reml:
+            logdet += design_logdet
+            count -= len(self.coefficients)
+        self.loglik = float(-(logdet + quadratic_form + count * math.log(2 * math.pi)) / 2)
+        if not math.isfinite(self.loglik + self.error):
+            raise NumericalError("the log-likelihood is not finite")
+
+    @property
+    def error(self) -> float:
+        """Bounds the distance of `loglik` from the exact value, in at least 99 runs of 100."""
+        logdet_error = float(sum(group.replicates * group.factor.logdet_error for group in self.groups))
+        return self._solve_error + self._surrogate_error + logdet_error / 2
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return max(group.factor.ranks for group in self.groups)
+
+    def measure(self) -> None:
+        """Completes `error` after a rough evaluation."""
+        for group in self.groups:
+            group.factor.measure()
+        if isinstance(self.groups[0].factor, Surrogate) and not self._surrogate_error:
+            self._surrogate_error = self._quadratic_form_error()
+
+    def solve(self, block: Array) -> tuple[Array, Array]:
+        """K⁻¹ X, refined against the true K; and the residual X - K (K⁻¹ X) that is left."""
+        solved = np.empty_like(block)
+        residual = np.empty_like(block)
+        for group in self.groups:
+            shape = (*group.members.shape, -1)
+            own_solved, own_residual = _refined_solve(group, group.side_by_side(block), self.likelihood.team)
+            solved[group.members] = own_solved.reshape(shape)
+            residual[group.members] = own_residual.reshape(shape)
+        return solved, residual
+
+    def observe(self, at_sites: Array) -> Array:
+        """What every observation would be, for one vector of values at the model's sites."""
+        values = np.empty(len(self.likelihood.observations))
+        for group in self.groups:
+            values[group.members] = group.covariance.observe(at_sites)[:, None]
+        return values
+
+    def _factored_groups(self, tolerance: float) -> Iterator[FactoredGroup]:
+        likelihood = self.likelihood
+        groups = likelihood.observations.groups
+        # Half of each log-determinant's error counts; a tenth of the tolerance is left for the solves.
+        logdet_tolerance = 1.8 * tolerance / sum(group.members.shape[1] for group in groups)
+        for group, engine in zip(groups, likelihood.engines, strict=True):
+            covariance = likelihood.covariance(self.signal, self.values, group, self.names)
+            factor = engine.factor(covariance, logdet_tolerance, Effort.ROUGH if self.names else None)
+            yield FactoredGroup(group.members, covariance, factor)
+
+    def _fit_regression(self) -> tuple[float, float]:
+        """Generalised least squares. Returns rᵀ K⁻¹ r and log det (Xᵀ K⁻¹ X)."""
+        observations = self.likelihood.observations
+        design = observations.design
+        centred = observations.values - self.observe(self.signal.mean)
+        # Taking out the ordinary fit first keeps a large mean from swamping the quadratic form.
+        ordinary = np.linalg.lstsq(design, centred)[0]
+        columns = np.column_stack([design, centred - design @ ordinary])
+        solved, unsolved = self.solve(columns)
+        gram = columns.T @ solved + solved.T @ unsolved  # exact to second order in the solves' error
+        gram = (gram + gram.T) / 2
+        try:
+            design_factor = np.linalg.cholesky(gram[:-1, :-1])
+        except np.linalg.LinAlgError:
+            raise NumericalError("the covariance is too ill-conditioned to fit the regression") from None
+        self.coefficient_covariance = np.linalg.inv(gram[:-1, :-1])
+        correction = self.coefficient_covariance @ gram[:-1, -1]
+        self.coefficients = ordinary + correction
+        to_residual = np.append(-correction, 1)
+        self._residual = columns @ to_residual
+        self.weights = solved @ to_residual
+        self.solved_design = solved[:, :-1]
+        quadratic_form = float(to_residual @ gram @ to_residual)
+        # What refinement could not remove is rounding in K itself, which the form feels as this much.
+        leftover = unsolved @ to_residual
+        rounding = 2 * np.linalg.norm(self.weights * leftover) + abs(self.weights @ leftover)
+        self._solve_error = float(rounding + 1e-14 * abs(quadratic_form))
+        return quadratic_form, float(2 * np.log(np.diagonal(design_factor)).sum())
+
+    def _quadratic_form_error(self) -> float:
+        """With α from a surrogate and ρ = r - K α, the true form is larger by αᵀρ + ρᵀ K⁻¹ ρ."""
+        likelihood = self.likelihood
+        solved = self.weights[:, None]
+        columns = self._residual[:, None]
+        if likelihood.reml:  # its determinant changes as the forms of the whitened design do
+            root = np.linalg.cholesky(self.coefficient_covariance)
+            solved = np.hstack([solved, self.solved_design @ root])
+            columns = np.hstack([columns, likelihood.observations.design @ root])
+        first_order = 0.0
+        second_order = 0.0
+        for group in self.groups:
+            noise = group.covariance.noise
+            own = group.side_by_side(solved)
+            residual = group.side_by_side(columns) - likelihood.team.map_columns(group.covariance.apply, own)
+            # K⁻¹ is at most the noise's inverse; with no noise, the surrogate must speak for it.
+            step = residual / noise[:, None] if noise.all() else 2 * group.factor.solve(residual)
+            first_order += np.vdot(own, residual)
+            second_order += np.vdot(residual, step)
+        return float(abs(first_order) + second_order) / 2
+
+
+def _refined_solve(group: FactoredGroup, block: Array, team: Team) -> tuple[Array, Array]:
+    """Iterative refinement, until it reaches rounding or stalls. Returns the solution and the residual."""
+    covariance = group.covariance
+    factor = group.factor
+    if isinstance(factor, Surrogate):
+        return factor.solve(block), np.zeros(block.shape)
+    # Replicates often share their design, so equal columns are solved once.
+    fingerprint = np.random.default_rng(0).standard_normal((2, len(block))) @ block
+    _, distinct, copies = np.unique(fingerprint, axis=1, return_index=True, return_inverse=True)
+    block = block[:, distinct]
+    solved = factor.solve(block)
+    size = np.maximum(np.einsum("nc,nc->c", block, solved), 1e-300)
+    last_error = np.inf
+    while True:
+        residual = block - team.map_columns(covariance.apply, solved)
+        # K⁻¹ is at most the noise's inverse, which often settles it without a solve.
+        if covariance.noise.all() and ((1 / covariance.noise) @ residual**2 < 1e-17 * size).all():
+            break
+        step = factor.solve(residual)
+        error = float((np.einsum("nc,nc->c", residual, step) / size).max())
+        if error < 1e-17 or not error < last_error / 8:
+            break
+        solved = solved + step
+        last_error = error
+    return solved[:, copies.ravel()], residual[:, copies.ravel()]

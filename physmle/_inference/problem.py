@@ -1,0 +1,116 @@
+"""A model together with observations: all that is needed to evaluate a likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from physmle._covariance.discretised import DiscretisedModel
+from physmle._covariance.observed import ProductCount
+from physmle._covariance.operator import Process, Values
+from physmle._engines.costs import Workload
+from physmle._inference.likelihood import LogLikelihood
+from physmle._inference.method import Method
+from physmle._mesh.plan import MeshPlan
+from physmle._mesh.points import extent_of
+from physmle._observations.model import ObservationModel
+from physmle._observations.sites import Sites
+from physmle._parallel import current_team
+
+
+class Problem:
+    """Its parts are built when they are first needed, which is collective.
+
+    Attributes:
+        discretised: The model on its meshes.
+        observations: The data.
+        method: How to fit.
+        count: Tallies the products with K, together with all problems that are derived from this one.
+    """
+
+    def __init__(
+        self,
+        discretised: DiscretisedModel,
+        observations: ObservationModel,
+        method: Method,
+        count: ProductCount | None = None,
+        process: Process | None = None,
+    ) -> None:
+        self.discretised = discretised
+        self.observations = observations
+        self.method = method
+        self.count = count or ProductCount()
+        self._process = process
+
+    @property
+    def process(self) -> Process:
+        if self._process is None:
+            self._process = self.discretised.process(self.observations.model_sites)
+        return self._process
+
+    @cached_property
+    def likelihood(self) -> LogLikelihood:
+        return LogLikelihood(self.process, self.observations, self.method, current_team(), self.count)
+
+    @property
+    def extent(self) -> float:
+        """The width of the PDE's domain if there is one, or else of the sites."""
+        plan = self.discretised.plan
+        mesh = self.discretised.mesh
+        return extent_of(mesh.points if mesh and plan and plan.has_pde else self.observations.sites.points)
+
+    @property
+    def loglik_offset(self) -> float:
+        """Turns a restricted likelihood into that of the user's own columns, as other programs report it."""
+        if not self.method.reml:
+            return 0.0
+        return float(np.linalg.slogdet(self.observations.regression.to_user)[1])
+
+    def workload(self, values: Values, free: Sequence[str] = ()) -> Workload:
+        """What the cost of an evaluation depends on."""
+        observations = self.observations
+        noise = observations.noise
+        sizes = [len(group.members) for group in observations.groups]
+        work = workload(self.discretised, observations.sites, sizes, values, free)
+        has_noise = noise.known_variance.all() or all(
+            name in free or values[name] > 0 for name in noise.names
+        )
+        return replace(
+            work,
+            latent=work.latent if has_noise else 0,
+            rank=self.method.rank,
+            exact_information=self.method.fisher == "exact",
+        )
+
+    def with_method(self, **changes: Any) -> "Problem":
+        """The same model and data, with some attributes of the method changed."""
+        method = replace(self.method, **changes)
+        if method == self.method:
+            return self
+        observations = self.observations
+        if method.mean != observations.mean:
+            observations = observations.with_mean(method.mean)
+        return Problem(self.discretised, observations, method, self.count, self._process)
+
+    def with_engine(self, engine: str) -> "Problem":
+        return self.with_method(engine=engine)
+
+    def with_meshes(self, plan: MeshPlan) -> "Problem":
+        if plan is self.discretised.plan:
+            return self
+        return Problem(self.discretised.with_meshes(plan), self.observations, self.method, self.count)
+
+
+def workload(
+    discretised: DiscretisedModel,
+    sites: Sites,
+    sizes: Sequence[int],
+    values: Values,
+    free: Sequence[str] = (),
+) -> Workload:
+    """The work of factoring covariances of these sizes, among these sites."""
+    is_spherical = bool(discretised.plan and discretised.plan.spherical)
+    dimension = sites.positions().shape[1] - is_spherical
+    return Workload(tuple(sizes), len(free), dimension, **asdict(discretised.size(sites, values, free)))

@@ -1,0 +1,56 @@
+"""Draws measurements from a model."""
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._covariance.discretised import DiscretisedModel
+from physmle._covariance.observed import Covariance, ProductCount
+from physmle._covariance.operator import LinearisedSignal, Values
+from physmle._engines import choice
+from physmle._engines.interface import RootFactor
+from physmle._inference.problem import workload
+from physmle._model.base import noise_parameter
+from physmle._observations.model import selection
+from physmle._observations.sites import Sites
+from physmle._parallel import current_team
+from physmle._progress import with_bar
+
+
+def draw_measurements(
+    discretised: DiscretisedModel,
+    values: Values,
+    sites: Sites,
+    replicates: Array,
+    *,
+    seed: int,
+    engine: str,
+    tolerance: float,
+) -> Array:
+    """One value at each site, noise included, and independent between replicates. Collective.
+
+    A model in UFL draws its fields and solves its full equations. A black box has no square root of
+    its own, so an engine supplies one.
+    """
+    team = current_team()
+    process = discretised.process(sites)
+    with team.together():
+        signal = process.at(values)
+    names, index = np.unique(sites.outputs, return_inverse=True)
+    noise = np.array([values[noise_parameter(discretised.model, name)] for name in names])[index]
+    drawn = np.empty(len(sites))
+    for replicate in with_bar(np.unique(replicates).tolist(), "replicates"):
+        own = np.flatnonzero(replicates == replicate)
+        generator = np.random.default_rng([seed, 6, replicate])
+        if isinstance(signal, LinearisedSignal):
+            with team.together():
+                outputs = signal.nonlinear_outputs(signal.draw_fields([generator]), 0)
+            drawn[own] = outputs[own] + noise[own] * generator.standard_normal(len(own))
+        else:
+            chosen = choice.choose(engine, workload(discretised, sites, [len(own)], values), team)
+            covariance = Covariance(signal, noise[own] ** 2, {}, selection(own, len(sites)), ProductCount())
+            factor = choice.create(chosen.engine, sites[own].positions(), team, seed).factor(
+                covariance, tolerance
+            )
+            assert isinstance(factor, RootFactor)
+            drawn[own] = signal.mean[own] + factor.correlate(generator.standard_normal((len(own), 1)))[:, 0]
+    return drawn

@@ -1,0 +1,138 @@
+"""Between the user's coordinates and the plane that the model lives in."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyproj
+
+from physmle._arrays import Array
+from physmle._globe import EARTH_RADIUS, unsupported_on_sphere
+
+_METRES = {
+    "m": 1.0,
+    "meter": 1.0,
+    "meters": 1.0,
+    "metre": 1.0,
+    "metres": 1.0,
+    "km": 1000.0,
+    "kilometers": 1000.0,
+}
+_WIDEST_DEGREES = 80
+
+
+@dataclass(frozen=True)
+class Frame:
+    """With no projection, the user's coordinates are the plane.
+
+    Attributes:
+        projection: A PROJ string, from longitude and latitude to the plane.
+        geographic: The user's coordinates are longitude and latitude. Otherwise the projection
+            only tells where north is.
+        unit: Of the plane, in the projection's units.
+        turned: The measured vectors are eastward and northward, and must be turned to the plane's axes.
+        spherical: No projection will do, so points lie on the globe, in km from its centre.
+    """
+
+    projection: str | None = None
+    geographic: bool = False
+    unit: float = 1.0
+    turned: bool = False
+    spherical: bool = False
+
+    @property
+    def turns_vectors(self) -> bool:
+        """Whether the user's vectors point east and north, and so differ from those in the plane."""
+        return self.turned or (self.geographic and not self.spherical)
+
+    def axis_names(self, coords: list[str]) -> list[str]:
+        """Of the model's coordinates, for these columns of the user's."""
+        if self.spherical:
+            return ["x_km", "y_km", "z_km"]
+        return ["east_km", "north_km", *coords[2:]] if self.geographic else coords
+
+    def to_plane(self, coordinates: Array) -> Array:
+        if not self.geographic:
+            return coordinates
+        if self.spherical:
+            return EARTH_RADIUS * _directions(coordinates).T
+        longitude = (coordinates[:, 0] + 180) % 360 - 180
+        return np.column_stack(
+            [*pyproj.Proj(self.projection)(longitude, coordinates[:, 1]), coordinates[:, 2:]]
+        )
+
+    def from_plane(self, points: Array, like: Array) -> Array:
+        """The user's coordinates, with longitudes in the range that `like` uses."""
+        if not self.geographic:
+            return points
+        if self.spherical:
+            x, y, z = points.T
+            longitude = np.degrees(np.arctan2(y, x))
+            latitude = np.degrees(np.arctan2(z, np.hypot(x, y)))
+            points = points[:, :2]
+        else:
+            longitude, latitude = self._geographic(points)
+        middle = np.mean(unwrapped(like[:, 0]))
+        return np.column_stack([(longitude - middle + 180) % 360 + middle - 180, latitude, points[:, 2:]])
+
+    def rotations(self, points: Array) -> Array:
+        """At each point, the rotation from the user's vector components to the plane's; shape (n, 2, 2)."""
+        (longitude, latitude) = self._geographic(points)
+        project = pyproj.Proj(self.projection)
+        ends = [np.array(project(longitude, np.clip(latitude + step, -90, 90))) for step in (1e-4, -1e-4)]
+        east, north = (ends[0] - ends[1]) / np.hypot(*(ends[0] - ends[1]))
+        return np.array([[north, east], [-east, north]]).transpose(2, 0, 1)
+
+    def _geographic(self, points: Array) -> tuple[Array, Array]:
+        return pyproj.Proj(self.projection)(points[:, 0] * self.unit, points[:, 1] * self.unit, inverse=True)
+
+
+def unwrapped(longitude: Array) -> Array:
+    """The longitudes without a jump at the date line or at 0: the jump moves to their widest gap."""
+    ordered = np.unique(longitude % 360)
+    start = ordered[(np.argmax(np.diff(ordered, append=ordered[0] + 360)) + 1) % len(ordered)]
+    shifted = (longitude - start) % 360 + start
+    return longitude if np.ptp(longitude) <= np.ptp(shifted) + 1e-9 else shifted - 360 * (start > 180)
+
+
+def geographic_frame(coordinates: Array, has_vectors: bool) -> tuple[Frame, list[str]]:
+    """A stereographic plane in km that touches the data's middle, and a warning if it distorts much.
+
+    It keeps angles, so an isotropic field stays isotropic and a vector only needs turning. Sites
+    that are too far apart for it stay on the sphere.
+    """
+    directions = _directions(coordinates)
+    x, y, z = middle = directions.mean(axis=1)
+    widest = np.degrees(
+        np.arccos(np.clip((middle @ directions).min() / (np.linalg.norm(middle) or 1), -1, 1))
+    )
+    if widest > _WIDEST_DEGREES:
+        if has_vectors or coordinates.shape[1] > 2:
+            raise unsupported_on_sphere()
+        return Frame(geographic=True, spherical=True), []
+    origin = (
+        f"+lon_0={np.degrees(np.arctan2(y, x)):.2f} +lat_0={np.degrees(np.arctan2(z, np.hypot(x, y))):.2f}"
+    )
+    stretch = np.tan(np.radians(widest / 2)) ** 2
+    notes = [f"the map projection stretches distances by up to {stretch:.0%} at the farthest sites"]
+    return Frame(
+        f"+proj=stere {origin} +ellps=WGS84 +units=km", geographic=True
+    ), notes if stretch > 0.1 else []
+
+
+def _directions(coordinates: Array) -> Array:
+    longitude, latitude = np.radians(coordinates[:, :2].T)
+    return np.array(
+        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
+    )
+
+
+def mapped_frame(grid_mapping: Mapping[str, Any], units: str) -> Frame | None:
+    """The frame of projected coordinates with a CF grid mapping, if PROJ understands it."""
+    try:
+        projection = pyproj.Proj(pyproj.CRS.from_cf(dict(grid_mapping)), preserve_units=False)
+    except (pyproj.exceptions.ProjError, KeyError, ValueError):
+        return None
+    usable = projection.crs.is_projected and units.lower() in _METRES
+    return Frame(projection.srs, unit=_METRES[units.lower()], turned=True) if usable else None

@@ -1,0 +1,113 @@
+"""What the user or the model said of the meshes: files, a domain, an outline, a cell size."""
+
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._errors import InputError, argument
+from physmle._globe import unsupported_on_sphere
+from physmle._io.projection import Frame
+from physmle._mesh import building, sphere
+from physmle._mesh.mesh import Mesh
+from physmle._mesh.points import box_round, extent_of
+from physmle._mesh.reading import read_mesh
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """A model's domain and meshes, as far as they are given.
+
+    Attributes:
+        mesh: The model's mesh, if it is given.
+        field_mesh: The fields' mesh, if it is given.
+        region: The two corners of a box, or an outline.
+        cell_size: For the meshes that are built.
+        is_users: The mesh or region is in the data's coordinates, not in the model's plane.
+        spherical: The sites lie on the globe.
+    """
+
+    mesh: Mesh | None = None
+    field_mesh: Mesh | None = None
+    region: Array | None = None
+    cell_size: float | None = None
+    is_users: bool = False
+    spherical: bool = False
+
+    @property
+    def dimension(self) -> int | None:
+        """None if nothing that is given decides it."""
+        if given := self.mesh or self.field_mesh:
+            return given.dimension
+        return None if self.region is None else self.region.shape[1]
+
+    def in_plane(self, frame: Frame) -> "Geometry":
+        """The same geometry, with the user's longitudes and latitudes projected as the data are."""
+        if not frame.geographic:
+            return self
+        if frame.spherical:
+            if self.dimension:
+                raise unsupported_on_sphere()
+            return replace(self, spherical=True)
+        projected = self
+        if self.field_mesh:
+            points = _projected(self.field_mesh.points, frame)
+            projected = replace(projected, field_mesh=replace(self.field_mesh, points=points))
+        if self.is_users and self.mesh:
+            projected = replace(
+                projected, mesh=replace(self.mesh, points=_projected(self.mesh.points, frame))
+            )
+        if self.is_users and self.region is not None:
+            projected = replace(projected, region=_projected(self.region, frame))
+        return projected
+
+    def trial_mesh(self, points: Array) -> Mesh:
+        """A mesh on which to run the model, only to learn its structure."""
+        if self.mesh:
+            return self.mesh
+        if self.spherical:
+            return sphere.globe(sphere.cell_size_for(1))
+        region = box_round(points) if self.region is None else self.region
+        return building.in_region(region, extent_of(region) / 4)
+
+
+def given_geometry(
+    *,
+    mesh: str | PathLike[str] | None,
+    field_mesh: str | PathLike[str] | None,
+    outline: Array | None,
+    cell_size: float | None,
+    domain: Array | Path | None,
+) -> Geometry:
+    """Reads the user's meshes. The model's own `domain` counts only if the user gave none."""
+    if mesh is not None and outline is not None:
+        raise InputError(f"give {argument('mesh')} or {argument('outline')}, not both")
+    geometry = Geometry(
+        mesh=None if mesh is None else read_mesh(Path(mesh)),
+        region=outline,
+        cell_size=cell_size,
+        is_users=True,
+    )
+    if geometry.dimension is None and isinstance(domain, Path):
+        geometry = replace(geometry, mesh=read_mesh(domain), is_users=False)
+    elif geometry.dimension is None and isinstance(domain, np.ndarray):
+        geometry = replace(geometry, region=domain, is_users=False)
+    if field_mesh is None:
+        return geometry
+    fields = read_mesh(Path(field_mesh))
+    if geometry.mesh and cell_size:
+        raise InputError(f"{argument('cell_size')} has no effect when both meshes are given")
+    if geometry.dimension not in (None, fields.dimension):
+        raise InputError("the fields' mesh and the model's differ in dimension")
+    return replace(geometry, field_mesh=fields)
+
+
+def _projected(points: Array, frame: Frame) -> Array:
+    if points.shape[1] < 2 or np.abs(points[:, 1]).max() > 90:
+        raise InputError(
+            "the data are in longitude and latitude, so the mesh or outline must be too; "
+            f"or add {argument('planar', True)}"
+        )
+    return frame.to_plane(points)

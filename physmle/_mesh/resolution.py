@@ -1,0 +1,248 @@
+"""The one policy for how fine and how wide the meshes that physmle builds must be.
+
+A mesh starts with about one node for each site. Its cells are halved while the shortest length
+spans too few of them, and its margin grows with the longest length. Sizes change in big steps, so
+nearby parameter values share their meshes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._errors import InputError, argument
+from physmle._globe import unsupported_on_sphere
+from physmle._mesh import building, sphere
+from physmle._mesh.geometry import Geometry
+from physmle._mesh.plan import MeshPlan
+from physmle._mesh.points import box_round, extent_of, grid_spacing, overhang, typical_spacing
+from physmle._notices import Code, Notice
+
+_CELLS_PER_LENGTH = 8
+# Neumann boundaries this many lengths away change the variance at the data by 0.1%.
+_MARGIN_LENGTHS = 4
+# Cells across a PDE's domain, by dimension: at least, and at most unless the sites ask for more.
+_PDE_CELLS = {1: (200, 20_000), 2: (40, 128), 3: (12, 24)}
+# So many sites feel the ripple of the rational approximation. If that followed the length, a fit would
+# move the length to tune the ripple; so it is laid out for a length that changes only with the meshes.
+_MANY_SITES = 5000
+# A mesh may always grow to so many nodes in order to reach the points of a prediction.
+_PREDICTION_NODES = 400_000
+# The widest margin, in cells.
+_WIDEST_MARGIN = 2**18
+
+
+@dataclass(frozen=True)
+class MeshNeeds:
+    """What a model asks of its meshes, whatever its parameters are.
+
+    Attributes:
+        has_pde: It solves a PDE.
+        has_barriers: A field has barriers, which are tagged cells.
+        stencil_reach: How far from a site its finite differences read.
+        may_be_fractional: A field's smoothness may need the rational approximation.
+    """
+
+    has_pde: bool
+    has_barriers: bool
+    stencil_reach: float
+    may_be_fractional: bool
+
+
+@dataclass(frozen=True)
+class FieldLengths:
+    """The correlation lengths of one field, at some parameter values.
+
+    Attributes:
+        parameter: The name of the parameter that is its length, if one is.
+        median: Over the cells.
+        shortest: In any cell and direction.
+        longest: Likewise, with an allowance for the wider reach of a smooth field.
+        lean: Positive if the long axis of its anisotropy rises with x.
+        is_added: It is a further scale of another field, and gets a mesh of its own.
+    """
+
+    parameter: str | None
+    median: float
+    shortest: float
+    longest: float
+    lean: float
+    is_added: bool
+
+
+def site_spacing(geometry: Geometry, sites: Array) -> float:
+    """The grid spacing of distinct sites if they lie on a grid, or else the first cell size."""
+    given = geometry.mesh or geometry.field_mesh
+    return grid_spacing(sites) or (given.cell_size(sites) if given else _first_cell_size(geometry, sites))
+
+
+class MeshPolicy:
+    """Gives the plan that suits some distinct sites and the fields' lengths.
+
+    Attributes:
+        notices: Warnings of what was assumed.
+    """
+
+    def __init__(self, geometry: Geometry, sites: Array, needs: MeshNeeds) -> None:
+        self.notices: list[Notice] = []
+        self._needs = needs
+        self._node_counts: dict[tuple[float, float], float] = {}
+        if needs.has_barriers and not (geometry.mesh or geometry.field_mesh):
+            raise InputError(f"barriers are tagged cells of a mesh; give one with {argument('mesh')}")
+        plan = self._with_pde(geometry, sites) if needs.has_pde else _without_pde(geometry, sites)
+        margin = max(8 * plan.cell_size, 2 * needs.stencil_reach, extent_of(plan.focus) / 4)
+        self._coarsest = replace(plan, margin=margin)
+
+    def plan(self, fields: Sequence[FieldLengths], at_least: MeshPlan | None = None) -> MeshPlan:
+        """The same lengths give the same plan. With `at_least`, it is no coarser or narrower than that."""
+        plan = at_least or self._oriented(fields)
+        if plan.field_mesh is not None or (plan.mesh is not None and not plan.has_pde):
+            return plan
+        spans = [self._span(field) for field in fields]
+        longest = max(span[1] for span, field in zip(spans, fields, strict=True) if not field.is_added)
+        suited = replace(plan, margin=_grown_margin(plan, plan.margin, longest, plan.cell_size))
+        suited = self._resolving(suited, min(shortest for shortest, _ in spans))
+        added = [span for span, field in zip(spans, fields, strict=True) if field.is_added]
+        suited = replace(
+            suited, scales=[_scale_sizes(suited, index, *span) for index, span in enumerate(added)]
+        )
+        return plan if suited.sizes == plan.sizes else suited
+
+    def _with_pde(self, geometry: Geometry, sites: Array) -> MeshPlan:
+        if geometry.spherical:
+            raise unsupported_on_sphere()
+        mesh = geometry.mesh
+        region = geometry.region
+        if mesh is None and region is None:
+            region = box_round(sites)
+            advice = f"give {argument('mesh')} or {argument('outline')} for another domain"
+            self.notices.append(Notice(Code.DOMAIN, f"the PDE is solved on the box round the data; {advice}"))
+        if geometry.cell_size:
+            cell_size = geometry.cell_size
+        elif mesh:
+            cell_size = mesh.cell_size(mesh.points)
+        else:
+            assert region is not None
+            dimension = sites.shape[1]
+            fewest, most = _PDE_CELLS[dimension]
+            most = max(most, 1.5 * len(sites) ** (1 / dimension))
+            extent = extent_of(region)
+            cell_size = float(np.clip(typical_spacing(sites), extent / most, extent / fewest))
+        return MeshPlan(
+            sites,
+            cell_size,
+            margin=0,
+            settled=bool(mesh or geometry.cell_size),
+            has_pde=True,
+            region=region,
+            mesh=mesh,
+            field_mesh=geometry.field_mesh or (mesh if self._needs.has_barriers else None),
+        )
+
+    def _oriented(self, fields: Sequence[FieldLengths]) -> MeshPlan:
+        """The coarsest plan, laid out for the fields' anisotropy and smoothness."""
+        plan = self._coarsest
+        # Edges across the long axis would cost much accuracy.
+        if plan.focus.shape[1] == 2 and sum(field.lean for field in fields) > 0.1:
+            plan = replace(plan, rising=True)
+        if len(plan.focus) >= _MANY_SITES and self._needs.may_be_fractional:
+            doublings = [np.log2(max(field.median, plan.cell_size) / plan.cell_size) for field in fields]
+            plan = replace(plan, design_lengths=[plan.cell_size * 2 ** round(count) for count in doublings])
+        return plan
+
+    def _span(self, field: FieldLengths) -> tuple[float, float]:
+        """The shortest and the longest length that the meshes should allow for."""
+        coarsest = self._coarsest
+        shortest, longest = (
+            length if 0 < length < np.inf else coarsest.margin / 4
+            for length in (field.shortest, field.longest)
+        )
+        # Many sites say little of a length far under their spacing, so the mesh need not chase one.
+        return max(shortest, coarsest.cell_size if len(coarsest.focus) > 20 else 0), longest
+
+    def _resolving(self, plan: MeshPlan, length: float) -> MeshPlan:
+        """Halves the cells until they resolve a length, as far as a budget of nodes allows."""
+        while not plan.settled and plan.cell_size * _CELLS_PER_LENGTH > length:
+            finer = replace(plan, cell_size=plan.cell_size / 2)
+            budget = max(16_000, 3 * len(plan.focus))
+            if 2 * plan.cell_size >= length:  # the cells hardly resolve the length at all
+                budget *= 2
+            if self._node_count(finer) > budget:
+                break
+            plan = finer
+        return plan
+
+    def _node_count(self, plan: MeshPlan) -> float:
+        key = (plan.cell_size, plan.margin)
+        if key not in self._node_counts:
+            is_buildable = plan.margin < _WIDEST_MARGIN * plan.cell_size
+            self._node_counts[key] = plan.node_count() if is_buildable else np.inf
+        return self._node_counts[key]
+
+
+def for_prediction(plan: MeshPlan, targets: Array) -> tuple[MeshPlan, list[Notice]]:
+    """Makes a graded mesh as fine at some targets as at the data, within reason."""
+    if not plan.is_graded:
+        return plan, []
+    far_targets = targets[~building.is_fine_at(targets, plan.focus, plan.cell_size)]
+    if not len(far_targets):
+        return plan, []
+    finer = replace(plan, focus=np.vstack([plan.focus, far_targets]))
+    try:
+        if finer.node_count() <= max(_PREDICTION_NODES, 4 * plan.node_count()):
+            return finer, []
+    except InputError:  # it cannot even be counted
+        pass
+    wider = replace(plan, margin=plan.margin + overhang(plan.focus, targets))
+    if wider.margin > _WIDEST_MARGIN * plan.cell_size:
+        raise InputError(
+            "some points are hundreds of thousands of cells from the data; are they in the data's units?"
+        )
+    warning = (
+        "the mesh is coarse at points far from the data, so standard deviations there are rough; "
+        f"fit with a larger {argument('cell_size')} for a wide map"
+    )
+    return wider, [Notice(Code.MESH, warning)]
+
+
+def _first_cell_size(geometry: Geometry, sites: Array) -> float:
+    if geometry.cell_size:
+        return geometry.cell_size
+    return sphere.cell_size_for(len(sites)) if geometry.spherical else typical_spacing(sites)
+
+
+def _without_pde(geometry: Geometry, sites: Array) -> MeshPlan:
+    if geometry.mesh and geometry.cell_size:
+        raise InputError(f"{argument('cell_size')} has no effect beside {argument('mesh')}")
+    mesh = geometry.mesh or geometry.field_mesh
+    cell_size = _first_cell_size(geometry, sites)
+    focus = sites
+    if (outline := geometry.region) is not None and len(outline) > 2:
+        focus = np.vstack([sites, outline, building.fill(outline, max(cell_size, extent_of(outline) / 100))])
+    if mesh and not geometry.cell_size:
+        cell_size = mesh.cell_size(focus)
+    return MeshPlan(
+        focus,
+        cell_size,
+        margin=0,
+        settled=bool(mesh or geometry.cell_size),
+        mesh=mesh,
+        field_mesh=geometry.field_mesh if geometry.mesh else None,
+        spherical=geometry.spherical,
+    )
+
+
+def _grown_margin(plan: MeshPlan, margin: float, length: float, cell_size: float) -> float:
+    wanted = _MARGIN_LENGTHS * min(length, 10 * extent_of(plan.focus), 2**13 * cell_size)
+    while margin < wanted and not plan.spherical:
+        margin *= 4
+    return margin
+
+
+def _scale_sizes(plan: MeshPlan, index: int, shortest: float, longest: float) -> tuple[float, float]:
+    """The cell size and the margin of the mesh for a further scale."""
+    coarsest, margin = plan.scales[index] if plan.scales else (np.inf, plan.margin)
+    doublings = np.log2(min(shortest, extent_of(plan.focus) / 2) / _CELLS_PER_LENGTH / plan.cell_size)
+    cell_size = min(plan.cell_size * 2 ** max(int(doublings), 0), coarsest)
+    return cell_size, _grown_margin(plan, margin, longest, cell_size)

@@ -1,0 +1,39 @@
+"""The measurement error."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from physmle._arrays import Array
+
+
+@dataclass(frozen=True)
+class GaussianNoise:
+    """Independent normal errors (the nugget). Each variance is a known part plus a parameter squared.
+
+    Attributes:
+        known_variance: The known part, for each observation.
+        parameters: For each observation, the name of the parameter that is its further standard deviation.
+    """
+
+    known_variance: Array
+    parameters: Array
+
+    def __getitem__(self, index: Array) -> "GaussianNoise":
+        return GaussianNoise(self.known_variance[index], self.parameters[index])
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters that occur."""
+        return np.unique(self.parameters).tolist()
+
+    def variance(self, values: Mapping[str, float]) -> Array:
+        variance = self.known_variance
+        for name in self.names:
+            variance = variance + (self.parameters == name) * values[name] ** 2
+        return variance
+
+    def derivatives(self, values: Mapping[str, float]) -> dict[str, Array]:
+        """The derivatives of `variance`, for the parameters that it depends on."""
+        return {name: (self.parameters == name) * 2 * values[name] for name in self.names}

@@ -1,0 +1,1 @@
+"""`Fit` and `Prediction`: their summaries, plots and reports, and the saved format."""

@@ -1,0 +1,85 @@
+"""The file from which a fit that was killed goes on. It does not depend on the number of ranks."""
+
+import hashlib
+import json
+from pathlib import Path
+
+from physmle._errors import InputError
+from physmle._inference.search import SearchState, Start, Step
+from physmle._io.writing import PathLike, check_target, write_atomically
+from physmle._model.base import options_of
+from physmle._parallel import current_team
+from physmle._results import saved_format
+
+# A fit that resumes more standard errors than this from its maximum starts with loose tolerances.
+_FAR = 10
+
+
+class Checkpoint:
+    """Refuses a file that belongs to another fit, or is no checkpoint, and leaves it alone. Collective."""
+
+    def __init__(self, path: PathLike, start: Start, inputs: list[Path]) -> None:
+        self._path = Path(path)
+        self._inputs = inputs
+        self._names = list(start.parameters.values)
+        self._fingerprint = _fingerprint(start)
+        current_team().once(lambda: check_target(path, inputs))
+
+    def read(self) -> SearchState | None:
+        """None if there is no file yet."""
+        return current_team().once(self._read)
+
+    def write(self, step: Step) -> None:
+        state = SearchState(step.values, step.number, is_rough=step.distance > _FAR)
+        text = json.dumps(saved_format.checkpoint_document(state, self._fingerprint))
+        write_atomically(self._path, lambda scratch: scratch.write_text(text), self._inputs)
+
+    def _read(self) -> SearchState | None:
+        if not self._path.exists():
+            return None
+        try:
+            state, fingerprint = saved_format.parse_checkpoint(
+                json.loads(self._path.read_bytes()), self._path
+            )
+            if fingerprint == self._fingerprint:
+                return SearchState(
+                    {name: state.values[name] for name in self._names}, state.steps, state.is_rough
+                )
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            raise InputError(
+                f"{self._path} exists and is not a physmle checkpoint; name another file"
+            ) from None
+        raise InputError(
+            f"{self._path} is the checkpoint of other data, another model or other settings; "
+            "remove it or name another file"
+        )
+
+
+def _fingerprint(start: Start) -> str:
+    """A hash of what defines the likelihood. The engine, tolerance, meshes and start may change.
+
+    It is a part of the checkpoint's format, so what goes into it must stay as it is.
+    """
+    model = start.problem.discretised.model
+    method = start.problem.method
+    data = start.problem.observations.measurements
+    free = start.parameters.free_names
+    held = {name: f"{value:.6g}" for name, value in start.parameters.values.items() if name not in free}
+    options = {
+        name: f"{value:.9g}" if isinstance(value, float) else value
+        for name, value in options_of(model).items()
+    }
+    settings = (type(model).__name__, options, free, held, method.mean, method.transform, method.reml)
+    digest = hashlib.sha256(repr(settings).encode())
+    for array in (
+        data.coordinates,
+        data.values,
+        data.covariates,
+        data.times,
+        data.replicates,
+        data.known_noise,
+    ):
+        digest.update(b"" if array is None else array.tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,43 @@
+"""Turns the posterior of a model's outputs into the columns of a prediction, on the data's own scale."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._inference.prediction import Posterior
+from physmle._observations.transforms import back_transformed, back_transformed_moments
+
+
+def with_measurement_noise(posterior: Posterior, variances: Mapping[int, Array], seed: int) -> Posterior:
+    """The posterior of new measurements. `variances` has their noise, by the index of the output."""
+    variance = posterior.variance.copy()
+    draws = posterior.draws.copy()
+    for index, noise in variances.items():
+        variance[:, index] += noise
+        white = np.random.default_rng([seed, 5, index]).standard_normal(draws[:, index].shape)
+        draws[:, index] += np.sqrt(noise)[:, None] * white
+    return replace(posterior, variance=variance, draws=draws)
+
+
+def output_columns(name: str, posterior: Posterior, index: int, transform: str) -> dict[str, Array]:
+    """The mean, standard deviation and draws of one output; under a transform, also the modelled moments."""
+    mean = posterior.mean[:, index]
+    variance = posterior.variance[:, index]
+    own_mean, own_variance = back_transformed_moments(mean, variance, transform)
+    columns = {f"{name}_mean": own_mean, f"{name}_sd": np.sqrt(own_variance)}
+    if transform != "none":
+        columns[f"{transform}_{name}_mean"] = mean
+        columns[f"{transform}_{name}_sd"] = np.sqrt(variance)
+    for number, draw in enumerate(back_transformed(posterior.draws[:, index], transform).T, 1):
+        columns[f"{name}_draw{number}"] = draw
+    return columns
+
+
+def on_all_rows(columns: Mapping[str, Array], is_predicted: Array) -> dict[str, Array]:
+    """The columns with NaN in the rows that were not predicted."""
+    filled = {name: np.full(len(is_predicted), np.nan) for name in columns}
+    for name, column in columns.items():
+        filled[name][is_predicted] = column
+    return filled

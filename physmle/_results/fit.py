@@ -1,0 +1,237 @@
+"""The result of `fit` and `evaluate`."""
+
+import json
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
+
+import pandas as pd
+
+from physmle._arrays import Array
+from physmle._errors import InputError, unknown
+from physmle._io.writing import PathLike, write_atomically
+from physmle._keywords import Names, suggests_keywords
+from physmle._model.registry import ModelLike
+from physmle._parallel import Communicator, Team, team_of
+from physmle._results import saved_format, summary
+from physmle._results.prediction import Prediction
+from physmle._results.record import FitRecord
+from physmle._results.state import FitState
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PLOTS = ("data", "map", "residuals", "profiles", "ranks")
+
+
+class Computations(Protocol):
+    """What a fit can compute. It is given from above, since a result knows nothing of how models run."""
+
+    def predict(self, fit: "Fit", **keywords: Any) -> Prediction: ...
+
+    def predict_at_data(self, fit: "Fit", rows: Array, comm: Communicator) -> Prediction: ...
+
+    def residuals(self, fit: "Fit", comm: Communicator) -> pd.DataFrame: ...
+
+    def measured_vectors(self, fit: "Fit", comm: Communicator) -> list[tuple[str, str]]: ...
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Fit(FitRecord):
+    """A model at its estimated or given parameters. `print` gives a summary table.
+
+    Its methods are collective over the ranks that made it, unless they are given `comm`. It can be
+    pickled, and a copy that was unpickled works alone.
+
+    Attributes:
+        model: Its name.
+        engine: The one that was used.
+        n: The number of scalar observations.
+        converged: The maximum was found, if one was sought, and all tolerances were met.
+        loglik: Of the values after `transform`; the restricted one under `reml`.
+        loglik_error: Bounds its distance from the discretised model's exact value, in 99 runs of 100.
+        parameters: By name.
+        coefficients: Of the regression, by name.
+        free: The parameters that `score` and `fisher` refer to, in order.
+        score: The gradient of `loglik`.
+        fisher: The expected information.
+        products: How many vectors K was applied to.
+        seconds: The wall time.
+        warnings: What to know before using the numbers.
+        options: The model's options, defaults included.
+        aic: Comparable between fits to the same values under the same `transform`.
+        steps: Of the optimiser; None for `evaluate`.
+        dropped: How many values were missing.
+        ranks: Of the HODLR matrix, top level first.
+        mesh: Node counts, cell size and margin; and `rational_error` if nu needs that approximation.
+        units: Of the data's columns; `distance` where physmle projected them.
+        transform: `"none"`, `"log"` or `"sqrt"`.
+        reml: Whether the likelihood is the restricted one.
+        nonlinearity: The RMS gap between nonlinear and linearised draws, in noise standard
+            deviations; None for a linear model.
+        engine_reason: Why that engine was used.
+        loo: The leave-one-out `rmse`, `crps` and 95% `coverage`, if they were asked for.
+        profiles: The `values` and `logliks` of each profile that was asked for.
+
+    Example:
+        >>> fit = physmle.fit("matern", survey)
+        >>> fit.converged, fit.n, fit.free
+        (True, 60, ['sigma', 'length', 'noise'])
+    """
+
+    _state: FitState
+    _computations: Computations
+    _team: Team = field(default_factory=Team)
+
+    def __repr__(self) -> str:
+        return summary.text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.html(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_state": self._state.portable(), "_team": Team()}
+
+    def __copy__(self) -> "Fit":
+        return replace(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes in JSON's types.
+
+        Returns:
+            A dictionary that also has the key `format`. A number that is not finite becomes None.
+        """
+        return saved_format.record_document(self)
+
+    def save(self, path: PathLike, *, comm: Communicator = None) -> None:
+        """Writes `to_dict` as JSON, with the data and meshes that `predict` needs.
+
+        Args:
+            path: The file, for `physmle.load`.
+            comm: The ranks that make this call, of which the first writes.
+        """
+
+        def write(scratch: Path) -> None:
+            head = json.dumps(self.to_dict(), indent=1).removesuffix("\n}")
+            state = json.dumps(saved_format.state_document(self._state))
+            scratch.write_text(f'{head},\n "state": {state}\n}}\n')
+
+        inputs = [name for name in self._state.inputs if name != self._state.path]
+        write_atomically(path, write, inputs, team_of(comm, self._team))
+
+    @suggests_keywords
+    def predict(
+        self,
+        points: Any = None,
+        *,
+        grid: int | Sequence[int] | None = None,
+        on_mesh: bool = False,
+        outputs: Names = None,
+        at: Mapping[str, Any] | None = None,
+        with_noise: bool = False,
+        draws: int = 0,
+        samples: int | None = None,
+        seed: int = 0,
+        model: ModelLike | None = None,
+        engine: str | None = None,
+        tol: float | None = None,
+        coords: Names = None,
+        select: Mapping[str, Any] | None = None,
+        missing: Any = None,
+        decimal: str | None = None,
+        date_format: str | None = None,
+        progress: bool | None = None,
+        comm: Communicator = None,
+    ) -> Prediction:
+        """The mean and standard deviation of outputs, given the data. It is `physmle.predict` of this fit.
+
+        Args:
+            points: Anything that `read` takes, with the fit's coordinates and covariates.
+
+        Returns:
+            The prediction.
+        """
+        keywords = {name: value for name, value in locals().items() if name != "self"}
+        return self._computations.predict(self, **keywords)
+
+    def residuals(self, *, comm: Communicator = None) -> pd.DataFrame:
+        """Leave-one-out residuals, without refitting. They are on the scale and in the axes of the model.
+
+        Args:
+            comm: The ranks that make this call.
+
+        Returns:
+            One row for each scalar observation. The columns are `row`, the coordinates, `output`,
+            `observed`, `residual`, its standard deviation `sd`, and `standardised`.
+        """
+        return self._computations.residuals(self, comm)
+
+    def plot(self, kind: str = "map", *, comm: Communicator = None) -> "Figure":
+        """Draws the fit.
+
+        Args:
+            kind: `"data"`, `"map"`, `"residuals"`, `"profiles"` or `"ranks"`.
+            comm: The ranks that make this call.
+
+        Returns:
+            A matplotlib Figure.
+        """
+        from physmle._results import fit_plots  # matplotlib is slow to import
+
+        data = self._state.measurements
+        if kind == "data":
+            return fit_plots.data(data, self._computations.measured_vectors(self, comm))
+        if kind == "map":
+            return self._map(comm)
+        if kind == "residuals":
+            return fit_plots.residuals(data, self.residuals(comm=comm))
+        if kind == "profiles":
+            return fit_plots.profiles(self)
+        if kind == "ranks":
+            return fit_plots.ranks(self)
+        raise unknown("plot", kind, _PLOTS)
+
+    def report(self, path: PathLike, *, comm: Communicator = None) -> None:
+        """Writes the summary and all plots as one self-contained HTML page.
+
+        Args:
+            path: The file.
+            comm: The ranks that make this call, of which the first writes.
+        """
+        from physmle._results import report
+
+        page = report.render(self, lambda kind: self.plot(kind, comm=comm))
+        team = team_of(comm, self._team)
+        write_atomically(
+            path, lambda scratch: scratch.write_text(page, encoding="utf-8"), self._state.inputs, team
+        )
+
+    def _map(self, comm: Communicator) -> "Figure":
+        """On a grid; or at the sites, where a grid would lack covariates or have three dimensions."""
+        from physmle._results import fit_plots
+
+        data = self._state.measurements
+        dimension = data.coordinates.shape[1]
+        rows, at = fit_plots.snapshot(data)
+        if data.schema.covariates or dimension == 3:
+            return self._computations.predict_at_data(self, rows[:: len(rows) // 2000 + 1], comm).plot()
+        samples = 400 if self.mesh and dimension == 2 else None
+        grid = 400 if dimension == 1 else 80 if samples else 40
+        return fit_plots.titled_map(self.predict(grid=grid, at=at, samples=samples, comm=comm), at)
+
+
+def read_fit(path: PathLike, model: ModelLike | None, computations: Computations, team: Team) -> Fit:
+    """Opens a saved fit on this rank."""
+    try:
+        record, state = saved_format.parse_fit(json.loads(Path(path).read_bytes()), Path(path))
+        fit = Fit(**record, _state=replace(state, model=model), _computations=computations, _team=team)
+        summary.text(fit)  # fails here, and not later, if an edit has left a value of the wrong type
+        return fit
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError, zlib.error) as error:
+        raise InputError(f"{path} is not a whole physmle fit ({type(error).__name__}: {error})") from None

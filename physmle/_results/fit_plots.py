@@ -1,0 +1,116 @@
+"""The figures of a fit: its data, its residuals, its profiles and its HODLR ranks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import scipy.special
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from physmle._arrays import Array
+from physmle._errors import InputError, argument
+from physmle._observations.measurements import Measurements
+from physmle._results.maps import literal, new_panels, scalar_map, vector_map
+from physmle._results.prediction import Prediction
+from physmle._results.record import FitRecord
+
+
+def snapshot(data: Measurements) -> tuple[Array, dict[str, str]]:
+    """The rows of the fullest replicate, and the `at` of that replicate and its median time."""
+    labels, numbers = data.replicate_numbers()
+    fullest = int(np.bincount(numbers).argmax())
+    at = {data.schema.replicate: labels[fullest]} if data.schema.replicate else {}
+    if data.schema.time and data.times is not None:
+        at[data.schema.time] = f"{np.quantile(data.times[numbers == fullest], 0.5, method='lower'):.12g}"
+    return np.flatnonzero(numbers == fullest), at
+
+
+def data(measurements: Measurements, vectors: Sequence[tuple[str, str]]) -> Figure:
+    """The values of one replicate. `vectors` are the pairs of columns that are drawn as arrows."""
+    schema = measurements.schema
+    rows, at = snapshot(measurements)
+    shown = measurements.subset(rows)
+    columns = dict(zip(schema.values, shown.values.T, strict=True))
+    suffix = f" ({schema.replicate} {at[schema.replicate]})" if schema.replicate else ""
+    scalars = [name for name in columns if not any(name in pair for pair in vectors)]
+    figure, panels = new_panels(len(vectors) + len(scalars))
+    for axes, (first, second) in zip(panels, vectors, strict=False):
+        vector_map(axes, shown, columns[first], columns[second], f"observed {first}, {second}{suffix}")
+    for axes, name in zip(panels[len(vectors) :], scalars, strict=True):
+        scalar_map(axes, shown, columns[name], f"observed {name}{suffix}")
+    return figure
+
+
+def titled_map(prediction: Prediction, at: Mapping[str, str]) -> Figure:
+    """A prediction's maps, under a line that says which time and replicate they show."""
+    figure = prediction.plot()
+    notes = [f"{name} = {value}" for name, value in at.items()]
+    if prediction.sd_error:
+        notes.append(f"standard deviations sampled, ±{prediction.sd_error:.1%}")
+    figure.suptitle(literal("; ".join(notes)), fontsize=9)
+    return figure
+
+
+def residuals(measurements: Measurements, table: pd.DataFrame) -> Figure:
+    z = table["standardised"].to_numpy()
+    (figure, panels) = new_panels(3, 3)
+    ordered = np.sort(z[np.isfinite(z)])
+    panels[0].plot(
+        scipy.special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, ".", markersize=3
+    )
+    panels[0].axline((0, 0), slope=1, color="grey", linewidth=1)
+    panels[0].set(title="leave-one-out residuals", xlabel="normal quantile", ylabel="standardised residual")
+    panels[1].plot(table["observed"] - table["residual"], z, ".", markersize=3)
+    panels[1].axhline(0, color="grey", linewidth=1)
+    panels[1].set(title="against the prediction", xlabel="leave-one-out prediction")
+    scalar_map(
+        panels[2],
+        replace(measurements, coordinates=table[measurements.schema.coords].to_numpy()),
+        z,
+        "in space",
+        cmap="RdBu_r",
+        vmin=-3,
+        vmax=3,
+    )
+    return figure
+
+
+def profiles(fit: FitRecord) -> Figure:
+    if not fit.profiles:
+        raise InputError(f"this fit has no profiles; fit with {argument('profile')}")
+    figure, panels = new_panels(len(fit.profiles), 3)
+    for axes, (name, curve) in zip(panels, fit.profiles.items(), strict=True):
+        axes.plot(curve["values"], np.array(curve["logliks"]) - fit.loglik, "o-", markersize=4)
+        axes.axhline(-1.92, color="grey", linestyle="--", linewidth=1)
+        axes.set(xlabel=literal(name), ylabel="profile log-likelihood", title="95% limit dashed")
+    return figure
+
+
+def ranks(fit: FitRecord) -> Figure:
+    if not fit.ranks:
+        raise InputError("this fit used no HODLR matrix with off-diagonal blocks")
+    figure, (axes,) = new_panels(1)
+    for level, rank in enumerate(fit.ranks):
+        side = 0.5 ** (level + 1)
+        shade = str(0.95 - 0.4 * rank / max(*fit.ranks, 1))
+        for start in 2 * side * np.arange(2 ** min(level, 8)):
+            for x, y in ((start + side, start), (start, start + side)):
+                axes.add_patch(
+                    Rectangle((x, y), side, side, facecolor=shade, edgecolor="black", linewidth=0.4)
+                )
+                if level < 4:
+                    axes.text(
+                        x + side / 2, y + side / 2, rank, ha="center", va="center", fontsize=16 - 3.3 * level
+                    )
+    axes.set(
+        ylim=(1, 0),
+        xticks=[],
+        yticks=[],
+        aspect=1,
+        facecolor="tab:red",
+        title="HODLR ranks; dense blocks in red",
+    )
+    axes.set_xlabel("by level: " + ", ".join(map(str, fit.ranks)))
+    return figure

@@ -1,0 +1,119 @@
+"""Maps of values at places. They use no pyplot, so they need no screen and leave no state."""
+
+import io
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from physmle._arrays import Array
+from physmle._io.projection import unwrapped
+from physmle._observations.measurements import Measurements
+
+
+class _Figure(Figure):
+    """Shows itself in a notebook without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    return buffer.getvalue()
+
+
+def new_panels(count: int, columns: int = 2) -> tuple[Figure, list[Axes]]:
+    columns = min(count, columns)
+    rows = math.ceil(count / columns)
+    figure = _Figure(
+        figsize=(5.4 * columns if columns < 3 else 11, (4.4 if columns < 3 else 3.4) * rows),
+        layout="constrained",
+    )
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def literal(text: str) -> str:
+    """Between dollar signs, matplotlib would read a user's text as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def scalar_map(
+    axes: Axes, places: Measurements, values: Array, title: str, shape: tuple[int, ...] = (), **style: Any
+) -> Array:
+    """Colours the places by their values, as an image if they fill a grid.
+
+    Returns the plotted coordinates.
+    """
+    schema = places.schema
+    position = places.coordinates.copy()
+    labels = [
+        literal(f"{name} ({schema.units[name]})" if name in schema.units else name) for name in schema.coords
+    ]
+    axes.set(title=literal(title), xlabel=labels[0])
+    axes.ticklabel_format(scilimits=(-3, 5))
+    if position.shape[1] == 1:
+        axes.plot(position[:, 0], values, ".", markersize=4)
+        return position
+    if schema.frame.geographic:
+        position[:, 0] = unwrapped(position[:, 0])
+    x, y = position[:, :2].T
+    if len(shape) == 2 and min(shape) > 1:
+        image = axes.pcolormesh(
+            x.reshape(shape), y.reshape(shape), values.reshape(shape), shading="nearest", **style
+        )
+    else:
+        image = axes.scatter(x, y, c=values, s=np.clip(30_000 / len(x), 1, 36), linewidths=0, **style)
+    axes.figure.colorbar(image, ax=axes, shrink=0.85)
+    axes.set(
+        ylabel=labels[1], aspect=1 / max(np.cos(np.radians(y.mean())), 0.1) if schema.frame.geographic else 1
+    )
+    return position
+
+
+def vector_map(
+    axes: Axes, places: Measurements, u: Array, v: Array, title: str, shape: tuple[int, ...] = ()
+) -> None:
+    """The magnitude in colour, and about 20 x 20 arrows."""
+    position = scalar_map(axes, places, np.hypot(u, v), title, shape, cmap="YlGnBu")[:, :2]
+    valid = np.flatnonzero(np.isfinite(u + v))
+    boxes = np.floor(
+        20 * (position[valid] - position.min(axis=0)) / (np.ptp(position, axis=0) * 1.001 + 1e-300)
+    )
+    shown = valid[np.unique(boxes, axis=0, return_index=True)[1]]
+    if np.hypot(u, v)[shown].any():
+        axes.quiver(*position[shown].T, u[shown], v[shown], pivot="middle", width=0.004)
+
+
+def of_results(
+    columns: Mapping[str, Array],
+    places: Measurements,
+    shape: tuple[int, ...],
+    vectors: Sequence[tuple[str, str]],
+) -> Figure:
+    """Each mean beside its standard deviation, or else each simulated value."""
+    names = [name.removesuffix("_mean") for name in columns if name.endswith("_mean")]
+    if not names:
+        figure, panels = new_panels(len(columns))
+        for axes, (name, values) in zip(panels, columns.items(), strict=True):
+            scalar_map(axes, places, values, name, shape)
+        return figure
+    partners = {first: second for first, second in vectors if first in names and second in names}
+    names = [name for name in names if name not in partners.values()]
+    figure, panels = new_panels(2 * len(names))
+    for name, left, right in zip(names, panels[::2], panels[1::2], strict=True):
+        title = name
+        mean = columns[f"{name}_mean"]
+        deviation = columns[f"{name}_sd"]
+        if partner := partners.get(name):
+            title = f"{name}, {partner}"
+            deviation = np.hypot(deviation, columns[f"{partner}_sd"]) / np.sqrt(2)
+            vector_map(left, places, mean, columns[f"{partner}_mean"], f"{title}: mean", shape)
+        else:
+            scalar_map(left, places, mean, f"{title}: mean", shape)
+        scalar_map(right, places, deviation, f"{title}: standard deviation", shape, cmap="magma")
+    return figure

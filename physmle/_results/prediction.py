@@ -1,0 +1,208 @@
+"""Predicted or simulated values at places, and their files."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from physmle._arrays import Array
+from physmle._errors import InputError
+from physmle._io import cells, grids
+from physmle._io.table import Table
+from physmle._io.writing import PathLike, write_atomically, write_csv
+from physmle._keywords import shares_keywords_with
+from physmle._mesh.mesh import Mesh
+from physmle._observations.measurements import Measurements
+from physmle._parallel import Communicator, Team, team_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SUFFIXES = {
+    ".nc": "netcdf",
+    ".nc4": "netcdf",
+    ".vtu": "vtu",
+    ".csv": "csv",
+    ".txt": "csv",
+    ".gz": "csv",
+    "": "csv",
+}
+
+
+def format_of(path: PathLike) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in _SUFFIXES:
+        raise InputError(f"cannot tell how to write {path}; end its name in .csv, .csv.gz, .nc or .vtu")
+    return _SUFFIXES[suffix]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the rows are.
+
+    Attributes:
+        places: Their coordinates.
+        table: The user's own columns for them.
+        units: By result column.
+        mesh: The one whose nodes they are, if any.
+        inputs: Files not to overwrite.
+        vectors: Pairs of names that are the components of one vector.
+    """
+
+    places: Measurements
+    table: Table
+    units: Mapping[str, str]
+    mesh: Mesh | None = None
+    inputs: list[Path] = field(default_factory=list)
+    vectors: list[tuple[str, str]] = field(default_factory=list)
+
+
+class Prediction:
+    """Values at places, from `predict` or `simulate`. `prediction["u_mean"]` is one column.
+
+    Attributes:
+        sd_error: The relative standard error of the standard deviations: 0 unless they were sampled.
+        warnings: What to know before using the numbers.
+
+    Example:
+        >>> prediction = physmle.fit("matern", survey).predict(grid=(4, 3))
+        >>> list(prediction.to_frame())
+        ['x', 'y', 'value_mean', 'value_sd']
+        >>> prediction.to_xarray()["value_sd"].shape
+        (3, 4)
+    """
+
+    def __init__(
+        self,
+        columns: Mapping[str, Array],
+        layout: Layout,
+        sd_error: float = 0.0,
+        warnings: list[str] | None = None,
+        team: Team | None = None,
+    ) -> None:
+        self._columns = dict(columns)
+        self._layout = layout
+        self._team = team or Team()
+        self.sd_error = sd_error
+        self.warnings = warnings or []
+
+    def __getitem__(self, name: str) -> Array:
+        return self._columns[name] if name in self._columns else self.to_frame()[name].to_numpy()
+
+    def __repr__(self) -> str:
+        return repr(self.to_frame())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_team": Team()}
+
+    def to_frame(self) -> pd.DataFrame:
+        """As a table.
+
+        Returns:
+            The points' own columns and then the results, with rows in the points' order.
+        """
+        table = self._layout.table
+        places = self._layout.places
+        own = {name: _typed(table, name) for name in table.cells if name not in self._columns}
+        return pd.DataFrame(
+            own | dict(zip(places.schema.coords, places.coordinates.T, strict=True)) | self._columns
+        )
+
+    def to_xarray(self) -> xr.Dataset:
+        """As a dataset with CF attributes.
+
+        Returns:
+            The columns on the points' grid if they have one, or else along the dimension `point`.
+        """
+        table = self._layout.table
+        units = {name: header.units for name, header in table.headers.items()} | dict(self._layout.units)
+        dataset = grids.as_dataset(self.to_frame(), table.grid, units)
+        schema = self._layout.places.schema
+        grids.describe_coordinates(dataset, schema.coords, schema.frame.geographic, schema.grid_mapping)
+        for name in self._columns:
+            attributes = dataset[grids.netcdf_name(name)].attrs
+            attributes["long_name"] = name.replace("_sd", " standard deviation").replace("_", " ")
+            if schema.grid_mapping:
+                attributes["grid_mapping"] = "crs"
+            if self.sd_error and name.endswith("_sd"):
+                attributes["relative_sampling_error"] = self.sd_error
+        if self.warnings:
+            dataset.attrs["comment"] = "; ".join(self.warnings)
+        return dataset.set_coords([grids.netcdf_name(name) for name in schema.coords])
+
+    def save(self, path: PathLike, *, comm: Communicator = None) -> None:
+        """Writes CSV, NetCDF or VTU, by the name's ending. Collective, as the other writers are.
+
+        Args:
+            path: The file.
+            comm: The ranks that make this call, of which the first writes. By default they are those
+                that made the prediction.
+        """
+        getattr(self, f"to_{format_of(path)}")(path, comm=comm)
+
+    @shares_keywords_with(save)
+    def to_csv(self, path: PathLike, *, comm: Communicator = None) -> None:
+        """Writes `to_frame` as CSV.
+
+        Args:
+            path: The file. It is compressed if its name ends in `.gz`.
+        """
+        self._write(path, lambda scratch: write_csv(self.to_frame(), scratch), comm)
+
+    @shares_keywords_with(save)
+    def to_netcdf(self, path: PathLike, *, comm: Communicator = None) -> None:
+        """Writes `to_xarray` as NetCDF 4.
+
+        Args:
+            path: The file.
+        """
+        self._write(path, lambda scratch: grids.write_netcdf(self.to_xarray(), scratch), comm)
+
+    @shares_keywords_with(save)
+    def to_vtu(self, path: PathLike, *, comm: Communicator = None) -> None:
+        """Writes the results for ParaView: on the mesh or the grid if there is one, or else as points.
+
+        Args:
+            path: The file.
+        """
+        coordinates = self._layout.places.coordinates
+        mesh = self._layout.mesh
+        cells = (
+            (mesh.cell_type, mesh.cells) if mesh else grids.grid_cells(coordinates, self._layout.table.grid)
+        )
+        self._write(path, lambda scratch: grids.write_vtu(coordinates, cells, self._columns, scratch), comm)
+
+    def plot(self) -> "Figure":
+        """Draws maps of each mean and standard deviation.
+
+        Returns:
+            A matplotlib Figure.
+        """
+        from physmle._results import maps  # matplotlib is slow to import
+
+        layout = self._layout
+        shape = tuple(len(axis) for axis in layout.table.grid.values() if len(axis) > 1)
+        return maps.of_results(self._columns, layout.places, shape, layout.vectors)
+
+    def _write(self, path: PathLike, write: Callable[[Path], object], comm: Communicator) -> None:
+        write_atomically(path, write, self._layout.inputs, team_of(comm, self._team))
+
+
+def _typed(table: Table, name: str) -> Array:
+    """Numbers as numbers, unless that would change them, as it would a code with leading zeros."""
+    column = table.cells[name]
+    if (
+        column.dtype.kind != "O"
+        or not table.headers[name].numeric
+        or any(re.match(r"0\d|\d{16}", cell) for cell in column)
+    ):
+        return column
+    try:
+        values = cells.numbers(table, name)
+    except InputError:
+        return column
+    return values.astype(int) if all(cell.lstrip("-").isdigit() for cell in column) else values

@@ -1,0 +1,200 @@
+"""The schemas of the files that physmle writes and reads again: the saved fit and the checkpoint.
+
+The keys here are a promise to users. Each is mapped to an attribute, so that attributes may be renamed
+freely. To change a format, raise its number and add a migration from the number before.
+
+Both files are JSON, and opening one runs nothing. Within a fit's `state`,
+
+    {"$array": ..., "dtype": ..., "shape": ...}   is an array, as compressed bytes in base 64,
+    {"$pairs": [[key, value], ...]}               is a dictionary,
+    {"$record": name, ...}                        is one of `_RECORDS`.
+"""
+
+import base64
+import math
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from physmle._errors import InputError
+from physmle._inference.method import Method
+from physmle._inference.search import SearchState
+from physmle._io.projection import Frame
+from physmle._mesh.mesh import Mesh
+from physmle._mesh.plan import MeshPlan
+from physmle._observations.measurements import Measurements, Schema
+from physmle._results.estimate import Estimate
+from physmle._results.record import FitRecord
+from physmle._results.state import FitState
+
+Document = dict[str, Any]
+Migration = Callable[[Document], Document]
+
+FIT_FORMAT = 1
+CHECKPOINT_FORMAT = 1
+# For each older format, the function that turns its document into one of the next format.
+FIT_MIGRATIONS: dict[int, Migration] = {}
+CHECKPOINT_MIGRATIONS: dict[int, Migration] = {}
+
+
+@dataclass(frozen=True)
+class _Keys:
+    """The keys under which a class is saved.
+
+    Each is its attribute's name, unless `attributes` gives another.
+    """
+
+    kind: type
+    keys: str
+    attributes: Mapping[str, str] | None = None
+
+    def read_from(self, item: object) -> Document:
+        return {key: getattr(item, attribute) for key, attribute in self._pairs()}
+
+    def arguments(self, saved: Mapping[str, Any]) -> dict[str, Any]:
+        """For the class's constructor. An attribute whose key is absent keeps its default."""
+        return {attribute: saved[key] for key, attribute in self._pairs() if key in saved}
+
+    def _pairs(self) -> list[tuple[str, str]]:
+        return [(key, (self.attributes or {}).get(key, key)) for key in self.keys.split()]
+
+
+_FIT = _Keys(
+    FitRecord,
+    """model engine n converged loglik loglik_error parameters coefficients free score fisher products
+    seconds warnings options aic steps dropped ranks mesh units transform reml nonlinearity
+    engine_reason loo profiles""",
+)
+_ESTIMATE = _Keys(Estimate, "value stderr interval fixed profile_interval mesh_shift")
+_STATE = _Keys(FitState, "model options values measurements outputs method meshes", {"model": "reference"})
+_CHECKPOINT = _Keys(SearchState, "values steps rough", {"rough": "is_rough"})
+# The only classes that a file can name.
+_RECORDS = {
+    "Frame": _Keys(Frame, "projection geographic unit turned spherical"),
+    "Measurements": _Keys(
+        Measurements, "schema coordinates rows values covariates times replicates known_noise dropped notes"
+    ),
+    "Mesh": _Keys(Mesh, "points cells cell_type cell_tags facets facet_tags facet_names cell_names"),
+    "MeshPlan": _Keys(
+        MeshPlan,
+        """focus cell_size margin settled has_pde region mesh field_mesh scales design_lengths rising
+        spherical halved""",
+    ),
+    "Method": _Keys(Method, "mean transform reml engine tol seed petsc ranks_per_solve rank fisher"),
+    "Schema": _Keys(
+        Schema, "coords values units time epoch replicate covariates levels known_noise grid_mapping frame"
+    ),
+}
+
+
+def record_document(record: FitRecord) -> Document:
+    """The numbers of a fit, in JSON's types."""
+    return _plain({"format": FIT_FORMAT, **_FIT.read_from(record)})
+
+
+def state_document(state: FitState) -> Document:
+    """What a saved fit holds under `state`."""
+    saved = replace(state, reference=state.model_reference(), method=_without_machine_settings(state.method))
+    return {key: _encoded(value) for key, value in _STATE.read_from(saved).items()}
+
+
+def parse_fit(document: Document, path: Path) -> tuple[dict[str, Any], FitState]:
+    """The attributes of a `FitRecord`, and the state, from a saved fit of any format so far."""
+    document = _migrated(document, "format", FIT_FORMAT, FIT_MIGRATIONS, path)
+    record = _FIT.arguments(document)
+    for name in ("parameters", "coefficients"):
+        record[name] = {key: _estimate(saved) for key, saved in record[name].items()}
+    for name in ("score", "fisher"):
+        record[name] = None if record[name] is None else np.array(record[name], dtype=float)
+    parts = _STATE.arguments({key: _decoded(value) for key, value in document["state"].items()})
+    state = FitState(model=None, inputs=[path.resolve()], path=path.resolve(), **parts)
+    return record, replace(state, method=_without_machine_settings(state.method))
+
+
+def checkpoint_document(state: SearchState, fingerprint: str) -> Document:
+    return {"checkpoint": CHECKPOINT_FORMAT, "fit": fingerprint, **_CHECKPOINT.read_from(state)}
+
+
+def parse_checkpoint(document: Document, path: Path) -> tuple[SearchState, str]:
+    """The state of the search, and the fingerprint of the fit that it belongs to."""
+    document = _migrated(document, "checkpoint", CHECKPOINT_FORMAT, CHECKPOINT_MIGRATIONS, path)
+    saved = SearchState(**_CHECKPOINT.arguments(document))
+    values = {name: float(value) for name, value in saved.values.items()}
+    return SearchState(values, int(saved.steps), bool(saved.is_rough)), document["fit"]
+
+
+def _migrated(
+    document: Document, key: str, newest: int, migrations: Mapping[int, Migration], path: Path
+) -> Document:
+    if document[key] > newest:
+        raise InputError(
+            f"{path} has format {document[key]}; this physmle reads up to {newest}, so upgrade it"
+        )
+    for number in range(document[key], newest):
+        document = migrations[number](document)
+    return document
+
+
+def _without_machine_settings(method: Method) -> Method:
+    """PETSc options can name files to write and libraries to load, so a file never gives them."""
+    return replace(method, petsc="", ranks_per_solve=1)
+
+
+def _estimate(saved: Document) -> Estimate:
+    arguments = _ESTIMATE.arguments(saved)
+    arguments |= {name: tuple(item) for name, item in arguments.items() if isinstance(item, list)}
+    return Estimate(**arguments)
+
+
+def _plain(item: Any) -> Any:
+    """In JSON's types, with None for a number that is not finite."""
+    if isinstance(item, Estimate):
+        item = _ESTIMATE.read_from(item)
+    if isinstance(item, np.ndarray | np.generic):
+        item = item.tolist()
+    if isinstance(item, dict):
+        return {key: _plain(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [_plain(element) for element in item]
+    return None if isinstance(item, float) and not math.isfinite(item) else item
+
+
+def _encoded(item: Any) -> Any:
+    if isinstance(item, np.ndarray):
+        packed = base64.b64encode(zlib.compress(np.ascontiguousarray(item).tobytes(), 1)).decode()
+        return {"$array": packed, "dtype": item.dtype.str, "shape": item.shape}
+    for name, record in _RECORDS.items():
+        if type(item) is record.kind:
+            return {
+                "$record": name,
+                **{key: _encoded(value) for key, value in record.read_from(item).items()},
+            }
+    if isinstance(item, dict):
+        return {"$pairs": [[key, _encoded(value)] for key, value in item.items()]}
+    if isinstance(item, list | tuple):
+        return [_encoded(element) for element in item]
+    if isinstance(item, np.generic):
+        return item.item()
+    if not isinstance(item, str | int | float | None):
+        raise InputError(
+            f"a fit whose option is a {type(item).__name__} cannot be saved; use numbers, text or lists"
+        )
+    return item
+
+
+def _decoded(item: Any) -> Any:
+    if isinstance(item, list):
+        return [_decoded(element) for element in item]
+    if not isinstance(item, dict):
+        return item
+    if "$array" in item:
+        content = zlib.decompress(base64.b64decode(item["$array"]))
+        return np.frombuffer(content, item["dtype"]).reshape(item["shape"]).copy()
+    if "$record" in item:
+        record = _RECORDS[item["$record"]]
+        return record.kind(**{name: _decoded(value) for name, value in record.arguments(item).items()})
+    return {key: _decoded(value) for key, value in item["$pairs"]}

@@ -1,0 +1,89 @@
+"""What a fit keeps in order to predict. It is plain data, and holds no solver and no communicator."""
+
+import pickle
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from physmle._errors import InputError, listing
+from physmle._inference.method import Method
+from physmle._mesh.plan import MeshPlan
+from physmle._model import registry
+from physmle._model.base import Plugin, configuration, declared
+from physmle._model.declarations import Option, Parameter
+from physmle._model.field_settings import OPTIONS
+from physmle._model.references import Reference, reference_to, resolve
+from physmle._observations.measurements import Measurements
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    """All that defines a fit's likelihood, and the values of its parameters.
+
+    Attributes:
+        model: The fitted plugin; or what the user named in its place; or None to find it from `reference`.
+        reference: How a saved fit names its model; None until it is needed.
+        options: The values of the model's options.
+        values: The values of all its parameters.
+        measurements: The data.
+        outputs: The model's output for each of their value columns.
+        method: How they were fitted.
+        meshes: The plan of the meshes; None for a black box.
+        inputs: The files that were read, which must not be overwritten.
+        path: The file that the fit was loaded from, if any.
+    """
+
+    model: registry.ModelLike | None
+    reference: Reference | None
+    options: dict[str, Any]
+    values: dict[str, float]
+    measurements: Measurements
+    outputs: list[str]
+    method: Method
+    meshes: MeshPlan | None
+    inputs: list[Path]
+    path: Path | None = None
+
+    def model_reference(self) -> Reference:
+        if self.reference is not None:
+            return self.reference
+        assert isinstance(self.model, Plugin)
+        return reference_to(self.model)
+
+    def load_model(self) -> Plugin:
+        """The plugin, with the options of the fit. It does not communicate."""
+        if self.reference is None:
+            assert isinstance(self.model, Plugin)
+            return self.model
+        folder = self.path.parent if self.path else Path()
+        model = registry.load(resolve(self.reference, folder) if self.model is None else self.model)
+        field_options = {
+            name: value
+            for name, value in self.options.items()
+            if name in OPTIONS and not hasattr(type(model), name)
+        }
+        model = model._with_attributes(configuration(model, field_options, self.values))
+        if different := set(declared(model, Parameter)) ^ set(self.values):
+            raise InputError(
+                f"this is not the model that was fitted: they differ in {listing(sorted(different))}"
+            )
+        own_options = declared(model, Option)
+        return model._with_attributes(
+            {name: self.options[name] for name in own_options if name in self.options}
+        )
+
+    def portable(self) -> "FitState":
+        """A state that another process can unpickle. A model that cannot travel is named instead."""
+        if self.reference is not None or not isinstance(self.model, Plugin):
+            return self
+        if registry.is_from_plugin_file(self.model) or not _pickles(self.model):
+            return replace(self, model=None, reference=reference_to(self.model))
+        return self
+
+
+def _pickles(model: Plugin) -> bool:
+    try:
+        pickle.dumps(model)
+    except Exception:  # pickle raises whatever the object leads it to
+        return False
+    return True

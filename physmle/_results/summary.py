@@ -1,0 +1,92 @@
+"""A fit as a table, for a terminal or a notebook."""
+
+import textwrap
+from html import escape
+from typing import Any
+
+from physmle._results.record import FitRecord
+
+
+def text(fit: FitRecord) -> str:
+    warnings = [
+        textwrap.fill(f"warning: {warning}", 110, subsequent_indent="  ", break_on_hyphens=False)
+        for warning in fit.warnings
+    ]
+    return "\n\n".join(filter(None, ["\n".join(_facts(fit)), aligned(_rows(fit)), "\n".join(warnings)]))
+
+
+def html(fit: FitRecord) -> str:
+    """All of the user's text is escaped."""
+    header, *rows = _rows(fit)
+    lines = ["<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"]
+    lines += ["<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows]
+    title, *facts = map(escape, _facts(fit))
+    warnings = "".join(f"<li><b>Warning:</b> {escape(warning)}</li>" for warning in fit.warnings)
+    head = f"<p><b>{title}</b><br>{'<br>'.join(facts)}</p>"
+    return f"<div>{head}<table>{''.join(lines)}</table>{warnings and f'<ul>{warnings}</ul>'}</div>"
+
+
+def aligned(rows: list[list[str]]) -> str:
+    """The first column to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
+    )
+
+
+def _facts(fit: FitRecord) -> list[str]:
+    outcome = (
+        "evaluated"
+        if fit.steps is None
+        else f"{'converged' if fit.converged else 'NOT CONVERGED'} after {fit.steps} steps"
+    )
+    scale = "" if fit.transform == "none" else f" of the {fit.transform} values"
+    facts = [
+        f"{fit.model}: {outcome}; n = {fit.n:,}; {fit.engine} engine, {fit.products:,} products, "
+        f"{fit.seconds:.1f} s",
+        f"{'restricted ' * fit.reml}log-likelihood{scale} {fit.loglik:.6f} (error under "
+        f"{fit.loglik_error:.1g}); AIC {fit.aic:.2f}",
+    ]
+    details: dict[str, Any] = {
+        "options": fit.options,
+        "mesh": fit.mesh,
+        "units": fit.units,
+        "leave-one-out": fit.loo,
+    }
+    facts += [
+        f"{title}: " + ", ".join(f"{name} {_shown(item)}" for name, item in items.items())
+        for title, items in details.items()
+        if items
+    ]
+    if fit.nonlinearity is not None:
+        facts.append(f"linearisation: nonlinear draws differ by {fit.nonlinearity:.2g} times the noise")
+    return facts
+
+
+def _rows(fit: FitRecord) -> list[list[str]]:
+    scores = (
+        dict(zip(fit.free, fit.score, strict=True)) if fit.score is not None and fit.steps is None else {}
+    )
+    rows = [["", "value", "std. error", "95% interval", "profile interval", "mesh shift (se)", "score"]]
+    for estimates in (fit.parameters, fit.coefficients):
+        for name, estimate in estimates.items():
+            score = scores.get(name) if estimates is fit.parameters else None
+            cells = [
+                estimate.value,
+                "fixed" if estimate.fixed else estimate.stderr,
+                estimate.interval,
+                estimate.profile_interval,
+                estimate.mesh_shift and round(estimate.mesh_shift, 2),
+                score,
+            ]
+            rows.append([name, *map(_shown, cells)])
+    filled = [index for index in range(len(rows[0])) if any(row[index] for row in rows[1:])]
+    return [[row[index] for index in filled] for row in rows]
+
+
+def _shown(item: Any) -> str:
+    if isinstance(item, tuple):
+        return " to ".join(_shown(end) or "?" for end in item)
+    if isinstance(item, float):
+        return f"{item:.5g}"
+    return "" if item is None else str(item)

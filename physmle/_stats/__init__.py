@@ -1,1 +1,0 @@
-"""Likelihood, optimiser, intervals and kriging, written once for all engines."""

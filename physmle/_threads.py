@@ -1,0 +1,67 @@
+"""Limits the threads of BLAS and OpenMP for the length of a call.
+
+Spare threads spin against the other ranks, which can slow a solve a hundred times.
+"""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import lru_cache
+
+import scipy.linalg  # noqa: F401 - threadpoolctl sees only the libraries that are loaded
+from threadpoolctl import ThreadpoolController
+
+from physmle._runtime import job_size
+
+
+@dataclass(frozen=True)
+class _Limit:
+    """The limits of the call under way, and the threads that the process had before it."""
+
+    undo: ExitStack
+    usual_threads: int
+
+
+_limit: ContextVar[_Limit | None] = ContextVar("limit", default=None)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keeps every library to one thread, and restores its own number afterwards."""
+    outer = _limit.get()
+    threads = [library["num_threads"] for library in _libraries().info()]
+    with ExitStack() as undo:
+        token = _limit.set(_Limit(undo, outer.usual_threads if outer else max(threads, default=1)))
+        undo.callback(_limit.reset, token)
+        limit_new_libraries()
+        yield
+
+
+def limit_new_libraries() -> None:
+    """Extends `one_thread` to libraries that were loaded within it, as PETSc's are."""
+    if limit := _limit.get():
+        limit.undo.enter_context(_libraries().limit(limits=1))
+
+
+@contextmanager
+def all_threads(is_worthwhile: bool) -> Iterator[None]:
+    """Gives a process that runs alone its threads back, for work on a large dense matrix."""
+    limit = _limit.get()
+    if limit and is_worthwhile and job_size() == 1:
+        with _libraries().limit(limits=min(limit.usual_threads, os.cpu_count() or 1)):
+            yield
+    else:
+        yield
+
+
+def _libraries() -> ThreadpoolController:
+    return _find_libraries(len(sys.modules))
+
+
+@lru_cache(maxsize=1)
+def _find_libraries(_module_count: int) -> ThreadpoolController:
+    """Searches anew after any import, which may have loaded another library."""
+    return ThreadpoolController()
