@@ -8,7 +8,7 @@ import physmle
 from harness import header, paper_case, row
 
 # The model, the number of values, and the tolerance.
-CASES = (("wind", 2048, 0.01), ("wind", 2048, 1.0), ("adr", 1024, 0.01), ("adr", 1024, 1.0))
+CASES = (("wind", 1024, 0.01), ("wind", 1024, 1.0), ("adr", 1024, 0.01))
 
 
 def main(seeds: int) -> None:

@@ -1,7 +1,5 @@
 """Starts MPI and FEniCSx, in the order that their builds need. Both are optional."""
 
-import contextlib
-import ctypes
 import importlib
 import os
 from functools import cache
@@ -18,9 +16,6 @@ _ROUTES = """FEniCSx (dolfinx with petsc4py) is needed for this model. Routes:
 A physmle.BlackBox model needs none of them."""
 # Where Open MPI, MPICH and its relatives, MVAPICH and Slurm's srun put the number of processes.
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-# The numbers of two of glibc's settings for malloc.
-_TRIM_THRESHOLD = -1
-_MMAP_THRESHOLD = -3
 
 
 def prepare_wheel() -> None:
@@ -46,17 +41,6 @@ def mpi() -> Any:
 def job_size() -> int:
     """The number of ranks that were started together."""
     return mpi().COMM_WORLD.size if mpi() else 1
-
-
-def keep_freed_memory() -> None:
-    """Stops glibc from returning each work array to the system, only to fault its pages in again.
-
-    It cannot be undone, so it is for a process that is physmle's own.
-    """
-    with contextlib.suppress(OSError, AttributeError):
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_TRIM_THRESHOLD, 512 << 20)
 
 
 def require_one_job() -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from physmle._heap import reusing_memory
 from physmle._parallel import Team, working_as
 from physmle._progress import reporting
 from physmle._runtime import require_fenics
@@ -19,6 +20,7 @@ def public_call(
         stack.enter_context(working_as(team, ranks_per_solve))
         stack.enter_context(reporting(team.rank == 0, progress))
         stack.enter_context(one_thread())
+        stack.enter_context(reusing_memory())
         if petsc:
             require_fenics()
             limit_new_libraries()

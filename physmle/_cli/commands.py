@@ -13,7 +13,7 @@ import physmle
 from physmle._cli.arguments import parser
 from physmle._errors import InputError, PhysmleError, naming_flags
 from physmle._model.field_settings import OPTIONS
-from physmle._runtime import job_size, keep_freed_memory, mpi, require_one_job, versions
+from physmle._runtime import job_size, mpi, require_one_job, versions
 
 _INPUTS = ("data", "points", "fit", "mesh", "field_mesh", "outline", "checkpoint")
 _OUTPUTS = ("out", "report", "residuals", "plot")
@@ -62,7 +62,6 @@ def _run(given: dict[str, Any]) -> int:
             "name a command: fit, evaluate, predict, simulate, compare, check or models; see physmle --help"
         )
     require_one_job()
-    keep_freed_memory()
     targets = _checked_targets(given)
     if command in ("fit", "evaluate"):
         return _fit(command, given, targets)
