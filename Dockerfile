@@ -8,8 +8,8 @@ RUN apt-get update \
         gcc libc6-dev libopenblas0-pthread openmpi-bin \
         python3-dev python3-dolfinx python3-dolfinx-real python3-setuptools \
         python3-venv python3-charset-normalizer python3-h5py python3-lazy-loader python3-matplotlib \
-        python3-meshio python3-netcdf4 python3-pandas python3-pyproj python3-scipy python3-threadpoolctl \
-        python3-tqdm python3-xarray \
+        python3-cftime python3-meshio python3-netcdf4 python3-openpyxl python3-pandas python3-pint \
+        python3-pyproj python3-scipy python3-threadpoolctl python3-tqdm python3-xarray \
     && rm -rf /var/lib/apt/lists/*
 COPY pyproject.toml README.md LICENSE /opt/physmle/
 COPY physmle /opt/physmle/physmle

@@ -1,5 +1,6 @@
 """Runs one call of physmle in a fresh job, so that each measurement has its own time and peak memory."""
 
+import inspect
 import json
 import os
 import pickle
@@ -44,7 +45,7 @@ class Case:
         return job(ranks, "evaluate", self.model, self.data, **given)
 
     def fit(self, engine: str, ranks: int = 1, **keywords: Any) -> Run:
-        given = {**self.keywords, "set": START[self.model], "engine": engine, **keywords}
+        given = {**self.keywords, "set": START[self.model], "engine": engine, "mesh_error": "off", **keywords}
         return job(ranks, "fit", self.model, self.data, **given)
 
 
@@ -169,7 +170,10 @@ def _work(path: Path) -> None:
     if limit:
         signal.setitimer(signal.ITIMER_PROF, limit)
     module, _, function = name.rpartition(".")
-    result = getattr(__import__(module) if module else physmle, function)(*arguments, **keywords)
+    call = getattr(__import__(module) if module else physmle, function)
+    if keywords.get("mesh_error") == "off" and "mesh_error" not in inspect.signature(call).parameters:
+        del keywords["mesh_error"]  # a release that has no such keyword never estimates that error
+    result = call(*arguments, **keywords)
     if isinstance(result, physmle.Fit):
         result = json.loads(json.dumps(result.to_dict()))
     elif isinstance(result, physmle.Prediction):

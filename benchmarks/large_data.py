@@ -61,7 +61,7 @@ def ours(train: pd.DataFrame, targets: pd.DataFrame) -> tuple[float, float, str,
     import physmle
 
     began = time.perf_counter()
-    fit = physmle.fit("matern", train, planar=True, progress=True)
+    fit = physmle.fit("matern", train, mesh_error="off", planar=True, progress=True)
     fitted = time.perf_counter()
     found = fit.predict(targets, with_noise=True)
     assert fit.converged

@@ -53,8 +53,10 @@ def heaton(folder: Path) -> None:
     common: dict[str, Any] = {"values": "train", "planar": True, "cell_size": pixel, "progress": True}
     corner = table[(table["lon"] < table["lon"].quantile(0.3)) & (table["lat"] < table["lat"].quantile(0.3))]
     width = {"length": float(np.ptp(corner["lon"]))}  # a corner cannot show a length beyond itself
-    start = estimates(physmle.fit("matern", corner, fix={"nu": 0.5} | width, **common)) | width
-    fit = physmle.fit("matern", table, set=start, fix={"nu": 0.5}, **common)
+    start = (
+        estimates(physmle.fit("matern", corner, mesh_error="off", fix={"nu": 0.5} | width, **common)) | width
+    )
+    fit = physmle.fit("matern", table, mesh_error="off", set=start, fix={"nu": 0.5}, **common)
     print(fit)
     header("estimates", *SCORES)
     held = table[table["train"].isna()]
@@ -66,8 +68,10 @@ def hrrr(folder: Path) -> None:
     path = next(folder.rglob("hrrr_idaho_20180722.nc"))
     fits = {}
     common: dict[str, Any] = {"select": {"time": 0}, "cell_size": 3000, "progress": True}
-    fits["held at 1"] = physmle.fit("wind", path, **common)
-    fits["free"] = physmle.fit("wind", path, free="nu", set=estimates(fits["held at 1"]), **common)
+    fits["held at 1"] = physmle.fit("wind", path, mesh_error="off", **common)
+    fits["free"] = physmle.fit(
+        "wind", path, mesh_error="off", free="nu", set=estimates(fits["held at 1"]), **common
+    )
     print(fits["free"], physmle.compare(*fits.values()), sep="\n")
     header("nu", "log-likelihood", "estimates")
     for name, fit in fits.items():
@@ -119,9 +123,11 @@ def arome(folder: Path) -> None:
     known = table[~hidden.ravel()]
     held = table[hidden.ravel()]
     common: dict[str, Any] = {"cell_size": 2500, "fix": {"noise": 0.02}, "progress": True}
-    fits = {"stationary": physmle.fit("wind", known, **common)}
+    fits = {"stationary": physmle.fit("wind", known, mesh_error="off", **common)}
     model = TerrainWind(_roughness(winds.isel(time=-1).where(~hidden)))
-    fits["nonstationary"] = physmle.fit(model, known, set=estimates(fits["stationary"]), **common)
+    fits["nonstationary"] = physmle.fit(
+        model, known, mesh_error="off", set=estimates(fits["stationary"]), **common
+    )
     print(*fits.values(), physmle.compare(*fits.values()), sep="\n")
     header("fields", "log-likelihood", *SCORES)
     for name, fit in fits.items():

@@ -30,6 +30,7 @@ def main() -> int:
         set={"sigma": 1.5, "length": 1.5},
         fix={"noise": noise},
         cell_size=cell_size,
+        mesh_error="off",  # the data come from this very mesh
         engine=given.engine,
         progress=True,
     )

@@ -18,7 +18,9 @@ def main() -> int:
 
     wells = np.random.default_rng(given.seed).uniform(0, 1, (given.sites, 2))
     data = physmle.simulate("darcy", wells, set=TRUTH, cell_size=1 / 60, seed=given.seed)
-    fit = physmle.fit("darcy", data.to_frame(), cell_size=1 / 60, engine=given.engine, progress=True)
+    fit = physmle.fit(
+        "darcy", data.to_frame(), cell_size=1 / 60, mesh_error="off", engine=given.engine, progress=True
+    )
     return show(fit, TRUTH, fit.predict(grid=44, outputs="head, log_conductivity", samples=400), given.figure)
 
 

@@ -25,7 +25,9 @@ def main() -> int:
     )
     data = physmle.simulate("plume", readings, time="t", set=TRUTH, seed=given.seed)
 
-    fit = physmle.fit("plume", data.to_frame(), time="t", engine=given.engine, progress=True)
+    fit = physmle.fit(
+        "plume", data.to_frame(), time="t", mesh_error="off", engine=given.engine, progress=True
+    )
     maps = fit.predict(grid=61, at={"t": 1.0}, outputs="concentration, release", samples=200)
     return show(fit, TRUTH, maps, given.figure)
 

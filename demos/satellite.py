@@ -83,8 +83,8 @@ def main() -> int:
     for name, candidate in models.items():
         common = settings(table, candidate)
         if "length_2" not in common["fix"]:
-            start = estimates(physmle.fit("matern", middle(table[~hidden]), **common))
-        fit = physmle.fit("matern", table[~hidden], set=start, progress=True, **common)
+            start = estimates(physmle.fit("matern", middle(table[~hidden]), mesh_error="off", **common))
+        fit = physmle.fit("matern", table[~hidden], set=start, progress=True, mesh_error="off", **common)
         start = estimates(fit)
         (rmse, crps, coverage) = scores(fit, table[hidden])
         results[name] = crps, start

@@ -22,8 +22,16 @@ def simulated(sites: int, engine: str, seed: int) -> physmle.Fit:
     noise = 0.2 * float(np.std([signal["u"], signal["v"]]))
     data = physmle.simulate("wind", grid, set=TRUTH | {"noise": noise}, seed=seed).to_frame()
     start = dict.fromkeys(TRUTH, 0.5)
+    # These data come from the meshed model itself, so there is no mesh error to remove.
     return physmle.fit(
-        "wind", data, set=start, fix={"noise": noise}, mean="none", engine=engine, progress=True
+        "wind",
+        data,
+        set=start,
+        fix={"noise": noise},
+        mean="none",
+        mesh_error="off",
+        engine=engine,
+        progress=True,
     )
 
 

@@ -38,5 +38,5 @@ class AdvectionDiffusionReaction(physmle.Model):
         if self.stabilization == "supg":
             h = ufl.CellDiameter(mesh)
             tau = 1 / ufl.sqrt(4 * dot(v, v) / h**2 + (12 * self.diffusivity / h**2) ** 2 + self.decay**2)
-            F += tau * residual * dot(v, grad(w)) * dx(degree=4)
+            F += tau * residual * dot(v, grad(w)) * dx(domain=mesh, degree=4)
         return {"concentration": physmle.solve(F, u), "source": source}

@@ -3,6 +3,7 @@ from ._api.comparing import compare as compare
 from ._api.evaluating import evaluate as evaluate
 from ._api.fitting import fit as fit
 from ._api.hodlr import HODLR as HODLR
+from ._api.inspecting import inspect as inspect
 from ._api.likelihood import Likelihood as Likelihood
 from ._api.predicting import load as load
 from ._api.predicting import predict as predict

@@ -42,6 +42,30 @@ def evaluate_formula(
         raise InputError(f"{ast.unparse(node)!r} is not plain arithmetic")
 
     try:
-        return value(ast.parse(text.strip().replace("^", "**"), mode="eval").body)
-    except (SyntaxError, ArithmeticError, TypeError, ValueError, RecursionError) as error:
+        return value(_parsed(text))
+    except RecursionError:
+        raise _too_long(text) from None
+    except (ArithmeticError, TypeError, ValueError) as error:
         raise InputError(f"cannot evaluate {text!r}: {error}") from None
+
+
+def names_in(text: str) -> list[str]:
+    """The variables of a formula. A name that is called is a function, and no variable."""
+    nodes = list(ast.walk(_parsed(text)))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    return list(
+        dict.fromkeys(node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in called)
+    )
+
+
+def _parsed(text: str) -> ast.expr:
+    try:
+        return ast.parse(text.strip().replace("^", "**"), mode="eval").body
+    except (RecursionError, MemoryError):
+        raise _too_long(text) from None
+    except (SyntaxError, ValueError) as error:
+        raise InputError(f"cannot evaluate {text!r}, which is no formula: {error}") from None
+
+
+def _too_long(text: str) -> InputError:
+    return InputError(f"the formula {text[:30]!r}... is too long: a few hundred terms are the most")

@@ -17,6 +17,7 @@ class Code(Enum):
     MESH = auto()  # the mesh does not suit the field
     APPROXIMATION = auto()  # something stands in for an exact quantity
     NONLINEAR = auto()  # the linearisation is in doubt
+    RESIDUALS = auto()  # the residuals are not as the model says
     PROFILE = auto()  # a profile likelihood
     PREDICTION = auto()  # some predicted values
     COMPARISON = auto()  # a likelihood-ratio test

@@ -13,6 +13,8 @@ from scipy.spatial.distance import cdist
 
 import physmle
 from physmle._mesh import building
+from physmle._observations import extraction
+from physmle._observations.coordinates import coordinate_names
 
 ROOT = Path(__file__).parents[1]
 DATA, PLUGINS = ROOT / "tests" / "data", ROOT / "tests" / "plugins"
@@ -87,3 +89,13 @@ def kernel_data(n, seed=0, sigma=1.0, length=0.2, noise=0.3, dimension=2):
     points = generator.uniform(0, 1, (n, dimension))
     matrix = kernel(points, points, sigma, length) + noise**2 * np.eye(n)
     return points, np.linalg.cholesky(matrix) @ generator.standard_normal(n)
+
+
+def measured(content, outputs=("value",), dimension=2, **keywords):
+    """The measurements in a source, or in a file with this text. Two outputs form a vector."""
+    if isinstance(content, bytes) or (isinstance(content, str) and not Path(content[:99]).is_file()):
+        Path("d.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+        content = "d.csv"
+    data = physmle.read(content, **keywords)
+    observed = extraction.Observed(outputs, [tuple(outputs)] * (len(outputs) == 2))
+    return extraction.measurements(data, coordinate_names(data, dimension), observed)[0]

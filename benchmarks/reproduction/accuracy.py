@@ -78,7 +78,7 @@ def at_start(model: str, n: int, sets: int) -> list[dict[str, Any]]:
 
 def at_maximum(model: str, n: int, seed: int) -> list[dict[str, Any]]:
     case = exact_case(model, n, seed)
-    fit = physmle.fit(model, case.data, set=case.truth, **case.keywords)
+    fit = physmle.fit(model, case.data, mesh_error="off", set=case.truth, **case.keywords)
     return _errors([case], {name: fit.parameters[name].value for name in fit.free})
 
 

@@ -55,7 +55,10 @@ def three_fits(seed: int) -> list[list[list[float]]]:
     data = physmle.simulate(
         Gibbs, np.linspace(0, 10, 201), set=TRUTH | {"noise": NOISE}, seed=seed
     ).to_frame()
-    fits = [physmle.fit(Gibbs, data[part], fix={"noise": NOISE}, mean="none") for part in SETTINGS.values()]
+    fits = [
+        physmle.fit(Gibbs, data[part], mesh_error="off", fix={"noise": NOISE}, mean="none")
+        for part in SETTINGS.values()
+    ]
     return [
         [
             [estimate.value, *(estimate.interval or (np.nan, np.nan))]

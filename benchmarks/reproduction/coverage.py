@@ -40,7 +40,9 @@ def covered(model: str, kind: str, seed: int) -> dict[str, bool]:
 
     def fit(start: dict[str, float], **held: float) -> physmle.Fit:
         free = {name: value for name, value in start.items() if name not in held}
-        return physmle.fit(model, data, set=free, fix=noise | held, mean="none", cell_size=cell_size)
+        return physmle.fit(
+            model, data, mesh_error="off", set=free, fix=noise | held, mean="none", cell_size=cell_size
+        )
 
     if kind == "profile":
         best = fit(truth).loglik

@@ -43,7 +43,7 @@ def fitted(model: str, n: int, seed: int, finer: int) -> dict[str, list[float]]:
     """Each parameter's value, interval and standard error."""
     case = exact_case(model, n, seed)
     keywords = case.keywords | {"cell_size": case.keywords["cell_size"] / finer}
-    fit = physmle.fit(model, case.data, set=START[model], **keywords)
+    fit = physmle.fit(model, case.data, mesh_error="off", set=START[model], **keywords)
     return {
         name: [estimate.value, *(estimate.interval or (np.nan, np.nan)), estimate.stderr or np.nan]
         for name, estimate in fit.parameters.items()

@@ -33,7 +33,14 @@ def both_fits(n: int) -> dict[str, Any]:
     for name, way in WAYS.items():
         began = time.process_time()
         fit = physmle.fit(
-            "adr", case.data, set=START["adr"], engine="hodlr", progress=True, **case.keywords, **way
+            "adr",
+            case.data,
+            mesh_error="off",
+            set=START["adr"],
+            engine="hodlr",
+            progress=True,
+            **case.keywords,
+            **way,
         )
         found[name] = fit.to_dict() | {"seconds": time.process_time() - began}
     return found

@@ -1,5 +1,7 @@
 """Loads a model and puts it on meshes. FEniCSx is imported only here and only if needed."""
 
+import contextlib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ from physmle._arrays import Array
 from physmle._covariance.discretised import BlackBoxModel, DiscretisedModel, MeshChooser
 from physmle._errors import InputError
 from physmle._io.data import Data
+from physmle._io.raster import file_term
 from physmle._mesh.geometry import Geometry, given_geometry
 from physmle._mesh.plan import MeshPlan
 from physmle._mesh.points import extent_of
@@ -17,11 +20,16 @@ from physmle._model import registry
 from physmle._model.base import BlackBox, Model, Plugin, configuration, with_default_options
 from physmle._model.declarations import Scales
 from physmle._model.parameter_values import settle_parameters
-from physmle._model.vectors import vectors_among
+from physmle._model.vectors import components, vectors_among
 from physmle._observations import extraction
+from physmle._observations.coordinates import coordinate_names, without_constant_axes
+from physmle._observations.measurements import Measurements, Schema
+from physmle._observations.places import in_coordinates_of, read_outline
 
 
-def load_model(model: registry.ModelLike, settings: Settings) -> tuple[Plugin, Geometry]:
+def load_model(
+    model: registry.ModelLike, settings: Settings, data: Data | None = None
+) -> tuple[Plugin, Geometry]:
     """The plugin with the user's options, and what is given of its meshes."""
     plugin = registry.load(model)
     request = settings.parameters
@@ -38,27 +46,50 @@ def load_model(model: registry.ModelLike, settings: Settings) -> tuple[Plugin, G
     geometry = given_geometry(
         mesh=settings.mesh,
         field_mesh=settings.field_mesh,
-        outline=None if settings.outline is None else extraction.outline(settings.outline),
+        outline=None if settings.outline is None else _outline(settings, data).coordinates,
         cell_size=settings.cell_size,
         domain=None if has_users_domain else registry.declared_domain(plugin),
     )
     return plugin, geometry
 
 
-def observed_outputs(model: Plugin, geometry: Geometry, dimension: int) -> extraction.Observed:
-    """The outputs that data measure. A model that does not say is run once to list them all."""
-    if isinstance(model.observed, str):
-        names = [model.observed]
-    elif model.observed or not isinstance(model, Model):
-        names = list(model.observed or ["value"])
-    else:
-        from physmle._fem.discretisation import trace
+def in_plane(geometry: Geometry, schema: Schema, settings: Settings, data: Data) -> Geometry:
+    """The geometry in the model's plane, once it is known what the data's coordinates mean."""
+    if settings.outline is not None:
+        geometry = replace(geometry, region=in_coordinates_of(_outline(settings, data), schema))
+    return geometry.in_plane(schema.frame)
 
-        trial = with_default_options(
-            model, Scales(spread=1.0, noise=0.1, length=0.2, extent=1.0, spacing=0.1)
-        )
-        names = list(trace(trial, geometry.trial_mesh(np.eye(dimension + 1, dimension))).outputs)
+
+def coordinates_for(data: Data, model: Plugin, geometry: Geometry, with_values: bool = True) -> list[str]:
+    names = coordinate_names(data, geometry.dimension or model.dimension, with_values)
+    return without_constant_axes(data._source, names, geometry.dimension)
+
+
+def _outline(settings: Settings, data: Data | None) -> Measurements:
+    return read_outline(settings.outline, data._roles.coords if data else [])
+
+
+def observed_outputs(model: Plugin, geometry: Geometry, dimension: int) -> extraction.Observed:
+    """The outputs that data measure. The model is run once to list them, or the components of its vectors."""
+    names = [model.observed] if isinstance(model.observed, str) else list(model.observed)
+    if not isinstance(model, Model):
+        names = names or ["value"]
+    elif not names:
+        names = _output_names(model, geometry, dimension)
+    elif not registry.is_built_in(model):
+        with contextlib.suppress(
+            InputError
+        ):  # it may need the real data's scales, and is run again with those
+            known = _output_names(model, geometry, dimension)
+            names = [part for name in names for part in components(name, known)]
     return extraction.Observed(names, vectors_among(model, names))
+
+
+def _output_names(model: Model, geometry: Geometry, dimension: int) -> list[str]:
+    from physmle._fem.discretisation import trace
+
+    trial = with_default_options(model, Scales(spread=1.0, noise=0.1, length=0.2, extent=1.0, spacing=0.1))
+    return list(trace(trial, geometry.trial_mesh(np.eye(dimension + 1, dimension))).outputs)
 
 
 def mesh_chooser(model: Plugin, geometry: Geometry, sites: Array) -> MeshChooser | None:
@@ -96,5 +127,13 @@ def discretise_without_data(
 
 def input_files(model: Plugin, data: Data, settings: Settings) -> list[Path]:
     """The files that a call reads, and so must not overwrite."""
-    sources = (data._path, registry.source_file(model), settings.mesh, settings.field_mesh, settings.outline)
+    rasters = [parts[1] for term in data._roles.covariates if (parts := file_term(term))]
+    sources = (
+        *data._paths,
+        *rasters,
+        registry.source_file(model),
+        settings.mesh,
+        settings.field_mesh,
+        settings.outline,
+    )
     return [Path(source).resolve() for source in sources if isinstance(source, str | Path)]

@@ -9,6 +9,7 @@ from physmle._api.reviving import keep_alive, revive
 from physmle._engines.choice import EngineChoice
 from physmle._inference import validation
 from physmle._inference.fisher_scoring import Iterate, Maximum
+from physmle._inference.mesh_error import MeshStudy
 from physmle._inference.parameter_space import ParameterSpace
 from physmle._inference.problem import Problem
 from physmle._model.base import options_of
@@ -27,6 +28,7 @@ def new_fit(
     *,
     maximum: Maximum | None = None,
     has_information: bool = True,
+    study: MeshStudy | None = None,
 ) -> Fit:
     """The result at one point, with its intervals and warnings. Collective."""
     parameters = prepared.start.parameters
@@ -38,6 +40,7 @@ def new_fit(
         has_information=has_information,
         reported=[name for name in iterate.values if name not in parameters.unused],
         notices=prepared.notices,
+        study=study,
     )
     model = problem.discretised.model
     state = FitState(

@@ -1,6 +1,7 @@
 """`fit`."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -11,17 +12,21 @@ from physmle._api.reading import opened, read
 from physmle._api.reviving import release_last_problem
 from physmle._api.settings import checked_settings
 from physmle._engines.choice import EngineChoice
-from physmle._errors import InputError, argument, listing, unknown
+from physmle._errors import InputError, NumericalError, argument, listing, unknown
 from physmle._inference.fisher_scoring import INTERRUPTED
+from physmle._inference.mesh_error import MeshStudy, study_meshes
 from physmle._inference.search import OPTIMIZERS, Search, SearchResult, Start, Step
 from physmle._io.writing import PathLike
 from physmle._keywords import Names, listed, shares_keywords_with, suggests_keywords, whole_number
 from physmle._model.registry import ModelLike
+from physmle._notices import Code, Notice
 from physmle._parallel import Communicator, current_team, team_of
 from physmle._progress import report
-from physmle._results.assembly import with_mesh_shifts, with_profile
+from physmle._results.assembly import with_mesh_shifts, with_notices, with_profile
 from physmle._results.checkpoint import Checkpoint
 from physmle._results.fit import Fit
+
+_MESH_ERROR = ("auto", "off")
 
 
 @suggests_keywords
@@ -31,6 +36,7 @@ def fit(
     data: Any,
     *,
     profile: bool | Names = False,
+    mesh_error: str | bool | None = "auto",
     check_mesh: bool = False,
     loo: bool | None = False,
     optimizer: str = "scoring",
@@ -77,6 +83,8 @@ def fit(
         model: An installed name, `"file.py[:Class]"`, or a `Model` or `BlackBox`.
         data: From `read`, or anything that `read` takes, with its keywords given here.
         profile: Also find profile-likelihood intervals: for all free parameters, or those named.
+        mesh_error: With `"auto"`, the estimates are found again on other meshes. Their error is removed
+            if physmle chose the cells, and what remains widens the intervals. `"off"` skips that.
         check_mesh: Also find how far each estimate would move if all cells were halved.
         loo: Also score the leave-one-out predictions.
         optimizer: `"scoring"`, which is Fisher scoring; or `"bfgs"`, as in the paper.
@@ -122,6 +130,8 @@ def fit(
     Example:
         >>> fit = physmle.fit("matern", survey, fix={"noise": 0.3})
         >>> print(fit)
+        read the data frame: 60 values at 60 sites
+        ...
         matern: converged after ... steps; n = 60; ...
         >>> fit.free
         ['sigma', 'length']
@@ -132,6 +142,8 @@ def fit(
     max_steps = whole_number("max_steps", max_steps, 0)
     if optimizer not in OPTIMIZERS:
         raise unknown("optimizer", optimizer, OPTIMIZERS)
+    if mesh_error not in (None, True, False, *_MESH_ERROR):
+        raise unknown(f"value of {argument('mesh_error')} called", mesh_error, _MESH_ERROR)
     release_last_problem()
 
     with public_call(team_of(comm), progress, settings.petsc):
@@ -141,22 +153,63 @@ def fit(
         if check_mesh and prepared.start.meshes is None:
             raise InputError("a black-box model has no mesh to check")
 
-        found, chosen = _maximise(prepared, optimizer, max_steps, checkpoint, callback)
-        result = new_fit(
-            prepared, found.problem, chosen, found.space, found.maximum.iterate, maximum=found.maximum
-        )
-        if found.maximum.failure == INTERRUPTED:
-            return with_cost(result, found.problem, began)
+        with current_team().interruptible():
+            found, chosen = _maximise(prepared, optimizer, max_steps, checkpoint, callback)
+            is_interrupted = found.maximum.failure == INTERRUPTED
+            notices = [*prepared.notices, *found.notices]
+            study = None
+            if mesh_error not in ("off", False) and not found.maximum.failure:
+                try:
+                    study = _study_meshes(prepared.start, found, notices)
+                except KeyboardInterrupt:
+                    is_interrupted = True
+                    notices.append(_stopped("the mesh's error was found"))
+            prepared = replace(prepared, notices=notices)
+            iterate = found.maximum.iterate
+            result = new_fit(
+                prepared, found.problem, chosen, found.space, iterate, maximum=found.maximum, study=study
+            )
+            if not is_interrupted:
+                result = _with_extras(result, found, study, profiled, check_mesh, bool(loo))
+        return with_cost(result, found.problem, began)
 
+
+def _study_meshes(start: Start, found: SearchResult, notices: list[Notice]) -> MeshStudy | None:
+    """None where there is no mesh or nothing is estimated. A failure is added to `notices`."""
+    if start.meshes is None or len(found.maximum.edges) == len(found.space.names):
+        return None
+    try:
+        return study_meshes(start, found)
+    except (InputError, NumericalError) as error:
+        notices.append(
+            Notice(Code.MESH, f"the mesh's error was not found, so the intervals leave it out: {error}")
+        )
+        return None
+
+
+def _with_extras(
+    result: Fit,
+    found: SearchResult,
+    study: MeshStudy | None,
+    profiled: list[str],
+    check_mesh: bool,
+    loo: bool,
+) -> Fit:
+    """Adds what else was asked for. Ctrl-C keeps the fit, and all that is done."""
+    try:
         for name in profiled:
             report(f"profiling {name}")
-            result = with_profile(result, found, name)
+            result = with_profile(result, found, name, study)
         if check_mesh:
             report("evaluating on a refined mesh")
             result = with_mesh_shifts(result, found)
-        if loo:
-            result = with_validation(result)
-        return with_cost(result, found.problem, began)
+        return with_validation(result) if loo else result
+    except KeyboardInterrupt:
+        return with_notices(result, [_stopped("all profiles and checks were done")])
+
+
+def _stopped(what: str) -> Notice:
+    return Notice(Code.NOT_CONVERGED, f"the maximum was found, but the fit was interrupted before {what}")
 
 
 def _maximise(
@@ -177,8 +230,7 @@ def _maximise(
             raise KeyboardInterrupt
 
     resumed = checkpoint.read() if checkpoint else None
-    with current_team().interruptible():
-        return Search(prepared.start, optimizer, max_steps, on_step, resumed).run()
+    return Search(prepared.start, optimizer, max_steps, on_step, resumed).run()
 
 
 def _asks_to_stop(callback: Callable[[Step], object], step: Step) -> bool:

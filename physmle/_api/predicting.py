@@ -15,20 +15,21 @@ from physmle._api.reviving import LiveFit, revive
 from physmle._api.settings import checked_settings
 from physmle._arrays import Array
 from physmle._engines import choice
-from physmle._errors import InputError, argument
+from physmle._errors import InputError, argument, listing
 from physmle._inference import validation
-from physmle._inference.prediction import Posterior, Sampling, posterior
+from physmle._inference.prediction import Posterior, Sampling, posterior, sampled_outputs
 from physmle._inference.problem import Problem
 from physmle._io.table import Table
 from physmle._io.writing import PathLike
 from physmle._keywords import Names, shares_keywords_with, suggests_keywords, whole_number
 from physmle._mesh import resolution
 from physmle._model.base import noise_parameter
-from physmle._model.registry import ModelLike, source_file
+from physmle._model.registry import ModelLike, is_built_in, source_file
 from physmle._model.vectors import vectors_among
 from physmle._notices import Code, Notice, texts
-from physmle._observations import extraction
 from physmle._observations.measurements import Measurements
+from physmle._observations.places import read_places
+from physmle._observations.transforms import back_transformed, transformed_deviation
 from physmle._parallel import Communicator, current_team, team_of
 from physmle._results import columns
 from physmle._results.fit import Fit, read_fit
@@ -135,9 +136,12 @@ def predict(
 
     with _using(fit, comm, progress) as live:
         wanted = targets.wanted_outputs(live.problem, outputs)
-        layout = _layout(live, keywords)
+        places, layout = _places(live, keywords)
         request = _Request(wanted, sampling, with_noise, skips_outside=points is None, engine=engine, tol=tol)
-        return _prediction(live, layout, request)
+        changes = _changes_since_saved(fit, live)
+        prediction = _prediction(live, places, layout, request)
+        prediction.warnings[:0] = texts(changes)
+        return prediction
 
 
 shares_keywords_with(predict)(Fit.predict)
@@ -154,7 +158,9 @@ class FitComputations:
         places = fit._state.measurements.subset(rows)
         layout = Layout(places, Table("the data", {}, {}, places.rows), {})
         with _using(fit, comm) as live:
-            return _prediction(live, layout, _Request(targets.wanted_outputs(live.problem, None), Sampling()))
+            return _prediction(
+                live, places, layout, _Request(targets.wanted_outputs(live.problem, None), Sampling())
+            )
 
     def residuals(self, fit: Fit, comm: Communicator) -> pd.DataFrame:
         with _using(fit, comm) as live:
@@ -209,8 +215,8 @@ def _using(fit: Fit, comm: Communicator, progress: bool | None = None) -> Iterat
         yield revive(fit._state)
 
 
-def _layout(live: LiveFit, keywords: Mapping[str, Any]) -> Layout:
-    """Reads the places that the keywords of `predict` name."""
+def _places(live: LiveFit, keywords: Mapping[str, Any]) -> tuple[Measurements, Layout]:
+    """The places that the keywords of `predict` name: in the fit's coordinates, and as they are shown."""
     problem = live.problem
     schema = live.state.measurements.schema
     mesh = None
@@ -222,24 +228,24 @@ def _layout(live: LiveFit, keywords: Mapping[str, Any]) -> Layout:
         data = targets.grid_points(problem, keywords["grid"])
     with current_team().together():
         constants = targets.constant_columns(schema, keywords["at"] or {})
-        places, table = extraction.places(data, schema, constants, keywords["with_noise"])
-    inputs = [*live.state.inputs, *filter(None, [data._path, source_file(problem.discretised.model)])]
-    return Layout(places, table, {}, mesh, inputs)
+        places = read_places(data, live.state.measurements, constants, keywords["with_noise"])
+    inputs = [*live.state.inputs, *data._paths, *filter(None, [source_file(problem.discretised.model)])]
+    return places.as_fitted, Layout(places.as_given, places.table, {}, mesh, inputs)
 
 
-def _prediction(live: LiveFit, layout: Layout, request: _Request) -> Prediction:
-    is_usable, notices = _usable_places(live.problem, layout.places, request.skips_outside)
-    places = layout.places.subset(is_usable)
+def _prediction(live: LiveFit, places: Measurements, layout: Layout, request: _Request) -> Prediction:
+    is_usable, notices = _usable_places(live.problem, places, request.skips_outside)
+    places = places.subset(is_usable)
+    notices += _caveats(live, request)
     found, numerical_notices = _posterior(live, places, request)
     if request.with_noise:
-        noise = _noise_variances(live, places, list(request.outputs.values()))
-        found = columns.with_measurement_noise(found, noise, request.sampling.seed)
+        noise = _noise_variances(live, places, list(request.outputs.values()), found)
+        replicates = live.state.measurements.replicates_of(places)
+        found = columns.with_measurement_noise(found, noise, request.sampling.seed, replicates, places.times)
 
     schema = live.state.measurements.schema
     results: dict[str, Array] = {}
-    units = {
-        own: schema.units.get(fitted) for own, fitted in zip(places.schema.coords, schema.coords, strict=True)
-    }
+    units = {name: layout.places.schema.units.get(name) for name in layout.places.schema.coords}
     for index, (name, output) in enumerate(request.outputs.items()):
         transform = live.state.method.transform if output in live.state.outputs else "none"
         own_columns = columns.output_columns(name, found, index, transform)
@@ -250,6 +256,42 @@ def _prediction(live: LiveFit, layout: Layout, request: _Request) -> Prediction:
     sd_error = float(1 / np.sqrt(2 * found.samples)) if found.samples else 0.0
     warnings = texts(notices + numerical_notices)
     return Prediction(columns.on_all_rows(results, is_usable), layout, sd_error, warnings, current_team())
+
+
+def _changes_since_saved(fit: Fit, live: LiveFit) -> list[Notice]:
+    """A plugin may read files or import code that has changed. Its likelihood then shows it."""
+    problem = live.problem.with_method(rank=None)
+    if live.state.reference is None or is_built_in(problem.discretised.model):
+        return []
+    engines = choice.choose_for_residuals(problem.method.engine)
+    at, _ = engines.run(lambda engine: live.evaluation(problem.with_engine(engine)))
+    loglik = at.loglik + problem.loglik_offset
+    if abs(loglik - fit.loglik) <= 0.01 + 1e-9 * abs(loglik) + 2 * (at.error + fit.loglik_error):
+        return []
+    text = (
+        f"the model has changed since it was fitted: its log-likelihood is now {loglik:.6g}, and was "
+        f"{fit.loglik:.6g}. Does it read a file that differs? Fit it again"
+    )
+    return [Notice(Code.PREDICTION, text)]
+
+
+def _caveats(live: LiveFit, request: _Request) -> list[Notice]:
+    """Warnings of outputs that are not quite what their names suggest."""
+    schema = live.state.measurements.schema
+    found = []
+    if schema.was_along_grid and set(request.outputs) & set(schema.values):
+        found.append(
+            f"{listing(schema.values)} are predicted as eastward and northward, not along the file's grid"
+        )
+    hidden = [name for name, output in request.outputs.items() if output not in live.state.outputs]
+    if hidden and (terms := live.problem.observations.regression.names):
+        found.append(
+            f"the fitted regression ({listing(terms)}) is added to {listing(schema.values)} alone, and is no "
+            f"part of {listing(hidden)}"
+        )
+    if sampled := [name for name in hidden if request.outputs[name] in sampled_outputs(live.problem)]:
+        found.append(f"{listing(sampled)}: as a nonlinear function, its mean comes from conditional draws")
+    return [Notice(Code.PREDICTION, text) for text in found]
 
 
 def _usable_places(problem: Problem, places: Measurements, skips_outside: bool) -> tuple[Array, list[Notice]]:
@@ -287,13 +329,18 @@ def _posterior(live: LiveFit, places: Measurements, request: _Request) -> tuple[
     if found.samples:
         text = f"standard deviations come from {found.samples:,} simulations; their relative standard error"
         notices.append(Notice(Code.APPROXIMATION, f"{text} is {1 / np.sqrt(2 * found.samples):.1%}"))
+    if not np.isfinite(found.mean).all():
+        text = "an output is not finite in some conditional draws, and gets no prediction at those points"
+        notices.append(Notice(Code.PREDICTION, text))
     if error > 1:
         text = f"the covariance could be factored only roughly (log-likelihood error {error:.2g})"
         notices.append(Notice(Code.INACCURATE, f"{text}, so the map may be inaccurate"))
     return found, notices
 
 
-def _noise_variances(live: LiveFit, places: Measurements, outputs: list[str]) -> dict[int, Array]:
+def _noise_variances(
+    live: LiveFit, places: Measurements, outputs: list[str], signal: Posterior
+) -> dict[int, Array]:
     """The variance of new measurements' errors, by the index of each measured output."""
     measured = live.state.outputs
     variances = {}
@@ -302,7 +349,13 @@ def _noise_variances(live: LiveFit, places: Measurements, outputs: list[str]) ->
             deviation = live.state.values[noise_parameter(live.problem.discretised.model, output)]
             variances[index] = np.full(len(places.rows), deviation**2)
             if (known := places.known_noise) is not None:
-                variances[index] += known[:, min(measured.index(output), known.shape[1] - 1)] ** 2
+                own = known[:, min(measured.index(output), known.shape[1] - 1)]
+                if live.state.measurements.schema.noise_is_untransformed:
+                    transform = live.state.method.transform
+                    own = transformed_deviation(
+                        own, back_transformed(signal.mean[:, index], transform), transform
+                    )
+                variances[index] += own**2
     return variances
 
 

@@ -5,10 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from physmle._api.discretising import discretise, input_files, load_model, mesh_chooser, observed_outputs
+from physmle._api.discretising import (
+    coordinates_for,
+    discretise,
+    in_plane,
+    input_files,
+    load_model,
+    mesh_chooser,
+    observed_outputs,
+)
 from physmle._api.settings import Settings
 from physmle._engines import choice
-from physmle._errors import NumericalError, argument
+from physmle._errors import NumericalError, argument, listing
 from physmle._inference.method import Method
 from physmle._inference.problem import Problem
 from physmle._inference.search import Start
@@ -21,7 +29,7 @@ from physmle._model.registry import ModelLike
 from physmle._model.vectors import vectors_among
 from physmle._notices import Code, Notice
 from physmle._observations import extraction
-from physmle._observations.measurements import Measurements
+from physmle._observations.measurements import Measurements, Schema
 from physmle._observations.model import ObservationModel, observation_model
 from physmle._parallel import current_team
 from physmle._progress import report
@@ -41,13 +49,13 @@ def prepare(model: ModelLike, data: Data, settings: Settings) -> Prepared:
     team = current_team()
     method = _method(settings)
     with team.together():
-        plugin, geometry = load_model(model, settings)
-        coords = extraction.coordinate_names(data, geometry.dimension or plugin.dimension)
+        plugin, geometry = load_model(model, settings, data)
+        coords = coordinates_for(data, plugin, geometry)
         observed = observed_outputs(plugin, geometry, len(coords))
         measurements, outputs = extraction.measurements(data, coords, observed)
         observations = observations_of(plugin, measurements, outputs, method)
 
-        geometry = geometry.in_plane(measurements.schema.frame)
+        geometry = in_plane(geometry, measurements.schema, settings, data)
         sites = np.unique(measurements.points, axis=0)
         scales_for, spreads = data_scales(observations, site_spacing(geometry, sites))
         plugin = with_default_options(plugin, scales_for(""))
@@ -58,6 +66,7 @@ def prepare(model: ModelLike, data: Data, settings: Settings) -> Prepared:
         meshes = mesh_chooser(plugin, geometry, sites)
         discretised = discretise(plugin, meshes.plan(parameters.values) if meshes else None)
     notices = [Notice(Code.READING, note) for note in measurements.notes] + (meshes.notices if meshes else [])
+    notices += _known_noise_notices(measurements.schema, method.transform)
     if measurements.times is not None and not discretised.uses_time:
         observations = observations_of(plugin, _without_times(measurements), outputs, method)
         text = f"the model does not depend on time, so {argument('time')} is ignored"
@@ -73,7 +82,9 @@ def prepare(model: ModelLike, data: Data, settings: Settings) -> Prepared:
         problem = problem.with_method(mean="none")
     notices += problem.observations.regression.notices
     return Prepared(
-        Start(problem, engine, parameters, meshes, spreads), notices, input_files(plugin, data, settings)
+        Start(problem, engine, parameters, meshes, spreads, settings.max_memory),
+        notices,
+        input_files(plugin, data, settings),
     )
 
 
@@ -105,6 +116,18 @@ def _method(settings: Settings) -> Method:
         rank=settings.rank,
         fisher=settings.fisher,
     )
+
+
+def _known_noise_notices(schema: Schema, transform: str) -> list[Notice]:
+    names = listing(schema.known_noise)
+    if transform == "none" or not names or schema.noise_is_untransformed or transform in names.lower():
+        return []
+    text = (
+        f"the known noise {names} is taken as the standard deviation of the {transform} of the values; if "
+        "it is "
+        "that of the values themselves, give both columns a unit in their titles, and it is converted"
+    )
+    return [Notice(Code.READING, text)]
 
 
 def _without_times(measurements: Measurements) -> Measurements:

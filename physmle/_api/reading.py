@@ -4,12 +4,14 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+from physmle._api.settings import checked_settings
+from physmle._engines.memory import memory_budget
 from physmle._errors import InputError, listing
 from physmle._io.data import Data, open_data
 from physmle._keywords import Names, suggests_keywords
 from physmle._parallel import Communicator, current_team, team_of, working_as
 
-_KEYWORDS = list(inspect.signature(open_data).parameters)[1:]
+_KEYWORDS = [name for name in inspect.signature(open_data).parameters if name not in ("source", "memory")]
 
 
 @suggests_keywords
@@ -32,15 +34,16 @@ def read(
     """Opens measurements or points. Collective.
 
     Args:
-        source: The path of a table or NetCDF file; a pandas frame or a dictionary of columns; an
+        source: The path of a text table, or of an xlsx, Parquet, NetCDF, GRIB, GeoTIFF, shapefile or
+            GeoJSON file; a list of paths, to be joined; a pandas frame or a dictionary of columns; an
             xarray object; an array of points, shape (n, d); or a pair `(points, values)`.
         coords: The coordinate columns. By default they are found by name.
         values: The measured columns, in the order of the model's outputs or named as them.
-        select: For a grid, an index or `"start:stop:step"` by dimension. For a table, a value or
-            a range `"low:high"` by column.
+        select: For a table, a value or a range `"low:high"` by column. For a grid, the same by dimension,
+            but whole numbers are an index or `"start:stop:step"`. `sheet` and `layer` choose those.
         time: The column or dimension of times. Dates become days since the earliest.
         replicate: The column or dimension whose values mark independent repeats.
-        covariates: Columns, or formulas such as `sqrt(dist)`, for the regression.
+        covariates: For the regression: columns, formulas such as `sqrt(dist)`, or rasters such as `dem.tif`.
         known_noise: The column of each value's known standard deviation, or one column for all.
         missing: Codes that mark gaps. `"none"` turns off the detection of customary codes.
         planar: Take longitude and latitude as plane coordinates.
@@ -69,5 +72,8 @@ def opened(source: Any, keywords: Mapping[str, Any]) -> Data:
         if choices := [name for name, value in given.items() if value is not False and value != ()]:
             raise InputError(f"these data are already read; give {listing(choices)} to physmle.read")
         return source
+    budget = memory_budget(
+        current_team(), checked_settings({"max_memory": keywords.get("max_memory")}).max_memory
+    )
     with current_team().together():
-        return open_data(source, **given)
+        return open_data(source, **given, memory=budget.limit / budget.ranks_per_machine)

@@ -6,17 +6,25 @@ from typing import Any
 import numpy as np
 
 from physmle._api.context import public_call
-from physmle._api.discretising import discretise_without_data, input_files, load_model, observed_outputs
+from physmle._api.discretising import (
+    coordinates_for,
+    discretise_without_data,
+    in_plane,
+    input_files,
+    load_model,
+    observed_outputs,
+)
 from physmle._api.fitting import fit
 from physmle._api.reading import opened
 from physmle._api.settings import checked_settings
 from physmle._arrays import Array
 from physmle._errors import InputError, argument, listing
-from physmle._globe import unsupported_on_sphere
+from physmle._inference.diagnostics import unresolved_lengths
 from physmle._inference.simulation import draw_measurements
 from physmle._io.writing import PathLike
 from physmle._keywords import Names, listed, shares_keywords_with, suggests_keywords
 from physmle._model.registry import ModelLike
+from physmle._notices import texts
 from physmle._observations import extraction
 from physmle._observations.measurements import Measurements
 from physmle._observations.sites import Sites
@@ -79,10 +87,8 @@ def simulate(
     with public_call(team, progress, settings.petsc):
         data = opened(points, keywords)
         with team.together():
-            plugin, geometry = load_model(model, settings)
-            axes = extraction.coordinate_names(
-                data, geometry.dimension or plugin.dimension, with_values=False
-            )
+            plugin, geometry = load_model(model, settings, data)
+            axes = coordinates_for(data, plugin, geometry, with_values=False)
             observed = observed_outputs(plugin, geometry, len(axes))
             names = listed(values) or list(observed.names)
             if len(names) != len(observed.names) or any(name in axes for name in names):
@@ -90,7 +96,7 @@ def simulate(
                     f"{argument('values')} must name one new column for each of {listing(observed.names)}"
                 )
             places = extraction.locations(data, axes)
-            geometry = geometry.in_plane(places.schema.frame)
+            geometry = in_plane(geometry, places.schema, settings, data)
             discretised, parameters = discretise_without_data(plugin, geometry, places.points, settings)
 
         sites, replicates = _sites(places, observed)
@@ -107,7 +113,12 @@ def simulate(
     schema = places.schema
     table = data._source.table([name for name in [*axes, schema.time, schema.replicate] if name], [])
     layout = Layout(places, table, {}, inputs=input_files(plugin, data, settings))
-    return Prediction(dict(zip(names, columns.T, strict=True)), layout, warnings=places.notes, team=team)
+    return Prediction(
+        dict(zip(names, columns.T, strict=True)),
+        layout,
+        warnings=places.notes + texts(unresolved_lengths(discretised, parameters)),
+        team=team,
+    )
 
 
 def _sites(places: Measurements, observed: extraction.Observed) -> tuple[Sites, Array]:
@@ -121,8 +132,6 @@ def _sites(places: Measurements, observed: extraction.Observed) -> tuple[Sites, 
 def _in_users_axes(columns: Array, places: Measurements, observed: extraction.Observed) -> Array:
     """Turns vectors from the plane's axes to east and north, where the places are geographic."""
     frame = places.schema.frame
-    if observed.vectors and frame.spherical:
-        raise unsupported_on_sphere()
     for vector in observed.vectors if frame.turns_vectors else []:
         pair = [observed.names.index(component) for component in vector]
         columns[:, pair] = (columns[:, None, pair] @ frame.rotations(places.points))[:, 0]

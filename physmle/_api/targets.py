@@ -92,7 +92,7 @@ def grid_points(problem: Problem, grid: int | Sequence[int]) -> Data:
 
 
 def _require_no_covariates(schema: Schema) -> None:
-    if schema.covariates:
+    if schema.needs_covariate_columns:
         raise InputError(
             f"the fit has covariates ({listing(schema.covariates)}), so give {argument('points')} that "
             "hold their values"

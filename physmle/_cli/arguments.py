@@ -47,6 +47,7 @@ _FILE = {"metavar": "FILE"}
 
 _FITS = ("fit", "evaluate")
 _READERS = (*_FITS, "simulate", "predict")
+_INSPECTORS = (*_FITS, "inspect")
 _MODELLERS = (*_FITS, "simulate", "check")
 
 
@@ -63,30 +64,48 @@ class _Flag:
 # By the title of their group in the help.
 _FLAGS = {
     "reading": [
-        _Flag("--coords", _READERS, "the coordinate columns or variables", _LIST),
-        _Flag("--values", (*_FITS, "simulate"), "the measured ones; for simulate, the names to write", _LIST),
+        _Flag("--coords", (*_READERS, "inspect"), "the coordinate columns or variables", _LIST),
         _Flag(
-            "--select", _READERS, "a grid's index or start:stop:step; a table's value or low:high", _ASSIGN
+            "--values",
+            (*_INSPECTORS, "simulate"),
+            "the measured ones; for simulate, the names to write",
+            _LIST,
         ),
-        _Flag("--time", (*_FITS, "simulate"), "the column or dimension of times", {"metavar": "NAME"}),
+        _Flag(
+            "--select",
+            (*_READERS, "inspect"),
+            "a value or low:high; on a grid, whole numbers are an index or start:stop:step",
+            _ASSIGN,
+        ),
+        _Flag("--time", (*_INSPECTORS, "simulate"), "the column or dimension of times", {"metavar": "NAME"}),
         _Flag(
             "--replicate",
-            (*_FITS, "simulate"),
+            (*_INSPECTORS, "simulate"),
             "the column or dimension of independent repeats",
             {"metavar": "NAME"},
         ),
-        _Flag("--known-noise", _FITS, "columns of known standard deviations", _LIST),
+        _Flag("--known-noise", _INSPECTORS, "columns of known standard deviations", _LIST),
         _Flag(
             "--missing",
-            _READERS,
+            (*_READERS, "inspect"),
             "a code for gaps; 'none' to detect none",
             {"action": "append", "metavar": "CODE"},
         ),
-        _Flag("--planar", (*_FITS, "simulate"), "take longitude and latitude as plane coordinates", _SWITCH),
-        _Flag("--decimal", _READERS, "'.' or ',', where the file leaves it open", {"metavar": "MARK"}),
+        _Flag(
+            "--planar",
+            (*_INSPECTORS, "simulate"),
+            "take longitude and latitude as plane coordinates",
+            _SWITCH,
+        ),
+        _Flag(
+            "--decimal",
+            (*_READERS, "inspect"),
+            "'.' or ',', where the file leaves it open",
+            {"metavar": "MARK"},
+        ),
         _Flag(
             "--date-format",
-            _READERS,
+            (*_READERS, "inspect"),
             "such as %%d/%%m/%%Y, where the file leaves it open",
             {"metavar": "FORMAT"},
         ),
@@ -105,10 +124,15 @@ _FLAGS = {
         _Flag(
             "--mean",
             (*_FITS, "simulate"),
-            "a regression added to positional output",
+            "a regression added to each output",
             {"metavar": "none|constant|linear"},
         ),
-        _Flag("--covariates", _FITS, "columns, or formulas such as sqrt(dist)", _LIST),
+        _Flag(
+            "--covariates",
+            _INSPECTORS,
+            "columns, formulas such as sqrt(dist), or rasters such as dem.tif",
+            _LIST,
+        ),
         _Flag("--transform", _FITS, "model this function of the values", {"metavar": "log|sqrt"}),
         _Flag("--reml", _FITS, "use the restricted likelihood", _SWITCH),
     ],
@@ -116,6 +140,12 @@ _FLAGS = {
         _Flag("--mesh", _MODELLERS, "Gmsh or XDMF: the PDE's mesh, or with no PDE the fields'", _FILE),
         _Flag("--field-mesh", _MODELLERS, "the fields' mesh beside a PDE", _FILE),
         _Flag("--outline", _MODELLERS, "a table of a polygon's vertices, to build the mesh from", _FILE),
+        _Flag(
+            "--mesh-error",
+            ("fit",),
+            "estimate and remove the mesh's error; default auto",
+            {"metavar": "auto|off"},
+        ),
         _Flag("--cell-size", _MODELLERS, "of a mesh that is built", {"type": float, "metavar": "H"}),
     ],
     "prediction": [
@@ -163,12 +193,12 @@ _FLAGS = {
             {"type": int, "metavar": "0|1|2"},
         ),
         _Flag("--max-steps", ("fit",), "of the optimiser; default 100", {"type": int, "metavar": "N"}),
-        _Flag("--checkpoint", ("fit",), "write positional step here, and go on from it if it exists", _FILE),
+        _Flag("--checkpoint", ("fit",), "write each step here, and go on from it if it exists", _FILE),
         _Flag("--max-memory", _FITS, "for all ranks on one machine; default what is free", {"metavar": "GB"}),
         _Flag(
             "--ranks-per-solve",
             _FITS,
-            "ranks that share positional factor; default 1 if it fits",
+            "ranks that share each factor; default 1 if it fits",
             {"type": int, "metavar": "R"},
         ),
         _Flag("--seed", (*_MODELLERS, "predict"), "default 0", {"type": int, "metavar": "S"}),
@@ -180,7 +210,7 @@ _FLAGS = {
         ),
     ],
     "results": [
-        _Flag("--out", _READERS, "a fit as .json; values as .csv, .nc or .vtu", _FILE),
+        _Flag("--out", _READERS, "a fit as .json; values as .csv, .nc, .tif or .vtu", _FILE),
         _Flag(
             "--profile",
             ("fit",),
@@ -191,7 +221,7 @@ _FLAGS = {
         _Flag("--loo", _FITS, "leave-one-out RMSE, CRPS and coverage", _SWITCH),
         _Flag("--residuals", _FITS, "write the leave-one-out residuals as CSV", _FILE),
         _Flag("--report", _FITS, "write the summary and plots as one HTML page", _FILE),
-        _Flag("--plot", ("simulate", "predict"), "draw the maps, as .png, .pdf or .svg", _FILE),
+        _Flag("--plot", ("simulate", "predict", "inspect"), "draw the maps, as .png, .pdf or .svg", _FILE),
         _Flag("--json", (*_FITS, "compare"), "print JSON, not the table", _SWITCH),
         _Flag("--quiet", _FITS, "print no progress", _SWITCH),
     ],
@@ -201,14 +231,15 @@ _COMMANDS = {
     "evaluate": ("the log-likelihood, score and information at given parameters", ["model", "data"]),
     "predict": ("means and standard deviations from a saved fit", ["fit", "points"]),
     "simulate": ("draw measurements from a model", ["model", "points"]),
+    "inspect": ("say how a file is read, and draw its sites", ["data"]),
     "check": ("test a model's symmetry, adjoint and derivatives", ["model"]),
     "compare": ("the likelihood-ratio test of two nested fits", ["first", "second"]),
     "models": ("list the installed models", []),
 }
 _POSITIONALS = {
     "model": "an installed name, or path/to/file.py[:Class]",
-    "data": "a table or a NetCDF file",
-    "points": "a table or a NetCDF file of places",
+    "data": "a table, or a NetCDF, GRIB, GeoTIFF or shapefile; several files are joined",
+    "points": "a file of places, in any format that data may have",
     "fit": "the file from fit --out",
     "first": "a file from fit --out",
     "second": "another, for the same data",
@@ -234,6 +265,7 @@ def parser() -> argparse.ArgumentParser:
         )
         for positional in positionals:
             optional: dict[str, Any] = {"nargs": "?"} if (name, positional) == ("predict", "points") else {}
+            optional |= {"nargs": "+"} if positional == "data" else {}
             command.add_argument(
                 positional, metavar=positional.upper(), help=_POSITIONALS[positional], **optional
             )

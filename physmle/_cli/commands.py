@@ -1,6 +1,7 @@
 """Runs each command, and turns errors into messages and exit statuses."""
 
 import contextlib
+import io
 import json
 import os
 import sys
@@ -15,12 +16,14 @@ from physmle._errors import InputError, PhysmleError, naming_flags
 from physmle._model.field_settings import OPTIONS
 from physmle._runtime import job_size, mpi, require_one_job, versions
 
-_INPUTS = ("data", "points", "fit", "mesh", "field_mesh", "outline", "checkpoint")
+_INPUTS = ("points", "fit", "mesh", "field_mesh", "outline", "checkpoint")
 _OUTPUTS = ("out", "report", "residuals", "plot")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0 when done, 1 if not converged or not accurate enough, and 2 for bad input."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack the letters of a user's units
+        sys.stdout.reconfigure(errors="backslashreplace")
     is_first_rank = mpi() is None or mpi().COMM_WORLD.rank == 0
     with (
         open(os.devnull, "w") as nowhere,
@@ -59,7 +62,8 @@ def _run(given: dict[str, Any]) -> int:
         return 0
     if command is None:
         raise InputError(
-            "name a command: fit, evaluate, predict, simulate, compare, check or models; see physmle --help"
+            "name a command: fit, evaluate, predict, simulate, inspect, compare, check or models; see "
+            "physmle --help"
         )
     require_one_job()
     targets = _checked_targets(given)
@@ -67,6 +71,8 @@ def _run(given: dict[str, Any]) -> int:
         return _fit(command, given, targets)
     if command in ("predict", "simulate"):
         return _values(command, given, targets)
+    if command == "inspect":
+        return _inspect(given, targets)
     if command == "compare":
         found = physmle.compare(given["first"], given["second"])
         print(json.dumps(asdict(found), indent=1) if "json" in given else found)
@@ -76,10 +82,12 @@ def _run(given: dict[str, Any]) -> int:
 
 def _checked_targets(given: dict[str, Any]) -> dict[str, str]:
     """Takes the output files out of `given`, and refuses bad ones before any work is done."""
+    from physmle._io.raster import file_term
     from physmle._io.writing import check_target
     from physmle._parallel import current_team
 
-    inputs = [given[name] for name in _INPUTS if name in given]
+    inputs = [given[name] for name in _INPUTS if name in given] + given.get("data", [])
+    inputs += [parts[1] for term in given.get("covariates", []) if (parts := file_term(term))]
     inputs += [given["model"].partition(".py")[0] + ".py"] if ".py" in given.get("model", "") else []
     targets = {name: given.pop(name) for name in _OUTPUTS if name in given}
 
@@ -128,6 +136,16 @@ def _values(command: str, given: dict[str, Any], targets: dict[str, str]) -> int
     for warning in result.warnings if current_team().rank == 0 else []:
         print(f"warning: {warning}", file=sys.stderr)
     print("wrote", " and ".join(targets.values()))
+    return 0
+
+
+def _inspect(given: dict[str, Any], targets: dict[str, str]) -> int:
+    from physmle._io.writing import write_atomically
+
+    found = physmle.inspect(**given)
+    print(found)
+    if "plot" in targets:
+        write_atomically(targets["plot"], lambda path: found.plot().savefig(path, dpi=150))
     return 0
 
 

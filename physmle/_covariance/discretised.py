@@ -1,6 +1,6 @@
 """A model that is ready to be evaluated: all that the statistics know of its discretisation."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -27,6 +27,7 @@ class ModelSize:
     latent: int = 0
     terms: float = 1
     reach: float = 2
+    stored: int = 0
 
 
 class DiscretisedModel(Protocol):
@@ -47,12 +48,16 @@ class DiscretisedModel(Protocol):
         """The outputs that can be predicted, hidden ones included."""
 
     @property
+    def nonlinear_outputs(self) -> list[str]:
+        """Those that are nonlinear functions of the fields and states."""
+
+    @property
     def uses_time(self) -> bool: ...
 
     def with_meshes(self, plan: MeshPlan) -> "DiscretisedModel": ...
 
-    def process(self, sites: Sites) -> Process:
-        """Ties the model to some sites. Collective."""
+    def process(self, sites: Sites, unlinearised: Collection[str] = ()) -> Process:
+        """Ties the model to sites. Outputs in `unlinearised` get no mean and no covariance. Collective."""
 
     def covers(self, points: Array) -> Array:
         """At which of some points every output has a value."""
@@ -64,6 +69,9 @@ class DiscretisedModel(Protocol):
 
     def mesh_facts(self, values: Values) -> dict[str, float]:
         """What a result reports as its `mesh`."""
+
+    def convergence_order(self, values: Values) -> float:
+        """The power of the cell size with which the error of the covariance falls."""
 
     def size(self, sites: Sites, values: Values, free: Sequence[str]) -> ModelSize: ...
 
@@ -91,10 +99,14 @@ class BlackBoxModel:
     def output_names(self) -> list[str]:
         return []
 
+    @property
+    def nonlinear_outputs(self) -> list[str]:
+        return []
+
     def with_meshes(self, plan: MeshPlan) -> "BlackBoxModel":
         return self
 
-    def process(self, sites: Sites) -> Process:
+    def process(self, sites: Sites, unlinearised: Collection[str] = ()) -> Process:
         return BlackBoxProcess(self.model, sites)
 
     def covers(self, points: Array) -> Array:
@@ -108,6 +120,9 @@ class BlackBoxModel:
 
     def mesh_facts(self, values: Values) -> dict[str, float]:
         return {}
+
+    def convergence_order(self, values: Values) -> float:
+        return np.inf
 
     def size(self, sites: Sites, values: Values, free: Sequence[str]) -> ModelSize:
         return ModelSize()

@@ -53,6 +53,9 @@ class LinearisedSignal(Protocol):
     def nonlinear_outputs(self, fields: dict[Any, Array], column: int) -> Array:
         """The outputs of the full model, for one column of departures."""
 
+    def outputs_of_draws(self, generators: Sequence[np.random.Generator], block: Array) -> Array:
+        """The outputs, not linearised, for the departures Z + K_z Lᵀ X. Only the PDEs are linearised."""
+
 
 class Process(Protocol):
     """A model tied to some sites.

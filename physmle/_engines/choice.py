@@ -38,12 +38,14 @@ class EngineChoice:
         reason: Why it was chosen.
         fallback: The engine that takes over if this one fails or is inaccurate. The sparse engine
             needs one, since its system squares the condition number.
+        seconds: Its estimated time for one evaluation.
     """
 
     engine: str
     ranks_per_solve: int = 1
     reason: str = ""
     fallback: str | None = None
+    seconds: float = 0.0
 
     def run(
         self, work: Callable[[str], Result], is_accurate: Callable[[Result], bool] = lambda _: True
@@ -102,8 +104,31 @@ def choose(
             is_quick = seconds.get("dense", _QUICK) < _QUICK
             best = "dense" if is_quick else min(seconds, key=seconds.__getitem__)
             fallback = "hodlr" if (asked, best) == ("auto", "sparse") else None
-            return EngineChoice(best, group_size, _reason(asked, best, costs, budget), fallback)
+            return EngineChoice(
+                best, group_size, _reason(asked, best, costs, budget), fallback, seconds[best]
+            )
     raise _too_large(asked, work, costs, budget)
+
+
+def fits_in_memory(engine: str, work: Workload, team: Team, max_memory: float | None) -> bool:
+    """Collective."""
+    return memory_budget(team, max_memory).allows(cost(engine, work, team.size, team.ranks_per_solve).memory)
+
+
+def choose_for_other_meshes(
+    fitted: str, work: Workload, team: Team, max_memory: float | None
+) -> EngineChoice | None:
+    """A fit's engine, or the sparse one if that is faster; None if neither fits in memory. Collective."""
+    is_exact_fit = fitted != "spiked" and not work.rank
+    candidates = {fitted, "sparse"} if work.latent and is_exact_fit else {fitted}
+    budget = memory_budget(team, max_memory)
+    costs = {name: cost(name, work, team.size, team.ranks_per_solve) for name in sorted(candidates)}
+    seconds = {name: estimate.seconds for name, estimate in costs.items() if budget.allows(estimate.memory)}
+    if not seconds:
+        return None
+    best = min(seconds, key=seconds.__getitem__)
+    fallback = fitted if best != fitted and fitted in seconds else None
+    return EngineChoice(best, team.ranks_per_solve, fallback=fallback, seconds=seconds[best])
 
 
 def choose_for_residuals(fitted: str) -> EngineChoice:

@@ -5,7 +5,8 @@ factor of two, which is enough to choose an engine and to refuse a job that cann
 """
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
+from typing import Any
 
 from physmle._covariance.observed import BLOCK_WIDTH
 from physmle._engines.memory import BASE_BYTES
@@ -17,6 +18,8 @@ _SECONDS_PER_UNKNOWN = 65e-9  # for one column of a block solve, with the sparse
 _BYTES_PER_SECOND = 5e9
 _SECONDS_PER_MESSAGE = 5e-6
 _PROBES = 64
+# For each unknown of each time step: the state, and its rows of the Jacobians and their derivatives.
+_BYTES_PER_STORED = 300
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Workload:
         reach: How many rows of nodes its precision spans.
         rank: The fixed one, if any.
         exact_information: Every derivative of the HODLR matrix is held at once.
+        stored: Unknowns in the trajectory of a time-dependent model, over all its steps.
     """
 
     sizes: tuple[int, ...]
@@ -48,6 +52,13 @@ class Workload:
     reach: float = 2
     rank: int | None = None
     exact_information: bool = False
+    stored: int = 0
+
+    def with_more_nodes(self, factor: float) -> "Workload":
+        """The same work on meshes with `factor` times as many nodes."""
+        names = ("solved", "factored", "latent", "stored")
+        larger: dict[str, Any] = {name: round(factor * getattr(self, name)) for name in names}
+        return replace(self, **larger)
 
 
 @dataclass(frozen=True)
@@ -116,7 +127,8 @@ def _model_memory(engine: str, work: Workload, ranks_per_solve: int) -> float:
     blocks = 8.0 * BLOCK_WIDTH * (min(work.solved, 2**20) * 3 + max(work.sizes) * (6 + work.parameters))
     if engine == "sparse":
         blocks /= 8
-    return BASE_BYTES + work.factored * (2000 + fill / ranks_per_solve) + 400 * sum(work.sizes) + blocks
+    factors = work.factored * (2000 + fill / ranks_per_solve)
+    return BASE_BYTES + factors + work.stored * _BYTES_PER_STORED + 400 * sum(work.sizes) + blocks
 
 
 def _dense(size: int, work: Workload, ranks: int, groups: int) -> Cost:

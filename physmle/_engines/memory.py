@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import resource
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,12 +42,12 @@ def memory_budget(team: Team, max_memory: float | None = None) -> MemoryBudget:
     if max_memory:
         return MemoryBudget(max_memory, ranks_per_machine, is_given=True)
     # The ranks have already taken their first share of what was free.
-    limit = min(team.gather(_free_memory())) + BASE_BYTES * ranks_per_machine
+    limit = min(team.gather(free_memory(ranks_per_machine))) + BASE_BYTES * ranks_per_machine
     return MemoryBudget(limit, ranks_per_machine, is_given=False)
 
 
-def _free_memory() -> float:
-    """What the system has available, within the limit of a container or a batch job."""
+def free_memory(processes: int = 1) -> float:
+    """What the system has available, within the limits of a container, a batch job and `ulimit`."""
     limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
     with contextlib.suppress(OSError, IndexError):
         kilobytes = re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())[0]
@@ -56,4 +57,10 @@ def _free_memory() -> float:
         for folder in (group, *group.parents):
             with contextlib.suppress(OSError, ValueError):
                 limits.append(float((Path("/sys/fs/cgroup") / folder / "memory.max").read_text()))
+    for kind, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        limit, _ = resource.getrlimit(kind)
+        with contextlib.suppress(OSError, IndexError):
+            used = re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+            if limit != resource.RLIM_INFINITY:  # it holds for each process alone
+                limits.append((limit - 1024 * float(used)) * processes)
     return min(limits)

@@ -1,10 +1,10 @@
 """Compiles forms, and assembles them into numpy and scipy arrays."""
 
-import contextlib
 import fcntl
 import re
 import shutil
 import sysconfig
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -36,11 +36,19 @@ def compiled(compiler: Callable[..., Any], *arguments: Any) -> Any:
             f"cannot write the form cache ({error}); set XDG_CACHE_HOME to a folder of yours"
         ) from None
     with lock:
-        with contextlib.suppress(OSError):  # some network file systems have no locks
+        try:
             fcntl.flock(lock, fcntl.LOCK_EX)
+            is_locked = True
+        except OSError:  # some network file systems have no locks
+            is_locked = False
         try:
             return compiler(*arguments)
         except Exception as error:
+            if (
+                isinstance(error, TimeoutError) and not is_locked
+            ):  # another process may still be at work on it
+                with tempfile.TemporaryDirectory() as own_cache:
+                    return compiler(*arguments, jit_options={"cache_dir": own_cache})
             if isinstance(error, TimeoutError) and (stale := re.search(r"remove (.*\.c)\)", str(error))):
                 Path(stale[1]).unlink(missing_ok=True)
                 return compiler(*arguments)

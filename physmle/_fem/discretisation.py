@@ -1,6 +1,6 @@
 """A model in UFL on the meshes of a plan, and the choice of those meshes."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from itertools import zip_longest
 
@@ -13,6 +13,7 @@ from physmle._covariance.operator import Values
 from physmle._errors import InputError, argument
 from physmle._fem.domain import Domain
 from physmle._fem.forward_model import MAX_STEPS
+from physmle._fem.frozen import has_own_functions, resolve_frozen_values
 from physmle._fem.graph import Graph
 from physmle._fem.linearisation import FiniteElementProcess
 from physmle._fem.sphere import Sphere
@@ -48,22 +49,28 @@ class FiniteElementModel:
         return list(self.graph.outputs)
 
     @property
+    def nonlinear_outputs(self) -> list[str]:
+        return self.graph.nonlinear_outputs
+
+    @property
     def uses_time(self) -> bool:
         return self.graph.uses_time
 
     def with_meshes(self, plan: MeshPlan) -> "FiniteElementModel":
         return self if plan is self.plan else FiniteElementModel(self.model, plan)
 
-    def process(self, sites: Sites) -> FiniteElementProcess:
+    def process(self, sites: Sites, unlinearised: Collection[str] = ()) -> FiniteElementProcess:
         graph = self.graph
         with current_team().together():
-            return FiniteElementProcess(graph, sites)
+            return FiniteElementProcess(graph, sites, unlinearised)
 
     def covers(self, points: Array) -> Array:
         if self.plan.is_graded:  # it can grow to hold any point
             return np.ones(len(points), bool)
         domain = self.graph.domain
-        return np.all([domain.find(points + offset)[0] >= 0 for offset in self.graph.stencil], axis=0)
+        return np.all(
+            [domain.find(domain.moved(points, offset))[0] >= 0 for offset in self.graph.stencil], axis=0
+        )
 
     def times_after(self, steps: Array) -> Array:
         clock = self.graph.clock
@@ -85,6 +92,12 @@ class FiniteElementModel:
         if plan.is_graded or (plan.has_pde and not plan.field_mesh):
             facts["margin"] = plan.margin
         return facts
+
+    def convergence_order(self, values: Values) -> float:
+        """A mesh misses a variance of order h^2ν in a field. A PDE smooths that, and leaves its own h²."""
+        if self.graph.statements:
+            return 2.0
+        return min(2.0, *(2 * shape.nu for shape in self.graph.shapes(values)))
 
     def size(self, sites: Sites, values: Values, free: Sequence[str]) -> ModelSize:
         graph = self.graph
@@ -110,6 +123,7 @@ class FiniteElementModel:
             latent=0 if states else latent,
             terms=latent / (components * nodes.max()),
             reach=float((whole_powers + is_fractional).max()),
+            stored=states * (steps - 1),
         )
 
 
@@ -122,7 +136,7 @@ class FiniteElementMeshChooser:
                 f"the mesh has {geometry.dimension} dimension(s), and the data {sites.shape[1]}; "
                 f"see {argument('coords')}"
             )
-        self._trial = trace(model, geometry.trial_mesh(sites))
+        self._trial = trace(model, geometry.trial_mesh(sites), is_trial=True)
         needs = MeshNeeds(
             has_pde=bool(self._trial.statements),
             has_barriers=any(field.declared.barriers for field in self._trial.fields),
@@ -143,6 +157,7 @@ def trace(
     scale_meshes: Sequence[Mesh] = (),
     focus: Array | None = None,
     design_lengths: Sequence[float] = (),
+    is_trial: bool = False,
 ) -> Graph:
     """Runs the model's `outputs` on a mesh, and puts its fields on that mesh or on others.
 
@@ -154,8 +169,11 @@ def trace(
         focus: A field's sigma and length stop varying a quarter of their extent beyond these points.
             By default they are the nodes of `mesh`.
         design_lengths: As for `MeshPlan`.
+        is_trial: Look for frozen values even if the model has no Function that could be a copy.
     """
     graph = Graph(model, _domain(mesh))
+    if is_trial or has_own_functions(graph):
+        resolve_frozen_values(model, graph)
     shared_domain = _domain(field_mesh) if field_mesh else graph.domain
     unused_meshes = list(scale_meshes)
     points = mesh.points if focus is None else focus

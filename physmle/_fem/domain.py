@@ -73,6 +73,10 @@ class Domain:
             (weights.ravel(), columns, starts), shape=(len(points), len(self.nodes))
         )
 
+    def moved(self, points: Array, offset: Sequence[float]) -> Array:
+        """The points at an offset from some others."""
+        return points + offset
+
     def locate(self, points: Array, describe: Callable[[Array], str]) -> tuple[Array, Array]:
         """One cell for each point, and the point's reference coordinates there.
 
@@ -135,13 +139,16 @@ class Domain:
         names, marks = (
             (arrays.facet_names, arrays.facet_tags) if facets else (arrays.cell_names, arrays.cell_tags)
         )
+        if not facets:
+            marks = np.concatenate([marks, arrays.further_cell_tags[:, 1]])
         numbers = [names.get(tag, tag) if isinstance(tag, str) else tag for tag in tags]
         for tag, tag_number in zip(tags, numbers, strict=True):
             if isinstance(tag_number, str) or tag_number not in marks:
                 raise unknown("boundary tag" if facets else "region tag", tag, [*names, *np.unique(marks)])
         chosen = np.isin(marks, numbers)
         if not facets:
-            return np.flatnonzero(chosen[self.mesh.topology.original_cell_index]).astype(np.int32)
+            cells = np.concatenate([np.arange(len(arrays.cell_tags)), arrays.further_cell_tags[:, 0]])[chosen]
+            return np.flatnonzero(np.isin(self.mesh.topology.original_cell_index, cells)).astype(np.int32)
         wanted = {tuple(corners) for corners in np.sort(arrays.facets[chosen], axis=1).tolist()}
         return np.flatnonzero([tuple(corners) in wanted for corners in self._facet_nodes.tolist()]).astype(
             np.int32

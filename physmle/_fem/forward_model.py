@@ -1,6 +1,6 @@
 """The map from a model's random fields to its outputs at some sites."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -19,11 +19,13 @@ MAX_STEPS = 20_000
 class ForwardModel:
     """Solves the PDEs for given fields, and evaluates the outputs at the sites.
 
+    The outputs in `unlinearised` count as zero, except in `all_outputs`.
+
     Attributes:
         is_linear: The outputs are linear in the fields.
     """
 
-    def __init__(self, graph: Graph, sites: Sites) -> None:
+    def __init__(self, graph: Graph, sites: Sites, unlinearised: Collection[str] = ()) -> None:
         if sites.points.shape[1] != graph.domain.coordinates:
             raise InputError(
                 f"the mesh has {graph.domain.coordinates} dimension(s), and the data "
@@ -34,6 +36,7 @@ class ForwardModel:
         self._steps = _step_count(graph.clock, sites) if graph.clock else 1
         # For each output: which of the sites are its own, and its expression there.
         self._outputs: list[tuple[Array, PointExpression]] = []
+        self._unlinearised: list[tuple[Array, PointExpression]] = []
         probes_by_place: dict[bytes, Probes] = {}
         for name in dict.fromkeys(sites.outputs.tolist()):
             if name not in graph.outputs:
@@ -45,7 +48,8 @@ class ForwardModel:
                 place, Probes(graph.domain, own.points, own.times, _outside(own))
             )
             probes.place()
-            self._outputs.append((members, PointExpression(graph.outputs[name], probes, graph.symbols)))
+            kept = self._unlinearised if name in unlinearised else self._outputs
+            kept.append((members, PointExpression(graph.outputs[name], probes, graph.symbols)))
         has_linear_pdes = all(equation.is_linear for pde in graph.pdes for equation in pde.equations)
         self.is_linear = has_linear_pdes and all(output.is_linear for _, output in self._outputs)
 
@@ -56,11 +60,18 @@ class ForwardModel:
 
     def outputs(self, states: States, derivatives: States | None = None) -> Array:
         """The outputs at the sites. Given the states' `derivatives` along a parameter, it gives theirs."""
-        values = np.empty(self._size)
+        values = np.zeros(self._size)
         for members, output in self._outputs:
             values[members] = output.value(states, derivatives, tangent=derivatives is not None)
         if not np.isfinite(values).all():
             raise NumericalError("an output of the model, or its derivative, is not finite")
+        return values
+
+    def all_outputs(self, states: States) -> Array:
+        """With the unlinearised ones, which may be NaN."""
+        values = self.outputs(states)
+        for members, output in self._unlinearised:
+            values[members] = output.value(states)
         return values
 
     def output_jacobians(self, states: States, derivatives: States | None = None) -> Jacobians:

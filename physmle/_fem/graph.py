@@ -1,8 +1,8 @@
 """Runs a plugin's `outputs` once, and records its fields, equations and outputs."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms.analysis import extract_constants, has_type
 from ufl.core.expr import Expr
 
 from physmle._covariance.operator import Values
@@ -20,12 +20,16 @@ from physmle._fem.domain import Domain
 from physmle._fem.fields.matern import MaternField
 from physmle._fem.fields.spde import Shape
 from physmle._fem.fields.unit_field import UnitField
+from physmle._fem.interpreter import lowered
+from physmle._fem.long_sums import with_short_sums
+from physmle._fem.pde.boundary_conditions import Dirichlet
 from physmle._fem.pde.equation import Equation
 from physmle._fem.pde.time_stepping import Pde
 from physmle._fem.symbols import Clock, Symbols
+from physmle._globe import unsupported_on_sphere
 from physmle._model.base import Model, declared, plugin_code
 from physmle._model.declarations import Parameter
-from physmle._model.vectors import require_known_components
+from physmle._model.vectors import require_known_components, vectors_among
 from physmle._solvers.petsc import SolverOptions
 
 _recording: ContextVar["Graph"] = ContextVar("graph")
@@ -46,11 +50,12 @@ class Graph:
     """A model on one mesh. Nothing is compiled until it is first evaluated.
 
     `field_settings` has the options and parameters that the user added to its fields.
+    `disturbed` is as for `Symbols`.
     """
 
-    def __init__(self, model: Model, domain: Domain) -> None:
+    def __init__(self, model: Model, domain: Domain, disturbed: Collection[str] = ()) -> None:
         self.domain = domain
-        self.symbols = Symbols(domain, declared(model, Parameter))
+        self.symbols = Symbols(domain, declared(model, Parameter), disturbed)
         self.fields: list[MaternField] = []
         self.statements: list[Statement] = []
         placed = model._with_attributes(self.symbols.parameters)
@@ -62,6 +67,11 @@ class Graph:
         finally:
             _recording.reset(token)
         require_known_components(model, self.outputs)
+        vectors = [self.outputs[name] for pair in vectors_among(model, self.outputs) for name in pair]
+        if domain.arrays.is_surface and any(
+            has_type(lowered(vector), ufl.classes.Grad) for vector in vectors
+        ):
+            raise unsupported_on_sphere()  # a gradient's components are not eastward and northward there
         if not self.fields:
             raise InputError(
                 f"{type(model).__name__} has no random input: call physmle.matern_field in outputs()"
@@ -80,6 +90,22 @@ class Graph:
     def stencil(self) -> list[Sequence[float]]:
         """The offsets from a site at which the outputs read the states."""
         return list({view.offset or (0.0,) * self.domain.coordinates for view in self.symbols.views.values()})
+
+    @cached_property
+    def nonlinear_outputs(self) -> list[str]:
+        """Those that are not linear in the fields and states that they read."""
+        return [name for name, output in self.outputs.items() if not self.symbols.is_linear(lowered(output))]
+
+    def rewrite(self, change: Callable[[Any], Any]) -> None:
+        """Applies a change to every expression and form of the equations and outputs."""
+        self.outputs = {name: change(output) for name, output in self.outputs.items()}
+        for index, statement in enumerate(self.statements):
+            bcs = [
+                replace(bc, value=change(ufl.as_ufl(bc.value))) if isinstance(bc, Dirichlet) else bc
+                for bc in statement.bcs
+            ]
+            initial = None if statement.initial is None else change(statement.initial)
+            self.statements[index] = replace(statement, form=change(statement.form), bcs=bcs, initial=initial)
 
     def shapes(self, values: Values) -> list[Shape]:
         """The shapes of the fields at these parameter values."""
@@ -152,6 +178,7 @@ def _scalar_outputs(returned: object) -> dict[str, Expr]:
     for name, expression in returned.items():
         if not isinstance(expression, Expr | fem.Function):
             raise InputError(f"output {name!r} is a {type(expression).__name__}, not a UFL expression")
+        expression = with_short_sums(expression)
         if not expression.ufl_shape:
             outputs[name] = expression
             continue

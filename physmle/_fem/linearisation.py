@@ -4,7 +4,7 @@ A product runs the adjoint from the outputs back to the fields, applies their co
 the tangent-linear model forward. K_j X is the derivative of those steps, and reuses their solves.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -36,8 +36,8 @@ _BLOCK_ENTRIES = 2**25
 class FiniteElementProcess:
     """The `Process` of a model in UFL. All its derivatives are exact."""
 
-    def __init__(self, graph: Graph, sites: Sites) -> None:
-        self.forward = ForwardModel(graph, sites)
+    def __init__(self, graph: Graph, sites: Sites, unlinearised: Collection[str] = ()) -> None:
+        self.forward = ForwardModel(graph, sites, unlinearised)
         self.is_linear = self.forward.is_linear
         self.differenced: set[str] = set()
 
@@ -133,6 +133,21 @@ class Linearisation:
         }
         states, _ = self._forward.solve(inputs)
         return self._forward.outputs(states)
+
+    def outputs_of_draws(self, generators: Sequence[np.random.Generator], block: Array) -> Array:
+        outputs = []
+        for columns in column_blocks(len(generators), self._block_width):
+            loads = self.adjoint(block[:, columns])
+            updates = [field.product(field.solves(loads)) for field in self._fields]
+            changes = tangent_sweep(self._pdes, summed([self.draw_fields(generators[columns]), *updates]))
+            self._graph.symbols.set(self._values)
+            for column in range(columns.stop - columns.start):
+                states = self._states | {
+                    variable: self._states[variable] + change[:, column]
+                    for variable, change in changes.items()
+                }
+                outputs.append(self._forward.all_outputs(states))
+        return np.transpose(outputs)
 
     def _derivative(self, name: str) -> _Derivative:
         if name not in self._known_derivatives:

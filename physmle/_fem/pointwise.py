@@ -78,7 +78,7 @@ class Probes:
         if offset not in self._places:
             if offset:
                 self.place()
-            points = self.points + offset if offset else self.points
+            points = self._domain.moved(self.points, offset) if offset else self.points
             self._places[offset] = self._domain.locate(
                 points, lambda which: self._describe(which, bool(offset))
             )
@@ -117,7 +117,7 @@ class PointExpression:
             )
             for function in self.inputs
         }
-        self.is_linear = not any(symbols.inputs(jacobian) for jacobian in self._jacobians.values())
+        self.is_linear = symbols.is_linear(self._expression)
 
     def value(
         self, states: States | None = None, derivatives: States | None = None, tangent: bool = False

@@ -1,5 +1,6 @@
 """A mesh of flat triangles that stands for the sphere."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +29,16 @@ class Sphere(Domain):
             cells[part] = near[best]
             reference[part] = weights[best][:, 1:]
         return cells, reference
+
+    def moved(self, points: Array, offset: Sequence[float]) -> Array:
+        """The offset is east and north, and is followed along a great circle."""
+        x, y, z = points.T
+        radius = np.linalg.norm(points, axis=1, keepdims=True)
+        longitude = np.arctan2(y, x)
+        east = np.column_stack([-np.sin(longitude), np.cos(longitude), 0 * z])
+        north = np.cross(points / radius, east)
+        angle = np.hypot(offset[0], offset[1]) / radius
+        return np.cos(angle) * points + np.sinc(angle / np.pi) * (offset[0] * east + offset[1] * north)
 
     @cached_property
     def _tree(self) -> KDTree:

@@ -1,7 +1,7 @@
 """The quantities that vary in a model's UFL, and derivatives with respect to them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.core.expr import Expr
 
 from physmle._arrays import Array
@@ -71,15 +71,25 @@ States = dict[Variable, Array]
 
 
 class Symbols:
-    """The parameters, the time and the variables of one model on one mesh."""
+    """The parameters, the time and the variables of one model on one mesh.
 
-    def __init__(self, domain: Domain, names: Iterable[str]) -> None:
+    Those of the kinds in `disturbed` start with arbitrary values, to show what depends on them.
+    """
+
+    def __init__(self, domain: Domain, names: Iterable[str], disturbed: Collection[str] = ()) -> None:
         self.domain = domain
         self.parameters = {name: ParameterConstant(domain.mesh, 1.0) for name in names}
         self._direction = {name: fem.Constant(domain.mesh, 0.0) for name in self.parameters}
         self._distance = ufl.variable(fem.Constant(domain.mesh, 0.0))
         self.time = fem.Constant(domain.mesh, 0.0)
         self.views: dict[fem.Function, View] = {}
+        self.disturbed_values: dict[fem.Function, Array] = {}
+        self._disturbed = disturbed
+        self._generator = np.random.default_rng(0)
+        for constant in self.parameters.values() if "parameters" in disturbed else []:
+            constant.value = self._generator.uniform(0.3, 0.9)
+        if "time" in disturbed:
+            self.time.value = 0.37
 
     def register(
         self, function: fem.Function, variable: Variable, lag: int = 0, offset: tuple[float, ...] = ()
@@ -87,6 +97,15 @@ class Symbols:
         if function in self.views:
             raise InputError("a Function is the unknown of two equations; make a new one for each")
         self.views[function] = View(variable, fem.Function(variable.space), lag, offset)
+        if ("previous" if lag else "states") in self._disturbed:
+            self.disturbed_values[function] = self._generator.uniform(0.5, 1.5, variable.size)
+            function.x.array[:] = self.disturbed_values[function]
+
+    def owns(self, data: object) -> bool:
+        """Whether a C++ object of dolfinx is that of a parameter, the time or a variable."""
+        return any(
+            data is symbol._cpp_object for symbol in [*self.parameters.values(), *self.views, self.time]
+        )
 
     def set(self, values: Values, along: str | None = None) -> None:
         """Sets the parameters, and the one along which `tangent` differentiates."""
@@ -110,6 +129,17 @@ class Symbols:
     def inputs(self, expression: Expr | ufl.Form) -> list[fem.Function]:
         """The coefficients in an expression or form that show variables."""
         return [function for function in extract_coefficients(expression) if function in self.views]
+
+    def is_linear(self, expression: Expr) -> bool:
+        """Whether a scalar expression is linear in the variables. A switch on one of them is not."""
+        conditions = extract_type(expression, ufl.classes.Condition)
+        derivatives = [
+            expand_derivatives(
+                ufl.derivative(expression, function, ufl.TrialFunction(function.function_space))
+            )
+            for function in self.inputs(expression)
+        ]
+        return not any(map(self.inputs, [*conditions, *derivatives]))
 
     def parameters_in(self, expression: Expr | ufl.Form) -> list[str]:
         constants = extract_constants(expression)

@@ -4,17 +4,27 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
+import scipy.special
 
+from physmle._covariance.discretised import DiscretisedModel
 from physmle._covariance.operator import LinearisedSignal, Values
 from physmle._engines.interface import Effort
 from physmle._errors import NumericalError, argument, listing
 from physmle._inference.fisher_scoring import INTERRUPTED, Iterate, Maximum, evaluate_at
+from physmle._inference.intervals import Wald
 from physmle._inference.problem import Problem
+from physmle._mesh.plan import MeshPlan
+from physmle._mesh.resolution import FieldLengths
+from physmle._model.base import Plugin
 from physmle._notices import Code, Notice
 from physmle._parallel import current_team
 
 _NONLINEAR_DRAWS = 4
 _RATIONAL_ERROR = 0.05
+# What a linearisation may leave out, as a share of the variance in the directions that the data see.
+_UNMODELLED_VARIANCE = 0.2
+# How often normal residuals may be called otherwise.
+_FALSE_ALARMS = 1e-4
 
 
 def shortfalls(problem: Problem, iterate: Iterate, maximum: Maximum | None) -> list[Notice]:
@@ -54,27 +64,44 @@ def doubtful_parameters(
     plan = problem.discretised.plan
     if plan is None:
         return notices
-    cell_size = max(plan.cell_size, plan.field_mesh.cell_size(plan.focus) if plan.field_mesh else 0)
-    for number, field in enumerate(problem.discretised.field_lengths(values), 1):
-        name = field.parameter or f"the length of field {number}"
+    for name, field in _named_lengths(problem.discretised, values).items():
+        notice = _unresolved(name, field.median, plan)
         if field.median > problem.extent and len(plan.focus) > 1:
-            code = Code.UNDETERMINED
             finding = (
                 f"is beyond the domain ({problem.extent:.3g} across): the data show only that it is long"
             )
-        elif field.median < cell_size:
-            code = Code.MESH
-            finding = (
-                f"is under the cell size ({cell_size:.3g}): the mesh does not resolve the field; "
-                f"try a smaller {argument('cell_size')}"
-            )
-        else:
-            continue
-        text = f"{name} ({field.median:.3g}) {finding}"
-        if name in free:
-            text += f".{' It is at the edge of its range.' if name in edges else ''} No interval is given"
-        notices[name] = Notice(code, text)
+            notice = Notice(Code.UNDETERMINED, f"{name} ({field.median:.3g}) {finding}")
+        if notice and name in free:
+            edge = " It is at the edge of its range." if name in edges else ""
+            notice = Notice(notice.code, f"{notice.text}.{edge} No interval is given")
+        if notice:
+            notices[name] = notice
     return notices
+
+
+def unresolved_lengths(discretised: DiscretisedModel, values: Values) -> list[Notice]:
+    """A warning for each field whose length is under the cell size."""
+    if discretised.plan is None:
+        return []
+    lengths = _named_lengths(discretised, values)
+    return list(
+        filter(None, [_unresolved(name, field.median, discretised.plan) for name, field in lengths.items()])
+    )
+
+
+def _named_lengths(discretised: DiscretisedModel, values: Values) -> dict[str, FieldLengths]:
+    fields = enumerate(discretised.field_lengths(values), 1)
+    return {field.parameter or f"the length of field {number}": field for number, field in fields}
+
+
+def _unresolved(name: str, length: float, plan: MeshPlan) -> Notice | None:
+    cell_size = max(plan.cell_size, plan.field_mesh.cell_size(plan.focus) if plan.field_mesh else 0)
+    text = (
+        f"{name} ({length:.3g}) is under the cell size ({cell_size:.3g}): the mesh does not resolve the "
+        "field; "
+        f"try a smaller {argument('cell_size')}"
+    )
+    return Notice(Code.MESH, text) if length < cell_size else None
 
 
 def fits_like_white_noise(problem: Problem, loglik: float) -> bool:
@@ -89,6 +116,52 @@ def fits_like_white_noise(problem: Problem, loglik: float) -> bool:
     if problem.method.reml:
         white_loglik -= np.linalg.slogdet(design.T @ design)[1] / 2
     return bool(abs(loglik - white_loglik) < 3)
+
+
+def is_nearly_isotropic(model: Plugin, values: Values, wald: Wald) -> bool:
+    """Whether a ratio of 1, at which every angle is the same, is within the 95% region of the two."""
+    if "angle" not in model._field_settings or "angle" not in wald.intervals or "ratio" not in wald.errors:
+        return False
+    return abs(math.log(values["ratio"])) * values["ratio"] / wald.errors["ratio"] < math.sqrt(
+        -2 * math.log(0.05)
+    )
+
+
+def non_normality(problem: Problem, iterate: Iterate) -> list[Notice]:
+    """A warning if the leave-one-out residuals have outliers, heavy tails or a strong skew.
+
+    Their scale is not judged, since it depends on how good the parameters are.
+    """
+    if iterate.standardised_residuals is None:
+        return []
+    is_known = np.isfinite(iterate.standardised_residuals)
+    z = iterate.standardised_residuals[is_known]
+    count = len(z)
+    if count < 12 or not z.any():
+        return []
+    # Each against the spread of all the others, with Bonferroni's allowance for their number.
+    studentised = np.abs(z) / np.sqrt(np.maximum(z @ z - z**2, 1e-300) / (count - 1))
+    is_outlier = studentised > -scipy.special.stdtrit(count - 1, _FALSE_ALARMS / (2 * count))
+    z = (z - z.mean()) / z.std()
+    skewness = float(np.mean(z**3))
+    kurtosis = float(np.mean(z**4)) - 3
+    findings = []
+    if is_outlier.any():
+        order = np.argsort(-studentised[is_outlier])
+        rows = problem.observations.sites.rows[is_known][is_outlier][order]
+        findings.append(
+            f"row {listing(dict.fromkeys(rows))} are outliers, by up to {studentised.max():.0f} standard "
+            "deviations"
+        )
+    if kurtosis > max(2, 8 * math.sqrt(24 / count)):
+        findings.append(f"their tails are heavy (excess kurtosis {kurtosis:.2g})")
+    if abs(skewness) > max(1, 6 * math.sqrt(6 / count)):
+        findings.append(f"they are skewed (skewness {skewness:.2g})")
+    text = (
+        f"the leave-one-out residuals are far from Gaussian: {'; '.join(findings)}. Estimates and intervals "
+        f"may mislead; check those values, or try {argument('transform')}"
+    )
+    return [Notice(Code.RESIDUALS, text)] if findings else []
 
 
 def approximations(problem: Problem, mesh_facts: Mapping[str, float]) -> list[Notice]:
@@ -109,7 +182,7 @@ def approximations(problem: Problem, mesh_facts: Mapping[str, float]) -> list[No
 def nonlinearity(problem: Problem, values: Values) -> tuple[float | None, list[Notice]]:
     """The RMS gap between full nonlinear draws and their linearised twins, in units of the noise.
 
-    It is None for a linear model. There is a warning if it matters.
+    It is None for a linear model. There is a warning if the gap matters beside the covariance. Collective.
     """
     if problem.process.is_linear:
         return None, []
@@ -130,11 +203,18 @@ def nonlinearity(problem: Problem, values: Values) -> tuple[float | None, list[N
         covariance = problem.likelihood.covariance(signal, values, group)
         squares.append(covariance.observe(gaps) ** 2 / np.maximum(covariance.noise, 1e-300)[:, None])
     ratio = float(np.sqrt(np.vstack(squares).mean()))
+    if ratio < 0.5:
+        return ratio, []
+    # A gap of many times the noise does no harm if the linearised covariance has room for it.
+    at = problem.likelihood.at(values, max(problem.method.tol, 0.15), rough=True)
+    observed = np.column_stack([at.observe(gap) for gap in gaps.T])
+    unmodelled = float(np.mean(observed * at.solve(observed)[0]))
     text = (
-        "the linearisation is poor: full nonlinear draws differ from their linearised twins "
-        f"by {ratio:.2g} times the noise, so estimates may be biased"
+        "the linearisation is poor: full nonlinear draws differ from their linearised twins by "
+        f"{math.sqrt(max(unmodelled, 0)):.2g} of the model's own standard deviations, so estimates may be "
+        "biased"
     )
-    return ratio, [Notice(Code.NONLINEAR, text)] if ratio > 0.5 else []
+    return ratio, [Notice(Code.NONLINEAR, text)] if unmodelled > _UNMODELLED_VARIANCE else []
 
 
 def mesh_shifts(

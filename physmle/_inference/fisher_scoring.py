@@ -5,7 +5,7 @@ information (Nocedal and Wright, Numerical Optimization, chapter 4).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.optimize
@@ -18,6 +18,7 @@ from physmle._errors import NumericalError
 from physmle._inference.likelihood import Evaluation, LogLikelihood
 from physmle._inference.parameter_space import ParameterSpace
 from physmle._inference.score import Derivatives, derivatives
+from physmle._inference.validation import leave_one_out
 
 # Distances to the maximum, in standard errors: where a fit has converged, and from where one more
 # step on a probed score comes as close as such a score can.
@@ -29,7 +30,7 @@ INTERRUPTED = "it was interrupted, and this is the best point so far"
 
 @dataclass(frozen=True)
 class Iterate:
-    """What is kept of an evaluation, once its factor is gone."""
+    """What is kept of an evaluation, once its factor is gone. Only a full one has leave-one-out residuals."""
 
     values: dict[str, float]
     loglik: float
@@ -38,6 +39,7 @@ class Iterate:
     coefficient_covariance: Array
     ranks: tuple[int, ...]
     derivatives: Derivatives | None
+    standardised_residuals: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Maximum:
         steps: How many were taken.
         failure: Why the search stopped short, or None.
         next_values: The next point, if the search paused before visiting it.
+        score_correction: The accurate score less the rough one, in units of the root of the information.
     """
 
     iterate: Iterate
@@ -59,6 +62,7 @@ class Maximum:
     steps: int
     failure: str | None = None
     next_values: dict[str, float] | None = None
+    score_correction: dict[str, float] = field(default_factory=dict)
 
     @property
     def values(self) -> dict[str, float]:
@@ -71,7 +75,20 @@ def evaluate_at(
 ) -> Iterate:
     """One evaluation, with derivatives if an effort is given."""
     at = likelihood.at(values, tolerance, names if effort else ())
-    return _iterate_of(at, derivatives(at, effort) if effort else None)
+    return (
+        _full_iterate(at)
+        if effort is Effort.FULL
+        else _iterate_of(at, derivatives(at, effort) if effort else None)
+    )
+
+
+def _full_iterate(at: Evaluation) -> Iterate:
+    iterate = _iterate_of(at, derivatives(at, Effort.FULL))
+    try:
+        residuals, deviations = leave_one_out(at)
+    except NumericalError:  # they are only a diagnostic
+        return iterate
+    return replace(iterate, standardised_residuals=residuals / deviations)
 
 
 def _iterate_of(at: Evaluation, found: Derivatives | None) -> Iterate:
@@ -134,7 +151,9 @@ class FisherScoring:
                     self._tighten_tolerance(takes_step=not stop_reason)
                     failure = None
                 elif self._is_accurate and state.distance < CONVERGED:
-                    return state
+                    assert self._score_correction is not None
+                    correction = dict(zip(self._space.names, self._score_correction.tolist(), strict=True))
+                    return replace(state, score_correction=correction)
                 elif self._is_accurate and stop_reason:
                     return replace(state, failure=stop_reason)
                 elif not (self.rough or self._is_accurate) and (
@@ -201,7 +220,9 @@ class FisherScoring:
             self._accept(self._evaluate(self._point))
         assert self._evaluation is not None
         self._evaluation.measure()
-        exact = derivatives(self._evaluation, Effort.FULL)
+        self._iterate = _full_iterate(self._evaluation)
+        exact = self._iterate.derivatives
+        assert exact is not None
         jacobian = self._space.derivatives(self._evaluation.values)
         sizes = np.sqrt(np.diagonal(self._rough_derivatives.fisher))
         self._score_correction = (exact.score - self._rough_derivatives.score) / np.where(
@@ -210,7 +231,6 @@ class FisherScoring:
         self._score = exact.score * jacobian
         self._fisher = exact.fisher * np.outer(jacobian, jacobian)
         self._is_accurate = True
-        self._iterate = _iterate_of(self._evaluation, exact)
         if (
             not self._rough_derivatives.is_probed
         ):  # then the point has not changed enough to be reported again
@@ -222,7 +242,7 @@ class FisherScoring:
         Where the model does not suit the data, the expected information is not the curvature, and
         plain scoring would crawl or zigzag.
         """
-        matrix = _logarithmic_mean(self._fisher, self._average)
+        matrix = logarithmic_mean(self._fisher, self._average)
         for step, change in self._secants[-4:]:
             pushed = matrix @ step
             if step @ change > 0.05 * step @ pushed > 0:
@@ -241,7 +261,7 @@ class FisherScoring:
         # An unbounded parameter has no natural step, so it may also move many standard errors.
         errors = 1 / np.sqrt(np.maximum(np.diagonal(self._fisher), 1e-12))
         reach = self._radius * np.where(bounded, 1, np.maximum(np.abs(point), np.clip(30 * errors, 1, 1e3)))
-        return _best_step(
+        return best_step(
             self._score,
             self._curvature(),
             np.maximum(space.low - point, -reach),
@@ -285,13 +305,13 @@ class FisherScoring:
         towards = np.array([axis.towards_bound(at) for axis, at in zip(space.axes, point, strict=True)])
         low = np.maximum(space.low - point, np.where(towards < 0, -1, -1e12))
         high = np.minimum(space.high - point, np.where(towards > 0, 1, 1e12))
-        step = _best_step(self._score, self._fisher, low, high)
+        step = best_step(self._score, self._fisher, low, high)
         sides = (step >= high - 1e-9).astype(int) - (step <= low + 1e-9)
         edges = {name: int(side) for name, side in zip(space.names, sides, strict=True) if side}
         return Maximum(self._iterate, float(np.sqrt(max(step @ self._fisher @ step, 0))), edges, self.steps)
 
 
-def _logarithmic_mean(expected: Array, average: Array) -> Array:
+def logarithmic_mean(expected: Array, average: Array) -> Array:
     """The logarithmic mean of the two informations, direction by direction.
 
     If K is r times too small, the average information is r times the expected one. The step that
@@ -311,13 +331,13 @@ def _improves(old: Iterate, gain: float, loglik: float, error: float) -> bool:
     return loglik + slack >= old.loglik + gain and error < max(1.0, 2 * old.error)
 
 
-def _best_step(score: Array, curvature: Array, low: Array, high: Array) -> Array:
+def best_step(score: Array, curvature: Array, low: Array, high: Array) -> Array:
     """Maximises sᵀd - dᵀBd/2 over a box. A slight ridge keeps flat directions still."""
     is_curved = np.diagonal(curvature) > 1e-60
     if not is_curved.all() or not len(score):
         step = np.zeros(len(score))
         if is_curved.any():
-            step[is_curved] = _best_step(
+            step[is_curved] = best_step(
                 score[is_curved], curvature[np.ix_(is_curved, is_curved)], low[is_curved], high[is_curved]
             )
         return step

@@ -8,7 +8,7 @@ With c the covariance of a target with the data, and x its row of the regression
 (Cressie, Statistics for Spatial Data, section 3.4).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +16,7 @@ import scipy.sparse
 
 from physmle._arrays import Array, SparseMatrix
 from physmle._covariance.observed import BLOCK_WIDTH, Covariance, column_blocks
-from physmle._covariance.operator import Signal
+from physmle._covariance.operator import LinearisedSignal, Signal
 from physmle._engines.accuracy import passes_spot_check
 from physmle._engines.interface import LatentFactor
 from physmle._inference.likelihood import Evaluation
@@ -61,6 +61,8 @@ class Kriging:
         self._data = _within(joint, group.covariance)
         solved = np.column_stack([at.weights[members], at.solved_design[members]])
         products = self._cross_covariance_times(solved)
+        self._solved_residuals = solved[:, :1]
+        self._solved_regression = solved[:, 1:] @ np.linalg.cholesky(at.coefficient_covariance)
         self.mean = self._weights @ joint.mean + targets.design @ at.coefficients + products[:, 0]
         # Its rows' squared norms are what the estimated regression adds to the variances.
         self._regression = (targets.design - products[:, 1:]) @ np.linalg.cholesky(at.coefficient_covariance)
@@ -110,19 +112,44 @@ class Kriging:
         errors = np.hstack([self._errors(range(count)[part], [*seed, 1]) for part in parts])
         return self.mean[:, None] + errors + self._regression @ regression_noise
 
+    def nonlinear_draws(self, seed: Sequence[int], regression_noise: Array) -> Iterator[Array]:
+        """Blocks of conditional draws of outputs that are not linearised, one for each column of the noise.
+
+        The fields are conditioned, and the outputs are then evaluated. With the seed and the noise of
+        `draws`, both show the same fields.
+        """
+        joint = self._joint
+        assert isinstance(joint, LinearisedSignal)
+        count = regression_noise.shape[1]
+
+        def evaluate(columns: Array) -> Array:
+            generators = _generators([*seed, 1], columns[0])
+            return self._weights @ joint.outputs_of_draws(generators, self._data.to_sites(columns[1:]))
+
+        for part in with_bar(self._blocks(count), "draws"):
+            data, _ = self._prior_draws(range(count)[part], [*seed, 1])
+            weights = self._solved_residuals - self._factor.solve(data)
+            weights -= self._solved_regression @ regression_noise[:, part]
+            yield self._in_parallel(evaluate, np.vstack([range(count)[part], weights]), len(self.mean))
+
     def _errors(self, numbers: range, seed: Sequence[int]) -> Array:
         """Matheron's rule: a prediction error is a draw from the prior, less its own prediction."""
+        data, targets = self._prior_draws(numbers, seed)
+        return targets - self._cross_covariance_times(self._factor.solve(data))
+
+    def _prior_draws(self, numbers: range, seed: Sequence[int]) -> tuple[Array, Array]:
+        """Of the data and of the targets, about their means."""
         size = len(self._data)
 
         def simulate(own_numbers: Array) -> Array:
-            generators = [np.random.default_rng([*seed, int(number)]) for number in own_numbers[0]]
+            generators = _generators(seed, own_numbers[0])
             signal = self._joint.draw(generators)
             white = np.array([generator.standard_normal(size) for generator in generators]).T
             data = self._data.observe(signal) + np.sqrt(self._data.noise)[:, None] * white
             return np.vstack([data, self._weights @ signal])
 
         drawn = self._in_parallel(simulate, np.array([numbers], dtype=float), size + len(self.mean))
-        return drawn[size:] - self._cross_covariance_times(self._factor.solve(drawn[:size]))
+        return drawn[:size], drawn[size:]
 
     def _cross_covariance_times(self, block: Array) -> Array:
         """The covariance of the targets with the data, times a block."""
@@ -137,6 +164,10 @@ class Kriging:
 
     def _blocks(self, count: int) -> list[slice]:
         return column_blocks(count, BLOCK_WIDTH * self._team.group_count)
+
+
+def _generators(seed: Sequence[int], numbers: Array) -> list[np.random.Generator]:
+    return [np.random.default_rng([*seed, int(number)]) for number in numbers]
 
 
 def _within(joint: Signal, covariance: Covariance) -> Covariance:

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse
 
 from physmle._arrays import Array, SparseMatrix
-from physmle._errors import unknown
 from physmle._inference.kriging import Kriging, Targets
 from physmle._inference.likelihood import Evaluation
 from physmle._inference.problem import Problem
@@ -18,6 +17,8 @@ from physmle._observations.sites import Sites
 # A sampled standard deviation then has a standard error of 1.1%. Up to as many targets, exact
 # ones cost no more.
 SAMPLES = 4000
+# For a nonlinear output, each of which is evaluated on its own.
+_NONLINEAR_SAMPLES = 2000
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ def posterior(
     """Kriges some outputs at all places. Each replicate is predicted from its own data. Collective."""
     observations = problem.observations
     sites, weights, design = _targets(problem, places, outputs)
+    nonlinear = sampled_outputs(problem)
+    is_nonlinear = abs(weights) @ np.isin(sites.outputs, nonlinear) > 0
     # Replicates often share their places, and the model needs each only once.
     new_sites, index = sites.distinct()
     known = len(observations.model_sites)
@@ -59,7 +62,7 @@ def posterior(
         (weights.data, known + index[weights.indices], weights.indptr),
         (weights.shape[0], known + len(new_sites)),
     )
-    process = problem.discretised.process(observations.model_sites + new_sites)
+    process = problem.discretised.process(observations.model_sites + new_sites, nonlinear)
     with at.likelihood.team.together():
         joint = process.at(at.values)
 
@@ -70,11 +73,11 @@ def posterior(
     regression_noise = np.random.default_rng([sampling.seed, 4]).standard_normal(
         (design.shape[1], sampling.draws)
     )
-    labels, numbers = places.replicate_numbers()
-    for number, replicate in enumerate(_fitted_replicates(observations.measurements, labels)):
-        own = np.flatnonzero(np.repeat(numbers == number, len(outputs)))
+    replicates = observations.measurements.replicates_of(places)
+    for replicate in np.unique(replicates).tolist():
+        own = np.flatnonzero(np.repeat(replicates == replicate, len(outputs)))
         kriging = Kriging(at, joint, replicate, Targets(weights[own], design[own]))
-        seed = [sampling.seed, number]
+        seed = [sampling.seed, replicate]
         mean[own] = kriging.mean
         found = kriging.direct_variance()
         if found is None and problem.discretised.plan and (sampling.samples or len(own) > SAMPLES):
@@ -83,19 +86,39 @@ def posterior(
         variance[own] = kriging.exact_variance() if found is None else found
         if sampling.draws:
             draws[own] = kriging.draws(sampling.draws, seed, regression_noise)
+        if len(own := own[is_nonlinear[own]]):
+            samples = sampling.samples or _NONLINEAR_SAMPLES
+            kriging = Kriging(at, joint, replicate, Targets(weights[own], design[own]))
+            mean[own], variance[own], draws[own] = _sampled_moments(kriging, samples, seed, regression_noise)
     shape = (len(places.rows), len(outputs))
     return Posterior(
         mean.reshape(shape), variance.reshape(shape), draws.reshape(*shape, sampling.draws), samples
     )
 
 
-def _fitted_replicates(fitted: Measurements, labels: list[str]) -> list[int]:
-    """The number of each of these replicates among those of the fit."""
-    known, _ = fitted.replicate_numbers()
-    for label in labels:
-        if label not in known:
-            raise unknown(f"{fitted.schema.replicate} in the fitted data equal to", label, known)
-    return [known.index(label) for label in labels]
+def sampled_outputs(problem: Problem) -> list[str]:
+    """The hidden outputs that are nonlinear. A measured one stays linearised, as it is in the likelihood."""
+    return [
+        name for name in problem.discretised.nonlinear_outputs if name not in problem.observations.outputs
+    ]
+
+
+def _sampled_moments(
+    kriging: Kriging, samples: int, seed: list[int], regression_noise: Array
+) -> tuple[Array, Array, Array]:
+    """The mean and the variance of nonlinear targets, and a draw for each column of the noise."""
+    terms, wanted = regression_noise.shape
+    further = np.random.default_rng([*seed, 6]).standard_normal((terms, max(samples - wanted, 0)))
+    count = wanted + further.shape[1]
+    kept = np.zeros((len(kriging.mean), 0))
+    origin = None
+    sums = np.zeros((2, len(kriging.mean)))
+    for block in kriging.nonlinear_draws(seed, np.hstack([regression_noise, further])):
+        kept = np.hstack([kept, block[:, : wanted - kept.shape[1]]])
+        origin = block[:, :1] if origin is None else origin  # sums about a draw lose no digits
+        sums += [(block - origin).sum(axis=1), ((block - origin) ** 2).sum(axis=1)]
+    assert origin is not None
+    return origin[:, 0] + sums[0] / count, (sums[1] - sums[0] ** 2 / count) / (count - 1), kept
 
 
 def _targets(

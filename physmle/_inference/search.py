@@ -1,13 +1,14 @@
 """The search for the maximum of the likelihood, over changes of mesh and of engine."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from physmle._covariance.discretised import MeshChooser
 from physmle._covariance.operator import Values
-from physmle._engines.choice import EngineChoice
-from physmle._errors import NumericalError
+from physmle._engines.choice import EngineChoice, fits_in_memory
+from physmle._errors import NumericalError, argument
 from physmle._inference.bfgs import Bfgs
 from physmle._inference.fisher_scoring import INTERRUPTED, FisherScoring, Maximum
 from physmle._inference.parameter_space import Axis, ParameterSpace
@@ -15,6 +16,8 @@ from physmle._inference.problem import Problem
 from physmle._mesh.plan import MeshPlan
 from physmle._model import field_settings
 from physmle._model.parameter_values import ParameterValues
+from physmle._notices import Code, Notice
+from physmle._parallel import current_team
 from physmle._progress import report
 
 OPTIMIZERS = {"scoring": FisherScoring, "bfgs": Bfgs}
@@ -35,6 +38,7 @@ class Start:
         parameters: The starting values, and which are free.
         meshes: Gives the meshes for other values; None for a black box.
         spreads: The data's spread, for each noise parameter in use. It is zero if they do not vary.
+        max_memory: The user's limit, in bytes.
     """
 
     problem: Problem
@@ -42,6 +46,7 @@ class Start:
     parameters: ParameterValues
     meshes: MeshChooser | None
     spreads: dict[str, float]
+    max_memory: float | None = None
 
     def space(self, problem: Problem | None = None) -> ParameterSpace:
         """The free parameters. For a search on `problem`, they get the limits of what it can resolve."""
@@ -50,7 +55,20 @@ class Start:
             axes = [self._limited(axis, problem) for axis in axes]
         return ParameterSpace(axes, self.parameters.values)
 
+    def _is_mirrored(self, problem: Problem) -> bool:
+        """Whether a ratio under 1 is its inverse at another angle, so that an upper bound binds both."""
+        bounds = self.parameters.bounds
+        is_free = (
+            "angle" in self.parameters.free_names and "angle" in problem.discretised.model._field_settings
+        )
+        return (
+            is_free and 1 < bounds["ratio"][1] < math.inf and bounds["angle"][1] - bounds["angle"][0] >= 180
+        )
+
     def _limited(self, axis: Axis, problem: Problem) -> Axis:
+        if axis.name == "ratio" and self._is_mirrored(problem):
+            axis = replace(axis, lower=max(axis.lower, 1 / axis.upper))
+            return replace(axis, typical=min(max(axis.typical, axis.lower), axis.upper))
         if axis.name in self.spreads:
             return replace(axis, least=_LEAST_NOISE * self.spreads[axis.name])
         plan = problem.discretised.plan
@@ -101,6 +119,7 @@ class SearchResult:
     problem: Problem
     space: ParameterSpace
     maximum: Maximum
+    notices: tuple[Notice, ...] = ()
 
 
 class Search:
@@ -130,6 +149,7 @@ class Search:
         self._last_step = self._state.steps + max_steps
         self._problem = start.problem
         self._starts = 0
+        self._lacks_memory = False
         self._last_result: SearchResult | None = None
         if resumed:
             report(f"resuming from step {resumed.steps}")
@@ -157,7 +177,11 @@ class Search:
                 )
             self._last_result = result
             if not self._prepare_restart(result):
-                return result
+                text = (
+                    "the lengths call for a finer or wider mesh than fits in memory; see "
+                    f"{argument('max_memory')}"
+                )
+                return replace(result, notices=(Notice(Code.MESH, text),)) if self._lacks_memory else result
 
     def _optimise(self) -> SearchResult:
         """One run of the optimiser from the present state, which it updates."""
@@ -205,7 +229,18 @@ class Search:
         if self._start.meshes is None or present is None:
             return None
         plan = self._start.meshes.plan(values, at_least=present if self._starts > _FREE_REMESHINGS else None)
-        return None if plan.sizes == present.sizes else plan
+        if plan.sizes == present.sizes:
+            return None
+        self._lacks_memory = not self._fits_in_memory(plan, present, values)
+        return None if self._lacks_memory else plan
+
+    def _fits_in_memory(self, plan: MeshPlan, present: MeshPlan, values: Values) -> bool:
+        """Judged from the growth in nodes, before the meshes are built."""
+        growth = plan.node_count() / present.node_count()
+        work = self._problem.workload(values, self._start.parameters.free_names).with_more_nodes(growth)
+        return growth <= 1 or fits_in_memory(
+            self._problem.method.engine, work, current_team(), self._start.max_memory
+        )
 
     def _is_accurate(self, result: SearchResult) -> bool:
         maximum = result.maximum

@@ -4,8 +4,9 @@ import numpy as np
 import scipy.special
 
 from physmle._arrays import Array
-from physmle._inference.intervals import Z_95
 from physmle._inference.likelihood import Evaluation
+
+Z_95 = 1.959963984540054
 
 
 def leave_one_out(at: Evaluation) -> tuple[Array, Array]:

@@ -1,10 +1,12 @@
 """Turns cells, as people type them, into numbers, dates and labels."""
 
+import contextlib
 import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 
+import cftime
 import numpy as np
 import pandas as pd
 
@@ -144,10 +146,13 @@ def _parse(table: Table, name: str, cells: Array, blank: Array) -> Array:
 
 def missing_codes(values: Array) -> Array:
     """Which values are a customary code for a gap, such as -9999, and far from all the others."""
-    suspect = (np.abs(values) >= 1e20) | np.isin(values.astype(np.float32), np.array(_CODES, np.float32))
+    is_huge = np.abs(values) >= 1e20
+    suspect = np.isin(np.where(is_huge, 0, values).astype(np.float32), np.array(_CODES, np.float32))
+    if len(np.unique(values[is_huge])) <= 2:  # a fill value repeats, and measurements vary
+        suspect |= is_huge
     others = values[~suspect & ~np.isnan(values)]
     if not len(others):
-        return suspect & ((values < -900) | (np.abs(values) >= 1e20))
+        return suspect & ((values < -900) | is_huge)
     low = others.min()
     high = others.max()
     gap = np.maximum(low - values, values - high)
@@ -155,20 +160,56 @@ def missing_codes(values: Array) -> Array:
 
 
 def labels(table: Table, name: str) -> Array:
-    """A column as text, with one spelling for each number, and "" for a blank."""
-    cells = table.cells[name]
-    if cells.dtype.kind == "M":
-        return np.array([label(date) for date in np.datetime_as_string(cells, "s")], dtype=object)
-    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    return np.array([label(str(cell)) for cell in distinct], dtype=object)[codes]
+    """A column as text, with one spelling for each number and each instant, and "" for a blank."""
+    codes, distinct = pd.factorize(table.cells[name], use_na_sentinel=False)
+    if distinct.dtype.kind == "M":
+        distinct = [re.sub(r"\.?0*$", "", stamp) for stamp in np.datetime_as_string(distinct, "ns")]
+    spellings: dict[str, str] = {}
+    found = [spellings.setdefault(meaning(text), text) for text in map(label, map(str, distinct))]
+    return np.array(found, dtype=object)[codes]
 
 
 def label(cell: str) -> str:
-    if is_blank(cell):
+    """`None` is a gap among numbers, but among words it is one of them, as in a treatment."""
+    if is_blank(cell) and cell.casefold() != "none":
         return ""
     if re.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?Z?", cell):
         return (cell.rstrip("Z").replace(" ", "T") + ":00")[:19].removesuffix("T00:00:00")
     return re.sub(r"^([+-]?\d+)\.0*$", r"\1", cell)
+
+
+def meaning(text: str) -> str:
+    """What two labels share if they are one instant in different time zones or with different padding."""
+    if match := re.fullmatch(r"(\d{4}-\d\d-\d\d)(?:[T_ ](\d\d:\d\d.*))?", text):
+        with contextlib.suppress(ValueError):
+            instant = pd.Timestamp(f"{match[1]} {match[2] or ''}")
+            return (instant.tz_convert(None) if instant.tzinfo else instant).isoformat()
+    return re.sub(r"\b0(?=\d[/.-])", "", text) if _NUMERIC_DATE.match(text) else text
+
+
+def are_dates(column: Array) -> bool:
+    """Whether the first cells of a column of text look like dates."""
+    is_date = re.compile(rf"\d{{4}}-\d\d-\d\d|{_NUMERIC_DATE.pattern}").match
+    return column.dtype.kind == "O" and all(map(is_date, column[:20]))
+
+
+def calendar_days(table: Table, name: str, calendar: str, epoch: str | None) -> tuple[Array, str]:
+    """ISO dates of a model's calendar as days after `epoch`, and the epoch: by default the earliest."""
+
+    def date(text: str) -> cftime.datetime:
+        try:
+            parts = [int(float(part)) for part in re.split(r"[-T_ :]", text.rstrip("Z"))]
+            year, month, day, hour, minute, second = [*parts, 0, 0, 0][:6]
+            return cftime.datetime(year, month, day, hour, minute, second, calendar=calendar)
+        except (ValueError, TypeError):
+            raise InputError(
+                f"{table.label}: {name} is {text!r}, no date of the {calendar} calendar"
+            ) from None
+
+    texts = labels(table, name)
+    found = {text: date(text) for text in set(texts)}
+    first = date(epoch) if epoch else min(found.values())
+    return np.array([(found[text] - first).total_seconds() / 86400 for text in texts]), first.isoformat()
 
 
 def dates(table: Table, name: str, date_format: str | None) -> Array | None:

@@ -1,6 +1,7 @@
 """Opens a user's data, and keeps what they said about its columns until a model needs them."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -10,11 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from physmle._errors import InputError
-from physmle._io import cells
-from physmle._io.gridded import NETCDF_MAGIC, Gridded
+from physmle._errors import InputError, listing
+from physmle._io import selection
+from physmle._io.features import with_geometry
+from physmle._io.formats import open_files
+from physmle._io.gridded import Gridded, opener_of
 from physmle._io.table import Source, Table, find, from_frame
-from physmle._io.text import read_text
 from physmle._keywords import Names, listed
 
 
@@ -41,10 +43,10 @@ class Data:
         <physmle.Data from the data frame: x, y, value>
     """
 
-    def __init__(self, source: Source, roles: Roles, path: Path | None) -> None:
+    def __init__(self, source: Source, roles: Roles, paths: Sequence[Path]) -> None:
         self._source = source
         self._roles = roles
-        self._path = path
+        self._paths = list(paths)
 
     def __repr__(self) -> str:
         return f"<physmle.Data from {self._source.label}: {', '.join(self._source.headers)}>"
@@ -64,13 +66,14 @@ def open_data(
     planar: bool = False,
     decimal: str | None = None,
     date_format: str | None = None,
+    memory: float = math.inf,
 ) -> Data:
-    """Opens a source on this rank. `physmle.read` documents the arguments."""
+    """Opens a source on this rank, which may use `memory` bytes. `physmle.read` documents the rest."""
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be '.' or ',', not {decimal!r}")
-    path = Path(source) if isinstance(source, str | PathLike) else None
-    opened = _open(path or source, select or {}, decimal)
-    if isinstance(source, np.ndarray | list | tuple):
+    paths = _paths(source)
+    opened = _open(source, paths, select or {}, decimal, memory)
+    if isinstance(source, np.ndarray | list | tuple) and not paths:
         coords = coords or [name for name in "xyz" if name in opened.headers]
 
     def columns(names: Names) -> list[str]:
@@ -88,29 +91,34 @@ def open_data(
         planar=planar,
         date_format=date_format,
     )
-    return Data(opened, roles, path)
+    return Data(opened, roles, paths)
 
 
-def _open(source: Any, select: Mapping[str, Any], decimal: str | None) -> Source:
+def _paths(source: Any) -> list[Path]:
+    items = source if isinstance(source, list | tuple) else [source]
+    return [Path(item) for item in items] if all(isinstance(item, str | PathLike) for item in items) else []
+
+
+def _open(
+    source: Any, paths: list[Path], select: Mapping[str, Any], decimal: str | None, memory: float
+) -> Source:
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "value")
-    if isinstance(source, Path):
-        try:
-            if source.is_file():
-                with source.open("rb") as file:
-                    if file.read(4) in NETCDF_MAGIC:
-                        return Gridded(source, select)
-            table = read_text(source, decimal)
-        except OSError as error:
-            raise InputError(f"cannot read {source}: {error.strerror or error}") from None
-    elif isinstance(source, xr.Dataset):
-        return Gridded(source, select)
+    if isinstance(source, xr.Dataset):
+        return Gridded("the dataset", opener_of(source), select)
+    if paths:
+        table, select = open_files(paths, select, decimal, memory)
+        if not isinstance(table, Table):
+            return Gridded(listing(paths), table, select)
+    elif isinstance(source, pd.DataFrame) and hasattr(type(source), "crs"):  # from geopandas
+        attributes = pd.DataFrame(source.drop(columns=source.geometry.name))
+        table = with_geometry(attributes, source.geometry.to_numpy(), source.crs, "the data frame")
     else:
         table = from_frame(source if isinstance(source, pd.DataFrame) else _as_frame(source))
     if not len(table.rows):
         raise InputError(f"{table.label} has no rows")
     for name, choice in select.items():
-        table = _select_rows(table, find(table, name), str(choice))
+        table = selection.rows(table, find(table, name), choice)
     return table
 
 
@@ -137,19 +145,3 @@ def _as_frame(source: Any) -> pd.DataFrame:
             "data must be a path, a pandas or xarray object, or (points, values) arrays of equal "
             f"length ({error})"
         ) from None
-
-
-def _select_rows(table: Table, name: str, choice: str) -> Table:
-    ends = choice.split(":")
-    if (
-        len(ends) == 2
-        and table.headers[name].numeric
-        and all(not end or cells.is_number(end) for end in ends)
-    ):
-        column = cells.numbers(table, name)
-        kept = (column >= float(ends[0] or "-inf")) & (column <= float(ends[1] or "inf"))
-    else:
-        kept = cells.labels(table, name) == cells.label(choice)
-    if not kept.any():
-        raise InputError(f"{table.label}: no row has {name} = {choice}")
-    return table.subset(kept)

@@ -56,9 +56,12 @@ def describe_coordinates(
 
 
 def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
-    dataset.to_netcdf(
-        path, engine="netcdf4", encoding={name: {"_FillValue": None} for name in dataset.coords}
-    )
+    try:
+        dataset.to_netcdf(
+            path, engine="netcdf4", encoding={name: {"_FillValue": None} for name in dataset.coords}
+        )
+    except RuntimeError as error:  # that is how the netCDF library reports a failure to write
+        raise OSError(f"{error}; is the disk full?") from None
 
 
 def grid_cells(points: Array, grid: Mapping[str, Array]) -> tuple[str, Array]:

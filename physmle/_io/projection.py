@@ -1,6 +1,6 @@
 """Between the user's coordinates and the plane that the model lives in."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,16 +9,8 @@ import pyproj
 
 from physmle._arrays import Array
 from physmle._globe import EARTH_RADIUS, unsupported_on_sphere
+from physmle._io import units
 
-_METRES = {
-    "m": 1.0,
-    "meter": 1.0,
-    "meters": 1.0,
-    "metre": 1.0,
-    "metres": 1.0,
-    "km": 1000.0,
-    "kilometers": 1000.0,
-}
 _WIDEST_DEGREES = 80
 
 
@@ -33,6 +25,7 @@ class Frame:
         unit: Of the plane, in the projection's units.
         turned: The measured vectors are eastward and northward, and must be turned to the plane's axes.
         spherical: No projection will do, so points lie on the globe, in km from its centre.
+        scales: For each coordinate, the factor that brings it to the plane's unit; or none.
     """
 
     projection: str | None = None
@@ -40,6 +33,7 @@ class Frame:
     unit: float = 1.0
     turned: bool = False
     spherical: bool = False
+    scales: Sequence[float] = ()
 
     @property
     def turns_vectors(self) -> bool:
@@ -53,6 +47,8 @@ class Frame:
         return ["east_km", "north_km", *coords[2:]] if self.geographic else coords
 
     def to_plane(self, coordinates: Array) -> Array:
+        if len(self.scales):
+            coordinates = coordinates * np.array(self.scales)
         if not self.geographic:
             return coordinates
         if self.spherical:
@@ -64,6 +60,8 @@ class Frame:
 
     def from_plane(self, points: Array, like: Array) -> Array:
         """The user's coordinates, with longitudes in the range that `like` uses."""
+        if len(self.scales):
+            points = points / np.array(self.scales)
         if not self.geographic:
             return points
         if self.spherical:
@@ -96,7 +94,7 @@ def unwrapped(longitude: Array) -> Array:
     return longitude if np.ptp(longitude) <= np.ptp(shifted) + 1e-9 else shifted - 360 * (start > 180)
 
 
-def geographic_frame(coordinates: Array, has_vectors: bool) -> tuple[Frame, list[str]]:
+def geographic_frame(coordinates: Array) -> tuple[Frame, list[str]]:
     """A stereographic plane in km that touches the data's middle, and a warning if it distorts much.
 
     It keeps angles, so an isotropic field stays isotropic and a vector only needs turning. Sites
@@ -108,7 +106,7 @@ def geographic_frame(coordinates: Array, has_vectors: bool) -> tuple[Frame, list
         np.arccos(np.clip((middle @ directions).min() / (np.linalg.norm(middle) or 1), -1, 1))
     )
     if widest > _WIDEST_DEGREES:
-        if has_vectors or coordinates.shape[1] > 2:
+        if coordinates.shape[1] > 2:
             raise unsupported_on_sphere()
         return Frame(geographic=True, spherical=True), []
     origin = (
@@ -128,11 +126,73 @@ def _directions(coordinates: Array) -> Array:
     )
 
 
-def mapped_frame(grid_mapping: Mapping[str, Any], units: str) -> Frame | None:
+def mapped_frame(grid_mapping: Mapping[str, Any], unit: str) -> Frame | None:
     """The frame of projected coordinates with a CF grid mapping, if PROJ understands it."""
-    try:
-        projection = pyproj.Proj(pyproj.CRS.from_cf(dict(grid_mapping)), preserve_units=False)
-    except (pyproj.exceptions.ProjError, KeyError, ValueError):
+    crs = reference_system(grid_mapping)
+    if crs is None or not crs.is_projected:
         return None
-    usable = projection.crs.is_projected and units.lower() in _METRES
-    return Frame(projection.srs, unit=_METRES[units.lower()], turned=True) if usable else None
+    metres = units.metres_in(unit) if unit else crs.axis_info[0].unit_conversion_factor
+    if metres is None:
+        return None
+    return Frame(pyproj.Proj(crs, preserve_units=False).srs, unit=metres, turned=True)
+
+
+@dataclass(frozen=True)
+class ReferenceSystem:
+    """What the first two coordinates of some points mean.
+
+    Attributes:
+        crs: Their coordinate reference system; None if it is not known.
+        unit: Their unit, unless they are degrees; it may be empty.
+    """
+
+    crs: pyproj.CRS | None
+    unit: str = ""
+
+    @classmethod
+    def of(cls, is_geographic: bool, grid_mapping: Mapping[str, Any], unit: str) -> "ReferenceSystem":
+        if is_geographic:
+            return cls(pyproj.CRS("OGC:CRS84"))
+        crs = reference_system(grid_mapping)
+        return cls(crs if crs and crs.is_projected else None, unit)
+
+    @property
+    def scale(self) -> float:
+        """The factor from `unit` to the unit of `crs`."""
+        metres = units.metres_in(self.unit)
+        if self.crs is None or self.crs.is_geographic or metres is None:
+            return 1.0
+        return metres / self.crs.axis_info[0].unit_conversion_factor
+
+    def can_reproject(self, target: "ReferenceSystem") -> bool:
+        """Whether both are known, and differ."""
+        return self.crs is not None and target.crs is not None and not self.crs.equals(target.crs)
+
+    def reprojected(self, points: Array, target: "ReferenceSystem") -> Array:
+        """A point that has no place in the target becomes infinite."""
+        transformer = pyproj.Transformer.from_crs(self.crs, target.crs, always_xy=True)
+        return np.column_stack(transformer.transform(*(self.scale * points.T))) / target.scale
+
+
+def reference_system(grid_mapping: Mapping[str, Any]) -> pyproj.CRS | None:
+    """The coordinate reference system of a CF grid mapping, if PROJ understands it."""
+    try:
+        return pyproj.CRS.from_cf(dict(grid_mapping)) if grid_mapping else None
+    except (pyproj.exceptions.ProjError, KeyError, ValueError, TypeError):
+        return None
+
+
+def projection_name(grid_mapping: Mapping[str, Any]) -> str:
+    """For a summary; empty if there is no projection."""
+    crs = reference_system(grid_mapping)
+    if crs is None or crs.coordinate_operation is None:
+        return ""
+    return crs.coordinate_operation.method_name if crs.name in ("undefined", "unknown") else crs.name
+
+
+def plain_attributes(grid_mapping: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A grid mapping in types that can be saved, without the attributes that describe one file's grid."""
+    own = {
+        key: value for key, value in (grid_mapping or {}).items() if key[0] != "_" and key != "GeoTransform"
+    }
+    return {key: np.asarray(value).tolist() for key, value in own.items()}

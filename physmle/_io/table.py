@@ -14,12 +14,27 @@ from physmle._errors import InputError, listing, unknown
 
 @dataclass(frozen=True)
 class Header:
-    """What a file says of a column or variable."""
+    """What a file says of a column or variable.
+
+    Attributes:
+        units: As the file spells them.
+        standard_name: By the CF conventions.
+        numeric: It holds measured numbers.
+        grid_mapping: The CF attributes of its coordinate reference system.
+        long_name: A description in words.
+        dimensions: Those of a gridded variable.
+        calendar: That of its dates, unless it is the usual one.
+        is_index: It only counts pixels.
+    """
 
     units: str = ""
     standard_name: str = ""
     numeric: bool = True
     grid_mapping: Mapping[str, Any] | None = None
+    long_name: str = ""
+    dimensions: tuple[str, ...] = ()
+    calendar: str = ""
+    is_index: bool = False
 
 
 class Source(Protocol):
@@ -31,8 +46,15 @@ class Source(Protocol):
     @property
     def headers(self) -> Mapping[str, Header]: ...
 
-    def table(self, axes: Sequence[str], others: Sequence[str]) -> "Table":
-        """At least these columns, with a row for each position along `axes`: place, time and replicate."""
+    @property
+    def notes(self) -> Sequence[str]:
+        """Warnings about how it was opened."""
+
+    def table(self, axes: Sequence[str], others: Sequence[str], with_angles: bool = False) -> "Table":
+        """At least these columns, with a row for each position along `axes`: place, time and replicate.
+
+        With `with_angles`, the first two axes are longitude and latitude, and `Table.angles` is wanted.
+        """
 
 
 @dataclass(frozen=True)
@@ -48,6 +70,8 @@ class Table:
         decimal: The decimal mark that the file shows, or "" if it shows none.
         grid: For rows that fill a grid, each dimension's name and coordinate values.
         decimal_is_given: The user named the decimal mark.
+        notes: Warnings about how it was opened.
+        angles: For each row of a grid, the angle from east to the grid's x axis, in radians anticlockwise.
     """
 
     label: str
@@ -58,14 +82,16 @@ class Table:
     decimal: str = "."
     grid: Mapping[str, Array] = field(default_factory=dict)
     decimal_is_given: bool = False
+    notes: Sequence[str] = ()
+    angles: Array | None = None
 
-    def table(self, axes: Sequence[str], others: Sequence[str]) -> "Table":
+    def table(self, axes: Sequence[str], others: Sequence[str], with_angles: bool = False) -> "Table":
         return self
 
     def subset(self, kept: Array) -> "Table":
         cells = {name: column[kept] for name, column in self.cells.items()}
         lines = None if self.lines is None else self.lines[kept]
-        return replace(self, cells=cells, rows=self.rows[kept], lines=lines, grid={})
+        return replace(self, cells=cells, rows=self.rows[kept], lines=lines, grid={}, angles=None)
 
     def fault(self, which: Array, problem: str) -> InputError:
         """The error for the rows where `which` is true."""
@@ -114,16 +140,24 @@ def from_frame(frame: pd.DataFrame, label: str = "the data frame") -> Table:
     """A named index counts as columns."""
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
+    decimals = [name for name, column in frame.items() if pd.api.types.infer_dtype(column) == "decimal"]
+    frame = frame.astype(dict.fromkeys(decimals, float)) if decimals else frame
     headers = named_headers([str(name).strip() for name in frame.columns])
     cells = {}
     for name, (_, column) in zip(list(headers), frame.items(), strict=True):
         if pd.api.types.is_datetime64_any_dtype(column):
             cells[name] = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy()
-        elif pd.api.types.is_numeric_dtype(column):
+        elif pd.api.types.is_numeric_dtype(column) and not _are_long_codes(column):
             cells[name] = column.to_numpy(dtype=float, na_value=np.nan)
         else:
-            cells[name] = np.array(
-                ["" if pd.isna(cell) else str(cell).strip() for cell in column], dtype=object
-            )
-        headers[name] = replace(headers[name], numeric=cells[name].dtype.kind == "f")
+            texts = [str(cell).strip() for cell in column.astype(object)]
+            cells[name] = np.where(column.isna(), "", np.array(texts, dtype=object))
+        headers[name] = replace(
+            headers[name], numeric=cells[name].dtype.kind == "f" or _are_long_codes(column)
+        )
     return Table(label, headers, cells, np.arange(1, len(frame) + 1))
+
+
+def _are_long_codes(column: pd.Series) -> bool:
+    """Whether they are integers that floats could not tell apart."""
+    return pd.api.types.is_integer_dtype(column) and bool((column.dropna().abs() > 2**53).any())

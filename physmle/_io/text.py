@@ -1,29 +1,22 @@
 """Reads a table from text, whatever its encoding, separator and layout."""
 
-import bz2
 import codecs
 import csv
-import gzip
 import io
-import lzma
+import math
 import re
-import zipfile
-import zlib
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 from pathlib import Path
 
 import charset_normalizer
 import numpy as np
 
 from physmle._errors import InputError
-from physmle._io.cells import is_blank, is_number, shown_marks
-from physmle._io.table import Table, named_headers
+from physmle._io.cells import is_number
+from physmle._io.layout import SAMPLE_LINES, Record, commonest, numbers_in, table_of
+from physmle._io.table import Table
+from physmle._io.unpacking import unpacked
 
-_SAMPLE_LINES = 300
-# What a spreadsheet writes for a formula that failed: #DIV/0!, #NAME?, #WERT!, #¡REF!, #NV.
-_SHEET_ERROR = re.compile(r"#¡?¿?[^\Wa-z][^\sa-z]*[!?]|#N[VB]|#N/D")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -32,13 +25,12 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 
-# A line's number, and its cells.
-Record = tuple[int, list[str]]
 
-
-def read_text(path: Path, decimal: str | None = None) -> Table:
-    """Skips comments, titles, blank rows and repeats of the header; cells stay text."""
-    text = re.sub(r"\r\n?", "\n", _decode(_unpack(path), path)).replace("\ufeff", "").rstrip("\x1a\x00")
+def read_text(path: Path, decimal: str | None = None, memory: float = math.inf) -> Table:
+    """Cells stay text. `memory` is what this rank may use, in bytes."""
+    text = (
+        re.sub(r"\r\n?", "\n", _decode(unpacked(path, memory), path)).replace("\ufeff", "").rstrip("\x1a\x00")
+    )
     declared = re.match(r'"?sep=(.)"?\s*\n', text)
     separator = declared[1] if declared else _separator(text)
     try:
@@ -47,57 +39,9 @@ def read_text(path: Path, decimal: str | None = None) -> Table:
         raise InputError(
             f"{path} cannot be read as a table ({error}); is a quotation mark left open?"
         ) from None
-    if not records:
-        raise InputError(f"{path} is empty")
-    _refuse_numbered_labels(records, path)
-    titles, units, body = _header_and_body(records, path)
-    headers = named_headers(titles)
-    columns = np.empty((len(body), len(titles)), dtype=object)
-    columns[:] = [cells for _, cells in body]
-    cells = {}
-    marks = set()
-    for (name, header), unit, column in zip(list(headers.items()), units, columns.T, strict=True):
-        filled = [cell for cell in column[:: len(column) // 500 + 1] if not is_blank(cell)] or [
-            cell for cell in column if not is_blank(cell)
-        ]
-        numeric = 2 * sum(map(is_number, filled)) > len(filled)
-        headers[name] = replace(header, units=header.units or unit, numeric=numeric)
-        cells[name] = column
-        marks |= shown_marks(filled) if numeric else set()
-    if len(marks) != 1:
-        # With semicolons, 1.234 is as likely to be a thousand as not; so is "1,234" in any file.
-        commas = any("," in "".join(cells[name]) for name, header in headers.items() if header.numeric)
-        marks = {"" if separator == ";" or commas else "."}
-    lines = np.array([line for line, _ in body])
-    return Table(
-        str(path),
-        headers,
-        cells,
-        np.arange(1, len(body) + 1),
-        lines,
-        decimal or marks.pop(),
-        decimal_is_given=bool(decimal),
-    )
-
-
-def _unpack(path: Path) -> bytes:
-    content = path.read_bytes()
-    try:
-        for magic, module in ((b"\x1f\x8b", gzip), (b"BZh9", bz2), (b"\xfd7zXZ", lzma)):
-            if content.startswith(magic):
-                return module.decompress(content)
-        if content.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                names = [
-                    name for name in archive.namelist() if not name.startswith("__MACOSX") and name[-1] != "/"
-                ]
-                if len(names) == 1:
-                    return archive.read(names[0])
-    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is a damaged archive: {error}") from None
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook or an archive of several files; save the table as CSV")
-    return content
+    if separator == " ":
+        records = _with_gaps_restored(records, text, path)
+    return table_of(records, path, decimal, is_mark_in_doubt=separator == ";")
 
 
 def _decode(content: bytes, path: Path) -> str:
@@ -115,7 +59,9 @@ def _decode(content: bytes, path: Path) -> str:
         )
         text = str(guess) if guess else content.decode("cp1252", errors="replace")
     if re.search(r"[\x00-\x08]", text[:4000].rstrip("\x00")):
-        raise InputError(f"{path} is neither a text table nor a NetCDF file")
+        raise InputError(
+            f"{path} is neither a text table nor a NetCDF, GRIB, GeoTIFF, xlsx, Parquet or shapefile"
+        )
     return text
 
 
@@ -134,127 +80,60 @@ def _separator(text: str) -> str:
     lines = [
         line for line in text[:1_000_000].split("\n") if line.strip() and not line.lstrip().startswith("#")
     ]
-    sample = "\n".join(lines[:_SAMPLE_LINES])
+    sample = "\n".join(lines[:SAMPLE_LINES])
 
     def merit(separator: str) -> tuple[bool, float, bool]:
         try:
             rows = [cells for _, cells in _records(sample, separator)]
         except csv.Error:
             return False, 0.0, False
-        width = _commonest(map(len, rows)) if rows else 0
+        width = commonest(map(len, rows)) if rows else 0
         even = [cells for cells in rows if len(cells) == width]
         # A decimal comma cuts evenly too, but leaves the true separator inside cells.
         clean = [
             cells for cells in even if not any(re.search(r"\d\s*[;\t|]\s*[-\d]", cell) for cell in cells)
         ]
         share = len(clean) / max(len(rows), 1) - (0.2 if separator == " " else 0)
-        return width > 1 and any(map(_numbers_in, even)), share, separator != ","
+        return width > 1 and any(map(numbers_in, even)), share, separator != ","
 
     return max(",;\t| ", key=merit)
 
 
-def _commonest(counts: Iterable[int]) -> int:
-    return Counter(counts).most_common(1)[0][0]
-
-
-def _is_comment(cells: list[str]) -> bool:
-    if _SHEET_ERROR.fullmatch(cells[0]) and any(map(is_number, cells)):
-        return False
-    return cells[0].startswith(("#", "//")) and not is_blank(cells[0])
-
-
-def _refuse_numbered_labels(records: list[Record], path: Path) -> None:
-    """Where rows begin with labels, `#12` may be one, and its row must not be lost as a comment."""
-    if any(is_number(cells[0]) for _, cells in records[:_SAMPLE_LINES]):
-        return
-    for line, cells in records:
-        if re.fullmatch(r"#\d+", cells[0]) and sum(map(is_number, cells)) > 1:
-            raise InputError(
-                f"{path}, line {line}: {cells[0]} may be a label or begin a comment; remove the # or the line"
-            )
-
-
-def _numbers_in(cells: list[str]) -> int:
-    return 0 if _is_comment(cells) else sum(map(is_number, cells))
-
-
-def _header_and_body(records: list[Record], path: Path) -> tuple[list[str], list[str], list[Record]]:
-    """The titles, the units from a row of their own, and the rows of data."""
-    counts = [_numbers_in(cells) for _, cells in records[:_SAMPLE_LINES]]
-    if not any(counts):
-        raise InputError(f"{path} has no rows of numbers")
-    usual = _commonest(filter(None, counts))
-    start = next(index for index, count in enumerate(counts) if count)
-    # A title such as "Survey, 2024" may hold a number; the header then follows before any full row.
-    for index in range(start, len(counts) - 1):
-        if counts[index] >= usual:
-            break
-        if not counts[index] and not _is_comment(records[index][1]) and _filled(records[index][1]) >= usual:
-            start = index + 1
-    if counts[start] < usual and start + 1 < len(counts) and _heads(records[start][1], records[start + 1][1]):
-        start += 1
-    body = [record for record in records[start:] if not _is_comment(record[1])]
-    width = _commonest(len(cells) for _, cells in body[:_SAMPLE_LINES])
-    titles, units = _titles([cells for _, cells in records[:start]], usual, width)
-    numbered = all(cells[0] == str(row) or not is_number(cells[0]) for row, (_, cells) in enumerate(body, 1))
-    if len(titles) == width - 1 and numbered and all(cells[-1] for _, cells in body[:_SAMPLE_LINES]):
-        titles = ["", *titles]  # R leaves out the title of its row names
-    rows = []
-    for line, cells in body:
-        if any(cells[len(titles) :]):
-            raise InputError(
-                f"{path}, line {line}: {len(cells)} cells under {len(titles)} titles; is a "
-                "separator unquoted?"
-            )
-        if (cells := _padded(cells, len(titles))) != titles:
-            rows.append((line, cells))
-    # Notes under the table, such as its source, fill one cell.
-    while len(rows) > 1 and len(titles) > 1 and not _numbers_in(rows[-1][1]) and _filled(rows[-1][1]) <= 1:
-        rows.pop()
-    if len(rows) > 1 and re.fullmatch(
-        r"(grand )?(totals?|sum|mean|average):?", rows[-1][1][0], re.IGNORECASE
-    ):
-        rows.pop()
-    return titles, _padded(units, len(titles)), rows
-
-
-def _heads(upper: list[str], lower: list[str]) -> bool:
-    """Whether a row with some numbers in it is a header all the same, as `x, y, 2024` is."""
-    words = [
-        not is_number(above) and not is_blank(above)
-        for above, cell in zip(upper, lower, strict=False)
-        if is_number(cell)
-    ]
-    return sum(words) >= 2
-
-
-def _titles(above: list[list[str]], numbers: int, width: int) -> tuple[list[str], list[str]]:
-    """From the rows above data that have this many numbers a row; a header may be written as a comment."""
-    wide = [
-        cells for cells in above if len(cells) >= numbers - 1 and not re.fullmatch(r"[-=:]+", "".join(cells))
-    ]
-    rows = [cells for cells in wide if not _is_comment(cells)]
-    rows = rows or [[cell.lstrip("#/ ") for cell in cells if cell != "#"] for cells in wide[-1:]]
-    if len(rows) > 1 and _are_units(rows[-1], rows[-2]):
-        return rows[-2], [cell.strip("[]()") for cell in rows[-1]]
-    if rows and _filled(rows[-1]) >= numbers - 1:
-        return rows[-1], []
-    return [f"column{index + 1}" for index in range(width)], []
-
-
-def _filled(cells: list[str]) -> int:
-    return sum(map(bool, cells))
-
-
-def _padded(cells: list[str], width: int) -> list[str]:
-    return cells if len(cells) == width else (cells + [""] * width)[:width]
-
-
-def _are_units(lower: list[str], upper: list[str]) -> bool:
-    """Whether the lower of two rows of text gives the units of the upper."""
-    units = (
-        r"|[-1%]|[\[(].*[\])]|.*[/°^].*|[kcm]?m|ft|k?g|s|h|d|K|C|h?Pa|pp[mb]|kt|knots?|deg.*|met(er|"
-        r"re)s?|m s-1|utc|none"
+def _with_gaps_restored(records: list[Record], text: str, path: Path) -> list[Record]:
+    """Between spaces an empty cell vanishes. Its column is found from where the others stand."""
+    data = [record for record in records if numbers_in(record[1])]
+    width = commonest(len(cells) for _, cells in data) if data else 0
+    full = [line for line, cells in data if len(cells) == width]
+    # A title above the table, or a note under it, may hold a number too.
+    short = {line for line, cells in data if len(cells) < width and numbers_in(cells) > 1}
+    first_title = max(
+        (line for line, cells in records if full and line < full[0] and not numbers_in(cells)), default=0
     )
-    filled = _filled(upper) >= _filled(lower)
-    return filled and 2 * sum(bool(re.fullmatch(units, cell, re.IGNORECASE)) for cell in lower) > len(lower)
+    if not (short := {line for line in short if line > first_title}):
+        return records
+    lines = text.split("\n")
+    samples = [spans for line in full[:2000] if len(spans := _spans(lines[line - 1])) == width]
+    starts = np.min(samples, axis=0)[:, 0] if samples else np.zeros(width)
+    ends = np.max(samples, axis=0)[:, 1] if samples else np.zeros(width)
+    is_single_spaced = not any("  " in lines[line - 1] for line in full[:2000])
+
+    def restored(line: int, cells: list[str]) -> list[str]:
+        if is_single_spaced and len(exact := lines[line - 1].split(" ")) == width:
+            return exact
+        overlaps = [np.flatnonzero((start < ends) & (end > starts)) for start, end in _spans(lines[line - 1])]
+        columns = [int(found[0]) for found in overlaps if len(found) == 1]
+        if len(set(columns)) == len(cells):
+            return [dict(zip(columns, cells, strict=True)).get(column, "") for column in range(width)]
+        if line < full[0] or (line > full[-1] and not is_number(cells[0])):
+            return cells
+        raise InputError(
+            f"{path}, line {line}: it has {len(cells)} cells where the others have {width}, and the spaces "
+            "do not show which is empty; write NA there"
+        )
+
+    return [(line, restored(line, cells) if line in short else cells) for line, cells in records]
+
+
+def _spans(line: str) -> list[tuple[int, int]]:
+    """Where each cell of a line begins and ends."""
+    return [match.span() for match in re.finditer(r'"[^"]*"|\S+', line.expandtabs())]

@@ -16,19 +16,34 @@ PathLike = str | os.PathLike[str]
 def check_target(target: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
     """Refuses, before any work is done, a file that cannot or must not be written."""
     path = Path(target)
-    if path.is_dir():
-        raise InputError(f"cannot write {path}: it is a folder")
-    if not path.parent.is_dir():
-        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
-    if not os.access(path if _is_stream(path) else path.parent, os.W_OK):
-        raise InputError(f"cannot write {path}: permission denied")
-    for protected in filter(None, inputs):
-        if path.resolve() == Path(protected).resolve() or (
-            path.exists() and Path(protected).exists() and path.samefile(protected)
-        ):
-            raise InputError(
-                f"{path} is also an input or another output of this command; choose another name"
-            )
+    try:
+        if reason := _obstacle(target):
+            raise InputError(f"cannot write {target}: {reason}")
+        is_input = any(
+            path.resolve() == Path(protected).resolve()
+            or (os.path.exists(path) and os.path.exists(protected) and path.samefile(protected))
+            for protected in filter(None, inputs)
+        )
+    except (OSError, RuntimeError) as error:  # a loop of links is a RuntimeError
+        raise InputError(f"cannot write {target}: {getattr(error, 'strerror', None) or error}") from None
+    if is_input:
+        raise InputError(f"{path} is also an input or another output of this command; choose another name")
+
+
+def _obstacle(target: PathLike) -> str | None:
+    path = Path(target)
+    if path.is_dir() or os.fspath(target).endswith(("/", "/.")):
+        return f"it is a folder; name a file, as in {path / 'NAME'}"
+    if _is_stream(path):
+        return None if os.access(path, os.W_OK) else "permission denied"
+    folder = path.resolve().parent if path.is_symlink() else path.parent
+    if not folder.is_dir():
+        return f"the folder {folder} does not exist"
+    if not os.access(folder, os.W_OK | os.X_OK):
+        return "permission denied"
+    if path.exists() and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
+        return "it is read-only"
+    return None
 
 
 def write_atomically(
@@ -42,7 +57,7 @@ def write_atomically(
     def work() -> None:
         check_target(target, inputs)
         path = Path(target).resolve()
-        scratch = path.with_name(f".{os.getpid()}.{path.name}")
+        scratch = path.with_name(f".{os.getpid()}.{path.name[-50:]}")
         try:
             if _is_stream(Path(target)):
                 write(Path(target))

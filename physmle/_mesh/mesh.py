@@ -39,6 +39,7 @@ class Mesh:
         facet_tags: One for each of those.
         facet_names: The tag of each named boundary.
         cell_names: The tag of each named region.
+        further_cell_tags: Pairs (cell, tag), for the cells that are in more regions than one.
     """
 
     points: Array
@@ -49,6 +50,7 @@ class Mesh:
     facet_tags: Array = field(default_factory=lambda: np.zeros(0, int))
     facet_names: dict[str, int] = field(default_factory=dict)
     cell_names: dict[str, int] = field(default_factory=dict)
+    further_cell_tags: Array = field(default_factory=lambda: np.zeros((0, 2), int))
 
     @property
     def dimension(self) -> int:
@@ -86,8 +88,12 @@ def refine(mesh: Mesh) -> Mesh:
     parents = np.sort(np.vstack([cells.reshape(-1, 8), facets.reshape(-1, 8)]), axis=1)
     parents, numbers = np.unique(parents, axis=0, return_inverse=True)
     cell_nodes, facet_nodes = np.split(numbers.ravel(), [cells.size // 8])
+    count = cells.shape[1]
+    parent, tag = mesh.further_cell_tags.T
+    children = (count * parent[:, None] + np.arange(count)).ravel()
     return replace(
         mesh,
+        further_cell_tags=np.column_stack([children, np.repeat(tag, count)]),
         points=mesh.points[parents].mean(axis=1),
         cells=cell_nodes.reshape(-1, cells.shape[2]),
         cell_tags=np.repeat(mesh.cell_tags, cells.shape[1]),

@@ -88,6 +88,9 @@ class MeshPlan:
         """About how many nodes a built mesh has."""
         if self.spherical:
             return sphere.node_count(self.cell_size)
+        if self.mesh is not None:  # only the fields' mesh is built, round this one
+            inner = self.mesh.points
+            return len(inner) + building.graded_size(inner, inner[0], self.cell_size, self.margin)
         if self.region is not None:
             return float(np.prod(np.ptp(self.region, axis=0) / self.cell_size + 1))
         return building.graded_size(self.focus, self.focus[0], self.cell_size, self.margin)

@@ -5,12 +5,14 @@ import contextlib
 import io
 import tempfile
 import xml.etree.ElementTree as ElementTree
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import meshio
 import numpy as np
+from meshio.gmsh import _gmsh41
 
 from physmle._arrays import Array
 from physmle._errors import InputError
@@ -63,14 +65,26 @@ def _read_gmsh(path: Path) -> tuple[Array, list[Block], dict[str, Any]]:
         file.write(content if b"\n" in content[:100] else content.replace(b"\r", b"\n"))
         file.seek(0)
         raw = meshio.gmsh.main.read_buffer(file)
+        groups = _physical_groups(file)
     tags = raw.cell_data.get("gmsh:physical") or [np.zeros(len(block.data), int) for block in raw.cells]
     blocks = [(block.type, block.data, block_tags) for block, block_tags in zip(raw.cells, tags, strict=True)]
-    # In format 4.1, only the sets show that an entity is in a second group.
-    for name, (tag, _) in raw.field_data.items():
-        for block, members, first in zip(raw.cells, raw.cell_sets.get(name, []), tags, strict=False):
-            if len(members) and first[0] != tag:
-                blocks.append((block.type, block.data[members], np.full(len(members), tag)))
+    # meshio gives only the first group of each entity.
+    for block, entities in zip(raw.cells, raw.cell_data.get("gmsh:geometrical", []), strict=False):
+        for tag in groups[block.dim].get(entities[0], [])[1:] if groups else []:
+            blocks.append((block.type, block.data, np.full(len(block.data), tag)))
     return raw.points, blocks, raw.field_data
+
+
+def _physical_groups(file: IO[bytes]) -> Sequence[dict[int, list[int]]]:
+    """By dimension, the groups of each entity in format 4.1. Format 2.2 repeats the cells instead."""
+    file.seek(0)
+    header = []
+    while line := file.readline():
+        if line.strip() == b"$MeshFormat":
+            header = file.readline().split()
+        if line.strip() == b"$Entities" and header[0] == b"4.1":
+            return _gmsh41._read_entities(file, header[1] == b"0", int(header[2]))[0]
+    return ()
 
 
 def _read_xdmf(path: Path) -> tuple[Array, list[Block], dict[str, Any]]:
@@ -116,11 +130,16 @@ def _assemble(points: Array, blocks: list[Block], names: dict[str, Any]) -> Mesh
         raise InputError(f"it has mixed cells ({' and '.join(kinds)}); mesh again with one type of cell")
     if not np.isfinite(points).all():
         raise InputError("a node's coordinate is not finite")
-    # A cell in two groups is listed twice. It keeps its first tag.
+    # A cell in two groups is listed twice.
     ours = sorted((block for block in blocks if block[0] == kinds[0]), key=lambda block: not block[2].any())
     cells = np.vstack([block[1] for block in ours])
     tags = np.concatenate([block[2] for block in ours])
-    first = np.sort(np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1])
+    _, unsorted_first, same = np.unique(
+        np.sort(cells, axis=1), axis=0, return_index=True, return_inverse=True
+    )
+    first = np.sort(unsorted_first)
+    original = unsorted_first[same.ravel()]
+    is_further = (tags != 0) & (tags != tags[original])
     used, numbers = np.unique(cells[first], return_inverse=True)
     if used[0] < 0 or used[-1] >= len(points):
         raise InputError("a cell refers to a node that is not in the file")
@@ -144,6 +163,7 @@ def _assemble(points: Array, blocks: list[Block], names: dict[str, Any]) -> Mesh
         facet_tags[kept],
         {name: int(tag) for name, (tag, rank) in names.items() if rank == dimension - 1},
         {name: int(tag) for name, (tag, rank) in names.items() if rank == dimension},
+        np.column_stack([np.searchsorted(first, original[is_further]), tags[is_further]]),
     )
     widths = np.linalg.svd(mesh.corners[:, 1:] - mesh.corners[:, :1], compute_uv=False)
     if len(flat := np.flatnonzero(widths[:, -1] <= 1e-13 * widths[:, 0])):

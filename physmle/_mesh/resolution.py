@@ -206,6 +206,34 @@ def for_prediction(plan: MeshPlan, targets: Array) -> tuple[MeshPlan, list[Notic
     return wider, [Notice(Code.MESH, warning)]
 
 
+def for_extrapolation(plan: MeshPlan) -> tuple[MeshPlan, MeshPlan | None]:
+    """A plan like a fit's whose error falls regularly when refined, and one twice as coarse if possible.
+
+    At the nodes a mesh has too much variance at short wavelengths, and between them too little. With
+    nodes at the sites of a grid, the error is therefore far from its h² law. A third of the way along
+    an edge the two parts nearly balance, and a site stays at such a place when the cells are halved.
+    """
+    spacing = grid_spacing(plan.focus) if plan.is_graded else None
+    if spacing is not None and _is_whole(spacing / plan.cell_size):
+        origin = plan.focus[0] - np.eye(plan.focus.shape[1])[0] * plan.cell_size / 3
+        plan = replace(plan, focus=np.vstack([origin, plan.focus]))
+        if not _is_whole(spacing / plan.cell_size / 2):
+            return plan, None
+    return plan, coarser(plan)
+
+
+def coarser(plan: MeshPlan) -> MeshPlan | None:
+    """With cells of twice the size; None if a mesh was given."""
+    if plan.mesh is not None or plan.field_mesh is not None:
+        return None
+    scales = [(2 * cell_size, margin) for cell_size, margin in plan.scales]
+    return replace(plan, cell_size=2 * plan.cell_size, scales=scales)
+
+
+def _is_whole(number: float) -> bool:
+    return number > 0.9 and abs(number - round(number)) < 0.02
+
+
 def _first_cell_size(geometry: Geometry, sites: Array) -> float:
     if geometry.cell_size:
         return geometry.cell_size

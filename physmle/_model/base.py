@@ -67,7 +67,7 @@ class Model(Plugin):
     domain: Any = None
 
     def outputs(self, mesh: Any) -> Mapping[str, Any]:
-        """States the model on a dolfinx mesh. It runs once for each mesh, not for each evaluation.
+        """States the model on a dolfinx mesh. It runs for each mesh, not for each evaluation.
 
         Args:
             mesh: The mesh on which to make all function spaces.

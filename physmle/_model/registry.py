@@ -150,3 +150,8 @@ def _from_file(path: Path, member: str) -> object:
     if len(own) > 1:
         raise InputError(f"{path} defines {', '.join(own)}; choose one, as in {path}:{own[0]}")
     return classes[own[0]]
+
+
+def is_built_in(model: Plugin) -> bool:
+    """Whether it is one of the models that come with physmle."""
+    return type(model).__module__.startswith("physmle_models.")

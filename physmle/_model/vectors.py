@@ -1,5 +1,6 @@
 """Which of a model's outputs are the components of a vector."""
 
+import re
 from collections.abc import Collection
 
 from physmle._errors import unknown
@@ -18,7 +19,16 @@ def vectors_among(model: Plugin, outputs: Collection[str]) -> list[tuple[str, st
         is_customary = name == "u" or name.startswith("u_")
         if is_customary and partner in outputs and not taken & {name, partner}:
             vectors.append((name, partner))
+    for name in [model.observed] if isinstance(model.observed, str) else model.observed:
+        if (pair := (f"{name}_x", f"{name}_y")) not in vectors and components(name, outputs) == list(pair):
+            vectors.append(pair)
     return vectors
+
+
+def components(name: str, outputs: Collection[str]) -> list[str]:
+    """The scalar outputs into which a vector or a tensor was split; or else the name itself."""
+    parts = [output for output in outputs if re.fullmatch(rf"{re.escape(name)}_([xyz]+|\d+)", output)]
+    return parts if parts and name not in outputs else [name]
 
 
 def require_known_components(model: Plugin, outputs: Collection[str]) -> None:

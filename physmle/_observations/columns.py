@@ -1,34 +1,53 @@
-"""Parses the columns of a table by their roles: coordinates, winds, covariates, times."""
+"""Parses the columns of a table by their roles, and drops the rows that cannot be used."""
 
-import ast
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from physmle._arrays import Array
 from physmle._errors import InputError, argument, listing
-from physmle._formula import evaluate_formula
-from physmle._io import cells, conventions
+from physmle._io import angles, cells, conventions, units
 from physmle._io.data import Roles
-from physmle._io.table import Source, Table, find, plain
+from physmle._io.table import Table
 from physmle._observations.measurements import Measurements, Schema
-
-_FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "log", "log10", "exp", "abs", "sin", "cos")}
 
 
 class ColumnReader:
-    """Parses the columns of one table, and collects notes for the user."""
+    """Parses the columns of one table.
+
+    Attributes:
+        table: What is left of it.
+        roles: What the user said of it.
+        notes: Warnings.
+        remarks: Lines for the summary.
+    """
 
     def __init__(self, table: Table, roles: Roles) -> None:
         self.table = table
-        self._roles = roles
+        self.roles = roles
         self.notes: list[str] = []
+        self.remarks: list[str] = []
 
-    def numbers(self, name: str) -> Array:
-        values = cells.numbers(self.table, name, self._roles.missing)
-        if "none" not in self._roles.missing and (coded := cells.missing_codes(values)).any():
+    def numbers(self, name: str, unit: str = "", is_difference: bool = False) -> Array:
+        """With NaN for gaps, and converted to `unit`. A difference, such as an error, has no offset."""
+        values = self.without_codes(name, cells.numbers(self.table, name, self.roles.missing))
+        own_unit = self.table.headers[name].units
+        change = units.conversion(own_unit, unit)
+        if change is None:
+            raise InputError(
+                f"{self.table.label}: {name} is in {own_unit}, which cannot be converted to {unit}"
+            )
+        if change == units.Conversion():
+            return values
+        self.remarks.append(f"converted: {name} from {own_unit} to {unit}")
+        return change.scale * values if is_difference else change(values)
+
+    def without_codes(self, name: str, values: Array) -> Array:
+        """Puts NaN for the customary codes of a gap."""
+        if "none" not in self.roles.missing and (coded := cells.missing_codes(values)).any():
             codes = listing(f"{code:g}" for code in np.unique(values[coded]))
             self.notes.append(
                 f"{name}: {codes} is taken as a missing-value code in {coded.sum():,} row(s); "
@@ -40,8 +59,27 @@ class ColumnReader:
     def stack(self, names: Sequence[str]) -> Array:
         return np.column_stack([np.zeros((len(self.table.rows), 0)), *map(self.numbers, names)])
 
+    def degrees(self, name: str, sides: str) -> Array:
+        """Longitudes to the east, for `sides` "EW"; or latitudes to the north, for "NS"."""
+        header = self.table.headers[name]
+        values = self.without_codes(name, angles.degrees(self.table, name, sides, self.roles.missing))
+        if units.is_radians(header.units):
+            values = np.degrees(values)
+        opposite = {"EW": ("w", "west"), "NS": ("s", "south")}[sides]
+        if not set(opposite) & set(conventions.words(f"{name} {header.units}")[1:]):
+            return values
+        if np.nanmax(values, initial=0) <= 0:
+            self.notes.append(f"{name} is called {opposite[1]} and is negative too, so its sign is kept")
+            return values
+        self.remarks.append(f"converted: {name} counts {opposite[1]}ward, so its sign is changed")
+        return -values
+
     def coordinates(self, names: Sequence[str], geographic: bool) -> Array:
-        coordinates = self.stack(names)
+        if geographic:
+            place = [self.degrees(names[0], "EW"), self.degrees(names[1], "NS")]
+            coordinates = np.column_stack([*place, self.stack(names[2:])])
+        else:
+            coordinates = self.stack(names)
         for name, column in zip(names, coordinates.T, strict=True):
             if np.isnan(column).any():
                 raise self.table.fault(
@@ -57,38 +95,31 @@ class ColumnReader:
                 )
         return coordinates
 
-    def components(self, polar: Array, names: Sequence[str]) -> Array:
-        """Eastward and northward wind from speed and the direction it blows from.
+    def drop(self, gaps: Array, causes: Mapping[str, Array]) -> Array:
+        """Removes the rows that have only gaps or are copies, and returns which were kept.
 
-        A calm needs no direction.
+        `causes` says for each column in which rows it has a gap.
         """
-        (speed, direction) = polar.T
-        header = self.table.headers[names[1]]
-        direction = np.degrees(direction) if header.units.lower().startswith("rad") else direction
-        direction = np.where(speed == 0, 0, np.where(direction == 999, np.nan, direction))
-        if (bad := (speed < 0) | (direction < -180) | (direction > 360.001)).any():
-            raise self.table.fault(
-                bad,
-                f"{names[0]} is negative or {names[1]} is no compass direction; for a gap's code "
-                f"add {argument('missing')}",
-            )
-        sign = 1 if "todir" in plain(header.standard_name or names[1]) else -1
-        return (
-            sign
-            * speed[:, None]
-            * np.column_stack([np.sin(np.radians(direction)), np.cos(np.radians(direction))])
-        )
-
-    def drop(self, gaps: Array, names: Sequence[str]) -> Array:
-        """Removes the rows that have only gaps or are copies, and returns which were kept."""
+        lacking = {name: rows for name, rows in causes.items() if rows.any()}
         if gaps.all():
-            raise InputError(f"{self.table.label}: every row lacks {listing(names)} or a covariate")
+            names = [name for name, rows in lacking.items() if rows.all()] or list(lacking)
+            raise InputError(f"{self.table.label}: every row lacks {' or '.join(names)}")
         if gaps.any():
+            counts = listing(f"{name} in {rows.sum():,} row(s)" for name, rows in lacking.items())
             self.notes.append(
-                f"{gaps.sum():,} of {gaps.size:,} values are missing (NaN, blank or masked) and were dropped"
+                f"{gaps.sum():,} of {gaps.size:,} values are missing (NaN, blank or masked) and were "
+                f"dropped: {counts}"
             )
         kept = ~gaps.all(axis=1)
-        kept &= ~self._repeats(kept)
+        if not kept.all():
+            self.remarks.append(
+                f"left out: row {listing(self.table.rows[~kept])}, for want of {' or '.join(lacking)}"
+            )
+        if (repeats := self._repeats(kept)).any():
+            self.remarks.append(
+                f"left out: row {listing(self.table.rows[repeats])}, as copies of earlier rows"
+            )
+        kept &= ~repeats
         self.table = self.table.subset(kept)
         return kept
 
@@ -108,41 +139,6 @@ class ColumnReader:
         self.notes.append(f"{copies.sum():,} row(s) repeat an earlier row exactly, {fate}")
         return copies & stamped
 
-    def covariates(self, schema: Schema, learn: bool) -> tuple[Array, Schema]:
-        table = self.table
-        columns = [np.zeros((len(self.table.rows), 0))]
-        levels = dict(schema.levels)
-        for term in schema.covariates:
-            inputs = covariate_inputs(table, [term])
-            if not _is_column(table, term):
-                with np.errstate(all="ignore"):
-                    column = evaluate_formula(
-                        term, lambda name: self.numbers(find(table, name)), _FUNCTIONS
-                    ) + np.zeros(len(table.rows))
-                blank = np.isnan(
-                    np.column_stack(
-                        [columns[0], *(cells.numbers(table, name, self._roles.missing) for name in inputs)]
-                    )
-                )
-                if (bad := ~np.isfinite(column) & ~blank.any(axis=1)).any():
-                    raise table.fault(bad, f"the covariate {term} is not finite")
-                columns.append(column)
-            elif term in levels or (
-                learn and table.cells[inputs[0]].dtype.kind == "O" and not table.headers[inputs[0]].numeric
-            ):
-                words = cells.labels(table, inputs[0])
-                known = levels.setdefault(term, sorted(set(words) - {""}))
-                if len(known) > 200:
-                    raise InputError(
-                        f"the covariate {term} is text with {len(known):,} different values; the limit is 200"
-                    )
-                if (new := ~np.isin(words, [*known, ""])).any():
-                    raise table.fault(new, f"{term} is {words[new][0]!r}, which the fitted data do not have")
-                columns += [np.where(words == "", np.nan, words == level) for level in known[1:]]
-            else:
-                columns.append(self.numbers(inputs[0]))
-        return np.column_stack(columns), replace(schema, levels=levels)
-
     def finish(
         self,
         schema: Schema,
@@ -156,18 +152,7 @@ class ColumnReader:
         times = None
         replicates = None
         if schema.time:
-            dates = cells.dates(table, schema.time, self._roles.date_format)
-            if dates is None:
-                times = self.numbers(schema.time)
-            elif schema.values and not values.size and not schema.epoch:
-                raise InputError(
-                    f"{table.label}: {schema.time} holds dates, but the fit's times were numbers"
-                )
-            else:
-                schema = replace(
-                    schema, epoch=schema.epoch or str(np.datetime_as_string(np.nanmin(dates), "s"))
-                )
-                times = (dates - np.datetime64(schema.epoch)) / np.timedelta64(1, "D")
+            times, schema = self._times(schema, is_fitted=bool(schema.values) and not values.size)
             if np.isnan(times).any():
                 raise table.fault(np.isnan(times), f"the time {schema.time} is missing")
         if schema.replicate:
@@ -185,20 +170,25 @@ class ColumnReader:
             known,
             dropped,
             list(dict.fromkeys(self.notes)),
+            source=", ".join(Path(name).name for name in table.label.split(", ")),
+            remarks=list(dict.fromkeys(self.remarks)),
         )
 
-
-def _is_column(source: Source, term: str) -> bool:
-    return term in source.headers or not set(term) & set("()+*/^")
-
-
-def covariate_inputs(source: Source, terms: Sequence[str]) -> list[str]:
-    """The columns that covariates are, or are formulas of."""
-    names = []
-    for term in terms:
-        try:
-            nodes = [ast.Name(term)] if _is_column(source, term) else ast.walk(ast.parse(term))
-        except SyntaxError:
-            raise InputError(f"the covariate {term!r} is neither a column nor a formula") from None
-        names += [node.id for node in nodes if isinstance(node, ast.Name) and node.id not in _FUNCTIONS]
-    return [find(source, name) for name in names]
+    def _times(self, schema: Schema, is_fitted: bool) -> tuple[Array, Schema]:
+        """Numbers as they are, and dates as days after the epoch. With `is_fitted`, the schema is a fit's."""
+        table = self.table
+        name = schema.time
+        assert name is not None
+        header = table.headers.get(name)
+        calendar = schema.calendar if is_fitted or not header else header.calendar
+        if calendar and not all(map(cells.is_number, set(cells.labels(table, name)))):
+            days, epoch = cells.calendar_days(table, name, calendar, schema.epoch)
+            return days, replace(schema, epoch=epoch, calendar=calendar)
+        dates = cells.dates(table, name, self.roles.date_format)
+        if dates is None:
+            unit = "day" if schema.epoch else schema.units.get(name, "")
+            return self.numbers(name, unit), schema
+        if is_fitted and not schema.epoch:
+            raise InputError(f"{table.label}: {name} holds dates, but the fit's times were numbers")
+        epoch = schema.epoch or str(np.datetime_as_string(np.nanmin(dates), "s"))
+        return (dates - np.datetime64(epoch)) / np.timedelta64(1, "D"), replace(schema, epoch=epoch)

@@ -1,18 +1,18 @@
-"""Takes the numbers out of opened data: the measurements for a model, or places to predict at."""
+"""Takes the measurements for a model out of opened data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from physmle._arrays import Array
 from physmle._errors import InputError, argument, listing
-from physmle._io import conventions
-from physmle._io.data import Data, open_data
-from physmle._io.projection import geographic_frame, mapped_frame
-from physmle._io.table import Source, Table, find, plain
-from physmle._observations.columns import ColumnReader, covariate_inputs
+from physmle._io import conventions, units
+from physmle._io.data import Data
+from physmle._io.table import Source, plain
+from physmle._observations import covariates, pooling, vectors
+from physmle._observations.columns import ColumnReader
+from physmle._observations.coordinates import note_unused_height, read_coordinates, with_frame
 from physmle._observations.measurements import Measurements, Schema
 
 
@@ -28,109 +28,97 @@ class Observed:
         return [tuple(self.names)] == list(self.vectors)
 
 
-def coordinate_names(data: Data, dimension: int, with_values: bool = True) -> list[str]:
-    """Longitude comes before latitude, in whichever order they were named."""
-    source = data._source
-    roles = data._roles
-    names = roles.coords or conventions.coordinates(
-        source, dimension, roles.values or (None if with_values else [])
-    )
-    if len(names) > 3 or len(set(names)) < len(names):
-        raise InputError(f"{argument('coords')} needs one to three different columns, not {listing(names)}")
-    return (
-        [names[1], names[0], *names[2:]]
-        if not roles.planar and _is_geographic(source, names[1::-1])
-        else names
-    )
+@dataclass(frozen=True)
+class _Values:
+    """The value columns of a table.
+
+    Attributes:
+        schema: With their names and units.
+        array: Shape (rows, columns), with NaN for gaps.
+        outputs: The model's output for each column.
+        points_north: Their vectors are eastward and northward.
+    """
+
+    schema: Schema
+    array: Array
+    outputs: list[str]
+    points_north: bool
 
 
 def measurements(data: Data, coords: list[str], observed: Observed) -> tuple[Measurements, list[str]]:
     """The rows that have a value, and the output that each value column measures."""
     source = data._source
-    roles = data._roles
-    axes = _axes(data, coords)
-    extras = [*roles.known_noise, *covariate_inputs(source, roles.covariates)]
-    names = _value_names(data, observed, axes, extras)
-    reader = ColumnReader(source.table(axes, [*names, *extras]), roles)
-    schema = _schema(data, coords, names)
-    values = reader.stack(names)
-    geographic = not roles.planar and _is_geographic(source, coords)
+    schema = covariates.with_rasters(_schema(data, coords), source)
+    if moving := pooling.time_of_moving_grid(data, coords):
+        schema = replace(schema, replicate=moving)
+    extras = [*schema.known_noise, *covariates.input_columns(source, schema)]
+    names = _value_names(data, observed, _axes(schema), extras)
+    is_geographic = not data._roles.planar and conventions.is_geographic(source, coords)
+    needs_angles = is_geographic and any(vectors.is_along_grid(source, name) for name in names)
+    reader = ColumnReader(source.table(_axes(schema), [*names, *extras], needs_angles), data._roles)
+    reader.notes += source.notes
+    if moving:
+        reader.notes.append(
+            f"each entry along {moving} is taken as an independent replicate; "
+            f"{argument('select', {moving: 0})} takes one time"
+        )
 
-    northward = False
-    if observed.is_one_vector and len(names) == 2 and _has_roles(source, names, ("speed", "direction")):
-        values = reader.components(values, names)
-        northward = True
-        speed_unit = dict.fromkeys(observed.names, schema.units[names[0]]) if names[0] in schema.units else {}
-        schema = replace(schema, values=list(observed.names), units=schema.units | speed_unit)
-    outputs = _matching_outputs(schema.values, observed.names)
-    vectors = [
-        [outputs.index(name) for name in pair] for pair in observed.vectors if set(pair) <= set(outputs)
-    ]
-    for columns in [] if northward else vectors:
-        northward |= _points_north(source, [names[column] for column in columns], geographic)
+    values = _read_values(data, reader, schema, names, observed, is_geographic)
+    known, schema = _known_noise(reader, values.schema, names)
+    gaps = np.isnan(values.array if known is None else values.array + known)
+    causes = {name: np.isnan(column) for name, column in zip(names, values.array.T, strict=True)}
+    causes |= {} if known is None else {listing(schema.known_noise): np.isnan(known).any(axis=1)}
 
-    covariates, schema = reader.covariates(schema, learn=True)
-    known = reader.stack(roles.known_noise) if roles.known_noise else None
-    gaps = np.isnan(values if known is None else values + known)
-    gaps |= np.isnan(covariates).any(axis=1, keepdims=True)
-    for columns in vectors if northward or geographic else []:  # turning needs both components
-        gaps[:, columns] = gaps[:, columns].any(axis=1, keepdims=True)
-    values[gaps] = np.nan
-    kept = reader.drop(gaps, names)
-    values = values[kept]
-    if known is not None:
-        known = np.broadcast_to(known[kept], values.shape).copy()
-        if (known < 0).any():
-            raise reader.table.fault((known < 0).any(axis=1), "the known noise is negative")
+    # A row without a value needs no coordinates and no covariates.
+    has_value = ~gaps.all(axis=1)
+    if not has_value.any():
+        reader.drop(gaps, causes)
+    whole_table = reader.table
+    reader.table = whole_table.subset(has_value)
+    coordinates, schema = read_coordinates(data, reader, schema, names)
+    rasters = {
+        name: raster.around(coordinates, schema.reference_system) for name, raster in schema.rasters.items()
+    }
+    schema = covariates.learn(reader, replace(schema, rasters=rasters))
+    by_term = covariates.evaluate(reader, schema, coordinates)
+    reader.table = whole_table
+    for term, columns in by_term.items():
+        causes[term] = np.zeros(len(gaps), bool)
+        causes[term][has_value] = np.isnan(columns).any(axis=1)
+        gaps |= causes[term][:, None]
 
-    coordinates = reader.coordinates(coords, geographic)
-    if geographic:
-        schema = _with_projection(schema, coordinates, bool(observed.vectors), reader)
-    else:
-        schema = _with_grid_mapping(source, schema, names, northward, reader)
-    _note_unused_height(source, coords, [*names, *axes, *extras], reader)
-    return reader.finish(schema, coordinates, values, covariates[kept], known, int(gaps.sum())), outputs
+    kept = reader.drop(gaps, causes)
+    array = np.where(gaps, np.nan, values.array)[kept]
+    known = None if known is None else known[kept]
+    coordinates = coordinates[kept[has_value]]
+    schema, design = covariates.design(schema, by_term, kept[has_value])
+    schema = with_frame(data, reader, schema, coordinates, values.points_north)
+    used = [*names, *_axes(schema), *extras, *data._roles.coords]
+    note_unused_height(source, coords, used, reader)
+    if not (schema.time or schema.replicate):
+        pooling.note_pooled_times(reader, coordinates, used)
+    return reader.finish(schema, coordinates, array, design, known, int(gaps.sum())), values.outputs
 
 
 def locations(data: Data, coords: list[str]) -> Measurements:
     """All rows, as places without values."""
-    source = data._source
-    axes = _axes(data, coords)
-    reader = ColumnReader(source.table(axes, []), data._roles)
-    schema = replace(_schema(data, coords, []), covariates=[], known_noise=[])
-    geographic = not data._roles.planar and _is_geographic(source, coords)
-    coordinates = reader.coordinates(coords, geographic)
-    if geographic:
-        schema = _with_projection(schema, coordinates, False, reader)
-    else:
-        schema = _with_grid_mapping(source, schema, [], False, reader)
-    _note_unused_height(source, coords, axes, reader)
+    schema = replace(_schema(data, coords), covariates=[], known_noise=[])
+    reader = ColumnReader(data._source.table(_axes(schema), []), data._roles)
+    reader.notes += data._source.notes
+    coordinates, schema = read_coordinates(data, reader, schema, [])
+    schema = with_frame(data, reader, schema, coordinates, points_north=False)
+    note_unused_height(data._source, coords, [*_axes(schema), *data._roles.coords], reader)
     nothing = np.zeros((len(coordinates), 0))
     return reader.finish(schema, coordinates, nothing, nothing, None, 0)
 
 
-def outline(source: Any) -> Array:
-    """The vertices of a polygon, from anything that `read` takes."""
-    data = open_data(source)
-    ring = locations(data, coordinate_names(data, 2, with_values=False)).coordinates
-    ring = ring[(ring != np.roll(ring, 1, axis=0)).any(axis=1)]
-    if ring.shape[1] != 2 or len(ring) < 3 or np.linalg.matrix_rank(ring - ring[0]) < 2:
-        raise InputError("an outline needs at least three points in the plane that are not on one line")
-    return ring
-
-
-def _axes(data: Data, coords: list[str]) -> list[str]:
-    """The columns that say where, when and in which replicate."""
-    return [*coords, *filter(None, [data._roles.time, data._roles.replicate])]
-
-
-def _schema(data: Data, coords: list[str], values: list[str]) -> Schema:
+def _schema(data: Data, coords: list[str]) -> Schema:
     headers = data._source.headers
     roles = data._roles
+    with_units = [*coords, *filter(None, [roles.time])]
     return Schema(
         coords,
-        values,
-        units={name: headers[name].units for name in [*coords, *values] if headers[name].units},
+        units={name: unit for name in with_units if (unit := headers[name].units) and " since " not in unit},
         time=roles.time,
         replicate=roles.replicate,
         covariates=roles.covariates,
@@ -138,153 +126,106 @@ def _schema(data: Data, coords: list[str], values: list[str]) -> Schema:
     )
 
 
-def _matching_outputs(columns: list[str], observed: Sequence[str]) -> list[str]:
-    """The output of each column: by name if all are named so, else by position."""
-    by_name = {plain(output): output for output in observed}
-    if all(plain(column) in by_name for column in columns):
-        return [by_name[plain(column)] for column in columns]
-    if len(columns) != len(observed):
-        raise InputError(
-            f"the model observes {listing(observed)}, but the values are {listing(columns)}; give "
-            "one column for each"
-        )
-    return list(observed)
-
-
-def _points_north(source: Source, components: list[str], geographic: bool) -> bool:
-    """Whether the file says that a vector's components refer to true north."""
-    _require_same_units(source, components)
-    header = source.headers[components[0]]
-    if geographic and header.grid_mapping and header.standard_name in ("x_wind", "grid_eastward_wind"):
-        raise InputError(
-            f"{source.label}: {listing(components)} are along the grid's axes; use its projected coordinates"
-        )
-    return header.standard_name == "eastward_wind"
-
-
-def _with_projection(schema: Schema, coordinates: Array, has_vectors: bool, reader: ColumnReader) -> Schema:
-    frame, notes = geographic_frame(coordinates, has_vectors)
-    reader.notes += notes
-    return replace(schema, frame=replace(frame, turned=has_vectors))
-
-
-def _note_unused_height(source: Source, coords: list[str], used: list[str], reader: ColumnReader) -> None:
-    for name, header in source.headers.items():
-        if len(coords) == 2 and plain(name) == "z" and header.numeric and name not in used:
-            advice = argument("coords", ",".join([*coords, name]))
-            reader.notes.append(f"{name} is not used; for three dimensions add {advice}")
+def _axes(schema: Schema) -> list[str]:
+    """The columns that say where, when and in which replicate."""
+    return [*schema.coords, *filter(None, [schema.time, schema.replicate])]
 
 
 def _value_names(data: Data, observed: Observed, axes: list[str], extras: list[str]) -> list[str]:
-    source = data._source
     roles = data._roles
-    names = roles.values or conventions.values(
-        source, observed.names, [*axes, *extras], observed.is_one_vector
-    )
+    taken = [*axes, *extras, *roles.coords]
+    names = roles.values or conventions.values(data._source, observed.names, taken, observed.is_one_vector)
     if twice := [name for name in names if name in axes or names.count(name) > 1]:
         raise InputError(
             f"{twice[0]} is given two roles; it cannot be a value and also a coordinate or another value"
         )
     if len(roles.known_noise) not in (0, 1, len(names)):
         raise InputError(f"{argument('known_noise')} needs one column, or one for each of the values")
-    return names[::-1] if len(names) == 2 and _has_roles(source, names, ("direction", "speed")) else names
+    return names
 
 
-def _with_grid_mapping(
-    source: Source, schema: Schema, names: list[str], northward: bool, reader: ColumnReader
-) -> Schema:
-    """Adds the grid mapping of plane coordinates, by which a vector that refers to north is turned."""
-    _require_same_units(source, schema.coords)
-    mapping = (source.headers[names[0]].grid_mapping if names else None) or {}
-    schema = replace(
-        schema,
-        grid_mapping={key: np.asarray(value).tolist() for key, value in mapping.items() if key[0] != "_"},
-    )
-    if not (northward and mapping):
-        return schema
-    if frame := mapped_frame(mapping, schema.units.get(schema.coords[0], "")):
-        return replace(schema, frame=frame)
-    reader.notes.append("the grid mapping is unknown, so y is taken to point north")
-    return schema
-
-
-def places(data: Data, schema: Schema, fixed: dict[str, str], with_noise: bool) -> tuple[Measurements, Table]:
-    """Points read as a fit's data were. `fixed` gives one time or replicate to all rows."""
+def _read_values(
+    data: Data,
+    reader: ColumnReader,
+    schema: Schema,
+    names: list[str],
+    observed: Observed,
+    is_geographic: bool,
+) -> _Values:
     source = data._source
-    roles = data._roles
-    try:
-        coords = roles.coords or [find(source, name) for name in schema.coords]
-    except InputError:
-        coords = coordinate_names(data, len(schema.coords), with_values=False)
-        if _is_geographic(source, coords) != schema.frame.geographic:
-            raise InputError(
-                f"{source.label} has {listing(coords)}, but the fit used "
-                f"{listing(schema.coords)}; name the matching columns with {argument('coords')}"
-            ) from None
-    if len(coords) != len(schema.coords):
-        raise InputError(
-            f"the fit has {len(schema.coords)} coordinate(s), and {source.label} has {listing(coords)}"
-        )
-    if schema.frame.geographic and _is_geographic(source, coords[1::-1]):
-        coords[:2] = coords[1::-1]
-    for ours, theirs in zip(schema.coords, coords, strict=True):
-        if (
-            not schema.frame.geographic
-            and len({_unit(schema.units.get(ours, "")), _unit(source.headers[theirs].units)} - {""}) > 1
-        ):
-            raise InputError(
-                f"{source.label}: {theirs} is in {source.headers[theirs].units}, and the fit in "
-                f"{schema.units[ours]}"
+    given_units = {name: source.headers[name].units for name in names}
+    if observed.is_one_vector and (polar := vectors.speed_and_direction(source, names)):
+        outputs = list(observed.names)
+        stated = given_units | dict.fromkeys(outputs, given_units[polar[0]])
+        schema = replace(schema, values=outputs, units=schema.units | _known(stated))
+        return _Values(schema, vectors.from_polar(reader, *polar), outputs, points_north=True)
+
+    outputs = _matching_outputs(source, names, observed)
+    pairs = [[outputs.index(name) for name in pair] for pair in observed.vectors if set(pair) <= set(outputs)]
+    for first, second in pairs:
+        given_units[names[second]] = given_units[names[first]] or given_units[names[second]]
+    array = np.column_stack([reader.numbers(name, given_units[name]) for name in names])
+    points_north = is_geographic and bool(observed.vectors)
+    for pair in pairs:
+        components = [names[column] for column in pair]
+        vectors.note_if_polar(reader, array[:, pair], components)
+        if is_geographic and vectors.is_along_grid(source, components[0]):
+            along_grid = array[:, pair]
+            array[:, pair] = vectors.turned_to_north(reader, along_grid, components)
+            schema = replace(
+                schema,
+                was_along_grid=not np.allclose(
+                    array[:, pair], along_grid, atol=1e-3 * np.nanmax(abs(along_grid)), equal_nan=True
+                ),
             )
-
-    def axis(name: str | None) -> str | None:
-        try:
-            return name if name is None or name in fixed else find(source, name)
-        except InputError:
-            raise InputError(
-                f"{source.label} has no {name}, which the fit depends on; add the column, "
-                f"or {argument('at', {name: ...})}"
-            ) from None
-
-    own = replace(schema, time=axis(schema.time), replicate=axis(schema.replicate))
-    noise = [find(source, name) for name in schema.known_noise if with_noise]
-    axes = [name for name in [*coords, own.time, own.replicate] if name and name not in fixed]
-    table = source.table(axes, [*noise, *covariate_inputs(source, schema.covariates)])
-    constants = {name: np.full(len(table.rows), value, dtype=object) for name, value in fixed.items()}
-    reader = ColumnReader(replace(table, cells={**table.cells, **constants}), roles)
-    coordinates = reader.coordinates(coords, schema.frame.geographic)
-    (covariates, _) = reader.covariates(own, learn=False)
-    found = reader.finish(
-        own,
-        coordinates,
-        np.zeros((len(coordinates), 0)),
-        covariates,
-        reader.stack(noise) if noise else None,
-        0,
+        points_north |= vectors.is_eastward(source, components[0])
+        if points_north:  # turning needs both components
+            array[np.ix_(np.isnan(array[:, pair]).any(axis=1), pair)] = np.nan
+    return _Values(
+        replace(schema, values=names, units=schema.units | _known(given_units)), array, outputs, points_north
     )
-    return replace(found, schema=replace(found.schema, coords=coords)), table
 
 
-def _has_roles(source: Source, names: Sequence[str], roles: Sequence[str]) -> bool:
-    return all(conventions.has_role(source, name, role) for name, role in zip(names, roles, strict=False))
+def _known(given_units: dict[str, str]) -> dict[str, str]:
+    return {name: unit for name, unit in given_units.items() if unit}
 
 
-def _is_geographic(source: Source, names: Sequence[str]) -> bool:
-    return len(names) > 1 and _has_roles(source, names, ("longitude", "latitude"))
-
-
-def _unit(text: str) -> str:
-    unit = (
-        plain(text)
-        .replace("metre", "meter")
-        .replace("meters", "meter")
-        .replace("kilo", "k")
-        .replace("meter", "m")
+def _matching_outputs(source: Source, columns: list[str], observed: Observed) -> list[str]:
+    """The output of each column: by name if all are named so, else by position."""
+    by_name = {plain(output): output for output in observed.names}
+    if all(plain(column) in by_name for column in columns):
+        return [by_name[plain(column)] for column in columns]
+    if len(columns) != len(observed.names):
+        raise InputError(
+            f"the model observes {listing(observed.names)}, but the values are {listing(columns)}; give "
+            "one column for each"
+        )
+    is_swapped = observed.is_one_vector and all(
+        conventions.has_role(source, column, role)
+        for column, role in zip(columns, ("northward", "eastward"), strict=True)
     )
-    return "" if unit.startswith("deg") else unit.removesuffix("1")
+    return list(observed.names)[:: -1 if is_swapped else 1]
 
 
-def _require_same_units(source: Source, names: Sequence[str]) -> None:
-    if len({_unit(source.headers[name].units) for name in names} - {""}) > 1:
-        given = ", ".join(f"{name} in {source.headers[name].units}" for name in names)
-        raise InputError(f"{source.label} has {given}; they must share one unit")
+def _known_noise(reader: ColumnReader, schema: Schema, names: list[str]) -> tuple[Array | None, Schema]:
+    """A standard deviation for each value, in that value's unit if both have one."""
+    if not schema.known_noise:
+        return None, schema
+    sources = list(schema.known_noise) * (len(names) // len(schema.known_noise))
+    columns = []
+    have_units = []
+    for name, value in zip(sources, schema.values, strict=True):
+        own_unit = reader.table.headers[name].units
+        unit = schema.units.get(value, "")
+        if units.is_percent(own_unit) and not units.is_percent(unit):
+            raise InputError(f"the known noise {name} is in percent; give it in the unit of {value}")
+        have_units.append(bool(own_unit and unit and units.conversion(own_unit, unit)))
+        if own_unit and unit and not have_units[-1]:
+            reader.notes.append(
+                f"the known noise {name} is in {own_unit} and {value} in {unit}; it is taken as it is"
+            )
+        columns.append(reader.numbers(name, unit if have_units[-1] else "", is_difference=True))
+    known = np.column_stack(columns)
+    if (known < 0).any():
+        raise reader.table.fault((known < 0).any(axis=1), "the known noise is negative")
+    return known, replace(schema, noise_is_untransformed=all(have_units))

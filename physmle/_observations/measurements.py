@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from physmle._arrays import Array
-from physmle._io.projection import Frame
+from physmle._errors import unknown
+from physmle._io.cells import meaning
+from physmle._io.projection import Frame, ReferenceSystem, unwrapped
+from physmle._io.raster import Raster
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,10 @@ class Schema:
         known_noise: The columns of known standard deviations, if any.
         grid_mapping: The CF attributes of projected coordinates, to pass on to maps.
         frame: How the coordinates map to the plane.
+        calendar: The CF calendar of the dates, if it is not the usual one.
+        was_along_grid: The file's vectors lay along a grid's axes, and were turned to east and north.
+        noise_is_untransformed: The known noise is in the values' own unit, even under a transform.
+        rasters: The covariates that came from files of their own, by name.
     """
 
     coords: list[str]
@@ -38,6 +45,25 @@ class Schema:
     known_noise: list[str] = field(default_factory=list)
     grid_mapping: dict[str, Any] = field(default_factory=dict)
     frame: Frame = Frame()
+    calendar: str = ""
+    was_along_grid: bool = False
+    noise_is_untransformed: bool = False
+    rasters: dict[str, Raster] = field(default_factory=dict)
+
+    @property
+    def reference_system(self) -> ReferenceSystem:
+        return ReferenceSystem.of(
+            self.frame.geographic, self.grid_mapping, self.units.get(self.coords[0], "")
+        )
+
+    @property
+    def needs_covariate_columns(self) -> bool:
+        """Whether points to predict at must bring covariates with them."""
+        return any(term not in self.rasters for term in self.covariates)
+
+    def with_unit(self, name: str) -> str:
+        """A column's name, and its unit in brackets if that is known."""
+        return f"{name} ({self.units[name]})" if name in self.units else name
 
     @property
     def covariate_columns(self) -> list[str]:
@@ -63,7 +89,9 @@ class Measurements:
         replicates: A label for each row, or None.
         known_noise: Standard deviations of shape (m, k), or None.
         dropped: How many values were missing.
-        notes: What the user should know of the reading.
+        notes: Warnings about the reading.
+        source: The name of the file.
+        remarks: Lines for the summary, on what was converted and what was left out.
     """
 
     schema: Schema
@@ -76,11 +104,21 @@ class Measurements:
     known_noise: Array | None = None
     dropped: int = 0
     notes: list[str] = field(default_factory=list)
+    source: str = ""
+    remarks: list[str] = field(default_factory=list)
 
     @property
     def points(self) -> Array:
         """The coordinates in the model's plane."""
         return self.schema.frame.to_plane(self.coordinates)
+
+    @property
+    def continuous_coordinates(self) -> Array:
+        """A copy of the coordinates, in which longitudes do not jump at the date line."""
+        coordinates = self.coordinates.astype(float)
+        if self.schema.frame.geographic:
+            coordinates[:, 0] = unwrapped(coordinates[:, 0])
+        return coordinates
 
     def replicate_numbers(self) -> tuple[list[str], Array]:
         """The distinct labels, and each row's index among them."""
@@ -88,6 +126,19 @@ class Measurements:
             return [""], np.zeros(len(self.rows), int)
         names, numbers = np.unique(self.replicates.astype(str), return_inverse=True)
         return names.tolist(), numbers
+
+    def replicates_of(self, places: "Measurements") -> Array:
+        """For each of some other rows, the number of its replicate among these."""
+        known, _ = self.replicate_numbers()
+        by_label = {meaning(label): number for number, label in enumerate(known)}
+        by_label |= {label: number for number, label in enumerate(known)}
+        labels, index = places.replicate_numbers()
+        numbers = [by_label.get(label, by_label.get(meaning(label))) for label in labels]
+        if None in numbers:
+            raise unknown(
+                f"{self.schema.replicate} in the fitted data equal to", labels[numbers.index(None)], known
+            )
+        return np.array(numbers)[index]
 
     def subset(self, index: Array) -> "Measurements":
         """Some of the rows."""

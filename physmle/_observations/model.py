@@ -19,7 +19,7 @@ from physmle._observations.measurements import Measurements
 from physmle._observations.noise import GaussianNoise
 from physmle._observations.regression import Regression
 from physmle._observations.sites import Sites
-from physmle._observations.transforms import transformed
+from physmle._observations.transforms import transformed, transformed_deviation
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,10 @@ def observation_model(
     times = None if measurements.times is None else measurements.times[rows]
     known_variance = np.zeros(len(rows))
     if measurements.known_noise is not None:
-        known_variance = measurements.known_noise[rows, columns] ** 2
+        deviation = measurements.known_noise[rows, columns]
+        if measurements.schema.noise_is_untransformed:
+            deviation = transformed_deviation(deviation, measurements.values[rows, columns], transform)
+        known_variance = deviation**2
     return ObservationModel(
         measurements=measurements,
         outputs=outputs,

@@ -36,3 +36,12 @@ def back_transformed_moments(mean: Array, variance: Array, transform: str) -> tu
     if transform == "sqrt":
         return mean**2 + variance, 4 * mean**2 * variance + 2 * variance**2
     return mean, variance
+
+
+def transformed_deviation(deviation: Array, values: Array, transform: str) -> Array:
+    """A standard deviation of the values, carried to their transform by its slope (the delta method)."""
+    if transform == "log":
+        return deviation / values
+    if transform == "sqrt":  # the slope is infinite at zero, but the root changes by no more than √deviation
+        return deviation / np.sqrt(np.maximum(4 * values, deviation) + 1e-300)
+    return deviation

@@ -9,13 +9,16 @@ import numpy as np
 from physmle._errors import InputError, NumericalError, argument, listing
 from physmle._inference import diagnostics, intervals
 from physmle._inference.fisher_scoring import Iterate, Maximum
+from physmle._inference.mesh_error import MeshStudy
 from physmle._inference.parameter_space import ParameterSpace
 from physmle._inference.problem import Problem
 from physmle._inference.search import SearchResult
 from physmle._model.base import options_of
 from physmle._model.registry import registered_name
 from physmle._notices import Code, Notice, is_converged, texts
+from physmle._observations.description import describe
 from physmle._results.estimate import Estimate
+from physmle._results.mesh_correction import correct_for_mesh, widened_profile
 from physmle._results.record import FitRecord
 
 Record = TypeVar("Record", bound=FitRecord)
@@ -30,6 +33,7 @@ def record_attributes(
     has_information: bool,
     reported: list[str],
     notices: list[Notice],
+    study: MeshStudy | None,
 ) -> dict[str, Any]:
     """The attributes of a `FitRecord` at one point. Collective.
 
@@ -41,6 +45,7 @@ def record_attributes(
         has_information: The evaluation has the accurate information.
         reported: The parameters to report.
         notices: The warnings so far.
+        study: What other meshes showed, if they were tried.
     """
     model = problem.discretised.model
     measurements = problem.observations.measurements
@@ -66,6 +71,11 @@ def record_attributes(
         them = "it" if len(wald.flat) == 1 else "them one by one"
         text = f"the likelihood is flat along {listing(wald.flat, 10)}: the data do not determine {them}"
         notices.append(Notice(Code.UNDETERMINED, f"{text}, so no interval is given"))
+    if diagnostics.is_nearly_isotropic(model, values, wald):
+        del wald.intervals["angle"]
+        text = "the data show no clear anisotropy, and so no direction; no interval is given for angle"
+        notices.append(Notice(Code.UNDETERMINED, text))
+    notices += diagnostics.non_normality(problem, iterate)
     nonlinearity, nonlinear_notices = diagnostics.nonlinearity(problem, values)
     notices += nonlinear_notices
 
@@ -73,6 +83,15 @@ def record_attributes(
         name: Estimate(values[name], wald.errors.get(name), wald.intervals.get(name), name not in space.names)
         for name in reported
     }
+    mesh_note = ""
+    if study and (plan := problem.discretised.plan):
+        correction = correct_for_mesh(parameters, study, keeps_values=plan.settled)
+        parameters = correction.parameters
+        mesh_note = correction.note
+        outdated = [
+            notice for name, notice in doubtful.items() if name in parameters and parameters[name].interval
+        ]
+        notices = [notice for notice in notices if notice not in outdated] + correction.notices
     coefficients = _coefficients(problem, iterate)
     loglik = iterate.loglik + problem.loglik_offset
     return {
@@ -99,6 +118,8 @@ def record_attributes(
         "transform": problem.method.transform,
         "reml": problem.method.reml,
         "nonlinearity": nonlinearity,
+        "reading": describe(measurements),
+        "mesh_note": mesh_note,
     }
 
 
@@ -107,7 +128,7 @@ def with_notices(record: Record, notices: list[Notice]) -> Record:
     return replace(record, warnings=record.warnings + texts(notices), converged=converged)
 
 
-def with_profile(record: Record, search: SearchResult, name: str) -> Record:
+def with_profile(record: Record, search: SearchResult, name: str, study: MeshStudy | None) -> Record:
     """Adds the profile likelihood of one parameter, and its interval. Collective."""
     problem = search.problem
     best = search.maximum.iterate
@@ -126,7 +147,10 @@ def with_profile(record: Record, search: SearchResult, name: str) -> Record:
         "values": list(profile.values),
         "logliks": [loglik + problem.loglik_offset for loglik in profile.logliks],
     }
-    parameters = record.parameters | {name: replace(estimate, profile_interval=profile.interval)}
+    interval = profile.interval
+    if study and estimate.mesh_error is not None:
+        interval = widened_profile(interval, estimate, study.limits[name])
+    parameters = record.parameters | {name: replace(estimate, profile_interval=interval)}
     return with_notices(
         replace(record, parameters=parameters, profiles=record.profiles | {name: curve}), notices
     )

@@ -10,14 +10,24 @@ from physmle._inference.prediction import Posterior
 from physmle._observations.transforms import back_transformed, back_transformed_moments
 
 
-def with_measurement_noise(posterior: Posterior, variances: Mapping[int, Array], seed: int) -> Posterior:
-    """The posterior of new measurements. `variances` has their noise, by the index of the output."""
+def with_measurement_noise(
+    posterior: Posterior, variances: Mapping[int, Array], seed: int, replicates: Array, times: Array | None
+) -> Posterior:
+    """The posterior of new measurements. `variances` has their noise, by the index of the output.
+
+    Each replicate and each time has random numbers of its own, even if they are predicted one at a time.
+    """
     variance = posterior.variance.copy()
     draws = posterior.draws.copy()
+    time_keys = np.zeros(len(replicates), np.uint64) if times is None else times.astype(float).view(np.uint64)
+    keys = np.column_stack([replicates.astype(np.uint64), time_keys])
     for index, noise in variances.items():
         variance[:, index] += noise
-        white = np.random.default_rng([seed, 5, index]).standard_normal(draws[:, index].shape)
-        draws[:, index] += np.sqrt(noise)[:, None] * white
+        for key in np.unique(keys, axis=0) if draws.size else []:
+            own = (keys == key).all(axis=1)
+            stream = [seed, 5, index, *([0, *map(int, key)] if key.any() else [])]
+            white = np.random.default_rng(stream).standard_normal(draws[own, index].shape)
+            draws[own, index] += np.sqrt(noise[own])[:, None] * white
     return replace(posterior, variance=variance, draws=draws)
 
 

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
+from physmle._arrays import Array
 from physmle._errors import InputError, argument, listing
+from physmle._mesh.plan import MeshPlan
+from physmle._observations.measurements import Measurements
 from physmle._results.fit import Fit
 
 
@@ -18,7 +21,7 @@ class Comparison:
         statistic: Twice the gain in log-likelihood.
         statistic_error: Bounds its numerical error.
         added: The parameters and coefficients that only the larger fit estimates.
-        p_value: From the χ² distribution with one degree of freedom for estimate of those.
+        p_value: From the χ² distribution with one degree of freedom for each of those.
         aic_change: The larger fit's AIC less the smaller one's.
         warnings: What to know before using the numbers.
     """
@@ -53,6 +56,8 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> Comparison:
         and other.fixed
         and not np.isclose(estimate.value, other.value, atol=0)
     ]
+    if _held_nu(large) not in (None, _held_nu(small)):
+        lost.append("nu")
     if lost or not added:
         reason = f"they differ in {listing(dict.fromkeys(lost))}" if lost else "they estimate the same things"
         raise InputError(f"neither fit is nested in the other: {reason}; compare their AIC instead")
@@ -69,12 +74,54 @@ def _estimated(fit: Fit) -> list[str]:
     return [*(fit.free if fit.steps is not None else []), *fit.coefficients]
 
 
+def _held_nu(fit: Fit) -> float | None:
+    """None if it is estimated. A fit that does not name it has the default."""
+    if "nu" not in fit.parameters:
+        plan = fit._state.meshes
+        return 2 - (plan.focus.shape[1] - plan.spherical) / 2 if plan else 0.0
+    return None if "nu" in _estimated(fit) else fit.parameters["nu"].value
+
+
+def _columns(data: Measurements) -> dict[str, Array]:
+    return dict(zip(data.schema.covariate_columns, data.covariates.T, strict=True))
+
+
+def _meshes_differ(first: MeshPlan | None, second: MeshPlan | None) -> bool:
+    if first is None or second is None:
+        return False
+    if (first.cell_size, first.rising, first.halved) != (second.cell_size, second.rising, second.halved):
+        return True
+    nodes = [
+        [np.zeros(0) if mesh is None else mesh.points for mesh in (plan.mesh, plan.field_mesh)]
+        + [np.zeros(0) if plan.region is None else plan.region]
+        for plan in (first, second)
+    ]
+    return not all(map(np.array_equal, *nodes))
+
+
 def _require_comparable(small: Fit, large: Fit) -> None:
     ours = small._state.measurements
     theirs = large._state.measurements
     for name in ("coordinates", "values"):
         if not np.array_equal(getattr(ours, name), getattr(theirs, name), equal_nan=True):
             raise InputError(f"the fits are to different data: their {name} differ")
+    noises = [np.zeros(0) if data.known_noise is None else data.known_noise for data in (ours, theirs)]
+    if not np.array_equal(noises[0], noises[1], equal_nan=True):
+        raise InputError(
+            "neither fit is nested in the other: they differ in their known noise; compare their AIC"
+        )
+    if not np.array_equal(ours.replicate_numbers()[1], theirs.replicate_numbers()[1]):
+        raise InputError(
+            "neither fit is nested in the other: they differ in their replicates; compare their AIC"
+        )
+    if not np.array_equal(ours.points, theirs.points):
+        raise InputError("neither fit is nested in the other: their coordinates are projected differently")
+    for name, column in _columns(ours).items():
+        other = _columns(theirs).get(name, column)
+        # Another unit changes a restricted likelihood, and no other.
+        is_rescaled = not small.reml and np.allclose(other * (column @ other), column * (other @ other))
+        if not (np.array_equal(column, other) or is_rescaled):
+            raise InputError(f"neither fit is nested in the other: their covariates called {name} differ")
     if (small.transform, small.reml) != (large.transform, large.reml):
         raise InputError(f"the fits must share their {argument('transform')} and {argument('reml')}")
     if small.reml and set(small.coefficients) != set(large.coefficients):
@@ -101,9 +148,10 @@ def _doubts(small: Fit, large: Fit, added: list[str]) -> list[str]:
         doubts.append(
             f"the smaller fit has {listing(at_edge)} at zero, the edge of the range, so p is only a guide"
         )
-    if small.mesh.get("cell_size") != large.mesh.get("cell_size"):
+    if _meshes_differ(small._state.meshes, large._state.meshes):
         doubts.append(
             "the meshes differ, and the statistic includes their effect; "
-            f"give both one {argument('cell_size')}"
+            f"give both one {argument('mesh')}, or one {argument('cell_size')} that is a small part of the "
+            "length"
         )
     return doubts

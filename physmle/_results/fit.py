@@ -74,6 +74,8 @@ class Fit(FitRecord):
         engine_reason: Why that engine was used.
         loo: The leave-one-out `rmse`, `crps` and 95% `coverage`, if they were asked for.
         profiles: The `values` and `logliks` of each profile that was asked for.
+        reading: A few lines that say what was read, and how it was understood.
+        mesh_note: What was done about the mesh's error.
 
     Example:
         >>> fit = physmle.fit("matern", survey)
@@ -215,7 +217,7 @@ class Fit(FitRecord):
         data = self._state.measurements
         dimension = data.coordinates.shape[1]
         rows, at = fit_plots.snapshot(data)
-        if data.schema.covariates or dimension == 3:
+        if data.schema.needs_covariate_columns or dimension == 3:
             return self._computations.predict_at_data(self, rows[:: len(rows) // 2000 + 1], comm).plot()
         samples = 400 if self.mesh and dimension == 2 else None
         grid = 400 if dimension == 1 else 80 if samples else 40

@@ -30,6 +30,10 @@ def snapshot(data: Measurements) -> tuple[Array, dict[str, str]]:
 def data(measurements: Measurements, vectors: Sequence[tuple[str, str]]) -> Figure:
     """The values of one replicate. `vectors` are the pairs of columns that are drawn as arrows."""
     schema = measurements.schema
+    if not schema.values:
+        figure, (axes,) = new_panels(1)
+        scalar_map(axes, measurements, measurements.rows, "sites", "row")
+        return figure
     rows, at = snapshot(measurements)
     shown = measurements.subset(rows)
     columns = dict(zip(schema.values, shown.values.T, strict=True))
@@ -37,9 +41,16 @@ def data(measurements: Measurements, vectors: Sequence[tuple[str, str]]) -> Figu
     scalars = [name for name in columns if not any(name in pair for pair in vectors)]
     figure, panels = new_panels(len(vectors) + len(scalars))
     for axes, (first, second) in zip(panels, vectors, strict=False):
-        vector_map(axes, shown, columns[first], columns[second], f"observed {first}, {second}{suffix}")
+        vector_map(
+            axes,
+            shown,
+            columns[first],
+            columns[second],
+            f"observed {first}, {second}{suffix}",
+            schema.units.get(first),
+        )
     for axes, name in zip(panels[len(vectors) :], scalars, strict=True):
-        scalar_map(axes, shown, columns[name], f"observed {name}{suffix}")
+        scalar_map(axes, shown, columns[name], f"observed {name}{suffix}", schema.with_unit(name))
     return figure
 
 
@@ -70,6 +81,7 @@ def residuals(measurements: Measurements, table: pd.DataFrame) -> Figure:
         replace(measurements, coordinates=table[measurements.schema.coords].to_numpy()),
         z,
         "in space",
+        "standardised residual",
         cmap="RdBu_r",
         vmin=-3,
         vmax=3,

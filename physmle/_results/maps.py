@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from physmle._arrays import Array
-from physmle._io.projection import unwrapped
 from physmle._observations.measurements import Measurements
 
 
@@ -42,25 +41,32 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def with_unit(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
 def scalar_map(
-    axes: Axes, places: Measurements, values: Array, title: str, shape: tuple[int, ...] = (), **style: Any
+    axes: Axes,
+    places: Measurements,
+    values: Array,
+    title: str,
+    label: str,
+    shape: tuple[int, ...] = (),
+    **style: Any,
 ) -> Array:
-    """Colours the places by their values, as an image if they fill a grid.
+    """Colours the places by their values, as an image if they fill a grid. `label` names the colours.
 
     Returns the plotted coordinates.
     """
     schema = places.schema
-    position = places.coordinates.copy()
-    labels = [
-        literal(f"{name} ({schema.units[name]})" if name in schema.units else name) for name in schema.coords
-    ]
+    position = places.continuous_coordinates
+    labels = [literal(schema.with_unit(name)) for name in schema.coords]
     axes.set(title=literal(title), xlabel=labels[0])
     axes.ticklabel_format(scilimits=(-3, 5))
     if position.shape[1] == 1:
         axes.plot(position[:, 0], values, ".", markersize=4)
+        axes.set(ylabel=literal(label))
         return position
-    if schema.frame.geographic:
-        position[:, 0] = unwrapped(position[:, 0])
     x, y = position[:, :2].T
     if len(shape) == 2 and min(shape) > 1:
         image = axes.pcolormesh(
@@ -68,7 +74,7 @@ def scalar_map(
         )
     else:
         image = axes.scatter(x, y, c=values, s=np.clip(30_000 / len(x), 1, 36), linewidths=0, **style)
-    axes.figure.colorbar(image, ax=axes, shrink=0.85)
+    axes.figure.colorbar(image, ax=axes, shrink=0.85, label=literal(label))
     axes.set(
         ylabel=labels[1], aspect=1 / max(np.cos(np.radians(y.mean())), 0.1) if schema.frame.geographic else 1
     )
@@ -76,10 +82,21 @@ def scalar_map(
 
 
 def vector_map(
-    axes: Axes, places: Measurements, u: Array, v: Array, title: str, shape: tuple[int, ...] = ()
+    axes: Axes,
+    places: Measurements,
+    u: Array,
+    v: Array,
+    title: str,
+    unit: str | None,
+    shape: tuple[int, ...] = (),
 ) -> None:
     """The magnitude in colour, and about 20 x 20 arrows."""
-    position = scalar_map(axes, places, np.hypot(u, v), title, shape, cmap="YlGnBu")[:, :2]
+    position = scalar_map(
+        axes, places, np.hypot(u, v), title, with_unit("magnitude", unit), shape, cmap="YlGnBu"
+    )[:, :2]
+    frame = places.schema.frame
+    if frame.turned and not frame.geographic:  # north is not up on a projected map
+        u, v = (frame.rotations(places.points) @ np.column_stack([u, v])[..., None])[..., 0].T
     valid = np.flatnonzero(np.isfinite(u + v))
     boxes = np.floor(
         20 * (position[valid] - position.min(axis=0)) / (np.ptp(position, axis=0) * 1.001 + 1e-300)
@@ -94,26 +111,36 @@ def of_results(
     places: Measurements,
     shape: tuple[int, ...],
     vectors: Sequence[tuple[str, str]],
+    units: Mapping[str, str],
 ) -> Figure:
     """Each mean beside its standard deviation, or else each simulated value."""
     names = [name.removesuffix("_mean") for name in columns if name.endswith("_mean")]
     if not names:
         figure, panels = new_panels(len(columns))
         for axes, (name, values) in zip(panels, columns.items(), strict=True):
-            scalar_map(axes, places, values, name, shape)
+            scalar_map(axes, places, values, name, with_unit(name, units.get(name)), shape)
         return figure
     partners = {first: second for first, second in vectors if first in names and second in names}
     names = [name for name in names if name not in partners.values()]
     figure, panels = new_panels(2 * len(names))
     for name, left, right in zip(names, panels[::2], panels[1::2], strict=True):
         title = name
+        unit = units.get(f"{name}_mean")
         mean = columns[f"{name}_mean"]
         deviation = columns[f"{name}_sd"]
         if partner := partners.get(name):
             title = f"{name}, {partner}"
             deviation = np.hypot(deviation, columns[f"{partner}_sd"]) / np.sqrt(2)
-            vector_map(left, places, mean, columns[f"{partner}_mean"], f"{title}: mean", shape)
+            vector_map(left, places, mean, columns[f"{partner}_mean"], f"{title}: mean", unit, shape)
         else:
-            scalar_map(left, places, mean, f"{title}: mean", shape)
-        scalar_map(right, places, deviation, f"{title}: standard deviation", shape, cmap="magma")
+            scalar_map(left, places, mean, f"{title}: mean", with_unit(name, unit), shape)
+        scalar_map(
+            right,
+            places,
+            deviation,
+            f"{title}: standard deviation",
+            with_unit(f"sd of {title}", unit),
+            shape,
+            cmap="magma",
+        )
     return figure

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import pyproj
 import xarray as xr
 
 from physmle._arrays import Array
 from physmle._errors import InputError
 from physmle._io import cells, grids
+from physmle._io.geotiff import write_geotiff
 from physmle._io.table import Table
 from physmle._io.writing import PathLike, write_atomically, write_csv
 from physmle._keywords import shares_keywords_with
@@ -26,6 +28,8 @@ _SUFFIXES = {
     ".nc": "netcdf",
     ".nc4": "netcdf",
     ".vtu": "vtu",
+    ".tif": "geotiff",
+    ".tiff": "geotiff",
     ".csv": "csv",
     ".txt": "csv",
     ".gz": "csv",
@@ -36,7 +40,7 @@ _SUFFIXES = {
 def format_of(path: PathLike) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in _SUFFIXES:
-        raise InputError(f"cannot tell how to write {path}; end its name in .csv, .csv.gz, .nc or .vtu")
+        raise InputError(f"cannot tell how to write {path}; end its name in .csv, .csv.gz, .nc, .tif or .vtu")
     return _SUFFIXES[suffix]
 
 
@@ -135,7 +139,7 @@ class Prediction:
         return dataset.set_coords([grids.netcdf_name(name) for name in schema.coords])
 
     def save(self, path: PathLike, *, comm: Communicator = None) -> None:
-        """Writes CSV, NetCDF or VTU, by the name's ending. Collective, as the other writers are.
+        """Writes CSV, NetCDF, GeoTIFF or VTU, by the name's ending. Collective, as the other writers are.
 
         Args:
             path: The file.
@@ -169,12 +173,31 @@ class Prediction:
         Args:
             path: The file.
         """
-        coordinates = self._layout.places.coordinates
+        coordinates = self._layout.places.continuous_coordinates
         mesh = self._layout.mesh
         cells = (
             (mesh.cell_type, mesh.cells) if mesh else grids.grid_cells(coordinates, self._layout.table.grid)
         )
         self._write(path, lambda scratch: grids.write_vtu(coordinates, cells, self._columns, scratch), comm)
+
+    @shares_keywords_with(save)
+    def to_geotiff(self, path: PathLike, *, comm: Communicator = None) -> None:
+        """Writes a band for each result, if the points lie on a regular grid in two dimensions.
+
+        Args:
+            path: The file.
+        """
+        places = self._layout.places
+        system = places.schema.reference_system
+        coordinates = places.continuous_coordinates * system.scale
+        crs = pyproj.CRS.from_epsg(4326) if places.schema.frame.geographic else system.crs
+        if places.schema.frame.geographic and coordinates[:, 0].min() >= 180:
+            coordinates[:, 0] -= 360
+        self._write(
+            path,
+            lambda scratch: write_geotiff(scratch, coordinates, self._columns, self._layout.units, crs),
+            comm,
+        )
 
     def plot(self) -> "Figure":
         """Draws maps of each mean and standard deviation.
@@ -186,7 +209,7 @@ class Prediction:
 
         layout = self._layout
         shape = tuple(len(axis) for axis in layout.table.grid.values() if len(axis) > 1)
-        return maps.of_results(self._columns, layout.places, shape, layout.vectors)
+        return maps.of_results(self._columns, layout.places, shape, layout.vectors, layout.units)
 
     def _write(self, path: PathLike, write: Callable[[Path], object], comm: Communicator) -> None:
         write_atomically(path, write, self._layout.inputs, team_of(comm, self._team))

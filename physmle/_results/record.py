@@ -38,3 +38,5 @@ class FitRecord:
     engine_reason: str = ""
     loo: dict[str, float] | None = None
     profiles: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    reading: list[str] = field(default_factory=list)
+    mesh_note: str = ""

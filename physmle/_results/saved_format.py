@@ -24,6 +24,7 @@ from physmle._errors import InputError
 from physmle._inference.method import Method
 from physmle._inference.search import SearchState
 from physmle._io.projection import Frame
+from physmle._io.raster import Raster
 from physmle._mesh.mesh import Mesh
 from physmle._mesh.plan import MeshPlan
 from physmle._observations.measurements import Measurements, Schema
@@ -34,10 +35,25 @@ from physmle._results.state import FitState
 Document = dict[str, Any]
 Migration = Callable[[Document], Document]
 
-FIT_FORMAT = 1
+FIT_FORMAT = 2
 CHECKPOINT_FORMAT = 1
+
+
+def _fit_from_format_1(document: Document) -> Document:
+    """In format 1 a covariate such as `-depth` meant the column depth. Its other keys are unchanged."""
+    schema = document["state"]["measurements"]["schema"]
+    names = {
+        term: term.replace("-", " ").strip() for term in schema["covariates"] if not set(term) & set("()+*/^")
+    }
+    schema["covariates"] = [names.get(term, term) for term in schema["covariates"]]
+    schema["levels"]["$pairs"] = [
+        [names.get(term, term), levels] for term, levels in schema["levels"]["$pairs"]
+    ]
+    return document
+
+
 # For each older format, the function that turns its document into one of the next format.
-FIT_MIGRATIONS: dict[int, Migration] = {}
+FIT_MIGRATIONS: dict[int, Migration] = {1: _fit_from_format_1}
 CHECKPOINT_MIGRATIONS: dict[int, Migration] = {}
 
 
@@ -67,26 +83,33 @@ _FIT = _Keys(
     FitRecord,
     """model engine n converged loglik loglik_error parameters coefficients free score fisher products
     seconds warnings options aic steps dropped ranks mesh units transform reml nonlinearity
-    engine_reason loo profiles""",
+    engine_reason loo profiles reading mesh_note""",
 )
-_ESTIMATE = _Keys(Estimate, "value stderr interval fixed profile_interval mesh_shift")
+_ESTIMATE = _Keys(Estimate, "value stderr interval fixed profile_interval mesh_shift mesh_error on_mesh")
 _STATE = _Keys(FitState, "model options values measurements outputs method meshes", {"model": "reference"})
 _CHECKPOINT = _Keys(SearchState, "values steps rough", {"rough": "is_rough"})
 # The only classes that a file can name.
 _RECORDS = {
-    "Frame": _Keys(Frame, "projection geographic unit turned spherical"),
+    "Frame": _Keys(Frame, "projection geographic unit turned spherical scales"),
     "Measurements": _Keys(
-        Measurements, "schema coordinates rows values covariates times replicates known_noise dropped notes"
+        Measurements,
+        """schema coordinates rows values covariates times replicates known_noise dropped notes source
+        remarks""",
     ),
-    "Mesh": _Keys(Mesh, "points cells cell_type cell_tags facets facet_tags facet_names cell_names"),
+    "Mesh": _Keys(
+        Mesh, "points cells cell_type cell_tags facets facet_tags facet_names cell_names further_cell_tags"
+    ),
     "MeshPlan": _Keys(
         MeshPlan,
         """focus cell_size margin settled has_pde region mesh field_mesh scales design_lengths rising
         spherical halved""",
     ),
     "Method": _Keys(Method, "mean transform reml engine tol seed petsc ranks_per_solve rank fisher"),
+    "Raster": _Keys(Raster, "x y values unit geographic grid_mapping axis_unit"),
     "Schema": _Keys(
-        Schema, "coords values units time epoch replicate covariates levels known_noise grid_mapping frame"
+        Schema,
+        """coords values units time epoch replicate covariates levels known_noise grid_mapping frame
+        calendar was_along_grid noise_is_untransformed rasters""",
     ),
 }
 

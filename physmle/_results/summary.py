@@ -8,11 +8,15 @@ from physmle._results.record import FitRecord
 
 
 def text(fit: FitRecord) -> str:
-    warnings = [
-        textwrap.fill(f"warning: {warning}", 110, subsequent_indent="  ", break_on_hyphens=False)
-        for warning in fit.warnings
+    parts = [fit.reading, _facts(fit), [aligned(_rows(fit))], warning_lines(fit.warnings)]
+    return "\n\n".join("\n".join(lines) for lines in parts if lines)
+
+
+def warning_lines(warnings: list[str]) -> list[str]:
+    return [
+        textwrap.fill(f"warning: {text}", 110, subsequent_indent="  ", break_on_hyphens=False)
+        for text in warnings
     ]
-    return "\n\n".join(filter(None, ["\n".join(_facts(fit)), aligned(_rows(fit)), "\n".join(warnings)]))
 
 
 def html(fit: FitRecord) -> str:
@@ -22,7 +26,8 @@ def html(fit: FitRecord) -> str:
     lines += ["<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows]
     title, *facts = map(escape, _facts(fit))
     warnings = "".join(f"<li><b>Warning:</b> {escape(warning)}</li>" for warning in fit.warnings)
-    head = f"<p><b>{title}</b><br>{'<br>'.join(facts)}</p>"
+    reading = f"<p>{'<br>'.join(map(escape, fit.reading))}</p>" if fit.reading else ""
+    head = f"{reading}<p><b>{title}</b><br>{'<br>'.join(facts)}</p>"
     return f"<div>{head}<table>{''.join(lines)}</table>{warnings and f'<ul>{warnings}</ul>'}</div>"
 
 
@@ -58,6 +63,10 @@ def _facts(fit: FitRecord) -> list[str]:
         for title, items in details.items()
         if items
     ]
+    if fit.mesh_note:
+        facts.append(f"mesh error: {fit.mesh_note}")
+    if any(estimate.on_mesh is not None for estimate in fit.parameters.values()):
+        facts.append("the log-likelihood and all predictions are at the values on the mesh")
     if fit.nonlinearity is not None:
         facts.append(f"linearisation: nonlinear draws differ by {fit.nonlinearity:.2g} times the noise")
     return facts
@@ -67,7 +76,19 @@ def _rows(fit: FitRecord) -> list[list[str]]:
     scores = (
         dict(zip(fit.free, fit.score, strict=True)) if fit.score is not None and fit.steps is None else {}
     )
-    rows = [["", "value", "std. error", "95% interval", "profile interval", "mesh shift (se)", "score"]]
+    rows = [
+        [
+            "",
+            "value",
+            "std. error",
+            "95% interval",
+            "profile interval",
+            "mesh error",
+            "on the mesh",
+            "mesh shift (se)",
+            "score",
+        ]
+    ]
     for estimates in (fit.parameters, fit.coefficients):
         for name, estimate in estimates.items():
             score = scores.get(name) if estimates is fit.parameters else None
@@ -76,6 +97,8 @@ def _rows(fit: FitRecord) -> list[list[str]]:
                 "fixed" if estimate.fixed else estimate.stderr,
                 estimate.interval,
                 estimate.profile_interval,
+                None if estimate.mesh_error is None else f"{estimate.mesh_error:.2g}",
+                estimate.on_mesh,
                 estimate.mesh_shift and round(estimate.mesh_shift, 2),
                 score,
             ]

@@ -13,8 +13,11 @@ from petsc4py import PETSc
 from physmle._arrays import Array, SparseMatrix
 from physmle._errors import InputError, NumericalError, argument
 from physmle._parallel import ALONE, Team
+from physmle._solvers.scaling import equilibration, scaled
 
 _AMF_ORDERING = 2
+# An LU that needs no communicator. PETSc's own does not pivot, and so fails on saddle points.
+SERIAL_LU = next(filter(PETSc.Sys.hasExternalPackage, ["superlu", "umfpack"]), "petsc")
 # An older PETSc cannot solve for a block with a factor's transpose, so there the transpose is factored too.
 _TRANSPOSES_BLOCKS = hasattr(PETSc.PC, "matApplyTranspose")
 
@@ -124,7 +127,9 @@ class BlockSolver:
             weakref.finalize(self, _destroy, ksp).atexit = False
         if not np.isfinite(matrix.data).all():
             raise NumericalError(f"the matrix of solver -{options.prefix} is not finite")
-        operator = petsc_matrix(matrix, team)
+        self._scales = None if definite else equilibration(matrix)
+        self._scaled = scaled(matrix, *self._scales) if self._scales else matrix
+        operator = petsc_matrix(self._scaled, team)
         if definite:
             operator.setOption(PETSc.Mat.Option.SPD, True)
         ksp.setOptionsPrefix(options.prefix)
@@ -139,7 +144,11 @@ class BlockSolver:
         operator.destroy()
         if ksp.pc.getFailedReason() or (self._direct and not definite and self._is_singular()):
             raise NumericalError(
-                f"the matrix of solver -{options.prefix} is singular; does the PDE lack a boundary condition?"
+                f"the matrix of solver -{options.prefix} is singular. Does the PDE lack a boundary "
+                "condition? "
+                "If its solution is defined only up to a constant (a null space, as in a pure Neumann "
+                "problem), hold "
+                "it at one node with a Dirichlet condition"
             )
 
     def update(self, matrix: SparseMatrix) -> None:
@@ -150,7 +159,7 @@ class BlockSolver:
         operator.axpy(1.0, fresh, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         operator.assemble()
         fresh.destroy()
-        self.matrix = matrix
+        self.matrix = self._scaled = matrix
         with self._options.applied():
             self._ksp.setUp()
 
@@ -173,6 +182,14 @@ class BlockSolver:
         transposed = transposed and not self._definite
         if transposed and not (self._direct and _TRANSPOSES_BLOCKS):
             return self._transpose.solve(block)
+        if self._scales is None:
+            return self._solve_scaled(block, transposed)
+        before, after = self._scales[::-1] if transposed else self._scales
+        solution = self._solve_scaled(before[:, None] * block, transposed)
+        solution *= after[:, None]
+        return solution
+
+    def _solve_scaled(self, block: Array, transposed: bool) -> Array:
         if self._direct:
             return self._apply(block, transposed)
         solution = np.zeros(block.shape, order="F")
@@ -181,7 +198,7 @@ class BlockSolver:
         worst = np.inf
         for _ in range(200):
             solution += self._apply(residual, transposed=False)
-            residual = block - self.matrix @ solution
+            residual = block - self._scaled @ solution
             before = worst
             worst = (np.linalg.norm(residual, axis=0) / sizes).max()
             if worst <= 1e-13 or not worst < 0.95 * before or 1e-10 > worst > before / 4:
@@ -200,7 +217,7 @@ class BlockSolver:
     def _is_singular(self) -> bool:
         """A factorisation passes over a pivot that is zero but for rounding; one solve shows it."""
         known = np.random.default_rng(0).uniform(1, 2, (self.matrix.shape[0], 1))
-        return not np.abs(self._apply(self.matrix @ known, transposed=False) - known).max() < 1e-3
+        return not np.abs(self._apply(self._scaled @ known, transposed=False) - known).max() < 1e-3
 
     def _apply(self, block: Array, transposed: bool) -> Array:
         own = np.asfortranarray(block[_own_rows(len(block), self._team)])

@@ -53,7 +53,7 @@ def test_the_engines_agree(model, keywords):
 def test_anisotropy_is_recovered_in_its_customary_form_saved_and_tested(cli):
     truth = {"sigma": 1, "length": 0.15, "noise": 0.1, "ratio": 3, "angle": 75}
     physmle.simulate(Matern(anisotropy=True), POINTS, set=truth, cell_size=0.04).save("data.csv")
-    common = ["fit", "matern", "data.csv", "--cell-size", 0.04, "--out"]
+    common = ["fit", "matern", "data.csv", "--cell-size", 0.04, "--mesh-error", "off", "--out"]
     assert cli(*common, "plain.json")[0] == cli(*common, "turned.json", "--option", "anisotropy=true")[0] == 0
     plain, turned = physmle.load("plain.json"), physmle.load("turned.json")
     assert list(plain.parameters) == ["sigma", "length", "noise"] and plain.options == {}
@@ -65,7 +65,8 @@ def test_anisotropy_is_recovered_in_its_customary_form_saved_and_tested(cli):
 
     status, output, _ = cli("compare", "turned.json", "plain.json", "--json")
     found, gain = json.loads(output), 2 * (turned.loglik - plain.loglik)
-    assert status == 0 and found["added"] == ["ratio", "angle"] and found["warnings"] == []
+    assert status == 0 and found["added"] == ["ratio", "angle"]
+    assert [warning[:17] for warning in found["warnings"]] == ["the meshes differ"]  # in their diagonals
     assert found["statistic"] == pytest.approx(gain) and gain > 30
     assert found["p_value"] == pytest.approx(np.exp(-gain / 2), rel=1e-9, abs=0)
 
@@ -135,7 +136,7 @@ def test_global_data_go_on_the_sphere_wherever_its_poles_are():
 
     truth = {"sigma": 2, "length": 1500, "noise": 0.2}
     data = physmle.simulate("matern", table(*directions.T), set=truth, cell_size=450).to_frame()
-    fit = physmle.fit("matern", data, cell_size=450)
+    fit = physmle.fit("matern", data, cell_size=450, mesh_error="off")
     assert fit.converged and fit.units == {"distance": "km"}
     assert all(
         abs(fit.parameters[name].value - value) < 3 * fit.parameters[name].stderr
@@ -157,9 +158,21 @@ def test_global_data_go_on_the_sphere_wherever_its_poles_are():
     assert seam[::2] == pytest.approx(seam[1::2])
     fit.predict(on_mesh=True).save("globe.vtu")
     assert np.isfinite(fit.predict(grid=12)["value_sd"]).all()
-    for model, more in (("wind", {"u": 1.0, "v": data.value}), ("adr", {"concentration": data.value})):
-        with pytest.raises(physmle.InputError, match="scalar fields alone"):
-            physmle.fit(model, data[["lon", "lat"]].assign(**more))
+    with pytest.raises(physmle.InputError, match="no PDE"):
+        physmle.fit("adr", data[["lon", "lat"]].assign(concentration=data.value))
+
+
+def test_differences_on_the_sphere_go_east_and_north():
+    class Tilted(physmle.Model):
+        def outputs(self, mesh):
+            height = physmle.matern_field(mesh, sigma=0, length=2000, mean=physmle.formula("x", mesh))
+            return {name: physmle.difference(height, axis, 500) for axis, name in enumerate("uv")}
+
+    sites = {"lon": [0, 90, -120, 170, 40], "lat": [0, 10, -50, 60, 89]}
+    found = physmle.simulate(Tilted, sites, set={"noise": 0}, cell_size=250)
+    lon, lat = np.radians(list(sites.values()))
+    assert found["u"] == pytest.approx(-np.sin(lon), abs=0.005)
+    assert found["v"] == pytest.approx(-np.sin(lat) * np.cos(lon), abs=0.005)
 
 
 class Viscous(Matern):

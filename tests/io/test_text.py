@@ -1,5 +1,4 @@
 import gzip
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,22 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import physmle
-from physmle._observations import extraction
+from support import measured
 
 CLEAN = "x,y,zinc\n0.5,1200.25,-3.5\n1.5,1300.75,4.25\n2.5,900.5,7\n3.25,1000,1e-3\n"
 EXPECTED = [[0.5, 1200.25, -3.5], [1.5, 1300.75, 4.25], [2.5, 900.5, 7], [3.25, 1000, 1e-3]]
 HEADER, BODY = CLEAN.split("\n", 1)
-
-
-def measured(content, outputs=("value",), **keywords):
-    if isinstance(content, str | bytes):
-        Path("d.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-    data = physmle.read("d.csv" if isinstance(content, str | bytes) else content, **keywords)
-    return extraction.measurements(
-        data,
-        extraction.coordinate_names(data, 2),
-        extraction.Observed(outputs, [tuple(outputs)] * (len(outputs) == 2)),
-    )[0]
 
 
 VARIANTS = {
@@ -33,7 +21,7 @@ VARIANTS = {
     "UTF-16 with no mark": CLEAN.encode("utf-16-be"),
     "Windows code page": CLEAN.replace("zinc", "zinc (µg/m³)").replace("\n", "\r\n").encode("cp1252"),
     "old Mac lines": CLEAN.replace("\n", "\r"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "semicolons and decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "thousands": CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200").replace("1300", "1 300"),
     "quoted thousands": CLEAN.replace("1200.25", '"1,200.25"'),
@@ -83,7 +71,7 @@ def test_numbers_survive_any_dialect(tmp_path_factory, numbers, dialect):
         ("", "is empty"),
         ("x,y,zinc\n", "no rows"),
         (b"\x00\x01\x02\x03" * 9 + b"x", "neither a text table"),
-        (gzip.compress(CLEAN.encode())[:30], "damaged archive"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:30], "damaged archive"),
         (CLEAN.replace("1300.75", "NaN"), r"row 2 \(line 3\): the coordinate y is missing"),
         (CLEAN.replace("4.25", "<0.5"), "row 2 .* '<0.5', not a number"),
         (CLEAN.replace("0.5,1200", "#DIV/0!,1200"), "row 1 .* '#DIV/0!', not a number"),
@@ -99,7 +87,7 @@ def test_numbers_survive_any_dialect(tmp_path_factory, numbers, dialect):
         ("a,b,c\n1,2,3\n", "`coords`"),
         ("x,y,zinc,lead\n1,2,3,4\n", "`values`.*zinc, lead"),
         ("lon,lat,zinc\n10,50,1\n11,95,2\n", "row 2 .* latitude is beyond"),
-        ("x (m),y (km),zinc\n1,2,3\n", "share one unit"),
+        ("x (m),y (s),zinc\n1,2,3\n", "share one unit"),
     ],
 )
 def test_what_is_unclear_is_refused_with_the_cause(content, message):

@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 from physmle._arrays import Array
 from physmle._errors import InputError
 from physmle._fem.graph import Statement, recording
+from physmle._fem.long_sums import with_short_sums
 from physmle._fem.pde.boundary_conditions import Dirichlet
 from physmle._fem.symbols import Clock, Variable
 from physmle._keywords import number, shares_keywords_with
@@ -102,9 +103,9 @@ def evolve(
     if number("evolve: dt", dt) <= 0:
         raise InputError(f"evolve: dt must be positive, not {dt}")
     variable = Variable(unknown.function_space, Clock(number("evolve: start", start), float(dt)))
+    initial = previous.copy() if initial is None else ufl.as_ufl(initial)
     graph.symbols.register(unknown, variable)
     graph.symbols.register(previous, variable, lag=1)
-    initial = previous.copy() if initial is None else ufl.as_ufl(initial)
     graph.statements.append(
         Statement(form, unknown, _listed(bcs), SolverOptions(prefix, petsc_options or {}), initial)
     )
@@ -121,8 +122,8 @@ def dirichlet(
     Args:
         space: The unknown's Lagrange space, or a subspace such as `W.sub(0)`.
         value: A number or UFL expression.
-        where: Boundary tags, by name or number; or one function that marks points `x` of shape
-            (3, n), as in dolfinx. By default, the whole boundary.
+        where: Boundary tags, by name or number, and functions that mark points `x` of shape
+            (3, n), as in dolfinx. All of them hold. By default, the whole boundary.
 
     Returns:
         A condition for the `bcs` of `solve` or `evolve`.
@@ -139,13 +140,13 @@ def dirichlet(
         True
     """
     domain = recording(space.mesh).domain
-    facets = domain.exterior_facets()
-    if where and callable(where[0]):
-        facets = dolfinx.mesh.locate_entities_boundary(domain.mesh, domain.dimension - 1, where[0])
-        if not len(facets):
+    tags = [tag for tag in where if not callable(tag)]
+    parts = [domain.tagged(domain.dimension - 1, tags)] if tags else []
+    for marker in filter(callable, where):
+        parts.append(dolfinx.mesh.locate_entities_boundary(domain.mesh, domain.dimension - 1, marker))
+        if not len(parts[-1]):
             raise InputError("dirichlet: the marker selects no boundary facet")
-    elif where:
-        facets = domain.tagged(domain.dimension - 1, [tag for tag in where if not callable(tag)])
+    facets = np.unique(np.concatenate(parts)) if parts else domain.exterior_facets()
     return Dirichlet(
         space, ufl.as_vector(value) if isinstance(value, Sequence | np.ndarray) else value, facets
     )
@@ -159,6 +160,7 @@ def _residual(residual: Any, unknown: fem.Function) -> ufl.Form:
         right = residual.rhs
         residual = left - right if isinstance(right, ufl.Form) else left
     if isinstance(residual, ufl.Form):
+        residual = with_short_sums(residual)
         trials = [given for given in ufl.algorithms.extract_arguments(residual) if given.number() == 1]
         residual = ufl.replace(residual, {trials[0]: unknown}) if trials else residual
     spaces = (

@@ -11,7 +11,6 @@ from ufl.core.expr import Expr
 from physmle._errors import InputError
 from physmle._fem.graph import recording
 from physmle._fem.pde.measures import TagSet
-from physmle._globe import unsupported_on_sphere
 from physmle._keywords import number
 
 
@@ -85,7 +84,7 @@ def difference(function: fem.Function, axis: int, step: float) -> Expr:
 
     Args:
         function: A field, or the unknown of a PDE.
-        axis: The direction e: 0 for x, 1 for y, 2 for z.
+        axis: The direction e: 0 for x, 1 for y, 2 for z. On the sphere, 0 is east and 1 is north.
         step: The distance h.
 
     Returns:
@@ -104,8 +103,6 @@ def difference(function: fem.Function, axis: int, step: float) -> Expr:
         raise InputError("difference: the first argument must be a field or the unknown of a PDE")
     if number("step", step) <= 0:
         raise InputError(f"step must be positive, not {step}")
-    if symbols.domain.arrays.is_surface:
-        raise unsupported_on_sphere()
     if not 0 <= axis < symbols.domain.dimension:
         raise InputError(
             f"the model differences along axis {axis}, but the data have "
@@ -115,7 +112,7 @@ def difference(function: fem.Function, axis: int, step: float) -> Expr:
     ends = [fem.Function(function.function_space) for _ in range(2)]
     for end, sign in zip(ends, (1, -1), strict=True):
         symbols.register(
-            end, view.variable, view.lag, tuple(sign * step * np.eye(symbols.domain.dimension)[axis])
+            end, view.variable, view.lag, tuple(sign * step * np.eye(symbols.domain.coordinates)[axis])
         )
     return (ends[0] - ends[1]) / (2 * step)
 

@@ -41,11 +41,7 @@ def constraints(condition: object, unknown: fem.Function, symbols: Symbols) -> I
     if not space._cpp_object.contains(getattr(held, "_cpp_object", held)):
         raise InputError("a Dirichlet condition is on another function space than the PDE's unknown")
     if isinstance(condition, fem.DirichletBC):
-        data = getattr(condition.g, "_cpp_object", condition.g)
-        if any(
-            data is symbol._cpp_object
-            for symbol in [*symbols.parameters.values(), *symbols.views, symbols.time]
-        ):
+        if symbols.owns(getattr(condition.g, "_cpp_object", condition.g)):
             raise InputError(
                 "a boundary value that is a parameter, a field or the time needs physmle.dirichlet"
             )

@@ -19,6 +19,7 @@ from physmle._fem.pde.measures import with_fixed_measures
 from physmle._fem.symbols import Symbols
 from physmle._parallel import current_team
 from physmle._solvers.petsc import BlockSolver, SolverOptions, petsc_matrix, set_direct
+from physmle._solvers.scaling import equilibration, scaled
 
 
 class Equation:
@@ -120,14 +121,17 @@ class Equation:
 
     def _newton(self) -> None:
         state = self.unknown.x.array
+        first = self.jacobian(self.unknown)
+        # The line search weighs all rows alike, so none may be hidden by the units of another.
+        weights, _ = equilibration(first) or (np.ones(len(state)), None)
 
         def residual(snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
             state[:] = x.array_r
-            out.array[:] = self.residual()
+            out.array[:] = weights * self.residual()
 
         def jacobian(snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
             state[:] = x.array_r
-            fresh = self.jacobian(self.unknown)
+            fresh = scaled(self.jacobian(self.unknown), weights, np.ones(len(state)))
             out.zeroEntries()
             out.setValuesCSR(
                 fresh.indptr.astype(PETSc.IntType), fresh.indices.astype(PETSc.IntType), fresh.data
@@ -135,7 +139,7 @@ class Equation:
             out.assemble()
 
         snes = PETSc.SNES().create(PETSc.COMM_SELF)
-        matrix = petsc_matrix(self.jacobian(self.unknown))
+        matrix = petsc_matrix(first)
         # An entry that is zero at the start need not stay so.
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)

@@ -11,10 +11,11 @@ from physmle._errors import NumericalError
 from physmle._fem.pde.equation import Equation
 from physmle._fem.pde.sweeps import Jacobians, LinearisedPde
 from physmle._fem.symbols import States, Symbols, Variable
+from physmle._solvers.petsc import SERIAL_LU, BlockSolver
 
-# Each MUMPS factor takes MPI communicators, of which there are 2,048. With more steps than this,
-# PETSc's own LU is used.
-_MOST_MUMPS_STEPS = 100
+# Each MUMPS factor takes MPI communicators, of which there are 2,048. After this many different
+# factors in one trajectory, another LU is used.
+_MOST_MUMPS_FACTORS = 100
 
 
 class Pde:
@@ -41,12 +42,14 @@ class Pde:
         trajectory = np.zeros((count if self._later else 1, self.variable.size))
         states[self.variable] = trajectory.reshape(-1)
         solvers = []
+        factors: set[BlockSolver] = set()
         subdiagonal = []
         blocks = []
         for step, equation in self._steps(states):
             equation.unknown.x.array[:] = trajectory[step - 1] if step else self._guess
             try:
-                solvers.append(equation.solve("mumps" if len(trajectory) <= _MOST_MUMPS_STEPS else "petsc"))
+                solvers.append(equation.solve("mumps" if len(factors) < _MOST_MUMPS_FACTORS else SERIAL_LU))
+                factors.add(solvers[-1])
             except NumericalError as error:
                 raise NumericalError(f"{error}, at time step {step}" if step else str(error)) from None
             trajectory[step] = equation.unknown.x.array

@@ -1,0 +1,90 @@
+"""`inspect`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from physmle._api.reading import opened, read
+from physmle._errors import InputError, argument, listing
+from physmle._io import conventions
+from physmle._io.data import Data
+from physmle._keywords import Names, shares_keywords_with, suggests_keywords
+from physmle._observations import extraction, vectors
+from physmle._observations.coordinates import coordinate_names
+from physmle._parallel import Communicator, team_of, working_as
+from physmle._results.inspection import Inspection
+
+
+@suggests_keywords
+@shares_keywords_with(read)
+def inspect(
+    data: Any,
+    *,
+    coords: Names = None,
+    values: Names = None,
+    select: Mapping[str, Any] | None = None,
+    time: str | None = None,
+    replicate: str | None = None,
+    covariates: Names = None,
+    known_noise: Names = None,
+    missing: Any = None,
+    planar: bool | None = False,
+    decimal: str | None = None,
+    date_format: str | None = None,
+    comm: Communicator = None,
+) -> Inspection:
+    """Says how a fit would read some data, with no model and no fit. Collective.
+
+    Args:
+        data: From `read`, or anything that `read` takes, with its keywords given here.
+
+    Returns:
+        An object with `reading`, the lines that begin a fit's summary; `warnings`; and `plot()`, which
+        draws the sites and returns a matplotlib Figure. `print` shows the lines and a map in text.
+
+    Example:
+        >>> physmle.inspect(survey).reading[0]
+        'read the data frame: 60 values at 60 sites'
+    """
+    keywords = dict(locals())
+    team = team_of(comm)
+    with working_as(team):
+        source = opened(data, keywords)
+        with team.together():
+            return _inspection(source)
+
+
+def _inspection(data: Data) -> Inspection:
+    roles = data._roles
+    try:
+        coords = coordinate_names(data, 2)
+    except InputError:  # it may be a file of places alone
+        coords = coordinate_names(data, 2, with_values=False)
+    taken = [*coords, *roles.known_noise, *roles.covariates, *filter(None, [roles.time, roles.replicate])]
+    candidates = conventions.measured_columns(data._source, taken)
+    names = roles.values or _likely_values(data, candidates)
+    others = [name for name in candidates if name not in names]
+    remarks = [f"other numeric columns, for {argument('values')}: {listing(others, 20)}"] * bool(others)
+    if not names:
+        return Inspection(extraction.locations(data, coords), [], remarks)
+
+    is_vector = len(names) == 2 and bool(
+        conventions.wind(data._source, names) or vectors.speed_and_direction(data._source, names)
+    )
+    observed = extraction.Observed(vectors.WIND, [vectors.WIND]) if is_vector else extraction.Observed(names)
+    measurements, outputs = extraction.measurements(
+        Data(data._source, replace(roles, values=names), data._paths), coords, observed
+    )
+    columns = dict(zip(outputs, measurements.schema.values, strict=True))
+    return Inspection(
+        measurements, [(columns[first], columns[second]) for first, second in observed.vectors], remarks
+    )
+
+
+def _likely_values(data: Data, candidates: list[str]) -> list[str]:
+    """A wind, or the only numeric column; or else none."""
+    try:
+        wind = conventions.wind(data._source, list(data._source.headers))
+    except InputError:  # there are several
+        wind = None
+    return wind or (candidates if len(candidates) == 1 else [])

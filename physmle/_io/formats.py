@@ -1,0 +1,135 @@
+"""Tells a file's format from its content, and opens one file or several as one source."""
+
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from physmle._errors import InputError, listing
+from physmle._io import cells
+from physmle._io.features import read_features, read_parquet
+from physmle._io.geotiff import TIFF_MAGIC, open_geotiff
+from physmle._io.grib import read_grib
+from physmle._io.gridded import NETCDF_MAGIC, Opener, open_netcdf, opener_of
+from physmle._io.table import Table, find
+from physmle._io.text import read_text
+from physmle._io.unpacking import ZIP_MAGIC, members, require_room
+from physmle._io.workbook import read_workbook
+
+_SHAPEFILE_MAGIC = b"\x00\x00\x27\x0a"
+
+
+def open_files(
+    paths: Sequence[Path], select: Mapping[str, Any], decimal: str | None, memory: float
+) -> tuple[Table | Opener, dict[str, Any]]:
+    """A table, or the opener of a dataset; and what is left of `select` once a sheet or layer is chosen."""
+    parts = []
+    for path in paths:
+        rest = dict(select)
+        try:
+            parts.append(_open_file(path, rest, decimal, memory))
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+    tables = [part for part in parts if isinstance(part, Table)]
+    openers = [part for part in parts if not isinstance(part, Table)]
+    if len(parts) == 1:
+        return parts[0], rest
+    if tables and openers:
+        raise InputError(f"{listing(paths)} mix tables and grids; give files of one kind")
+    return _stacked(tables) if tables else partial(_combined, openers, listing(paths)), rest
+
+
+def _open_file(path: Path, select: dict[str, Any], decimal: str | None, memory: float) -> Table | Opener:
+    """Takes the choice of a sheet or a layer out of `select`."""
+    head = b""
+    if path.is_file():  # a pipe can be read only once
+        with path.open("rb") as file:
+            head = file.read(256)
+    if head[:4] in NETCDF_MAGIC:
+        return partial(open_netcdf, path)
+    if head[:4] in TIFF_MAGIC:
+        return partial(open_geotiff, path)
+    # A bulletin's heading may come before the first message, whose eighth byte is its edition.
+    if (start := head.find(b"GRIB")) >= 0 and head[start + 7 : start + 8] in (b"\x01", b"\x02"):
+        return opener_of(read_grib(path))
+    if head[:4] == b"PAR1" and b"\x15" in head[4:6]:
+        return read_parquet(path)
+    is_json = head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") and path.suffix.lower().endswith("json")
+    has_features = is_json or head.startswith((_SHAPEFILE_MAGIC, b"SQLite format 3"))
+    if head.startswith(ZIP_MAGIC) and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            names = members(archive)
+            size = sum(member.file_size for member in archive.infolist())
+        if "xl/workbook.xml" in names:
+            require_room(size / 4, path, memory)  # most of it is markup
+            sheet = select.pop("sheet", None)
+            return read_workbook(path, None if sheet is None else str(sheet), decimal)
+        has_features = any(name.lower().endswith(".shp") for name in names)
+    if has_features:
+        return read_features(path, select.pop("layer", None))
+    return read_text(path, decimal, memory)
+
+
+def _stacked(tables: list[Table]) -> Table:
+    """The rows of tables that have the same columns."""
+    first = tables[0]
+    columns = {}
+    for table in tables[1:]:
+        if len(table.headers) != len(first.headers):
+            raise InputError(
+                f"{first.label} and {table.label} have different columns, so they cannot be joined"
+            )
+    for name, header in first.headers.items():
+        own_names = [find(table, name) for table in tables]
+        pairs = list(zip(tables, own_names, strict=True))
+        if (
+            len({(table.headers[own].units, str(table.headers[own].grid_mapping)) for table, own in pairs})
+            > 1
+        ):
+            raise InputError(
+                f"the files give {name} in different units or projections, so they cannot be joined"
+            )
+        is_alike = len({(table.cells[own].dtype.kind, table.decimal) for table, own in pairs}) == 1
+        parse = cells.numbers if header.numeric else cells.labels
+        columns[name] = np.concatenate(
+            [table.cells[own] if is_alike else parse(table, own) for table, own in pairs]
+        )
+    rows = np.arange(1, sum(len(table.rows) for table in tables) + 1)
+    return replace(
+        first, label=listing(table.label for table in tables), cells=columns, rows=rows, lines=None
+    )
+
+
+@contextmanager
+def _combined(openers: list[Opener], label: str) -> Iterator[xr.Dataset]:
+    """Different variables on one grid, or the same variables at different times."""
+    with ExitStack() as stack:
+        # Each file has its own packing and its own origin of time.
+        parts = [xr.decode_cf(stack.enter_context(opener()), decode_timedelta=False) for opener in openers]
+        shared = [name for name in parts[0].data_vars if parts[0][name].ndim and name in parts[1].data_vars]
+        is_series = set(parts[0].data_vars) == set(parts[1].data_vars) and bool(shared)
+        try:
+            if is_series:
+                whole = xr.combine_by_coords(
+                    parts,
+                    join="exact",
+                    data_vars="minimal",
+                    coords="minimal",
+                    compat="equals",
+                    combine_attrs="override",
+                )
+            else:
+                whole = xr.merge(parts, join="exact", compat="equals", combine_attrs="override")
+        except ValueError as error:
+            reason = str(error).splitlines()[0]
+            raise InputError(
+                f"{label} cannot be joined, since their grids or times differ ({reason})"
+            ) from None
+        assert isinstance(whole, xr.Dataset)
+        yield whole

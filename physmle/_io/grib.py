@@ -1,0 +1,83 @@
+"""Reads GRIB files with cfgrib, as one dataset that follows the CF conventions."""
+
+import logging
+import re
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pyproj
+import xarray as xr
+
+from physmle._errors import InputError
+from physmle._io.extras import library, reading
+
+_ALONG_GRID = {"eastward_wind": "x_wind", "northward_wind": "y_wind"}
+_PLACE = ("latitude", "longitude")
+
+
+def read_grib(path: Path) -> xr.Dataset:
+    """The values are read only when they are needed."""
+    cfgrib = library("cfgrib", "grib", f"reading {path}")
+    logger = logging.getLogger("cfgrib")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)  # it logs a traceback for each group of messages that it has to split
+    try:
+        with reading(path, "GRIB"), tempfile.TemporaryDirectory() as folder:
+            options = {
+                "indexpath": f"{folder}/{{short_hash}}.idx",  # by default it writes beside the data
+                "read_keys": ["projString", "uvRelativeToGrid"],
+                "errors": "raise",
+            }
+            parts = cfgrib.open_datasets(str(path), backend_kwargs=options, decode_timedelta=True)
+            return _with_plane_coordinates(_merged(parts, path))
+    finally:
+        logger.setLevel(level)
+
+
+def _merged(parts: list[xr.Dataset], path: Path) -> xr.Dataset:
+    """cfgrib gives a dataset for each kind of level. A name that is taken gets a number."""
+    whole = xr.Dataset(coords={name: parts[0][name].variable for name in _PLACE})
+    for part in parts:
+        if not all(part[name].variable.equals(whole[name].variable) for name in _PLACE):
+            raise InputError(f"{path} holds several grids; copy the messages of one with grib_copy")
+        part = part.drop_vars([name for name in part.coords if not part[name].ndim])
+        taken = [name for name in part.data_vars if name in whole]
+        taken += [
+            name
+            for name in part.coords
+            if name in whole and not part[name].variable.equals(whole[name].variable)
+        ]
+        part = part.rename({name: _unused(str(name), whole) for name in taken})
+        whole = whole.assign_coords({name: part[name].variable for name in part.coords})
+        whole = whole.assign({name: part[name].variable for name in part.data_vars})
+    for variable in whole.data_vars.values():
+        name = variable.attrs.get("standard_name", "")
+        if name == "unknown":
+            wind = re.fullmatch(r"(?:(u)|v)[\d_]*", str(variable.name))
+            name = ("eastward_wind" if wind[1] else "northward_wind") if wind else ""
+        is_along_grid = variable.attrs.get("GRIB_uvRelativeToGrid") == 1
+        variable.attrs["standard_name"] = _ALONG_GRID.get(name, name) if is_along_grid else name
+    return whole
+
+
+def _unused(name: str, dataset: xr.Dataset) -> str:
+    return next(f"{name}_{number}" for number in range(2, 10_000) if f"{name}_{number}" not in dataset)
+
+
+def _with_plane_coordinates(dataset: xr.Dataset) -> xr.Dataset:
+    """A projected grid gets its own x and y, in which it is regular, and a grid mapping."""
+    definition = next(iter(dataset.data_vars.values())).attrs.get("GRIB_projString", "")
+    if dataset["latitude"].dims != ("y", "x") or not str(definition).startswith("+proj="):
+        return dataset
+    projection = pyproj.Proj(definition)
+    x, y = projection(dataset["longitude"].to_numpy(), dataset["latitude"].to_numpy())
+    step = np.ptp(x) / x.shape[1]
+    if not projection.crs.is_projected or max(np.ptp(x, axis=0).max(), np.ptp(y, axis=1).max()) > step / 100:
+        return dataset
+    for name, axis in (("x", x.mean(axis=0)), ("y", y.mean(axis=1))):
+        attributes = {"units": "m", "standard_name": f"projection_{name}_coordinate"}
+        dataset = dataset.assign_coords({name: (name, np.linspace(axis[0], axis[-1], len(axis)), attributes)})
+    for variable in dataset.data_vars.values():
+        variable.attrs["grid_mapping"] = "crs"
+    return dataset.assign(crs=((), 0, projection.crs.to_cf()))

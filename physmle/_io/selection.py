@@ -1,0 +1,108 @@
+"""The keyword `select`: some rows of a table, or some entries along a grid's dimension."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._errors import InputError, argument
+from physmle._io import angles, cells, conventions
+from physmle._io.table import Table
+
+
+def rows(table: Table, name: str, choice: Any) -> Table:
+    """Those with one value in a column, or with values in a range `low:high`."""
+    kept = _matching(table, name, _text(choice))
+    if not kept.any():
+        raise InputError(f"{table.label}: no row has {name} = {_text(choice)}")
+    return table.subset(kept)
+
+
+def entries(axis: Table, name: str, choice: Any) -> tuple[Sequence[int], list[str]]:
+    """The indices along a dimension, whose values are the one column of `axis`, and any warning.
+
+    Whole numbers are indices if they can be. Anything else is a value, or a range of values.
+    """
+    size = len(axis.rows)
+    text = _text(choice)
+    by_index = _indices(text, size)
+    by_value: list[int] = []
+    if not axis.headers[name].is_index:
+        by_value = np.flatnonzero(_matching(axis, name, text)).tolist()
+    given = argument("select", {name: choice})
+    if by_index is None and not by_value:
+        first, last = cells.labels(axis, name)[[0, -1]]
+        raise InputError(
+            f"{given}: give an index from 0 to {size - 1}, or start:stop[:step]; or a value or a range "
+            f"of values, which go from {first} to {last}"
+        )
+    if not by_index and not by_value:
+        raise InputError(f"{given} leaves nothing of {size} entries")
+    if not by_index:
+        return by_value, []
+    if not by_value or by_value == list(by_index) or not _is_within(axis, name, text):
+        return by_index, []
+    first, last = cells.labels(axis, name)[[by_index[0], by_index[-1]]]
+    as_values = ":".join(end and f"{end}.0" for end in text.split(":"))
+    warning = (
+        f"{given} takes entries by their indices, where {name} is {first} to {last}; "
+        f"for those values of {name}, write {as_values}"
+    )
+    return by_index, [warning]
+
+
+def _text(choice: Any) -> str:
+    if isinstance(choice, slice):
+        parts = [choice.start, choice.stop] + [choice.step] * (choice.step is not None)
+        return ":".join("" if part is None else str(part) for part in parts)
+    return str(choice).strip()
+
+
+def _indices(text: str, size: int) -> Sequence[int] | None:
+    """None if the text is no index or slice."""
+    try:
+        parts = [int(part) if part.strip() else None for part in text.split(":")]
+        return range(size)[slice(*parts)] if len(parts) > 1 else [range(size)[int(text)]]
+    except (ValueError, IndexError, TypeError):
+        return None
+
+
+def _matching(table: Table, name: str, choice: str) -> Array:
+    ends = choice.split(":")
+    is_range = len(ends) == 2 and all(not end or cells.is_number(end) for end in ends)
+    is_longitude = conventions.has_role(table, name, "longitude")
+    is_place = is_longitude or conventions.has_role(table, name, "latitude")
+    is_float = table.cells[name].dtype.kind == "f"
+    if is_float and len(ends) == 1 and cells.is_number(choice) and table.cells[name].itemsize < 8:
+        return table.cells[name] == np.float32(_number(choice))
+    if not (is_range and (table.headers[name].numeric or is_place or table.cells[name].dtype.kind in "fiu")):
+        wanted = cells.meaning(cells.label(choice))
+        labels = cells.labels(table, name)
+        return np.isin(labels, [label for label in set(labels) if cells.meaning(label) == wanted])
+    column = (
+        angles.degrees(table, name, "EW" if is_longitude else "NS", ())
+        if is_place
+        else cells.numbers(table, name)
+    )
+    low = _number(ends[0] or "-inf")
+    high = _number(ends[1] or "inf")
+    slack = 1e-6 * np.abs(column) if is_float and table.cells[name].itemsize < 8 else 0.0
+    if is_longitude and all(ends) and high - low < 360 and np.nanmax(np.abs(column)) <= 720:
+        return (column + slack - low) % 360 <= (high - low) % 360 + 2 * slack
+    return (column + slack >= low) & (column - slack <= high)
+
+
+def _is_within(axis: Table, name: str, text: str) -> bool:
+    """Whether numbers that were taken as indices also lie among the axis's values, and so may mean those."""
+    if axis.cells[name].dtype.kind not in "fiu":
+        return False
+    column = axis.cells[name].astype(float)
+    ends = np.array([_number(end) for end in text.split(":") if end])
+    if conventions.has_role(axis, name, "longitude"):
+        ends = (ends - column.min()) % 360 + column.min()
+    return bool(ends.any() and ((column.min() <= ends) & (ends <= column.max())).all())
+
+
+def _number(text: str) -> float:
+    return float(cells.tidy(text).replace(",", "."))

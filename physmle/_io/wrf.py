@@ -1,0 +1,44 @@
+"""What is special in the output of WRF: winds along the grid's axes, and variables on the cells' faces."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import xarray as xr
+
+from physmle._io.table import Header
+
+_STAGGERED = ("west_east_stag", "south_north_stag")
+_WINDS = {"U": "x_wind", "V": "y_wind", "U10": "x_wind", "V10": "y_wind", "UU": "x_wind", "VV": "y_wind"}
+
+
+def is_wrf(dataset: xr.Dataset) -> bool:
+    return {"west_east", "south_north"} <= set(dataset.dims)
+
+
+def on_mass_points(headers: Mapping[str, Header]) -> dict[str, Header]:
+    """The headers as they are once all variables stand at the cells' centres."""
+    found = {}
+    for name, header in headers.items():
+        if name not in _STAGGERED and not name.endswith(("LAT_U", "LAT_V", "LONG_U", "LONG_V")):
+            found[name] = replace(
+                header,
+                standard_name=header.standard_name or _WINDS.get(name, ""),
+                dimensions=tuple(map(mass_dimension, header.dimensions)),
+            )
+    return found
+
+
+def staggered_dimensions(variable: xr.Variable) -> list[str]:
+    return [dimension for dimension in _STAGGERED if dimension in variable.dims]
+
+
+def mass_dimension(dimension: str) -> str:
+    return dimension.removesuffix("_stag") if dimension in _STAGGERED else dimension
+
+
+def destaggered(variable: xr.Variable, dimension: str) -> xr.Variable:
+    """The mean of each cell's two faces."""
+    mean = (variable.isel({dimension: slice(1, None)}) + variable.isel({dimension: slice(-1)})) / 2
+    return xr.Variable(
+        [mass_dimension(dimension) if own == dimension else own for own in mean.dims], mean.data
+    )

@@ -1,0 +1,134 @@
+"""Decides which columns are the coordinates, and how they map to the model's plane."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._errors import InputError, argument, listing
+from physmle._io import cells, conventions, units
+from physmle._io.data import Data
+from physmle._io.projection import Frame, geographic_frame, mapped_frame, plain_attributes
+from physmle._io.table import Source, plain
+from physmle._observations.columns import ColumnReader
+from physmle._observations.measurements import Schema
+
+
+def coordinate_names(data: Data, dimension: int, with_values: bool = True) -> list[str]:
+    """Longitude comes before latitude, in whichever order they were named."""
+    source = data._source
+    roles = data._roles
+    names = roles.coords or conventions.coordinates(
+        source, dimension, roles.values or (None if with_values else [])
+    )
+    if len(names) > 3 or len(set(names)) < len(names):
+        raise InputError(f"{argument('coords')} needs one to three different columns, not {listing(names)}")
+    is_swapped = not roles.planar and conventions.is_geographic(source, names[1::-1])
+    return [names[1], names[0], *names[2:]] if is_swapped else names
+
+
+def without_constant_axes(source: Source, names: list[str], dimension: int | None) -> list[str]:
+    """Mesh tools write plane points with z = 0. Such coordinates beyond `dimension` are left out."""
+    while (
+        dimension
+        and len(names) > dimension
+        and np.ptp(cells.numbers(source.table(names, []), names[-1])) == 0
+    ):
+        names = names[:-1]
+    return names
+
+
+def read_coordinates(
+    data: Data, reader: ColumnReader, schema: Schema, variables: Sequence[str]
+) -> tuple[Array, Schema]:
+    """The coordinates of the reader's rows, and the schema with their units and their grid mapping.
+
+    Its frame says only whether they are geographic. `variables` may name the grid mapping.
+    """
+    source = data._source
+    is_geographic = not data._roles.planar and conventions.is_geographic(source, schema.coords)
+    coordinates = reader.coordinates(schema.coords, is_geographic)
+    if is_geographic:
+        degrees = dict(zip(schema.coords, ("degrees_east", "degrees_north"), strict=False))
+        in_degrees = {name: degrees.get(name, unit) for name, unit in schema.units.items()}
+        return coordinates, replace(schema, units=in_degrees, frame=Frame(geographic=True))
+    spanned = {dimension for name in schema.coords for dimension in source.headers[name].dimensions}
+    on_grid = [name for name, header in source.headers.items() if spanned <= set(header.dimensions)]
+    mappings = [source.headers[name].grid_mapping for name in variables or on_grid]
+    return coordinates, replace(schema, grid_mapping=plain_attributes(next(filter(None, mappings), None)))
+
+
+def with_frame(
+    data: Data, reader: ColumnReader, schema: Schema, coordinates: Array, points_north: bool
+) -> Schema:
+    """Chooses the model's plane. With `points_north`, measured vectors are eastward and northward."""
+    if schema.frame.geographic:
+        frame, notes = geographic_frame(coordinates)
+        reader.notes += notes
+        frame = replace(frame, turned=points_north and not frame.spherical)
+        return replace(schema, frame=replace(frame, scales=_height_scales(schema, reader)))
+    _note_doubtful_plane(data, schema.coords, reader)
+    frame = Frame()
+    if points_north and schema.grid_mapping:
+        frame = mapped_frame(schema.grid_mapping, schema.units.get(schema.coords[0], "")) or frame
+        if not frame.turned:
+            reader.notes.append("the grid mapping is unknown, so y is taken to point north")
+    return replace(schema, frame=replace(frame, scales=_plane_scales(schema, data._source.label)))
+
+
+def note_unused_height(source: Source, coords: list[str], used: list[str], reader: ColumnReader) -> None:
+    for name, header in source.headers.items():
+        if len(coords) == 2 and plain(name) == "z" and header.numeric and name not in used:
+            advice = argument("coords", ",".join([*coords, name]))
+            reader.notes.append(f"{name} is not used; for three dimensions add {advice}")
+
+
+def _height_scales(schema: Schema, reader: ColumnReader) -> list[float]:
+    """Longitude and latitude become km, and so must a third coordinate."""
+    for name in schema.coords[2:]:
+        unit = schema.units.get(name) or _unit_in_name(name)
+        if metres := units.metres_in(unit):
+            return [1.0, 1.0, metres / 1000]
+        reason = f"is in {unit}, which is no length" if unit else "has no unit"
+        reader.notes.append(
+            f"{name} {reason}, so it is taken as km beside longitude and latitude; title it '{name} (m)' "
+            "if it is in metres"
+        )
+    return []
+
+
+def _plane_scales(schema: Schema, label: str) -> list[float]:
+    """All coordinates take the unit of the first that has one."""
+    given = [schema.units.get(name) or _unit_in_name(name) for name in schema.coords]
+    given = ["" if units.is_degrees(unit) else unit for unit in given]
+    changes = [units.conversion(unit, next(filter(None, given), "")) for unit in given]
+    scales = [change.scale for change in changes if change]
+    if len(scales) < len(changes):
+        stated = ", ".join(
+            f"{name} in {unit}" for name, unit in zip(schema.coords, given, strict=True) if unit
+        )
+        raise InputError(f"{label} has {stated}; they must share one unit, or all be lengths")
+    return scales if set(scales) != {1.0} else []
+
+
+def _unit_in_name(name: str) -> str:
+    """As in `depth_m`."""
+    *before, last = conventions.words(name) or [""]
+    return last if before and last in ("mm", "cm", "m", "km", "ft") else ""
+
+
+def _note_doubtful_plane(data: Data, coords: list[str], reader: ColumnReader) -> None:
+    headers = [data._source.headers[name] for name in coords[:2]]
+    if data._roles.planar or len(coords) < 2:
+        return
+    if all(header.is_index for header in headers) and not data._source.label.startswith("the "):
+        reader.notes.append(
+            f"{listing(coords[:2])} only count pixels, so lengths are in pixels, which are taken to be square"
+        )
+    if any(units.is_degrees(header.units) for header in headers):
+        reader.notes.append(
+            f"{listing(coords[:2])} are in degrees, but are taken as plane coordinates; call them lon and "
+            "lat "
+            f"if they are those, or add {argument('planar', True)}"
+        )

@@ -1,0 +1,184 @@
+"""Turns the terms of a regression into numbers. A term is a column, a formula of columns, or a raster."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._errors import InputError, listing
+from physmle._formula import evaluate_formula, names_in
+from physmle._io import cells, conventions
+from physmle._io.projection import unwrapped
+from physmle._io.raster import file_term, read_raster
+from physmle._io.table import Source, find, plain, split_units
+from physmle._observations.columns import ColumnReader
+from physmle._observations.measurements import Schema
+
+_FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "log", "log10", "exp", "abs", "sin", "cos")}
+_MOST_LEVELS = 200
+
+
+def with_rasters(schema: Schema, source: Source) -> Schema:
+    """Reads the terms that are files, and gives those terms their names."""
+    terms = []
+    rasters = {}
+    for term in schema.covariates:
+        if term not in source.headers and (parts := file_term(term)):
+            term, path, variable = parts
+            rasters[term] = read_raster(path, variable)
+        terms.append(term)
+    return replace(schema, covariates=terms, rasters=rasters)
+
+
+def input_columns(source: Source, schema: Schema) -> list[str]:
+    """The columns that the terms are, or are formulas of."""
+    return [
+        find(source, name)
+        for term in schema.covariates
+        for name in _names(source, term)
+        if name not in schema.rasters
+    ]
+
+
+def learn(reader: ColumnReader, schema: Schema) -> Schema:
+    """Adds the levels of the text columns, and the units of the others."""
+    table = reader.table
+    levels = {}
+    units = {}
+    for term in schema.covariates:
+        for name in (name for name in _names(table, term) if name not in schema.rasters):
+            column = find(table, name)
+            header = table.headers[column]
+            if _is_column(table, term) and table.cells[column].dtype.kind == "O" and not header.numeric:
+                levels[term] = _levels(reader, column)
+            elif header.units:
+                units[name] = header.units
+    units |= {name: raster.unit for name, raster in schema.rasters.items() if raster.unit}
+    return replace(schema, levels=levels, units=units | schema.units)
+
+
+def evaluate(
+    reader: ColumnReader, schema: Schema, coordinates: Array, fitted: Array | None = None
+) -> dict[str, Array]:
+    """The columns of the regression by term, with NaN in the rows that lack an input.
+
+    Args:
+        reader: Of the table.
+        schema: From `learn`, for this table or for a fit's.
+        coordinates: Those of its rows, as the schema has them.
+        fitted: The coordinates of the fit, if these are points to predict at.
+    """
+    table = reader.table
+
+    def numbers(name: str) -> Array:
+        if name in schema.rasters:
+            return schema.rasters[name].at(coordinates, schema.reference_system)
+        column = find(table, name)
+        if schema.frame.geographic and conventions.has_usual_role(table, column, "longitude"):
+            return _longitudes(
+                reader.degrees(column, "EW"), (coordinates if fitted is None else fitted)[:, 0]
+            )
+        if schema.frame.geographic and conventions.has_usual_role(table, column, "latitude"):
+            return reader.degrees(column, "NS")
+        return reader.numbers(column, schema.units.get(name, ""))
+
+    columns = {}
+    for term in schema.covariates:
+        if term in schema.levels:
+            columns[term] = _indicators(reader, term, schema.levels[term], is_fitted=fitted is not None)
+            continue
+        inputs = {name: numbers(name) for name in _names(table, term)}
+        column = inputs[term] if term in inputs else np.zeros(len(table.rows))
+        if term not in inputs:
+            with np.errstate(all="ignore"):
+                column += evaluate_formula(term, inputs.__getitem__, _FUNCTIONS)
+        is_blank = np.isnan(sum(inputs.values(), np.zeros(len(column))))
+        if (is_bad := ~np.isfinite(column) & ~is_blank).any():
+            raise table.fault(is_bad, f"the covariate {term} is not finite")
+        columns[term] = column[:, None]
+    return columns
+
+
+def design(
+    schema: Schema, by_term: dict[str, Array], rows: Array, drops_levels: bool = True
+) -> tuple[Schema, Array]:
+    """Some rows of the columns side by side. A text covariate loses its first level, the baseline.
+
+    With `drops_levels`, it also loses those that these rows lack, of which nothing can be learnt.
+    """
+    blocks = [np.zeros((np.count_nonzero(rows), 0))]
+    levels = dict(schema.levels)
+    for term in schema.covariates:
+        columns = by_term[term][rows]
+        if term in levels and drops_levels:
+            is_present = columns.any(axis=0)
+            levels[term] = [level for level, occurs in zip(levels[term], is_present, strict=True) if occurs]
+            columns = columns[:, is_present]
+        blocks.append(columns[:, 1:] if term in levels else columns)
+    return replace(schema, levels=levels), np.hstack(blocks)
+
+
+def _names(source: Source, term: str) -> list[str]:
+    return [term] if _is_column(source, term) else names_in(term)
+
+
+def _is_column(source: Source, term: str) -> bool:
+    """`height (m)` and `soil-type` may name columns, but `sqrt(m)`, `-depth` and `top-base` are formulas."""
+    if term in source.headers or not set(term) & set("()+-*/^"):
+        return True
+    columns = {plain(name) for name in source.headers}
+    name, unit = split_units(term)
+    if (
+        unit
+        and plain(name) in columns
+        and name not in _FUNCTIONS
+        and not set(name) & set("+*/^")
+        and name[0] != "-"
+    ):
+        return True
+    if not re.fullmatch(r"\w[\w .-]*", term) or plain(term) not in columns:
+        return False
+    return not all(plain(part) in columns or cells.is_number(part) for part in term.split("-"))
+
+
+def _levels(reader: ColumnReader, name: str) -> list[str]:
+    labels = cells.labels(reader.table, name)
+    levels = sorted(set(labels) - {"", *reader.roles.missing})
+    if len(levels) > _MOST_LEVELS:
+        raise InputError(
+            f"the covariate {name} is text with {len(levels):,} different values; the limit is {_MOST_LEVELS}"
+        )
+    if words := sorted(set(reader.table.cells[name][labels == ""]) - {""}):
+        reader.notes.append(
+            f"{name}: {listing(map(repr, words))} is taken as a gap; if it is a level, rename it"
+        )
+    folded = [" ".join(level.casefold().split()) for level in levels]
+    if alike := [level for level, key in zip(levels, folded, strict=True) if folded.count(key) > 1]:
+        reader.notes.append(
+            f"{name}: {listing(map(repr, alike))} differ only in case or spaces, but count as different "
+            "levels"
+        )
+    return levels
+
+
+def _indicators(reader: ColumnReader, term: str, levels: Sequence[str], is_fitted: bool) -> Array:
+    """A column for each level, with NaN in the rows that have none."""
+    labels = cells.labels(reader.table, find(reader.table, term))
+    known = {cells.meaning(level): index for index, level in enumerate(levels)}
+    numbers = {label: known.get(cells.meaning(label), -1) for label in set(labels)}
+    index = np.array([numbers[label] for label in labels])
+    is_new = (index < 0) & ~np.isin(labels, ["", *reader.roles.missing])
+    if is_fitted and is_new.any():
+        raise reader.table.fault(
+            is_new, f"{term} is {labels[is_new][0]!r}, which the fitted data do not have"
+        )
+    return np.where(index[:, None] < 0, np.nan, index[:, None] == np.arange(max(len(levels), 1)))
+
+
+def _longitudes(longitude: Array, fitted: Array) -> Array:
+    """In the convention of the fitted ones, with no jump among those."""
+    continuous = unwrapped(fitted)
+    middle = (continuous.min() + continuous.max()) / 2
+    return longitude - 360 * np.round((longitude - middle) / 360)

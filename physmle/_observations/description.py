@@ -1,0 +1,70 @@
+"""Says in a few lines what was read, and how it was understood."""
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._errors import listing
+from physmle._io.projection import projection_name
+from physmle._observations.measurements import Measurements, Schema
+
+
+def describe(data: Measurements) -> list[str]:
+    """The lines with which a summary begins."""
+    schema = data.schema
+    sites = len(np.unique(data.coordinates, axis=0))
+    count = np.count_nonzero(~np.isnan(data.values))
+    amount = f"{count:,} values at {sites:,} sites" if schema.values else f"{sites:,} sites"
+    lines = [f"read {data.source or 'the data'}: {amount}"]
+    if schema.values:
+        lines.append(f"values: {_ranges(schema, schema.values, data.values)}")
+    lines.append(f"coordinates: {_coordinates(data)}")
+    if schema.frame.turned:
+        lines.append("vectors: eastward and northward, and turned to the plane's axes for the model")
+    if data.times is not None:
+        lines.append(f"times: {_times(schema, data.times)}")
+    if data.replicates is not None:
+        labels, _ = data.replicate_numbers()
+        lines.append(f"replicates: {len(labels):,} by {schema.replicate} ({listing(labels, 3)})")
+    if schema.covariates:
+        lines.append(f"covariates: {', '.join(_covariate(schema, term) for term in schema.covariates)}")
+    if schema.known_noise:
+        lines.append(f"known noise: {', '.join(map(schema.with_unit, schema.known_noise))}")
+    return lines + data.remarks
+
+
+def _ranges(schema: Schema, names: list[str], columns: Array, digits: int = 4) -> str:
+    parts = []
+    for name, column in zip(names, columns.T, strict=True):
+        known = column[~np.isnan(column)]
+        span = f"from {known.min():.{digits}g} to {known.max():.{digits}g}" if len(known) else "is empty"
+        parts.append(f"{schema.with_unit(name)} {span}")
+    return ", ".join(parts)
+
+
+def _coordinates(data: Measurements) -> str:
+    schema = data.schema
+    frame = schema.frame
+    if frame.spherical:
+        meaning = "longitude and latitude, on the sphere; distances are in km"
+    elif frame.geographic:
+        meaning = f"longitude and latitude, projected to km by {frame.projection}"
+    elif name := projection_name(schema.grid_mapping):
+        meaning = f"plane coordinates in the projection {name}"
+    else:
+        meaning = "plane coordinates"
+    for name, scale in zip(schema.coords, frame.scales, strict=False):
+        meaning += f"; {name} is multiplied by {scale:g}" if scale != 1 else ""
+    return f"{_ranges(schema, schema.coords, data.continuous_coordinates, digits=7)}; {meaning}"
+
+
+def _times(schema: Schema, times: Array) -> str:
+    unit = f" days after {schema.epoch}" if schema.epoch else ""
+    calendar = f" in the {schema.calendar} calendar" if schema.calendar else ""
+    span = f"from {times.min():.6g} to {times.max():.6g}{unit}{calendar}"
+    return f"{len(np.unique(times)):,} in {schema.time}, {span}"
+
+
+def _covariate(schema: Schema, term: str) -> str:
+    if term in schema.levels:
+        return f"{term} (levels {listing(schema.levels[term])}; the first is the baseline)"
+    return schema.with_unit(term)
