@@ -1,13 +1,16 @@
-"""This checkout's time as a ratio to that of a release, with the two taking turns on the same work."""
+"""This checkout's time as a ratio to that of a release, on the same work and the same two ranks."""
 
 import argparse
 import os
 import subprocess
 import tempfile
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from harness import Run, header, paper_case, row
+import cases
+from harness import Case, Run, header, paper_case, row
 
 ROOT = Path(__file__).parents[1]
 
@@ -28,28 +31,69 @@ def run_from(folder: Path, work: Callable[[], Run]) -> Run:
         del os.environ["PYTHONPATH"]
 
 
-def main(commit: str, repeats: int) -> None:
-    small_wind, wind, large_wind = (paper_case("wind", n) for n in (2048, 8192, 32768))
-    adr = paper_case("adr", 8192)
-    works = {
-        "wind, 2,048, `dense`, evaluation": lambda: small_wind.evaluate("dense", 2),
-        "wind, 8,192, `hodlr`, evaluation": lambda: wind.evaluate("hodlr", 2),
-        "wind, 32,768, `sparse`, evaluation": lambda: large_wind.evaluate("sparse", 2),
-        "adr, 8,192, `hodlr`, evaluation": lambda: adr.evaluate("hodlr", 2),
-        "wind, 8,192, `sparse`, fit": lambda: wind.fit("sparse", 2),
-    }
-    header("work, on two ranks", f"{commit}, s", "this checkout, s", "ratio", "difference in `loglik`")
+@dataclass(frozen=True)
+class Work:
+    """A full evaluation or a whole fit, and how many times faster than release 6c0d18a it should be."""
+
+    case: Callable[[], Case]
+    function: str
+    engine: str
+    target: float
+
+
+WORKS = {
+    "adr-hodlr": Work(partial(paper_case, "adr", 16384), "evaluate", "hodlr", 2.2),
+    "wind-hodlr": Work(partial(paper_case, "wind", 16384), "evaluate", "hodlr", 1.8),
+    "adr": Work(partial(paper_case, "adr", 16384), "evaluate", "auto", 4),
+    "adr-large": Work(partial(paper_case, "adr", 163840), "evaluate", "auto", 6),
+    "plume": Work(cases.plume, "evaluate", "auto", 4),
+    "darcy": Work(cases.darcy, "fit", "auto", 3),
+    "heaton": Work(cases.heaton_simulated, "fit", "auto", 3),
+}
+
+
+def compare(name: str, release: Path, is_patient: bool) -> None:
+    work = WORKS[name]
+    run = partial(getattr(work.case(), work.function), work.engine, 2)
+    ours = run()
+    seconds = ours.result["seconds"]
+    # The margin covers the start of a job, which is no part of its seconds.
+    limit = None if is_patient or work.target * seconds < 100 else work.target * seconds + 10
+    theirs = run_from(release, partial(run, limit=limit))
+    if theirs.result:
+        outcome = [theirs.result["seconds"], theirs.result["seconds"] / seconds]
+        gap = ours.result["loglik"] - theirs.result["loglik"]
+    else:
+        assert limit and theirs.memory, "the release failed"
+        outcome = [f"over {limit - 10:.0f}", f"over {work.target:g}"]
+        gap = ""
+    row(name, ours.result["engine"], seconds, *outcome, work.target, ours.memory, theirs.memory, gap)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("--only", nargs="+", choices=WORKS, default=list(WORKS))
+    parser.add_argument(
+        "--patient", action="store_true", help="let a long run of the release go on past its target"
+    )
+    given = parser.parse_args()
+    header(
+        "work",
+        "engine",
+        "s",
+        "release, s",
+        "times faster",
+        "target",
+        "GB a rank",
+        "release, GB",
+        "gap in `loglik`",
+    )
     with tempfile.TemporaryDirectory() as folder:
-        unpack(commit, Path(folder))
-        for name, work in works.items():
-            pairs = [(run_from(Path(folder), work).result, work().result) for _ in range(repeats)]
-            theirs, ours = (min(result["seconds"] for result in side) for side in zip(*pairs, strict=True))
-            row(name, theirs, ours, ours / theirs, pairs[0][1]["loglik"] - pairs[0][0]["loglik"])
+        unpack(given.commit, Path(folder))
+        for name in given.only:
+            compare(name, Path(folder), given.patient)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit")
-    parser.add_argument("--repeats", type=int, default=2, help="the shortest time counts")
-    arguments = parser.parse_args()
-    main(arguments.commit, arguments.repeats)
+    main()

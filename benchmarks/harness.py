@@ -45,7 +45,13 @@ class Case:
         return job(ranks, "evaluate", self.model, self.data, **given)
 
     def fit(self, engine: str, ranks: int = 1, **keywords: Any) -> Run:
-        given = {**self.keywords, "set": START[self.model], "engine": engine, "mesh_error": "off", **keywords}
+        given = {
+            "set": START.get(self.model),
+            **self.keywords,
+            "engine": engine,
+            "mesh_error": "off",
+            **keywords,
+        }
         return job(ranks, "fit", self.model, self.data, **given)
 
 
@@ -83,7 +89,8 @@ def job(
 ) -> Run:
     """Calls a function of physmle, or one of a benchmark's own, under mpirun with one thread a rank.
 
-    The result is None if the job has a `limit` of processor seconds, and fails or reaches it.
+    With a `limit` of processor seconds, the result is None if the job fails or reaches it. The memory is
+    then that of a rank so far, or zero after a failure.
     """
     name = (
         function
@@ -107,6 +114,8 @@ def job(
         done = subprocess.run(
             command, check=not limit, env=environment, stdin=subprocess.DEVNULL, stdout=quiet, stderr=quiet
         )
+        if path.with_suffix(".stopped").exists():
+            return Run(None, float(path.with_suffix(".stopped").read_text()))
         return Run(None, 0.0) if done.returncode else Run(*pickle.loads(path.read_bytes()))
 
 
@@ -163,11 +172,21 @@ def save_figure(figure: Any, path: Path) -> None:
         figure.savefig(path, metadata={"Date": None})
 
 
+def _peak_memory() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
 def _work(path: Path) -> None:
     import physmle
 
     name, arguments, keywords, limit = pickle.loads(path.read_bytes())
+
+    def stop(*_: object) -> None:
+        path.with_suffix(".stopped").write_text(str(_peak_memory()))
+        os._exit(1)
+
     if limit:
+        signal.signal(signal.SIGPROF, stop)
         signal.setitimer(signal.ITIMER_PROF, limit)
     module, _, function = name.rpartition(".")
     call = getattr(__import__(module) if module else physmle, function)
@@ -180,7 +199,7 @@ def _work(path: Path) -> None:
         result = result.to_frame()
     from mpi4py import MPI
 
-    peaks = MPI.COMM_WORLD.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+    peaks = MPI.COMM_WORLD.gather(_peak_memory())
     if peaks:
         path.write_bytes(pickle.dumps((result, max(peaks))))
 

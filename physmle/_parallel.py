@@ -27,6 +27,8 @@ Communicator: TypeAlias = "MPI.Intracomm | None"
 
 # After an error, a rank waits this many seconds for the others before it aborts the job.
 _EXIT_PATIENCE = 10
+# The most numbers in one message. MPI counts bytes in 32 bits here and there.
+_MESSAGE_LENGTH = 2**26
 
 
 class Team:
@@ -81,19 +83,36 @@ class Team:
         self._comm.Free()
         self.is_freed = True
 
-    def send(self, value: object, rank: int) -> None:
-        """Sends a value to one rank, which calls `receive`. Only those two take part."""
-        self._comm.send(value, rank)
+    @contextmanager
+    def posting(self) -> Iterator[Callable[[Array, int, int], None]]:
+        """Gives a function that sends an array to a rank, with a tag, and does not wait for its `receive`.
 
-    def receive(self, rank: int) -> Any:
-        return self._comm.recv(source=rank)
+        Only the two ranks take part. The context ends once all has been sent.
+        """
+        requests = []
+
+        def post(array: Array, rank: int, tag: int) -> None:
+            requests.append(self._comm.isend(array.shape, int(rank), tag))
+            for piece in _pieces(np.ascontiguousarray(array, float)):
+                requests.append(self._comm.Isend(piece, int(rank), tag))
+
+        yield post
+        for request in requests:
+            request.Wait()
+
+    def receive(self, rank: int, tag: int) -> Array:
+        array = np.empty(self._comm.recv(source=int(rank), tag=tag))
+        for piece in _pieces(array):
+            self._comm.Recv(piece, int(rank), tag)
+        return array
 
     def sum(self, values: ArrayLike) -> Array:
         """The elementwise sum over the ranks."""
         if self.size == 1:
             return np.asarray(values, dtype=float)
         total = np.array(values, dtype=float, order="C")
-        self._comm.Allreduce(mpi().IN_PLACE, total)
+        for piece in _pieces(total):
+            self._comm.Allreduce(mpi().IN_PLACE, piece)
         return total
 
     def sum_over_groups(self, values: ArrayLike) -> Array:
@@ -288,6 +307,12 @@ def leave_together(status: int) -> None:
 @cache
 def _exit_comm() -> "MPI.Intracomm":
     return mpi().COMM_WORLD.Dup()
+
+
+def _pieces(array: Array) -> list[Array]:
+    """Views of a contiguous array that are each short enough for one message."""
+    flat = array.reshape(-1)
+    return [flat[start : start + _MESSAGE_LENGTH] for start in range(0, flat.size, _MESSAGE_LENGTH)]
 
 
 def _portable(error: BaseException) -> BaseException:

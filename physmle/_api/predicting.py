@@ -312,7 +312,7 @@ def _posterior(live: LiveFit, places: Measurements, request: _Request) -> tuple[
     method = live.problem.method
     work = replace(live.problem.workload(live.state.values), rank=None)
     exact_points = 0 if request.sampling.samples else len(places.rows)
-    engines = choice.choose_for_prediction(method.engine, request.engine, work, exact_points)
+    engines = choice.choose_for_prediction(method.engine, request.engine, work, exact_points, current_team())
     if request.engine not in (None, "auto", method.engine):
         choice.choose(engines.engine, work, current_team(), current_team().ranks_per_solve)
     problem = live.problem.with_method(rank=None, tol=request.tol or method.tol)

@@ -58,7 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(given: dict[str, Any]) -> int:
     command = given.pop("command")
     if given.pop("version", False):
-        print(versions())
+        print(versions(), _kernels(), sep="\n")
         return 0
     if command is None:
         raise InputError(
@@ -78,6 +78,15 @@ def _run(given: dict[str, Any]) -> int:
         print(json.dumps(asdict(found), indent=1) if "json" in given else found)
         return 0
     return _check(given) if command == "check" else _models()
+
+
+def _kernels() -> str:
+    from physmle._solvers.native import instructions
+
+    try:
+        return f"block solves: physmle's own kernel, {instructions()}"
+    except InputError:
+        return "block solves: no kernel, for want of a C compiler"
 
 
 def _checked_targets(given: dict[str, Any]) -> dict[str, str]:

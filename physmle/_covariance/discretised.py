@@ -27,7 +27,8 @@ class ModelSize:
     latent: int = 0
     terms: float = 1
     reach: float = 2
-    stored: int = 0
+    states: int = 0
+    steps: int = 1
 
 
 class DiscretisedModel(Protocol):

@@ -1,4 +1,7 @@
-"""A signal that is a sparse map of fields with sparse precision: what the sparse engine needs."""
+"""A signal that is a sparse map of fields with sparse precision: what the sparse engine needs.
+
+Behind PDEs, the signal is H z + H_u u, where the s states u solve A u + B z = 0.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,8 +14,12 @@ class Prior(Protocol):
     """The precision Q of a field whose variance is at most about one."""
 
     @property
+    def sign(self) -> int:
+        """1, or -1 for a term that is subtracted. Such a term has no `square_root`."""
+
+    @property
     def precision(self) -> SparseMatrix:
-        """Q."""
+        """Q, with that sign."""
 
     @property
     def square_root(self) -> SparseMatrix:
@@ -40,7 +47,7 @@ class LatentField:
     """c correlated fields on N nodes, which add H (Σ ⊗ Q⁻¹) Hᵀ to K.
 
     Attributes:
-        loadings: H, sparse of shape (n, c N).
+        loadings: H, and under it B; sparse of shape (n + s, c N).
         sigma: Σ, shape (c, c).
         prior: Q.
         points: The nodes' coordinates.
@@ -61,10 +68,42 @@ class LatentDerivative:
     prior: PriorDerivative | None
 
 
+@dataclass(frozen=True)
+class LatentStates:
+    """The states that depend on the fields, at all time steps.
+
+    Attributes:
+        loadings: H_u, and under it A; sparse of shape (n + s, s).
+        points: About where each lies, with the time step as a last coordinate if there are several.
+    """
+
+    loadings: SparseMatrix
+    points: Array
+
+
+@dataclass(frozen=True)
+class LatentRequest:
+    """Which of its sparse forms a signal is to give.
+
+    Attributes:
+        free: The parameters that will be differentiated, since one may need further fields.
+        may_subtract: Terms may be subtracted, where that makes them sparser.
+    """
+
+    free: Sequence[str]
+    may_subtract: bool = False
+
+
 @runtime_checkable
 class LatentSignal(Protocol):
-    """`free` names the parameters that will be differentiated, since one may need further fields."""
+    """A signal with a sparse form."""
 
-    def latent(self, free: Sequence[str]) -> list[LatentField]: ...
+    def latent(self, request: LatentRequest) -> list[LatentField]: ...
 
-    def latent_derivatives(self, free: Sequence[str], along: str) -> list[LatentDerivative]: ...
+    def latent_derivatives(self, request: LatentRequest, along: str) -> list[LatentDerivative]: ...
+
+    def states(self) -> LatentStates | None:
+        """None if there are none."""
+
+    def states_derivative(self, along: str) -> SparseMatrix | None:
+        """That of their loadings; None for zero."""

@@ -10,7 +10,8 @@ so whole powers are exact, and the first derivative in α is continuous through 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -52,6 +53,34 @@ def term_derivatives(
     """Their derivatives, along a direction in (fraction, top). A complex step is exact."""
     stepped = _partial_fractions(fraction + 1e-30j * direction[0], top + 1e-30j * direction[1], width)
     return _listed(whole, *(part.imag * 1e30 for part in stepped))
+
+
+def with_simple_poles(plain: list[Term]) -> list[Term]:
+    """The same sum, for a whole part of 1, with each pole apart from λ⁻¹ and so with a negative weight.
+
+        w / (λ (1 + s (λ - 1))) = (w / λ - w s / (1 + s (λ - 1))) / (1 - s)
+
+    A pole's precision then reaches one row of nodes and not two, which saves two thirds of a factor's flops.
+    """
+    first, second, *poles = plain
+    moved = [pole.weight / (1 - pole.share) for pole in poles]
+    simple = [
+        replace(pole, power=0, weight=-part * pole.share) for pole, part in zip(poles, moved, strict=True)
+    ]
+    return [replace(first, weight=first.weight + sum(moved)), second, *simple]
+
+
+def simple_pole_derivatives(plain: list[Term], derivatives: list[Term]) -> list[Term]:
+    """Those of `with_simple_poles`, by a complex step."""
+    step: Any = 1e-30j
+    stepped = [
+        replace(term, weight=term.weight + step * own.weight, share=term.share + step * own.share)
+        for term, own in zip(plain, derivatives, strict=True)
+    ]
+    return [
+        replace(term, weight=1e30 * term.weight.imag, share=1e30 * term.share.imag)
+        for term in with_simple_poles(stepped)
+    ]
 
 
 def relative_error(fraction: float, top: float, width: float | None = None) -> float:

@@ -33,10 +33,15 @@ def discrepancy(probes: Array, images: Array, logdet: float, team: Team) -> Disc
     trace, square, size = team.sum(
         [np.vdot(probes, errors) / count, np.vdot(errors, errors) / count, len(probes)]
     )
+    return discrepancy_from(trace, square, count, abs(logdet) + size)
+
+
+def discrepancy_from(trace: float, square: float, count: int, magnitude: float) -> Discrepancy:
+    """From tr E and ‖E‖² as `count` probes estimate them. Rounding is in proportion to `magnitude`."""
     norm = np.sqrt(square)
     # For a large E there is no bound; the square still shows the order of the error.
     remainder = 2 * square / max(1 - 2 * norm, 0.1)
-    rounding = 16 * np.finfo(float).eps * (abs(logdet) + size)
+    rounding = 16 * np.finfo(float).eps * magnitude
     return Discrepancy(float(trace), float(_DEVIATIONS * np.sqrt(2 / count) * norm + remainder + rounding))
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from physmle._arrays import Array
-from physmle._engines.costs import Cost, Workload, cost
+from physmle._engines.costs import Cost, Workload, cost, product_seconds
 from physmle._engines.dense import DenseEngine
 from physmle._engines.fixed_rank import FixedRankEngine
 from physmle._engines.hodlr import HodlrEngine
@@ -136,25 +136,40 @@ def choose_for_residuals(fitted: str) -> EngineChoice:
     return EngineChoice(fitted, fallback="hodlr" if fitted == "sparse" else None)
 
 
-def choose_for_prediction(fitted: str, asked: str | None, work: Workload, exact_points: int) -> EngineChoice:
-    """The engine for a prediction from a fit, which is to give exact variances at `exact_points` points."""
+def choose_for_prediction(
+    fitted: str, asked: str | None, work: Workload, exact_points: int, team: Team
+) -> EngineChoice:
+    """The engine for a prediction from a fit, which is to give exact variances at `exact_points` points.
+
+    Collective.
+    """
     if asked == "spiked":
         raise InputError("the spiked engine is a baseline for likelihoods, and makes no maps")
     if asked not in (None, "auto"):
         return EngineChoice(str(asked))
     if fitted == "dense" and exact_points > _MAP_POINTS and work.latent:
-        return EngineChoice("sparse", fallback="dense")
+        sparse = cost("sparse", work, team.size)
+        by_products = 2 * exact_points * product_seconds(work) / team.size
+        is_cheap = memory_budget(team).allows(sparse.memory) and sparse.seconds < by_products
+        if is_cheap or not work.states:
+            return EngineChoice("sparse", fallback="dense")
     return EngineChoice("hodlr" if fitted == "spiked" else fitted)
 
 
 def create(
-    name: str, points: Array, team: Team, seed: int, rank: int | None = None, fisher: str = "probes"
+    name: str,
+    points: Array,
+    team: Team,
+    seed: int,
+    rank: int | None = None,
+    fisher: str = "probes",
+    has_time: bool = False,
 ) -> Engine:
-    """An engine for measurements at these points."""
+    """An engine for measurements at these points. With `has_time`, their last coordinate is the time."""
     if name == "hodlr" and rank:
         return FixedRankEngine(points, team, seed, rank, exact_information=fisher == "exact")
     if name == "hodlr":
-        return HodlrEngine(points, team, seed, exact_information=fisher == "exact")
+        return HodlrEngine(points, team, seed, exact_information=fisher == "exact", has_time=has_time)
     if name == "spiked":
         return SpikedEngine(team, seed, rank)
     return SparseEngine(team, seed) if name == "sparse" else DenseEngine(team, seed)
@@ -163,8 +178,7 @@ def create(
 def _candidates(asked: str, work: Workload) -> list[str]:
     if asked == "sparse" and not work.latent:
         raise InputError(
-            "the sparse engine needs outputs that are sparse maps of the fields, with no PDE, "
-            f"and noise above zero; use {argument('engine', 'hodlr')}"
+            f"the sparse engine needs a model in UFL, and noise above zero; use {argument('engine', 'hodlr')}"
         )
     if asked != "auto":
         return [asked]

@@ -9,12 +9,12 @@ from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 from physmle._covariance.observed import BLOCK_WIDTH
+from physmle._engines.hodlr import LEAF_SIZE
 from physmle._engines.memory import BASE_BYTES
 from physmle._engines.spiked import spike_count
-from physmle._hodlr.tree import LEAF_SIZE
 
 _FLOPS_PER_SECOND = 25e9
-_SECONDS_PER_UNKNOWN = 65e-9  # for one column of a block solve, with the sparse products round it
+_SECONDS_PER_UNKNOWN = 18e-9  # for one column of a block solve, with the sparse products round it
 _BYTES_PER_SECOND = 5e9
 _SECONDS_PER_MESSAGE = 5e-6
 _PROBES = 64
@@ -33,12 +33,13 @@ class Workload:
         components: Correlated fields that are observed directly; 0 behind a PDE.
         solved: Unknowns solved for in one product with K; 0 for a black box.
         factored: Unknowns in the model's own factors.
-        latent: Unknowns in the sparse engine's system; 0 if it does not apply.
+        latent: The fields' unknowns in the sparse engine's system; 0 if it does not apply.
         terms: How many of those each component has at a node of the finest mesh.
         reach: How many rows of nodes its precision spans.
         rank: The fixed one, if any.
         exact_information: Every derivative of the HODLR matrix is held at once.
-        stored: Unknowns in the trajectory of a time-dependent model, over all its steps.
+        states: Unknowns of the PDEs, over all time steps.
+        steps: How many time steps there are.
     """
 
     sizes: tuple[int, ...]
@@ -52,11 +53,12 @@ class Workload:
     reach: float = 2
     rank: int | None = None
     exact_information: bool = False
-    stored: int = 0
+    states: int = 0
+    steps: int = 1
 
     def with_more_nodes(self, factor: float) -> "Workload":
         """The same work on meshes with `factor` times as many nodes."""
-        names = ("solved", "factored", "latent", "stored")
+        names = ("solved", "factored", "latent", "states")
         larger: dict[str, Any] = {name: round(factor * getattr(self, name)) for name in names}
         return replace(self, **larger)
 
@@ -109,7 +111,7 @@ def hodlr_ranks(size: int, work: Workload) -> list[float]:
     return ranks
 
 
-def _product_seconds(work: Workload) -> float:
+def product_seconds(work: Workload) -> float:
     """For K times one vector."""
     if work.solved:
         return work.solved * _SECONDS_PER_UNKNOWN + 30e-9 * max(work.sizes)
@@ -118,7 +120,7 @@ def _product_seconds(work: Workload) -> float:
 
 def _derivative_seconds(work: Workload) -> float:
     """For every K_j times one vector."""
-    return _product_seconds(work) * (2 if work.solved else work.parameters)
+    return product_seconds(work) * (2 if work.solved else work.parameters)
 
 
 def _model_memory(engine: str, work: Workload, ranks_per_solve: int) -> float:
@@ -128,13 +130,19 @@ def _model_memory(engine: str, work: Workload, ranks_per_solve: int) -> float:
     if engine == "sparse":
         blocks /= 8
     factors = work.factored * (2000 + fill / ranks_per_solve)
-    return BASE_BYTES + factors + work.stored * _BYTES_PER_STORED + 400 * sum(work.sizes) + blocks
+    return (
+        BASE_BYTES
+        + factors
+        + work.states * (work.steps > 1) * _BYTES_PER_STORED
+        + 400 * sum(work.sizes)
+        + blocks
+    )
 
 
 def _dense(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     return Cost(
         flops=size**3 * (2 / 3 + work.parameters / groups) / 1.4,  # large products run faster than the rest
-        model_seconds=size * (_product_seconds(work) + _derivative_seconds(work)) / groups / len(work.sizes),
+        model_seconds=size * (product_seconds(work) + _derivative_seconds(work)) / groups / len(work.sizes),
         sent=8 * size**2 if ranks > 1 else 0,
         messages=size / BLOCK_WIDTH if ranks > 1 else 0,
         memory=16 * size**2,
@@ -157,7 +165,7 @@ def _hodlr(size: int, work: Workload, ranks: int, groups: int) -> Cost:
         flops += rows * total_rank**2 * count * (20 + 12 * count * work.exact_information)
         memory += 8 * rows * count * (2 + 4 * work.exact_information) * (total_rank + LEAF_SIZE / 2)
 
-    seconds = products * _product_seconds(work) + (products + _PROBES) * _derivative_seconds(work)
+    seconds = products * product_seconds(work) + (products + _PROBES) * _derivative_seconds(work)
     exchanged = 3 * products + _PROBES * (1 + count)
     reduced = sum(10 * rank * (total_rank + rank * math.log2(ranks)) for rank in shared_levels)
     sent = 8 * (exchanged * size / ranks * (1 - 1 / ranks) + reduced)
@@ -171,19 +179,46 @@ def _spiked(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     count = work.parameters
     return Cost(
         flops=size * spikes**2 * (10 + 20 * count + 8 * count**2),
-        model_seconds=2 * spikes * (_product_seconds(work) + _derivative_seconds(work)) / groups,
+        model_seconds=2 * spikes * (product_seconds(work) + _derivative_seconds(work)) / groups,
         memory=8 * size * spikes * (8 + 5 * count),
     )
 
 
 def _sparse(size: int, work: Workload, ranks: int, groups: int) -> Cost:
+    """Nested dissection of a mesh whose separators have some rows of nodes, each with some unknowns."""
+    dimension = work.dimension - (work.steps > 1)
     per_node = max(work.components, 1) * work.terms
     nodes = work.latent / per_node
-    separator = work.reach * per_node * nodes ** (1 - 1 / work.dimension)
-    probe_seconds = _derivative_seconds(work) / groups + (1 + work.parameters) * work.latent * 150e-9
-    factor_entries = work.latent * (100 + 12 * per_node * math.log2(nodes + 2)) + 3 * separator**2
-    return Cost(
-        flops=(60 * separator**3 + 4e5 * work.latent) / min(ranks, 4),
-        model_seconds=0.02 + 6e-6 * work.latent + _PROBES * probe_seconds,
-        memory=8 * factor_entries / ranks + 1500 * per_node * work.latent,
+    # A state has its multiplier beside it, and both reach one row.
+    rows = (
+        work.reach * per_node * (0.62 if work.terms > 2 and work.reach == 2 else 1)
+        + 2 * work.states / work.steps / nodes
     )
+    flops, entries = _dissection(nodes, rows, dimension)
+    if work.steps > 1:  # either all steps are rows of one mesh, or time is a further dimension
+        step_nodes = work.states / work.steps
+        flops, entries = min(
+            _dissection(step_nodes, 2 * work.steps + work.reach, dimension),
+            _dissection(work.states, 2.3, dimension + 1),
+        )
+    unknowns = work.latent + 2 * work.states
+    entries += 40 * unknowns
+    solves = _PROBES * (1 + work.parameters) * (2 if work.states else 1 if size < 30_000 else 0.5)
+    stencil = (2 * rows + 1) ** min(dimension, 3) / per_node  # entries in a row of the system
+    return Cost(
+        flops=(3.3 * flops + 6 * entries * solves + 2e4 * unknowns) / min(ranks, 4),
+        model_seconds=0.02
+        + (0.15e-6 * stencil + 25e-9 * solves) * unknowns
+        + _PROBES * _derivative_seconds(work) / groups,
+        memory=11 * entries / ranks + (900 + 55 * stencil) * unknowns,
+    )
+
+
+def _dissection(nodes: float, rows: float, dimension: int) -> tuple[float, float]:
+    """The flops and the entries of a symmetric factor (George, 1973)."""
+    if dimension == 1:
+        return 4 * rows**3 * nodes, 2 * rows**2 * nodes
+    if dimension == 2:
+        return 18 * rows**3 * nodes**1.5, 2.6 * rows**2 * nodes * math.log2(max(nodes / rows**2, 4))
+    separator = rows * nodes ** (1 - 1 / dimension)
+    return 7 * separator**3, 8 * separator**2

@@ -12,7 +12,7 @@ from physmle._engines.interface import Effort, Traces
 from physmle._engines.tree_order import OrderedCovariance, OrderedFactor
 from physmle._errors import NumericalError, argument
 from physmle._hodlr import algebra
-from physmle._hodlr.factor import NotPositiveDefinite
+from physmle._hodlr.factor import NotPositiveDefinite, SymmetricFactor
 from physmle._hodlr.fixed_rank import FixedRankPeeling
 from physmle._hodlr.tree import Tree
 from physmle._parallel import Team
@@ -43,13 +43,13 @@ class FixedRankEngine:
             ) from None
 
 
-class FixedRankFactor(OrderedFactor):
+class FixedRankFactor(OrderedFactor[SymmetricFactor]):
     """The factor of the fixed-rank matrix, which is a `Surrogate` for K."""
 
     def __init__(
         self, ordered: OrderedCovariance, peeling: FixedRankPeeling, seed: int, exact_information: bool
     ) -> None:
-        super().__init__(ordered, peeling.matrix)
+        super().__init__(ordered, SymmetricFactor(peeling.matrix), peeling.matrix.ranks)
         self._peeling = peeling
         self._seed = seed
         self._is_exact = exact_information
@@ -78,10 +78,10 @@ class FixedRankFactor(OrderedFactor):
             coloured = self._factor.whiten_transposed(probes)
             return np.array([self._factor.whiten(derivative.apply(coloured)) for derivative in derivatives])
 
+        signs = information.SignProbes(whitened, tree, self._seed)
         if effort is Effort.FULL:
-            return Traces(first, *information.refine(whitened, None, tree, self._seed))
-        images = whitened(information.signs(tree, self._seed, 0))
-        return Traces(first, information.probe_products(images, tree).mean(axis=0))
+            return Traces(first, *information.refine(signs))
+        return Traces(first, signs.products(signs.images(signs.draw(0))).mean(axis=0))
 
     @cached_property
     def _inverse(self) -> algebra.TermSum:

@@ -1,7 +1,8 @@
 """The HODLR engine (Chen and Anitescu, sections 3 and 4), with ranks that are found and not given.
 
 It builds a hierarchical matrix from products with K, factors it, and measures the factor's error
-against the true K. The ranks are raised until that error meets the tolerance.
+against the true K. The ranks are raised until that error meets the tolerance. Where K is the noise plus
+a matrix of low rank, it finds that matrix instead.
 """
 
 import contextlib
@@ -13,19 +14,24 @@ import numpy as np
 from physmle._arrays import Array
 from physmle._covariance.observed import Covariance
 from physmle._engines import information
-from physmle._engines.interface import Effort, Traces
+from physmle._engines.interface import Effort, Factor, Traces
+from physmle._engines.low_rank import NoisePlusLowRank
+from physmle._engines.time_or_space import stretched
 from physmle._engines.tree_order import OrderedCovariance, OrderedFactor
 from physmle._errors import NumericalError, argument
 from physmle._hodlr import algebra
 from physmle._hodlr.derivative_blocks import trace_terms
-from physmle._hodlr.factor import NotPositiveDefinite
+from physmle._hodlr.factor import NotPositiveDefinite, SymmetricFactor
 from physmle._hodlr.fixed_rank import projected_derivatives
+from physmle._hodlr.low_rank import find_low_rank
 from physmle._hodlr.matrix import HodlrMatrix, Level
 from physmle._hodlr.peeling import MAX_RANK, Accuracy, peel
 from physmle._hodlr.tree import LEFT, RIGHT, Tree
 from physmle._parallel import Team
 
 _ATTEMPTS = 5
+# A leaf costs one product for each of its rows, which is more than a further level does.
+LEAF_SIZE = 128
 # The error of the score that the derivative blocks may cause, in standard errors.
 _SCORE_TOLERANCE = 0.004
 
@@ -43,8 +49,12 @@ class _Built:
 class HodlrEngine:
     """Keeps the tree, and the ranks and strictness that served for the last covariance."""
 
-    def __init__(self, points: Array, team: Team, seed: int, exact_information: bool = False) -> None:
-        self._tree = Tree(points, team)
+    def __init__(
+        self, points: Array, team: Team, seed: int, exact_information: bool = False, has_time: bool = False
+    ) -> None:
+        self._points = points
+        self._has_time = has_time
+        self._plain_tree = Tree(points, team, LEAF_SIZE)
         self._seed = seed
         self._is_exact = exact_information
         self.forget()
@@ -53,18 +63,50 @@ class HodlrEngine:
         self._hints: tuple[int, ...] = ()
         self._strictness = 0.15
         self._last: _Built | None = None
+        self._tree = self._plain_tree
+        # The basis of the last low rank; None once a tree has proved cheaper.
+        may_be_low = self._tree.depth > 2 and not self._is_exact
+        self._basis = np.zeros((self._tree.height, 0)) if may_be_low else None
 
-    def factor(self, covariance: Covariance, tolerance: float, effort: Effort | None = None) -> "HodlrFactor":
+    def factor(self, covariance: Covariance, tolerance: float, effort: Effort | None = None) -> Factor:
         ordered = OrderedCovariance(covariance, self._tree, self._seed)
         # Beyond this, the error would slow the refinement of solves and leave its own bound.
         tolerance = min(tolerance, 0.3)
+        if self._basis is not None:
+            if factor := self._low_rank(ordered, self._basis, tolerance):
+                return factor
+            self._basis = None
+            if self._has_time:
+                points = stretched(self._points, covariance, self._tree.team, self._seed)
+                self._tree = Tree(points, self._tree.team, LEAF_SIZE)
+                ordered = OrderedCovariance(covariance, self._tree, self._seed)
+        return self._hierarchical(ordered, tolerance)
+
+    def _low_rank(
+        self, ordered: OrderedCovariance, start: Array, tolerance: float
+    ) -> NoisePlusLowRank | None:
+        """None if the rank is not low, or is not accurate. It may take about as many products as a tree."""
+        size = self._tree.size
+        if not np.allclose(ordered.noise * ordered.scale**2, 1):  # the noise is next to nothing
+            return None
+        budget = int(min(200 + 4 * size ** (1 - 1 / self._points.shape[1]), size / 3, MAX_RANK))
+        found = find_low_rank(
+            ordered.apply, self._tree, 0.3 * tolerance, ordered.rounding, budget, start, self._seed
+        )
+        if found is None:
+            return None
+        self._basis = found.basis
+        factor = NoisePlusLowRank(ordered, found, self._seed)
+        return factor if factor.logdet_error <= tolerance else None
+
+    def _hierarchical(self, ordered: OrderedCovariance, tolerance: float) -> "HodlrFactor":
         accuracy = Accuracy(tolerance * self._strictness, 2 * ordered.rounding, MAX_RANK)
 
         def factored(matrix: HodlrMatrix, attempt: int) -> HodlrFactor:
             factor = HodlrFactor(ordered, matrix, accuracy, self._seed, self._seed + attempt, self._is_exact)
             self._hints = factor.ranks
             if factor.logdet_error <= tolerance:
-                self._last = _Built(matrix, ordered.fingerprint, ordered.scale, covariance.noise)
+                self._last = _Built(matrix, ordered.fingerprint, ordered.scale, ordered.noise)
             return factor
 
         if rescaled := self._rescaled(ordered):
@@ -120,7 +162,7 @@ class HodlrEngine:
         return last.matrix.affine(ratio * stretch[0], diagonal)
 
 
-class HodlrFactor(OrderedFactor):
+class HodlrFactor(OrderedFactor[SymmetricFactor]):
     """Its error is measured against the true K, and its log-determinant corrected by that."""
 
     def __init__(
@@ -132,15 +174,13 @@ class HodlrFactor(OrderedFactor):
         error_seed: int,
         exact_information: bool,
     ) -> None:
-        super().__init__(ordered, matrix)
+        super().__init__(ordered, SymmetricFactor(matrix), matrix.ranks)
         self._levels = matrix.levels
         self._accuracy = accuracy
         self._seed = seed
         self._is_exact = exact_information
         self._images: Array | None = None
-        error = self._discrepancy(error_seed)
-        self.logdet = self.logdet + error.correction
-        self.logdet_error = error.bound
+        self.logdet_error = self._correct_logdet(error_seed)
 
     def measure(self) -> None:
         """It was measured when it was made."""
@@ -149,22 +189,18 @@ class HodlrFactor(OrderedFactor):
         """Random probes give a first estimate of all traces. The derivative blocks then correct the score."""
         tree = self._tree
         shortfalls: tuple[str, ...] = ()
-
-        def whitened(probes: Array) -> Array:
-            images = self._ordered.derivatives(self._factor.whiten_transposed(probes), names)
-            return np.array([self._factor.whiten(image) for image in images])
-
-        probes = information.signs(tree, self._seed, 0)
+        signs = self._sign_probes(names, self._seed)
+        probes = signs.draw(0)
         if self._images is None:
-            self._images = whitened(probes)
+            self._images = signs.images(probes)
         images = self._images
         first = tree.team.sum(np.tensordot(images, probes, 2)) / information.BATCH
-        second = information.probe_products(images, tree).mean(axis=0)
+        second = signs.products(images).mean(axis=0)
         if effort is Effort.ROUGH and tree.size > 8 * information.BATCH:
             return Traces(first, second, is_probed=True)
         is_exact = self._is_exact and effort is Effort.FULL
         if not is_exact and (effort is Effort.FULL or tree.size <= 8 * information.BATCH):
-            second, shortfalls = information.refine(whitened, images, tree, self._seed)
+            second, shortfalls = information.refine(signs, images)
         probes = self._factor.whiten_transposed(probes)
         levels, error = self._derivative_bases(names, information.unit_directions(second / 2), probes[:, :4])
         if error > 5 * _SCORE_TOLERANCE:

@@ -73,8 +73,8 @@ class RootFactor(Protocol):
 class LatentFactor(Protocol):
     """A factor that knows the fields' posterior."""
 
-    def variances(self, joint: Signal, weights: SparseMatrix) -> Array:
-        """The posterior variances of combinations of a signal with the same fields, at any sites."""
+    def variances(self, joint: Signal, weights: SparseMatrix) -> Array | None:
+        """The posterior variances of combinations of a signal with the same fields, or None."""
 
 
 @runtime_checkable

@@ -2,6 +2,9 @@
 
 With unit fields w of precision Q = Bᵀ B, measurements y = G w + e and noise variances D, the
 posterior precision is P = Q + Gᵀ D⁻¹ G, and log det K = log det P - log det Q + log det D.
+
+Behind PDEs, the states join the unknowns, with no prior of their own, and the PDEs C x = 0 constrain them.
+P then becomes [[P, Cᵀ], [C, 0]], whose determinant has that of the PDEs' operator A twice over besides.
 """
 
 from collections.abc import Sequence
@@ -13,175 +16,232 @@ import scipy.linalg
 from scipy import sparse
 
 from physmle._arrays import Array, SparseMatrix
-from physmle._covariance.latent import LatentSignal
+from physmle._covariance.latent import LatentRequest, LatentSignal
 from physmle._covariance.observed import Covariance
 from physmle._covariance.operator import Signal
+from physmle._engines.symbolic_factors import FactoredOperator, SymbolicFactors
 from physmle._errors import NumericalError, argument
-from physmle._parallel import Team
 from physmle._solvers.deflation import Deflated
-from physmle._solvers.multifrontal import Cholesky
-from physmle._solvers.nested_dissection import Dissection
+from physmle._solvers.multifrontal import Kind, PivotError
+from physmle._solvers.products import BlockOperator, with_short_indices
+from physmle._solvers.saddle_point import SaddlePointFactor, paired_groups, saddle_point_matrix
 
-_POSTERIOR = -1  # its key among the symbolic factors
-
-
-class SymbolicFactors:
-    """Keeps the symbolic factors from one covariance to the next."""
-
-    def __init__(self, team: Team) -> None:
-        self.team = team
-        self._dissections: dict[int, Dissection] = {}
-
-    def cholesky(
-        self, key: int, matrix: SparseMatrix, points: Array, wanted: Sequence[SparseMatrix] = ()
-    ) -> Cholesky:
-        """A factor whose selected inverse covers the matrix and those in `wanted`."""
-        known = self._dissections[key] if self.knows(key, matrix) else None
-        if known is None or not all(map(known.holds, [matrix, *wanted])):
-            pattern = sum((abs(extra) for extra in wanted), abs(matrix))
-            pattern = pattern + pattern.T if known is None else pattern + pattern.T + known.pattern
-            known = self._dissections[key] = Dissection(pattern.astype(bool).tocsr(), points)
-        return Cholesky(matrix, known, self.team)
-
-    def knows(self, key: int, matrix: SparseMatrix) -> bool:
-        return key in self._dissections and self._dissections[key].pattern.shape == matrix.shape
+# Terms may be subtracted from so many unknowns on, up to this sum of the signal's variances over the noise's.
+_LARGE = 20_000
+_FAIR_SIGNAL = 1e9
 
 
 class PosteriorPrecision:
-    """P, factored. MUMPS gives a value alone, over all ranks; P⁻¹'s entries need a factor of our own.
+    """P, factored.
 
     Attributes:
+        request: Which sparse form was asked for.
+        fields: The terms of the fields.
+        states: The states behind PDEs, or None.
         roots: The symmetric root R of each field's Σ.
-        whitened_loadings: D^-½ G, where G = H (R ⊗ I).
-        starts: Where each field's unknowns begin.
+        whitened_loadings: D^-½ G, where G = H (R ⊗ I), with the states' H_u beside it.
+        constraints: C, which has no rows if there are no states.
+        starts: Where each field's unknowns begin, and where the last one's end.
         data_dominate: For each field, whether Gᵀ D⁻¹ G outweighs Q.
+        operators: The factors of the fields' operators, by their matrices' ids.
         solver: The factor of P, deflated if P is ill-conditioned.
         logdet: log det K.
         rounding: Bounds the part of its error that comes from the fields' operators.
     """
 
     solver: Any
-    _factor: Any
 
-    def __init__(self, symbolic: SymbolicFactors, covariance: Covariance, value_only: bool) -> None:
+    def __init__(self, symbolic: SymbolicFactors, covariance: Covariance) -> None:
         if not (covariance.noise > 0).all():
             raise NumericalError(
                 f"the sparse engine needs a noise above zero; use {argument('engine', 'hodlr')}"
             )
-        self._symbolic = symbolic
+        self.symbolic = symbolic
         self.covariance = covariance
-        self.fields = as_latent(covariance.signal).latent(covariance.free)
+        signal = as_latent(covariance.signal)
+        self.states = signal.states()
+        self.request = LatentRequest(covariance.free)
+        self.fields = signal.latent(self.request)
+        # Terms that cancel cost some digits, which a large system with a fair noise can spare.
+        variance = sum(field.sigma.trace() * field.loadings.power(2).sum() for field in self.fields)
+        is_large = sum(field.loadings.shape[1] for field in self.fields) > _LARGE
+        if self.states is None and is_large and variance / covariance.noise.min() < _FAIR_SIGNAL:
+            self.request = LatentRequest(covariance.free, may_subtract=True)
+            self.fields = signal.latent(self.request)
         self.deviation = np.sqrt(covariance.noise)[:, None]
         self.roots = [_symmetric_root(field.sigma) for field in self.fields]
-        self.whitened_loadings = self.whitened(
-            self.loadings_times([field.loadings for field in self.fields], self.roots)
-        )
         self.starts = np.cumsum([0, *(field.loadings.shape[1] for field in self.fields)])
-        data = (self.whitened_loadings.T @ self.whitened_loadings).tocsr()
-        prior = self._by_component([field.prior.precision for field in self.fields])
-        self._matrix = (prior + data).tocsr()
-        self._weights = data.diagonal()
-        self._matrix.sum_duplicates()
-        self.data_dominate = np.add.reduceat(self._weights - prior.diagonal(), self.starts[:-1]) > 0
-        self._operators: dict[int, Cholesky] = {}
-        self._use(self._distributed(self._matrix) if value_only else self._factored())
-        self.logdet = self.solver.logdet + float(np.log(covariance.noise).sum())
-        self.rounding = 0.0
-        logdets: dict[int, float] = {}
-        for field in self.fields:
-            self.logdet -= len(field.sigma) * field.prior.log_scale
-            for matrix, power in field.prior.operators:
-                if id(matrix) not in logdets:
-                    factor = self._distributed(matrix) if value_only else self.operator(matrix, field.points)
-                    logdets[id(matrix)] = factor.logdet
-                self.logdet -= len(field.sigma) * power * logdets[id(matrix)]
-                # Rounding moves A's least eigenvalue, that of the constants, by about this share.
-                self.rounding += len(field.sigma) * power * 2e-16 * matrix.trace() / abs(matrix.sum())
+        rows = self.rows(
+            [field.loadings for field in self.fields], self.roots, self.states and self.states.loadings
+        )
+        self.whitened_loadings, self.constraints = self.split(rows)
+        self._weights = np.asarray(self.whitened_loadings.power(2).sum(axis=0)).ravel()
+        prior_weights = [len(field.sigma) * abs(field.prior.precision.trace()) for field in self.fields]
+        self.data_dominate = (
+            np.add.reduceat(self._weights[: self.starts[-1]], self.starts[:-1]) > prior_weights
+        )
+        self.operators: dict[int, FactoredOperator] = {}
+        self._inverse: SparseMatrix | None = None
+        self._inverse_pattern: SparseMatrix | None = None
+        try:
+            self._factor()
+            self.logdet, self.rounding = self._covariance_logdet()
+        except PivotError as error:
+            raise NumericalError(f"{error}; use {argument('engine', 'hodlr')}") from None
+
+    @property
+    def has_root(self) -> bool:
+        """Whether there is a B, as `height`, `project` and `whiten` need."""
+        return all(field.prior.sign > 0 for field in self.fields)
 
     @property
     def height(self) -> int:
         """The rows of [D^-½ G; B]."""
-        return self.whitened_loadings.shape[0] + self._prior_root.shape[0]
+        return self._stacked.matrix.shape[0]
+
+    @cached_property
+    def state_operator(self) -> SparseMatrix:
+        """A."""
+        return self.constraints[:, self.starts[-1] :]
 
     def inverse(self, wanted: Sequence[SparseMatrix] = ()) -> SparseMatrix:
         """The entries of P⁻¹ on its own pattern, and on those of the matrices in `wanted`."""
-        if not isinstance(self._factor, Cholesky) or not all(map(self._factor.dissection.holds, wanted)):
-            self._factor = None  # the old factor goes before the new one is made
-            self.solver = None
-            self._use(self._factored(wanted))
-        return self.solver.selected_inverse
+        pattern = self.symbolic.posterior_pattern(wanted)
+        if self._inverse is None or pattern is not self._inverse_pattern:
+            self._inverse = None
+            if not self._schedule.covers(pattern):
+                self.solver = None  # the old factor goes before the new one is made
+                self._factor()
+            self._inverse_pattern = pattern
+            self._inverse = self.solver.selected_inverse(pattern)
+        return self._inverse
 
-    def operator(self, matrix: SparseMatrix, points: Array) -> Cholesky:
-        """The terms of a field share their operators, and all on one mesh share a symbolic factor."""
-        if id(matrix) not in self._operators:
-            self._operators[id(matrix)] = self._symbolic.cholesky(len(points), matrix, points)
-        return self._operators[id(matrix)]
-
-    def loadings_times(self, loadings: Sequence[SparseMatrix], weights: Sequence[Array]) -> SparseMatrix:
-        """H (R ⊗ I) for each field, side by side."""
+    def rows(
+        self, loadings: Sequence[SparseMatrix], weights: Sequence[Array], of_states: SparseMatrix | None
+    ) -> SparseMatrix:
+        """[H; B] (R ⊗ I) for each field, side by side, and then the states' columns, where None is zero."""
         parts = [
             loading * mix[0, 0]
             if len(mix) == 1
             else loading @ sparse.kron(mix, sparse.eye_array(loading.shape[1] // len(mix)), "csr")
             for loading, mix in zip(loadings, weights, strict=True)
         ]
+        if self.states:
+            parts.append(sparse.csr_array(self.states.loadings.shape) if of_states is None else of_states)
         return sparse.hstack(parts, "csr")
 
-    def whitened(self, rows: SparseMatrix) -> SparseMatrix:
-        """D^-½ times the observations of a matrix that has one row for each of the model's sites."""
-        return (sparse.diags_array(1 / self.deviation[:, 0]) @ self.covariance.observe(rows)).tocsr()
+    def split(self, rows: SparseMatrix) -> tuple[SparseMatrix, SparseMatrix]:
+        """From `rows`: D^-½ times the observations of the outputs' part, and the PDEs' part."""
+        sites = len(self.covariance.signal.mean)
+        whitened = sparse.diags_array(1 / self.deviation[:, 0]) @ self.covariance.observe(rows[:sites])
+        return with_short_indices(whitened.tocsr()), with_short_indices(rows[sites:])
+
+    def solve_covariance(self, block: Array) -> Array:
+        """K⁻¹ X = D⁻¹ X - D⁻¹ G P⁻¹ Gᵀ D⁻¹ X (the Woodbury identity)."""
+        white = block / self.deviation
+        return self._data.times(self.solver.solve(self._data.T @ white), -1, onto=white) / self.deviation
 
     def project(self, block: Array) -> Array:
         """The orthogonal projection onto the range of [D^-½ G; B]."""
-        data, prior = np.split(block, [self.whitened_loadings.shape[0]])
-        fields = self.solver.solve(self.whitened_loadings.T @ data + self._prior_root.T @ prior)
-        return np.vstack([self.whitened_loadings @ fields, self._prior_root @ fields])
+        return self._stacked @ self.solver.solve(self._stacked.T @ block)
 
     def whiten(self, block: Array) -> Array:
         """M X, where the tall M has Mᵀ M = K⁻¹: the residuals of the posterior's least-squares problem."""
         white = block / self.deviation
-        fields = self.solver.solve(self.whitened_loadings.T @ white)
-        return np.vstack([white - self.whitened_loadings @ fields, -(self._prior_root @ fields)])
+        residuals = self._stacked.times(self.solver.solve(self._data.T @ white), -1)
+        residuals[: len(white)] += white
+        return residuals
 
     def whiten_transposed(self, block: Array) -> Array:
-        return (block - self.project(block))[: self.whitened_loadings.shape[0]] / self.deviation
+        fields = self.solver.solve(self._stacked.T @ block)
+        return (block[: len(self.deviation)] - self._data @ fields) / self.deviation
 
-    def _use(self, factor: Any) -> None:
-        """The unit fields have variance one, so the weights' sum bounds what rounding can do to log det P."""
-        self._factor = factor
-        self.solver = factor
-        if np.finfo(float).eps * self._weights.sum() > 1e-5:
-            factor.is_stiff = True
-            places = [field.points - field.points.mean(axis=0) for field in self.fields for _ in field.sigma]
-            shapes = scipy.linalg.block_diag(
-                *(np.column_stack([np.ones(len(place)), place]) for place in places)
-            )
-            self.solver = Deflated(
-                factor,
-                sparse.vstack([self.whitened_loadings, self._prior_root], "csr"),
-                self._weights[:, None] * shapes,
-            )
+    def _factor(self) -> None:
+        data = self.whitened_loadings.T.tocsr() @ self.whitened_loadings
+        matrix = self._by_component([field.prior.precision for field in self.fields], square=True) + data
+        del data
+        if self.states:
+            matrix = saddle_point_matrix(matrix, self.constraints)
+        if self.symbolic.form != (matrix.shape[0], self.has_root):
+            self._analyse(matrix)
+            self.symbolic.form = (matrix.shape[0], self.has_root)
+        analysis = self.symbolic.posterior
+        assert analysis is not None
+        pattern = self.symbolic.posterior_pattern([matrix])
+        factor: Any
+        if self.states:
+            factor = SaddlePointFactor(matrix, self.constraints, analysis, pattern)
+        else:
+            factor = analysis.factor(matrix, Kind.CHOLESKY if self.has_root else Kind.INDEFINITE, pattern)
+        self._schedule = factor.schedule
+        self.solver = self._deflated(factor) if self.is_stiff else factor
 
-    def _factored(self, wanted: Sequence[SparseMatrix] = ()) -> Cholesky:
+    def _analyse(self, matrix: SparseMatrix) -> None:
         points = np.vstack([field.points for field in self.fields for _ in field.sigma])
+        groups = None
+        if self.states:
+            groups = paired_groups(self.state_operator, len(points))
+            points = np.pad(points, ((0, 0), (0, self.states.points.shape[1] - points.shape[1])))
+            points = np.vstack([points, self.states.points, self.states.points])
+        patterns = [matrix]
         # The traces need all pairs of a field's components, wherever its prior has an entry.
-        if not self._symbolic.knows(_POSTERIOR, self._matrix) and any(len(root) > 1 for root in self.roots):
+        if any(len(root) > 1 for root in self.roots):
             pairs = [sparse.kron(np.ones(field.sigma.shape), field.prior.precision) for field in self.fields]
-            wanted = [*wanted, sparse.block_diag(pairs, "csr")]
-        return self._symbolic.cholesky(_POSTERIOR, self._matrix, points, wanted)
+            patterns.append(sparse.block_diag(pairs, "csr"))
+        self.symbolic.start_posterior(points, groups, patterns)
+
+    @property
+    def is_stiff(self) -> bool:
+        """The unit fields have variance one, so the weights' sum bounds what rounding can do to log det P."""
+        return self.states is None and self.has_root and np.finfo(float).eps * self._weights.sum() > 1e-5
+
+    def _deflated(self, factor: Any) -> Deflated:
+        places = [field.points - field.points.mean(axis=0) for field in self.fields for _ in field.sigma]
+        shapes = scipy.linalg.block_diag(*(np.column_stack([np.ones(len(place)), place]) for place in places))
+        return Deflated(factor, self._stacked.matrix, self._weights[:, None] * shapes)
+
+    def _covariance_logdet(self) -> tuple[float, float]:
+        """log det K, and `rounding`."""
+        logdet = self.solver.logdet + float(np.log(self.covariance.noise).sum())
+        rounding = 0.0
+        for field in self.fields:
+            logdet -= len(field.sigma) * field.prior.log_scale
+            for matrix, power in field.prior.operators:
+                if id(matrix) not in self.operators:  # the terms of a field share their operators
+                    self.operators[id(matrix)] = self.symbolic.field_operator(matrix, field.points)
+                logdet -= len(field.sigma) * power * self.operators[id(matrix)].logdet
+                # Rounding moves A's least eigenvalue, that of the constants, by about this share.
+                rounding += len(field.sigma) * power * 2e-16 * matrix.trace() / abs(matrix.sum())
+        if self.states:
+            logdet -= self.symbolic.state_operator(self.state_operator, self.states.points).logdet
+        return logdet, rounding
 
     @cached_property
-    def _prior_root(self) -> SparseMatrix:
-        return self._by_component([field.prior.square_root for field in self.fields])
+    def _data(self) -> BlockOperator:
+        return BlockOperator(self.whitened_loadings)
 
-    def _distributed(self, matrix: SparseMatrix) -> Any:
-        from physmle._solvers.petsc import BlockSolver, SolverOptions
+    @cached_property
+    def _stacked(self) -> BlockOperator:
+        """[D^-½ G; B]."""
+        root = self._by_component([field.prior.square_root for field in self.fields], square=False)
+        return BlockOperator(sparse.vstack([self.whitened_loadings, root], "csr"))
 
-        return BlockSolver(matrix, SolverOptions("sparse_"), definite=True, team=self._symbolic.team)
-
-    def _by_component(self, matrices: Sequence[SparseMatrix]) -> SparseMatrix:
-        repeated = [matrix for field, matrix in zip(self.fields, matrices, strict=True) for _ in field.sigma]
-        return repeated[0].tocsr() if len(repeated) == 1 else sparse.block_diag(repeated, "csr")
+    def _by_component(self, matrices: Sequence[SparseMatrix], square: bool) -> SparseMatrix:
+        """Along the diagonal, with columns of zeros for the states; and with `square`, such rows too."""
+        width = self.whitened_loadings.shape[1]
+        blocks = []
+        for field, start, matrix in zip(
+            self.fields, self.starts.tolist(), map(sparse.csr_array, matrices), strict=False
+        ):
+            for offset in range(start, start + field.loadings.shape[1], matrix.shape[1]):
+                blocks.append(
+                    sparse.csr_array(
+                        (matrix.data, matrix.indices + offset, matrix.indptr), (matrix.shape[0], width)
+                    )
+                )
+        if square and self.states:
+            blocks.append(sparse.csr_array((width - self.starts[-1], width)))
+        return blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, "csr")
 
 
 def as_latent(signal: Signal) -> LatentSignal:

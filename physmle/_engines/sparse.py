@@ -1,4 +1,4 @@
-"""The exact likelihood from a sparse Cholesky factor, for outputs that are sparse maps of the fields."""
+"""The exact likelihood from a sparse factor of the posterior of the fields and the states."""
 
 from collections.abc import Sequence
 
@@ -8,15 +8,20 @@ from physmle._arrays import Array, SparseMatrix
 from physmle._covariance.observed import Covariance
 from physmle._covariance.operator import Signal
 from physmle._engines import information
-from physmle._engines.accuracy import ERROR_PROBES, discrepancy, passes_spot_check
+from physmle._engines.accuracy import ERROR_PROBES, Discrepancy, discrepancy, passes_spot_check
+from physmle._engines.drawn_probes import DrawnProbes
+from physmle._engines.information import SignProbes
 from physmle._engines.interface import Effort, Traces
-from physmle._engines.posterior_precision import PosteriorPrecision, SymbolicFactors, as_latent
+from physmle._engines.posterior_precision import PosteriorPrecision, as_latent
 from physmle._engines.sparse_score import first_traces
+from physmle._engines.symbolic_factors import SymbolicFactors
 from physmle._errors import NumericalError, argument
 from physmle._hodlr.tree import Tree
 from physmle._parallel import ALONE, Team
+from physmle._solvers.products import quadratic_forms
 
 _ROUGH_PROBES = 4
+_TALL = 100_000
 
 
 class SparseEngine:
@@ -30,13 +35,11 @@ class SparseEngine:
     def factor(
         self, covariance: Covariance, tolerance: float, effort: Effort | None = None
     ) -> "SparseFactor":
-        return SparseFactor(
-            PosteriorPrecision(self._symbolic, covariance, effort is None), self._team, self._seed
-        )
+        return SparseFactor(PosteriorPrecision(self._symbolic, covariance), self._team, self._seed)
 
 
 class SparseFactor:
-    """K⁻¹ = D⁻¹ - D⁻¹ G P⁻¹ Gᵀ D⁻¹ (the Woodbury identity), with the symbols of `PosteriorPrecision`."""
+    """The symbols are those of `PosteriorPrecision`."""
 
     ranks: tuple[int, ...] = ()
 
@@ -50,29 +53,29 @@ class SparseFactor:
         self._first: Array | None = None
 
     def measure(self) -> None:
-        """Rounding in P and its factor shows in how far [D^-½ G; B] P⁻¹ [...]ᵀ is from a projector."""
         if not self._is_measured:
-            posterior = self._posterior
-            generator = np.random.default_rng(self._seed)
-            probes = posterior.project(generator.standard_normal((posterior.height, ERROR_PROBES)))
-            error = discrepancy(probes, posterior.project(probes), abs(posterior.solver.logdet), ALONE)
+            error = (
+                self._projector_error()
+                if self._uses_root
+                else self._drawn_probes((), 0).discrepancy(self.logdet)
+            )
             self.logdet_error += error.bound + abs(error.correction)
             self._is_measured = True
 
     def solve(self, block: Array) -> Array:
-        loadings = self._posterior.whitened_loadings
-        deviation = self._posterior.deviation
-        white = block / deviation
-        return (white - loadings @ self._posterior.solver.solve(loadings.T @ white)) / deviation
+        return self._posterior.solve_covariance(block)
 
     def inverse_diagonal(self) -> Array:
         posterior = self._posterior
         diagonal = (
-            1 - _quadratic_forms(posterior.whitened_loadings, posterior.inverse())
+            1 - quadratic_forms(posterior.whitened_loadings, posterior.inverse())
         ) / posterior.covariance.noise
 
         def by_solves(sample: Array) -> Array:
-            return (posterior.whiten(1.0 * (np.arange(len(diagonal))[:, None] == sample)) ** 2).sum(axis=0)
+            units = 1.0 * (np.arange(len(diagonal))[:, None] == sample)
+            return (posterior.whiten(units) ** 2 if self._uses_root else units * self.solve(units)).sum(
+                axis=0
+            )
 
         if not passes_spot_check(diagonal, by_solves):
             raise NumericalError(
@@ -80,37 +83,61 @@ class SparseFactor:
             )
         return diagonal
 
-    def variances(self, joint: Signal, weights: SparseMatrix) -> Array:
+    def variances(self, joint: Signal, weights: SparseMatrix) -> Array | None:
         posterior = self._posterior
-        fields = as_latent(joint).latent(posterior.covariance.free)
-        rows = (
-            weights @ posterior.loadings_times([field.loadings for field in fields], posterior.roots)
-        ).tocsr()
-        return _quadratic_forms(rows, posterior.inverse([abs(rows).T @ abs(rows)]))
+        fields = as_latent(joint).latent(posterior.request)
+        states = as_latent(joint).states()
+        if states and len(states.points) != posterior.constraints.shape[0]:  # it has further time steps
+            return None
+        loadings = posterior.rows(
+            [field.loadings for field in fields], posterior.roots, states and states.loadings
+        )
+        rows = (weights @ loadings[: len(joint.mean)]).tocsr()
+        return quadratic_forms(rows, posterior.inverse([abs(rows).T.tocsr() @ abs(rows)]))
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
         """The first are exact, and the second are probed."""
         posterior = self._posterior
-        size = self._posterior.height
         if self._first is None:
             self._first = first_traces(posterior, names)
-        rows = Tree(np.zeros((size, 1)), ALONE, size)
+        # Batches shrink as the problem grows, to bound the memory; a large problem needs few probes.
+        size = posterior.height if self._uses_root else max(posterior.whitened_loadings.shape)
+        batch = (
+            int(np.clip(4e7 // (size * len(names)), 4, information.BATCH))
+            if effort is Effort.FULL
+            else _ROUGH_PROBES
+        )
+        probes = self._sign_probes(names, batch) if self._uses_root else self._drawn_probes(names, batch)
+        if effort is Effort.FULL:
+            return Traces(self._first, *information.refine(probes))
+        return Traces(self._first, probes.products(probes.images(probes.draw(0))).mean(axis=0))
+
+    @property
+    def _uses_root(self) -> bool:
+        """The least-squares form loses fewer digits, but its vectors are tall."""
+        posterior = self._posterior
+        return posterior.is_stiff or (posterior.has_root and max(posterior.whitened_loadings.shape) < _TALL)
+
+    def _drawn_probes(self, names: Sequence[str], batch: int) -> DrawnProbes:
+        return DrawnProbes(self._posterior.covariance, self.solve, names, self._team, self._seed, batch)
+
+    def _sign_probes(self, names: Sequence[str], batch: int) -> SignProbes:
+        posterior = self._posterior
 
         def whitened(probes: Array) -> Array:
             images = posterior.covariance.shared_derivatives(
                 posterior.whiten_transposed(probes), names, self._team
             )
-            return posterior.whiten(np.hstack(list(images))).reshape(size, len(names), -1).transpose(1, 0, 2)
+            return np.array(np.hsplit(posterior.whiten(np.hstack(list(images))), len(names)))
 
-        if effort is not Effort.FULL:
-            images = whitened(np.sign(rows.gaussian(_ROUGH_PROBES, self._seed, 2)))
-            return Traces(self._first, information.probe_products(images, rows).mean(axis=0))
-        # Batches shrink as the problem grows, to bound the memory; a large problem needs few probes.
-        batch = int(np.clip(4e7 // (size * len(names)), 4, information.BATCH))
-        return Traces(self._first, *information.refine(whitened, None, rows, self._seed, batch))
+        return SignProbes(
+            whitened, Tree(np.zeros((posterior.height, 1)), ALONE, posterior.height), self._seed, batch
+        )
 
-
-def _quadratic_forms(rows: SparseMatrix, inverse: SparseMatrix) -> Array:
-    """The diagonal of T Z Tᵀ."""
-    parts = (rows[start : start + 100_000] for start in range(0, rows.shape[0], 100_000))
-    return np.concatenate([np.asarray((part @ inverse).multiply(part).sum(axis=1)).ravel() for part in parts])
+    def _projector_error(self) -> Discrepancy:
+        """Rounding in P and its factor shows in how far [D^-½ G; B] P⁻¹ [...]ᵀ is from a projector."""
+        posterior = self._posterior
+        probes = posterior.project(
+            np.random.default_rng(self._seed).standard_normal((posterior.height, ERROR_PROBES))
+        )
+        return discrepancy(probes, posterior.project(probes), abs(posterior.solver.logdet), ALONE)

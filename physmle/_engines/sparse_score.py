@@ -1,7 +1,8 @@
 """The traces tr(K⁻¹ K_j) of the score, exactly, by selected inversion.
 
 They are the derivatives of log det K = log det P - log det Q + log det D. The derivative of log det P
-is tr(P⁻¹ dP), which needs P⁻¹ only where dP has entries. The symbols are those of `PosteriorPrecision`.
+is tr(P⁻¹ dP), which needs P⁻¹ only where dP has entries. A PDE's operator adds -2 tr(A⁻¹ dA).
+The symbols are those of `PosteriorPrecision`.
 """
 
 from collections.abc import Sequence
@@ -13,16 +14,23 @@ from physmle._arrays import Array, SparseMatrix
 from physmle._covariance.latent import LatentDerivative
 from physmle._engines.posterior_precision import PosteriorPrecision, as_latent
 from physmle._errors import NumericalError, argument
+from physmle._solvers.products import inner_product
 
 
 def first_traces(posterior: PosteriorPrecision, names: Sequence[str]) -> Array:
     """tr(K⁻¹ K_j) for each of these parameters."""
     covariance = posterior.covariance
     signal = as_latent(covariance.signal)
-    derivatives = {name: signal.latent_derivatives(covariance.free, name) for name in names}
-    data_terms = [_data_derivative(posterior, name, derivatives[name]) for name in names]
-    inverse = posterior.inverse([term for term in data_terms if term is not None])
-    traces = np.array([0.0 if term is None else inverse.multiply(term).sum() for term in data_terms])
+    derivatives = {name: signal.latent_derivatives(posterior.request, name) for name in names}
+    of_states = [signal.states_derivative(name) for name in names]
+    terms = [
+        _data_derivative(posterior, name, derivatives[name], own)
+        for name, own in zip(names, of_states, strict=True)
+    ]
+    inverse = posterior.inverse([term for term in terms if term is not None])
+    traces = np.array([0.0 if term is None else inner_product(inverse, term) for term in terms])
+    traces -= 2 * _operator_traces(posterior, of_states)
+
     degrees_of_freedom = 0.0
     for index in range(len(posterior.fields)):
         of_field = [derivatives[name][index] for name in names]
@@ -38,17 +46,23 @@ def first_traces(posterior: PosteriorPrecision, names: Sequence[str]) -> Array:
 
 
 def _data_derivative(
-    posterior: PosteriorPrecision, name: str, derivatives: list[LatentDerivative]
+    posterior: PosteriorPrecision,
+    name: str,
+    derivatives: list[LatentDerivative],
+    of_states: SparseMatrix | None,
 ) -> SparseMatrix | None:
-    """The part of dP from G and D, less what `_field_traces` finds more accurately; None for zero."""
+    """A matrix whose symmetric part is that of dP from G, C and D; None for zero.
+
+    It leaves out what `_field_traces` finds more accurately.
+    """
     fields = posterior.fields
     terms = []
-    if any(derivative.loadings is not None for derivative in derivatives):
+    if of_states is not None or any(derivative.loadings is not None for derivative in derivatives):
         loadings = [
-            0 * field.loadings if derivative.loadings is None else derivative.loadings
+            sparse.csr_array(field.loadings.shape) if derivative.loadings is None else derivative.loadings
             for field, derivative in zip(fields, derivatives, strict=True)
         ]
-        terms.append(2 * posterior.whitened(posterior.loadings_times(loadings, posterior.roots)))
+        terms.append(2 * posterior.rows(loadings, posterior.roots, of_states))
     root_derivatives = []
     for index, (root, derivative) in enumerate(zip(posterior.roots, derivatives, strict=True)):
         root_derivative = _root_derivative(root, derivative.sigma)
@@ -60,11 +74,32 @@ def _data_derivative(
         root_derivatives.append(0 * root if _uses_prior_identity(posterior, index) else root_derivative)
     if any(map(np.any, root_derivatives)):
         loadings = [field.loadings for field in fields]
-        terms.append(2 * posterior.whitened(posterior.loadings_times(loadings, root_derivatives)))
+        terms.append(2 * posterior.rows(loadings, root_derivatives, None))
+    data, constraints = posterior.split(sum(terms[1:], terms[0])) if terms else (None, None)
     log_noise = _log_noise_derivative(posterior, name)
     if log_noise is not None and not _scales_all_noise(posterior, log_noise):
-        terms.append(sparse.diags_array(-log_noise) @ posterior.whitened_loadings)
-    return (posterior.whitened_loadings.T @ sum(terms[1:], terms[0])).tocsr() if terms else None
+        of_noise = sparse.diags_array(-log_noise) @ posterior.whitened_loadings
+        data = of_noise if data is None else data + of_noise
+    if data is None:
+        return None
+    primal = (posterior.whitened_loadings.T @ data).tocsr()
+    return (
+        primal if constraints is None or not constraints.nnz else sparse.vstack([primal, constraints], "csr")
+    )
+
+
+def _operator_traces(posterior: PosteriorPrecision, of_states: list[SparseMatrix | None]) -> Array:
+    """tr(A⁻¹ dA), from the derivatives of the states' loadings."""
+    sites = len(posterior.covariance.signal.mean)
+    terms = {index: own[sites:] for index, own in enumerate(of_states) if own is not None and own[sites:].nnz}
+    traces = np.zeros(len(of_states))
+    if terms and posterior.states:
+        operator = posterior.symbolic.state_operator(
+            posterior.state_operator, posterior.states.points, list(terms.values())
+        )
+        for index, term in terms.items():
+            traces[index] = inner_product(operator.inverse, term, top=term.shape[0])
+    return traces
 
 
 def _field_traces(
@@ -80,22 +115,20 @@ def _field_traces(
     nodes = len(field.points)
     count = len(root)
     starts = posterior.starts[index] + nodes * np.arange(count)
-    spans = [slice(start, start + nodes) for start in starts]
-    blocks = [[inverse if inverse.shape[0] == nodes else inverse[a, b] for b in spans] for a in spans]
     prior_traces = np.array(
-        [[block.multiply(field.prior.precision).sum() for block in row] for row in blocks]
+        [[inner_product(inverse, field.prior.precision, a, b) for b in starts] for a in starts]
     )
     degrees_of_freedom = nodes * np.eye(count) - prior_traces
     traces = np.zeros(len(derivatives))
     for position, derivative in enumerate(derivatives):
         if prior := derivative.prior:
-            traces[position] = sum(blocks[k][k].multiply(prior.precision).sum() for k in range(count))
+            traces[position] = sum(inner_product(inverse, prior.precision, start, start) for start in starts)
             traces[position] -= count * prior.log_scale
             for (matrix, power), matrix_derivative in zip(
                 field.prior.operators, prior.operators, strict=True
             ):
-                entries = posterior.operator(matrix, field.points).selected_inverse
-                traces[position] -= count * power * entries.multiply(matrix_derivative).sum()
+                entries = posterior.operators[id(matrix)].inverse
+                traces[position] -= count * power * inner_product(entries, matrix_derivative)
         root_derivative = _root_derivative(root, derivative.sigma)
         if _uses_prior_identity(posterior, index) and root_derivative is not None:
             traces[position] += 2 * np.trace(degrees_of_freedom @ np.linalg.solve(root, root_derivative))
@@ -104,7 +137,8 @@ def _field_traces(
 
 def _uses_prior_identity(posterior: PosteriorPrecision, index: int) -> bool:
     """Whether the derivative along a field's Σ is better found from I - P⁻¹ Q."""
-    return bool(posterior.data_dominate[index] and np.linalg.cond(posterior.roots[index]) < 1e5)
+    is_better = posterior.data_dominate[index] or posterior.states is not None
+    return bool(is_better and np.linalg.cond(posterior.roots[index]) < 1e5)
 
 
 def _log_noise_derivative(posterior: PosteriorPrecision, name: str) -> Array | None:

@@ -1,16 +1,20 @@
 """A covariance as the HODLR code wants it: in tree order, by rows, and in units of the noise."""
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from physmle._arrays import Array
 from physmle._covariance.observed import BLOCK_WIDTH, Covariance, column_blocks
 from physmle._engines.accuracy import ERROR_PROBES, Discrepancy, discrepancy
+from physmle._engines.information import SignProbes
 from physmle._hodlr.derivative_blocks import TraceTerm
 from physmle._hodlr.factor import SymmetricFactor
-from physmle._hodlr.matrix import HodlrMatrix
+from physmle._hodlr.low_rank import LowRankFactor
 from physmle._hodlr.tree import LEFT, RIGHT, Tree
+
+Root = TypeVar("Root", SymmetricFactor, LowRankFactor)
 
 
 class OrderedCovariance:
@@ -56,6 +60,11 @@ class OrderedCovariance:
         """All K_j X, shape (p, height, m)."""
         return self._map(lambda columns: self._covariance.derivatives(columns, names), block, len(names))
 
+    def noise_derivatives(self, names: Sequence[str]) -> Array:
+        """The diagonal that the noise adds to each K_j, shape (p, height)."""
+        known = self._covariance.noise_derivatives
+        return np.array([self.to_rows(known.get(name, 0) * self.scale**2) for name in names])
+
     def contract(self, term: TraceTerm, names: Sequence[str]) -> Array:
         """The value of a trace term for each parameter."""
         tree = self.tree
@@ -97,14 +106,14 @@ class OrderedCovariance:
         return results
 
 
-class OrderedFactor:
-    """K ≈ W Wᵀ from a HODLR matrix of an `OrderedCovariance`, for blocks in the data's order and units."""
+class OrderedFactor(Generic[Root]):
+    """K ≈ W Wᵀ of an `OrderedCovariance`, for blocks in the data's order and units."""
 
-    def __init__(self, ordered: OrderedCovariance, matrix: HodlrMatrix) -> None:
+    def __init__(self, ordered: OrderedCovariance, factor: Root, ranks: Iterable[int]) -> None:
         self._ordered = ordered
         self._tree = ordered.tree
-        self._factor = SymmetricFactor(matrix)
-        self.ranks = tuple(level.rank for level in matrix.levels)
+        self._factor: Root = factor
+        self.ranks = tuple(ranks)
         self.logdet = self._factor.logdet - 2 * float(np.log(ordered.scale).sum())
 
     def solve(self, block: Array) -> Array:
@@ -118,6 +127,19 @@ class OrderedFactor:
 
     def inverse_diagonal(self) -> Array:
         return self._ordered.from_rows(self._factor.inverse_diagonal()) * self._ordered.scale**2
+
+    def _sign_probes(self, names: Sequence[str], seed: int) -> SignProbes:
+        def whitened_derivatives(probes: Array) -> Array:
+            images = self._ordered.derivatives(self._factor.whiten_transposed(probes), names)
+            return np.array([self._factor.whiten(image) for image in images])
+
+        return SignProbes(whitened_derivatives, self._tree, seed)
+
+    def _correct_logdet(self, seed: int) -> float:
+        """By the measured error. Returns the bound on what is left."""
+        error = self._discrepancy(seed)
+        self.logdet += error.correction
+        return error.bound
 
     def _discrepancy(self, seed: int) -> Discrepancy:
         probes = self._tree.gaussian(ERROR_PROBES, seed, 1)

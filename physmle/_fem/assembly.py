@@ -63,6 +63,9 @@ class Assembler:
     def __init__(self, form: ufl.Form) -> None:
         self._form = compiled(fem.form, form)
         self._storage: PETSc.Mat | None = None
+        self._functions = form.coefficients()
+        self._constants = form.constants()
+        self._last: tuple[list[Array], SparseMatrix] | None = None
 
     def vector(self) -> Array:
         space = self._form.function_spaces[0].dofmap
@@ -71,6 +74,15 @@ class Assembler:
         return values
 
     def matrix(self) -> SparseMatrix:
+        """A new array. It is assembled again only if a coefficient has changed, which in time few do."""
+        inputs = [function.x.array for function in self._functions] + [
+            constant.value for constant in self._constants
+        ]
+        if self._last is None or not all(map(np.array_equal, inputs, self._last[0])):
+            self._last = [np.array(values) for values in inputs], self._assembled()
+        return self._last[1].copy()
+
+    def _assembled(self) -> SparseMatrix:
         # dolfinx's own matrices cannot couple a vector space to a scalar one; PETSc's can.
         if self._storage is None:
             self._storage = dolfinx.fem.petsc.create_matrix(self._form)

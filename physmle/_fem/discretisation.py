@@ -120,10 +120,11 @@ class FiniteElementModel:
             components=0 if states else components,
             solved=int(unknowns @ (whole_powers + poles)) + 2 * states * steps,
             factored=int(nodes @ np.maximum(poles, 1)) + 2 * states,
-            latent=0 if states else latent,
+            latent=latent,
+            states=states * steps,
             terms=latent / (components * nodes.max()),
             reach=float((whole_powers + is_fractional).max()),
-            stored=states * (steps - 1),
+            steps=steps,
         )
 
 

@@ -69,9 +69,14 @@ class Domain:
         weights = self.lagrange(1).tabulate(0, reference)[0, :, :, 0]
         starts = np.arange(len(points) + 1) * weights.shape[1]
         columns = self.linear_space.dofmap.list[cells].ravel()
-        return scipy.sparse.csr_array(
+        weights[np.abs(weights) < 1e-11] = (
+            0  # at a node the others are rounding, and would widen every stencil
+        )
+        matrix = scipy.sparse.csr_array(
             (weights.ravel(), columns, starts), shape=(len(points), len(self.nodes))
         )
+        matrix.eliminate_zeros()
+        return matrix
 
     def moved(self, points: Array, offset: Sequence[float]) -> Array:
         """The points at an offset from some others."""
@@ -150,7 +155,8 @@ class Domain:
             cells = np.concatenate([np.arange(len(arrays.cell_tags)), arrays.further_cell_tags[:, 0]])[chosen]
             return np.flatnonzero(np.isin(self.mesh.topology.original_cell_index, cells)).astype(np.int32)
         wanted = {tuple(corners) for corners in np.sort(arrays.facets[chosen], axis=1).tolist()}
-        return np.flatnonzero([tuple(corners) in wanted for corners in self._facet_nodes.tolist()]).astype(
+        near = np.flatnonzero(np.isin(self._facet_nodes, arrays.facets[chosen]).all(axis=1))
+        return near[[tuple(corners) in wanted for corners in self._facet_nodes[near].tolist()]].astype(
             np.int32
         )
 

@@ -9,9 +9,10 @@ from physmle._errors import InputError, NumericalError, argument, listing, unkno
 from physmle._fem.graph import Graph
 from physmle._fem.pde.sweeps import Jacobians, LinearisedPde
 from physmle._fem.pointwise import PointExpression, Probes
-from physmle._fem.symbols import Clock, States
+from physmle._fem.symbols import Clock, States, Variable
 from physmle._observations.model import selection
 from physmle._observations.sites import Sites
+from physmle._solvers.products import BlockOperator
 
 MAX_STEPS = 20_000
 
@@ -53,10 +54,10 @@ class ForwardModel:
         has_linear_pdes = all(equation.is_linear for pde in graph.pdes for equation in pde.equations)
         self.is_linear = has_linear_pdes and all(output.is_linear for _, output in self._outputs)
 
-    def solve(self, fields: States) -> tuple[States, list[LinearisedPde]]:
-        """All states that follow from these fields, and the PDEs linearised there."""
+    def solve(self, fields: States, with_inputs: bool = True) -> tuple[States, list[LinearisedPde]]:
+        """All states that follow from these fields, and the PDEs linearised there, as by `Pde.solve`."""
         states = dict(fields)
-        return states, [pde.solve(states, self._steps) for pde in self.graph.pdes]
+        return states, [pde.solve(states, self._steps, with_inputs) for pde in self.graph.pdes]
 
     def outputs(self, states: States, derivatives: States | None = None) -> Array:
         """The outputs at the sites. Given the states' `derivatives` along a parameter, it gives theirs."""
@@ -76,7 +77,7 @@ class ForwardModel:
 
     def output_jacobians(self, states: States, derivatives: States | None = None) -> Jacobians:
         """The Jacobians of `outputs` with respect to the states, or with `derivatives` their derivatives."""
-        jacobians: Jacobians = {}
+        jacobians: dict[Variable, SparseMatrix] = {}
         for members, output in self._outputs:
             placement = selection(members, self._size).T.tocsr()
             for function, rows in output.jacobians(
@@ -87,7 +88,7 @@ class ForwardModel:
                 jacobians[variable] = jacobians[variable] + placed if variable in jacobians else placed
         for matrix in jacobians.values():
             _drop_rounding(matrix)
-        return {variable: matrix for variable, matrix in jacobians.items() if matrix.nnz}
+        return {variable: BlockOperator(matrix) for variable, matrix in jacobians.items() if matrix.nnz}
 
 
 def _drop_rounding(matrix: SparseMatrix) -> None:

@@ -25,7 +25,7 @@ from physmle._fem.long_sums import with_short_sums
 from physmle._fem.pde.boundary_conditions import Dirichlet
 from physmle._fem.pde.equation import Equation
 from physmle._fem.pde.time_stepping import Pde
-from physmle._fem.symbols import Clock, Symbols
+from physmle._fem.symbols import Clock, Symbols, Variable
 from physmle._globe import unsupported_on_sphere
 from physmle._model.base import Model, declared, plugin_code
 from physmle._model.declarations import Parameter
@@ -129,11 +129,11 @@ class Graph:
     def pdes(self) -> list[Pde]:
         """The PDEs, in the order in which they are solved."""
         symbols = self.symbols
-        pdes = []
+        pdes: list[Pde] = []
         known = {variable for field in self.fields for variable in field.variables}
         for statement in self.statements:
             with plugin_code("setting up a PDE"):
-                pde = _pde(statement, symbols)
+                pde = _pde(statement, symbols, pdes[-1].random if pdes else set(known))
             known.add(pde.variable)
             if not pde.needs <= known:
                 raise InputError(
@@ -151,13 +151,15 @@ class Graph:
         return pdes
 
 
-def _pde(statement: Statement, symbols: Symbols) -> Pde:
+def _pde(statement: Statement, symbols: Symbols, random: set[Variable]) -> Pde:
     unknown = statement.unknown
     equation = Equation(statement.form, unknown, statement.bcs, statement.options, symbols)
     if statement.initial is None:
-        return Pde(symbols, equation)
+        return Pde(symbols, equation, None, random)
     projection = ufl.inner(unknown - statement.initial, ufl.TestFunction(unknown.function_space)) * ufl.dx
-    return Pde(symbols, Equation(projection, unknown, [], SolverOptions("initial_"), symbols), equation)
+    return Pde(
+        symbols, Equation(projection, unknown, [], SolverOptions("initial_"), symbols), equation, random
+    )
 
 
 def recording(mesh: dolfinx.mesh.Mesh) -> Graph:

@@ -6,12 +6,12 @@ the tangent-linear model forward. K_j X is the derivative of those steps, and re
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
-from physmle._arrays import Array
-from physmle._covariance.latent import LatentDerivative, LatentField
+from physmle._arrays import Array, SparseMatrix
+from physmle._covariance.latent import LatentDerivative, LatentField, LatentRequest, LatentStates
 from physmle._covariance.observed import column_blocks
 from physmle._covariance.operator import Values
 from physmle._fem.fields.covariance import FieldCovariance
@@ -26,8 +26,10 @@ from physmle._fem.pde.sweeps import (
     summed,
     tangent_sweep,
 )
-from physmle._fem.symbols import States
+from physmle._fem.sparse_form import SparseForm
+from physmle._fem.symbols import States, Variable
 from physmle._observations.sites import Sites
+from physmle._solvers.products import BlockOperator
 
 # The most numbers in one block of states. A long trajectory then takes fewer columns at a time.
 _BLOCK_ENTRIES = 2**25
@@ -101,23 +103,35 @@ class Linearisation:
     def mean_derivative(self, name: str) -> Array:
         return self._derivative(name).mean
 
-    def latent(self, free: Sequence[str]) -> list[LatentField]:
-        """The sparse form, for a model with no PDE."""
+    def latent(self, request: LatentRequest) -> list[LatentField]:
         terms = []
         for covariance in self._fields:
-            frees_nu = self._graph.frees_nu(covariance.field, free)
-            terms += covariance.latent(self._outputs, len(self.mean), frees_nu)
+            unit = covariance.sparse_terms(
+                self._graph.frees_nu(covariance.field, request.free), request.may_subtract
+            )
+            terms += covariance.latent(self._columns, self._sparse_form.height, unit)
         return terms
 
-    def latent_derivatives(self, free: Sequence[str], along: str) -> list[LatentDerivative]:
+    def latent_derivatives(self, request: LatentRequest, along: str) -> list[LatentDerivative]:
         derivative = self._derivative(along)
+        columns = self._sparse_form.columns(derivative.outputs, derivative.pdes)
         terms = []
         for covariance, of_field in zip(self._fields, derivative.fields, strict=True):
-            frees_nu = self._graph.frees_nu(covariance.field, free)
+            unit = covariance.sparse_terms(
+                self._graph.frees_nu(covariance.field, request.free), request.may_subtract
+            )
             terms += covariance.latent_derivatives(
-                self._outputs, derivative.outputs, len(self.mean), frees_nu, of_field
+                self._columns, columns, self._sparse_form.height, unit, of_field
             )
         return terms
+
+    def states(self) -> LatentStates | None:
+        loadings = self._sparse_form.of_states(self._columns)
+        return None if loadings is None else LatentStates(loadings, self._sparse_form.state_points())
+
+    def states_derivative(self, along: str) -> SparseMatrix | None:
+        derivative = self._derivative(along)
+        return self._sparse_form.of_states(self._sparse_form.columns(derivative.outputs, derivative.pdes))
 
     def draw_fields(self, generators: Sequence[np.random.Generator]) -> States:
         return summed(field.draw(generators) for field in self._fields)
@@ -131,7 +145,7 @@ class Linearisation:
         inputs = {
             variable: mean + fields[variable][:, column] for variable, mean in self._field_means.items()
         }
-        states, _ = self._forward.solve(inputs)
+        states, _ = self._forward.solve(inputs, with_inputs=False)
         return self._forward.outputs(states)
 
     def outputs_of_draws(self, generators: Sequence[np.random.Generator], block: Array) -> Array:
@@ -148,6 +162,15 @@ class Linearisation:
                 }
                 outputs.append(self._forward.all_outputs(states))
         return np.transpose(outputs)
+
+    @cached_property
+    def _sparse_form(self) -> SparseForm:
+        return SparseForm(self._field_means, self._pdes, len(self.mean))
+
+    @cached_property
+    def _columns(self) -> dict[Variable, SparseMatrix]:
+        equations = [pde.jacobians | {pde.variable: BlockOperator(pde.matrix)} for pde in self._pdes]
+        return self._sparse_form.columns(self._outputs, equations)
 
     def _derivative(self, name: str) -> _Derivative:
         if name not in self._known_derivatives:
@@ -185,7 +208,7 @@ class Linearisation:
             load_derivatives = add_transposed_product({}, derivative.outputs, block)
             for pde, jacobians in zip(self._pdes, derivative.pdes, strict=True):
                 if jacobians and pde.variable in loads:
-                    add_transposed_product(load_derivatives, jacobians, -loads[pde.variable])
+                    add_transposed_product(load_derivatives, jacobians, loads[pde.variable], sign=-1)
             adjoint_sweep(self._pdes, load_derivatives)
 
             parts = []
@@ -195,6 +218,8 @@ class Linearisation:
             field_derivatives = summed(parts)
             del parts, load_derivatives  # they are large, and this generator lives on
 
-            forcing = [product(jacobians, changes()) if jacobians else None for jacobians in derivative.pdes]
+            forcing = [
+                product(jacobians, changes(), sign=-1) if jacobians else None for jacobians in derivative.pdes
+            ]
             direct = product(derivative.outputs, changes()) if derivative.outputs else None
             yield product(self._outputs, tangent_sweep(self._pdes, field_derivatives, forcing), direct)

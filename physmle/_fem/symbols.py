@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ufl.core.expr import Expr
 from physmle._arrays import Array
 from physmle._covariance.operator import Values
 from physmle._errors import InputError, unknown
+from physmle._fem import compat
 from physmle._fem.domain import Domain
 from physmle._formula import evaluate_formula
 
@@ -47,6 +49,11 @@ class Variable:
     def size(self) -> int:
         """Unknowns in one step."""
         return self.space.dofmap.index_map.size_local * self.space.dofmap.index_map_bs
+
+    @cached_property
+    def points(self) -> Array:
+        """About where each of those lies."""
+        return _dof_points(self.space)[:, : self.space.mesh.geometry.dim]
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,3 +185,19 @@ class Symbols:
 
 def constant_value(constant: fem.Constant, component: tuple[int, ...]) -> float:
     return float(np.asarray(constant.value)[component])
+
+
+def _dof_points(space: fem.FunctionSpace) -> Array:
+    """An unknown that is no value at a point lies at the mean of its cells' centres."""
+    dofmap = space.dofmap
+    points = np.zeros((dofmap.index_map.size_local, 3))
+    if space.ufl_element().is_mixed:
+        for part, dofs in (space.sub(index).collapse() for index in range(space.num_sub_spaces)):
+            points[np.ravel(dofs)] = _dof_points(part)
+    elif space.element.interpolation_ident:
+        points = space.tabulate_dof_coordinates()
+    else:
+        centres = space.mesh.geometry.x[compat.geometry_nodes(space.mesh)].mean(axis=1)
+        np.add.at(points, dofmap.list, centres[:, None])
+        points /= np.bincount(dofmap.list.ravel())[:, None]
+    return np.repeat(points, dofmap.index_map_bs, axis=0)

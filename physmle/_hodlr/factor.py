@@ -12,7 +12,7 @@ from scipy.linalg import blas, lapack
 from physmle._arrays import Array
 from physmle._errors import NumericalError
 from physmle._hodlr.matrix import HodlrMatrix, Level, add_product, inner, node_svd
-from physmle._hodlr.qr import TallQR
+from physmle._hodlr.qr import orthogonalised
 from physmle._hodlr.tree import LEFT, RIGHT, Node
 
 
@@ -127,7 +127,7 @@ def _correlate_children(node: Node, basis: Array, values: Array) -> Array:
     """Turns a node's whitened bases into canonical directions, and returns the correlations."""
     if not len(values):
         return values
-    left, right = (TallQR(basis[rows], node.team) for rows in node.sides)
+    left, right = (orthogonalised(basis[rows], node.team) for rows in node.sides)
     turn_left, correlations, turn_right = node_svd(node, lambda: (left.r * values) @ right.r.T)
     basis[node.sides[LEFT]] = left.expand(turn_left)
     basis[node.sides[RIGHT]] = right.expand(turn_right.T)

@@ -39,6 +39,10 @@ class HodlrMatrix:
     levels: list[Level]
     leaves: dict[int, Array]
 
+    @property
+    def ranks(self) -> list[int]:
+        return [level.rank for level in self.levels]
+
     def affine(self, scale: float, diagonal: Array) -> "HodlrMatrix":
         """scale K + diag(diagonal), which shares its bases with K."""
         levels = [

@@ -10,7 +10,7 @@ import numpy as np
 
 from physmle._arrays import Array
 from physmle._hodlr.matrix import HodlrMatrix, Level, leaf_blocks, node_svd, stacked_identity, subtract_levels
-from physmle._hodlr.qr import TallQR
+from physmle._hodlr.qr import TallQR, orthogonalised
 from physmle._hodlr.tree import LEFT, RIGHT, Tree
 from physmle._progress import with_bar
 
@@ -113,7 +113,7 @@ def _compress(product: Product, tree: Tree, levels: list[Level], basis: Array, t
     nodes = tree.nodes(len(levels))
     image = product(basis)
     subtract_levels(tree, levels, basis, LEFT, image)
-    coranges = {node.index: TallQR(image[node.sides[RIGHT]], node.team) for node in nodes}
+    coranges = {node.index: orthogonalised(image[node.sides[RIGHT]], node.team) for node in nodes}
     del image
     svds = {node.index: node_svd(node, coranges[node.index].r.transpose) for node in nodes}
     energy = sum((svds[node.index][1] ** 2 / node.team.size for node in nodes), np.zeros(basis.shape[1]))

@@ -1,4 +1,4 @@
-"""Householder QR of a tall block whose rows are spread over a team (TSQR), and its derivative."""
+"""QR factors of a tall block whose rows are spread over a team, and their derivative."""
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -8,7 +8,7 @@ from physmle._parallel import ALONE, Team
 
 
 class TallQR:
-    """Y = Q R, where Y may grow by columns. Collective over the team.
+    """Y = Q R by Householder's method (TSQR), where Y may grow by columns. Collective over the team.
 
     R is square. Where Y has fewer rows than columns, Q has columns of zeros.
     """
@@ -48,6 +48,31 @@ class TallQR:
         for start, reflectors, factor in reversed(self._panels if tall.size else []):
             tall[start:] = lapack.dgemqrt(reflectors, factor, tall[start:], overwrite_c=True)[0]
         return tall
+
+
+class GramQR:
+    """Y = Q R from the Cholesky factor of Yᵀ Y. It takes half the flops of `TallQR`, and one message."""
+
+    def __init__(self, block: Array, r: Array) -> None:
+        self._block = block
+        self.r = r
+
+    def expand(self, small: Array) -> Array:
+        """This rank's rows of Q @ small."""
+        return self._block @ solve_triangular(self.r, small, check_finite=False)
+
+
+def orthogonalised(block: Array, team: Team) -> GramQR | TallQR:
+    """The quicker QR if its Q is orthogonal to nine digits, as it is unless columns are nearly parallel."""
+    gram = team.sum(block.T @ block)
+    sizes = np.sqrt(np.diagonal(gram))
+    if len(sizes) and sizes.all():
+        scaled = gram / np.outer(sizes, sizes)
+        r, failed = lapack.dpotrf(scaled)
+        # Rounding may differ between ranks, and all must take the same way.
+        if not team.sum(failed or lapack.dpocon(r, np.abs(scaled).sum(axis=0).max())[0] < 1e-7):
+            return GramQR(block, r * sizes)
+    return TallQR(block, team)
 
 
 class SmoothQR:

@@ -71,8 +71,9 @@ class Kriging:
         """From an engine that has all variances at once, unless rounding spoils them."""
         if not isinstance(self._factor, LatentFactor):
             return None
-        variance = np.maximum(self._factor.variances(self._joint, self._weights), 0)
-        variance += (self._regression**2).sum(axis=1)
+        if (variance := self._factor.variances(self._joint, self._weights)) is None:
+            return None
+        variance = np.maximum(variance, 0) + (self._regression**2).sum(axis=1)
         return variance if passes_spot_check(variance, self.exact_variance) else None
 
     def exact_variance(self, targets: Array | None = None) -> Array:

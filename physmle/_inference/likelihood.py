@@ -47,9 +47,16 @@ class LogLikelihood:
         self._count = count
         self._tabulates = len(observations.groups) > 1 and method.engine != "sparse"
         positions = observations.sites.positions()
+        has_time = positions.shape[1] > observations.sites.points.shape[1]
         self.engines = [
             choice.create(
-                method.engine, positions[group.members[:, 0]], team, method.seed, method.rank, method.fisher
+                method.engine,
+                positions[group.members[:, 0]],
+                team,
+                method.seed,
+                method.rank,
+                method.fisher,
+                has_time,
             )
             for group in observations.groups
         ]

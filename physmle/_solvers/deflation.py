@@ -1,12 +1,10 @@
 """Deflation: corrects a factor of P = Bᵀ B along the few directions in which forming P lost most digits."""
 
-from functools import cached_property
-from typing import Any
-
 import numpy as np
-import scipy.sparse
 
 from physmle._arrays import Array, SparseMatrix
+from physmle._solvers.multifrontal import Multifrontal
+from physmle._solvers.root_inversion import inverse_by_roots
 
 
 class Deflated:
@@ -18,7 +16,7 @@ class Deflated:
     V M⁻¹ Vᵀ + (I - V M⁻¹ Vᵀ P) P~⁻¹ (I - P V M⁻¹ Vᵀ), with M = (B V)ᵀ (B V).
     """
 
-    def __init__(self, factor: Any, root: SparseMatrix, loads: Array) -> None:
+    def __init__(self, factor: Multifrontal, root: SparseMatrix, loads: Array) -> None:
         self.factor = factor
         solved = factor.solve(loads)
         sizes = np.sqrt(np.maximum(np.einsum("nc,nc->c", loads, solved), 1e-300))
@@ -38,9 +36,8 @@ class Deflated:
     def solve(self, block: Array) -> Array:
         return self.factor.solve(block) + self._basis @ (self._weights @ (self._basis.T @ block))
 
-    @cached_property
-    def selected_inverse(self) -> SparseMatrix:
-        entries = scipy.sparse.csr_array(self.factor.selected_inverse, copy=True)
+    def selected_inverse(self, pattern: SparseMatrix) -> SparseMatrix:
+        entries = inverse_by_roots(self.factor, pattern)
         rows = np.repeat(np.arange(entries.shape[0]), np.diff(entries.indptr))
         weighted = self._basis @ self._weights
         for start in range(0, len(rows), 20_000):

@@ -1,201 +1,200 @@
-"""A multifrontal Cholesky factor (Duff and Reid, 1983), with selected inversion.
+"""A multifrontal factor with block solves and selected inversion. The arithmetic is in `kernels/`.
 
-The score needs the entries of the inverse Z on the matrix's pattern. For a front with own unknowns 1
-and later unknowns 2, and with X = L₂₁ L₁₁⁻¹, Takahashi's recurrence is
-
-    Z₂₁ = -Z₂₂ X,    Z₁₁ = L₁₁⁻ᵀ L₁₁⁻¹ - Xᵀ Z₂₁.
-
-It costs about as much as the factor, but needs the factor itself, which MUMPS does not hand out.
+MUMPS spends most of a solve with many columns outside its arithmetic, and does not hand out its factor,
+which selected inversion needs.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from enum import IntEnum
 
 import numpy as np
 import scipy.sparse
-from scipy.linalg import blas, lapack
 
 from physmle._arrays import Array, SparseMatrix
-from physmle._errors import NumericalError, argument
-from physmle._parallel import Team
-from physmle._solvers.nested_dissection import Dissection, Front
+from physmle._errors import NumericalError
+from physmle._parallel import ALONE, Team
+from physmle._solvers import native
+from physmle._solvers.nested_dissection import Dissection, Granularity
+from physmle._solvers.schedule import Schedule
+
+# A wider block would leave the caches.
+_SOLVED_AT_ONCE = 128
+# The columns of a strip in `inverse.c`, which is more than `factor.c` needs.
+_SPARE_ROWS = 96
 
 
-class Cholesky:
-    """The ranks split at each branch of the tree, and hold only their own fronts. All is collective.
+class Kind(IntEnum):
+    """As in `kernels.h`."""
 
-    Attributes:
-        logdet: Of the matrix.
-        is_stiff: Set it if the matrix holds near-exact constraints, which would ruin the plain recurrence.
+    CHOLESKY = 0
+    INDEFINITE = 1
+    UNSYMMETRIC = 2
+
+
+class PivotError(NumericalError):
+    """A front has no pivot of the kind that the factorisation needs."""
+
+
+class Analysis:
+    """Keeps a symbolic factor for as long as it covers the matrices that it is asked to factor.
+
+    The arguments are those of `Dissection`, and the ranks that share each factor.
     """
 
-    is_stiff = False
-
-    def __init__(self, matrix: SparseMatrix, dissection: Dissection, team: Team) -> None:
-        self.dissection = dissection
-        self._team = team
-        self._panels: dict[int, tuple[Array, Array]] = {}
-        values = np.asarray(matrix[dissection.rows, dissection.columns]).ravel()
-        pivots = [np.ones(1)]
-
-        def eliminate(front: Front, updates: Sequence[Array]) -> Array:
-            dense = np.zeros((front.size,) * 2, order="F")
-            own = front.columns.stop - front.columns.start
-            dense.ravel("F")[front.slots] = values[front.entries]
-            for (_, embedding), update in zip(front.children, updates, strict=True):
-                embedding.add(update, dense)
-            if own == 0:
-                return dense
-            lower, failed = lapack.dpotrf(dense[:own, :own], lower=True)
-            pivots.append(np.diagonal(lower) * (np.nan if failed else 1))
-            below = dense[own:, :own].copy("F")
-            self._panels[id(front)] = lower, below
-            if not below.size:
-                return dense[own:, own:]
-            blas.dtrsm(1.0, lower, below, side=1, lower=True, trans_a=True, overwrite_b=True)
-            return blas.dsyrk(-1.0, below, beta=1.0, c=dense[own:, own:], lower=True, overwrite_c=True)
-
-        with np.errstate(all="ignore"):
-            self._upward(eliminate, dissection.root, 0, team.size)
-            self.logdet = 2 * float(team.sum(np.log(np.concatenate(pivots)).sum()))
-        if not np.isfinite(self.logdet):
-            raise NumericalError(
-                f"rounding has cost the sparse system its definiteness; use {argument('engine', 'hodlr')}"
-            )
-
-    def solve(self, block: Array) -> Array:
-        """For a block that every rank holds."""
-        order = self.dissection.order
-        width = block.shape[1]
-        given = block[order]
-        solution = np.zeros(block.shape)
-
-        def forward(front: Front, carried: Sequence[Array]) -> Array:
-            rows = np.zeros((front.size, width))
-            own = front.columns.stop - front.columns.start
-            rows[:own] = given[front.columns]
-            for (_, embedding), update in zip(front.children, carried, strict=True):
-                rows[embedding.positions] += update
-            if own:
-                lower, below = self._panels[id(front)]
-                solution[front.columns] = step = blas.dtrsm(
-                    1.0, lower, rows[:own].T, side=1, lower=True, trans_a=True, overwrite_b=True
-                ).T
-                rows[own:] -= below @ step
-            return rows[own:]
-
-        def backward(front: Front, later: Array) -> list[Array]:
-            own = solution[front.columns]
-            if len(own):
-                lower, below = self._panels[id(front)]
-                own -= below.T @ later
-                blas.dtrsm(1.0, lower, own.T, side=1, lower=True, overwrite_b=True)
-            rows = np.concatenate([own, later]) if front.children else later
-            return [rows[embedding.positions] for _, embedding in front.children]
-
-        self._upward(forward, self.dissection.root, 0, self._team.size)
-        self._downward(backward, self.dissection.root, np.zeros((0, width)), 0, self._team.size)
-        given[order] = self._team.sum(solution)
-        return given
-
-    @cached_property
-    def selected_inverse(self) -> SparseMatrix:
-        """The inverse's entries on the dissection's pattern, as a symmetric sparse matrix."""
-        dissection = self.dissection
-        values = np.zeros(len(dissection.rows))
-
-        def invert(front: Front, later: Array) -> list[Array]:
-            dense = np.zeros((front.size,) * 2, order="F")
-            own = front.columns.stop - front.columns.start
-            if front.children:
-                dense[own:, own:] = later
-            if own:
-                lower, below = self._panels[id(front)]
-                inverse = lapack.dtrtri(lower, lower=True)[0]
-                block = blas.dgemm(1.0, inverse, inverse, trans_a=True)
-                if below.size:
-                    ratio = blas.dgemm(1.0, below, inverse)
-                    dense[own:, :own] = across = blas.dsymm(-1.0, later, ratio, lower=True)
-                    blas.dgemm(-1.0, ratio, across, beta=1.0, c=block, trans_a=True, overwrite_c=True)
-                dense[:own, :own] = block
-                values[front.entries] = dense.ravel("F")[front.slots]
-            return [embedding.take(dense) for _, embedding in front.children]
-
-        def invert_by_roots(front: Front, later: Array) -> list[Array]:
-            """Carries R, with R Rᵀ the inverse on a front, so that rounding is amplified only once."""
-            own = front.columns.stop - front.columns.start
-            root = np.zeros((front.size, own + later.shape[1]))
-            root[own:, own:] = later
-            if own:
-                lower, below = self._panels[id(front)]
-                root[:own, :own] = np.eye(own)
-                root[:own, own:] = -below.T @ later
-                blas.dtrsm(1.0, lower, root[:own].T, side=1, lower=True, overwrite_b=True)
-                values[front.entries] = (root[:own] @ root.T).ravel()[front.slots]
-            return [_narrowed(root[embedding.positions]) for _, embedding in front.children]
-
-        self._downward(
-            invert_by_roots if self.is_stiff else invert,
-            dissection.root,
-            np.zeros((0, 0)),
-            0,
-            self._team.size,
-        )
-        values = self._team.sum(values)
-        values[dissection.rows == dissection.columns] /= 2
-        half = scipy.sparse.csr_array(
-            (values, (dissection.rows, dissection.columns)), dissection.pattern.shape
-        )
-        return half + half.T
-
-    def _upward(
-        self, work: Callable[[Front, Sequence[Array]], Array], front: Front, first: int, end: int
-    ) -> Any:
-        """Children before parents.
-
-        Of ranks `first` to `end`, the first does the front and gets the result.
-        """
-        rank = self._team.rank
-        middle = (first + end + 1) // 2
-        if end - first == 1 or not front.children:
-            return (
-                work(front, [self._upward(work, child, first, end) for child, _ in front.children])
-                if rank == first
-                else None
-            )
-        (left, _), (right, _) = front.children
-        result = (
-            self._upward(work, left, first, middle)
-            if rank < middle
-            else self._upward(work, right, middle, end)
-        )
-        if rank == middle:
-            self._team.send(result, first)
-        return work(front, [result, self._team.receive(middle)]) if rank == first else None
-
-    def _downward(
-        self, work: Callable[[Front, Array], list[Array]], front: Front, given: Any, first: int, end: int
+    def __init__(
+        self, points: Array, granularity: Granularity, groups: Array | None = None, team: Team = ALONE
     ) -> None:
-        rank = self._team.rank
-        middle = (first + end + 1) // 2
-        parts: list[Any] = work(front, given) if rank == first else [None, None]
-        if end - first == 1 or not front.children:
-            for child, _ in front.children:
-                self._downward(work, child, parts.pop(0), first, end)
-        elif rank < middle:
-            if rank == first:
-                self._team.send(parts.pop(), middle)
-            self._downward(work, front.children[0][0], parts.pop(0), first, middle)
-        else:
-            self._downward(
-                work, front.children[1][0], self._team.receive(first) if rank == middle else None, middle, end
+        self.points = points
+        self._granularity = granularity
+        self._groups = groups
+        self._team = team
+        self._schedule: Schedule | None = None
+
+    def factor(self, matrix: SparseMatrix, kind: Kind, wanted: SparseMatrix | None = None) -> "Multifrontal":
+        """Its fronts cover the symmetric pattern `wanted`, which includes the matrix's. Collective."""
+        transpose = matrix.T.tocsr() if kind is Kind.UNSYMMETRIC else matrix
+        patterns = [matrix, transpose] if kind is Kind.UNSYMMETRIC else [matrix if wanted is None else wanted]
+        if self._schedule is None or not all(map(self._schedule.covers, patterns)):
+            pattern = patterns[0] if len(patterns) == 1 else pattern_of(matrix) + pattern_of(transpose)
+            self._schedule = Schedule(
+                Dissection(pattern, self.points, self._granularity, self._groups), self._team
             )
+        return Multifrontal(matrix, transpose, kind, self._schedule)
 
 
-def _narrowed(root: Array) -> Array:
-    """Another root of the same matrix with no more columns than rows, if that saves much."""
-    height, width = root.shape
-    if width < 1.8 * height or not height:
-        return root if height else root[:, :0]
-    return np.triu(lapack.dgeqrt(min(height, 32), root.T, overwrite_a=True)[0][:height]).T
+def pattern_of(matrix: SparseMatrix) -> SparseMatrix:
+    """True at each stored entry, even one that is zero."""
+    return scipy.sparse.csr_array(
+        (np.ones(matrix.nnz, bool), matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape
+    )
+
+
+class Multifrontal:
+    """Each rank holds only its own fronts. All is collective.
+
+    Attributes:
+        schedule: The fronts, and who has them.
+        logdet: log |det A|.
+        negatives: The number of negative eigenvalues, if it is symmetric.
+
+    Raises:
+        PivotError: If it is singular, is not definite as its kind says, or needs pivots from other fronts.
+    """
+
+    def __init__(self, matrix: SparseMatrix, transpose: SparseMatrix, kind: Kind, schedule: Schedule) -> None:
+        self.schedule = schedule
+        dissection = schedule.dissection
+        size = len(dissection.order)
+        heights = dissection.own_counts + dissection.later_counts
+        self._tallest = int(heights.max())
+        self._largest_panel = int((schedule.is_own * (heights + _SPARE_ROWS) * dissection.own_counts).max())
+        self._lower = np.empty(schedule.panel_starts[-1])
+        diagonal, coupling = np.zeros((2, size if kind is Kind.INDEFINITE else 0))
+        self._struct = native.FactorStruct(
+            kind=kind,
+            lower=self._lower,
+            upper=np.empty(len(self._lower)) if kind is Kind.UNSYMMETRIC else self._lower,
+            rows=dissection.order.copy(),
+            columns=dissection.order.copy(),
+            diagonal=diagonal,
+            coupling=coupling,
+        )
+        stack = np.empty(schedule.stack_length)
+        matrices = (native.sparse_struct(matrix), native.sparse_struct(transpose))
+        scratch = (stack, np.empty(2 * size, np.int32), np.empty(self._largest_panel))
+
+        def factor(begin: int, end: int) -> None:
+            if native.call("factor_fronts", schedule.struct, begin, end, *matrices, self._struct, *scratch):
+                self._struct.log_determinant = np.nan
+
+        schedule.upward(factor, *self._messages(stack))
+        logdet, negatives = schedule.team.sum([self._struct.log_determinant, self._struct.negatives])
+        self.logdet = float(logdet)
+        self.negatives = int(negatives)
+        if not np.isfinite(self.logdet):
+            raise PivotError("rounding has cost the sparse system its definiteness")
+
+    def solve(self, block: Array, transposed: bool = False, overwrite: bool = False) -> Array:
+        """A⁻¹ X or A⁻ᵀ X, by rows, for a block that every rank holds. With `overwrite`, X may be lost."""
+        if block.shape[1] > _SOLVED_AT_ONCE:
+            starts = range(0, block.shape[1], _SOLVED_AT_ONCE)
+            return np.hstack(
+                [self.solve(block[:, start : start + _SOLVED_AT_ONCE], transposed) for start in starts]
+            )
+        schedule = self.schedule
+        dissection = schedule.dissection
+        rows = block
+        if not (overwrite and block.flags.c_contiguous and block.dtype == float):
+            rows = native.empty_block(*block.shape)
+            rows[:] = block
+        if not rows.size:
+            return rows
+        arguments = (
+            self._struct,
+            transposed,
+            rows,
+            rows.shape[1],
+            native.empty_block(self._tallest, rows.shape[1]),
+        )
+
+        def forward(begin: int, end: int) -> None:
+            native.call("solve_forward", schedule.struct, begin, end, *arguments)
+
+        def backward(begin: int, end: int) -> None:
+            native.call("solve_backward", schedule.struct, begin, end, *arguments)
+
+        if schedule.team.size == 1:
+            forward(0, len(dissection.parents))
+            backward(0, len(dissection.parents))
+            return rows
+
+        def hand_over(front: int) -> Array:
+            """What a subtree has added to the later rows moves on towards their owners."""
+            added = rows[dissection.later_of(front)]
+            rows[dissection.later_of(front)] = 0
+            return added
+
+        def add(front: int, added: Array) -> None:
+            rows[dissection.later_of(front)] += added
+
+        def put(front: int, solved: Array) -> None:
+            rows[dissection.later_of(front)] = solved
+
+        is_own = np.repeat(schedule.is_own, dissection.own_counts)
+        rows[dissection.order[~is_own]] = 0
+        schedule.upward(forward, hand_over, add)
+        schedule.downward(backward, lambda front: rows[dissection.later_of(front)], put)
+        owned = dissection.order[is_own]
+        rows[np.concatenate(schedule.team.gather(owned))] = schedule.team.stack(rows[owned])
+        return rows
+
+    def selected_inverse(self, pattern: SparseMatrix) -> SparseMatrix:
+        """A symmetric matrix's inverse, on a symmetric, sorted pattern that the fronts cover."""
+        schedule = self.schedule
+        entries = scipy.sparse.csr_array(
+            (np.zeros(pattern.nnz), pattern.indices, pattern.indptr), shape=pattern.shape
+        )
+        stack = np.empty(schedule.stack_length)
+        scratch = (stack, np.empty(2 * pattern.shape[0], np.int32), np.empty(2 * self._largest_panel))
+        wanted = native.sparse_struct(entries)
+
+        def invert(begin: int, end: int) -> None:
+            native.call("invert_fronts", schedule.struct, begin, end, self._struct, wanted, *scratch)
+
+        schedule.downward(invert, *self._messages(stack))
+        entries.data = schedule.team.sum(entries.data)
+        return entries
+
+    def panel(self, front: int) -> Array:
+        """One of this rank's fronts in L: a column for each own unknown. Its top is lower triangular."""
+        start, end = self.schedule.panel_starts[front : front + 2]
+        first, last = self.schedule.dissection.first[front : front + 2]
+        return self._lower[start:end].reshape(last - first, -1).T
+
+    def _messages(self, stack: Array) -> tuple[Callable[[int], Array], Callable[[int, Array], None]]:
+        """Packs and unpacks a front's part of a stack."""
+
+        def unpack(front: int, update: Array) -> None:
+            self.schedule.update(stack, front)[:] = update
+
+        return lambda front: self.schedule.update(stack, front).copy(), unpack

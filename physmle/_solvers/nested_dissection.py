@@ -1,167 +1,165 @@
-"""Orders a sparse symmetric matrix by geometric nested dissection (George, 1973), and finds its fronts."""
+"""Orders a sparse matrix by geometric nested dissection, and finds its fronts. The loops are in C."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 
 from physmle._arrays import Array, SparseMatrix
-
-# Smaller leaves save flops, but each front costs a dozen calls from Python.
-_LEAF_SIZE = 128
-
-
-class Embedding:
-    """Where the lower triangle of a child's update lies in its parent's front."""
-
-    def __init__(self, positions: Array) -> None:
-        self.positions = positions
-        cuts = [0, *(np.flatnonzero(np.diff(positions) != 1) + 1).tolist(), len(positions)]
-        # The positions come in a few runs, and copying blocks is several times faster than indexing.
-        self._runs: list[tuple[slice, slice]] | None = None
-        if 0 < len(positions) >= 10 * len(cuts):
-            starts = positions[cuts[:-1]].tolist()
-            self._runs = [
-                (slice(a, b), slice(at, at + b - a)) for a, b, at in zip(cuts, cuts[1:], starts, strict=False)
-            ]
-
-    def add(self, update: Array, front: Array) -> None:
-        if self._runs is None:
-            front.T[self.positions[:, None], self.positions] += update.T
-            return
-        for index, (own_rows, rows) in enumerate(self._runs, 1):
-            for own_columns, columns in self._runs[:index]:
-                front[rows, columns] += update[own_rows, own_columns]
-
-    def take(self, front: Array) -> Array:
-        if self._runs is None:
-            return front.T.take(self.positions, 0).take(self.positions, 1).T
-        part = np.zeros((len(self.positions),) * 2, order="F")
-        for index, (own_rows, rows) in enumerate(self._runs, 1):
-            for own_columns, columns in self._runs[:index]:
-                part[own_rows, own_columns] = front[rows, columns]
-        return part
+from physmle._solvers import native
+from physmle._solvers.products import with_short_indices
 
 
 @dataclass(frozen=True)
-class Front:
-    """A separator or a leaf, with the later unknowns that it touches.
+class Granularity:
+    """Larger fronts hold more zeros, but do their arithmetic faster.
 
     Attributes:
-        columns: Its own unknowns, in the new order.
-        size: Their number, plus that of the later ones.
-        entries: The matrix's entries in those columns, as a run of `Dissection.rows`.
-        slots: Their places in the front, counted in Fortran order.
-        children: Each with where its update goes.
+        leaf_size: A subtree with at most this many unknowns is one front.
+        slack: The share of zeros that a front may gain by taking further columns.
     """
 
-    columns: slice
-    size: int
-    entries: slice
-    slots: Array
-    children: list[tuple["Front", Embedding]]
+    leaf_size: int
+    slack: float
+
+
+FOR_SOLVES = Granularity(6, 0.06)
+FOR_INVERSES = Granularity(48, 0.15)
 
 
 class Dissection:
-    """The symbolic factor of a pattern, whose unknowns lie at `points`.
+    """The symbolic factor of a symmetric pattern.
+
+    Args:
+        pattern: Its entries are all that count.
+        points: Where each unknown lies.
+        granularity: How large the fronts are.
+        groups: For each unknown, a number from 0. Those that share one stay in one front.
 
     Attributes:
         order: The unknowns, in the order of elimination.
-        rows: With `columns`, the pattern's entries on one side of the diagonal, in the old numbering.
-        root: The last front.
+        first: Where each front's own unknowns begin in `order`, and where the last one's end.
+        later: The later unknowns that each front touches, one front after another.
+        later_starts: Where each front's begin there, and where the last one's end.
+        parents: Of each front, or -1. Children come before their parents.
     """
 
-    def __init__(self, pattern: SparseMatrix, points: Array) -> None:
-        self.pattern = pattern
-        size = len(points)
-        depth = max(int(np.ceil(np.log2(size / _LEAF_SIZE))), 0)
-        upper = scipy.sparse.triu(pattern, format="coo")
-        boxes, along = _dissect(points, upper.row, upper.col, depth)
-        # Box b has children 2b and 2b + 1; it comes after the last leaf under it.
-        height = depth - np.floor(np.log2(boxes)).astype(int)
-        self.order = np.lexsort((along, height, ((boxes + 1) << height) - 1))
-        place = np.empty(size, np.int32)
-        place[self.order] = np.arange(size)
-        ends = place[upper.row], place[upper.col]
-        lower = scipy.sparse.csc_array(
-            (np.ones(upper.nnz, np.int8), (np.maximum(*ends), np.minimum(*ends))), (size, size)
-        )
-        self._starts = lower.indptr
-        self._rows = lower.indices
-        self._columns = np.repeat(np.arange(size, dtype=np.int32), np.diff(lower.indptr))
-        self.rows, self.columns = (
-            self.order[indices].astype(np.int32) for indices in (self._rows, self._columns)
-        )
-        self._counts = np.bincount(boxes, minlength=2 ** (depth + 1)).tolist()
-        self._next = 0
-        self._local = np.empty(size, np.int32)
-        self.root, _ = self._front(1)
-        del self._starts, self._rows, self._columns, self._local
+    def __init__(
+        self, pattern: SparseMatrix, points: Array, granularity: Granularity, groups: Array | None = None
+    ) -> None:
+        size = pattern.shape[0]
+        members = np.arange(size) if groups is None else np.argsort(groups, kind="stable")
+        weights = np.ones(size, np.int32) if groups is None else np.bincount(groups).astype(np.int32)
+        member_starts = np.cumsum(weights) - weights
+        if groups is not None:
+            pattern = _merged(pattern, groups)
+            points = points[members[member_starts]]
+        graph = native.sparse_struct(pattern)
+        vertices = _dissected(graph, points, max(granularity.leaf_size * len(weights) // size, 1))
+        parents = np.empty(len(weights), np.int32)
+        work = np.empty(7 * len(weights), np.int32)
+        native.call("elimination_tree", graph, len(weights), vertices, parents, work)
+        weights = weights[vertices]
+        first, later_starts, later = _fronts(graph, vertices, parents, weights, granularity, work)
 
-    def holds(self, matrix: SparseMatrix) -> bool:
-        """Whether the pattern has all of a matrix's entries."""
-        return bool(self.pattern.multiply(matrix).count_nonzero() == matrix.count_nonzero())
+        front_of = np.repeat(np.arange(len(first) - 1, dtype=np.int32), np.diff(first))
+        last_parents = parents[first[1:] - 1]
+        self.parents = np.where(last_parents < 0, -1, front_of[last_parents]).astype(np.int32)
+        self.order = members[_runs(member_starts[vertices], weights)].astype(np.int32)
+        starts = np.concatenate([[0], np.cumsum(weights)])
+        self.first = starts[first].astype(np.int32)
+        self.later = self.order[_runs(starts[later], weights[later])]
+        self.later_starts = np.concatenate([[0], np.cumsum(weights[later], dtype=np.int64)])[later_starts]
 
-    def _front(self, box: int) -> tuple[Front, Array]:
-        below = [self._front(child) for child in (2 * box, 2 * box + 1) if child < len(self._counts)]
-        first = self._next
-        last = self._next + self._counts[box]
-        self._next = last
-        entries = slice(self._starts[first], self._starts[last])
-        rows = self._rows[entries]
-        touched = np.concatenate([rows, *(passed_up for _, passed_up in below)])
-        touched = np.sort(touched[touched >= last])
-        later = touched[np.diff(touched, prepend=-1) > 0]
-        size = last - first + len(later)
-        self._local[first:last] = np.arange(last - first)
-        self._local[later] = np.arange(last - first, size)
-        slots = self._local[rows] + size * (self._columns[entries] - first).astype(
-            np.int64 if size > 40_000 else np.int32
-        )
-        children = [(front, Embedding(self._local[passed_up])) for front, passed_up in below]
-        return Front(slice(first, last), size, entries, slots, children), later
+    @property
+    def own_counts(self) -> Array:
+        return np.diff(self.first).astype(np.int64)
+
+    @property
+    def later_counts(self) -> Array:
+        return np.diff(self.later_starts)
+
+    @property
+    def flops(self) -> Array:
+        """Of each front in a symmetric factorisation."""
+        own = self.own_counts.astype(float)
+        later = self.later_counts
+        return own**3 / 3 + own**2 * later + own * later**2
+
+    def later_of(self, front: int) -> Array:
+        return self.later[self.later_starts[front] : self.later_starts[front + 1]]
 
 
-def _dissect(points: Array, tails: Array, heads: Array, depth: int) -> tuple[Array, Array]:
-    """Each unknown's box, and its position along that separator. All boxes of a level are cut at once."""
-    boxes = np.ones(len(points), np.int64)
-    along = np.zeros(len(points))
-    ranks = np.column_stack(
-        [
-            np.unique(np.round(coordinate, 9), return_inverse=True)[1]
-            for coordinate in (points / (np.ptp(points, axis=0).max() or 1)).T
-        ]
+def pivot_groups(matrix: SparseMatrix) -> Array | None:
+    """Groups that give each unknown with no diagonal, such as a pressure, a partner to pivot on."""
+    sizes = abs(matrix).tocsr()
+    largest = sizes.max(axis=1).toarray().ravel()
+    is_weak = sizes.diagonal() < 1e-6 * largest
+    if not is_weak.any():
+        return None
+    sizes.data *= (sizes.data >= 0.2 * np.repeat(largest, np.diff(sizes.indptr))) & ~is_weak[sizes.indices]
+    sizes.eliminate_zeros()
+    weak = np.flatnonzero(is_weak)
+    partners = scipy.sparse.csgraph.maximum_bipartite_matching(
+        with_short_indices(sizes[weak]), perm_type="column"
     )
-    degrees = np.bincount(tails, minlength=len(points)) + np.bincount(heads, minlength=len(points))
-    active = np.arange(len(points))  # sorted by box
-    for _ in range(depth):
-        starts = np.flatnonzero(np.diff(boxes[active], prepend=0))
-        counts = np.diff(starts, append=len(active))
-        here = points[active]
-        # The quartiles' spread chooses the axis, since a graded margin would decide the full width.
-        by_axis = [np.sort((boxes[active] << 32) + axis_ranks[active]) & 0xFFFFFFFF for axis_ranks in ranks.T]
-        spreads = [ordered[starts + 3 * counts // 4] - ordered[starts + counts // 4] for ordered in by_axis]
-        scales = [
-            np.ptp(np.quantile(coordinate, [0.25, 0.75]))
-            / (np.ptp(np.quantile(ranked[active], [0.25, 0.75])) or 1)
-            for coordinate, ranked in zip(here.T, ranks.T, strict=True)
-        ]
-        axis = np.argmax(np.array(spreads) * np.array(scales)[:, None], axis=0)
-        middle = np.array(by_axis)[axis, starts + (counts - 1) // 2]
-        axis = np.repeat(axis, counts)
-        side = np.full(len(points), -1, np.int8)
-        side[active] = ranks[active, axis] > np.repeat(middle, counts)
-        tail_side = side[tails]
-        head_side = side[heads]
-        crossing = np.flatnonzero(tail_side + head_side == 1)
-        ends = np.array([tails[crossing], heads[crossing]])
-        low, high = np.where(tail_side[crossing] == 0, ends, ends[::-1])
-        # A node of a coarse mesh touches many of a fine one, and separates them all by itself.
-        side[np.where(degrees[high] > 2.5 * degrees[low], high, low)] = -1
-        along[active] = ranks[active, (axis + 1) % points.shape[1]]
-        active = active[side[active] >= 0]
-        boxes[active] = 2 * boxes[active] + side[active]
-        active = active[np.argsort(boxes[active], kind="stable")]
-        if not len(active):
-            break
-    return boxes, along
+    leaders = np.arange(len(is_weak))
+    leaders[weak[partners >= 0]] = partners[partners >= 0]
+    return np.unique(leaders, return_inverse=True)[1]
+
+
+def _merged(pattern: SparseMatrix, groups: Array) -> SparseMatrix:
+    """The pattern between groups."""
+    size = len(groups)
+    gather = scipy.sparse.csr_array((np.ones(size, bool), (groups, np.arange(size))))
+    renamed = (np.ones(pattern.nnz, bool), groups.astype(np.int32)[pattern.indices], pattern.indptr)
+    return gather @ scipy.sparse.csr_array(renamed, shape=(size, gather.shape[0]))
+
+
+def _dissected(graph: native.SparseStruct, points: Array, leaf_size: int) -> Array:
+    """The cuts are across the axes and the diagonals between two axes."""
+    points = points[:, np.ptp(points, axis=0) > 0] if np.ptp(points, axis=0).any() else points[:, :1]
+    points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
+    axes = np.eye(points.shape[1])
+    diagonals = [a + sign * b for a, b in itertools.combinations(axes[:3], 2) for sign in (1, -1)]
+    # The rounding keeps a row of nodes on one side. The offset keeps simple fractions off its ties.
+    heights = np.round((points @ np.transpose([*axes, *diagonals]) + np.pi) * 2**20).astype(np.float32)
+    order = np.lexsort(heights[:, : len(axes)].T).astype(np.int32)
+    if native.call(
+        "dissect", graph, len(points), heights.shape[1], np.ascontiguousarray(heights), leaf_size, order
+    ):
+        raise MemoryError
+    return order
+
+
+def _fronts(
+    graph: native.SparseStruct,
+    order: Array,
+    parents: Array,
+    weights: Array,
+    granularity: Granularity,
+    work: Array,
+) -> tuple[Array, Array, Array]:
+    """`first`, `later_starts` and `later`, in places of the vertices' order."""
+    size = len(order)
+    first = np.empty(size + 1, np.int32)
+    later_starts = np.empty(size + 1, np.int64)
+    room = 64 * size
+    while True:
+        later = np.empty(room, np.int32)
+        count = native.call(
+            "find_fronts", graph, size, order, parents, weights, granularity.leaf_size, granularity.slack,
+            first, later_starts, later, room, work,
+        )  # fmt: skip
+        if count >= 0:
+            return first[: count + 1], later_starts[: count + 1], later[: later_starts[count]]
+        room *= 4
+
+
+def _runs(starts: Array, lengths: Array) -> Array:
+    """The numbers from each start on, so many of each."""
+    if (lengths == 1).all():
+        return starts
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())

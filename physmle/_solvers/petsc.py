@@ -11,13 +11,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from physmle._arrays import Array, SparseMatrix
-from physmle._errors import InputError, NumericalError, argument
+from physmle._errors import InputError, NumericalError
 from physmle._parallel import ALONE, Team
-from physmle._solvers.scaling import equilibration, scaled
 
 _AMF_ORDERING = 2
-# An LU that needs no communicator. PETSc's own does not pivot, and so fails on saddle points.
-SERIAL_LU = next(filter(PETSc.Sys.hasExternalPackage, ["superlu", "umfpack"]), "petsc")
 # An older PETSc cannot solve for a block with a factor's transpose, so there the transpose is factored too.
 _TRANSPOSES_BLOCKS = hasattr(PETSc.PC, "matApplyTranspose")
 
@@ -28,6 +25,12 @@ class SolverOptions:
 
     prefix: str
     defaults: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def choose_a_solver(self) -> bool:
+        """Whether the user or the plugin has said anything of the linear solver."""
+        names = [*self.defaults, *PETSc.Options(self.prefix).getAll()]
+        return any(name.lstrip("-").startswith(("ksp_", "pc_", "mat_")) for name in names)
 
     @contextmanager
     def applied(self) -> Iterator[None]:
@@ -94,10 +97,9 @@ def _tune_mumps(preconditioner: PETSc.PC) -> None:
     factor.setMumpsIcntl(7, _AMF_ORDERING)
     factor.setMumpsIcntl(14, 100)  # the spare workspace, in percent
     factor.setMumpsIcntl(27, 128)  # the columns that are solved for at once
-    factor.setMumpsIcntl(33, 1)  # keep the determinant
 
 
-class BlockSolver:
+class PetscSolver:
     """A⁻¹ X and A⁻ᵀ X from one factor, which a team shares. Its ranks call with the same arguments.
 
     With any other solver than a factorisation, solutions are refined until their true residuals
@@ -125,11 +127,7 @@ class BlockSolver:
         self._ksp = ksp
         if team.size == 1:
             weakref.finalize(self, _destroy, ksp).atexit = False
-        if not np.isfinite(matrix.data).all():
-            raise NumericalError(f"the matrix of solver -{options.prefix} is not finite")
-        self._scales = None if definite else equilibration(matrix)
-        self._scaled = scaled(matrix, *self._scales) if self._scales else matrix
-        operator = petsc_matrix(self._scaled, team)
+        operator = petsc_matrix(matrix, team)
         if definite:
             operator.setOption(PETSc.Mat.Option.SPD, True)
         ksp.setOptionsPrefix(options.prefix)
@@ -159,37 +157,15 @@ class BlockSolver:
         operator.axpy(1.0, fresh, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         operator.assemble()
         fresh.destroy()
-        self.matrix = self._scaled = matrix
+        self.matrix = matrix
         with self._options.applied():
             self._ksp.setUp()
-
-    @property
-    def logdet(self) -> float:
-        """Of a positive definite matrix that MUMPS has factored."""
-        if not self._direct or self._ksp.pc.getFactorSolverType() != "mumps":
-            raise InputError(
-                f"the sparse engine needs PETSc with MUMPS as its solver; use {argument('engine', 'hodlr')}"
-            )
-        factor = self._ksp.pc.getFactorMatrix()
-        if factor.getMumpsInfog(12):
-            raise NumericalError(
-                f"rounding has cost the sparse system its definiteness; use {argument('engine', 'hodlr')}"
-            )
-        return float(np.log(factor.getMumpsRinfog(12)) + factor.getMumpsInfog(34) * np.log(2))
 
     def solve(self, block: Array, transposed: bool = False) -> Array:
         """For a block of shape (N, m). The result is in Fortran order."""
         transposed = transposed and not self._definite
         if transposed and not (self._direct and _TRANSPOSES_BLOCKS):
             return self._transpose.solve(block)
-        if self._scales is None:
-            return self._solve_scaled(block, transposed)
-        before, after = self._scales[::-1] if transposed else self._scales
-        solution = self._solve_scaled(before[:, None] * block, transposed)
-        solution *= after[:, None]
-        return solution
-
-    def _solve_scaled(self, block: Array, transposed: bool) -> Array:
         if self._direct:
             return self._apply(block, transposed)
         solution = np.zeros(block.shape, order="F")
@@ -198,7 +174,7 @@ class BlockSolver:
         worst = np.inf
         for _ in range(200):
             solution += self._apply(residual, transposed=False)
-            residual = block - self._scaled @ solution
+            residual = block - self.matrix @ solution
             before = worst
             worst = (np.linalg.norm(residual, axis=0) / sizes).max()
             if worst <= 1e-13 or not worst < 0.95 * before or 1e-10 > worst > before / 4:
@@ -211,13 +187,13 @@ class BlockSolver:
         return solution
 
     @cached_property
-    def _transpose(self) -> "BlockSolver":
-        return BlockSolver(self.matrix.T.tocsr(), self._options, package=self._package, team=self._team)
+    def _transpose(self) -> "PetscSolver":
+        return PetscSolver(self.matrix.T.tocsr(), self._options, package=self._package, team=self._team)
 
     def _is_singular(self) -> bool:
         """A factorisation passes over a pivot that is zero but for rounding; one solve shows it."""
         known = np.random.default_rng(0).uniform(1, 2, (self.matrix.shape[0], 1))
-        return not np.abs(self._apply(self._scaled @ known, transposed=False) - known).max() < 1e-3
+        return not np.abs(self._apply(self.matrix @ known, transposed=False) - known).max() < 1e-3
 
     def _apply(self, block: Array, transposed: bool) -> Array:
         own = np.asfortranarray(block[_own_rows(len(block), self._team)])

@@ -19,7 +19,7 @@ def equilibration(matrix: SparseMatrix) -> tuple[Array, Array] | None:
     """The diagonals of R and C that give R A C entries of about 1; None if A needs none."""
     sizes = abs(matrix).tocsr()
     sizes.eliminate_zeros()
-    row_sizes = _largest(sizes)
+    row_sizes = largest_in_rows(sizes)
     diagonal = sizes.diagonal()
     if (
         row_sizes.max() < _TOLERATED * row_sizes.min()
@@ -34,7 +34,7 @@ def equilibration(matrix: SparseMatrix) -> tuple[Array, Array] | None:
     if not is_held.all():
         others = scaled(sizes, ~is_held * (diagonal > 0) * 1.0, np.ones(len(rows))).T.tocsr()
         typical = np.median(row_sizes[~is_held])
-        rows[is_held] = (_largest(others, empty=typical) / np.where(is_held, diagonal, 1))[is_held]
+        rows[is_held] = (largest_in_rows(others, empty=typical) / np.where(is_held, diagonal, 1))[is_held]
     diagonal = diagonal * rows
     if diagonal.all() and diagonal.max() < _TOLERATED * diagonal.min():
         return _power_of_two(rows / np.median(diagonal)), np.ones(len(rows))
@@ -43,13 +43,13 @@ def equilibration(matrix: SparseMatrix) -> tuple[Array, Array] | None:
     columns = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(rows)), where=diagonal > 0)
     rows *= columns
     is_multiplier = diagonal == 0
-    columns_of_multipliers = 1 / _largest(scaled(sizes, rows, np.ones(len(rows))).T.tocsr())
-    rows[is_multiplier] = 1 / _largest(scaled(sizes, np.ones(len(rows)), columns))[is_multiplier]
+    columns_of_multipliers = 1 / largest_in_rows(scaled(sizes, rows, np.ones(len(rows))).T.tocsr())
+    rows[is_multiplier] = 1 / largest_in_rows(scaled(sizes, np.ones(len(rows)), columns))[is_multiplier]
     columns[is_multiplier] = columns_of_multipliers[is_multiplier]
     for _ in range(_SWEEPS):
         present = scaled(sizes, rows, columns)
-        rows /= np.sqrt(_largest(present))
-        columns /= np.sqrt(_largest(present.T.tocsr()))
+        rows /= np.sqrt(largest_in_rows(present))
+        columns /= np.sqrt(largest_in_rows(present.T.tocsr()))
     return _power_of_two(rows), _power_of_two(columns)
 
 
@@ -59,8 +59,7 @@ def scaled(matrix: SparseMatrix, rows: Array, columns: Array) -> SparseMatrix:
     return scipy.sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
 
 
-def _largest(sizes: SparseMatrix, empty: float = 1.0) -> Array:
-    """In each row."""
+def largest_in_rows(sizes: SparseMatrix, empty: float = 1.0) -> Array:
     largest = sizes.max(axis=1).toarray().ravel()
     return np.where(largest > 0, largest, empty)
 

@@ -21,6 +21,8 @@ def test_a_weak_direction_takes_few_probes_in_batches_of_any_size(batch):
             spectra[:, :, None] * scipy.fft.dct(probes, axis=0, norm="ortho"), axis=1, norm="ortho"
         )
 
-    found, warnings = information.refine(apply, None, Tree(np.zeros((size, 1)), ALONE, size), 0, batch)
+    found, warnings = information.refine(
+        information.SignProbes(apply, Tree(np.zeros((size, 1)), ALONE, size), 0, batch)
+    )
     assert oracle.information_error(found, spectra @ spectra.T) < 0.05 and not warnings
     assert max(widths) == batch and sum(widths) < 200

@@ -1,44 +1,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse
 import ufl
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy.spatial import KDTree
 
 import oracle
 import physmle
-from physmle._engines import choice
+from physmle._engines import choice, posterior_precision, sparse
 from physmle._engines.costs import Workload
 from physmle._engines.sparse import SparseFactor
 from physmle._parallel import ALONE
-from physmle._solvers.multifrontal import Cholesky
-from physmle._solvers.nested_dissection import Dissection
-from support import DATA, Kernel, kernel_data
-
-
-@given(st.integers(1, 900), st.integers(1, 3), st.booleans(), st.booleans(), st.integers(0, 99))
-def test_the_multifrontal_factor_matches_dense_algebra(n, dimension, on_grid, is_stiff, seed):
-    generator = np.random.default_rng(seed)
-    points = (
-        generator.integers(0, 20, (n, dimension)).astype(float)
-        if on_grid
-        else generator.uniform(0, 20, (n, dimension)) ** 2
-    )
-    near = KDTree(points).query(points, [1, 2, 3, 4][:n])[1]
-    links = scipy.sparse.csr_array(
-        (generator.standard_normal(near.size), (np.repeat(np.arange(n), near.shape[1]), near.ravel())), (n, n)
-    )
-    matrix = (links.T @ links + scipy.sparse.eye_array(n)).tocsr()
-    factor, inverse = (
-        Cholesky(matrix, Dissection(matrix.astype(bool), points), ALONE),
-        np.linalg.inv(matrix.toarray()),
-    )
-    factor.is_stiff = is_stiff
-    assert factor.logdet == pytest.approx(-np.linalg.slogdet(inverse)[1])
-    assert np.allclose(factor.solve(np.eye(n, 2)), inverse @ np.eye(n, 2))
-    assert np.allclose(factor.selected_inverse.toarray(), inverse * (matrix.toarray() != 0))
+from support import DATA, PLUGINS, Kernel, kernel_data
 
 
 class Layers(physmle.Model):
@@ -77,6 +48,50 @@ def test_any_plugin_without_a_pde(noise):
     assert oracle.information_error(ours.fisher, exact.fisher) < 0.05
 
 
+def agree(model, data, **keywords):
+    """By `sparse` and by `dense`: the likelihood, its derivatives, the residuals and all predictions."""
+    ours, exact = (
+        physmle.evaluate(model, data, engine=engine, loo=True, **keywords) for engine in ("sparse", "dense")
+    )
+    assert abs(ours.loglik - exact.loglik) <= min(ours.loglik_error + exact.loglik_error, 1e-5)
+    assert oracle.score_error(ours.score, exact.score, exact.fisher) < 1e-3
+    assert oracle.information_error(ours.fisher, exact.fisher) < 0.05
+    assert ours.loo == pytest.approx(exact.loo, rel=1e-4)
+    maps = [fit.predict(data[:5]).to_frame().to_numpy() for fit in (ours, exact)]
+    assert maps[0] == pytest.approx(maps[1], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "name", ["Semilinear", "TwoSpecies", "Block", "Heat", "Burgers", "Stokes", "MixedPoisson"]
+)
+def test_any_plugin_with_pdes(name):
+    dimension = {"Block": 3, "Burgers": 1}.get(name, 2)
+    generator = np.random.default_rng(0)
+    frame = pd.DataFrame(generator.uniform(0.1, 0.9, (25, dimension)), columns=list("xyz"[:dimension]))
+    keywords = {"set": {"noise": 0.02}, "cell_size": 0.25}
+    if name in ("Heat", "Burgers"):
+        frame["t"] = generator.uniform(0, 0.35, len(frame))
+        keywords["time"] = "t"
+    model = f"{PLUGINS / 'pdes.py'}:{name}"
+    agree(model, physmle.simulate(model, frame, **keywords).to_frame(), **keywords)
+
+
+@pytest.mark.parametrize("tall", [10**9, 0], ids=["signs", "draws"])
+def test_adr_with_a_noise_of_a_fifth_of_a_percent(tall, monkeypatch):
+    monkeypatch.setattr(sparse, "_TALL", tall)
+    keywords = {"set": {"sigma": 1, "length": 1, "noise": 0.002}, "cell_size": 0.3}
+    data = physmle.simulate("adr", np.random.default_rng(0).uniform(-5, 5, (500, 2)), **keywords).to_frame()
+    agree("adr", data, free="diffusivity, decay", **keywords)
+
+
+@pytest.mark.parametrize("nu", [0.3, 0.5, 0.9])
+def test_a_rough_field_whose_poles_are_subtracted(nu, monkeypatch):
+    monkeypatch.setattr(posterior_precision, "_LARGE", 0)
+    keywords = {"set": {"sigma": 1, "length": 0.3, "noise": 0.1}, "fix": {"nu": nu}, "cell_size": 0.06}
+    data = physmle.simulate("matern", np.random.default_rng(0).random((200, 2)), **keywords).to_frame()
+    agree("matern", data, options={"anisotropy": True}, **keywords)
+
+
 def test_auto_leaves_a_sparse_system_that_rounding_spoils(monkeypatch):
     monkeypatch.setattr(choice, "_QUICK", 0)
     monkeypatch.setattr(SparseFactor, "measure", lambda self: setattr(self, "logdet_error", 1.0))
@@ -101,7 +116,8 @@ def test_the_stated_error_covers_rounding_at_tiny_noise():
     [
         (Workload((300,), 3, 2, 1, 8000, 4000, 4000), "dense"),
         (Workload((100_000,), 3, 2, 1, 300_000, 150_000, 150_000), "sparse"),
-        (Workload((16_384,), 2, 2, 0, 70_000, 50_000), "hodlr"),
+        (Workload((16_384,), 2, 2, 0, 70_000, 50_000, 20_000, states=16_384), "sparse"),
+        (Workload((10_000,), 4, 3, 0, 370_000, 7000, 3000, states=180_000, steps=100), "hodlr"),
     ],
 )
 def test_auto(work, engine):
@@ -114,5 +130,5 @@ def test_jobs_that_cannot_run_are_refused():
         physmle.fit(Kernel, kernel_data(50), max_memory="100M")
     with pytest.raises(physmle.InputError, match="dense engine would need"):
         choice.choose("dense", Workload((10**6,), 3, 2), ALONE)
-    with pytest.raises(physmle.InputError, match="no PDE"):
-        physmle.evaluate("adr", DATA / "adr.csv", engine="sparse", cell_size=1)
+    with pytest.raises(physmle.InputError, match="needs a model in UFL"):
+        physmle.evaluate(Kernel, kernel_data(50), engine="sparse")

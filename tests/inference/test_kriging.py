@@ -108,10 +108,14 @@ def test_another_engine_can_predict():
 
 
 def test_the_cost_of_a_map_does_not_grow_with_its_pixels(monkeypatch):
-    from physmle._solvers.petsc import BlockSolver
+    from physmle._solvers.block_solver import BlockSolver
 
     frame, keywords, *_ = adr_case()
-    fit, solve, columns = physmle.evaluate("adr", frame[:50], order=0, **keywords), BlockSolver.solve, []
+    fit, solve, columns = (
+        physmle.evaluate("adr", frame[:50], order=0, engine="hodlr", **keywords),
+        BlockSolver.solve,
+        [],
+    )
     monkeypatch.setattr(
         BlockSolver,
         "solve",

@@ -16,6 +16,7 @@ from physmle._errors import NumericalError
 from physmle._fem.fields.matern import FieldParameters, MaternField
 from physmle._fem.fields.unit_field import FieldSolves, TermPrior, UnitDerivative, UnitField
 from physmle._fem.symbols import States, Variable
+from physmle._solvers.products import BlockOperator
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class FieldCovariance:
             raise NumericalError("the correlations of a Matérn field are not those of any covariance matrix")
         self._root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
         self.unit = UnitField(field.spde, self._parameters.shape, field.solver)
+        self._mixers: dict[tuple[float, ...], BlockOperator] = {}
         self._unit_derivatives: dict[tuple[UnitField, FieldParameters], UnitDerivative] = {}
 
     def solves(self, loads: States, profiles: Sequence[Array] | None = None) -> SolvedLoads | None:
@@ -45,17 +47,14 @@ class FieldCovariance:
         given = [loads[variable] for variable in self.field.variables if variable in loads]
         if not given:
             return None
-        width = given[0].shape[1]
         transfer = self.field.transfer
         profiles = profiles or self._parameters.profiles
-        stacked = np.zeros((len(self.unit.lumped), self._count * width), order="F")
+        parts = []
         for index, variable in enumerate(self.field.variables):
-            if variable in loads:
-                load = loads[variable] * profiles[index][:, None] if profiles else loads[variable]
-                stacked[:, index * width : (index + 1) * width] = (
-                    load if transfer is None else transfer.T @ load
-                )
-        return SolvedLoads(loads, FieldSolves(self.unit, stacked))
+            load = loads[variable] if variable in loads else np.zeros(given[0].shape)
+            load = load * profiles[index][:, None] if profiles else load
+            parts.append(load if transfer is None else transfer.T @ load)
+        return SolvedLoads(loads, FieldSolves(self.unit, parts[0] if self._count == 1 else np.hstack(parts)))
 
     def product(self, solves: SolvedLoads | None) -> States:
         """The covariance times the loads."""
@@ -75,15 +74,23 @@ class FieldCovariance:
             parts.append(self.product(self.solves(solves.loads, direction.profiles)))
         return [*parts, self._mix(pairs)] if pairs else parts
 
+    def sparse_terms(self, frees_nu: bool, may_subtract: bool) -> UnitField:
+        """The unit field as `latent` is to expand it."""
+        if may_subtract and not frees_nu:
+            return self._partial_fractions
+        return self._all_terms if frees_nu else self.unit
+
     def latent(
-        self, jacobians: Mapping[Variable, SparseMatrix], size: int, frees_nu: bool
+        self, jacobians: Mapping[Variable, SparseMatrix], size: int, unit: UnitField
     ) -> list[LatentField]:
-        """The field's terms as `size` outputs with these Jacobians see them."""
+        """The field's terms as `size` rows with these Jacobians see them."""
         loadings = self._loadings(jacobians, size, self._parameters.profiles)
-        unit = self._expanded(frees_nu)
         return [
             LatentField(
-                loadings, term.weight * self._parameters.sigma, TermPrior(unit, term), self.field.domain.nodes
+                loadings,
+                abs(term.weight) * self._parameters.sigma,
+                TermPrior(unit, term),
+                self.field.domain.nodes,
             )
             for term in unit.terms
             if term.weight
@@ -94,7 +101,7 @@ class FieldCovariance:
         jacobians: Mapping[Variable, SparseMatrix],
         jacobian_derivatives: Mapping[Variable, SparseMatrix],
         size: int,
-        frees_nu: bool,
+        unit: UnitField,
         direction: FieldParameters,
     ) -> list[LatentDerivative]:
         """The derivatives of `latent` along a direction."""
@@ -104,13 +111,14 @@ class FieldCovariance:
         if any(profile.any() for profile in direction.profiles):
             parts.append(self._loadings(jacobians, size, direction.profiles))
         loadings = sum(parts[1:], parts[0]) if parts else None
-        unit = self._expanded(frees_nu)
         derivative = self._unit_derivative(unit, direction) if direction.shape else None
         return [
             LatentDerivative(
                 loadings,
-                term.weight * direction.sigma
-                + (derivative.terms[index].weight if derivative else 0) * self._parameters.sigma,
+                abs(term.weight) * direction.sigma
+                + np.sign(term.weight)
+                * (derivative.terms[index].weight if derivative else 0)
+                * self._parameters.sigma,
                 TermPrior(unit, term).derivative(derivative) if derivative else None,
             )
             for index, term in enumerate(unit.terms)
@@ -121,12 +129,13 @@ class FieldCovariance:
         """Draws of mean zero, one column from each generator."""
         return self._mix([(self._root, self.unit.draw(generators, self._count))])
 
-    def _expanded(self, frees_nu: bool) -> UnitField:
-        return self._all_terms if frees_nu else self.unit
-
     @cached_property
     def _all_terms(self) -> UnitField:
         return self.unit.with_all_terms()
+
+    @cached_property
+    def _partial_fractions(self) -> UnitField:
+        return self.unit.with_partial_fractions()
 
     def _unit_derivative(self, unit: UnitField, direction: FieldParameters) -> UnitDerivative:
         if (unit, direction) not in self._unit_derivatives:
@@ -140,18 +149,27 @@ class FieldCovariance:
         for index, variable in enumerate(self.field.variables):
             block = jacobians.get(variable, scipy.sparse.csr_array((size, variable.size)))
             block = block @ scipy.sparse.diags_array(profiles[index]) if profiles else block
-            blocks.append(block if self.field.transfer is None else block @ self.field.transfer)
+            blocks.append(block if self.field.transfer is None else block @ self.field.transfer.matrix)
         return scipy.sparse.hstack(blocks, "csr")
 
     def _mix(self, pairs: Sequence[tuple[Array, Array]], profiles: Sequence[Array] | None = None) -> States:
         """The sum of P (weights ⊗ I) block over the pairs, by variable."""
-        mixed = pairs[0][0] @ pairs[0][1].T.reshape(self._count, -1)
-        for weights, block in pairs[1:]:
-            mixed += weights @ block.T.reshape(self._count, -1)
-        parts = [
-            self.field.to_model(component.T)
-            for component in mixed.reshape(self._count, -1, len(self.unit.lumped))
-        ]
-        for part, profile in zip(parts, profiles or self._parameters.profiles, strict=False):
+        mixed: States = {}
+        for weights, block in pairs:
+            # The components stand side by side, and so are also the alternate rows of a narrower block.
+            stacked = np.ascontiguousarray(block).reshape(len(block) * self._count, -1)
+            for variable, own_weights in zip(self.field.variables, weights, strict=True):
+                mixed[variable] = self._mixer(tuple(own_weights)).times(stacked, onto=mixed.get(variable))
+        for part, profile in zip(mixed.values(), profiles or self._parameters.profiles, strict=False):
             part *= profile[:, None]
-        return dict(zip(self.field.variables, parts, strict=True))
+        return mixed
+
+    def _mixer(self, weights: tuple[float, ...]) -> BlockOperator:
+        """From the stacked components on the field's mesh to their weighted sum on the model's."""
+        if weights not in self._mixers:
+            transfer = self.field.transfer
+            nodes = scipy.sparse.eye_array(len(self.unit.lumped)) if transfer is None else transfer.matrix
+            self._mixers[weights] = BlockOperator(
+                scipy.sparse.kron(nodes, scipy.sparse.csr_array([weights]), "csr")
+            )
+        return self._mixers[weights]

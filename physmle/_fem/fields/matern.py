@@ -21,7 +21,11 @@ from physmle._fem.pointwise import PointExpression, Probes
 from physmle._fem.symbols import States, Symbols, Variable, constant_value
 from physmle._model.field_settings import LEAST_NU, MOST_NU
 from physmle._parallel import current_team
-from physmle._solvers.petsc import BlockSolver, SolverOptions
+from physmle._solvers.block_solver import BlockSolver
+from physmle._solvers.multifrontal import Analysis
+from physmle._solvers.nested_dissection import FOR_SOLVES
+from physmle._solvers.petsc import SolverOptions
+from physmle._solvers.products import BlockOperator
 
 
 @dataclass(frozen=True)
@@ -103,12 +107,13 @@ class MaternField:
         self.domain = domain
         self._box = box
         self._design_length = design_length
-        self.transfer = None
+        self.transfer: BlockOperator | None = None
         if domain is not self._symbols.domain:
-            self.transfer = domain.interpolation(
+            interpolation = domain.interpolation(
                 self._symbols.domain.nodes,
                 lambda which: f"{len(which):,} nodes of the PDE's mesh lie outside the fields' mesh",
             )
+            self.transfer = BlockOperator(interpolation)
 
     @cached_property
     def spde(self) -> Spde:
@@ -117,15 +122,21 @@ class MaternField:
     def solver(self, pole: int, matrix: SparseMatrix) -> BlockSolver:
         """The one factor for each pole, refactored when its matrix changes."""
         solver = self._solvers.get(pole)
-        if solver is None:
-            options = SolverOptions("field_")
-            solver = self._solvers[pole] = BlockSolver(
-                matrix, options, definite=True, team=current_team().solver_group()
-            )
-        elif solver.matrix is not matrix and not np.array_equal(solver.matrix.data, matrix.data):
-            solver.update(matrix)
+        if solver is None or not (solver.matrix is matrix or np.array_equal(solver.matrix.data, matrix.data)):
+            if solver and solver.uses_petsc:
+                solver.update(matrix)
+            else:
+                team = current_team().solver_group()
+                solver = BlockSolver(
+                    matrix, SolverOptions("field_"), self._analysis, definite=True, team=team
+                )
         solver.matrix = matrix
+        self._solvers[pole] = solver
         return solver
+
+    @cached_property
+    def _analysis(self) -> Analysis:
+        return Analysis(self.domain.nodes, FOR_SOLVES)
 
     def parameters(self, tangent: bool = False) -> FieldParameters:
         """At the current parameters, or their derivatives along the chosen one."""
@@ -166,7 +177,7 @@ class MaternField:
         }
 
     def to_model(self, block: Array) -> Array:
-        return block if self.transfer is None else self.transfer @ block
+        return block if self.transfer is None else self.transfer.matrix @ block
 
     def _value(self, expression: Expr, tangent: bool) -> Any:
         def terminals(terminal: Expr, order: int, component: tuple[int, ...]) -> Any:

@@ -6,18 +6,21 @@ A name that begins with `d_` is a derivative along one parameter.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from dataclasses import field as dataclass_field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
 from physmle._arrays import Array, SparseMatrix
 from physmle._covariance import rational
 from physmle._covariance.latent import PriorDerivative
 from physmle._covariance.rational import Term
 from physmle._fem.fields.spde import Operator, Shape, Spde
-from physmle._solvers.petsc import BlockSolver
+from physmle._solvers.block_solver import BlockSolver
+from physmle._solvers.products import BlockOperator
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,13 @@ class UnitDerivative:
 
     operator: Operator
     terms: list[Term]
+    matrices: dict[int, BlockOperator] = dataclass_field(
+        default_factory=dict
+    )  # by pole, once they are needed
+
+    @cached_property
+    def mass(self) -> BlockOperator:
+        return BlockOperator(sparse.diags_array(self.operator.lumped))
 
 
 class UnitField:
@@ -38,12 +48,14 @@ class UnitField:
         self.operator = spde.operator(shape)
         self.lumped = self.operator.lumped[:, None]
         self._whole, self._fraction = rational.split(self.operator.power)
+        self._has_simple_poles = False
         self._matrices = {0: self.operator.matrix}
         self._precisions: dict[int, SparseMatrix] = {}
 
     @cached_property
     def terms(self) -> list[Term]:
-        return rational.terms(self._whole, self._fraction, self._top, self._spde.width)
+        terms = rational.terms(self._whole, self._fraction, self._top, self._spde.width)
+        return rational.with_simple_poles(terms) if self._has_simple_poles else terms
 
     @property
     def rational_error(self) -> float:
@@ -56,6 +68,14 @@ class UnitField:
         shape = replace(self._shape, nu=self._shape.nu + 2 * rational.WHOLE_WITHIN)
         return UnitField(self._spde, shape, self._solver)
 
+    def with_partial_fractions(self) -> "UnitField":
+        """The same field, with the sparser terms of `rational.with_simple_poles` if they apply."""
+        if self._whole != 1 or not self._fraction:
+            return self
+        field = UnitField(self._spde, self._shape, self._solver)
+        field._has_simple_poles = True
+        return field
+
     def derivative(self, direction: Shape) -> UnitDerivative:
         d_operator = self._spde.derivative(self._shape, direction)
         d_log_ratios = (
@@ -65,6 +85,9 @@ class UnitField:
         d_terms = rational.term_derivatives(
             self._whole, self._fraction, self._top, self._spde.width, (d_operator.power, d_top)
         )
+        if self._has_simple_poles:
+            plain = rational.terms(self._whole, self._fraction, self._top, self._spde.width)
+            d_terms = rational.simple_pole_derivatives(plain, d_terms)
         return UnitDerivative(d_operator, d_terms)
 
     def matrix(self, pole: int) -> SparseMatrix:
@@ -81,11 +104,16 @@ class UnitField:
         at_fixed_share = derivative.operator.combined(share, (1 - share) * derivative.operator.lumped)
         return at_fixed_share + self.operator.combined(d_share, -d_share * self.operator.lumped)
 
-    def solve(self, pole: int, block: Array) -> Array:
-        return self._solver(pole, self.matrix(pole)).solve(block)
+    def solve(self, pole: int, block: Array, overwrite: bool = True) -> Array:
+        return self._solver(pole, self.matrix(pole)).solve(block, overwrite=overwrite)
+
+    @cached_property
+    def mass(self) -> BlockOperator:
+        """M~."""
+        return BlockOperator(sparse.diags_array(self.operator.lumped))
 
     def draw(self, generators: Sequence[np.random.Generator], count: int) -> Array:
-        """`count` draws from each generator, with the generators' columns side by side for each."""
+        """`count` draws from each generator, as `count` blocks side by side."""
         total: Any = 0.0
         for term in (candidate for candidate in self.terms if candidate.weight):
             odd = replace(term, power=term.power % 2)
@@ -97,7 +125,7 @@ class UnitField:
                 self, square_root.T @ white.transpose(1, 0, 2).reshape(-1, square_root.shape[0]).T
             ).solution(odd)
             for _ in range(term.power // 2):
-                field = self.solve(0, self.lumped * field)
+                field = self.solve(0, self.mass @ field)
             total = total + np.sqrt(term.weight) * field
         return total
 
@@ -179,8 +207,8 @@ class FieldSolves:
             if key == (0, 0):
                 return self._loads / self._field.lumped
             before = _before(term)
-            load = self._field.lumped * self.solution(before) if before.power else self._loads
-            self._solved[key] = self._field.solve(term.pole, load)
+            load = self._field.mass @ self.solution(before) if before.power else self._loads
+            self._solved[key] = self._field.solve(term.pole, load, overwrite=load is not self._loads)
         return self._solved[key]
 
     def _solution_derivative(
@@ -191,11 +219,12 @@ class FieldSolves:
         if (key := (term.power, term.pole)) not in known:
             if key == (0, 0):
                 return -lumped / field.lumped * self.solution(term)
-            load = -field.matrix_derivative(term.pole, derivative) @ self.solution(term)
+            if term.pole not in derivative.matrices:
+                derivative.matrices[term.pole] = BlockOperator(field.matrix_derivative(term.pole, derivative))
+            load = derivative.matrices[term.pole].times(self.solution(term), -1)
             if (before := _before(term)).power:
-                load += lumped * self.solution(before) + field.lumped * self._solution_derivative(
-                    before, derivative, known
-                )
+                derivative.mass.times(self.solution(before), onto=load)
+                field.mass.times(self._solution_derivative(before, derivative, known), onto=load)
             known[key] = field.solve(term.pole, load)
         return known[key]
 
@@ -207,9 +236,13 @@ class TermPrior:
     field: UnitField
     term: Term
 
+    @property
+    def sign(self) -> int:
+        return -1 if self.term.weight < 0 else 1
+
     @cached_property
     def precision(self) -> SparseMatrix:
-        parts = [(share, self.field.precision(power)) for share, power in self._mixture]
+        parts = [(self.sign * share, self.field.precision(power)) for share, power in self._mixture]
         return _weighted(parts).tocsr()
 
     @property
@@ -234,7 +267,7 @@ class TermPrior:
             d_share = derivative.terms[term.pole + 1].share
             parts += [(d_share, field.precision(term.power + 1)), (-d_share, field.precision(term.power))]
         return PriorDerivative(
-            _weighted(parts),
+            _weighted([(self.sign * weight, part) for weight, part in parts]),
             [field.matrix_derivative(pole, derivative) for pole, _ in self._factors],
             self._lumped_power * float((d_operator.lumped / field.operator.lumped).sum()),
         )
@@ -260,5 +293,12 @@ def _before(term: Term) -> Term:
 
 
 def _weighted(parts: Sequence[tuple[float, Any]]) -> Any:
-    scaled = [part if weight == 1 else weight * part for weight, part in parts]
-    return sum(scaled[1:], scaled[0])
+    """The weighted sum of some blocks, or of some sparse matrices."""
+    (first_weight, first), *others = parts
+    total = first if first_weight == 1 and not others else first_weight * first
+    for weight, part in others:
+        if isinstance(total, np.ndarray):  # in place, since a temporary would double the traffic
+            total = blas.daxpy(part.ravel(), total.ravel(), a=weight).reshape(total.shape)
+        else:
+            total = total + weight * part
+    return total

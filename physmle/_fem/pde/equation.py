@@ -18,7 +18,11 @@ from physmle._fem.pde.boundary_conditions import constraints
 from physmle._fem.pde.measures import with_fixed_measures
 from physmle._fem.symbols import Symbols
 from physmle._parallel import current_team
-from physmle._solvers.petsc import BlockSolver, SolverOptions, petsc_matrix, set_direct
+from physmle._solvers.block_solver import BlockSolver
+from physmle._solvers.multifrontal import Analysis
+from physmle._solvers.nested_dissection import FOR_SOLVES, pivot_groups
+from physmle._solvers.petsc import SolverOptions, petsc_matrix, set_direct
+from physmle._solvers.products import are_equal
 from physmle._solvers.scaling import equilibration, scaled
 
 
@@ -64,6 +68,7 @@ class Equation:
         for index, constraint in enumerate(self._constraints):
             self._owner[constraint.dofs] = index
         self._solver: BlockSolver | None = None
+        self._analysis: Analysis | None = None
 
     def residual(self, tangent: bool = False) -> Array:
         """F, or its total derivative along the chosen parameter with the unknown's derivative at zero."""
@@ -109,15 +114,20 @@ class Equation:
             self._newton()
         matrix = self.jacobian(self.unknown)
         last = self._solver
-        if last is None or (last.matrix != matrix).nnz:
-            last = self._solver = BlockSolver(
-                matrix, self._options, package=package, team=current_team().solver_group()
-            )
+        if last is None or not are_equal(last.matrix, matrix):
+            last = self._solver = self._factored(matrix, package)
         # For a nonlinear equation, this last step takes the error down to rounding.
         self.unknown.x.array[:] -= last.solve(self.residual()[:, None])[:, 0]
         if not np.isfinite(self.unknown.x.array).all():
             raise NumericalError(f"the solution of PDE -{self._options.prefix} is not finite")
         return last
+
+    def _factored(self, matrix: SparseMatrix, package: str = "mumps") -> BlockSolver:
+        if self._analysis is None:
+            points = self._symbols.views[self.unknown].variable.points
+            self._analysis = Analysis(points, FOR_SOLVES, pivot_groups(matrix))
+        team = current_team().solver_group()
+        return BlockSolver(matrix, self._options, self._analysis, package=package, team=team)
 
     def _newton(self) -> None:
         state = self.unknown.x.array
@@ -159,9 +169,7 @@ class Equation:
         for handle in (snes, matrix, x, work):
             handle.destroy()
         for _ in range(8 if reason > 0 else 1):
-            step = BlockSolver(
-                self.jacobian(self.unknown), self._options, team=current_team().solver_group()
-            ).solve(self.residual()[:, None])[:, 0]
+            step = self._factored(self.jacobian(self.unknown)).solve(self.residual()[:, None])[:, 0]
             state -= step
             if np.abs(step).max() <= 1e-8 * np.abs(state).max():
                 return

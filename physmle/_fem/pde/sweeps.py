@@ -7,13 +7,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 
 from physmle._arrays import Array, SparseMatrix
 from physmle._fem.symbols import States, Variable
-from physmle._solvers.petsc import BlockSolver
+from physmle._solvers.block_solver import BlockSolver
+from physmle._solvers.products import BlockOperator
 
 # The derivative of a residual or an output with respect to each variable.
-Jacobians = dict[Variable, SparseMatrix]
+Jacobians = dict[Variable, BlockOperator]
 
 
 @dataclass(frozen=True)
@@ -29,32 +31,44 @@ class LinearisedPde:
 
     variable: Variable
     solvers: list[BlockSolver]
-    subdiagonal: list[SparseMatrix]
+    subdiagonal: list[BlockOperator]
     jacobians: Jacobians
 
     def solve(self, block: Array, transposed: bool = False) -> Array:
-        """A⁻¹ X, which runs forward in time; or A⁻ᵀ X, which runs backward."""
+        """A⁻¹ X, which runs forward in time; or A⁻ᵀ X, which runs backward. It overwrites X."""
         if len(self.solvers) == 1:
-            return self.solvers[0].solve(block, transposed)
-        steps = np.array(block, order="C").reshape(len(self.solvers), self.variable.size, -1)
+            return self.solvers[0].solve(block, transposed, overwrite=True)
+        steps = np.ascontiguousarray(block).reshape(len(self.solvers), self.variable.size, -1)
         for step in reversed(range(len(steps))) if transposed else range(len(steps)):
             if transposed and step + 1 < len(steps):
-                steps[step] -= self.subdiagonal[step].T @ steps[step + 1]
+                self.subdiagonal[step].T.times(steps[step + 1], -1, onto=steps[step])
             elif not transposed and step > 0:
-                steps[step] -= self.subdiagonal[step - 1] @ steps[step - 1]
-            if steps[step].any():
-                steps[step] = self.solvers[step].solve(steps[step], transposed)
+                self.subdiagonal[step - 1].times(steps[step - 1], -1, onto=steps[step])
+            solved = self.solvers[step].solve(steps[step], transposed, overwrite=True)
+            if not np.may_share_memory(solved, steps):
+                steps[step] = solved
         return steps.reshape(block.shape)
+
+    @property
+    def matrix(self) -> SparseMatrix:
+        """A, over all steps."""
+        diagonal = scipy.sparse.block_diag([solver.matrix for solver in self.solvers], "csr")
+        if not self.subdiagonal:
+            return diagonal
+        below = scipy.sparse.block_diag([block.matrix for block in self.subdiagonal], "coo")
+        return diagonal + scipy.sparse.csr_array(
+            (below.data, (below.row + self.variable.size, below.col)), diagonal.shape
+        )
 
 
 def tangent_sweep(
     pdes: Sequence[LinearisedPde], changes: States, forcing: Sequence[Array | None] = ()
 ) -> States:
-    """Adds to the changes of the fields those of the states: u = -A⁻¹ (Σ B x + forcing)."""
+    """Adds to the changes of the fields those of the states: u = A⁻¹ (forcing - Σ B x)."""
     for index, pde in enumerate(pdes):
-        load = product(pde.jacobians, changes, forcing[index] if forcing else None)
+        load = product(pde.jacobians, changes, forcing[index] if forcing else None, sign=-1)
         if load is not None:
-            changes[pde.variable] = pde.solve(np.negative(load, out=load))
+            changes[pde.variable] = pde.solve(load)
     return changes
 
 
@@ -63,23 +77,22 @@ def adjoint_sweep(pdes: Sequence[LinearisedPde], loads: States) -> States:
     for pde in reversed(pdes):
         if pde.variable in loads:
             loads[pde.variable] = pde.solve(loads[pde.variable], transposed=True)
-            add_transposed_product(loads, pde.jacobians, -loads[pde.variable])
+            add_transposed_product(loads, pde.jacobians, loads[pde.variable], sign=-1)
     return loads
 
 
-def product(jacobians: Jacobians, changes: States, total: Array | None = None) -> Array | None:
-    """total + Σ B x, where None is zero."""
+def product(jacobians: Jacobians, changes: States, total: Array | None = None, sign: int = 1) -> Array | None:
+    """total + sign Σ B x, where None is zero. It overwrites `total`."""
     for variable, matrix in jacobians.items():
         if variable in changes:
-            term = matrix @ changes[variable]
-            total = term if total is None else np.add(total, term, out=term)
+            total = matrix.times(changes[variable], sign, onto=total)
     return total
 
 
-def add_transposed_product(loads: States, jacobians: Jacobians, block: Array) -> States:
-    """Adds Bᵀ X to the load of each variable."""
+def add_transposed_product(loads: States, jacobians: Jacobians, block: Array, sign: int = 1) -> States:
+    """Adds sign Bᵀ X to the load of each variable."""
     for variable, matrix in jacobians.items():
-        _add(loads, variable, matrix.T @ block)
+        loads[variable] = matrix.T.times(block, sign, onto=loads.get(variable))
     return loads
 
 
@@ -88,12 +101,8 @@ def summed(parts: Iterable[States]) -> States:
     sums: States = {}
     for part in parts:
         for variable, term in part.items():
-            _add(sums, variable, term)
+            if variable in sums:
+                sums[variable] += term
+            else:
+                sums[variable] = term
     return sums
-
-
-def _add(sums: States, variable: Variable, term: Array) -> None:
-    if variable in sums:
-        sums[variable] += term
-    else:
-        sums[variable] = term

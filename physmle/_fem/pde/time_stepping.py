@@ -11,10 +11,11 @@ from physmle._errors import NumericalError
 from physmle._fem.pde.equation import Equation
 from physmle._fem.pde.sweeps import Jacobians, LinearisedPde
 from physmle._fem.symbols import States, Symbols, Variable
-from physmle._solvers.petsc import SERIAL_LU, BlockSolver
+from physmle._solvers.block_solver import BlockSolver
+from physmle._solvers.products import BlockOperator, are_equal
 
 # Each MUMPS factor takes MPI communicators, of which there are 2,048. After this many different
-# factors in one trajectory, another LU is used.
+# factors in one trajectory, PETSc's own LU stands in for it.
 _MOST_MUMPS_FACTORS = 100
 
 
@@ -24,9 +25,12 @@ class Pde:
     Attributes:
         variable: Its state.
         needs: The variables that its equations read.
+        random: Those of the model's variables so far that depend on a field, its own included.
     """
 
-    def __init__(self, symbols: Symbols, first: Equation, later: Equation | None = None) -> None:
+    def __init__(
+        self, symbols: Symbols, first: Equation, later: Equation | None, random: set[Variable]
+    ) -> None:
         self._symbols = symbols
         self._first = first
         self._later = later
@@ -36,19 +40,23 @@ class Pde:
         self.needs = {
             symbols.views[function].variable for equation in self.equations for function in equation.inputs
         }
+        self.random = random | {self.variable} if random & self.needs else random
 
-    def solve(self, states: States, count: int) -> LinearisedPde:
-        """Adds this PDE's state to `states`, with `count` steps if it has a clock, and linearises there."""
+    def solve(self, states: States, count: int, with_inputs: bool = True) -> LinearisedPde:
+        """Adds this PDE's state to `states`, with `count` steps if it has a clock, and linearises there.
+
+        Without `with_inputs`, the result lacks the Jacobians of its inputs.
+        """
         trajectory = np.zeros((count if self._later else 1, self.variable.size))
         states[self.variable] = trajectory.reshape(-1)
         solvers = []
         factors: set[BlockSolver] = set()
-        subdiagonal = []
+        subdiagonal: list[BlockOperator] = []
         blocks = []
         for step, equation in self._steps(states):
             equation.unknown.x.array[:] = trajectory[step - 1] if step else self._guess
             try:
-                solvers.append(equation.solve("mumps" if len(factors) < _MOST_MUMPS_FACTORS else SERIAL_LU))
+                solvers.append(equation.solve("mumps" if len(factors) < _MOST_MUMPS_FACTORS else "petsc"))
                 factors.add(solvers[-1])
             except NumericalError as error:
                 raise NumericalError(f"{error}, at time step {step}" if step else str(error)) from None
@@ -57,9 +65,10 @@ class Pde:
             for function in (given for given in equation.inputs if given is not equation.unknown):
                 if self._symbols.views[function].variable is self.variable:
                     lagged = equation.jacobian(function)
-                else:
+                elif with_inputs and self._is_random(function):
                     blocks.append((step, function, equation.jacobian(function)))
-            subdiagonal.append(lagged)
+            is_same = subdiagonal and are_equal(subdiagonal[-1].matrix, lagged)
+            subdiagonal.append(subdiagonal[-1] if is_same else BlockOperator(lagged))
         return LinearisedPde(self.variable, solvers, subdiagonal[1:], self._join(blocks, states))
 
     def differentiate(
@@ -78,9 +87,13 @@ class Pde:
         blocks = [
             (step, function, equation.jacobian(function, tangent=True))
             for step, equation in self._steps(states, derivatives)
-            for function in equation.inputs
+            for function in filter(self._is_random, equation.inputs)
         ]
         return self._join(blocks, states)
+
+    def _is_random(self, function: fem.Function) -> bool:
+        """No sweep changes any other, so their Jacobians are not needed."""
+        return self._symbols.views[function].variable in self.random
 
     def _steps(self, states: States, derivatives: States | None = None) -> Iterator[tuple[int, Equation]]:
         """Loads each step's values into the Functions in turn."""
@@ -108,5 +121,5 @@ class Pde:
         for variable, parts in entries.items():
             data, rows, columns = (np.concatenate(part) for part in zip(*parts, strict=True))
             shape = (len(states[self.variable]), len(states[variable]))
-            joined[variable] = scipy.sparse.csr_array((data, (rows, columns)), shape=shape)
+            joined[variable] = BlockOperator(scipy.sparse.csr_array((data, (rows, columns)), shape=shape))
         return joined

@@ -1,0 +1,64 @@
+"""Writes a linearised model as sparse rows: first its outputs, then the equations of its PDEs."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import scipy.sparse
+
+from physmle._arrays import Array, SparseMatrix
+from physmle._fem.pde.sweeps import Jacobians, LinearisedPde
+from physmle._fem.symbols import Variable
+
+
+class SparseForm:
+    """A PDE that no field reaches has a fixed state, and is left out.
+
+    Attributes:
+        height: The number of rows.
+    """
+
+    def __init__(self, fields: Iterable[Variable], pdes: Sequence[LinearisedPde], output_count: int) -> None:
+        random = set(fields)
+        self._pdes: dict[int, LinearisedPde] = {}
+        for index, pde in enumerate(pdes):
+            if random & set(pde.jacobians):
+                random.add(pde.variable)
+                self._pdes[index] = pde
+        self._lengths = {pde.variable: pde.variable.size * len(pde.solvers) for pde in self._pdes.values()}
+        self._heights = [output_count, *self._lengths.values()]
+        self.height = sum(self._heights)
+
+    def columns(self, outputs: Jacobians, pdes: Sequence[Jacobians]) -> dict[Variable, SparseMatrix]:
+        """All rows for each variable that has any, from the Jacobians of the outputs and of every PDE."""
+        parts = [outputs, *(pdes[index] for index in self._pdes)]
+        widths = {variable: block.matrix.shape[1] for part in parts for variable, block in part.items()}
+        columns = {}
+        for variable, width in widths.items():
+            blocks = [
+                part[variable].matrix if variable in part else scipy.sparse.csr_array((height, width))
+                for part, height in zip(parts, self._heights, strict=True)
+            ]
+            columns[variable] = scipy.sparse.vstack(blocks, "csr") if self._pdes else blocks[0]
+        return columns
+
+    def of_states(self, columns: Mapping[Variable, SparseMatrix]) -> SparseMatrix | None:
+        """Those of the states, side by side; None for zero."""
+        if not set(columns) & set(self._lengths):
+            return None
+        blocks = [
+            columns.get(variable, scipy.sparse.csr_array((self.height, length)))
+            for variable, length in self._lengths.items()
+        ]
+        return scipy.sparse.hstack(blocks, "csr")
+
+    def state_points(self) -> Array:
+        """A time step counts as long as a cell."""
+        has_time = any(len(pde.solvers) > 1 for pde in self._pdes.values())
+        parts = []
+        for pde in self._pdes.values():
+            points = pde.variable.points
+            step_length = np.ptp(points, axis=0).max() / len(points) ** (1 / points.shape[1])
+            times = np.repeat(step_length * np.arange(len(pde.solvers)), len(points))
+            points = np.tile(points, (len(pde.solvers), 1))
+            parts.append(np.column_stack([points, times]) if has_time else points)
+        return np.vstack(parts)

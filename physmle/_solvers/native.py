@@ -1,0 +1,168 @@
+"""Compiles the C kernels for the processor at hand, once, and calls them.
+
+FEniCSx needs a C compiler anyway. Compiling here, and not when the package is built, gives each machine
+its own vector instructions, and keeps one wheel for all of them.
+"""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import re
+import shlex
+import subprocess
+import sysconfig
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from physmle._arrays import Array, SparseMatrix
+from physmle._errors import InputError
+
+_SOURCES = Path(__file__).with_name("kernels")
+# The first that the compiler takes is used. The last is portable.
+# GCC's own tuning for AMD avoids chains of multiply-adds, which is all that these kernels are.
+_TUNINGS = ("-march=native -mtune=generic", "-mcpu=native", "")
+_FLAGS = "-O3 -std=gnu11 -ffp-contract=fast -fno-math-errno -fPIC -shared"
+_BLAS = ("dgemm", "dsymm", "dsyrk", "dtrmm", "dtrsm")
+_LAPACK = ("dgetrf", "dpotrf", "dsyconv", "dsytrf", "dtrtri")
+
+
+class Struct(ctypes.Structure):
+    """One of `kernels.h`. It keeps the arrays that it points to alive."""
+
+    def __init__(self, **members: Any) -> None:
+        self.arrays = members
+        super().__init__(
+            **{
+                name: value.ctypes.data if isinstance(value, np.ndarray) else value
+                for name, value in members.items()
+            }
+        )
+
+
+def _pointers(names: str) -> list[tuple[str, Any]]:
+    return [(name, ctypes.c_void_p) for name in names.split()]
+
+
+class SparseStruct(Struct):
+    _fields_ = _pointers("starts columns values")
+
+
+class FrontsStruct(Struct):
+    _fields_ = [
+        ("size", ctypes.c_int64),
+        ("count", ctypes.c_int64),
+        *_pointers("order position first later_starts later last_child sibling panel_starts update_starts"),
+    ]
+
+
+class FactorStruct(Struct):
+    _fields_ = [
+        ("kind", ctypes.c_int64),
+        *_pointers("lower upper rows columns diagonal coupling"),
+        ("log_determinant", ctypes.c_double),
+        ("negatives", ctypes.c_int64),
+    ]
+
+
+def sparse_struct(matrix: SparseMatrix) -> SparseStruct:
+    """For a matrix by rows. The kernels may write to its values."""
+    matrix = matrix.tocsr()
+    return SparseStruct(
+        starts=np.ascontiguousarray(matrix.indptr, np.int64),
+        columns=np.ascontiguousarray(matrix.indices, np.int32),
+        values=matrix.data if matrix.dtype == bool else np.ascontiguousarray(matrix.data, float),
+    )
+
+
+def call(name: str, *arguments: Array | Struct | int | float) -> int:
+    """Calls a kernel. Whole numbers go as int64_t, and arrays and structs by address."""
+    return getattr(_library(), name)(*map(_converted, arguments))
+
+
+def empty_block(height: int, width: int) -> Array:
+    """Stored by rows, from the start of a cache line. A vector load across two lines takes twice as long."""
+    spare = np.empty(height * width + 8)
+    start = -spare.ctypes.data % 64 // 8
+    return spare[start : start + height * width].reshape(height, width)
+
+
+def instructions() -> str:
+    """The vector instructions that the kernels use."""
+    return _library().instructions().decode()
+
+
+def _converted(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        return ctypes.c_void_p(argument.ctypes.data)
+    if isinstance(argument, Struct):
+        return ctypes.byref(argument)
+    return ctypes.c_double(argument) if isinstance(argument, float) else ctypes.c_int64(int(argument))
+
+
+@functools.cache
+def _library() -> ctypes.CDLL:
+    sources = sorted(_SOURCES.glob("*.[ch]"))
+    digest = hashlib.sha256(f"{_processor()} {_FLAGS} {os.environ.get('CFLAGS')}".encode())
+    for source in sources:
+        digest.update(source.read_bytes())
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "physmle"
+    path = cache / f"kernels-{digest.hexdigest()[:16]}.so"
+    try:
+        library = ctypes.CDLL(str(path))
+    except OSError:
+        library = _compiled([source for source in sources if source.suffix == ".c"], path)
+    library.instructions.restype = ctypes.c_char_p
+    library.find_fronts.restype = library.place_updates.restype = ctypes.c_int64
+    routines = [_address(cython_blas, name) for name in _BLAS] + [
+        _address(cython_lapack, name) for name in _LAPACK
+    ]
+    library.use_blas((ctypes.c_void_p * len(routines))(*routines))
+    return library
+
+
+def _compiled(sources: list[Path], kept: Path) -> ctypes.CDLL:
+    """Processes that compile at once each make their own file, and the last to finish leaves its own."""
+    folder = None
+    with contextlib.suppress(OSError):
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        folder = kept.parent if os.access(kept.parent, os.W_OK) else None
+    compilers = filter(None, [os.environ.get("CC"), "cc", sysconfig.get_config_var("CC")])
+    reason = ""
+    with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
+        path = Path(scratch) / kept.name
+        for command in [f"{compiler} {_FLAGS} {tuning}" for compiler in compilers for tuning in _TUNINGS]:
+            words = [*shlex.split(f"{command} {os.environ.get('CFLAGS', '')}"), *map(str, sources)]
+            try:
+                subprocess.run([*words, "-o", str(path), "-lm"], check=True, capture_output=True, text=True)
+                library = ctypes.CDLL(str(path))
+            except (OSError, subprocess.CalledProcessError) as error:
+                reason = reason or (getattr(error, "stderr", None) or str(error)).strip()[:200]
+                continue
+            with contextlib.suppress(OSError):
+                path.replace(kept)
+            return library
+    raise InputError(f"physmle needs a C compiler, as FEniCSx does; install gcc ({reason})")
+
+
+def _processor() -> str:
+    """Machines that share a cache may differ in their instructions."""
+    with contextlib.suppress(OSError, IndexError):
+        return re.findall(r"(?m)^(?:flags|Features)\s*:(.*)", Path("/proc/cpuinfo").read_text())[0]
+    return f"{platform.machine()} {platform.node()}"
+
+
+def _address(module: Any, name: str) -> int:
+    """Of a routine that scipy exports for Cython."""
+    capsule = module.__pyx_capi__[name]
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    return get_pointer(capsule, get_name(capsule))

@@ -1,0 +1,158 @@
+"""Shares the fronts of a factor among ranks, and runs work up or down their tree."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from physmle._arrays import Array, SparseMatrix
+from physmle._parallel import Team
+from physmle._solvers import native
+from physmle._solvers.nested_dissection import Dissection
+
+
+class Schedule:
+    """The ranks split at the branches of the tree, in proportion to the work under each.
+
+    Attributes:
+        dissection: The fronts.
+        team: The ranks.
+        is_own: For each front, whether this rank has it.
+        struct: The fronts for the kernels.
+        panel_starts: Where each front's panel lies in this rank's part of a factor, and where the last ends.
+        update_starts: Where each front's update lies in this rank's stack.
+        stack_length: The length of that stack.
+    """
+
+    def __init__(self, dissection: Dissection, team: Team) -> None:
+        self.dissection = dissection
+        self.team = team
+        parents = dissection.parents
+        count = len(parents)
+        self._owners = _owners(dissection, team.size)
+        self._parents_owners = np.where(parents < 0, self._owners, self._owners[parents])
+        self.is_own = self._owners == team.rank
+        self._crossings = np.flatnonzero(self._owners != self._parents_owners)
+
+        own = dissection.own_counts
+        self.panel_starts = np.concatenate(
+            [[0], np.cumsum(self.is_own * own * (own + dissection.later_counts))]
+        )
+        self.update_starts = np.empty(count, np.int64)
+        last_child, sibling, work = np.empty((3, count), np.int32)
+        is_kept = self.is_own | (self._parents_owners == team.rank)
+        self.stack_length = native.call(
+            "place_updates", count, parents, dissection.later_starts, is_kept, last_child, sibling,
+            self.update_starts, work,
+        )  # fmt: skip
+        position = np.empty_like(dissection.order)
+        position[dissection.order] = np.arange(len(position))
+        self.struct = native.FrontsStruct(
+            size=len(position),
+            count=count,
+            order=dissection.order,
+            position=position,
+            first=dissection.first,
+            later_starts=dissection.later_starts,
+            later=dissection.later,
+            last_child=last_child,
+            sibling=sibling,
+            panel_starts=self.panel_starts,
+            update_starts=self.update_starts,
+        )
+        # Runs of fronts of one rank, which end wherever something is sent or received.
+        changes = np.flatnonzero(np.diff(self._owners)) + 1
+        joins = parents[self._crossings]
+        cuts = np.unique(np.concatenate([[0, count], changes, self._crossings + 1, joins, joins + 1]))
+        self._runs = [(begin, end) for begin, end in pairwise(cuts.tolist()) if self.is_own[begin]]
+
+    def covers(self, matrix: SparseMatrix) -> bool:
+        """Whether all entries of a matrix with a symmetric pattern lie within the fronts."""
+        mark = np.empty(len(self.dissection.order), np.int32)
+        return matrix.shape[0] == len(mark) and bool(
+            native.call("covers", self.struct, native.sparse_struct(matrix), mark)
+        )
+
+    def update(self, stack: Array, front: int) -> Array:
+        """A front's part of a stack."""
+        return stack[self.update_starts[front] :][: len(self.dissection.later_of(front)) ** 2]
+
+    def upward(
+        self,
+        work: Callable[[int, int], object],
+        pack: Callable[[int], Any],
+        unpack: Callable[[int, Any], None],
+    ) -> None:
+        """Children before parents. Collective.
+
+        Args:
+            work: Does this rank's fronts from one number to before another.
+            pack: Gives what a front hands to its parent on another rank.
+            unpack: Takes that in, just before the parent's turn.
+        """
+        parents = self.dissection.parents
+        with self.team.posting() as post:
+            for begin, end in self._runs:
+                for child in self._crossings[parents[self._crossings] == begin].tolist():
+                    unpack(child, self.team.receive(self._owners[child], self._tag(child)))
+                work(begin, end)
+                if end - 1 in self._crossings:
+                    post(pack(end - 1), self._parents_owners[end - 1], self._tag(end - 1))
+
+    def downward(
+        self,
+        work: Callable[[int, int], object],
+        pack: Callable[[int], Any],
+        unpack: Callable[[int, Any], None],
+    ) -> None:
+        """Parents before children. `pack` and `unpack` get the child's number. Collective."""
+        parents = self.dissection.parents
+        with self.team.posting() as post:
+            for begin, end in reversed(self._runs):
+                if end - 1 in self._crossings:
+                    unpack(end - 1, self.team.receive(self._parents_owners[end - 1], self._tag(end - 1)))
+                work(begin, end)
+                for child in self._crossings[parents[self._crossings] == begin].tolist():
+                    post(pack(child), self._owners[child], self._tag(child))
+
+    def _tag(self, front: int) -> int:
+        return int(np.searchsorted(self._crossings, front))
+
+
+def _owners(dissection: Dissection, ranks: int) -> Array:
+    parents = dissection.parents
+    owners = np.zeros(len(parents), int)
+    if ranks == 1:
+        return owners
+    # A subtree is a run of fronts that ends at its root.
+    begins = list(range(len(parents)))
+    for front, parent in enumerate(parents.tolist()):
+        if parent >= 0:
+            begins[parent] = min(begins[parent], begins[front])
+    total = np.concatenate([[0], np.cumsum(dissection.flops + 100.0 * dissection.later_counts**2 + 1)])
+
+    def load(front: int) -> float:
+        return total[front + 1] - total[begins[front]]
+
+    def children(front: int) -> list[int]:
+        return (begins[front] + np.flatnonzero(parents[begins[front] : front] == front)).tolist()
+
+    pending = [(np.flatnonzero(parents < 0).tolist(), 0, ranks)]
+    while pending:
+        roots, first, count = pending.pop()
+        roots.sort(key=load, reverse=True)
+        for root in roots:
+            owners[begins[root] : root + 1] = first
+        if count == 1 or not roots:
+            continue
+        if load(roots[0]) > 0.8 * sum(map(load, roots)):  # it is no branch worth splitting at
+            pending.append((children(roots[0]), first, count))
+            continue
+        halves: list[list[int]] = [[], []]
+        for root in roots:
+            min(halves, key=lambda half: sum(map(load, half))).append(root)
+        share = sum(map(load, halves[0])) / sum(map(load, roots))
+        split = min(max(round(share * count), 1), count - 1)
+        pending += [(halves[0], first, split), (halves[1], first + split, count - split)]
+    return owners
