@@ -98,16 +98,20 @@ def physics(sizes: list[int], seeds: int) -> None:
 
 
 def coverage(sizes: list[int], seeds: int) -> None:
-    """How often the 95% intervals hold the true values."""
+    """How often the 95% intervals hold the true values. Under mpirun the ranks share the data sets."""
+    from mpi4py import MPI
+
+    world = MPI.COMM_WORLD
     header("data", "sets", *TRUTH)
     for n in sizes:
         points, draws = exact_data("scattered", n, 1.0, range(seeds))
         held = dict.fromkeys(TRUTH, 0)
-        for values in draws:
-            fit = physmle.fit("matern", (points, values))
+        for values in draws[world.rank :: world.size]:
+            fit = physmle.fit("matern", (points, values), comm=MPI.COMM_SELF)
             for name, value in TRUTH.items():
                 interval = fit.parameters[name].interval
                 held[name] += interval is not None and interval[0] <= value <= interval[1]
+        held = {name: world.allreduce(count) for name, count in held.items()}
         row(f"{n:,} scattered", seeds, *(f"{count / seeds:.1%}" for count in held.values()))
 
 

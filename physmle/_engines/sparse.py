@@ -21,7 +21,8 @@ from physmle._parallel import ALONE, Team
 from physmle._solvers.products import quadratic_forms
 
 _ROUGH_PROBES = 4
-_TALL = 100_000
+# Up to this many unknowns or values, tall vectors cost little.
+_TALL = 30_000
 
 
 class SparseEngine:

@@ -89,7 +89,7 @@ class OrderedCovariance:
         return column_blocks(block.shape[1], BLOCK_WIDTH * self.tree.team.group_count)
 
     def _columns(self, rows: Array) -> Array:
-        columns = self.tree.team.to_columns(rows, self.tree.row_bounds)[self._position]
+        columns = self.tree.team.to_columns(np.asarray(rows, float), self.tree.row_bounds)[self._position]
         columns *= self.scale[:, None]
         return columns
 

@@ -33,6 +33,8 @@ from physmle._solvers.products import BlockOperator
 
 # The most numbers in one block of states. A long trajectory then takes fewer columns at a time.
 _BLOCK_ENTRIES = 2**25
+# A block of 64 longer states would not be reused from the heap, and its pages would be cleared each time.
+_LONG_STATE = 60_000
 
 
 class FiniteElementProcess:
@@ -74,13 +76,16 @@ class Linearisation:
         self._outputs = forward.output_jacobians(self._states)
         self._known_derivatives: dict[str, _Derivative] = {}
         self._block_width = max(_BLOCK_ENTRIES // sum(map(len, self._states.values())), 1)
+        if max(map(len, self._states.values())) > _LONG_STATE:
+            self._block_width = min(self._block_width, 32)
 
     def apply(self, block: Array) -> Array:
         products = []
         for columns in column_blocks(block.shape[1], self._block_width):
-            loads = self.adjoint(block[:, columns])
+            padded = _padded(block[:, columns])
+            loads = self.adjoint(padded)
             fields = summed(field.product(field.solves(loads)) for field in self._fields)
-            products.append(self.tangent(fields, columns.stop - columns.start))
+            products.append(self.tangent(fields, padded.shape[1])[:, : columns.stop - columns.start])
         return products[0] if len(products) == 1 else np.hstack(products)
 
     def adjoint(self, block: Array) -> States:
@@ -195,6 +200,8 @@ class Linearisation:
 
     def _derivative_products(self, block: Array, names: Sequence[str]) -> Iterator[Array | None]:
         """K_j X = L K_z (dLᵀ X) + L dK_z (Lᵀ X) + dL (K_z Lᵀ X)."""
+        width = block.shape[1]
+        block = _padded(block)
         loads = self.adjoint(block)
         solves = [field.solves(loads) for field in self._fields]
 
@@ -222,4 +229,12 @@ class Linearisation:
                 product(jacobians, changes(), sign=-1) if jacobians else None for jacobians in derivative.pdes
             ]
             direct = product(derivative.outputs, changes()) if derivative.outputs else None
-            yield product(self._outputs, tangent_sweep(self._pdes, field_derivatives, forcing), direct)
+            total = product(self._outputs, tangent_sweep(self._pdes, field_derivatives, forcing), direct)
+            yield None if total is None else total[:, :width]
+
+
+def _padded(block: Array) -> Array:
+    """With columns of zeros, so that its rows are whole vectors and cache lines. One column stays alone."""
+    width = block.shape[1]
+    spare = 0 if width == 1 else -width % (4 if width < 4 else 8)
+    return np.pad(block, ((0, 0), (0, spare))) if spare else block

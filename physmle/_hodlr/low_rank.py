@@ -105,7 +105,7 @@ def _next_sample(last: Array, width: int, tree: Tree, seed: int, spent: int) -> 
 
 def _expected_rank(errors: dict[int, float], target: float) -> float:
     """Between where an exponential and a power law through the errors would reach the target."""
-    if len(errors) < 3:
+    if len(errors) < 2:
         return 0.0
     ranks = list(errors)
     last = ranks[-1]
@@ -114,7 +114,8 @@ def _expected_rank(errors: dict[int, float], target: float) -> float:
     if gained <= 0:
         return math.inf
     to_go = math.log(errors[last] / target) / gained
-    return math.sqrt((last + to_go * (last - earlier)) * last * (last / earlier) ** min(to_go, 50))
+    doubt = 2 if len(ranks) == 2 else 1  # the first eigenvalues fall more slowly than the later ones
+    return math.sqrt((last + to_go * (last - earlier)) * last * (last / earlier) ** min(to_go, 50)) / doubt
 
 
 def _diagonalised(root: Array, tree: Tree, tolerance: float) -> LowRankFactor:

@@ -65,7 +65,8 @@ def add_product(block: Array, basis: Array, weights: Array, rows: slice) -> None
     """block[rows] += basis[rows] @ weights, without a temporary if the block is in C order."""
     if block[rows].size and len(weights):
         target = block[rows].T
-        result = scipy.linalg.blas.dgemm(1.0, weights.T, basis[rows].T, beta=1.0, c=target, overwrite_c=True)
+        gemm = scipy.linalg.blas.sgemm if block.dtype == np.float32 else scipy.linalg.blas.dgemm
+        result = gemm(1.0, weights.T, basis[rows].T, beta=1.0, c=target, overwrite_c=True)
         if result is not target:
             target[:] = result
 

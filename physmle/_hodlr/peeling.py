@@ -92,7 +92,7 @@ def _find_range(
         enough = np.flatnonzero(tree.team.sum(missed) <= target**2)
         if len(enough) or drawn >= limit + _TEST_SAMPLES:
             break
-        more = min(max(12, drawn // 10), limit + _TEST_SAMPLES - drawn)
+        more = min(16 * (1 + drawn // 200), limit + _TEST_SAMPLES - drawn)
     # Two of the test samples join the basis: the first rank that passes is a lucky one.
     rank = min(enough[0] + 2 if len(enough) else limit, limit)
     basis = np.zeros((tree.height, rank))

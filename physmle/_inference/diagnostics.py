@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.special
 
+from physmle._arrays import Array
 from physmle._covariance.discretised import DiscretisedModel
 from physmle._covariance.operator import LinearisedSignal, Values
 from physmle._engines.interface import Effort
@@ -188,13 +189,20 @@ def nonlinearity(problem: Problem, values: Values) -> tuple[float | None, list[N
         return None, []
     signal = problem.process.at(values)
     assert isinstance(signal, LinearisedSignal)
-    numbers = range(_NONLINEAR_DRAWS)
-    fields = signal.draw_fields(
-        [np.random.default_rng([problem.method.seed, 7, number]) for number in numbers]
-    )
-    linearised = signal.mean[:, None] + signal.tangent(fields, _NONLINEAR_DRAWS)
+
+    def draw_gaps(numbers: Array) -> Array:
+        generators = [np.random.default_rng([problem.method.seed, 7, int(number)]) for number in numbers[0]]
+        if not generators:
+            return np.zeros((len(signal.mean), 0))
+        fields = signal.draw_fields(generators)
+        linearised = signal.mean[:, None] + signal.tangent(fields, len(generators))
+        return (
+            np.column_stack([signal.nonlinear_outputs(fields, own) for own in range(len(generators))])
+            - linearised
+        )
+
     try:
-        gaps = np.column_stack([signal.nonlinear_outputs(fields, number) for number in numbers]) - linearised
+        gaps = current_team().map_columns(draw_gaps, np.arange(_NONLINEAR_DRAWS, dtype=float)[None])
     except NumericalError as error:
         reason = f"the full model cannot be solved for a draw of its inputs ({error})"
         return math.inf, [Notice(Code.NONLINEAR, f"the linearisation does not hold: {reason}")]

@@ -160,12 +160,15 @@ class Multifrontal:
         def put(front: int, solved: Array) -> None:
             rows[dissection.later_of(front)] = solved
 
-        is_own = np.repeat(schedule.is_own, dissection.own_counts)
-        rows[dissection.order[~is_own]] = 0
+        rank = schedule.team.rank
+        others = [unknowns for number, unknowns in enumerate(schedule.unknowns_by_rank) if number != rank]
+        for unknowns in others:
+            rows[unknowns] = 0
         schedule.upward(forward, hand_over, add)
         schedule.downward(backward, lambda front: rows[dissection.later_of(front)], put)
-        owned = dissection.order[is_own]
-        rows[np.concatenate(schedule.team.gather(owned))] = schedule.team.stack(rows[owned])
+        rows[np.concatenate(schedule.unknowns_by_rank)] = schedule.team.stack(
+            rows[schedule.unknowns_by_rank[rank]]
+        )
         return rows
 
     def selected_inverse(self, pattern: SparseMatrix) -> SparseMatrix:

@@ -1,6 +1,7 @@
 """Shares the fronts of a factor among ranks, and runs work up or down their tree."""
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -66,6 +67,12 @@ class Schedule:
         joins = parents[self._crossings]
         cuts = np.unique(np.concatenate([[0, count], changes, self._crossings + 1, joins, joins + 1]))
         self._runs = [(begin, end) for begin, end in pairwise(cuts.tolist()) if self.is_own[begin]]
+
+    @cached_property
+    def unknowns_by_rank(self) -> list[Array]:
+        """Those that each rank eliminates."""
+        owners = np.repeat(self._owners, self.dissection.own_counts)
+        return [np.sort(self.dissection.order[owners == rank]) for rank in range(self.team.size)]
 
     def covers(self, matrix: SparseMatrix) -> bool:
         """Whether all entries of a matrix with a symmetric pattern lie within the fronts."""

@@ -37,26 +37,31 @@ typedef struct {
     const int32_t *numbers;
 } Terms;
 
-#define COMBINE(Type, lanes, registers)                                                              \
-    for (; column + (lanes) * (registers) <= width; column += (lanes) * (registers)) {               \
-        Type sums[registers];                                                                        \
+/* `combine` for a fixed number of registers' worth of columns, from `column` on. */
+#define COMBINE(Type, registers)                                                                               \
+    {                                                                                                          \
+        Type sums[registers];                                                                                  \
         for (int r = 0; r < registers; r++) sums[r] = start ? ((const Type *)(start + column))[r] : (Type){0}; \
-        for (int j = 0; j < terms.count; j++) {                                                      \
-            double weight = terms.weights[j * terms.weight_stride];                                  \
-            const double *row = terms.block + (terms.numbers ? terms.numbers[j] : j) * terms.row_stride; \
-            for (int r = 0; r < registers; r++) sums[r] -= weight * ((const Type *)(row + column))[r]; \
-        }                                                                                            \
-        for (int r = 0; r < registers; r++) ((Type *)(result + column))[r] = scale * sums[r];        \
+        for (int j = 0; j < terms.count; j++) {                                                                \
+            double weight = terms.weights[j * terms.weight_stride];                                            \
+            const double *row = terms.block + (terms.numbers ? terms.numbers[j] : j) * terms.row_stride;       \
+            for (int r = 0; r < registers; r++) sums[r] -= weight * ((const Type *)(row + column))[r];         \
+        }                                                                                                      \
+        for (int r = 0; r < registers; r++) ((Type *)(result + column))[r] = scale * sums[r];                  \
+        column += registers * (int)(sizeof(Type) / sizeof(double));                                            \
     }
 
-/* result = scale (start - Σ weight row), where a null `start` is zero. */
+/* result = scale (start - Σ weight row), where a null `start` is zero. A pass over the terms with few
+   registers takes as long as one with eight, so the columns go in as few passes as they can. */
 INLINE void combine(double *result, const double *start, Terms terms, double scale, int width) {
     int column = 0;
-    COMBINE(Vector, LANES, 8)
-    COMBINE(Vector, LANES, 4)
-    COMBINE(Vector, LANES, 2)
-    COMBINE(Vector, LANES, 1)
-    COMBINE(double, 1, 1)
+    while (width - column >= 8 * LANES) COMBINE(Vector, 8)
+    if (column == width) return;
+    if (width - column >= 6 * LANES) COMBINE(Vector, 6)
+    if (width - column >= 4 * LANES) COMBINE(Vector, 4)
+    if (width - column >= 2 * LANES) COMBINE(Vector, 2)
+    if (width - column >= LANES) COMBINE(Vector, 1)
+    while (column < width) COMBINE(double, 1)
 }
 
 /* result = scale A X, or with `adds` that is added to it. A scale must then be 1 or -1. */
