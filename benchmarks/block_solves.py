@@ -90,7 +90,10 @@ def solves() -> None:
         factor = Analysis(points, FOR_SOLVES).factor(matrix, Kind.CHOLESKY)
         assert np.allclose(matrix @ factor.solve(block), block)
         with threadpool_limits(1):
-            works = {"kernel": partial(factor.solve, block), **other_solvers(matrix, block)}
+            works: dict[str, Callable[[], object]] = {
+                "kernel": partial(factor.solve, block),
+                **other_solvers(matrix, block),
+            }
         with threadpool_limits(1):  # the other solvers have loaded further libraries
             seconds = shortest(works | {"peak": lambda: square @ square})
         peak = 2 * len(square) ** 3 / seconds.pop("peak")

@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ def plume() -> Case:
         [(x, y, t) for t in np.linspace(0.075, 1.5, 20) for x, y in sensors], columns=["x", "y", "t"]
     )
     truth = {"sigma": 0.4, "length": 0.2, "diffusivity": 0.03, "noise": 0.05}
-    keywords = {"time": "t", "options": {"dt": 0.015}}
+    keywords: dict[str, Any] = {"time": "t", "options": {"dt": 0.015}}
     return Case("plume", job(1, "simulate", "plume", readings, set=truth, **keywords).result, truth, keywords)
 
 
@@ -31,7 +32,7 @@ def darcy() -> Case:
     """100 wells on 100,000 nodes."""
     truth = {"sigma": 0.3, "length": 0.08, "noise": 0.005}
     wells = np.random.default_rng(1).random((100, 2))
-    keywords = {"cell_size": 1 / 315}
+    keywords: dict[str, Any] = {"cell_size": 1 / 315}
     return Case("darcy", job(1, "simulate", "darcy", wells, set=truth, **keywords).result, truth, keywords)
 
 
@@ -39,7 +40,7 @@ def million() -> Case:
     """1,000,000 scattered values of adr on 400,000 nodes."""
     truth = {"sigma": 1.0, "length": 1.0, "noise": 0.2}
     points = np.random.default_rng(1).uniform(-5, 5, (1_000_000, 2))
-    keywords = {"cell_size": 10 / 632}
+    keywords: dict[str, Any] = {"cell_size": 10 / 632}
     return Case("adr", job(1, "simulate", "adr", points, set=truth, **keywords).result, truth, keywords)
 
 
@@ -48,7 +49,13 @@ def heaton_simulated() -> Case:
     table = pd.read_csv(public_file("heaton_simulated.csv.gz")).dropna()
     pixel = float(np.median(np.diff(np.unique(table["lon"]))))
     start = {"sigma": 4.0, "length": 1.3, "noise": 0.2}
-    keywords = {"values": "train", "planar": True, "cell_size": pixel, "fix": {"nu": 0.5}, "set": start}
+    keywords: dict[str, Any] = {
+        "values": "train",
+        "planar": True,
+        "cell_size": pixel,
+        "fix": {"nu": 0.5},
+        "set": start,
+    }
     return Case("matern", table, start, keywords)
 
 

@@ -1,12 +1,13 @@
 """One evaluation on two ranks by `auto`, and by each other engine until it has taken as long."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 
 import cases
 from harness import Case, header, paper_case, row
 
-CASES = {
+CASES: dict[str, Callable[[], Case]] = {
     "wind": partial(paper_case, "wind", 16384),
     "adr": partial(paper_case, "adr", 16384),
     "adr-large": partial(paper_case, "adr", 163840),

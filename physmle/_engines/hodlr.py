@@ -34,6 +34,9 @@ _ATTEMPTS = 5
 LEAF_SIZE = 128
 # The error of the score that the derivative blocks may cause, in standard errors.
 _SCORE_TOLERANCE = 0.004
+# The score's weights are found in single precision, at twice the speed, while the top block is at most this
+# many times the noise. Their rounding is then far under that tolerance.
+_SINGLE_UP_TO = 3000
 
 
 @dataclass(frozen=True)
@@ -215,7 +218,9 @@ class HodlrFactor(OrderedFactor[SymmetricFactor]):
             derivatives = [algebra.as_terms(matrix) for matrix in found]
             first = np.array([solver.trace_of_product(derivative) for derivative in derivatives])
             return Traces(first, algebra.pair_traces(solver, derivatives), shortfalls)
-        for term in trace_terms(self._factor, levels, probes):
+        top_values = [values.max(initial=0) for level in self._levels[:1] for values in level.values.values()]
+        is_mild = 0 < max(tree.team.gather(max(top_values, default=0))) < _SINGLE_UP_TO
+        for term in trace_terms(self._factor, levels, probes, np.float32 if is_mild else np.float64):
             first = first + self._ordered.contract(term, names)
         return Traces(first, second, shortfalls)
 

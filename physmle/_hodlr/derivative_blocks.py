@@ -18,10 +18,6 @@ from physmle._hodlr.factor import SymmetricFactor
 from physmle._hodlr.matrix import Level, add_product, inner, stacked_identity
 from physmle._hodlr.tree import LEFT, RIGHT, Node, Tree
 
-# The weights are found in single precision, at twice the speed, while the top block is at most this many
-# times the noise. Their rounding then moves the score by under 1e-4 standard errors.
-_SINGLE_UP_TO = 3000
-
 
 @dataclass(frozen=True)
 class TraceTerm:
@@ -36,17 +32,15 @@ class TraceTerm:
     weights: Array
 
 
-def trace_terms(factor: SymmetricFactor, levels: list[Level], probes: Array) -> Iterator[TraceTerm]:
+def trace_terms(
+    factor: SymmetricFactor, levels: list[Level], probes: Array, precision: type = np.float64
+) -> Iterator[TraceTerm]:
     """Terms that sum to tr((K⁻¹ - Z Zᵀ / s) K_j), for s probes Z = W⁻ᵀ G. Collective.
 
     The caller adds tr(Zᵀ K_j Z) / s. The probes thus estimate just the part of K_j that the
-    derivative blocks miss.
+    derivative blocks miss. The weights are found in the given precision.
     """
     tree = factor.tree
-    largest = max(
-        (values.max(initial=0) for level in levels[:1] for values in level.values.values()), default=0
-    )
-    precision = np.float32 if 0 < max(tree.team.gather(largest)) < _SINGLE_UP_TO else np.float64
     inverse = [factor.inverse_level(depth) for depth in range(tree.depth)]
     inverse = [Level(term.basis.astype(precision, copy=False), term.values) for term in inverse]
     probes = probes.astype(precision, copy=False)

@@ -4,6 +4,7 @@ import contextlib
 import re
 import unicodedata
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import cftime
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from physmle._arrays import Array
-from physmle._errors import InputError, argument
+from physmle._errors import InputError, argument, listing
 from physmle._io.table import Table
 
 _BLANKS = {
@@ -179,12 +180,22 @@ def label(cell: str) -> str:
 
 
 def meaning(text: str) -> str:
-    """What two labels share if they are one instant in different time zones or with different padding."""
+    """What two labels share if they differ only in their time zone, their padding or their Unicode form."""
+    text = unicodedata.normalize("NFKC", text)
     if match := re.fullmatch(r"(\d{4}-\d\d-\d\d)(?:[T_ ](\d\d:\d\d.*))?", text):
         with contextlib.suppress(ValueError):
             instant = pd.Timestamp(f"{match[1]} {match[2] or ''}")
             return (instant.tz_convert(None) if instant.tzinfo else instant).isoformat()
     return re.sub(r"\b0(?=\d[/.-])", "", text) if _NUMERIC_DATE.match(text) else text
+
+
+def lookalike_note(name: str, distinct: Sequence[str]) -> list[str]:
+    """A warning of labels that may be one word typed in two ways."""
+    folded = [" ".join(text.casefold().rstrip(".").split()) for text in distinct]
+    counts = Counter(folded)
+    alike = [repr(text) for text, key in zip(distinct, folded, strict=True) if counts[key] > 1]
+    text = f"{name}: {listing(alike)} differ only in case, spaces or a full stop, but count as different"
+    return [text] if alike else []
 
 
 def are_dates(column: Array) -> bool:

@@ -157,6 +157,7 @@ class ColumnReader:
                 raise table.fault(np.isnan(times), f"the time {schema.time} is missing")
         if schema.replicate:
             replicates = cells.labels(table, schema.replicate).astype(str)
+            self.notes += cells.lookalike_note(schema.replicate, np.unique(replicates).tolist())
             if (replicates == "").any():
                 raise table.fault(replicates == "", f"the replicate {schema.replicate} is missing")
         return Measurements(

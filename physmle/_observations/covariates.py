@@ -154,12 +154,7 @@ def _levels(reader: ColumnReader, name: str) -> list[str]:
         reader.notes.append(
             f"{name}: {listing(map(repr, words))} is taken as a gap; if it is a level, rename it"
         )
-    folded = [" ".join(level.casefold().split()) for level in levels]
-    if alike := [level for level, key in zip(levels, folded, strict=True) if folded.count(key) > 1]:
-        reader.notes.append(
-            f"{name}: {listing(map(repr, alike))} differ only in case or spaces, but count as different "
-            "levels"
-        )
+    reader.notes += cells.lookalike_note(name, levels)
     return levels
 
 

@@ -55,7 +55,7 @@ def test_parquet_and_a_missing_library(monkeypatch):
 def test_point_features(name):
     raw = pytest.importorskip("pyogrio.raw")
     shapely = pytest.importorskip("shapely")
-    shapes = shapely.to_wkb(shapely.points(TABLE[["x", "y"]]))
+    shapes = shapely.to_wkb(shapely.points(TABLE[["x", "y"]].to_numpy()))
     raw.write(
         name.replace("zip", "shp"),
         shapes,

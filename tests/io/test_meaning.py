@@ -262,6 +262,16 @@ def test_covariates_that_cannot_be_used_are_named():
     )
 
 
+def test_labels_that_look_alike():
+    table = pd.DataFrame(
+        {"x": range(4), "y": 0.5, "t": range(4), "soil": ["l\u00f6ss", "lo\u0308ss", "Clay", "clay."]}
+    )
+    for role in ("covariates", "replicate"):
+        data = measured(table, **{role: "soil"})
+        assert len(data.schema.levels.get("soil", set(data.replicates if role == "replicate" else ()))) == 3
+        assert "'Clay', 'clay.' differ only" in data.notes[0]
+
+
 def test_huge_numbers_that_vary_are_no_code():
     assert measured("x,y,t\n0,0,1e22\n1,0,2e22\n0,1,3e22\n").values.size == 3
     assert measured("x,y,t\n0,0,1\n1,0,2\n0,1,9.96921e36\n").values.size == 2
