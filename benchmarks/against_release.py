@@ -13,6 +13,8 @@ import cases
 from harness import Case, Run, header, paper_case, row
 
 ROOT = Path(__file__).parents[1]
+# Work that takes fewer seconds is done twice by each, in turns, and the shorter times count.
+_REPEATED_UNDER = 60
 
 
 def unpack(commit: str, folder: Path) -> None:
@@ -60,6 +62,10 @@ def compare(name: str, release: Path, is_patient: bool) -> None:
     # The margin covers the start of a job, which is no part of its seconds.
     limit = None if is_patient or work.target * seconds < 100 else work.target * seconds + 10
     theirs = run_from(release, partial(run, limit=limit))
+    if theirs.result and theirs.result["seconds"] < _REPEATED_UNDER:
+        ours = min(ours, run(), key=lambda candidate: candidate.result["seconds"])
+        theirs = min(theirs, run_from(release, run), key=lambda candidate: candidate.result["seconds"])
+        seconds = ours.result["seconds"]
     if theirs.result:
         outcome = [theirs.result["seconds"], theirs.result["seconds"] / seconds]
         gap = ours.result["loglik"] - theirs.result["loglik"]

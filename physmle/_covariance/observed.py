@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from physmle._arrays import Array, SparseMatrix
-from physmle._covariance.operator import Signal
+from physmle._covariance.operator import SharesSolves, Signal
 from physmle._errors import NumericalError
 from physmle._parallel import Team
 
@@ -68,8 +68,7 @@ class Covariance:
         product = self.noise[:, None] * block
         for columns in column_blocks(block.shape[1]):
             product[:, columns] += self.observe(self.signal.apply(self.to_sites(block[:, columns])))
-        if not np.isfinite(product).all():
-            raise NumericalError("a product with the covariance is not finite")
+        _require_finite(product)
         return product
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array]:
@@ -94,15 +93,21 @@ class Covariance:
 
 
 class TabulatedSignal:
-    """A small signal held as matrices, so that many patterns of gaps share its solves."""
+    """A small signal held as matrices, from a covariance without noise. Making one is collective."""
 
     def __init__(self, whole: Covariance, names: Sequence[str], team: Team) -> None:
-        identity = np.eye(len(whole))
         self.mean = whole.signal.mean
         self.mean_derivative = whole.signal.mean_derivative
         self.draw = whole.signal.draw
-        self._matrix = team.map_columns(whole.apply, identity)
-        derivatives = list(whole.shared_derivatives(identity, names, team)) if names else []
+        size = len(whole)
+
+        def stacked(units: Array) -> Array:
+            products = np.empty(((1 + len(names)) * size, units.shape[1]))
+            for columns in column_blocks(units.shape[1]):
+                products[:, columns] = np.vstack(_with_derivatives(whole, units[:, columns], names))
+            return products
+
+        self._matrix, *derivatives = team.map_columns(stacked, np.eye(size)).reshape(-1, size, size)
         self._derivatives = dict(zip(names, derivatives, strict=True))
 
     def apply(self, block: Array) -> Array:
@@ -110,3 +115,19 @@ class TabulatedSignal:
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array | None]:
         return (self._derivatives[name] @ block for name in names)
+
+
+def _with_derivatives(noiseless: Covariance, block: Array, names: Sequence[str]) -> list[Array]:
+    """K X, and then each K_j X."""
+    if not isinstance(noiseless.signal, SharesSolves):
+        return [noiseless.apply(block), *(noiseless.derivatives(block, names) if names else [])]
+    noiseless.count.vectors += block.shape[1]
+    parts = noiseless.signal.with_derivatives(noiseless.to_sites(block), names)
+    products = [np.zeros(block.shape) if part is None else noiseless.observe(part) for part in parts]
+    _require_finite(products[0])
+    return products
+
+
+def _require_finite(product: Array) -> None:
+    if not np.isfinite(product).all():
+        raise NumericalError("a product with the covariance is not finite")

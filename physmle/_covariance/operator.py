@@ -57,6 +57,14 @@ class LinearisedSignal(Protocol):
         """The outputs, not linearised, for the departures Z + K_z Lᵀ X. Only the PDEs are linearised."""
 
 
+@runtime_checkable
+class SharesSolves(Protocol):
+    """A signal for which K X costs less together with the K_j X than alone."""
+
+    def with_derivatives(self, block: Array, names: Sequence[str]) -> list[Array | None]:
+        """K X, and then each K_j X; None where it is zero."""
+
+
 class Process(Protocol):
     """A model tied to some sites.
 

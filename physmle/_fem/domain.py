@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from scipy.spatial import KDTree
 
 from physmle._arrays import Array, SparseMatrix
 from physmle._errors import InputError, unknown
@@ -19,6 +20,8 @@ from physmle._mesh.mesh import CELL_TYPES, Mesh
 
 # How far outside its cell, in cell widths, a point still counts as inside.
 _SLACK = 1e-8
+# By dimension, how many cells with near centres are tried for a point.
+_NEAREST_CELLS = {1: 2, 2: 8, 3: 32}
 
 Tag = int | str
 
@@ -65,7 +68,7 @@ class Domain:
 
     def interpolation(self, points: Array, describe: Callable[[Array], str]) -> SparseMatrix:
         """The sparse matrix from the linear space to its values at points."""
-        cells, reference = self.locate(points, describe)
+        cells, reference = self.locate(points, describe, any_cell=True)
         weights = self.lagrange(1).tabulate(0, reference)[0, :, :, 0]
         starts = np.arange(len(points) + 1) * weights.shape[1]
         columns = self.linear_space.dofmap.list[cells].ravel()
@@ -82,13 +85,19 @@ class Domain:
         """The points at an offset from some others."""
         return points + offset
 
-    def locate(self, points: Array, describe: Callable[[Array], str]) -> tuple[Array, Array]:
+    def locate(
+        self, points: Array, describe: Callable[[Array], str], any_cell: bool = False
+    ) -> tuple[Array, Array]:
         """One cell for each point, and the point's reference coordinates there.
+
+        With `any_cell` the search is quicker, and a point on the border of several cells may get another
+        one. That changes nothing for a continuous function.
 
         Raises:
             InputError: With the words of `describe(indices)`, if some points are in no cell.
         """
-        cells, reference = self.find(points)
+        is_plain = self.is_affine and self.dimension == self.coordinates
+        cells, reference = self._find_near_centres(points) if any_cell and is_plain else self.find(points)
         if (cells < 0).any():
             raise InputError(describe(np.flatnonzero(cells < 0)))
         return cells, reference
@@ -110,9 +119,25 @@ class Domain:
                 reference[owner[best]] = place[best]
         return cells, reference
 
+    def _find_near_centres(self, points: Array) -> tuple[Array, Array]:
+        """As `find`. It tries the cells with the nearest centres first, which seldom fails."""
+        corners = self.mesh.geometry.x[compat.geometry_nodes(self.mesh).T, : self.dimension]
+        tree = KDTree(corners.mean(axis=0), balanced_tree=False, compact_nodes=False)
+        cells = np.full(len(points), -1, np.int32)
+        reference = np.zeros(points.shape)
+        missing = np.arange(len(points))
+        for neighbour in range(1, min(_NEAREST_CELLS[self.dimension], tree.n) + 1):
+            near = tree.query(points[missing], [neighbour])[1][:, 0]
+            reference[missing], outside = self._pull_back(points[missing], near)
+            cells[missing] = near
+            if not len(missing := missing[outside > 0]):
+                return cells, reference
+        cells[missing], reference[missing] = self.find(points[missing])
+        return cells, reference
+
     @cached_property
     def _boxes(self) -> dolfinx.geometry.BoundingBoxTree:
-        widest = np.ptp(self.arrays.corners, axis=1).max()
+        widest = np.ptp(self.mesh.geometry.x[compat.geometry_nodes(self.mesh).T], axis=0).max()
         # A curved cell can bulge beyond the box of its nodes.
         padding = widest * (_SLACK if self._degree == 1 else 0.25) + 1e-14 * np.abs(self.arrays.points).max()
         return compat.bounding_boxes(self.mesh, padding)
@@ -120,7 +145,8 @@ class Domain:
     def _pull_back(self, points: Array, cells: Array) -> tuple[Array, Array]:
         """Newton's method for all pairs at once; also how far each point is outside, less the slack."""
         nodes = self.mesh.geometry.x[compat.geometry_nodes(self.mesh)[cells], : self.dimension]
-        rounding = 16 * np.finfo(float).eps * np.abs(points).max(axis=1) / np.ptp(nodes, axis=1).min(axis=1)
+        by_node = np.ascontiguousarray(nodes.transpose(1, 2, 0))  # numpy is slow along a short last axis
+        rounding = 16 * np.finfo(float).eps * np.abs(points).max(axis=1) / np.ptp(by_node, axis=0).min(axis=0)
         target = points - nodes[:, 0]
         nodes = nodes - nodes[:, :1]
         place = np.full(points.shape, 1 / (self.dimension + 1))

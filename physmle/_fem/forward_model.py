@@ -8,7 +8,7 @@ from physmle._arrays import Array, SparseMatrix
 from physmle._errors import InputError, NumericalError, argument, listing, unknown
 from physmle._fem.graph import Graph
 from physmle._fem.pde.sweeps import Jacobians, LinearisedPde
-from physmle._fem.pointwise import PointExpression, Probes
+from physmle._fem.pointwise import PointExpression, Probes, is_continuous
 from physmle._fem.symbols import Clock, States, Variable
 from physmle._observations.model import selection
 from physmle._observations.sites import Sites
@@ -38,15 +38,16 @@ class ForwardModel:
         # For each output: which of the sites are its own, and its expression there.
         self._outputs: list[tuple[Array, PointExpression]] = []
         self._unlinearised: list[tuple[Array, PointExpression]] = []
-        probes_by_place: dict[bytes, Probes] = {}
+        probes_by_place: dict[tuple[bytes, bool], Probes] = {}
         for name in dict.fromkeys(sites.outputs.tolist()):
             if name not in graph.outputs:
                 raise unknown("output", name, graph.outputs)
             members = np.flatnonzero(sites.outputs == name)
             own = sites[members]
-            place = own.points.tobytes() + (b"" if own.times is None else own.times.tobytes())
+            any_cell = is_continuous(graph.outputs[name])
+            place = own.points.tobytes() + (b"" if own.times is None else own.times.tobytes()), any_cell
             probes = probes_by_place.setdefault(
-                place, Probes(graph.domain, own.points, own.times, _outside(own))
+                place, Probes(graph.domain, own.points, own.times, _outside(own), any_cell)
             )
             probes.place()
             kept = self._unlinearised if name in unlinearised else self._outputs

@@ -97,13 +97,10 @@ class Linearisation:
         return np.zeros((len(self.mean), width)) if outputs is None else outputs
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array | None]:
-        if block.shape[1] <= self._block_width:
-            yield from self._derivative_products(block, names)
-            return
-        parts = column_blocks(block.shape[1], self._block_width)
-        by_part = [list(self._derivative_products(block[:, columns], names)) for columns in parts]
-        for products in zip(*by_part, strict=True):
-            yield None if products[0] is None else np.hstack(products)
+        return self._by_parts(block, names)
+
+    def with_derivatives(self, block: Array, names: Sequence[str]) -> list[Array | None]:
+        return list(self._by_parts(block, [None, *names]))
 
     def mean_derivative(self, name: str) -> Array:
         return self._derivative(name).mean
@@ -198,8 +195,24 @@ class Linearisation:
             )
         return self._known_derivatives[name]
 
-    def _derivative_products(self, block: Array, names: Sequence[str]) -> Iterator[Array | None]:
-        """K_j X = L K_z (dLᵀ X) + L dK_z (Lᵀ X) + dL (K_z Lᵀ X)."""
+    def _by_parts(self, block: Array, names: Sequence[str | None]) -> Iterator[Array | None]:
+        if block.shape[1] <= self._block_width:
+            yield from self._derivative_products(block, names)
+            return
+        parts = column_blocks(block.shape[1], self._block_width)
+        by_part = [list(self._derivative_products(block[:, columns], names)) for columns in parts]
+        for products in zip(*by_part, strict=True):
+            yield None if products[0] is None else np.hstack(products)
+
+    def _rescaling(self, derivative: _Derivative) -> float | None:
+        """The c for which K_j = c K, as it is for the one sigma of a model; or None."""
+        if derivative.outputs or any(derivative.pdes):
+            return None
+        rates = {field.rescaling(own) for field, own in zip(self._fields, derivative.fields, strict=True)}
+        return rates.pop() if len(rates) == 1 else None
+
+    def _derivative_products(self, block: Array, names: Sequence[str | None]) -> Iterator[Array | None]:
+        """K_j X = L K_z (dLᵀ X) + L dK_z (Lᵀ X) + dL (K_z Lᵀ X). The name None stands for K X."""
         width = block.shape[1]
         block = _padded(block)
         loads = self.adjoint(block)
@@ -211,7 +224,14 @@ class Linearisation:
             fields = summed(field.product(own) for field, own in zip(self._fields, solves, strict=True))
             return tangent_sweep(self._pdes, fields)
 
-        for derivative in map(self._derivative, names):
+        for name in names:
+            rate = 1.0 if name is None else self._rescaling(self._derivative(name))
+            if rate:
+                total = product(self._outputs, changes())
+                yield None if total is None else rate * total[:, :width]
+                continue
+            assert name is not None
+            derivative = self._derivative(name)
             load_derivatives = add_transposed_product({}, derivative.outputs, block)
             for pde, jacobians in zip(self._pdes, derivative.pdes, strict=True):
                 if jacobians and pde.variable in loads:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_coefficients, has_type
 from ufl.core.expr import Expr
 
 from physmle._arrays import Array, SparseMatrix
@@ -60,12 +61,28 @@ class Basis:
         return np.vstack(parts).reshape(len(self._cells), *trial.ufl_shape, -1)
 
 
+def is_continuous(expression: Expr) -> bool:
+    """Whether an expression is sure to have one value on the border between cells."""
+    elements = [function.ufl_element() for function in extract_coefficients(expression)]
+    has_gradient = has_type(lowered(expression), ufl.classes.Grad)
+    return not has_gradient and all(element.sobolev_space == ufl.H1 for element in elements)
+
+
 class Probes:
-    """Points in a domain, perhaps with times, that several expressions can share."""
+    """Points in a domain, perhaps with times, that several expressions can share.
+
+    `any_cell` is as for `Domain.locate`.
+    """
 
     def __init__(
-        self, domain: Domain, points: Array, times: Array | None, describe: Callable[[Array, bool], str]
+        self,
+        domain: Domain,
+        points: Array,
+        times: Array | None,
+        describe: Callable[[Array, bool], str],
+        any_cell: bool = False,
     ) -> None:
+        self._any_cell = any_cell
         self._domain = domain
         self.points = points
         self.times = times
@@ -80,7 +97,7 @@ class Probes:
                 self.place()
             points = self._domain.moved(self.points, offset) if offset else self.points
             self._places[offset] = self._domain.locate(
-                points, lambda which: self._describe(which, bool(offset))
+                points, lambda which: self._describe(which, bool(offset)), self._any_cell
             )
         return self._places[offset]
 

@@ -51,7 +51,7 @@ def trace_terms(
         for depth, term in enumerate(inverse[: node.level]):
             yield term.basis, term.values[node.index >> (node.level - depth)][1]
 
-    identity = stacked_identity(tree).astype(precision, copy=False)
+    identity: Array = stacked_identity(tree).astype(precision, copy=False)
     terms = [TraceTerm(tree.depth, identity, np.zeros_like(identity))]
     for leaf in tree.leaves:
         block = factor.inverse_leaf(leaf)
@@ -62,7 +62,7 @@ def trace_terms(
 
     for depth in reversed(range(tree.depth)):
         own = inverse.pop()
-        samples = levels[depth].basis.astype(precision, copy=False)
+        samples: Array = levels[depth].basis.astype(precision, copy=False)
         weights = np.zeros_like(samples)
         for node in tree.nodes(depth):
             for basis, scale in [(own.basis, -own.values[node.index][0]), *diagonal_terms(node)]:

@@ -28,6 +28,7 @@ class SymmetricFactor:
         self.tree = tree
         self._leaves: dict[int, Array] = {}  # the inverses of their Cholesky factors
         self._levels: dict[int, Level] = {}
+        self._level_diagonals: dict[int, Array] = {}  # of the terms of K⁻¹, once they have been found
         logdet = 0.0
         with tree.team.together():
             for index, block in matrix.leaves.items():
@@ -96,7 +97,11 @@ class SymmetricFactor:
         """
         level = self._levels[depth]
         weights = {index: np.array([c, c**2]) / _unexplained(c) for index, c in level.values.items()}
-        return Level(self.whiten_transposed(level.basis, depth + 1), weights)
+        basis = self.whiten_transposed(level.basis, depth + 1)
+        diagonal = self._level_diagonals[depth] = np.empty(self.tree.height)
+        for node in self.tree.nodes(depth):
+            diagonal[node.rows] = basis[node.rows] ** 2 @ weights[node.index][1]
+        return Level(basis, weights)
 
     def inverse_leaf(self, leaf: Node) -> Array:
         """The inverse of a diagonal block of K."""
@@ -106,11 +111,11 @@ class SymmetricFactor:
         """The diagonal of K⁻¹."""
         diagonal = np.empty(self.tree.height)
         for leaf in self.tree.leaves:
-            diagonal[leaf.rows] = np.diagonal(self.inverse_leaf(leaf))
+            diagonal[leaf.rows] = (self._leaves[leaf.index] ** 2).sum(axis=0)
         for depth in range(self.tree.depth):
-            term = self.inverse_level(depth)
-            for node in self.tree.nodes(depth):
-                diagonal[node.rows] += term.basis[node.rows] ** 2 @ term.values[node.index][1]
+            if depth not in self._level_diagonals:
+                self.inverse_level(depth)
+            diagonal += self._level_diagonals[depth]
         return diagonal
 
     def _solve_leaves(self, block: Array, transposed: bool) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 
 from physmle._arrays import Array
 from physmle._covariance.observed import Covariance, ProductCount, TabulatedSignal
-from physmle._covariance.operator import Process, Signal, Values
+from physmle._covariance.operator import Process, SharesSolves, Signal, Values
 from physmle._engines import choice
 from physmle._engines.interface import Effort, Factor, LearningEngine, Surrogate
 from physmle._errors import NumericalError
@@ -24,6 +24,8 @@ from physmle._parallel import Team
 
 # Several groups of replicates share one table of the signal's covariance, up to this many sites.
 _TABULATED_UP_TO = 3000
+# Up to this many the solves are nearly all of the dense engine's cost, so one pass gives K and all K_j.
+_IN_ONE_PASS_UP_TO = 500
 
 
 class LogLikelihood:
@@ -46,6 +48,7 @@ class LogLikelihood:
         self.team = team
         self._count = count
         self._tabulates = len(observations.groups) > 1 and method.engine != "sparse"
+        self._is_dense = method.engine == "dense"
         positions = observations.sites.positions()
         has_time = positions.shape[1] > observations.sites.points.shape[1]
         self.engines = [
@@ -75,7 +78,10 @@ class LogLikelihood:
         with self.team.together():
             signal = self.process.at(values)
         size = len(signal.mean)
-        if self._tabulates and size <= _TABULATED_UP_TO:
+        is_small = (
+            self._is_dense and names and size <= _IN_ONE_PASS_UP_TO and isinstance(signal, SharesSolves)
+        )
+        if is_small or (self._tabulates and size <= _TABULATED_UP_TO):
             signal = TabulatedSignal(
                 Covariance(signal, np.zeros(size), {}, None, self._count), names, self.team
             )
@@ -96,7 +102,8 @@ class LogLikelihood:
         """The covariance of one replicate of a group."""
         noise = self.observations.noise[group.members[:, 0]]
         variance = noise.variance(values)
-        return Covariance(signal, variance, noise.derivatives(values), group.operator, self._count, names)
+        count = ProductCount() if isinstance(signal, TabulatedSignal) else self._count
+        return Covariance(signal, variance, noise.derivatives(values), group.operator, count, names)
 
 
 @dataclass(frozen=True)

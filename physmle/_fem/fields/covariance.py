@@ -74,6 +74,14 @@ class FieldCovariance:
             parts.append(self.product(self.solves(solves.loads, direction.profiles)))
         return [*parts, self._mix(pairs)] if pairs else parts
 
+    def rescaling(self, direction: FieldParameters) -> float | None:
+        """The c for which the covariance's derivative is c times itself, or None."""
+        sigma = self._parameters.sigma
+        if direction.shape or any(profile.any() for profile in direction.profiles) or not sigma.any():
+            return None
+        rate = float(np.trace(direction.sigma) / np.trace(sigma))
+        return rate if np.allclose(direction.sigma, rate * sigma, rtol=1e-14, atol=0) else None
+
     def sparse_terms(self, frees_nu: bool, may_subtract: bool) -> UnitField:
         """The unit field as `latent` is to expand it."""
         if may_subtract and not frees_nu:

@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 
 from physmle._arrays import Array
 from physmle._errors import InputError
-from physmle._fem.pointwise import PointExpression, Probes
+from physmle._fem.pointwise import PointExpression, Probes, is_continuous
 from physmle._fem.symbols import Symbols
 
 
@@ -66,7 +66,9 @@ def constraints(condition: object, unknown: fem.Function, symbols: Symbols) -> I
         own = leaf.collapse()[0] if len(leaf.component()) else leaf
         dofs, own_dofs = fem.locate_dofs_topological((leaf, own), domain.dimension - 1, condition.facets)
         points = own.tabulate_dof_coordinates()[own_dofs, : domain.dimension]
-        probes = Probes(domain, points, None, lambda *_: "a boundary node lies outside its own mesh")
+        probes = Probes(
+            domain, points, None, lambda *_: "a boundary node lies outside its own mesh", is_continuous(part)
+        )
         yield Constraint(np.array(dofs), PointExpression(part, probes, symbols))
 
 
