@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 import physmle
-from harness import chart, header, row
+from harness import header, row
 
 LENGTH = 0.1
 NOISE = 0.2
@@ -68,11 +68,6 @@ def main() -> None:
         name = f"george, tol {tolerance:g}"
         seconds[name] = time.perf_counter() - began
         row(name, seconds[name], float(abs(value - exact)), "none")
-    chart(
-        "george",
-        f"seconds for one log-likelihood, n = {n:,}",
-        {name: (duration, None) for name, duration in seconds.items()},
-    )
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -145,23 +145,6 @@ def header(*titles: str) -> None:
     print()
     row(*titles)
     print("|" + "---|" * len(titles))
-
-
-def chart(name: str, title: str, bars: Mapping[str, tuple[float, float | None]]) -> None:
-    """Saves docs/figures/NAME.svg: a bar for each measured number, and a tick at its target."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(8, 0.9 + 0.38 * len(bars)), layout="constrained")
-    axes = figure.add_subplot(title=title)
-    axes.bar_label(
-        axes.barh(list(bars), [value for value, _ in bars.values()], height=0.6), fmt="%.3g", padding=3
-    )
-    for position, (_, target) in enumerate(bars.values()):
-        if target is not None:
-            axes.vlines(target, position - 0.45, position + 0.45, color="tab:red")
-    axes.margins(x=0.12)
-    axes.invert_yaxis()
-    save_figure(figure, Path(__file__).parents[1] / "docs" / "figures" / f"{name}.svg")
 
 
 def save_figure(figure: Any, path: Path) -> None:

@@ -193,8 +193,16 @@ class Team:
         bounds = self._column_bounds(block.shape[1])
         with self.together():
             result = work(block[:, bounds[self.group_number] : bounds[self.group_number + 1]])
-        contribution = result.T if self._leads_group else result.T[:0]
-        return self.stack(contribution).T
+        if self.group_count == 1:
+            return result
+        whole = np.empty((len(result), block.shape[1]))
+        for group, (first, last) in enumerate(pairwise(bounds)):
+            is_own = group == self.group_number
+            columns = np.ascontiguousarray(result, float) if is_own else np.empty((len(result), last - first))
+            for piece in _pieces(columns):
+                self._comm.Bcast(piece, group * self.ranks_per_solve)
+            whole[:, first:last] = columns
+        return whole
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:

@@ -139,7 +139,13 @@ class PosteriorPrecision:
     def solve_covariance(self, block: Array) -> Array:
         """K⁻¹ X = D⁻¹ X - D⁻¹ G P⁻¹ Gᵀ D⁻¹ X (the Woodbury identity)."""
         white = block / self.deviation
-        return self._data.times(self.solver.solve(self._data.T @ white), -1, onto=white) / self.deviation
+        team = self._schedule.team
+        if self.is_stiff or team.size == 1:
+            return self._data.times(self.solver.solve(self._data.T @ white), -1, onto=white) / self.deviation
+        # The ranks exchange the measurements' rows, and not the many more of the solution.
+        white -= team.sum(self._data @ self.solver.solve_own_rows(self._data.T @ white))
+        white /= self.deviation
+        return white
 
     def project(self, block: Array) -> Array:
         """The orthogonal projection onto the range of [D^-½ G; B]."""

@@ -116,10 +116,22 @@ class Multifrontal:
 
     def solve(self, block: Array, transposed: bool = False, overwrite: bool = False) -> Array:
         """A⁻¹ X or A⁻ᵀ X, by rows, for a block that every rank holds. With `overwrite`, X may be lost."""
+        rows = self.solve_own_rows(block, transposed, overwrite)
+        team = self.schedule.team
+        if team.size > 1 and rows.size:
+            by_rank = self.schedule.unknowns_by_rank
+            rows[np.concatenate(by_rank)] = team.stack(rows[by_rank[team.rank]])
+        return rows
+
+    def solve_own_rows(self, block: Array, transposed: bool = False, overwrite: bool = False) -> Array:
+        """As `solve`, with zeros in the rows of other ranks. The results of all ranks sum to the solution."""
         if block.shape[1] > _SOLVED_AT_ONCE:
             starts = range(0, block.shape[1], _SOLVED_AT_ONCE)
             return np.hstack(
-                [self.solve(block[:, start : start + _SOLVED_AT_ONCE], transposed) for start in starts]
+                [
+                    self.solve_own_rows(block[:, start : start + _SOLVED_AT_ONCE], transposed)
+                    for start in starts
+                ]
             )
         schedule = self.schedule
         dissection = schedule.dissection
@@ -157,7 +169,10 @@ class Multifrontal:
         def add(front: int, added: Array) -> None:
             rows[dissection.later_of(front)] += added
 
+        borrowed = []
+
         def put(front: int, solved: Array) -> None:
+            borrowed.append(dissection.later_of(front))
             rows[dissection.later_of(front)] = solved
 
         rank = schedule.team.rank
@@ -166,9 +181,10 @@ class Multifrontal:
             rows[unknowns] = 0
         schedule.upward(forward, hand_over, add)
         schedule.downward(backward, lambda front: rows[dissection.later_of(front)], put)
-        rows[np.concatenate(schedule.unknowns_by_rank)] = schedule.team.stack(
-            rows[schedule.unknowns_by_rank[rank]]
-        )
+        is_own = np.zeros(len(rows), bool)
+        is_own[schedule.unknowns_by_rank[rank]] = True
+        for unknowns in borrowed:
+            rows[unknowns[~is_own[unknowns]]] = 0
         return rows
 
     def selected_inverse(self, pattern: SparseMatrix) -> SparseMatrix:

@@ -53,11 +53,15 @@ class SaddlePointFactor:
 
     def solve(self, block: Array) -> Array:
         """The block and the result have no rows for the multipliers."""
+        return self.schedule.team.sum(self.solve_own_rows(block))
+
+    def solve_own_rows(self, block: Array) -> Array:
+        """As for `Multifrontal`."""
         scales = self._scales[: self._primal, None]
         whole = empty_block(len(self._scales), block.shape[1])
         whole[self._primal :] = 0
         np.multiply(scales, block, out=whole[: self._primal])
-        solved = self._factor.solve(whole, overwrite=True)[: self._primal]
+        solved = self._factor.solve_own_rows(whole, overwrite=True)[: self._primal]
         solved *= scales
         return solved
 
