@@ -204,7 +204,9 @@ def _sparse(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     unknowns = work.latent + 2 * work.states
     entries += 40 * unknowns
     solves = _PROBES * (1 + work.parameters) * (2 if work.states else 1 if size < 30_000 else 0.5)
-    stencil = (2 * rows + 1) ** min(dimension, 3) / per_node  # entries in a row of the system
+    # The entries in a row of the system. States and multipliers widen a separator, but not a row.
+    reach = work.reach * per_node if work.states else rows
+    stencil = (2 * reach + 1) ** min(dimension, 3) / per_node
     return Cost(
         flops=(3.3 * flops + 6 * entries * solves + 2e4 * unknowns) / min(ranks, 4),
         model_seconds=0.02
