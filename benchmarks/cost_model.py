@@ -27,22 +27,29 @@ class Counting:
         def call(*arguments: Any) -> Any:
             began = time.process_time()
             result = getattr(self._comm, name)(*arguments)
-            rounds = self.size - 1 if name == "Alltoallv" else int(np.ceil(np.log2(self.size)))
-            parts = (
-                result
-                if name == "bcast" and isinstance(result, tuple)
-                else [
-                    item[0] if isinstance(item, list) and item else item
-                    for item in arguments[: 1 if name != "Allreduce" else 2]
-                ]
-            )
-            size = sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
+            if name == "Irecv":
+                return Waited(result, self._tally)
+            rounds = 1 if name == "Isend" else int(np.ceil(np.log2(self.size)))
+            size = sum(part.nbytes for part in arguments[:2] if isinstance(part, np.ndarray))
             self._tally["messages"] += rounds
-            self._tally["bytes"] += size * (1 - 1 / self.size if name == "Alltoallv" else rounds)
+            self._tally["bytes"] += size * rounds
             self._tally["waiting"] += time.process_time() - began
-            return result
+            return Waited(result, self._tally) if name == "Isend" else result
 
         return call
+
+
+class Waited:
+    """Stands in for a request, and counts the time until it is done."""
+
+    def __init__(self, request: Any, tally: dict[str, float]) -> None:
+        self._request = request
+        self._tally = tally
+
+    def Wait(self) -> None:
+        began = time.process_time()
+        self._request.Wait()
+        self._tally["waiting"] += time.process_time() - began
 
 
 def counted(data: Any, **keywords: Any) -> tuple[dict[str, Any], dict[str, float]]:

@@ -23,16 +23,20 @@ def flags(
     return parser
 
 
+def print_beside_truth(fit: physmle.Fit, truth: Mapping[str, float]) -> None:
+    print(fit)
+    if truth:
+        print(f"\n{'':12}{'truth':>8}{'estimate':>10}   95% interval")
+    for name, true in truth.items():
+        estimate = fit.parameters[name]
+        interval = "{:.4g} to {:.4g}".format(*estimate.interval) if estimate.interval else "none"
+        print(f"{name:12}{true:8.4g}{estimate.value:10.4g}   {interval}")
+
+
 def show(fit: physmle.Fit, truth: Mapping[str, float], maps: physmle.Prediction, figure: str) -> int:
     """Returns the exit status."""
     if IS_FIRST:
-        print(fit)
-        if truth:
-            print(f"\n{'':12}{'truth':>8}{'estimate':>10}   95% interval")
-        for name, true in truth.items():
-            estimate = fit.parameters[name]
-            interval = "{:.4g} to {:.4g}".format(*estimate.interval) if estimate.interval else "none"
-            print(f"{name:12}{true:8.4g}{estimate.value:10.4g}   {interval}")
+        print_beside_truth(fit, truth)
         picture = maps.plot()
         if maps.sd_error:
             picture.suptitle(f"standard deviations sampled, ±{maps.sd_error:.0%}", fontsize=9)

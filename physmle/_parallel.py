@@ -5,16 +5,17 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from physmle import _messages
 from physmle._arrays import Array
 from physmle._errors import InputError, PhysmleError
 from physmle._runtime import job_size, mpi, require_one_job
@@ -27,15 +28,15 @@ Communicator: TypeAlias = "MPI.Intracomm | None"
 
 # After an error, a rank waits this many seconds for the others before it aborts the job.
 _EXIT_PATIENCE = 10
-# The most numbers in one message. MPI counts bytes in 32 bits here and there.
-_MESSAGE_LENGTH = 2**26
+# Within a solver group it waits longer, since the others may still be at their share of the work.
+_GROUP_PATIENCE = 30
 
 
 class Team:
     """Some ranks that work together. A team of one never calls MPI.
 
     Blocks of vectors are shared out by columns, over *solver groups*: runs of `ranks_per_solve`
-    ranks that hold one factor of the model between them.
+    ranks that hold one mesh of the model between them.
     """
 
     def __init__(self, comm: Communicator = None) -> None:
@@ -80,6 +81,8 @@ class Team:
         """Gives the team's communicators back to MPI."""
         for subteam in self._subteams.values():
             subteam.free()
+        if "_meeting_comm" in vars(self):
+            self._meeting_comm.Free()
         self._comm.Free()
         self.is_freed = True
 
@@ -93,7 +96,7 @@ class Team:
 
         def post(array: Array, rank: int, tag: int) -> None:
             requests.append(self._comm.isend(array.shape, int(rank), tag))
-            for piece in _pieces(np.ascontiguousarray(array, float)):
+            for piece in _messages.pieces(np.ascontiguousarray(array, float)):
                 requests.append(self._comm.Isend(piece, int(rank), tag))
 
         yield post
@@ -102,7 +105,7 @@ class Team:
 
     def receive(self, rank: int, tag: int) -> Array:
         array = np.empty(self._comm.recv(source=int(rank), tag=tag))
-        for piece in _pieces(array):
+        for piece in _messages.pieces(array):
             self._comm.Recv(piece, int(rank), tag)
         return array
 
@@ -111,16 +114,50 @@ class Team:
         if self.size == 1:
             return np.asarray(values, dtype=float)
         total = np.array(values, dtype=float, order="C")
-        for piece in _pieces(total):
+        for piece in _messages.pieces(total):
             self._comm.Allreduce(mpi().IN_PLACE, piece)
         return total
+
+    def largest(self, values: ArrayLike) -> Array:
+        """The elementwise maximum over the ranks."""
+        found = np.array(values, dtype=float, order="C")
+        for piece in _messages.pieces(found) if self.size > 1 else []:
+            self._comm.Allreduce(mpi().IN_PLACE, piece, mpi().MAX)
+        return found
+
+    def least(self, values: ArrayLike) -> Array:
+        """The elementwise minimum over the ranks."""
+        return -self.largest(-np.asarray(values, dtype=float))
+
+    def any(self, flags: ArrayLike) -> bool:
+        """Whether any entry is true on any rank."""
+        return bool(self.sum(np.any(flags)))
+
+    def all(self, flags: ArrayLike) -> bool:
+        """Whether every entry is true on every rank."""
+        return not self.any(not np.all(flags))
+
+    def quantile(self, values: Array, share: float) -> float:
+        """As numpy's, of all ranks' values together. They must not be negative."""
+        if self.size == 1:
+            return float(np.quantile(values, share))
+        place = share * (self.sum(len(values)) - 1)
+        wanted = np.array([np.floor(place), np.ceil(place)])
+        # Such numbers are in the order of their bits, so a bisection on those finds them exactly.
+        keys = np.sort(values).view(np.int64)
+        found = np.zeros(2, np.int64)
+        for bit in reversed(range(63)):
+            tried = found + 2**bit
+            found = np.where(self.sum(np.searchsorted(keys, tried)) <= wanted, tried, found)
+        lower, upper = found.view(float)
+        return float(lower + (place - wanted[0]) * (upper - lower))
 
     def sum_over_groups(self, values: ArrayLike) -> Array:
         """The sum over the solver groups, of values that each group's ranks have in common."""
         return self.sum(np.asarray(values) * self._leads_group)
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value, on every rank."""
+        """Every rank's value, on every rank. It is for small ones."""
         return self._comm.allgather(value) if self.size > 1 else [value]
 
     def stack(self, rows: Array) -> Array:
@@ -129,8 +166,18 @@ class Team:
             return rows
         heights = np.array(self.gather(len(rows)))
         whole = np.empty((heights.sum(), *rows.shape[1:]))
-        self._comm.Allgatherv(np.ascontiguousarray(rows), [whole, heights * int(np.prod(rows.shape[1:]))])
+        rows = np.ascontiguousarray(rows, float)
+        if whole.size <= _messages.LONGEST:
+            self._comm.Allgatherv(rows, [whole, heights * int(np.prod(rows.shape[1:]))])
+        else:
+            _messages.trade(self._comm, [rows] * self.size, np.split(whole, np.cumsum(heights)[:-1]))
         return whole
+
+    def exchange(self, parts: Sequence[Array]) -> list[Array]:
+        """Sends one array to each rank, and returns those that came from each."""
+        received = [np.empty(shape) for shape in self._comm.alltoall([part.shape for part in parts])]
+        _messages.trade(self._comm, [np.ascontiguousarray(part, float) for part in parts], received)
+        return received
 
     def once(self, work: Callable[[], T]) -> T:
         """Runs `work` on the first rank. All ranks get its result, or its error."""
@@ -138,11 +185,16 @@ class Team:
             return work()
         with self.together():
             result = work() if self.rank == 0 else None
-        return self._comm.bcast(result)
+        return _messages.broadcast_object(self._comm, result)
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Guards work that does not communicate: an error on any rank is raised on all."""
+        """Guards work that communicates at most within solver groups: an error on any rank is raised on all.
+
+        If a rank fails alone while its group waits for it, it ends the job with its message.
+        """
+        group = self.solver_group()
+        meeting = group._meeting_comm if group.size > 1 else None
         failure: BaseException | None = None
         try:
             yield
@@ -150,6 +202,8 @@ class Team:
             if self.size == 1:
                 raise
             failure = error
+        if meeting is not None:
+            _meet(meeting, failure)
         if self._is_interrupted:
             failure = KeyboardInterrupt()
         for rank, reported in enumerate(self.gather(failure and _portable(failure))):
@@ -162,31 +216,28 @@ class Team:
         if self.size == 1:
             return rows
         bounds = self._column_bounds(rows.shape[1])
-        widths = np.repeat(np.diff(bounds), self.ranks_per_solve)
-        starts = np.repeat(bounds[:-1], self.ranks_per_solve)
-        sent = np.concatenate([rows[:, first:last].ravel() for first, last in pairwise(bounds)])
-        columns = np.empty((row_bounds[-1], widths[self.rank]))
-        self._comm.Alltoallv(
-            [sent, (widths * len(rows), starts * len(rows))],
-            [columns, np.diff(row_bounds) * widths[self.rank]],
-        )
+        shares = [np.ascontiguousarray(rows[:, first:last]) for first, last in pairwise(bounds)]
+        columns = np.empty((row_bounds[-1], shares[self.group_number].shape[1]))
+        sent = [shares[rank // self.ranks_per_solve] for rank in range(self.size)]
+        _messages.trade(self._comm, sent, np.split(columns, row_bounds[1:-1]))
         return columns
 
     def to_rows(self, columns: Array, row_bounds: Array, out: Array) -> None:
-        """Undoes `to_columns`, into `out`. The first rank of each solver group sends for it."""
+        """Undoes `to_columns`, into `out`. Each rank hears from those that have its place in their groups."""
         if self.size == 1:
             out[:] = columns
             return
         bounds = self._column_bounds(out.shape[1])
-        height = len(out)
-        is_sender = np.arange(self.size) % self.ranks_per_solve == 0
-        received = np.empty(out.size)
-        self._comm.Alltoallv(
-            [np.ascontiguousarray(columns), np.diff(row_bounds) * columns.shape[1] * is_sender[self.rank]],
-            [received, np.repeat(np.diff(bounds), self.ranks_per_solve) * height * is_sender],
-        )
-        for first, last in pairwise(bounds):
-            out[:, first:last] = received[first * height : last * height].reshape(height, last - first)
+        parts = np.split(np.ascontiguousarray(columns), row_bounds[1:-1])
+        peers = range(self.rank % self.ranks_per_solve, self.size, self.ranks_per_solve)
+        sent = [np.empty(0)] * self.size
+        received = [np.empty(0)] * self.size
+        for peer, width in zip(peers, np.diff(bounds), strict=True):
+            sent[peer] = parts[peer]
+            received[peer] = np.empty((len(out), width))
+        _messages.trade(self._comm, sent, received)
+        for peer, (first, last) in zip(peers, pairwise(bounds), strict=True):
+            out[:, first:last] = received[peer]
 
     def map_columns(self, work: Callable[[Array], Array], block: Array) -> Array:
         """`work(block)` for a block that all ranks hold. Each solver group works on some of its columns."""
@@ -199,8 +250,7 @@ class Team:
         for group, (first, last) in enumerate(pairwise(bounds)):
             is_own = group == self.group_number
             columns = np.ascontiguousarray(result, float) if is_own else np.empty((len(result), last - first))
-            for piece in _pieces(columns):
-                self._comm.Bcast(piece, group * self.ranks_per_solve)
+            _messages.broadcast(self._comm, columns, group * self.ranks_per_solve)
             whole[:, first:last] = columns
         return whole
 
@@ -221,6 +271,11 @@ class Team:
             self._is_interrupted = False
             if is_main_thread:
                 signal.signal(signal.SIGINT, previous_handler)
+
+    @cached_property
+    def _meeting_comm(self) -> "MPI.Intracomm":
+        """On it a rank that has failed can wait, whatever call the others are in."""
+        return self._comm.Dup()
 
     @property
     def _leads_group(self) -> bool:
@@ -304,23 +359,33 @@ def whole_job() -> Team:
 
 def leave_together(status: int) -> None:
     """Call this after an error. It aborts the job unless all ranks arrive here within seconds."""
-    arrival = _exit_comm().Ibarrier()
-    deadline = time.monotonic() + _EXIT_PATIENCE
+    if not _all_arrive(_exit_comm(), _EXIT_PATIENCE):
+        mpi().COMM_WORLD.Abort(status)
+
+
+def _meet(comm: "MPI.Intracomm", failure: BaseException | None) -> None:
+    if failure is None:
+        comm.Ibarrier().Wait()
+    elif not _all_arrive(comm, _GROUP_PATIENCE):
+        cause = failure if isinstance(failure, PhysmleError) else f"{type(failure).__name__}: {failure}"
+        print(f"physmle: error on rank {mpi().COMM_WORLD.rank} alone: {cause}", file=sys.stderr, flush=True)
+        time.sleep(0.2)  # the launcher drops what it has not yet passed on
+        mpi().COMM_WORLD.Abort(2 if isinstance(failure, InputError) else 1)
+
+
+def _all_arrive(comm: "MPI.Intracomm", seconds: float) -> bool:
+    arrival = comm.Ibarrier()
+    deadline = time.monotonic() + seconds
     while not arrival.Test():
         if time.monotonic() > deadline:
-            mpi().COMM_WORLD.Abort(status)
-        time.sleep(0.01)
+            return False
+        time.sleep(0.001)
+    return True
 
 
 @cache
 def _exit_comm() -> "MPI.Intracomm":
     return mpi().COMM_WORLD.Dup()
-
-
-def _pieces(array: Array) -> list[Array]:
-    """Views of a contiguous array that are each short enough for one message."""
-    flat = array.reshape(-1)
-    return [flat[start : start + _MESSAGE_LENGTH] for start in range(0, flat.size, _MESSAGE_LENGTH)]
 
 
 def _portable(error: BaseException) -> BaseException:

@@ -9,7 +9,9 @@ import physmle
 from support import ROOT, run
 
 
-@pytest.mark.parametrize(("name", "sites"), [("wind", 16), ("adr", 32), ("darcy", 300), ("plume", 25)])
+@pytest.mark.parametrize(
+    ("name", "sites"), [("wind", 16), ("adr", 32), ("darcy", 300), ("plume", 25), ("aquifer", 15)]
+)
 def test_a_demo_recovers_the_truth(name, sites):
     done = run(2, ROOT / "demos" / f"{name}.py", "--sites", sites)
     assert done.returncode == 0, done.stderr

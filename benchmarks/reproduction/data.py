@@ -9,7 +9,7 @@ import scipy.special
 
 from harness import TRUTH, Case
 from physmle._arrays import Array
-from physmle._fem import discretisation
+from physmle._fem import tracing
 from physmle._mesh import building
 from physmle_models.adr import AdvectionDiffusionReaction
 
@@ -66,7 +66,7 @@ def _concentration(seed: int) -> Array:
     """The PDE's solution at the fine grid's nodes, for an exact draw of its source."""
     cells = _FINE["adr"]
     mesh = building.box(np.full(2, -5.0), np.full(2, 5.0), 10 / cells)
-    graph = discretisation.trace(AdvectionDiffusionReaction(), mesh)
+    graph = tracing.trace(AdvectionDiffusionReaction(), mesh)
     (source,) = graph.fields
     (pde,) = graph.pdes
     graph.symbols.set(TRUTH["adr"] | {"diffusivity": 0.001, "decay": 0.5, "noise": 0})

@@ -86,10 +86,10 @@ def observed_outputs(model: Plugin, geometry: Geometry, dimension: int) -> extra
 
 
 def _output_names(model: Model, geometry: Geometry, dimension: int) -> list[str]:
-    from physmle._fem.discretisation import trace
+    from physmle._fem.tracing import try_out
 
     trial = with_default_options(model, Scales(spread=1.0, noise=0.1, length=0.2, extent=1.0, spacing=0.1))
-    return list(trace(trial, geometry.trial_mesh(np.eye(dimension + 1, dimension))).outputs)
+    return list(try_out(trial, geometry.trial_mesh(np.eye(dimension + 1, dimension)), geometry.mesh).outputs)
 
 
 def mesh_chooser(model: Plugin, geometry: Geometry, sites: Array) -> MeshChooser | None:

@@ -62,6 +62,7 @@ def fit(
     seed: int | None = 0,
     petsc: str | Mapping[str, Any] | None = None,
     ranks_per_solve: int | None = None,
+    solver: str | None = "auto",
     max_memory: float | str | None = None,
     coords: Names = None,
     values: Names = None,
@@ -115,7 +116,10 @@ def fit(
         fisher: `"probes"`, or `"exact"` for the information by exact HODLR algebra.
         seed: The seed of all random numbers.
         petsc: PETSc options, as text or a dictionary.
-        ranks_per_solve: How many ranks share each factor of the model; by default the fewest that fit.
+        ranks_per_solve: How many ranks share one distributed mesh and its solves; by default the fewest
+            that fit in memory.
+        solver: `"direct"` or `"iterative"`, for the model's own equations. By default they are factored
+            where the factors fit in memory, and solved by multigrid where they do not.
         max_memory: For all ranks on one machine, in GB or as in `"500M"`; by default what is free.
         progress: Steps always go to the logger `physmle`, at the level INFO. True also prints them to
             standard error. False hides the progress bars that long work shows on a terminal.

@@ -79,6 +79,7 @@ class Likelihood:
         seed: int | None = 0,
         petsc: str | Mapping[str, Any] | None = None,
         ranks_per_solve: int | None = None,
+        solver: str | None = "auto",
         max_memory: float | str | None = None,
         coords: Names = None,
         values: Names = None,

@@ -23,6 +23,7 @@ from physmle._io.table import Table
 from physmle._io.writing import PathLike
 from physmle._keywords import Names, shares_keywords_with, suggests_keywords, whole_number
 from physmle._mesh import resolution
+from physmle._mesh.mesh import SMALL_NODES
 from physmle._model.base import noise_parameter
 from physmle._model.registry import ModelLike, is_built_in, source_file
 from physmle._model.vectors import vectors_among
@@ -76,6 +77,8 @@ def predict(
     model: ModelLike | None = None,
     engine: str | None = None,
     tol: float | None = None,
+    ranks_per_solve: int | None = None,
+    solver: str | None = None,
     coords: Names = None,
     select: Mapping[str, Any] | None = None,
     missing: Any = None,
@@ -92,7 +95,8 @@ def predict(
         fit: A `Fit`, or the path of a saved one.
         points: Anything that `read` takes, with the fit's coordinates and covariates.
         grid: Instead, a grid over the data: the count along its longest side, or along each axis.
-        on_mesh: Instead, the nodes of the model's mesh.
+        on_mesh: Instead, the nodes of the model's mesh. If that is distributed, each rank gets its own
+            nodes alone, and `save` writes them as a `.pvtu` file.
         outputs: Names of value columns or of hidden fields; `"all"` for all. By default, the values.
         at: One time or replicate for all points, by the name of its column.
         with_noise: Predict new measurements, not the signal.
@@ -104,6 +108,8 @@ def predict(
         engine: By default the fit's; or `sparse` in place of `dense` for a map, where it applies.
             A fit with a fixed `rank`, or by `spiked`, predicts through `hodlr` to the tolerance.
         tol: By default the fit's. One over 0.01 counts as 0.01.
+        ranks_per_solve: As for `fit`. By default a large mesh is shared as in the fit, or as memory demands.
+        solver: As for `fit`, and with the same default.
         progress: False hides the progress bars that long work shows on a terminal.
         comm: The ranks that make this call together; by default, those that made or loaded the fit.
 
@@ -120,7 +126,9 @@ def predict(
         True
     """
     keywords = dict(locals())
-    checked_settings({"engine": engine, "tol": tol})
+    settings = checked_settings(
+        {"engine": engine, "tol": tol, "ranks_per_solve": ranks_per_solve, "solver": solver}
+    )
     sampling = Sampling(
         draws=whole_number("draws", draws, 0, 100_000),
         samples=None if samples is None else whole_number("samples", samples, 2),
@@ -135,6 +143,7 @@ def predict(
         fit = replace(fit, _state=replace(fit._state, model=model))
 
     with _using(fit, comm, progress) as live:
+        _regroup(live, settings.ranks_per_solve, solver, engine, bool(on_mesh))
         wanted = targets.wanted_outputs(live.problem, outputs)
         places, layout = _places(live, keywords)
         request = _Request(wanted, sampling, with_noise, skips_outside=points is None, engine=engine, tol=tol)
@@ -209,10 +218,25 @@ class _Request:
 @contextmanager
 def _using(fit: Fit, comm: Communicator, progress: bool | None = None) -> Iterator[LiveFit]:
     team = team_of(comm, fit._team)
-    method = fit._state.method
-    ranks_per_solve = 1 if team.size % method.ranks_per_solve else method.ranks_per_solve
-    with public_call(team, progress, method.petsc, ranks_per_solve):
+    with public_call(team, progress, fit._state.method.petsc):
         yield revive(fit._state)
+
+
+def _regroup(
+    live: LiveFit, ranks_per_solve: int | None, solver: str | None, engine: str | None, on_mesh: bool
+) -> None:
+    """Changes how the model is solved, where the user asks for that or the prediction needs it."""
+    team = current_team()
+    discretised = live.problem.discretised
+    is_small = discretised.mesh is None or discretised.mesh.node_count <= SMALL_NODES
+    is_shared = discretised.solving.ranks_per_solve > 1
+    # A small mesh is best held whole: every engine and every kind of file can then serve.
+    size = ranks_per_solve or (1 if is_small else discretised.solving.ranks_per_solve)
+    if on_mesh and size > 1 and team.size % size == 0:
+        size = team.size
+    needs_whole = engine == "sparse" and (is_shared or discretised.solving.is_checkpointed)
+    if size != discretised.solving.ranks_per_solve or solver or needs_whole:
+        live.solve_with(size, solver or live.problem.method.solver, "sparse" if engine == "sparse" else None)
 
 
 def _places(live: LiveFit, keywords: Mapping[str, Any]) -> tuple[Measurements, Layout]:
@@ -220,24 +244,31 @@ def _places(live: LiveFit, keywords: Mapping[str, Any]) -> tuple[Measurements, L
     problem = live.problem
     schema = live.state.measurements.schema
     mesh = None
+    own_nodes = None
     if keywords["points"] is not None:
         data = opened(keywords["points"], keywords)
     elif keywords["on_mesh"]:
-        data, mesh = targets.mesh_nodes(problem)
+        data, mesh, own_nodes = targets.mesh_nodes(problem)
     else:
         data = targets.grid_points(problem, keywords["grid"])
     with current_team().together():
         constants = targets.constant_columns(schema, keywords["at"] or {})
         places = read_places(data, live.state.measurements, constants, keywords["with_noise"])
     inputs = [*live.state.inputs, *data._paths, *filter(None, [source_file(problem.discretised.model)])]
-    return places.as_fitted, Layout(places.as_given, places.table, {}, mesh, inputs)
+    return places.as_fitted, Layout(places.as_given, places.table, {}, mesh, inputs, own_nodes=own_nodes)
 
 
 def _prediction(live: LiveFit, places: Measurements, layout: Layout, request: _Request) -> Prediction:
-    is_usable, notices = _usable_places(live.problem, places, request.skips_outside)
+    is_part = layout.own_nodes is not None
+    is_usable, notices = _usable_places(live.problem, places, request.skips_outside and not is_part)
     places = places.subset(is_usable)
     notices += _caveats(live, request)
-    found, numerical_notices = _posterior(live, places, request)
+    found, numerical_notices = _posterior(
+        live, places, request, layout.own_nodes[is_usable] if layout.own_nodes is not None else None
+    )
+    if is_part:
+        text = "the mesh is distributed, so each rank has the rows of its own part alone"
+        notices.append(Notice(Code.PREDICTION, text))
     if request.with_noise:
         noise = _noise_variances(live, places, list(request.outputs.values()), found)
         replicates = live.state.measurements.replicates_of(places)
@@ -307,29 +338,35 @@ def _usable_places(problem: Problem, places: Measurements, skips_outside: bool) 
     return is_usable, notices
 
 
-def _posterior(live: LiveFit, places: Measurements, request: _Request) -> tuple[Posterior, list[Notice]]:
+def _posterior(
+    live: LiveFit, places: Measurements, request: _Request, own_nodes: Array | None
+) -> tuple[Posterior, list[Notice]]:
     """Kriges, on meshes that reach the places and with an engine that suits their number."""
     method = live.problem.method
     work = replace(live.problem.workload(live.state.values), rank=None)
     exact_points = 0 if request.sampling.samples else len(places.rows)
     engines = choice.choose_for_prediction(method.engine, request.engine, work, exact_points, current_team())
     if request.engine not in (None, "auto", method.engine):
-        choice.choose(engines.engine, work, current_team(), current_team().ranks_per_solve)
+        choice.choose(
+            engines.engine, work, current_team(), current_team().ranks_per_solve, solver=method.solver
+        )
     problem = live.problem.with_method(rank=None, tol=request.tol or method.tol)
     notices: list[Notice] = []
-    if problem.discretised.plan:
+    if problem.discretised.plan and own_nodes is None:
         plan, notices = resolution.for_prediction(problem.discretised.plan, places.points)
         problem = problem.with_meshes(plan)
 
     def krige(engine: str) -> tuple[Posterior, float]:
         at = live.evaluation(problem.with_engine(engine))
-        return posterior(problem, at, places, list(request.outputs.values()), request.sampling), at.error
+        return posterior(
+            problem, at, places, list(request.outputs.values()), request.sampling, own_nodes
+        ), at.error
 
     (found, error), _ = engines.run(krige)
     if found.samples:
         text = f"standard deviations come from {found.samples:,} simulations; their relative standard error"
         notices.append(Notice(Code.APPROXIMATION, f"{text} is {1 / np.sqrt(2 * found.samples):.1%}"))
-    if not np.isfinite(found.mean).all():
+    if not current_team().all(np.isfinite(found.mean)):
         text = "an output is not finite in some conditional draws, and gets no prediction at those points"
         notices.append(Notice(Code.PREDICTION, text))
     if error > 1:

@@ -74,10 +74,14 @@ def prepare(model: ModelLike, data: Data, settings: Settings) -> Prepared:
 
     problem = Problem(discretised, observations, method)
     work = problem.workload(parameters.values, parameters.free_names)
-    engine = choice.choose(settings.engine, work, team, settings.ranks_per_solve, settings.max_memory)
+    engine = choice.choose(
+        settings.engine, work, team, settings.ranks_per_solve, settings.max_memory, settings.solver
+    )
     report(f"engine: {engine.engine} ({engine.reason})")
-    team.ranks_per_solve = engine.ranks_per_solve
-    problem = problem.with_method(engine=engine.engine, ranks_per_solve=engine.ranks_per_solve)
+    if note := engine.solving.description:
+        report(f"solves: {note}")
+    team.ranks_per_solve = engine.solving.ranks_per_solve
+    problem = problem.with_solving(engine.solving).with_method(engine=engine.engine)
     if settings.mean is None and _has_own_mean(problem, parameters):
         problem = problem.with_method(mean="none")
     notices += problem.observations.regression.notices

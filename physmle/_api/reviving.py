@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from physmle._api.discretising import discretise
 from physmle._api.preparing import observations_of
+from physmle._engines.choice import choose_solving
 from physmle._inference.likelihood import Evaluation
 from physmle._inference.problem import Problem
 from physmle._parallel import Team, current_team
@@ -28,6 +29,16 @@ class LiveFit:
     problem: Problem
     team: Team
     _factored: list[tuple[Problem, Evaluation]] = field(default_factory=list)
+
+    def solve_with(self, ranks_per_solve: int | None, solver: str, engine: str | None = None) -> None:
+        """Chooses again how the model is solved, and regroups the team to match. Collective."""
+        problem = self.problem
+        work = problem.workload(self.state.values)
+        solving = choose_solving(engine or problem.method.engine, work, self.team, ranks_per_solve, solver)
+        if solving != problem.discretised.solving:
+            self._factored.clear()
+            self.problem = problem.with_solving(solving)
+        current_team().ranks_per_solve = solving.ranks_per_solve
 
     def evaluation(self, problem: Problem) -> Evaluation:
         """The factored covariance of this problem or a variant.
@@ -75,7 +86,7 @@ def keep_alive(state: FitState, problem: Problem) -> LiveFit:
 
 
 def revive(state: FitState) -> LiveFit:
-    """The fit's problem, built again unless all ranks still have it. Collective."""
+    """The fit's problem, built again unless all ranks still have it. It regroups the team. Collective."""
     team = current_team()
     live = _last_used.live
     is_at_hand = (
@@ -83,10 +94,15 @@ def revive(state: FitState) -> LiveFit:
     )
     if all(team.gather(is_at_hand)):
         assert live is not None
+        team.ranks_per_solve = live.problem.discretised.solving.ranks_per_solve
         return live
     del live
     release_last_problem()
     with team.together():
         model = state.load_model()
         observations = observations_of(model, state.measurements, state.outputs, state.method)
-    return keep_alive(state, Problem(discretise(model, state.meshes), observations, state.method))
+    method = state.method
+    live = keep_alive(state, Problem(discretise(model, state.meshes), observations, method))
+    is_regrouped = method.ranks_per_solve > 1 and team.size % method.ranks_per_solve == 0
+    live.solve_with(method.ranks_per_solve if is_regrouped else None, method.solver)
+    return live

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from physmle._engines.choice import ENGINES, INFORMATION
+from physmle._engines.choice import ENGINES, INFORMATION, SOLVERS
 from physmle._errors import InputError, argument, unknown
 from physmle._io.writing import PathLike
 from physmle._keywords import Names, listed, number, positive_number, whole_number
@@ -13,7 +13,13 @@ from physmle._model.parameter_values import ParameterRequest
 from physmle._observations.regression import MEANS
 from physmle._observations.transforms import TRANSFORMS
 
-_CHOICES = {"engine": ENGINES, "fisher": INFORMATION, "mean": MEANS, "transform": TRANSFORMS}
+_CHOICES = {
+    "engine": ENGINES,
+    "fisher": INFORMATION,
+    "mean": MEANS,
+    "solver": SOLVERS,
+    "transform": TRANSFORMS,
+}
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,7 @@ class Settings:
     seed: int = 0
     petsc: str | Mapping[str, Any] = ""
     ranks_per_solve: int | None = None
+    solver: str = "auto"
     max_memory: float | None = None  # in bytes
 
     @property

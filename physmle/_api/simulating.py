@@ -18,8 +18,10 @@ from physmle._api.fitting import fit
 from physmle._api.reading import opened
 from physmle._api.settings import checked_settings
 from physmle._arrays import Array
+from physmle._engines.choice import choose_solving
 from physmle._errors import InputError, argument, listing
 from physmle._inference.diagnostics import unresolved_lengths
+from physmle._inference.problem import workload
 from physmle._inference.simulation import draw_measurements
 from physmle._io.writing import PathLike
 from physmle._keywords import Names, listed, shares_keywords_with, suggests_keywords
@@ -51,6 +53,8 @@ def simulate(
     tol: float | None = 0.01,
     seed: int | None = 0,
     petsc: str | Mapping[str, Any] | None = None,
+    ranks_per_solve: int | None = None,
+    solver: str | None = "auto",
     coords: Names = None,
     select: Mapping[str, Any] | None = None,
     time: str | None = None,
@@ -100,6 +104,11 @@ def simulate(
             discretised, parameters = discretise_without_data(plugin, geometry, places.points, settings)
 
         sites, replicates = _sites(places, observed)
+        work = workload(discretised, sites, [len(sites)], parameters)
+        if work.solved:
+            solving = choose_solving(None, work, team, settings.ranks_per_solve, settings.solver)
+            team.ranks_per_solve = solving.ranks_per_solve
+            discretised = discretised.with_solving(solving)
         drawn = draw_measurements(
             discretised,
             parameters,
@@ -110,13 +119,14 @@ def simulate(
             tolerance=settings.tol,
         )
         columns = _in_users_axes(drawn.reshape(len(places.rows), -1), places, observed)
+        notices = unresolved_lengths(discretised, parameters)
     schema = places.schema
     table = data._source.table([name for name in [*axes, schema.time, schema.replicate] if name], [])
     layout = Layout(places, table, {}, inputs=input_files(plugin, data, settings))
     return Prediction(
         dict(zip(names, columns.T, strict=True)),
         layout,
-        warnings=places.notes + texts(unresolved_lengths(discretised, parameters)),
+        warnings=places.notes + texts(notices),
         team=team,
     )
 

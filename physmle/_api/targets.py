@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from physmle._arrays import Array
 from physmle._errors import InputError, argument, listing, unknown
 from physmle._inference.problem import Problem
 from physmle._io.data import Data, open_data
@@ -41,24 +42,28 @@ def constant_columns(schema: Schema, at: Mapping[str, Any]) -> dict[str, str]:
     return {columns[plain(name)]: str(value) for name, value in at.items()}
 
 
-def mesh_nodes(problem: Problem) -> tuple[Data, Mesh]:
-    """The nodes of the model's mesh in the user's coordinates, and the cells between them."""
+def mesh_nodes(problem: Problem) -> tuple[Data, Mesh, Array | None]:
+    """The nodes of the model's mesh in the user's coordinates, and the cells between them. Collective.
+
+    Of a distributed mesh they are this rank's alone. The third result is then the nodes in the model's plane.
+    """
     data = problem.observations.measurements
     _require_no_covariates(data.schema)
     plan = problem.discretised.plan
-    mesh = problem.discretised.mesh
+    mesh = problem.discretised.own_mesh()
+    is_part = problem.discretised.solving.ranks_per_solve > 1
     if plan is None or mesh is None:
         raise InputError(f"a black-box model has no mesh; give {argument('points')} or {argument('grid')}")
-    if plan.is_graded:  # the margin is no part of the map
+    if plan.is_graded and not is_part:  # the margin is no part of the map
         low = plan.focus.min(axis=0) - 2 * plan.cell_size
         high = plan.focus.max(axis=0) + 2 * plan.cell_size
         is_inside = ((mesh.corners >= low) & (mesh.corners <= high)).all(axis=(1, 2))
-        used, numbers = np.unique(mesh.cells[is_inside], return_inverse=True)
-        mesh = Mesh(mesh.points[used], numbers.reshape(-1, mesh.cells.shape[1]), mesh.cell_type)
+        mesh = mesh.of_cells(mesh.cells[is_inside])
+    own_nodes = mesh.points if is_part else None
     nodes = data.schema.frame.from_plane(mesh.points, data.coordinates)
     if plan.spherical:  # the map is cut along a meridian
         mesh = Mesh(nodes, mesh.cells[np.ptp(nodes[mesh.cells, 0], axis=1) < 180], mesh.cell_type)
-    return open_data(pd.DataFrame(nodes, columns=data.schema.coords)), mesh
+    return open_data(pd.DataFrame(nodes, columns=data.schema.coords)), mesh, own_nodes
 
 
 def grid_points(problem: Problem, grid: int | Sequence[int]) -> Data:
@@ -70,7 +75,7 @@ def grid_points(problem: Problem, grid: int | Sequence[int]) -> Data:
     mesh = problem.discretised.mesh
     covered = data.coordinates.copy()
     if plan and mesh and (plan.has_pde or len(plan.focus) > len(covered)):
-        covered = frame.from_plane(mesh.points if plan.has_pde else plan.focus, covered).copy()
+        covered = frame.from_plane(mesh.support if plan.has_pde else plan.focus, covered).copy()
     if frame.geographic:
         covered[:, 0] = unwrapped(covered[:, 0])
     counts = [whole_number("grid", count, 2) for count in np.atleast_1d(grid).tolist()]

@@ -197,9 +197,15 @@ _FLAGS = {
         _Flag("--max-memory", _FITS, "for all ranks on one machine; default what is free", {"metavar": "GB"}),
         _Flag(
             "--ranks-per-solve",
-            _FITS,
-            "ranks that share each factor; default 1 if it fits",
+            _READERS,
+            "ranks that share one distributed mesh; default 1 if it fits",
             {"type": int, "metavar": "R"},
+        ),
+        _Flag(
+            "--solver",
+            _READERS,
+            "for the model's equations; default a factor if it fits, else multigrid",
+            {"metavar": "auto|direct|iterative"},
         ),
         _Flag("--seed", (*_MODELLERS, "predict"), "default 0", {"type": int, "metavar": "S"}),
         _Flag(
@@ -210,7 +216,7 @@ _FLAGS = {
         ),
     ],
     "results": [
-        _Flag("--out", _READERS, "a fit as .json; values as .csv, .nc, .tif or .vtu", _FILE),
+        _Flag("--out", _READERS, "a fit as .json; values as .csv, .nc, .tif, .vtu or .pvtu", _FILE),
         _Flag(
             "--profile",
             ("fit",),

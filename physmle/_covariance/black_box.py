@@ -19,6 +19,8 @@ class BlackBoxProcess:
     """A black box at some sites. `differenced` collects the parameters that had no derivative."""
 
     is_linear = True
+    is_iterative = False
+    ambiguous_rows: Sequence[int] = ()
 
     def __init__(self, model: BlackBox, sites: Sites) -> None:
         self.model = model

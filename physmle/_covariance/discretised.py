@@ -9,7 +9,7 @@ import numpy as np
 from physmle._arrays import Array
 from physmle._covariance.black_box import BlackBoxProcess
 from physmle._covariance.operator import Process, Values
-from physmle._mesh.mesh import Mesh
+from physmle._mesh.mesh import Mesh, MeshSource
 from physmle._mesh.plan import MeshPlan
 from physmle._mesh.resolution import FieldLengths
 from physmle._model.base import BlackBox, Plugin
@@ -29,6 +29,37 @@ class ModelSize:
     reach: float = 2
     states: int = 0
     steps: int = 1
+    is_solid: bool = False
+    has_factor_per_step: bool = False
+
+
+@dataclass(frozen=True)
+class Solving:
+    """How a model's equations are solved. The default is the fastest way, and the others save memory.
+
+    Attributes:
+        ranks_per_solve: How many ranks share each mesh.
+        is_iterative: By multigrid, and not by factors.
+        is_checkpointed: Of a trajectory only the states are stored, and not the linearised steps.
+    """
+
+    ranks_per_solve: int = 1
+    is_iterative: bool = False
+    is_checkpointed: bool = False
+
+    @property
+    def description(self) -> str:
+        """How it differs from the default."""
+        parts = [
+            f"each mesh is distributed over {self.ranks_per_solve} ranks" * (self.ranks_per_solve > 1),
+            "iterative, by a Krylov method with algebraic multigrid" * self.is_iterative,
+            "the trajectory is checkpointed, and each sweep linearises its steps again"
+            * self.is_checkpointed,
+        ]
+        return "; ".join(filter(None, parts))
+
+
+PLAIN = Solving()
 
 
 class DiscretisedModel(Protocol):
@@ -41,7 +72,10 @@ class DiscretisedModel(Protocol):
     def plan(self) -> MeshPlan | None: ...
 
     @property
-    def mesh(self) -> Mesh | None:
+    def solving(self) -> Solving: ...
+
+    @property
+    def mesh(self) -> MeshSource | None:
         """The mesh on which the outputs live."""
 
     @property
@@ -57,8 +91,19 @@ class DiscretisedModel(Protocol):
 
     def with_meshes(self, plan: MeshPlan) -> "DiscretisedModel": ...
 
-    def process(self, sites: Sites, unlinearised: Collection[str] = ()) -> Process:
-        """Ties the model to sites. Outputs in `unlinearised` get no mean and no covariance. Collective."""
+    def with_solving(self, solving: Solving) -> "DiscretisedModel": ...
+
+    def own_mesh(self) -> Mesh | None:
+        """This rank's part of `mesh`. Collective."""
+
+    def process(self, sites: Sites, unlinearised: Collection[str] = (), private: int = 0) -> Process:
+        """Ties the model to sites. Collective.
+
+        Args:
+            sites: All ranks have the same, but for the last `private`, which lie in `own_mesh`.
+            unlinearised: The outputs that get no mean and no covariance.
+            private: How many those are.
+        """
 
     def covers(self, points: Array) -> Array:
         """At which of some points every output has a value."""
@@ -93,6 +138,7 @@ class BlackBoxModel:
 
     model: BlackBox
     plan = None
+    solving = PLAIN
     mesh = None
     uses_time = True
 
@@ -107,7 +153,13 @@ class BlackBoxModel:
     def with_meshes(self, plan: MeshPlan) -> "BlackBoxModel":
         return self
 
-    def process(self, sites: Sites, unlinearised: Collection[str] = ()) -> Process:
+    def with_solving(self, solving: Solving) -> "BlackBoxModel":
+        return self
+
+    def own_mesh(self) -> None:
+        return None
+
+    def process(self, sites: Sites, unlinearised: Collection[str] = (), private: int = 0) -> Process:
         return BlackBoxProcess(self.model, sites)
 
     def covers(self, points: Array) -> Array:

@@ -42,6 +42,8 @@ class Covariance:
         operator: P, from the signal's sites to the measurements. None is the identity.
         count: Tallies the products.
         free: The parameters whose derivatives may be asked for.
+        untabulated: The same covariance with the model's own products, where `signal` is a table of
+            products that carry the error of iterative solves.
     """
 
     signal: Signal
@@ -50,6 +52,12 @@ class Covariance:
     operator: SparseMatrix | None
     count: ProductCount
     free: Sequence[str] = ()
+    untabulated: "Covariance | None" = None
+
+    @property
+    def reference(self) -> "Covariance":
+        """The one to measure a factor against, so that the solver's error is measured too."""
+        return self.untabulated or self
 
     def __len__(self) -> int:
         return len(self.noise)
@@ -96,6 +104,7 @@ class TabulatedSignal:
     """A small signal held as matrices, from a covariance without noise. Making one is collective."""
 
     def __init__(self, whole: Covariance, names: Sequence[str], team: Team) -> None:
+        self.source = whole.signal
         self.mean = whole.signal.mean
         self.mean_derivative = whole.signal.mean_derivative
         self.draw = whole.signal.draw

@@ -14,7 +14,7 @@ Values = Mapping[str, float]
 class Signal(Protocol):
     """The mean and covariance of a model at some sites and one parameter value, without noise.
 
-    No method communicates: a rank works on whole columns of its own.
+    A solver group works on whole columns of its own, and no method communicates beyond that group.
     """
 
     mean: Array
@@ -70,10 +70,15 @@ class Process(Protocol):
 
     Attributes:
         is_linear: The outputs are linear in the random fields, so the covariance is exact.
+        is_iterative: Its products may come from iterative solves, whose errors differ from vector to vector.
+        ambiguous_rows: Those of the sites at which an output jumps, so that its value depends on how a
+            distributed mesh is partitioned.
         differenced: The parameters for which finite differences have stood in for a derivative.
     """
 
     is_linear: bool
+    is_iterative: bool
+    ambiguous_rows: Sequence[int]
     differenced: set[str]
 
     def at(self, values: Values) -> Signal:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from physmle._arrays import Array
-from physmle._engines.costs import Cost, Workload, cost, product_seconds
+from physmle._covariance.discretised import PLAIN, Solving
+from physmle._engines.costs import Cost, Workload, cost, model_memory, product_seconds
 from physmle._engines.dense import DenseEngine
 from physmle._engines.fixed_rank import FixedRankEngine
 from physmle._engines.hodlr import HodlrEngine
@@ -20,11 +21,14 @@ from physmle._progress import report
 Result = TypeVar("Result")
 
 ENGINES = ("auto", "hodlr", "dense", "sparse", "spiked")
+SOLVERS = ("auto", "direct", "iterative")
 INFORMATION = ("probes", "exact")
 # Under this many seconds an evaluation, the exact information of `dense` is worth more than time.
 _QUICK = 1.5
 # From this many points on, the sparse engine's variances are far cheaper than the dense engine's.
 _MAP_POINTS = 300
+# Each factor that ranks share takes some of MPI's 2,048 communicators, so few can be kept.
+_MOST_SHARED_FACTORS = 100
 _FALLBACK_REASON = "rounding in the sparse system was over the tolerance"
 
 
@@ -34,7 +38,7 @@ class EngineChoice:
 
     Attributes:
         engine: Its name.
-        ranks_per_solve: How many ranks share each factor of the model.
+        solving: How the model's equations are solved.
         reason: Why it was chosen.
         fallback: The engine that takes over if this one fails or is inaccurate. The sparse engine
             needs one, since its system squares the condition number.
@@ -42,7 +46,7 @@ class EngineChoice:
     """
 
     engine: str
-    ranks_per_solve: int = 1
+    solving: Solving = PLAIN
     reason: str = ""
     fallback: str | None = None
     seconds: float = 0.0
@@ -76,8 +80,9 @@ def choose(
     team: Team,
     ranks_per_solve: int | None = None,
     max_memory: float | None = None,
+    solver: str = "auto",
 ) -> EngineChoice:
-    """The fastest engine that fits in memory, with the fewest ranks for each solve. Collective.
+    """The first way to solve the model with which an engine fits in memory, and the fastest such. Collective.
 
     Args:
         asked: An engine's name, or `"auto"`.
@@ -85,34 +90,66 @@ def choose(
         team: The ranks.
         ranks_per_solve: The user's number, if any.
         max_memory: In bytes, for all ranks on one machine together. By default, what is free.
+        solver: One of `SOLVERS`.
 
     Raises:
         InputError: If the job cannot run, or cannot fit.
     """
-    if ranks_per_solve and team.size % ranks_per_solve:
-        raise InputError(
-            f"{argument('ranks_per_solve', ranks_per_solve)} does not divide the {team.size} rank(s)"
-        )
+    ways = _ways_to_solve(asked, work, team, ranks_per_solve, solver)
     asked = "hodlr" if asked == "auto" and work.rank else asked
     candidates = _candidates(asked, work)
     budget = memory_budget(team, max_memory)
-    divisors = [count for count in range(1, team.size + 1) if team.size % count == 0]
-    for group_size in [ranks_per_solve] if ranks_per_solve else divisors:
-        costs = {name: cost(name, work, team.size, group_size) for name in candidates}
-        seconds = {name: costs[name].seconds for name in candidates if budget.allows(costs[name].memory)}
-        if seconds:
-            is_quick = seconds.get("dense", _QUICK) < _QUICK
-            best = "dense" if is_quick else min(seconds, key=seconds.__getitem__)
-            fallback = "hodlr" if (asked, best) == ("auto", "sparse") else None
-            return EngineChoice(
-                best, group_size, _reason(asked, best, costs, budget), fallback, seconds[best]
-            )
-    raise _too_large(asked, work, costs, budget)
+
+    def fastest(solving: Solving) -> tuple[EngineChoice | None, dict[str, Cost]]:
+        names = [name for name in candidates if name != "sparse" or solving == PLAIN or asked == "sparse"]
+        costs = {name: cost(name, replace(work, solving=solving), team.size) for name in names}
+        seconds = {name: costs[name].seconds for name in names if budget.allows(costs[name].memory)}
+        if not seconds:
+            return None, costs
+        best = "dense" if seconds.get("dense", _QUICK) < _QUICK else min(seconds, key=seconds.__getitem__)
+        fallback = "hodlr" if (asked, best) == ("auto", "sparse") else None
+        return EngineChoice(
+            best, solving, _reason(asked, best, costs, budget), fallback, seconds[best]
+        ), costs
+
+    # The sparse engine spreads its own factor over all ranks, and so has no use for groups.
+    if solver != "iterative" and (chosen := fastest(PLAIN)[0]) and chosen.engine == "sparse":
+        return chosen
+    tried: list[tuple[str, Cost]] = []
+    for solving in ways:
+        chosen, costs = fastest(solving)
+        if chosen:
+            return chosen
+        tried += costs.items()
+    raise _too_large(asked, work, *min(tried, key=lambda pair: pair[1].memory), budget)
+
+
+def choose_solving(
+    engine: str | None, work: Workload, team: Team, ranks_per_solve: int | None, solver: str
+) -> Solving:
+    """The first way to solve a model that fits in memory beside an engine, or else the leanest. Collective.
+
+    With no engine, the model is only simulated.
+    """
+
+    def memory(solving: Solving) -> float:
+        own = replace(work, solving=solving)
+        return cost(engine, own, team.size).memory if engine else model_memory(own, block_share=1 / 8)
+
+    ways = _ways_to_solve(engine, work, team, ranks_per_solve, solver)
+    budget = memory_budget(team)
+    leanest = min(ways, key=memory)
+    if engine is None and not budget.allows(memory(leanest) / 2):  # the estimate is that rough
+        raise InputError(
+            f"the model would need about {budget.gigabytes(memory(leanest)):.3g} GB on this machine, and "
+            f"{budget.limit / 1e9:.3g} GB is free; use more machines or a larger {argument('cell_size')}"
+        )
+    return next((solving for solving in ways if budget.allows(memory(solving))), leanest)
 
 
 def fits_in_memory(engine: str, work: Workload, team: Team, max_memory: float | None) -> bool:
     """Collective."""
-    return memory_budget(team, max_memory).allows(cost(engine, work, team.size, team.ranks_per_solve).memory)
+    return memory_budget(team, max_memory).allows(cost(engine, work, team.size).memory)
 
 
 def choose_for_other_meshes(
@@ -122,13 +159,13 @@ def choose_for_other_meshes(
     is_exact_fit = fitted != "spiked" and not work.rank
     candidates = {fitted, "sparse"} if work.latent and is_exact_fit else {fitted}
     budget = memory_budget(team, max_memory)
-    costs = {name: cost(name, work, team.size, team.ranks_per_solve) for name in sorted(candidates)}
+    costs = {name: cost(name, work, team.size) for name in sorted(candidates)}
     seconds = {name: estimate.seconds for name, estimate in costs.items() if budget.allows(estimate.memory)}
     if not seconds:
         return None
     best = min(seconds, key=seconds.__getitem__)
     fallback = fitted if best != fitted and fitted in seconds else None
-    return EngineChoice(best, team.ranks_per_solve, fallback=fallback, seconds=seconds[best])
+    return EngineChoice(best, work.solving, fallback=fallback, seconds=seconds[best])
 
 
 def choose_for_residuals(fitted: str) -> EngineChoice:
@@ -175,6 +212,35 @@ def create(
     return SparseEngine(team, seed) if name == "sparse" else DenseEngine(team, seed)
 
 
+def _ways_to_solve(
+    engine: str | None, work: Workload, team: Team, ranks_per_solve: int | None, solver: str
+) -> list[Solving]:
+    """Those that the user allows, the fastest first.
+
+    In three dimensions multigrid saves most of the memory, and comes before a larger group. In the plane it
+    saves little, and is far slower than a shared factor.
+    """
+    if ranks_per_solve and team.size % ranks_per_solve:
+        raise InputError(
+            f"{argument('ranks_per_solve', ranks_per_solve)} does not divide the {team.size} rank(s)"
+        )
+    if not work.solved:
+        return [PLAIN]
+    if engine == "sparse":
+        return [Solving(is_iterative=solver == "iterative")]
+    divisors = [count for count in range(1, team.size + 1) if team.size % count == 0]
+    methods = {"auto": [False, True], "direct": [False], "iterative": [True]}[solver]
+    has_many_factors = work.has_factor_per_step and work.steps > _MOST_SHARED_FACTORS
+    ways = [
+        Solving(size, is_iterative, is_checkpointed)
+        for is_checkpointed in ([False, True] if work.steps > 1 else [False])
+        for size in ([ranks_per_solve] if ranks_per_solve else divisors)
+        for is_iterative in methods
+        if is_checkpointed or not (has_many_factors and (size > 1 or is_iterative))
+    ]
+    return ways if work.is_solid else sorted(ways, key=lambda way: way.is_iterative)
+
+
 def _candidates(asked: str, work: Workload) -> list[str]:
     if asked == "sparse" and not work.latent:
         raise InputError(
@@ -197,11 +263,10 @@ def _reason(asked: str, best: str, costs: dict[str, Cost], budget: MemoryBudget)
     return f"{why}; estimated for one evaluation: {estimates}"
 
 
-def _too_large(asked: str, work: Workload, costs: dict[str, Cost], budget: MemoryBudget) -> InputError:
-    leanest = min(costs, key=lambda name: costs[name].memory)
+def _too_large(asked: str, work: Workload, leanest: str, its_cost: Cost, budget: MemoryBudget) -> InputError:
     other_engine = "" if asked == "auto" else f"another {argument('engine')}, "
     return InputError(
-        f"the {leanest} engine would need about {budget.gigabytes(costs[leanest].memory):.3g} GB on this "
+        f"the {leanest} engine would need about {budget.gigabytes(its_cost.memory):.3g} GB on this "
         f"machine at n = {max(work.sizes):,}, and {budget.limit / 1e9:.3g} GB is "
         f"{'allowed' if budget.is_given else 'free'}; use {other_engine}more machines, a larger "
         f"{argument('cell_size')} or a part of the data ({argument('select')}), "

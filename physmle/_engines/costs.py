@@ -8,6 +8,7 @@ import math
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
+from physmle._covariance.discretised import PLAIN, Solving
 from physmle._covariance.observed import BLOCK_WIDTH
 from physmle._engines.hodlr import LEAF_SIZE
 from physmle._engines.memory import BASE_BYTES
@@ -15,6 +16,11 @@ from physmle._engines.spiked import spike_count
 
 _FLOPS_PER_SECOND = 25e9
 _SECONDS_PER_UNKNOWN = 18e-9  # for one column of a block solve, with the sparse products round it
+# The same by multigrid, and what it adds to assemble each step again.
+_MULTIGRID_SECONDS = 450e-9
+_RECOMPUTING_SECONDS = 300e-9
+_MULTIGRID_ITERATIONS = 22
+_MULTIGRID_BYTES = 700  # for each unknown
 _BYTES_PER_SECOND = 5e9
 _SECONDS_PER_MESSAGE = 5e-6
 _PROBES = 64
@@ -40,6 +46,9 @@ class Workload:
         exact_information: Every derivative of the HODLR matrix is held at once.
         states: Unknowns of the PDEs, over all time steps.
         steps: How many time steps there are.
+        is_solid: The meshes have three dimensions.
+        has_factor_per_step: A PDE's matrix changes in time.
+        solving: How the model's equations are solved.
     """
 
     sizes: tuple[int, ...]
@@ -55,6 +64,9 @@ class Workload:
     exact_information: bool = False
     states: int = 0
     steps: int = 1
+    is_solid: bool = False
+    has_factor_per_step: bool = False
+    solving: Solving = PLAIN
 
     def with_more_nodes(self, factor: float) -> "Workload":
         """The same work on meshes with `factor` times as many nodes."""
@@ -90,13 +102,13 @@ class Cost:
         return self.flops / _FLOPS_PER_SECOND + self.model_seconds + communication
 
 
-def cost(engine: str, work: Workload, ranks: int, ranks_per_solve: int = 1) -> Cost:
-    """On so many ranks, of which groups of `ranks_per_solve` share each solve."""
+def cost(engine: str, work: Workload, ranks: int) -> Cost:
+    """On so many ranks, which form solver groups as `work.solving` says."""
     estimate = {"dense": _dense, "hodlr": _hodlr, "spiked": _spiked, "sparse": _sparse}[engine]
-    total = Cost(memory=_model_memory(engine, work, ranks_per_solve))
+    total = Cost(memory=model_memory(work, block_share=1 / 8 if engine == "sparse" else 1))
     for size in work.sizes:
-        total += estimate(size, work, ranks, ranks // ranks_per_solve)
-    return total
+        total += estimate(size, work, ranks, ranks // work.solving.ranks_per_solve)
+    return total + _within_group(work, products=total.model_seconds / product_seconds(work))
 
 
 def hodlr_ranks(size: int, work: Workload) -> list[float]:
@@ -114,7 +126,7 @@ def hodlr_ranks(size: int, work: Workload) -> list[float]:
 def product_seconds(work: Workload) -> float:
     """For K times one vector."""
     if work.solved:
-        return work.solved * _SECONDS_PER_UNKNOWN + 30e-9 * max(work.sizes)
+        return work.solved * _solve_seconds(work) / work.solving.ranks_per_solve + 30e-9 * max(work.sizes)
     return 2 * max(work.sizes) ** 2 / _FLOPS_PER_SECOND
 
 
@@ -123,19 +135,56 @@ def _derivative_seconds(work: Workload) -> float:
     return product_seconds(work) * (2 if work.solved else work.parameters)
 
 
-def _model_memory(engine: str, work: Workload, ranks_per_solve: int) -> float:
-    """The meshes, the model's own factors, the data, and the blocks of vectors in a product."""
-    fill = 8 * (12 * math.log2(work.factored + 2) if work.dimension < 3 else 25 * work.factored ** (1 / 3))
-    blocks = 8.0 * BLOCK_WIDTH * (min(work.solved, 2**20) * 3 + max(work.sizes) * (6 + work.parameters))
-    if engine == "sparse":
-        blocks /= 8
-    factors = work.factored * (2000 + fill / ranks_per_solve)
-    return (
-        BASE_BYTES
-        + factors
-        + work.states * (work.steps > 1) * _BYTES_PER_STORED
-        + 400 * sum(work.sizes)
-        + blocks
+def model_memory(work: Workload, block_share: float = 1) -> float:
+    """The data, and a rank's part of the meshes, the factors, a trajectory and the blocks in a product."""
+    solving = work.solving
+    if solving.is_iterative:
+        fill: float = _MULTIGRID_BYTES
+    else:
+        fill = 8 * (25 * work.factored ** (1 / 3) if work.is_solid else 12 * math.log2(work.factored + 2))
+    trajectory = 0.0
+    if work.steps > 1 and solving.is_checkpointed:
+        trajectory = 8 * work.states * (1 + work.parameters)
+    elif work.steps > 1:
+        trajectory = work.states * (_BYTES_PER_STORED + work.has_factor_per_step * (fill + 200))
+    # A block has fewer columns as its states grow, down to a least number.
+    entries = min(BLOCK_WIDTH * work.solved, max(2**26, work.solved * (1 if work.steps > 1 else 8)))
+    of_states = 8.0 * entries * 3
+    of_data = 8.0 * BLOCK_WIDTH * max(work.sizes) * (6 + work.parameters)
+    shared = work.factored * (2000 + fill) + trajectory + block_share * of_states
+    return BASE_BYTES + shared / solving.ranks_per_solve + 400 * sum(work.sizes) + block_share * of_data
+
+
+def _solve_seconds(work: Workload) -> float:
+    """For each unknown and column."""
+    solving = work.solving
+    if solving.is_iterative:
+        seconds = _MULTIGRID_SECONDS
+    else:
+        seconds = _SECONDS_PER_UNKNOWN + work.is_solid * 1.5e-9 * work.factored ** (1 / 3)
+        seconds *= 4 if solving.ranks_per_solve > 1 else 1  # MUMPS, in place of the kernel
+    return seconds + solving.is_checkpointed * _RECOMPUTING_SECONDS
+
+
+def _within_group(work: Workload, products: float) -> Cost:
+    """The messages of a solver group, for so many products with K.
+
+    Each pass over a matrix trades the faces of a rank's part with its neighbours. An iteration of multigrid
+    makes five passes on the finest level and four on each other one, and two sums over the group.
+    """
+    ranks = work.solving.ranks_per_solve
+    if ranks == 1 or not work.solved:
+        return Cost()
+    dimension = 3 if work.is_solid else 2
+    own = work.factored / 3 / ranks  # about one rank's part of one system
+    solves = products * work.solved / (own * ranks)
+    faces = min(math.log2(ranks), 2 * dimension)
+    neighbours = min(ranks - 1, 3**dimension // 2)
+    iterations = _MULTIGRID_ITERATIONS if work.solving.is_iterative else 1
+    levels = math.log(own * ranks, 30)
+    return Cost(
+        sent=solves * iterations * 5 * 8 * faces * own ** (1 - 1 / dimension),
+        messages=solves / 8 * iterations * (4 * levels * neighbours + 2 * math.log2(ranks)),
     )
 
 

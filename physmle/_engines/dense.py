@@ -54,7 +54,7 @@ class DenseFactor:
         logdet = 2 * float(np.log(np.diagonal(self._lower)).sum())
         probes = np.random.default_rng(seed).standard_normal((size, ERROR_PROBES))
         images = team.map_columns(
-            covariance.apply, blas.dtrsm(1.0, self._lower, probes, lower=True, trans_a=1)
+            covariance.reference.apply, blas.dtrsm(1.0, self._lower, probes, lower=True, trans_a=1)
         )
         error = discrepancy(probes, blas.dtrsm(1.0, self._lower, images, lower=True), logdet, ALONE)
         self.logdet = logdet

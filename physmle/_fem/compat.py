@@ -16,11 +16,29 @@ if not (0, 9) <= _VERSION <= (0, 11):
     raise InputError(f"dolfinx {dolfinx.__version__} is not supported; physmle needs 0.9 to 0.11")
 
 
-def create_mesh(cells: Array, points: Array, domain: ufl.Mesh) -> dolfinx.mesh.Mesh:
-    """A dolfinx mesh that this rank holds whole."""
+def create_mesh(
+    cells: Array, points: Array, domain: ufl.Mesh, comm: MPI.Intracomm, has_ghost_cells: bool
+) -> dolfinx.mesh.Mesh:
+    """From each rank's run of the cells and nodes."""
+    partitioner = None
+    if comm.size > 1:
+        mode = dolfinx.mesh.GhostMode.shared_facet if has_ghost_cells else dolfinx.mesh.GhostMode.none
+        cells_per_facet = [2] if _VERSION >= (0, 11) else []
+        partitioner = dolfinx.mesh.create_cell_partitioner(mode, *cells_per_facet)
     if _VERSION == (0, 9):
-        return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, points, domain)
-    return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, domain, points)
+        return dolfinx.mesh.create_mesh(comm, cells, points, domain, partitioner)
+    return dolfinx.mesh.create_mesh(comm, cells, domain, points, partitioner)
+
+
+def distributed_entities(mesh: dolfinx.mesh.Mesh, dimension: int, corners: Array) -> Array:
+    """This rank's entities among those that any rank lists by their nodes in the mesh's file. Collective."""
+    marks = np.ones(len(corners), np.int32)
+    vertices, marks = dolfinx.io.distribute_entity_data(mesh, dimension, corners.astype(np.int64), marks)
+    mesh.topology.create_connectivity(dimension, 0)
+    as_list = dolfinx.cpp.graph.AdjacencyList_int32(np.array(vertices, np.int32))
+    if _VERSION >= (0, 10):
+        as_list = dolfinx.graph.AdjacencyList(as_list)
+    return np.unique(dolfinx.mesh.meshtags_from_entities(mesh, dimension, as_list, marks).indices)
 
 
 def geometry_nodes(mesh: dolfinx.mesh.Mesh) -> Array:

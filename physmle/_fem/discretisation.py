@@ -2,75 +2,105 @@
 
 from collections.abc import Collection, Sequence
 from functools import cached_property
-from itertools import zip_longest
 
 import numpy as np
 
 from physmle._arrays import Array
-from physmle._covariance import rational
-from physmle._covariance.discretised import ModelSize
+from physmle._covariance.discretised import PLAIN, ModelSize, Solving
 from physmle._covariance.operator import Values
 from physmle._errors import InputError, argument
-from physmle._fem.domain import Domain
-from physmle._fem.forward_model import MAX_STEPS
-from physmle._fem.frozen import has_own_functions, resolve_frozen_values
 from physmle._fem.graph import Graph
 from physmle._fem.linearisation import FiniteElementProcess
-from physmle._fem.sphere import Sphere
+from physmle._fem.partition_check import require_independence_of_partition
+from physmle._fem.sizes import field_meshes, model_size
+from physmle._fem.tracing import trace, try_out
 from physmle._mesh.geometry import Geometry
-from physmle._mesh.mesh import Mesh
-from physmle._mesh.plan import MeshPlan
-from physmle._mesh.points import extent_of
+from physmle._mesh.mesh import SMALL_NODES, Mesh, MeshSource
+from physmle._mesh.plan import Meshes, MeshPlan
 from physmle._mesh.resolution import FieldLengths, MeshNeeds, MeshPolicy
 from physmle._model.base import Model
 from physmle._observations.sites import Sites
-from physmle._parallel import current_team
+from physmle._parallel import ALONE, current_team
 
 
 class FiniteElementModel:
-    """A `DiscretisedModel`. Its meshes are built when they are first needed, which is collective."""
+    """A `DiscretisedModel`. Its meshes are built when they are first needed, which is collective.
 
-    def __init__(self, model: Model, plan: MeshPlan) -> None:
+    Until a large one is needed, all that does not depend on it comes from a sample.
+    """
+
+    def __init__(self, model: Model, plan: MeshPlan, solving: Solving = PLAIN) -> None:
         self.model = model
         self.plan = plan
+        self.solving = solving
+
+    @cached_property
+    def meshes(self) -> Meshes:
+        with current_team().together():
+            return self.plan.build()
 
     @cached_property
     def graph(self) -> Graph:
-        with current_team().together():
-            focus = self.plan.focus if self.plan.is_graded else None
-            return trace(self.model, *self.plan.build(), focus, self.plan.design_lengths)
+        meshes = self.meshes
+        team = current_team()
+        assert self.solving.ranks_per_solve in (1, team.ranks_per_solve)
+        group = team.solver_group() if self.solving.ranks_per_solve > 1 else ALONE
+        sample = self._sample_graph if group.size > 1 else None
+        with team.together():
+            if sample:
+                require_independence_of_partition(self.model, sample, group)
+            return trace(
+                self.model,
+                *meshes,
+                self.plan.focus if self.plan.is_graded else None,
+                self.plan.design_lengths,
+                solving=self.solving,
+                team=group,
+                has_ghost_cells=bool(sample and sample.has_interior_facets),
+            )
 
     @property
-    def mesh(self) -> Mesh:
-        return self.graph.domain.arrays
+    def mesh(self) -> MeshSource:
+        return self.meshes.model
 
     @property
     def output_names(self) -> list[str]:
-        return list(self.graph.outputs)
+        return list(self._structure.outputs)
 
     @property
     def nonlinear_outputs(self) -> list[str]:
-        return self.graph.nonlinear_outputs
+        return self._structure.nonlinear_outputs
 
     @property
     def uses_time(self) -> bool:
-        return self.graph.uses_time
+        return self._structure.uses_time
 
     def with_meshes(self, plan: MeshPlan) -> "FiniteElementModel":
-        return self if plan is self.plan else FiniteElementModel(self.model, plan)
+        return self if plan is self.plan else FiniteElementModel(self.model, plan, self.solving)
 
-    def process(self, sites: Sites, unlinearised: Collection[str] = ()) -> FiniteElementProcess:
+    def with_solving(self, solving: Solving) -> "FiniteElementModel":
+        if solving == self.solving:
+            return self
+        other = FiniteElementModel(self.model, self.plan, solving)
+        other.meshes = self.meshes
+        return other
+
+    def own_mesh(self) -> Mesh:
+        domain = self.graph.domain
+        return domain.source.whole() if domain.team.size == 1 else domain.own_mesh()
+
+    def process(
+        self, sites: Sites, unlinearised: Collection[str] = (), private: int = 0
+    ) -> FiniteElementProcess:
         graph = self.graph
         with current_team().together():
-            return FiniteElementProcess(graph, sites, unlinearised)
+            return FiniteElementProcess(graph, sites, unlinearised, private)
 
     def covers(self, points: Array) -> Array:
         if self.plan.is_graded:  # it can grow to hold any point
             return np.ones(len(points), bool)
         domain = self.graph.domain
-        return np.all(
-            [domain.find(domain.moved(points, offset))[0] >= 0 for offset in self.graph.stencil], axis=0
-        )
+        return np.all([domain.covers(domain.moved(points, offset)) for offset in self.graph.stencil], axis=0)
 
     def times_after(self, steps: Array) -> Array:
         clock = self.graph.clock
@@ -82,11 +112,16 @@ class FiniteElementModel:
     def mesh_facts(self, values: Values) -> dict[str, float]:
         graph = self.graph
         plan = self.plan
-        facts = {"nodes": len(self.mesh.points), "cell_size": plan.cell_size}
-        if graph.fields[0].domain is not graph.domain:
-            facts["field_nodes"] = len(graph.fields[0].domain.arrays.points)
-        for number, field in enumerate([field for field in graph.fields if field.is_added], 2):
-            facts[f"nodes_{number}"] = len(field.domain.arrays.points)
+        meshes = self.meshes
+        facts = {"nodes": meshes.model.node_count, "cell_size": plan.cell_size}
+        if meshes.fields:
+            facts["field_nodes"] = meshes.fields.node_count
+        added = [
+            mesh
+            for mesh, field in zip(field_meshes(graph, meshes), graph.fields, strict=True)
+            if field.is_added
+        ]
+        facts |= {f"nodes_{number}": mesh.node_count for number, mesh in enumerate(added, 2)}
         if error := graph.rational_error(values):
             facts["rational_error"] = error
         if plan.is_graded or (plan.has_pde and not plan.field_mesh):
@@ -100,32 +135,19 @@ class FiniteElementModel:
         return min(2.0, *(2 * shape.nu for shape in self.graph.shapes(values)))
 
     def size(self, sites: Sites, values: Values, free: Sequence[str]) -> ModelSize:
-        graph = self.graph
-        nodes = np.array([len(field.domain.arrays.points) for field in graph.fields])
-        unknowns = nodes * [len(field.variables) for field in graph.fields]
-        powers = np.array([shape.nu + graph.domain.dimension / 2 for shape in graph.shapes(values)])
-        is_fractional = [
-            bool(rational.split(power)[1]) or graph.frees_nu(field, free)
-            for field, power in zip(graph.fields, powers, strict=True)
-        ]
-        poles = rational.POLES * np.array(is_fractional)
-        whole_powers = np.floor(powers + rational.WHOLE_WITHIN)
-        components = sum(len(field.variables) for field in graph.fields if not field.is_added)
-        latent = int(unknowns @ (1 + poles))
-        states = sum(len(statement.unknown.x.array) for statement in graph.statements)
-        steps = 1
-        if graph.clock and sites.times is not None:
-            steps = int(np.clip((sites.times.max() - graph.clock.start) // graph.clock.dt + 2, 1, MAX_STEPS))
-        return ModelSize(
-            components=0 if states else components,
-            solved=int(unknowns @ (whole_powers + poles)) + 2 * states * steps,
-            factored=int(nodes @ np.maximum(poles, 1)) + 2 * states,
-            latent=latent,
-            states=states * steps,
-            terms=latent / (components * nodes.max()),
-            reach=float((whole_powers + is_fractional).max()),
-            steps=steps,
-        )
+        return model_size(self._structure, self.meshes, sites, values, free)
+
+    @property
+    def _structure(self) -> Graph:
+        """The model's graph on its own meshes if that costs little, or else on a sample."""
+        is_small = self.solving == PLAIN and self.meshes.node_count <= SMALL_NODES
+        return self.graph if is_small or "graph" in vars(self) else self._sample_graph
+
+    @cached_property
+    def _sample_graph(self) -> Graph:
+        mesh = self.meshes.model
+        with current_team().together():
+            return try_out(self.model, mesh.sample(), mesh)
 
 
 class FiniteElementMeshChooser:
@@ -137,7 +159,7 @@ class FiniteElementMeshChooser:
                 f"the mesh has {geometry.dimension} dimension(s), and the data {sites.shape[1]}; "
                 f"see {argument('coords')}"
             )
-        self._trial = trace(model, geometry.trial_mesh(sites), is_trial=True)
+        self._trial = try_out(model, geometry.trial_mesh(sites), geometry.mesh, is_trial=True)
         needs = MeshNeeds(
             has_pde=bool(self._trial.statements),
             has_barriers=any(field.declared.barriers for field in self._trial.fields),
@@ -149,45 +171,6 @@ class FiniteElementMeshChooser:
 
     def plan(self, values: Values, at_least: MeshPlan | None = None) -> MeshPlan:
         return self._policy.plan(_field_lengths(self._trial, values), at_least)
-
-
-def trace(
-    model: Model,
-    mesh: Mesh,
-    field_mesh: Mesh | None = None,
-    scale_meshes: Sequence[Mesh] = (),
-    focus: Array | None = None,
-    design_lengths: Sequence[float] = (),
-    is_trial: bool = False,
-) -> Graph:
-    """Runs the model's `outputs` on a mesh, and puts its fields on that mesh or on others.
-
-    Args:
-        model: The model.
-        mesh: The mesh of its PDEs and outputs.
-        field_mesh: The mesh of its fields, if that is another.
-        scale_meshes: The meshes of the further scales, in turn.
-        focus: A field's sigma and length stop varying a quarter of their extent beyond these points.
-            By default they are the nodes of `mesh`.
-        design_lengths: As for `MeshPlan`.
-        is_trial: Look for frozen values even if the model has no Function that could be a copy.
-    """
-    graph = Graph(model, _domain(mesh))
-    if is_trial or has_own_functions(graph):
-        resolve_frozen_values(model, graph)
-    shared_domain = _domain(field_mesh) if field_mesh else graph.domain
-    unused_meshes = list(scale_meshes)
-    points = mesh.points if focus is None else focus
-    padding = extent_of(points) / 4
-    box = np.array([points.min(axis=0) - padding, points.max(axis=0) + padding])
-    for field, design_length in zip_longest(graph.fields, design_lengths):
-        domain = _domain(unused_meshes.pop(0)) if field.is_added and unused_meshes else shared_domain
-        field.attach(domain, box, design_length)
-    return graph
-
-
-def _domain(mesh: Mesh) -> Domain:
-    return Sphere(mesh) if mesh.is_surface else Domain(mesh)
 
 
 def _field_lengths(graph: Graph, values: Values) -> list[FieldLengths]:

@@ -13,32 +13,88 @@ from dolfinx import fem
 from scipy.spatial import KDTree
 
 from physmle._arrays import Array, SparseMatrix
-from physmle._errors import InputError, unknown
+from physmle._errors import InputError, argument
 from physmle._fem import compat
 from physmle._fem.assembly import Assembler
-from physmle._mesh.mesh import CELL_TYPES, Mesh
+from physmle._fem.tags import DistributedTags, Tag, WholeTags
+from physmle._mesh.mesh import CELL_TYPES, Mesh, MeshSource
+from physmle._parallel import ALONE, Team
+from physmle._solvers.ownership import Ownership
 
 # How far outside its cell, in cell widths, a point still counts as inside.
 _SLACK = 1e-8
 # By dimension, how many cells with near centres are tried for a point.
 _NEAREST_CELLS = {1: 2, 2: 8, 3: 32}
-
-Tag = int | str
+_POINTS_AT_ONCE = 100_000
+# On each rank of a distributed mesh.
+LEAST_CELLS = 2
 
 
 class Domain:
-    """Each rank holds the whole mesh, so that it can solve for its own columns."""
+    """A mesh on one rank, or partitioned over several. Methods that say so, and making it, are collective.
 
-    def __init__(self, arrays: Mesh) -> None:
-        self.arrays = arrays
-        shape, self.dimension, self._degree, _ = CELL_TYPES[arrays.cell_type]
-        self.coordinates = arrays.dimension  # more than the cells' own dimension on the sphere
-        self._element = basix.ufl.element("Lagrange", shape, self._degree, shape=(self.coordinates,))
-        order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(shape), arrays.cells.shape[1])
-        cells = np.ascontiguousarray(arrays.cells[:, order], dtype=np.int64)
-        self.mesh = compat.create_mesh(cells, np.array(arrays.points, order="C"), ufl.Mesh(self._element))
+    Args:
+        source: The mesh.
+        team: The ranks that share it.
+        has_ghost_cells: Each rank also gets the neighbours of its cells, for integrals over interior facets.
+
+    Attributes:
+        is_sample: As for `Mesh`.
+    """
+
+    def __init__(self, source: MeshSource, team: Team = ALONE, has_ghost_cells: bool = False) -> None:
+        self.source = source
+        self.team = team
+        shape, self.dimension, self._degree, _ = CELL_TYPES[source.cell_type]
+        self.coordinates = source.dimension
+        self.is_surface = self.dimension < self.coordinates
         self.is_simplex = shape in ("interval", "triangle", "tetrahedron")
         self.is_affine = self.is_simplex and self._degree == 1
+        self._element = basix.ufl.element("Lagrange", shape, self._degree, shape=(self.coordinates,))
+        self._ownerships: dict[int, tuple[fem.FunctionSpace, Ownership]] = {}
+        self._tags: WholeTags | DistributedTags
+        if team.size == 1:
+            self.source = whole = source.whole()
+            self.mesh = self._created(whole.cells, whole.points, has_ghost_cells)
+            self.is_sample = whole.is_sample
+            self._tags = WholeTags(self.mesh, whole)
+            return
+        too_few = InputError(f"the mesh has too few cells for {argument('ranks_per_solve', team.size)}")
+        if source.cell_count < LEAST_CELLS * team.size:
+            raise too_few
+        part = source.part(team.rank, team.size)
+        self.mesh = self._created(part.cells, part.points, has_ghost_cells)
+        if team.any(self.owned_cells == 0):
+            raise too_few
+        self.is_sample = getattr(source, "is_sample", False)
+        self._tags = (
+            WholeTags(self.mesh, source.whole()) if self.is_sample else DistributedTags(self.mesh, part, team)
+        )
+        self._built_geometry = self.mesh.geometry.x.copy()
+
+    def twin(self) -> "Domain":
+        """The same mesh, as it was before a plugin got it. A distributed one is reset, and not made again."""
+        if self.team.size == 1:
+            return type(self)(self.source)
+        self.mesh.geometry.x[:] = self._built_geometry
+        return self
+
+    @property
+    def owned_cells(self) -> int:
+        """How many of this rank's cells are no ghosts. They come first."""
+        return self.mesh.topology.index_map(self.dimension).size_local
+
+    def ownership(self, space: fem.FunctionSpace) -> Ownership:
+        """Of a space's unknowns. Collective."""
+        if id(space) not in self._ownerships:
+            index_map = space.dofmap.index_map
+            block = space.dofmap.index_map_bs
+            ghosts = (block * np.asarray(index_map.ghosts)[:, None] + np.arange(block)).ravel()
+            self._ownerships[id(space)] = (
+                space,
+                Ownership(block * index_map.size_local, ghosts, self.team, block),
+            )
+        return self._ownerships[id(space)][1]
 
     @cached_property
     def linear_space(self) -> fem.FunctionSpace:
@@ -51,7 +107,7 @@ class Domain:
 
     @cached_property
     def centres(self) -> Array:
-        """Of the cells."""
+        """Of this rank's cells."""
         return self.nodes[self.linear_space.dofmap.list].mean(axis=1)
 
     @cached_property
@@ -67,7 +123,7 @@ class Domain:
         return basix.create_element(*kind, discontinuous=True)
 
     def interpolation(self, points: Array, describe: Callable[[Array], str]) -> SparseMatrix:
-        """The sparse matrix from the linear space to its values at points."""
+        """The sparse matrix from the linear space to its values at points of this rank's cells."""
         cells, reference = self.locate(points, describe, any_cell=True)
         weights = self.lagrange(1).tabulate(0, reference)[0, :, :, 0]
         starts = np.arange(len(points) + 1) * weights.shape[1]
@@ -88,7 +144,7 @@ class Domain:
     def locate(
         self, points: Array, describe: Callable[[Array], str], any_cell: bool = False
     ) -> tuple[Array, Array]:
-        """One cell for each point, and the point's reference coordinates there.
+        """One of this rank's cells for each point, and the point's reference coordinates there.
 
         With `any_cell` the search is quicker, and a point on the border of several cells may get another
         one. That changes nothing for a continuous function.
@@ -96,18 +152,42 @@ class Domain:
         Raises:
             InputError: With the words of `describe(indices)`, if some points are in no cell.
         """
-        is_plain = self.is_affine and self.dimension == self.coordinates
-        cells, reference = self._find_near_centres(points) if any_cell and is_plain else self.find(points)
+        if any_cell:
+            cells, reference = self.find_quickly(points)
+            missing = np.flatnonzero(cells < 0)
+            cells[missing], reference[missing] = self.find(points[missing])
+        else:
+            cells, reference = self.find(points)
         if (cells < 0).any():
             raise InputError(describe(np.flatnonzero(cells < 0)))
         return cells, reference
 
+    def locate_among_ranks(
+        self, points: Array, describe: Callable[[Array], str], any_cell: bool = False
+    ) -> tuple[Array, Array]:
+        """As `locate`, for points that all ranks know. All but one get cell -1 for each. Collective."""
+        if self.team.size == 1:
+            return self.locate(points, describe, any_cell)
+        cells, reference, missing = self._shared_out(points, any_cell)
+        if len(missing):
+            raise InputError(describe(missing))
+        return cells, reference
+
+    def is_on_border(self, reference: Array) -> Array:
+        """Which of some reference coordinates lie on the border of their cell."""
+        beyond = reference.sum(axis=1) if self.is_simplex else reference.max(axis=1)
+        return np.maximum(-reference.min(axis=1), beyond - 1) > -_SLACK
+
+    def covers(self, points: Array) -> Array:
+        """Which of some points, which all ranks know, lie in the mesh. Collective."""
+        return ~np.isin(np.arange(len(points)), self._shared_out(points, any_cell=True)[2])
+
     def find(self, points: Array) -> tuple[Array, Array]:
         """As `locate`, with cell -1 for a point outside."""
         cells = np.full(len(points), -1, np.int32)
-        reference = np.zeros(points.shape)
-        for start in range(0, len(points), 100_000):
-            part = np.pad(points[start : start + 100_000], ((0, 0), (0, 3 - self.dimension)))
+        reference = np.zeros((len(points), self.dimension))
+        for start in range(0, len(points), _POINTS_AT_ONCE):
+            part = np.pad(points[start : start + _POINTS_AT_ONCE], ((0, 0), (0, 3 - self.dimension)))
             hits = dolfinx.geometry.compute_collisions_points(self._boxes, np.ascontiguousarray(part))
             if len(hits.array):
                 owner = start + np.repeat(np.arange(len(part)), np.diff(hits.offsets))
@@ -119,27 +199,69 @@ class Domain:
                 reference[owner[best]] = place[best]
         return cells, reference
 
-    def _find_near_centres(self, points: Array) -> tuple[Array, Array]:
-        """As `find`. It tries the cells with the nearest centres first, which seldom fails."""
-        corners = self.mesh.geometry.x[compat.geometry_nodes(self.mesh).T, : self.dimension]
-        tree = KDTree(corners.mean(axis=0), balanced_tree=False, compact_nodes=False)
+    def find_quickly(self, points: Array) -> tuple[Array, Array]:
+        """As `find`, but it tries only the cells with the nearest centres, and so may miss a few points."""
         cells = np.full(len(points), -1, np.int32)
-        reference = np.zeros(points.shape)
-        missing = np.arange(len(points))
-        for neighbour in range(1, min(_NEAREST_CELLS[self.dimension], tree.n) + 1):
-            near = tree.query(points[missing], [neighbour])[1][:, 0]
-            reference[missing], outside = self._pull_back(points[missing], near)
-            cells[missing] = near
-            if not len(missing := missing[outside > 0]):
-                return cells, reference
-        cells[missing], reference[missing] = self.find(points[missing])
+        reference = np.zeros((len(points), self.dimension))
+        if not (len(points) and self.is_affine) or self.is_surface:
+            return cells, reference
+        coordinates = self.mesh.geometry.x[:, : self.dimension]
+        corners = compat.geometry_nodes(self.mesh).T
+        centres = sum(coordinates[corner] for corner in corners) / len(corners)
+        tree = KDTree(centres, balanced_tree=False, compact_nodes=False)
+        candidates = np.flatnonzero(is_within(points, self.box))
+        # Many points may belong to other ranks, and would be tried in vain.
+        tries = min(_NEAREST_CELLS[self.dimension], tree.n, 6 if self.team.size > 1 else tree.n)
+        for start in range(0, len(candidates), _POINTS_AT_ONCE):
+            missing = candidates[start : start + _POINTS_AT_ONCE]
+            for neighbour in range(1, tries + 1):
+                near = tree.query(points[missing], [neighbour])[1][:, 0]
+                reference[missing], outside = self._pull_back(points[missing], near)
+                cells[missing] = np.where(outside <= 0, near, -1)
+                if not len(missing := missing[outside > 0]):
+                    break
         return cells, reference
+
+    @property
+    def box(self) -> Array:
+        """The two corners of a box round this rank's cells."""
+        coordinates = self.mesh.geometry.x[:, : self.coordinates]
+        lower, upper = coordinates.min(axis=0), coordinates.max(axis=0)
+        is_flat = self._degree == 1 and not self.is_surface
+        padding = (upper - lower).max() * (_SLACK if is_flat else 0.25) + 1e-14 * np.abs(coordinates).max()
+        return np.array([lower - padding, upper + padding])
+
+    def _shared_out(self, points: Array, any_cell: bool) -> tuple[Array, Array, Array]:
+        """As `find`, on the first rank that finds each point; and the points that none does."""
+        team = self.team
+        cells = np.full(len(points), -1, np.int32)
+        reference = np.zeros((len(points), self.dimension))
+        missing = np.arange(len(points))
+        for search in (self.find_quickly, self.find) if any_cell else (self.find,):
+            found, reference[missing] = search(points[missing])
+            owners = team.least(np.where(found >= 0, team.rank, team.size))
+            cells[missing] = np.where(owners == team.rank, found, -1)
+            missing = missing[owners == team.size]
+        return cells, reference, missing
+
+    def _created(self, cells: Array, points: Array, has_ghost_cells: bool) -> dolfinx.mesh.Mesh:
+        order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(self._element.cell_type.name), cells.shape[1])
+        if (order != np.arange(len(order))).any():
+            cells = cells[:, order]
+        return compat.create_mesh(
+            np.ascontiguousarray(cells, dtype=np.int64),
+            np.array(points, order="C"),
+            ufl.Mesh(self._element),
+            self.team.comm,
+            has_ghost_cells or self.dimension == 1,  # or dolfinx takes the ends of a part for a boundary
+        )
 
     @cached_property
     def _boxes(self) -> dolfinx.geometry.BoundingBoxTree:
-        widest = np.ptp(self.mesh.geometry.x[compat.geometry_nodes(self.mesh).T], axis=0).max()
+        coordinates = self.mesh.geometry.x
+        widest = max(np.ptp(axis[compat.geometry_nodes(self.mesh).T], axis=0).max() for axis in coordinates.T)
         # A curved cell can bulge beyond the box of its nodes.
-        padding = widest * (_SLACK if self._degree == 1 else 0.25) + 1e-14 * np.abs(self.arrays.points).max()
+        padding = widest * (_SLACK if self._degree == 1 else 0.25) + 1e-14 * np.abs(coordinates).max()
         return compat.bounding_boxes(self.mesh, padding)
 
     def _pull_back(self, points: Array, cells: Array) -> tuple[Array, Array]:
@@ -164,42 +286,20 @@ class Domain:
         return place, outside - _SLACK - rounding
 
     def tagged(self, dimension: int, tags: Sequence[Tag]) -> Array:
-        """The cells, or facets, that carry any of these numbers or names."""
-        facets = dimension < self.dimension
-        arrays = self.arrays
-        names, marks = (
-            (arrays.facet_names, arrays.facet_tags) if facets else (arrays.cell_names, arrays.cell_tags)
-        )
-        if not facets:
-            marks = np.concatenate([marks, arrays.further_cell_tags[:, 1]])
-        numbers = [names.get(tag, tag) if isinstance(tag, str) else tag for tag in tags]
-        for tag, tag_number in zip(tags, numbers, strict=True):
-            if isinstance(tag_number, str) or tag_number not in marks:
-                raise unknown("boundary tag" if facets else "region tag", tag, [*names, *np.unique(marks)])
-        chosen = np.isin(marks, numbers)
-        if not facets:
-            cells = np.concatenate([np.arange(len(arrays.cell_tags)), arrays.further_cell_tags[:, 0]])[chosen]
-            return np.flatnonzero(np.isin(self.mesh.topology.original_cell_index, cells)).astype(np.int32)
-        wanted = {tuple(corners) for corners in np.sort(arrays.facets[chosen], axis=1).tolist()}
-        near = np.flatnonzero(np.isin(self._facet_nodes, arrays.facets[chosen]).all(axis=1))
-        return near[[tuple(corners) in wanted for corners in self._facet_nodes[near].tolist()]].astype(
-            np.int32
-        )
+        """This rank's cells, or facets, that carry any of these numbers or names. Collective."""
+        return self._tags.facets(tags) if dimension < self.dimension else self._tags.cells(tags)
+
+    def own_mesh(self) -> Mesh:
+        """The cells that this rank owns, as a mesh of their own."""
+        cells = compat.geometry_nodes(self.mesh)[: self.owned_cells]
+        order = dolfinx.cpp.io.perm_vtk(self.mesh.topology.cell_type, cells.shape[1])
+        cells = cells[:, np.argsort(order)]
+        return Mesh(self.mesh.geometry.x[:, : self.coordinates], cells, self.source.cell_type).of_cells(cells)
 
     def exterior_facets(self) -> Array:
         self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
         return dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
 
-    @cached_property
-    def _facet_nodes(self) -> Array:
-        """Each facet's corners, in the numbering of the arrays."""
-        topology = self.mesh.topology
-        top = self.dimension
-        for pair in ((top - 1, 0), (top - 1, top), (top, 0)):
-            topology.create_connectivity(*pair)
-        cell_vertices = topology.connectivity(top, 0).array.reshape(len(self.arrays.cells), -1)
-        original = np.empty(cell_vertices.max() + 1, int)
-        corner_nodes = compat.geometry_nodes(self.mesh)[:, : cell_vertices.shape[1]]
-        original[cell_vertices] = np.asarray(self.mesh.geometry.input_global_indices)[corner_nodes]
-        facets = topology.connectivity(top - 1, 0)
-        return np.sort(original[facets.array.reshape(facets.num_nodes, -1)], axis=1)
+
+def is_within(points: Array, box: Array) -> Array:
+    return ((points >= box[0]) & (points <= box[1])).all(axis=1)

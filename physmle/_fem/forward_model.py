@@ -1,6 +1,7 @@
 """The map from a model's random fields to its outputs at some sites."""
 
 from collections.abc import Callable, Collection
+from itertools import product
 
 import numpy as np
 
@@ -20,36 +21,58 @@ MAX_STEPS = 20_000
 class ForwardModel:
     """Solves the PDEs for given fields, and evaluates the outputs at the sites.
 
-    The outputs in `unlinearised` count as zero, except in `all_outputs`.
+    The outputs in `unlinearised` count as zero, except in `all_outputs`. The last `private` sites are
+    this rank's alone, and lie in its own cells; all ranks of a distributed mesh have the others. Everything
+    is collective over those ranks.
 
     Attributes:
         is_linear: The outputs are linear in the fields.
+        ambiguous_rows: As for `Process`.
     """
 
-    def __init__(self, graph: Graph, sites: Sites, unlinearised: Collection[str] = ()) -> None:
+    def __init__(
+        self, graph: Graph, sites: Sites, unlinearised: Collection[str] = (), private: int = 0
+    ) -> None:
         if sites.points.shape[1] != graph.domain.coordinates:
             raise InputError(
                 f"the mesh has {graph.domain.coordinates} dimension(s), and the data "
                 f"{sites.points.shape[1]}; see {argument('coords')}"
             )
         self.graph = graph
+        self._team = graph.domain.team
+        self.ambiguous_rows: list[int] = []
         self._size = len(sites)
+        self._shared = len(sites) - private
         self._steps = _step_count(graph.clock, sites) if graph.clock else 1
         # For each output: which of the sites are its own, and its expression there.
         self._outputs: list[tuple[Array, PointExpression]] = []
         self._unlinearised: list[tuple[Array, PointExpression]] = []
-        probes_by_place: dict[tuple[bytes, bool], Probes] = {}
-        for name in dict.fromkeys(sites.outputs.tolist()):
+        probes_by_place: dict[tuple[bytes, bool, bool], Probes] = {}
+        is_shared = np.arange(len(sites)) < self._shared
+        for name, are_shared in product(dict.fromkeys(sites.outputs.tolist()), (True, False)):
             if name not in graph.outputs:
                 raise unknown("output", name, graph.outputs)
-            members = np.flatnonzero(sites.outputs == name)
+            members = np.flatnonzero((sites.outputs == name) & (is_shared == are_shared))
+            if not len(members):
+                continue
+            if not are_shared and any(
+                graph.symbols.views[function].offset for function in graph.symbols.inputs(graph.outputs[name])
+            ):
+                raise InputError(
+                    f"{name} is a finite difference, which reaches across the parts of a distributed mesh; "
+                    f"predict it at {argument('points')} or on a {argument('grid')}"
+                )
             own = sites[members]
             any_cell = is_continuous(graph.outputs[name])
-            place = own.points.tobytes() + (b"" if own.times is None else own.times.tobytes()), any_cell
+            place = own.points.tobytes() + (b"" if own.times is None else own.times.tobytes())
             probes = probes_by_place.setdefault(
-                place, Probes(graph.domain, own.points, own.times, _outside(own), any_cell)
+                (place, any_cell, are_shared),
+                Probes(graph.domain, own.points, own.times, _outside(own), any_cell, are_shared),
             )
-            probes.place()
+            cells, reference = probes.place()
+            if probes.team.size > 1 and not any_cell:
+                is_ambiguous = probes.team.sum((cells >= 0) & graph.domain.is_on_border(reference)) > 0
+                self.ambiguous_rows += own.rows[is_ambiguous].tolist()
             kept = self._unlinearised if name in unlinearised else self._outputs
             kept.append((members, PointExpression(graph.outputs[name], probes, graph.symbols)))
         has_linear_pdes = all(equation.is_linear for pde in graph.pdes for equation in pde.equations)
@@ -65,7 +88,7 @@ class ForwardModel:
         values = np.zeros(self._size)
         for members, output in self._outputs:
             values[members] = output.value(states, derivatives, tangent=derivatives is not None)
-        if not np.isfinite(values).all():
+        if not self._team.all(np.isfinite(values)):
             raise NumericalError("an output of the model, or its derivative, is not finite")
         return values
 
@@ -89,7 +112,17 @@ class ForwardModel:
                 jacobians[variable] = jacobians[variable] + placed if variable in jacobians else placed
         for matrix in jacobians.values():
             _drop_rounding(matrix)
-        return {variable: BlockOperator(matrix) for variable, matrix in jacobians.items() if matrix.nnz}
+        return {
+            variable: BlockOperator(matrix)
+            for variable, matrix in jacobians.items()
+            if self._team.any(matrix.nnz)
+        }
+
+    def completed(self, parts: Array) -> Array:
+        """A product with the outputs' Jacobians, from this rank's part of it, which is overwritten."""
+        if self._team.size > 1:
+            parts[: self._shared] = self._team.sum(parts[: self._shared])
+        return parts
 
 
 def _drop_rounding(matrix: SparseMatrix) -> None:

@@ -6,20 +6,18 @@ parameters, the time, the fields and the states, and the two records must agree.
 copies a field or a state shows itself by having just those values, and is replaced by the original.
 """
 
-from collections.abc import Iterator
-from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
 
 from physmle._errors import InputError
 from physmle._fem.graph import Graph
-from physmle._fem.pde.boundary_conditions import Dirichlet
+from physmle._fem.record import OnMesh, contents
 from physmle._model.base import Model
+from physmle._parallel import Team
 
 _ADVICE = {
     "parameters": (
@@ -60,97 +58,60 @@ def resolve_frozen_values(model: Model, graph: Graph) -> None:
 
 def has_own_functions(graph: Graph) -> bool:
     """Whether it uses Functions that are no fields or states, and so may be copies of them."""
-    return any(isinstance(item, fem.Function) for item in _contents(graph))
+    return any(isinstance(item, fem.Function) for item in contents(graph))
 
 
 def _copies(model: Model, graph: Graph, disturbed: tuple[str, ...]) -> dict[fem.Function, Expr] | None:
     """The original of each copy; None if a run with some kinds of value disturbed differs in another way."""
     try:
-        twin = Graph(model, type(graph.domain)(graph.domain.arrays), disturbed)
+        twin = Graph(model, graph.domain.twin(), graph.symbols.solving, disturbed)
     except InputError:
         return None
-    ours = list(_contents(graph))
-    theirs = list(_contents(twin))
+    ours = list(contents(graph))
+    theirs = list(contents(twin))
     if len(ours) != len(theirs):
         return None
+    team = graph.domain.team
     copies = {}
     for own, other in zip(ours, theirs, strict=True):
         if not (isinstance(own, fem.Function) and isinstance(other, fem.Function)):
-            if not _is_same(own, other):
+            if not _is_same(own, other, team):
                 return None
-        elif not _is_same(own.x.array, other.x.array):
+        elif not _is_same(own.x.array, other.x.array, team):
             if (original := _original(other, twin, graph)) is None:
                 return None
             copies[own] = original
     return copies
 
 
-def _is_same(own: Any, other: Any) -> bool:
+def _is_same(own: Any, other: Any, team: Team) -> bool:
+    """On all ranks of the mesh."""
+    if isinstance(own, OnMesh) and isinstance(other, OnMesh):
+        return _is_same(own.values, other.values, team)
     if isinstance(own, np.ndarray | float) and isinstance(other, np.ndarray | float):
-        slack = 1e-9 * np.nanmax(np.abs(own), initial=0)
-        return np.shape(own) == np.shape(other) and np.allclose(own, other, 0, slack, equal_nan=True)
+        slack = 1e-9 * team.largest(np.nanmax(np.abs(own), initial=0))
+        return team.all(
+            np.shape(own) == np.shape(other) and np.allclose(own, other, 0, slack, equal_nan=True)
+        )
     return type(own) is type(other) and own == other
 
 
 def _original(copy: fem.Function, twin: Graph, graph: Graph) -> Expr | None:
     """What a Function of the twin is a copy of, or a part of, in the terms of `graph`."""
+    team = graph.domain.team
     for theirs, ours in zip(twin.symbols.views, graph.symbols.views, strict=True):
         values = twin.symbols.disturbed_values.get(theirs)
         if values is None or twin.symbols.views[theirs].lag:
             continue
         space = theirs.function_space
-        if copy.ufl_element() == space.ufl_element() and _is_same(values, copy.x.array):
+        if copy.ufl_element() == space.ufl_element() and _is_same(values, copy.x.array, team):
             return ours
         for index in range(space.num_sub_spaces):
             part = space.sub(index)
             if copy.ufl_element() == part.ufl_element():
-                is_view = list(copy.function_space.component()) == [index] and _is_same(values, copy.x.array)
-                if is_view or _is_same(values[np.ravel(part.collapse()[1])], copy.x.array):
+                is_view = list(copy.function_space.component()) == [index] and _is_same(
+                    values, copy.x.array, team
+                )
+                if is_view or _is_same(values[np.ravel(part.collapse()[1])], copy.x.array, team):
                     return ufl.split(ours)[index]
     return None
-
-
-def _contents(graph: Graph) -> Iterator[Any]:
-    """All that the record holds, in a fixed order: words, numbers, arrays, and the plugin's own Functions."""
-    symbols = graph.symbols
-    known = {
-        id(symbol): number
-        for number, symbol in enumerate([*symbols.parameters.values(), symbols.time, *symbols.views])
-    }
-
-    def walk(item: Any) -> Iterator[Any]:
-        if isinstance(item, list | tuple):
-            for element in item:
-                yield from walk(element)
-        elif isinstance(item, ufl.Form):
-            yield from walk([integral.integrand() for integral in item.integrals()])
-        elif isinstance(item, Dirichlet):
-            yield from walk([item.value, item.facets])
-        elif isinstance(item, fem.DirichletBC):
-            data = getattr(item.g, "_cpp_object", item.g)
-            if not symbols.owns(data):
-                yield np.array(data.x.array if hasattr(data, "x") else data.value)
-        elif isinstance(item, Expr):
-            yield from map(describe, unique_pre_traversal(item))
-        else:
-            yield item
-
-    def describe(node: Expr) -> Any:
-        if id(node) in known:
-            return known[id(node)]
-        if isinstance(node, fem.Constant):
-            return np.array(node.value)
-        if isinstance(node, ufl.classes.ScalarValue):
-            return float(node)
-        return node if isinstance(node, fem.Function) else type(node).__name__
-
-    yield from walk(list(graph.outputs.items()))
-    yield from walk([[statement.form, statement.bcs, statement.initial] for statement in graph.statements])
-    yield from walk(
-        [
-            [view.offset, view.variable.clock and astuple(view.variable.clock)]
-            for view in symbols.views.values()
-        ]
-    )
-    for item in walk([list(vars(field.declared).values()) for field in graph.fields]):
-        yield np.array(item.x.array) if isinstance(item, fem.Function) else item  # a copy cannot stand here

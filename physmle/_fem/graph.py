@@ -10,9 +10,11 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_constants, has_type
 from ufl.core.expr import Expr
 
+from physmle._covariance.discretised import Solving
 from physmle._covariance.operator import Values
 from physmle._covariance.rational import split
 from physmle._errors import InputError
@@ -53,9 +55,11 @@ class Graph:
     `disturbed` is as for `Symbols`.
     """
 
-    def __init__(self, model: Model, domain: Domain, disturbed: Collection[str] = ()) -> None:
+    def __init__(
+        self, model: Model, domain: Domain, solving: Solving, disturbed: Collection[str] = ()
+    ) -> None:
         self.domain = domain
-        self.symbols = Symbols(domain, declared(model, Parameter), disturbed)
+        self.symbols = Symbols(domain, declared(model, Parameter), solving, disturbed)
         self.fields: list[MaternField] = []
         self.statements: list[Statement] = []
         placed = model._with_attributes(self.symbols.parameters)
@@ -68,9 +72,7 @@ class Graph:
             _recording.reset(token)
         require_known_components(model, self.outputs)
         vectors = [self.outputs[name] for pair in vectors_among(model, self.outputs) for name in pair]
-        if domain.arrays.is_surface and any(
-            has_type(lowered(vector), ufl.classes.Grad) for vector in vectors
-        ):
+        if domain.is_surface and any(has_type(lowered(vector), ufl.classes.Grad) for vector in vectors):
             raise unsupported_on_sphere()  # a gradient's components are not eastward and northward there
         if not self.fields:
             raise InputError(
@@ -85,6 +87,30 @@ class Graph:
     def uses_time(self) -> bool:
         constants = (constant for output in self.outputs.values() for constant in extract_constants(output))
         return self.clock is not None or any(constant is self.symbols.time for constant in constants)
+
+    @property
+    def has_chosen_solvers(self) -> bool:
+        """Whether the user or the plugin has given PETSc options for any linear solver."""
+        options = [SolverOptions("field_"), *(statement.options for statement in self.statements)]
+        return any(own.choose_a_solver for own in options)
+
+    @property
+    def has_interior_facets(self) -> bool:
+        """Whether a PDE integrates over them."""
+        return any(statement.form.integrals_by_type("interior_facet") for statement in self.statements)
+
+    @property
+    def changes_operator_in_time(self) -> bool:
+        """Whether each time step has a matrix, and so a factor, of its own."""
+        for statement in self.statements if self.clock else []:
+            trial = ufl.TrialFunction(statement.unknown.function_space)
+            operator = expand_derivatives(ufl.derivative(statement.form, statement.unknown, trial))
+            has_state = any(
+                self.symbols.views[given].variable.clock for given in self.symbols.inputs(operator)
+            )
+            if has_state or any(constant is self.symbols.time for constant in extract_constants(operator)):
+                return True
+        return False
 
     @property
     def stencil(self) -> list[Sequence[float]]:
@@ -108,14 +134,14 @@ class Graph:
             self.statements[index] = replace(statement, form=change(statement.form), bcs=bcs, initial=initial)
 
     def shapes(self, values: Values) -> list[Shape]:
-        """The shapes of the fields at these parameter values."""
+        """The overall shapes of the fields at these parameter values."""
         self.symbols.set(values)
-        return [field.parameters().shape for field in self.fields]
+        return [field.overall_shape() for field in self.fields]
 
     def rational_error(self, values: Values) -> float:
         """The largest among the fields; zero for whole powers."""
         return max(
-            UnitField(field.spde, shape, field.solver).rational_error
+            UnitField(field.spde, field.parameters().shape, field.solver).rational_error
             if split(shape.nu + self.domain.dimension / 2)[1]
             else 0.0
             for field, shape in zip(self.fields, self.shapes(values), strict=True)

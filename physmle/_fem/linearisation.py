@@ -35,14 +35,20 @@ from physmle._solvers.products import BlockOperator
 _BLOCK_ENTRIES = 2**25
 # A block of 64 longer states would not be reused from the heap, and its pages would be cleared each time.
 _LONG_STATE = 60_000
+# A block with fewer columns spends its time on reading the matrices.
+_NARROWEST = 8
 
 
 class FiniteElementProcess:
     """The `Process` of a model in UFL. All its derivatives are exact."""
 
-    def __init__(self, graph: Graph, sites: Sites, unlinearised: Collection[str] = ()) -> None:
-        self.forward = ForwardModel(graph, sites, unlinearised)
+    def __init__(
+        self, graph: Graph, sites: Sites, unlinearised: Collection[str] = (), private: int = 0
+    ) -> None:
+        self.forward = ForwardModel(graph, sites, unlinearised, private)
+        self.is_iterative = graph.symbols.solving.is_iterative or graph.has_chosen_solvers
         self.is_linear = self.forward.is_linear
+        self.ambiguous_rows: Sequence[int] = self.forward.ambiguous_rows
         self.differenced: set[str] = set()
 
     def at(self, values: Values) -> "Linearisation":
@@ -75,9 +81,8 @@ class Linearisation:
         self.mean = forward.outputs(self._states)
         self._outputs = forward.output_jacobians(self._states)
         self._known_derivatives: dict[str, _Derivative] = {}
-        self._block_width = max(_BLOCK_ENTRIES // sum(map(len, self._states.values())), 1)
-        if max(map(len, self._states.values())) > _LONG_STATE:
-            self._block_width = min(self._block_width, 32)
+        self._team = self._graph.domain.team
+        self._block_width = self._widest_block()
 
     def apply(self, block: Array) -> Array:
         products = []
@@ -94,7 +99,7 @@ class Linearisation:
 
     def tangent(self, fields: States, width: int) -> Array:
         outputs = product(self._outputs, tangent_sweep(self._pdes, dict(fields)))
-        return np.zeros((len(self.mean), width)) if outputs is None else outputs
+        return np.zeros((len(self.mean), width)) if outputs is None else self._forward.completed(outputs)
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array | None]:
         return self._by_parts(block, names)
@@ -136,6 +141,10 @@ class Linearisation:
         return self._sparse_form.of_states(self._sparse_form.columns(derivative.outputs, derivative.pdes))
 
     def draw_fields(self, generators: Sequence[np.random.Generator]) -> States:
+        if self._team.size > 1:  # each rank draws for its own cells, and the given generators stay in step
+            generators = [
+                np.random.default_rng([int(given.integers(2**62)), self._team.rank]) for given in generators
+            ]
         return summed(field.draw(generators) for field in self._fields)
 
     def draw(self, generators: Sequence[np.random.Generator]) -> Array:
@@ -165,6 +174,14 @@ class Linearisation:
                 outputs.append(self._forward.all_outputs(states))
         return np.transpose(outputs)
 
+    def _widest_block(self) -> int:
+        """It depends on the whole mesh, so that a rank's share of a block falls as ranks are added."""
+        lengths = self._team.sum([len(state) for state in self._states.values()])
+        width = max(int(_BLOCK_ENTRIES // lengths.sum()), 1 if self._graph.clock else _NARROWEST)
+        if lengths.max() <= _LONG_STATE:
+            return width
+        return min(width, 16 if self._graph.symbols.solving.is_iterative else 32)
+
     @cached_property
     def _sparse_form(self) -> SparseForm:
         return SparseForm(self._field_means, self._pdes, len(self.mean))
@@ -181,7 +198,9 @@ class Linearisation:
             of_states: States = {}
             for field in graph.fields:
                 of_states |= {
-                    variable: mean for variable, mean in field.mean(tangent=True).items() if mean.any()
+                    variable: mean
+                    for variable, mean in field.mean(tangent=True).items()
+                    if self._team.any(mean)
                 }
             of_pdes = [
                 pde.differentiate(name, linearised, self._states, of_states)
@@ -228,7 +247,7 @@ class Linearisation:
             rate = 1.0 if name is None else self._rescaling(self._derivative(name))
             if rate:
                 total = product(self._outputs, changes())
-                yield None if total is None else rate * total[:, :width]
+                yield None if total is None else rate * self._forward.completed(total)[:, :width]
                 continue
             assert name is not None
             derivative = self._derivative(name)
@@ -250,7 +269,7 @@ class Linearisation:
             ]
             direct = product(derivative.outputs, changes()) if derivative.outputs else None
             total = product(self._outputs, tangent_sweep(self._pdes, field_derivatives, forcing), direct)
-            yield None if total is None else total[:, :width]
+            yield None if total is None else self._forward.completed(total)[:, :width]
 
 
 def _padded(block: Array) -> Array:

@@ -1,5 +1,6 @@
 """An expression of the states at points: its value, its Jacobians, and their derivatives."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from mpi4py import MPI
 from ufl.algorithms.analysis import extract_coefficients, has_type
 from ufl.core.expr import Expr
 
@@ -18,26 +20,34 @@ from physmle._fem.assembly import compiled
 from physmle._fem.domain import Domain
 from physmle._fem.interpreter import interpret, is_zero, lowered
 from physmle._fem.symbols import Clock, States, Symbols, constant_value
+from physmle._parallel import ALONE
 
 
 class Basis:
-    """The basis functions of a space that are not zero at each of some points."""
+    """The basis functions of a space that are not zero at each of some points. At cell -1 there are none."""
 
     def __init__(self, domain: Domain, space: fem.FunctionSpace, cells: Array, reference: Array) -> None:
         if space.ufl_domain() != domain.mesh.ufl_domain():
             raise InputError("a Function in the model lives on another mesh than the one given to outputs()")
         self._domain = domain
         self._space = space
-        self._cells = cells
-        self._reference = reference
+        self._is_held = cells >= 0
+        self._cells = cells[self._is_held]
+        self._reference = reference[self._is_held]
         width = space.dofmap.bs
-        self.dofs = (space.dofmap.list[cells][:, :, None] * width + np.arange(width)).reshape(len(cells), -1)
+        dofs = space.dofmap.list[cells][:, :, None] * width + np.arange(width)
+        self.dofs = dofs.reshape(len(cells), dofs.shape[1] * width)
+        if space.element.needs_dof_transformations:  # it is collective, so it cannot wait for the first point
+            domain.mesh.topology.create_entity_permutations()
         self._tables: dict[int, Array] = {}
 
     def table(self, order: int) -> Array:
         """Their values (order 0) or gradients, shape (points, *value shape, functions)."""
         if order not in self._tables:
-            self._tables[order] = self._tabulate(order)
+            shape = (*self._space.value_shape, *[self._domain.coordinates] * order)
+            self._tables[order] = np.zeros((len(self.dofs), *shape, self.dofs.shape[1]))
+            if len(self._cells):
+                self._tables[order][self._is_held] = self._tabulate(order)
         return self._tables[order]
 
     def _tabulate(self, order: int) -> Array:
@@ -51,7 +61,9 @@ class Basis:
         trial = ufl.TrialFunction(self._space)
         for _ in range(order):
             trial = ufl.grad(trial)
-        on_cells = compat.basis_values(compiled(fem.Expression, trial, nodal.points), self._space)
+        on_cells = compat.basis_values(
+            compiled(fem.Expression, trial, nodal.points, MPI.COMM_SELF), self._space
+        )
         parts = []
         for start in range(0, len(self._cells), 2000):
             cells = self._cells[start : start + 2000]
@@ -71,7 +83,9 @@ def is_continuous(expression: Expr) -> bool:
 class Probes:
     """Points in a domain, perhaps with times, that several expressions can share.
 
-    `any_cell` is as for `Domain.locate`.
+    `any_cell` is as for `Domain.locate`. With `are_shared`, all ranks have the same points. Each point then
+    has one owner, whose part of a Jacobian has its row; values are collective, and all ranks get them.
+    Otherwise the points lie in this rank's own cells.
     """
 
     def __init__(
@@ -81,7 +95,10 @@ class Probes:
         times: Array | None,
         describe: Callable[[Array, bool], str],
         any_cell: bool = False,
+        are_shared: bool = False,
     ) -> None:
+        self.team = domain.team if are_shared else ALONE
+        self._locate = domain.locate_among_ranks if are_shared else domain.locate
         self._any_cell = any_cell
         self._domain = domain
         self.points = points
@@ -96,7 +113,7 @@ class Probes:
             if offset:
                 self.place()
             points = self._domain.moved(self.points, offset) if offset else self.points
-            self._places[offset] = self._domain.locate(
+            self._places[offset] = self._locate(
                 points, lambda which: self._describe(which, bool(offset)), self._any_cell
             )
         return self._places[offset]
@@ -159,7 +176,7 @@ class PointExpression:
             columns, weights = self._stencil(function, states is not None)
             width = len(states[view.variable]) if states is not None else view.variable.size
             entries = (weights * np.broadcast_to(entries, columns.shape[1:])).transpose(1, 0, 2)
-            starts = np.arange(len(entries) + 1) * entries[0].size
+            starts = np.arange(len(entries) + 1) * math.prod(entries.shape[1:])
             stored = (entries.ravel(), columns.transpose(1, 0, 2).ravel(), starts)
             matrices[function] = scipy.sparse.csr_array(stored, shape=(len(entries), width))
         return matrices
@@ -212,6 +229,6 @@ class PointExpression:
                 local = (weights * vectors[variable][columns]).sum(axis=0)
             else:
                 return 0.0
-            return (basis.table(order)[part] * local).sum(axis=1, keepdims=True)
+            return probes.team.sum((basis.table(order)[part] * local).sum(axis=1, keepdims=True))
 
         return interpret(expression, terminals)

@@ -21,12 +21,13 @@ class Sphere(Domain):
         reference = np.empty((len(points), 2))
         for start in range(0, len(points), 100_000):
             part = slice(start, start + 100_000)
-            near = self._tree.query(points[part], _CANDIDATES)[1]
+            near = self._tree.query(points[part], range(1, min(_CANDIDATES, self._tree.n) + 1))[1]
             corners = self.mesh.geometry.x[compat.geometry_nodes(self.mesh)[near]]
             weights = np.linalg.solve(corners.swapaxes(2, 3), points[part, None, :, None])[..., 0]
-            weights /= weights.sum(axis=2, keepdims=True)
+            weights /= np.abs(weights.sum(axis=2, keepdims=True))
             best = np.arange(len(near)), weights.min(axis=2).argmax(axis=1)
-            cells[part] = near[best]
+            is_elsewhere = (weights[best].min(axis=1) < -1e-9) & (self.team.size > 1)
+            cells[part] = np.where(is_elsewhere, -1, near[best])
             reference[part] = weights[best][:, 1:]
         return cells, reference
 

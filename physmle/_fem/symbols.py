@@ -1,7 +1,8 @@
 """The quantities that vary in a model's UFL, and derivatives with respect to them."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,9 +15,11 @@ from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.core.expr import Expr
 
 from physmle._arrays import Array
+from physmle._covariance.discretised import Solving
 from physmle._covariance.operator import Values
 from physmle._errors import InputError, unknown
 from physmle._fem import compat
+from physmle._fem.assembly import local_size
 from physmle._fem.domain import Domain
 from physmle._formula import evaluate_formula
 
@@ -47,8 +50,8 @@ class Variable:
 
     @property
     def size(self) -> int:
-        """Unknowns in one step."""
-        return self.space.dofmap.index_map.size_local * self.space.dofmap.index_map_bs
+        """This rank's unknowns in one step."""
+        return local_size(self.space)
 
     @cached_property
     def points(self) -> Array:
@@ -83,8 +86,11 @@ class Symbols:
     Those of the kinds in `disturbed` start with arbitrary values, to show what depends on them.
     """
 
-    def __init__(self, domain: Domain, names: Iterable[str], disturbed: Collection[str] = ()) -> None:
+    def __init__(
+        self, domain: Domain, names: Iterable[str], solving: Solving, disturbed: Collection[str] = ()
+    ) -> None:
         self.domain = domain
+        self.solving = solving
         self.parameters = {name: ParameterConstant(domain.mesh, 1.0) for name in names}
         self._direction = {name: fem.Constant(domain.mesh, 0.0) for name in self.parameters}
         self._distance = ufl.variable(fem.Constant(domain.mesh, 0.0))
@@ -92,9 +98,9 @@ class Symbols:
         self.views: dict[fem.Function, View] = {}
         self.disturbed_values: dict[fem.Function, Array] = {}
         self._disturbed = disturbed
-        self._generator = np.random.default_rng(0)
+        generator = np.random.default_rng(0)
         for constant in self.parameters.values() if "parameters" in disturbed else []:
-            constant.value = self._generator.uniform(0.3, 0.9)
+            constant.value = generator.uniform(0.3, 0.9)
         if "time" in disturbed:
             self.time.value = 0.37
 
@@ -105,8 +111,10 @@ class Symbols:
             raise InputError("a Function is the unknown of two equations; make a new one for each")
         self.views[function] = View(variable, fem.Function(variable.space), lag, offset)
         if ("previous" if lag else "states") in self._disturbed:
-            self.disturbed_values[function] = self._generator.uniform(0.5, 1.5, variable.size)
-            function.x.array[:] = self.disturbed_values[function]
+            generator = np.random.default_rng([len(self.views), self.domain.team.rank])
+            function.x.array[:] = generator.uniform(0.5, 1.5, variable.size)
+            function.x.scatter_forward()
+            self.disturbed_values[function] = function.x.array.copy()
 
     def owns(self, data: object) -> bool:
         """Whether a C++ object of dolfinx is that of a parameter, the time or a variable."""
@@ -119,6 +127,22 @@ class Symbols:
         for name, constant in self.parameters.items():
             constant.value = values[name]
             self._direction[name].value = float(name == along)
+
+    def snapshot(self) -> dict[fem.Constant, float]:
+        """All that `set` has set."""
+        return {own: float(own.value) for own in [*self.parameters.values(), *self._direction.values()]}
+
+    @contextmanager
+    def restored(self, snapshot: dict[fem.Constant, float]) -> Iterator[None]:
+        """Goes back to a snapshot for a while."""
+        present = self.snapshot()
+        try:
+            for constant, value in snapshot.items():
+                constant.value = value
+            yield
+        finally:
+            for constant, value in present.items():
+                constant.value = value
 
     def formula(self, text: str, with_parameters: bool = False) -> Any:
         """The value of arithmetic in the coordinates, the time and pi."""

@@ -166,11 +166,16 @@ def non_normality(problem: Problem, iterate: Iterate) -> list[Notice]:
 
 
 def approximations(problem: Problem, mesh_facts: Mapping[str, float]) -> list[Notice]:
-    """Warnings of finite differences, and of a poor rational approximation. Collective."""
+    """Warnings of finite differences, ambiguous sites, and a poor rational approximation. Collective."""
     texts = []
     if differenced := sorted(set().union(*current_team().gather(problem.process.differenced))):
         texts.append(
             f"the model gives no derivative for {listing(differenced, 10)}, so finite differences were used"
+        )
+    if rows := sorted(set(problem.process.ambiguous_rows)):
+        texts.append(
+            f"row {listing(rows)}: the site lies on a border between cells, where its output jumps; which "
+            f"side counts depends on {argument('ranks_per_solve')}, so move such sites slightly"
         )
     if (error := mesh_facts.get("rational_error", 0)) > _RATIONAL_ERROR:
         texts.append(

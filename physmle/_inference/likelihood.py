@@ -8,7 +8,7 @@ log det (Xᵀ K⁻¹ X), and has n less by the number of coefficients.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -102,8 +102,15 @@ class LogLikelihood:
         """The covariance of one replicate of a group."""
         noise = self.observations.noise[group.members[:, 0]]
         variance = noise.variance(values)
-        count = ProductCount() if isinstance(signal, TabulatedSignal) else self._count
-        return Covariance(signal, variance, noise.derivatives(values), group.operator, count, names)
+        covariance = Covariance(
+            signal, variance, noise.derivatives(values), group.operator, self._count, names
+        )
+        if not isinstance(signal, TabulatedSignal):
+            return covariance
+        # Each of many groups would repeat the solves. There the table's lack of symmetry shows their error.
+        is_checked = self.process.is_iterative and len(self.observations.groups) == 1
+        untabulated = replace(covariance, signal=signal.source) if is_checked else None
+        return replace(covariance, count=ProductCount(), untabulated=untabulated)
 
 
 @dataclass(frozen=True)
@@ -256,7 +263,7 @@ class Evaluation:
 
 def _refined_solve(group: FactoredGroup, block: Array, team: Team) -> tuple[Array, Array]:
     """Iterative refinement, until it reaches rounding or stalls. Returns the solution and the residual."""
-    covariance = group.covariance
+    covariance = group.covariance.reference
     factor = group.factor
     if isinstance(factor, Surrogate):
         return factor.solve(block), np.zeros(block.shape)

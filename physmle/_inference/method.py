@@ -17,6 +17,7 @@ class Method:
     seed: int
     petsc: str | Mapping[str, Any] = ""
     ranks_per_solve: int = 1
+    solver: str = "auto"
     rank: int | None = None
     fisher: str = "probes"
 

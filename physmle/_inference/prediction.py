@@ -1,7 +1,7 @@
 """Predicts a model's outputs at new places, in the user's own axes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
@@ -48,11 +48,24 @@ class Posterior:
 
 
 def posterior(
-    problem: Problem, at: Evaluation, places: Measurements, outputs: Sequence[str], sampling: Sampling
+    problem: Problem,
+    at: Evaluation,
+    places: Measurements,
+    outputs: Sequence[str],
+    sampling: Sampling,
+    own_nodes: Array | None = None,
 ) -> Posterior:
-    """Kriges some outputs at all places. Each replicate is predicted from its own data. Collective."""
+    """Kriges some outputs at all places. Each replicate is predicted from its own data. Collective.
+
+    With `own_nodes`, the ranks are one solver group, and each has its own places: those nodes of its part of
+    the mesh. Their variances are then always sampled.
+    """
     observations = problem.observations
-    sites, weights, design = _targets(problem, places, outputs)
+    if own_nodes is not None:
+        sampling = replace(sampling, samples=sampling.samples or SAMPLES)
+    sites, weights, design = _targets(
+        problem, places, places.points if own_nodes is None else own_nodes, outputs
+    )
     nonlinear = sampled_outputs(problem)
     is_nonlinear = abs(weights) @ np.isin(sites.outputs, nonlinear) > 0
     # Replicates often share their places, and the model needs each only once.
@@ -62,7 +75,9 @@ def posterior(
         (weights.data, known + index[weights.indices], weights.indptr),
         (weights.shape[0], known + len(new_sites)),
     )
-    process = problem.discretised.process(observations.model_sites + new_sites, nonlinear)
+    process = problem.discretised.process(
+        observations.model_sites + new_sites, nonlinear, 0 if own_nodes is None else len(new_sites)
+    )
     with at.likelihood.team.together():
         joint = process.at(at.values)
 
@@ -122,14 +137,13 @@ def _sampled_moments(
 
 
 def _targets(
-    problem: Problem, places: Measurements, outputs: Sequence[str]
+    problem: Problem, places: Measurements, points: Array, outputs: Sequence[str]
 ) -> tuple[Sites, SparseMatrix, Array]:
     """The sites that the targets need, the targets as combinations of those, and their regression.
 
     Targets are in order by place and then by output. A component of a vector that is turned back to
     east and north needs both of the model's components.
     """
-    points = places.points
     count = len(points)
     frame = places.schema.frame
     discretised = problem.discretised

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from physmle._covariance.discretised import DiscretisedModel
+from physmle._covariance.discretised import DiscretisedModel, Solving
 from physmle._covariance.observed import ProductCount
 from physmle._covariance.operator import Process, Values
 from physmle._engines.costs import Workload
@@ -59,7 +59,7 @@ class Problem:
         """The width of the PDE's domain if there is one, or else of the sites."""
         plan = self.discretised.plan
         mesh = self.discretised.mesh
-        return extent_of(mesh.points if mesh and plan and plan.has_pde else self.observations.sites.points)
+        return extent_of(mesh.support if mesh and plan and plan.has_pde else self.observations.sites.points)
 
     @property
     def loglik_offset(self) -> float:
@@ -77,9 +77,12 @@ class Problem:
         has_noise = noise.known_variance.all() or all(
             name in free or values[name] > 0 for name in noise.names
         )
+        solving = self.discretised.solving
+        has_sparse_form = has_noise and solving.ranks_per_solve == 1 and not solving.is_checkpointed
         return replace(
             work,
-            latent=work.latent if has_noise else 0,
+            solving=solving,
+            latent=work.latent if has_sparse_form else 0,
             rank=self.method.rank,
             exact_information=self.method.fisher == "exact",
         )
@@ -101,6 +104,14 @@ class Problem:
         if plan is self.discretised.plan:
             return self
         return Problem(self.discretised.with_meshes(plan), self.observations, self.method, self.count)
+
+    def with_solving(self, solving: Solving) -> "Problem":
+        """The current team must have groups of that size whenever the result is used."""
+        if solving == self.discretised.solving:
+            return self
+        solver = "iterative" if solving.is_iterative else "auto"
+        method = replace(self.method, ranks_per_solve=solving.ranks_per_solve, solver=solver)
+        return Problem(self.discretised.with_solving(solving), self.observations, method, self.count)
 
 
 def workload(

@@ -1,6 +1,7 @@
 """Turns a table of results into a CF dataset or a VTU mesh, and writes those."""
 
 import re
+import xml.etree.ElementTree as ElementTree
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -81,3 +82,17 @@ def write_vtu(points: Array, cells: tuple[str, Array], columns: Mapping[str, Arr
     in_space = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     point_data = {netcdf_name(name): column for name, column in columns.items()}
     meshio.vtu.write(path, meshio.Mesh(in_space, [cells], point_data=point_data))
+
+
+def write_pvtu(pieces: Sequence[str], columns: Sequence[str], path: Path) -> None:
+    """The index by which ParaView opens some VTU files in its folder as one mesh."""
+    root = ElementTree.Element("VTKFile", type="PUnstructuredGrid", version="0.1")
+    grid = ElementTree.SubElement(root, "PUnstructuredGrid", GhostLevel="0")
+    point_data = ElementTree.SubElement(grid, "PPointData")
+    for name in columns:
+        ElementTree.SubElement(point_data, "PDataArray", type="Float64", Name=netcdf_name(name))
+    points = ElementTree.SubElement(grid, "PPoints")
+    ElementTree.SubElement(points, "PDataArray", type="Float64", NumberOfComponents="3")
+    for piece in pieces:
+        ElementTree.SubElement(grid, "Piece", Source=piece)
+    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)

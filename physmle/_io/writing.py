@@ -34,7 +34,7 @@ def _obstacle(target: PathLike) -> str | None:
     path = Path(target)
     if path.is_dir() or os.fspath(target).endswith(("/", "/.")):
         return f"it is a folder; name a file, as in {path / 'NAME'}"
-    if _is_stream(path):
+    if is_stream(path):
         return None if os.access(path, os.W_OK) else "permission denied"
     folder = path.resolve().parent if path.is_symlink() else path.parent
     if not folder.is_dir():
@@ -59,7 +59,7 @@ def write_atomically(
         path = Path(target).resolve()
         scratch = path.with_name(f".{os.getpid()}.{path.name[-50:]}")
         try:
-            if _is_stream(Path(target)):
+            if is_stream(Path(target)):
                 write(Path(target))
                 return
             write(scratch)
@@ -77,7 +77,8 @@ def write_atomically(
     (team or current_team()).once(work)
 
 
-def _is_stream(path: Path) -> bool:
+def is_stream(path: Path) -> bool:
+    """Whether it is a pipe or a device, and no file that could be replaced."""
     return path.exists() and not path.is_file() or str(path) == "/dev/stdout"
 
 

@@ -1,8 +1,6 @@
 """Builds simplex meshes: a box, a polygon, or a graded one round some points."""
 
-import itertools
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from matplotlib.path import Path as Polygon
@@ -10,38 +8,33 @@ from scipy.spatial import Delaunay, KDTree
 
 from physmle._arrays import Array
 from physmle._errors import InputError, argument
-from physmle._mesh.mesh import SIMPLICES, Mesh
+from physmle._mesh.mesh import MAX_NODES, Mesh, MeshSource
+from physmle._mesh.tensor import TensorMesh
 
-MAX_NODES = 8_000_000
+# PETSc numbers the unknowns in 32 bits.
+_MOST_TENSOR_NODES = 2_000_000_000
 # Cells of each size reach this many of their own widths from the points. It is no whole number,
 # so that rounding cannot decide about a node when the points lie on the lattice.
 _REACH = 4.3
 _STRIDE = 2**23
 _SQUARE = np.array([0, 1, _STRIDE, _STRIDE + 1])
-_SIDES = ("left", "right", "bottom", "top", "front", "back")
 
 
-def in_region(region: Array, cell_size: float) -> Mesh:
+def in_region(region: Array, cell_size: float) -> MeshSource:
     """Even cells in a box that is given by two corners, or in a polygon."""
-    return box(region[0], region[1], cell_size) if len(region) == 2 else polygon(region, cell_size)
+    return tensor_box(region[0], region[1], cell_size) if len(region) == 2 else polygon(region, cell_size)
 
 
 def box(lower: Array, upper: Array, cell_size: float) -> Mesh:
-    """Even cells. The sides are tagged from 1: left, right (x), bottom, top (y), front, back (z)."""
+    return tensor_box(lower, upper, cell_size).whole()
+
+
+def tensor_box(lower: Array, upper: Array, cell_size: float) -> TensorMesh:
+    """Even cells, with tagged sides."""
     counts = np.maximum(np.ceil((upper - lower) / cell_size - 1e-6), 1)
-    _check_size(np.prod(counts + 1))
-    mesh = _tensor(
-        [np.linspace(a, b, int(count) + 1) for a, b, count in zip(lower, upper, counts, strict=True)]
-    )
-    faces = _faces(mesh.cells)
-    sides = [
-        faces[(mesh.points[faces, axis] == corner[axis]).all(axis=1)]
-        for axis in range(len(lower))
-        for corner in (lower, upper)
-    ]
-    tags = np.repeat(np.arange(len(sides)) + 1, [len(side) for side in sides])
-    names = {name: index + 1 for index, name in enumerate(_SIDES[: len(sides)])}
-    return replace(mesh, facets=np.vstack(sides), facet_tags=tags, facet_names=names)
+    _check_tensor_size(counts + 1)
+    axes = [np.linspace(a, b, int(count) + 1) for a, b, count in zip(lower, upper, counts, strict=True)]
+    return TensorMesh(axes, has_sides=True)
 
 
 def polygon(outline: Array, cell_size: float) -> Mesh:
@@ -74,21 +67,23 @@ def fill(outline: Array, spacing: float) -> Array:
 
 def graded(points: Array, origin: Array, cell_size: float, margin: float) -> Mesh:
     """Cells of `cell_size` at the points, on a lattice through `origin`, that grow towards a margin."""
-    scaled = (points - origin) / cell_size
     if points.shape[1] != 2:
-        mesh = _tensor(_graded_axes(scaled, margin / cell_size))
-    else:
-        nodes = _graded_lattice(scaled, margin / cell_size)
-        mesh = Mesh(nodes, _triangles(nodes), "triangle")
-    return replace(mesh, points=origin + cell_size * mesh.points)
+        return graded_tensor(points, origin, cell_size, margin).whole()
+    nodes = _graded_lattice((points - origin) / cell_size, margin / cell_size)
+    return Mesh(origin + cell_size * nodes, _triangles(nodes), "triangle")
+
+
+def graded_tensor(points: Array, origin: Array, cell_size: float, margin: float) -> TensorMesh:
+    """As `graded`, with cells of `cell_size` in all the box round the points."""
+    axes = _graded_axes((points - origin) / cell_size, margin / cell_size)
+    return TensorMesh([start + cell_size * axis for start, axis in zip(origin, axes, strict=True)])
 
 
 def graded_size(points: Array, origin: Array, cell_size: float, margin: float) -> int:
     """The number of nodes that `graded` would make."""
-    scaled = (points - origin) / cell_size
-    if points.shape[1] == 2:
-        return len(_graded_lattice(scaled, margin / cell_size))
-    return int(np.prod([len(axis) for axis in _graded_axes(scaled, margin / cell_size)]))
+    if points.shape[1] != 2:
+        return graded_tensor(points, origin, cell_size, margin).node_count
+    return len(_graded_lattice((points - origin) / cell_size, margin / cell_size))
 
 
 def is_fine_at(targets: Array, points: Array, cell_size: float) -> Array:
@@ -149,19 +144,10 @@ def _graded_axes(points: Array, margin: float) -> list[Array]:
     outward = np.cumsum(growth ** np.arange(count))
     lower = np.floor(points.min(axis=0) + 1e-6)
     upper = np.ceil(points.max(axis=0) - 1e-6)
-    _check_size(np.prod(upper - lower + 1 + 2 * count))
+    _check_tensor_size(upper - lower + 1 + 2 * count)
     return [
         np.r_[a - outward[::-1], np.arange(a, b + 1), b + outward] for a, b in zip(lower, upper, strict=True)
     ]
-
-
-def _tensor(axes: Sequence[Array]) -> Mesh:
-    """Cuts each box of a tensor grid into simplices along its main diagonal."""
-    numbers = np.arange(np.prod([len(axis) for axis in axes])).reshape([len(axis) for axis in axes])
-    first = numbers[(slice(-1),) * len(axes)].ravel()
-    strides = np.array(numbers.strides) // numbers.itemsize
-    paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
-    return Mesh(_grid(axes), (first[:, None, None] + paths).reshape(-1, len(axes) + 1), SIMPLICES[len(axes)])
 
 
 def _grid(axes: Sequence[Array]) -> Array:
@@ -184,6 +170,11 @@ def _along(outline: Array, spacing: float) -> Array:
     )
 
 
-def _check_size(nodes: float) -> None:
-    if nodes > MAX_NODES:
-        raise InputError(f"the mesh would have over {MAX_NODES:,} nodes; raise {argument('cell_size')}")
+def _check_size(nodes: float, limit: int = MAX_NODES) -> None:
+    if nodes > limit:
+        raise InputError(f"the mesh would have over {limit:,} nodes; raise {argument('cell_size')}")
+
+
+def _check_tensor_size(counts: Array) -> None:
+    _check_size(counts.max())
+    _check_size(np.prod(counts), _MOST_TENSOR_NODES)

@@ -12,8 +12,9 @@ from physmle._globe import unsupported_on_sphere
 from physmle._io.projection import Frame
 from physmle._mesh import building, sphere
 from physmle._mesh.mesh import Mesh
+from physmle._mesh.mesh_file import GivenMesh, MeshFile
 from physmle._mesh.points import box_round, extent_of
-from physmle._mesh.reading import read_mesh
+from physmle._mesh.reading import open_mesh
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,8 @@ class Geometry:
         spherical: The sites lie on the globe.
     """
 
-    mesh: Mesh | None = None
-    field_mesh: Mesh | None = None
+    mesh: GivenMesh | None = None
+    field_mesh: GivenMesh | None = None
     region: Array | None = None
     cell_size: float | None = None
     is_users: bool = False
@@ -53,12 +54,9 @@ class Geometry:
             return replace(self, spherical=True)
         projected = self
         if self.field_mesh:
-            points = _projected(self.field_mesh.points, frame)
-            projected = replace(projected, field_mesh=replace(self.field_mesh, points=points))
+            projected = replace(projected, field_mesh=_projected_mesh(self.field_mesh, frame))
         if self.is_users and self.mesh:
-            projected = replace(
-                projected, mesh=replace(self.mesh, points=_projected(self.mesh.points, frame))
-            )
+            projected = replace(projected, mesh=_projected_mesh(self.mesh, frame))
         if self.is_users and self.region is not None:
             projected = replace(projected, region=_projected(self.region, frame))
         return projected
@@ -66,11 +64,11 @@ class Geometry:
     def trial_mesh(self, points: Array) -> Mesh:
         """A mesh on which to run the model, only to learn its structure."""
         if self.mesh:
-            return self.mesh
+            return self.mesh.sample()
         if self.spherical:
             return sphere.globe(sphere.cell_size_for(1))
         region = box_round(points) if self.region is None else self.region
-        return building.in_region(region, extent_of(region) / 4)
+        return replace(building.in_region(region, extent_of(region) / 4).whole(), is_sample=True)
 
 
 def given_geometry(
@@ -85,23 +83,28 @@ def given_geometry(
     if mesh is not None and outline is not None:
         raise InputError(f"give {argument('mesh')} or {argument('outline')}, not both")
     geometry = Geometry(
-        mesh=None if mesh is None else read_mesh(Path(mesh)),
+        mesh=None if mesh is None else open_mesh(Path(mesh)),
         region=outline,
         cell_size=cell_size,
         is_users=True,
     )
     if geometry.dimension is None and isinstance(domain, Path):
-        geometry = replace(geometry, mesh=read_mesh(domain), is_users=False)
+        geometry = replace(geometry, mesh=open_mesh(domain), is_users=False)
     elif geometry.dimension is None and isinstance(domain, np.ndarray):
         geometry = replace(geometry, region=domain, is_users=False)
     if field_mesh is None:
         return geometry
-    fields = read_mesh(Path(field_mesh))
+    fields = open_mesh(Path(field_mesh))
     if geometry.mesh and cell_size:
         raise InputError(f"{argument('cell_size')} has no effect when both meshes are given")
     if geometry.dimension not in (None, fields.dimension):
         raise InputError("the fields' mesh and the model's differ in dimension")
     return replace(geometry, field_mesh=fields)
+
+
+def _projected_mesh(mesh: GivenMesh, frame: Frame) -> GivenMesh:
+    points = _projected(mesh.support, frame)
+    return replace(mesh, frame=frame) if isinstance(mesh, MeshFile) else replace(mesh, points=points)
 
 
 def _projected(points: Array, frame: Frame) -> Array:

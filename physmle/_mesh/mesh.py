@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -24,11 +25,75 @@ CELL_TYPES = {
     "hexahedron27": ("hexahedron", 3, 2, 8),
 }
 SIMPLICES = ("vertex", "line", "triangle", "tetra")
+# The most nodes of a mesh that is built in one piece.
+MAX_NODES = 8_000_000
+# Beyond this many nodes a mesh is large: a model is tried on a sample of it, and its file is read in parts.
+SMALL_NODES = 100_000
+SAMPLED_CELLS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class MeshPart:
+    """One rank's run of a mesh's nodes and cells, from which dolfinx makes its partition.
+
+    Attributes:
+        points: The coordinates of the run of nodes.
+        cells: With the node numbers of the whole mesh.
+        cell_type: As for `Mesh`, and so are the names.
+        tagged_cells: The corner nodes of some tagged cells, and their tags.
+        tagged_facets: The same for facets.
+    """
+
+    points: Array
+    cells: Array
+    cell_type: str
+    tagged_cells: tuple[Array, Array]
+    tagged_facets: tuple[Array, Array]
+    facet_names: dict[str, int] = field(default_factory=dict)
+    cell_names: dict[str, int] = field(default_factory=dict)
+
+
+class MeshSource(Protocol):
+    """A mesh that need not be in memory. No method communicates."""
+
+    @property
+    def cell_type(self) -> str: ...
+
+    @property
+    def dimension(self) -> int: ...
+
+    @property
+    def node_count(self) -> int: ...
+
+    @property
+    def cell_count(self) -> int: ...
+
+    @property
+    def support(self) -> Array:
+        """Points that span the mesh's box, its first node first. In the plane they are all of its nodes.
+
+        That is what a graded mesh round it depends on.
+        """
+
+    def whole(self) -> "Mesh": ...
+
+    def part(self, rank: int, ranks: int) -> MeshPart: ...
+
+    def sample(self) -> "Mesh":
+        """A small mesh of the same cell type and extent, on which to try a model."""
+
+    def refined(self) -> "MeshSource":
+        """With every edge halved."""
+
+
+def run_of(count: int, rank: int, ranks: int) -> slice:
+    """One rank's even share of some items."""
+    return slice(rank * count // ranks, (rank + 1) * count // ranks)
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Cells of one type, with optional tags.
+    """Cells of one type, with optional tags. It is a `MeshSource` in memory.
 
     Attributes:
         points: Shape (nodes, d).
@@ -40,6 +105,7 @@ class Mesh:
         facet_names: The tag of each named boundary.
         cell_names: The tag of each named region.
         further_cell_tags: Pairs (cell, tag), for the cells that are in more regions than one.
+        is_sample: It stands for another mesh, and may lack that one's tags and boundaries.
     """
 
     points: Array
@@ -51,6 +117,19 @@ class Mesh:
     facet_names: dict[str, int] = field(default_factory=dict)
     cell_names: dict[str, int] = field(default_factory=dict)
     further_cell_tags: Array = field(default_factory=lambda: np.zeros((0, 2), int))
+    is_sample: bool = False
+
+    @property
+    def node_count(self) -> int:
+        return len(self.points)
+
+    @property
+    def cell_count(self) -> int:
+        return len(self.cells)
+
+    @property
+    def support(self) -> Array:
+        return self.points
 
     @property
     def dimension(self) -> int:
@@ -65,14 +144,55 @@ class Mesh:
         """The coordinates of the cells' corners, shape (cells, corners, d)."""
         return self.points[self.cells[:, : CELL_TYPES[self.cell_type][3]]]
 
-    def cell_size(self, near: Array) -> float:
-        """The median over some points of the width of the nearest cell: a square's side, for half of one."""
+    def whole(self) -> "Mesh":
+        return self
+
+    def part(self, rank: int, ranks: int) -> MeshPart:
+        further_cells, further_tags = self.further_cell_tags.T
+        cells = np.concatenate([np.arange(len(self.cell_tags)), further_cells])
+        tags = np.concatenate([self.cell_tags, further_tags])
+        own_cells = run_of(len(cells), rank, ranks)
+        own_facets = run_of(len(self.facets), rank, ranks)
+        return MeshPart(
+            self.points[run_of(self.node_count, rank, ranks)],
+            self.cells[run_of(self.cell_count, rank, ranks)],
+            self.cell_type,
+            (self.cells[cells[own_cells], : CELL_TYPES[self.cell_type][3]], tags[own_cells]),
+            (self.facets[own_facets], self.facet_tags[own_facets]),
+            self.facet_names,
+            self.cell_names,
+        )
+
+    def sample(self) -> "Mesh":
+        if self.node_count <= SMALL_NODES:
+            return self
+        return replace(self.of_cells(self.cells[:: self.cell_count // SAMPLED_CELLS + 1]), is_sample=True)
+
+    def refined(self) -> "Mesh":
+        return refine(self)
+
+    def of_cells(self, cells: Array) -> "Mesh":
+        """The mesh of some of its cells, given by their nodes, without tags."""
+        used, numbers = np.unique(cells, return_inverse=True)
+        return Mesh(self.points[used], numbers.reshape(cells.shape), self.cell_type)
+
+    def cell_size(self, near: Array | None = None) -> float:
+        """The median width of the cells that are nearest to some points, or by default to its nodes."""
+        return float(np.median(self.nearest_cells(thinned(self.points if near is None else near))[1]))
+
+    def nearest_cells(self, points: Array) -> tuple[Array, Array]:
+        """The distance to each nearest centre, and that cell's width: a square's side, for half of one."""
         corners = self.corners
-        nearest = KDTree(corners.mean(axis=1)).query(near[:: len(near) // 5000 + 1])[1]
+        distances, nearest = KDTree(corners.mean(axis=1)).query(points)
         edges = corners[nearest, 1 : self.dimension + 1] - corners[nearest, :1]
         if self.cell_type.startswith("hexahedron"):
             edges = corners[nearest][:, [1, 3, 4]] - corners[nearest, :1]
-        return float(np.median(np.abs(np.linalg.det(edges)) ** (1 / self.dimension)))
+        return distances, np.abs(np.linalg.det(edges)) ** (1 / self.dimension)
+
+
+def thinned(points: Array) -> Array:
+    """Enough of them for a median."""
+    return points[:: len(points) // 5000 + 1]
 
 
 def refine(mesh: Mesh) -> Mesh:

@@ -121,7 +121,7 @@ class MeshPolicy:
         if geometry.cell_size:
             cell_size = geometry.cell_size
         elif mesh:
-            cell_size = mesh.cell_size(mesh.points)
+            cell_size = mesh.cell_size()
         else:
             assert region is not None
             dimension = sites.shape[1]

@@ -107,6 +107,7 @@ def record_attributes(
         "score": iterate.derivatives.score if iterate.derivatives else None,
         "fisher": fisher,
         "warnings": texts(notices),
+        "solving": problem.discretised.solving.description,
         "options": options_of(model),
         "aic": 2 * (len(space.names) + len(coefficients) - loglik),
         "steps": maximum.steps if maximum else None,

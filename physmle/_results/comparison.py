@@ -92,7 +92,7 @@ def _meshes_differ(first: MeshPlan | None, second: MeshPlan | None) -> bool:
     if (first.cell_size, first.rising, first.halved) != (second.cell_size, second.rising, second.halved):
         return True
     nodes = [
-        [np.zeros(0) if mesh is None else mesh.points for mesh in (plan.mesh, plan.field_mesh)]
+        [np.zeros(0) if mesh is None else mesh.support for mesh in (plan.mesh, plan.field_mesh)]
         + [np.zeros(0) if plan.region is None else plan.region]
         for plan in (first, second)
     ]

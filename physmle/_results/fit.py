@@ -76,6 +76,7 @@ class Fit(FitRecord):
         profiles: The `values` and `logliks` of each profile that was asked for.
         reading: A few lines that say what was read, and how it was understood.
         mesh_note: What was done about the mesh's error.
+        solving: How the model's equations were solved, unless that was by a factor on each rank.
 
     Example:
         >>> fit = physmle.fit("matern", survey)
@@ -110,6 +111,8 @@ class Fit(FitRecord):
     def save(self, path: PathLike, *, comm: Communicator = None) -> None:
         """Writes `to_dict` as JSON, with the data and meshes that `predict` needs.
 
+        An XDMF mesh of over 100,000 nodes goes into `NAME-mesh-....h5` beside it, and must stay there.
+
         Args:
             path: The file, for `physmle.load`.
             comm: The ranks that make this call, of which the first writes.
@@ -117,7 +120,7 @@ class Fit(FitRecord):
 
         def write(scratch: Path) -> None:
             head = json.dumps(self.to_dict(), indent=1).removesuffix("\n}")
-            state = json.dumps(saved_format.state_document(self._state))
+            state = json.dumps(saved_format.state_document(self._state, Path(path)))
             scratch.write_text(f'{head},\n "state": {state}\n}}\n')
 
         inputs = [name for name in self._state.inputs if name != self._state.path]
@@ -139,6 +142,8 @@ class Fit(FitRecord):
         model: ModelLike | None = None,
         engine: str | None = None,
         tol: float | None = None,
+        ranks_per_solve: int | None = None,
+        solver: str | None = None,
         coords: Names = None,
         select: Mapping[str, Any] | None = None,
         missing: Any = None,

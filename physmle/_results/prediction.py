@@ -15,11 +15,11 @@ from physmle._errors import InputError
 from physmle._io import cells, grids
 from physmle._io.geotiff import write_geotiff
 from physmle._io.table import Table
-from physmle._io.writing import PathLike, write_atomically, write_csv
+from physmle._io.writing import PathLike, check_target, write_atomically, write_csv
 from physmle._keywords import shares_keywords_with
 from physmle._mesh.mesh import Mesh
 from physmle._observations.measurements import Measurements
-from physmle._parallel import Communicator, Team, team_of
+from physmle._parallel import ALONE, Communicator, Team, team_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,6 +28,7 @@ _SUFFIXES = {
     ".nc": "netcdf",
     ".nc4": "netcdf",
     ".vtu": "vtu",
+    ".pvtu": "pvtu",
     ".tif": "geotiff",
     ".tiff": "geotiff",
     ".csv": "csv",
@@ -40,7 +41,9 @@ _SUFFIXES = {
 def format_of(path: PathLike) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in _SUFFIXES:
-        raise InputError(f"cannot tell how to write {path}; end its name in .csv, .csv.gz, .nc, .tif or .vtu")
+        raise InputError(
+            f"cannot tell how to write {path}; end its name in .csv, .csv.gz, .nc, .tif, .vtu or .pvtu"
+        )
     return _SUFFIXES[suffix]
 
 
@@ -55,6 +58,7 @@ class Layout:
         mesh: The one whose nodes they are, if any.
         inputs: Files not to overwrite.
         vectors: Pairs of names that are the components of one vector.
+        own_nodes: If the rows are only this rank's nodes of a distributed mesh: those, in the model's plane.
     """
 
     places: Measurements
@@ -63,6 +67,7 @@ class Layout:
     mesh: Mesh | None = None
     inputs: list[Path] = field(default_factory=list)
     vectors: list[tuple[str, str]] = field(default_factory=list)
+    own_nodes: Array | None = None
 
 
 class Prediction:
@@ -139,14 +144,17 @@ class Prediction:
         return dataset.set_coords([grids.netcdf_name(name) for name in schema.coords])
 
     def save(self, path: PathLike, *, comm: Communicator = None) -> None:
-        """Writes CSV, NetCDF, GeoTIFF or VTU, by the name's ending. Collective, as the other writers are.
+        """Writes CSV, NetCDF, GeoTIFF, VTU or PVTU, by the name's ending. Collective, as all writers are.
 
         Args:
             path: The file.
             comm: The ranks that make this call, of which the first writes. By default they are those
                 that made the prediction.
         """
-        getattr(self, f"to_{format_of(path)}")(path, comm=comm)
+        if format_of(path) == "pvtu":
+            self._to_pvtu(Path(path), team_of(comm, self._team))
+        else:
+            getattr(self, f"to_{format_of(path)}")(path, comm=comm)
 
     @shares_keywords_with(save)
     def to_csv(self, path: PathLike, *, comm: Communicator = None) -> None:
@@ -173,12 +181,7 @@ class Prediction:
         Args:
             path: The file.
         """
-        coordinates = self._layout.places.continuous_coordinates
-        mesh = self._layout.mesh
-        cells = (
-            (mesh.cell_type, mesh.cells) if mesh else grids.grid_cells(coordinates, self._layout.table.grid)
-        )
-        self._write(path, lambda scratch: grids.write_vtu(coordinates, cells, self._columns, scratch), comm)
+        self._write(path, self._write_vtu, comm)
 
     @shares_keywords_with(save)
     def to_geotiff(self, path: PathLike, *, comm: Communicator = None) -> None:
@@ -207,12 +210,44 @@ class Prediction:
         """
         from physmle._results import maps  # matplotlib is slow to import
 
+        self._require_whole()
         layout = self._layout
         shape = tuple(len(axis) for axis in layout.table.grid.values() if len(axis) > 1)
         return maps.of_results(self._columns, layout.places, shape, layout.vectors, layout.units)
 
     def _write(self, path: PathLike, write: Callable[[Path], object], comm: Communicator) -> None:
+        self._require_whole()
         write_atomically(path, write, self._layout.inputs, team_of(comm, self._team))
+
+    def _write_vtu(self, path: Path) -> None:
+        coordinates = self._layout.places.continuous_coordinates
+        mesh = self._layout.mesh
+        cells = (
+            (mesh.cell_type, mesh.cells) if mesh else grids.grid_cells(coordinates, self._layout.table.grid)
+        )
+        grids.write_vtu(coordinates, cells, self._columns, path)
+
+    def _to_pvtu(self, path: Path, team: Team) -> None:
+        """Each rank that has a part writes it beside the index, which is written last."""
+        inputs = self._layout.inputs
+        team.once(lambda: check_target(path, inputs))
+        pieces = [f"{path.stem}-piece-{rank}.vtu" for rank in range(team.size if self._is_part else 1)]
+        with team.together():
+            if team.rank < len(pieces):
+                write_atomically(path.with_name(pieces[team.rank]), self._write_vtu, inputs, ALONE)
+        write_atomically(
+            path, lambda scratch: grids.write_pvtu(pieces, list(self._columns), scratch), inputs, team
+        )
+
+    @property
+    def _is_part(self) -> bool:
+        return self._layout.own_nodes is not None
+
+    def _require_whole(self) -> None:
+        if self._is_part:
+            raise InputError(
+                "a prediction on a distributed mesh is in parts; save it as a .pvtu file, for ParaView"
+            )
 
 
 def _typed(table: Table, name: str) -> Array:

@@ -40,3 +40,4 @@ class FitRecord:
     profiles: dict[str, dict[str, list[float]]] = field(default_factory=dict)
     reading: list[str] = field(default_factory=list)
     mesh_note: str = ""
+    solving: str = ""

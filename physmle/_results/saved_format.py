@@ -8,6 +8,8 @@ Both files are JSON, and opening one runs nothing. Within a fit's `state`,
     {"$array": ..., "dtype": ..., "shape": ...}   is an array, as compressed bytes in base 64,
     {"$pairs": [[key, value], ...]}               is a dictionary,
     {"$record": name, ...}                        is one of `_RECORDS`.
+
+A `Dataset` record names an array in an HDF5 file in the fit's own folder.
 """
 
 import base64
@@ -25,8 +27,11 @@ from physmle._inference.method import Method
 from physmle._inference.search import SearchState
 from physmle._io.projection import Frame
 from physmle._io.raster import Raster
+from physmle._io.writing import is_stream
 from physmle._mesh.mesh import Mesh
+from physmle._mesh.mesh_file import GivenMesh, MeshFile
 from physmle._mesh.plan import MeshPlan
+from physmle._mesh.xdmf import Dataset, Grid
 from physmle._observations.measurements import Measurements, Schema
 from physmle._results.estimate import Estimate
 from physmle._results.record import FitRecord
@@ -83,14 +88,16 @@ _FIT = _Keys(
     FitRecord,
     """model engine n converged loglik loglik_error parameters coefficients free score fisher products
     seconds warnings options aic steps dropped ranks mesh units transform reml nonlinearity
-    engine_reason loo profiles reading mesh_note""",
+    engine_reason loo profiles reading mesh_note solving""",
 )
 _ESTIMATE = _Keys(Estimate, "value stderr interval fixed profile_interval mesh_shift mesh_error on_mesh")
 _STATE = _Keys(FitState, "model options values measurements outputs method meshes", {"model": "reference"})
 _CHECKPOINT = _Keys(SearchState, "values steps rough", {"rough": "is_rough"})
 # The only classes that a file can name.
 _RECORDS = {
+    "Dataset": _Keys(Dataset, "file name shape"),
     "Frame": _Keys(Frame, "projection geographic unit turned spherical scales"),
+    "Grid": _Keys(Grid, "cell_type nodes tags"),
     "Measurements": _Keys(
         Measurements,
         """schema coordinates rows values covariates times replicates known_noise dropped notes source
@@ -99,6 +106,7 @@ _RECORDS = {
     "Mesh": _Keys(
         Mesh, "points cells cell_type cell_tags facets facet_tags facet_names cell_names further_cell_tags"
     ),
+    "MeshFile": _Keys(MeshFile, "nodes grids frame"),
     "MeshPlan": _Keys(
         MeshPlan,
         """focus cell_size margin settled has_pde region mesh field_mesh scales design_lengths rising
@@ -119,8 +127,11 @@ def record_document(record: FitRecord) -> Document:
     return _plain({"format": FIT_FORMAT, **_FIT.read_from(record)})
 
 
-def state_document(state: FitState) -> Document:
-    """What a saved fit holds under `state`."""
+def state_document(state: FitState, path: Path) -> Document:
+    """What a saved fit holds under `state`. A mesh that is too large for it is written beside `path`."""
+    state = _with_mesh_files(
+        state, lambda mesh: mesh.whole() if is_stream(path) else mesh.copied_beside(path.resolve())
+    )
     saved = replace(state, reference=state.model_reference(), method=_without_machine_settings(state.method))
     return {key: _encoded(value) for key, value in _STATE.read_from(saved).items()}
 
@@ -135,6 +146,7 @@ def parse_fit(document: Document, path: Path) -> tuple[dict[str, Any], FitState]
         record[name] = None if record[name] is None else np.array(record[name], dtype=float)
     parts = _STATE.arguments({key: _decoded(value) for key, value in document["state"].items()})
     state = FitState(model=None, inputs=[path.resolve()], path=path.resolve(), **parts)
+    state = _with_mesh_files(state, lambda mesh: mesh.found_in(path.resolve().parent))
     return record, replace(state, method=_without_machine_settings(state.method))
 
 
@@ -162,9 +174,19 @@ def _migrated(
     return document
 
 
+def _with_mesh_files(state: FitState, change: Callable[[MeshFile], GivenMesh]) -> FitState:
+    if state.meshes is None:
+        return state
+    mesh, field_mesh = (
+        change(given) if isinstance(given, MeshFile) else given
+        for given in (state.meshes.mesh, state.meshes.field_mesh)
+    )
+    return replace(state, meshes=replace(state.meshes, mesh=mesh, field_mesh=field_mesh))
+
+
 def _without_machine_settings(method: Method) -> Method:
     """PETSc options can name files to write and libraries to load, so a file never gives them."""
-    return replace(method, petsc="", ranks_per_solve=1)
+    return replace(method, petsc="", ranks_per_solve=1, solver="auto")
 
 
 def _estimate(saved: Document) -> Estimate:

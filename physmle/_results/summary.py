@@ -63,6 +63,8 @@ def _facts(fit: FitRecord) -> list[str]:
         for title, items in details.items()
         if items
     ]
+    if fit.solving:
+        facts.append(f"solves: {fit.solving}")
     if fit.mesh_note:
         facts.append(f"mesh error: {fit.mesh_note}")
     if any(estimate.on_mesh is not None for estimate in fit.parameters.values()):

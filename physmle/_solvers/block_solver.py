@@ -1,11 +1,14 @@
-"""Solves with a sparse matrix for blocks of vectors: by our own kernel, or by PETSc."""
+"""Solves with a sparse matrix for blocks of vectors: by our own kernel, by multigrid, or by PETSc."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from physmle._arrays import Array, SparseMatrix
 from physmle._errors import NumericalError
-from physmle._parallel import ALONE, Team
 from physmle._solvers.multifrontal import Analysis, Kind, Multifrontal, PivotError
+from physmle._solvers.multigrid import MultigridSolver, suits_multigrid
+from physmle._solvers.ownership import Ownership
 from physmle._solvers.petsc import PetscSolver, SolverOptions
 from physmle._solvers.scaling import equilibration, scaled
 
@@ -14,38 +17,49 @@ _BACKWARD_ERROR = 1e-12
 
 
 class BlockSolver:
-    """A⁻¹ X and A⁻ᵀ X from one factor.
+    """A⁻¹ X and A⁻ᵀ X, from loads to states. With an `ownership`, all is collective.
 
-    The kernel serves unless the user gives options for the solver, ranks share it, or it proves inaccurate.
-    MUMPS is then the default.
+    PETSc serves wherever the user gives options for the solver. Otherwise a factor is the kernel's, or
+    MUMPS's if ranks share it or the kernel proves inaccurate. An iterative solve is by conjugate gradients
+    if the matrix is symmetric, and else by PETSc's GMRES. A saddle point is factored all the same.
 
     Args:
-        matrix: A.
+        matrix: A, or this rank's part of it.
         options: Its PETSc options.
-        analysis: Orders it for the kernel.
+        analysis: Gives the ordering for the kernel, if that is needed.
         definite: It is symmetric and positive definite.
         package: PETSc's direct solver, where PETSc is used.
-        team: The ranks that share it. They call with the same arguments.
+        ownership: How ranks share it.
+        iterative: Use multigrid in place of a factor.
     """
 
     def __init__(
         self,
         matrix: SparseMatrix,
         options: SolverOptions,
-        analysis: Analysis,
+        analysis: Callable[[], Analysis],
         definite: bool = False,
         package: str = "mumps",
-        team: Team = ALONE,
+        ownership: Ownership | None = None,
+        iterative: bool = False,
     ) -> None:
-        if not np.isfinite(matrix.data).all():
+        ownership = ownership or Ownership(matrix.shape[0])
+        team = ownership.team
+        if not team.all(np.isfinite(matrix.data)):
             raise NumericalError(f"the matrix of solver -{options.prefix} is not finite")
         self.matrix = matrix
-        self._scales = None if definite else equilibration(matrix)
+        self._scales = None
+        self._solver: MultigridSolver | Multifrontal | PetscSolver
+        is_ours = not options.choose_a_solver
+        iterative = iterative and is_ours and team.all(ownership.summed(matrix.diagonal()))
+        if iterative and (definite or suits_multigrid(matrix, ownership)):
+            self._solver = MultigridSolver(matrix, ownership, options.prefix)
+            return
+        self._scales = None if definite else equilibration(matrix, ownership)
         matrix = scaled(matrix, *self._scales) if self._scales else matrix
-        factor = (
-            None if team.size > 1 or options.choose_a_solver else _kernel_factor(matrix, analysis, definite)
-        )
-        self._solver = factor or PetscSolver(matrix, options, definite, package, team)
+        uses_kernel = is_ours and team.size == 1 and not iterative
+        factor = _kernel_factor(matrix, analysis(), definite) if uses_kernel else None
+        self._solver = factor or PetscSolver(matrix, options, definite, package, ownership, iterative)
 
     @property
     def uses_petsc(self) -> bool:
@@ -61,7 +75,7 @@ class BlockSolver:
         """For a block of shape (N, m), which `overwrite` may destroy. The result is stored by rows."""
         if self._scales:
             block = self._scales[transposed][:, None] * block
-        if isinstance(self._solver, PetscSolver):
+        if not isinstance(self._solver, Multifrontal):
             solution = np.ascontiguousarray(self._solver.solve(block, transposed))
         else:
             solution = self._solver.solve(block, transposed, overwrite or bool(self._scales))

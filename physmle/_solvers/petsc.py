@@ -12,9 +12,13 @@ from petsc4py import PETSc
 
 from physmle._arrays import Array, SparseMatrix
 from physmle._errors import InputError, NumericalError
-from physmle._parallel import ALONE, Team
+from physmle._solvers.ownership import Ownership
 
 _AMF_ORDERING = 2
+# MUMPS's spare workspace, in percent: at first, and in each further attempt after it has run out.
+_SPARE_WORKSPACE = 100
+_MORE_WORKSPACE = (200, 800, 3200)
+_WORKSPACE_ERRORS = (-8, -9, -11, -12, -14, -15, -17, -20)
 # An older PETSc cannot solve for a block with a factor's transpose, so there the transpose is factored too.
 _TRANSPOSES_BLOCKS = hasattr(PETSc.PC, "matApplyTranspose")
 
@@ -66,16 +70,33 @@ def petsc_options(options: str | Mapping[str, Any]) -> Iterator[None]:
                 database[name] = before[name]
 
 
-def petsc_matrix(matrix: SparseMatrix, team: Team = ALONE) -> PETSc.Mat:
-    """Each rank keeps its run of rows of a matrix that all hold."""
+def petsc_matrix(matrix: SparseMatrix, ownership: Ownership | None = None) -> PETSc.Mat:
+    """With an `ownership`, it is the sum of the ranks' matrices, and the call is collective."""
+    ownership = ownership or Ownership(matrix.shape[0])
+    team = ownership.team
+    owned = ownership.owned
     matrix.sort_indices()
-    rows = matrix[_own_rows(matrix.shape[0], team)] if team.size > 1 else matrix
-    arrays = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-    return PETSc.Mat().createAIJ([(rows.shape[0], matrix.shape[0])] * 2, csr=arrays, comm=team.comm)
-
-
-def _own_rows(size: int, team: Team) -> slice:
-    return slice(team.rank * size // team.size, (team.rank + 1) * size // team.size)
+    arrays = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
+    whole = PETSc.Mat().create(team.comm)
+    whole.setSizes([(owned, PETSc.DETERMINE)] * 2, ownership.block_size)
+    whole.setType("aij")
+    if team.size == 1:
+        whole.setPreallocationCSR(arrays)
+        return whole
+    # Destroying a shared object is collective, so PETSc puts it off until it is asked.
+    PETSc.garbage_cleanup(team.comm)
+    lengths = ownership.collect(np.diff(matrix.indptr)) + 1
+    inside = np.diff(np.concatenate([[0], np.cumsum(matrix.indices < owned)])[matrix.indptr[: owned + 1]])
+    room = np.minimum(lengths, owned), np.minimum(lengths - inside, team.sum(owned) - owned)
+    whole.setPreallocationNNZ([counts.astype(PETSc.IntType) for counts in room])
+    numbering = PETSc.LGMap().create(ownership.numbers.astype(PETSc.IntType), comm=team.comm)
+    whole.setLGMap(numbering, numbering)
+    numbering.destroy()
+    whole.setValuesLocalCSR(*arrays, addv=True)
+    diagonal = np.arange(owned + 1, dtype=PETSc.IntType)  # PETSc's solvers expect it to be stored
+    whole.setValuesLocalCSR(diagonal, diagonal[:-1], np.zeros(owned), addv=True)
+    whole.assemble()
+    return whole
 
 
 def set_direct(ksp: PETSc.KSP, definite: bool = False, package: str = "mumps") -> None:
@@ -83,6 +104,13 @@ def set_direct(ksp: PETSc.KSP, definite: bool = False, package: str = "mumps") -
     ksp.setType("preonly")
     ksp.pc.setType("cholesky" if definite else "lu")
     ksp.pc.setFactorSolverType(package if PETSc.Sys.hasExternalPackage(package) else "petsc")
+
+
+def set_iterative(ksp: PETSc.KSP) -> None:
+    """Makes GMRES with algebraic multigrid the default of a KSP."""
+    ksp.setType("gmres")
+    ksp.setTolerances(rtol=1e-7, max_it=1000)
+    ksp.pc.setType("hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg")
 
 
 def _destroy(ksp: PETSc.KSP) -> None:
@@ -93,17 +121,21 @@ def _destroy(ksp: PETSc.KSP) -> None:
 def _tune_mumps(preconditioner: PETSc.PC) -> None:
     preconditioner.setFactorSetUpSolverType()
     factor = preconditioner.getFactorMatrix()
-    # This ordering takes a tenth of the time of nested dissection, for solves as fast.
-    factor.setMumpsIcntl(7, _AMF_ORDERING)
-    factor.setMumpsIcntl(14, 100)  # the spare workspace, in percent
+    if preconditioner.comm.size == 1:
+        # This ordering takes a tenth of the time of nested dissection, for solves as fast.
+        factor.setMumpsIcntl(7, _AMF_ORDERING)
+    factor.setMumpsIcntl(14, _SPARE_WORKSPACE)
     factor.setMumpsIcntl(27, 128)  # the columns that are solved for at once
 
 
 class PetscSolver:
-    """A⁻¹ X and A⁻ᵀ X from one factor, which a team shares. Its ranks call with the same arguments.
+    """A⁻¹ X and A⁻ᵀ X, from loads to states. With an `ownership`, all is collective.
 
     With any other solver than a factorisation, solutions are refined until their true residuals
     are at rounding level. The user's tolerance then changes the time, and not the covariance.
+
+    Attributes:
+        is_direct: It is a factorisation.
     """
 
     def __init__(
@@ -112,46 +144,29 @@ class PetscSolver:
         options: SolverOptions,
         definite: bool = False,
         package: str = "mumps",
-        team: Team = ALONE,
+        ownership: Ownership | None = None,
+        iterative: bool = False,
     ) -> None:
         self.matrix = matrix
         self._options = options
         self._definite = definite
-        self._team = team
-        if team.size > 1:
-            # Destroying a shared solver is collective, so PETSc puts it off until it is asked.
-            PETSc.garbage_cleanup(team.comm)
-            package = "mumps"
-        self._package = package
-        ksp = PETSc.KSP().create(team.comm)
-        self._ksp = ksp
-        if team.size == 1:
-            weakref.finalize(self, _destroy, ksp).atexit = False
-        operator = petsc_matrix(matrix, team)
-        if definite:
-            operator.setOption(PETSc.Mat.Option.SPD, True)
-        ksp.setOptionsPrefix(options.prefix)
-        ksp.setOperators(operator)
-        set_direct(ksp, definite, package)
-        with options.applied():
-            ksp.setFromOptions()
-            self._direct = ksp.getType() == "preonly" and ksp.pc.getType() in ("lu", "cholesky")
-            if self._direct and ksp.pc.getFactorSolverType() == "mumps":
-                _tune_mumps(ksp.pc)
-            ksp.setUp()
-        operator.destroy()
-        if ksp.pc.getFailedReason() or (self._direct and not definite and self._is_singular()):
+        self._ownership = ownership or Ownership(matrix.shape[0])
+        self._team = self._ownership.team
+        self._package = package if self._team.size == 1 else "mumps"
+        self._iterative = iterative
+        self._set_up()
+        self._make_room()
+        has_failed = self._team.any(self._ksp.pc.getFailedReason())
+        if has_failed or (self.is_direct and not definite and self._is_singular()):
             raise NumericalError(
                 f"the matrix of solver -{options.prefix} is singular. Does the PDE lack a boundary "
-                "condition? "
-                "If its solution is defined only up to a constant (a null space, as in a pure Neumann "
-                "problem), hold "
-                "it at one node with a Dirichlet condition"
+                "condition? If its solution is defined only up to a constant (a null space, as in a pure "
+                "Neumann problem), hold it at one node with a Dirichlet condition"
             )
 
     def update(self, matrix: SparseMatrix) -> None:
         """Refactors a definite matrix for new values on the same pattern, and keeps the symbolic factor."""
-        fresh = petsc_matrix(matrix, self._team)
+        fresh = petsc_matrix(matrix, self._ownership)
         operator = self._ksp.getOperators()[0]
         operator.zeroEntries()
         operator.axpy(1.0, fresh, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
@@ -160,23 +175,26 @@ class PetscSolver:
         self.matrix = matrix
         with self._options.applied():
             self._ksp.setUp()
+        self._make_room()
 
     def solve(self, block: Array, transposed: bool = False) -> Array:
-        """For a block of shape (N, m). The result is in Fortran order."""
+        """For a block of shape (N, m)."""
         transposed = transposed and not self._definite
-        if transposed and not (self._direct and _TRANSPOSES_BLOCKS):
+        if transposed and not (self.is_direct and _TRANSPOSES_BLOCKS):
             return self._transpose.solve(block)
-        if self._direct:
-            return self._apply(block, transposed)
-        solution = np.zeros(block.shape, order="F")
-        residual = block
-        sizes = np.maximum(np.linalg.norm(block, axis=0), 1e-300)
+        ownership = self._ownership
+        load = ownership.collect(block)
+        if self.is_direct:
+            return self._apply(load, transposed)
+        solution = np.zeros(block.shape)
+        residual = load
+        sizes = np.maximum(self._norms(load), 1e-300)
         worst = np.inf
         for _ in range(200):
             solution += self._apply(residual, transposed=False)
-            residual = block - self.matrix @ solution
+            residual = load - ownership.collect(self.matrix @ solution)
             before = worst
-            worst = (np.linalg.norm(residual, axis=0) / sizes).max()
+            worst = (self._norms(residual) / sizes).max()
             if worst <= 1e-13 or not worst < 0.95 * before or 1e-10 > worst > before / 4:
                 break
         if not worst <= 1e-9:
@@ -186,23 +204,68 @@ class PetscSolver:
             )
         return solution
 
+    def _set_up(self) -> None:
+        ksp = PETSc.KSP().create(self._team.comm)
+        self._ksp = ksp
+        if self._team.size == 1:
+            weakref.finalize(self, _destroy, ksp).atexit = False
+        operator = petsc_matrix(self.matrix, self._ownership)
+        if self._definite:
+            operator.setOption(PETSc.Mat.Option.SPD, True)
+        ksp.setOptionsPrefix(self._options.prefix)
+        ksp.setOperators(operator)
+        if self._iterative:
+            set_iterative(ksp)
+        else:
+            set_direct(ksp, self._definite, self._package)
+        with self._options.applied():
+            ksp.setFromOptions()
+            self.is_direct = ksp.getType() == "preonly" and ksp.pc.getType() in ("lu", "cholesky")
+            if self._uses_mumps:
+                _tune_mumps(ksp.pc)
+            ksp.setUp()
+        operator.destroy()
+
+    def _make_room(self) -> None:
+        """Factors again for as long as MUMPS runs out of its workspace, as pivoting can make it do."""
+        for percent in (*_MORE_WORKSPACE, None):
+            if (
+                not self._uses_mumps
+                or self._ksp.pc.getFactorMatrix().getMumpsInfog(1) not in _WORKSPACE_ERRORS
+            ):
+                return
+            if percent is None:
+                raise NumericalError(f"MUMPS runs out of workspace for solver -{self._options.prefix}")
+            self._ksp.destroy()
+            with petsc_options({f"{self._options.prefix}mat_mumps_icntl_14": percent}):
+                self._set_up()
+
+    @property
+    def _uses_mumps(self) -> bool:
+        return self.is_direct and self._ksp.pc.getFactorSolverType() == "mumps"
+
     @cached_property
     def _transpose(self) -> "PetscSolver":
-        return PetscSolver(self.matrix.T.tocsr(), self._options, package=self._package, team=self._team)
+        matrix = self.matrix.T.tocsr()
+        return PetscSolver(matrix, self._options, False, self._package, self._ownership, self._iterative)
 
     def _is_singular(self) -> bool:
         """A factorisation passes over a pivot that is zero but for rounding; one solve shows it."""
-        known = np.random.default_rng(0).uniform(1, 2, (self.matrix.shape[0], 1))
-        return not np.abs(self._apply(self.matrix @ known, transposed=False) - known).max() < 1e-3
+        known = self._ownership.random_state()
+        return not self._team.all(np.abs(self.solve(self.matrix @ known) - known) < 1e-3)
 
-    def _apply(self, block: Array, transposed: bool) -> Array:
-        own = np.asfortranarray(block[_own_rows(len(block), self._team)])
-        solution = np.zeros(own.shape, order="F")
-        shape = ((len(own), len(block)), (None, block.shape[1]))
+    def _norms(self, rows: Array) -> Array:
+        return np.sqrt(self._team.sum(np.einsum("nc,nc->c", rows, rows)))
+
+    def _apply(self, rows: Array, transposed: bool) -> Array:
+        """From the owned rows of a load to a state."""
+        rows = np.asfortranarray(rows)
+        solution = np.zeros(rows.shape, order="F")
+        shape = ((len(rows), PETSc.DETERMINE), (None, rows.shape[1]))
         views = [
-            PETSc.Mat().createDense(shape, array=array, comm=self._team.comm) for array in (own, solution)
+            PETSc.Mat().createDense(shape, array=array, comm=self._team.comm) for array in (rows, solution)
         ]
         (self._ksp.matSolveTranspose if transposed else self._ksp.matSolve)(*views)
         for view in views:
             view.destroy()
-        return np.asfortranarray(self._team.stack(solution))
+        return self._ownership.spread(solution)

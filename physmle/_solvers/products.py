@@ -35,6 +35,14 @@ class BlockOperator:
         )  # fmt: skip
         return result
 
+    def residual(self, start: Array, block: Array) -> Array:
+        """start - A X, as a new array."""
+        assert (len(start), len(block)) == self.matrix.shape and start.shape[1] == block.shape[1]
+        result = native.empty_block(*start.shape)
+        blocks = (np.ascontiguousarray(given, float) for given in (start, block))
+        native.call("subtract_product", self._struct, len(start), *blocks, start.shape[1], result)
+        return result
+
 
 def with_short_indices(matrix: SparseMatrix) -> SparseMatrix:
     """With 32 bits for each index, if that is enough. scipy passes 64 on to all that it makes from them."""

@@ -9,47 +9,61 @@ import numpy as np
 import scipy.sparse
 
 from physmle._arrays import Array, SparseMatrix
+from physmle._solvers.ownership import Ownership
 
 # Sizes within this ratio of one another need no scaling.
 _TOLERATED = 1e6
 _SWEEPS = 6
 
 
-def equilibration(matrix: SparseMatrix) -> tuple[Array, Array] | None:
-    """The diagonals of R and C that give R A C entries of about 1; None if A needs none."""
+def equilibration(matrix: SparseMatrix, ownership: Ownership | None = None) -> tuple[Array, Array] | None:
+    """The diagonals of R and C that give R A C entries of about 1; None if A needs none.
+
+    With an `ownership`, the matrix is this rank's part, and the call is collective.
+    """
+    shared = ownership or Ownership(matrix.shape[0])
+    team = shared.team
+
+    def in_rows(sizes: SparseMatrix, empty: float = 1.0) -> Array:
+        largest = shared.largest(largest_in_rows(sizes, 0.0))
+        return np.where(largest > 0, largest, empty)
+
+    def is_even(values: Array) -> bool:
+        return bool(team.largest(values.max()) < _TOLERATED * team.least(values.min()))
+
     sizes = abs(matrix).tocsr()
     sizes.eliminate_zeros()
-    row_sizes = largest_in_rows(sizes)
-    diagonal = sizes.diagonal()
+    row_sizes = in_rows(sizes)
+    diagonal = np.abs(shared.summed(matrix.diagonal()))
     if (
-        row_sizes.max() < _TOLERATED * row_sizes.min()
-        and 1 / _TOLERATED < np.median(row_sizes) < _TOLERATED
-        and diagonal.all()
+        is_even(row_sizes)
+        and 1 / _TOLERATED < team.quantile(row_sizes, 0.5) < _TOLERATED
+        and team.all(diagonal)
     ):
         return None
 
     # A Dirichlet row has its diagonal alone. It gets the size of its neighbours' diagonals.
-    is_held = (np.diff(sizes.indptr) == 1) & (diagonal > 0)
+    is_held = (shared.summed(np.diff(sizes.indptr)) == 1) & (diagonal > 0)
     rows = np.ones(len(diagonal))
-    if not is_held.all():
+    if not team.all(is_held):
         others = scaled(sizes, ~is_held * (diagonal > 0) * 1.0, np.ones(len(rows))).T.tocsr()
-        typical = np.median(row_sizes[~is_held])
-        rows[is_held] = (largest_in_rows(others, empty=typical) / np.where(is_held, diagonal, 1))[is_held]
+        typical = team.quantile(row_sizes[~is_held], 0.5)
+        rows[is_held] = (in_rows(others, empty=typical) / np.where(is_held, diagonal, 1))[is_held]
     diagonal = diagonal * rows
-    if diagonal.all() and diagonal.max() < _TOLERATED * diagonal.min():
-        return _power_of_two(rows / np.median(diagonal)), np.ones(len(rows))
+    if is_even(diagonal):
+        return _power_of_two(rows / team.quantile(diagonal, 0.5)), np.ones(len(rows))
 
     # Unit diagonals; a multiplier, which has none, gets unit couplings. Ruiz's sweeps even out the rest.
     columns = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(rows)), where=diagonal > 0)
     rows *= columns
     is_multiplier = diagonal == 0
-    columns_of_multipliers = 1 / largest_in_rows(scaled(sizes, rows, np.ones(len(rows))).T.tocsr())
-    rows[is_multiplier] = 1 / largest_in_rows(scaled(sizes, np.ones(len(rows)), columns))[is_multiplier]
+    columns_of_multipliers = 1 / in_rows(scaled(sizes, rows, np.ones(len(rows))).T.tocsr())
+    rows[is_multiplier] = 1 / in_rows(scaled(sizes, np.ones(len(rows)), columns))[is_multiplier]
     columns[is_multiplier] = columns_of_multipliers[is_multiplier]
     for _ in range(_SWEEPS):
         present = scaled(sizes, rows, columns)
-        rows /= np.sqrt(largest_in_rows(present))
-        columns /= np.sqrt(largest_in_rows(present.T.tocsr()))
+        rows /= np.sqrt(in_rows(present))
+        columns /= np.sqrt(in_rows(present.T.tocsr()))
     return _power_of_two(rows), _power_of_two(columns)
 
 

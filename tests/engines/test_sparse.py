@@ -5,6 +5,7 @@ import ufl
 
 import oracle
 import physmle
+from physmle._covariance.discretised import Solving
 from physmle._engines import choice, posterior_precision, sparse
 from physmle._engines.costs import Workload
 from physmle._engines.sparse import SparseFactor
@@ -132,3 +133,16 @@ def test_jobs_that_cannot_run_are_refused():
         choice.choose("dense", Workload((10**6,), 3, 2), ALONE)
     with pytest.raises(physmle.InputError, match="needs a model in UFL"):
         physmle.evaluate(Kernel, kernel_data(50), engine="sparse")
+
+
+@pytest.mark.parametrize(
+    ("nodes", "solid", "gigabytes", "expected"),
+    [
+        (30_000, True, 20, Solving()),
+        (1_000_000, True, 20, Solving(is_iterative=True)),
+        (1_000_000, False, 20, Solving()),
+    ],
+)
+def test_multigrid_is_the_default_only_where_a_factor_would_not_fit(nodes, solid, gigabytes, expected):
+    work = Workload((100,), 3, 2 + solid, 0, 4 * nodes, 3 * nodes, nodes, states=nodes, is_solid=solid)
+    assert choice.choose("auto", work, ALONE, max_memory=gigabytes * 1e9).solving == expected

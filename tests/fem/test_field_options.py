@@ -10,7 +10,7 @@ from dolfinx import fem
 
 import physmle
 from physmle._covariance.verification import verify
-from physmle._fem import discretisation
+from physmle._fem import tracing
 from physmle._fem.linearisation import FiniteElementProcess
 from physmle._mesh import building, sphere
 from physmle._model.base import configuration, declared
@@ -37,7 +37,7 @@ def model_of(**arguments):
 
 def process_of(model, mesh, points, *more):
     sites = Sites(points, np.full(len(points), "value"), None, np.arange(len(points)))
-    return FiniteElementProcess(discretisation.trace(model, mesh, *more), sites)
+    return FiniteElementProcess(tracing.trace(model, mesh, *more), sites)
 
 
 def covariance(model, mesh, points, *more):
@@ -52,7 +52,7 @@ def round_about(points, cells, margin=12):
 def assert_converges(model, meshes, points, exact, nu, refinement=4):
     """Between two meshes the error falls nearly as h^min(2 nu, 2), down to the rational error."""
     coarse, fine = (np.abs(covariance(model, each, points)[: len(exact)] - exact).max() for each in meshes)
-    floor = discretisation.trace(model, meshes[1]).rational_error({"noise": 0})
+    floor = tracing.trace(model, meshes[1]).rational_error({"noise": 0})
     assert floor < 0.01 and fine < 0.8 * coarse
     assert fine < coarse / refinement ** (0.7 * min(2 * nu, 2)) + floor, (coarse, fine, floor)
 

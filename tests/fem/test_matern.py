@@ -3,7 +3,7 @@ import pytest
 import scipy.special
 
 import physmle
-from physmle._fem import discretisation
+from physmle._fem import tracing
 from physmle._fem.linearisation import FiniteElementProcess
 from physmle._mesh import building
 from physmle._observations.sites import Sites
@@ -32,7 +32,7 @@ def test_the_covariance_converges_to_the_closed_form(dimension, cells, last, gai
             else building.box(np.full(2, -5.0), np.array([7.0, 5.0]), 1 / count)
         )
         process = FiniteElementProcess(
-            discretisation.trace(Matern(), mesh), Sites(points, np.full(3, "value"), None, np.arange(3))
+            tracing.trace(Matern(), mesh), Sites(points, np.full(3, "value"), None, np.arange(3))
         )
         covariance = process.at({"sigma": 2, "length": 1, "noise": 0}).apply(np.eye(3, 1))[:, 0]
         errors.append(np.abs(covariance / 4 - CLOSED_FORMS[dimension](distances)).max())

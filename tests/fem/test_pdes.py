@@ -6,7 +6,7 @@ import pytest
 
 import oracle
 import physmle
-from physmle._fem import discretisation
+from physmle._fem import tracing
 from physmle._fem.linearisation import FiniteElementProcess
 from physmle._model import registry
 from physmle._observations.sites import Sites
@@ -131,7 +131,7 @@ def test_a_fit_matches_dense_algebra(name):
 @pytest.mark.parametrize("name", CASES)
 def test_draws_through_the_real_solver_have_covariance_k(name):
     mesh, frame, _, truth, _ = setting(name)
-    graph = discretisation.trace(registry.load(f"{FILE}:{name}"), mesh)
+    graph = tracing.trace(registry.load(f"{FILE}:{name}"), mesh)
     points, times = (
         frame.drop(columns="t", errors="ignore").to_numpy()[:4],
         frame["t"].to_numpy()[:4] if "t" in frame else None,

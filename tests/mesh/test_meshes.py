@@ -171,3 +171,18 @@ def test_public_meshes_that_refuse(public):
         read_mesh(public / "meshes" / "mixedtriquad.msh")
     with pytest.raises(physmle.InputError, match="row 2: the site lies outside"):
         physmle.evaluate("matern", ([[0.3, 0], [0.01, 0]], [1, 2]), mesh=public / "meshes" / "annulus.msh")
+
+
+@given(st.lists(st.integers(1, 4), min_size=1, max_size=3), st.integers(1, 5))
+def test_the_parts_of_a_box_make_up_the_whole(sides, ranks):
+    box = building.tensor_box(np.zeros(len(sides)), np.array(sides, float), 1)
+    whole, parts = box.whole(), [box.part(rank, ranks) for rank in range(ranks)]
+    assert np.array_equal(np.vstack([part.points for part in parts]), whole.points)
+    assert np.array_equal(np.vstack([part.cells for part in parts]), whole.cells)
+    faces, counts = np.unique(np.sort(building._faces(whole.cells)), axis=0, return_counts=True)
+    facets = np.vstack([part.tagged_facets[0] for part in parts])
+    assert sorted(np.sort(facets).tolist()) == faces[counts == 1].tolist()
+    centres = [
+        sorted(mesh.corners.mean(axis=1).round(9).tolist()) for mesh in (refine(whole), box.refined().whole())
+    ]
+    assert centres[0] == centres[1]

@@ -82,7 +82,7 @@ def test_sparse_products(width, sign):
 def test_petsc_serves_where_it_is_asked_for_or_the_fronts_lack_pivots(diagonal, options, uses_petsc):
     matrix = scipy.sparse.diags_array([1.0, diagonal, -1], offsets=[-1, 0, 1], shape=(200, 200)).tocsr()
     solver = BlockSolver(
-        matrix, SolverOptions("test_", options), Analysis(np.arange(200.0)[:, None], FOR_SOLVES)
+        matrix, SolverOptions("test_", options), lambda: Analysis(np.arange(200.0)[:, None], FOR_SOLVES)
     )
     assert solver.uses_petsc == uses_petsc
     assert np.allclose(matrix.T @ solver.solve(np.eye(200, 3), transposed=True), np.eye(200, 3))

@@ -47,13 +47,12 @@ class FieldCovariance:
         given = [loads[variable] for variable in self.field.variables if variable in loads]
         if not given:
             return None
-        transfer = self.field.transfer
         profiles = profiles or self._parameters.profiles
         parts = []
         for index, variable in enumerate(self.field.variables):
             load = loads[variable] if variable in loads else np.zeros(given[0].shape)
             load = load * profiles[index][:, None] if profiles else load
-            parts.append(load if transfer is None else transfer.T @ load)
+            parts.append(self.field.from_model(load))
         return SolvedLoads(loads, FieldSolves(self.unit, parts[0] if self._count == 1 else np.hstack(parts)))
 
     def product(self, solves: SolvedLoads | None) -> States:
@@ -67,9 +66,9 @@ class FieldCovariance:
         sigma = self._parameters.sigma
         parts = []
         pairs = [(direction.sigma, solves.unit.product)] * bool(direction.sigma.any())
-        if direction.shape:
+        if direction.has_shape:
             pairs.append((sigma, solves.unit.product_derivative(self._unit_derivative(self.unit, direction))))
-        if any(profile.any() for profile in direction.profiles):
+        if direction.has_profiles:
             parts.append(self._mix([(sigma, solves.unit.product)], direction.profiles))
             parts.append(self.product(self.solves(solves.loads, direction.profiles)))
         return [*parts, self._mix(pairs)] if pairs else parts
@@ -77,7 +76,7 @@ class FieldCovariance:
     def rescaling(self, direction: FieldParameters) -> float | None:
         """The c for which the covariance's derivative is c times itself, or None."""
         sigma = self._parameters.sigma
-        if direction.shape or any(profile.any() for profile in direction.profiles) or not sigma.any():
+        if direction.has_shape or direction.has_profiles or not sigma.any():
             return None
         rate = float(np.trace(direction.sigma) / np.trace(sigma))
         return rate if np.allclose(direction.sigma, rate * sigma, rtol=1e-14, atol=0) else None
@@ -116,10 +115,10 @@ class FieldCovariance:
         parts = []
         if any(variable in jacobian_derivatives for variable in self.field.variables):
             parts.append(self._loadings(jacobian_derivatives, size, self._parameters.profiles))
-        if any(profile.any() for profile in direction.profiles):
+        if direction.has_profiles:
             parts.append(self._loadings(jacobians, size, direction.profiles))
         loadings = sum(parts[1:], parts[0]) if parts else None
-        derivative = self._unit_derivative(unit, direction) if direction.shape else None
+        derivative = self._unit_derivative(unit, direction) if direction.has_shape else None
         return [
             LatentDerivative(
                 loadings,
@@ -168,6 +167,8 @@ class FieldCovariance:
             stacked = np.ascontiguousarray(block).reshape(len(block) * self._count, -1)
             for variable, own_weights in zip(self.field.variables, weights, strict=True):
                 mixed[variable] = self._mixer(tuple(own_weights)).times(stacked, onto=mixed.get(variable))
+        if routing := self.field.routing:
+            mixed = {variable: routing.to_senders(part) for variable, part in mixed.items()}
         for part, profile in zip(mixed.values(), profiles or self._parameters.profiles, strict=False):
             part *= profile[:, None]
         return mixed

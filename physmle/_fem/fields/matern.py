@@ -1,8 +1,8 @@
 """A Matérn field as a plugin declared it, and its own parameters at the model's current values."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,18 +14,22 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from physmle._arrays import Array, SparseMatrix
 from physmle._errors import InputError, NumericalError
-from physmle._fem.domain import Domain, Tag
+from physmle._fem.domain import Domain
 from physmle._fem.fields.spde import Shape, Spde
 from physmle._fem.interpreter import interpret, lowered
 from physmle._fem.pointwise import PointExpression, Probes
+from physmle._fem.routing import Routing
 from physmle._fem.symbols import States, Symbols, Variable, constant_value
+from physmle._fem.tags import Tag
 from physmle._model.field_settings import LEAST_NU, MOST_NU
-from physmle._parallel import current_team
 from physmle._solvers.block_solver import BlockSolver
 from physmle._solvers.multifrontal import Analysis
 from physmle._solvers.nested_dissection import FOR_SOLVES
 from physmle._solvers.petsc import SolverOptions
 from physmle._solvers.products import BlockOperator
+
+# Gives an expression's values at some points, or with True their derivatives.
+Evaluator = Callable[[bool], Array]
 
 
 @dataclass(frozen=True)
@@ -55,11 +59,16 @@ class Declaration:
 
 @dataclass(frozen=True, eq=False)
 class FieldParameters:
-    """A field's shape, Σ, and profiles at the nodes of the model's mesh; or their derivatives."""
+    """A field's shape, Σ, and profiles at the nodes of the model's mesh; or their derivatives.
+
+    `has_shape` and `has_profiles` say whether those are other than zero, on any rank.
+    """
 
     shape: Shape
     sigma: Array
     profiles: list[Array]
+    has_shape: bool
+    has_profiles: bool
 
 
 def varies(expression: Expr) -> bool:
@@ -69,11 +78,17 @@ def varies(expression: Expr) -> bool:
 
 
 class MaternField:
-    """`attach` gives it the mesh on which its SPDE is solved."""
+    """`attach` gives it the mesh on which its SPDE is solved. On a distributed mesh all is collective.
+
+    Attributes:
+        transfer: Interpolates from that mesh to the nodes of the model's, unless the two are one.
+        routing: On a distributed mesh, it has brought those nodes to the ranks that interpolate there.
+    """
 
     def __init__(self, symbols: Symbols, variables: Sequence[Variable], declared: Declaration) -> None:
         self.variables = list(variables)
         self._symbols = symbols
+        self._team = symbols.domain.team
         self.declared = declared
         self._length = lowered(declared.length * declared.stretch)
         entries = [entry for row in declared.covariance for entry in row]
@@ -108,12 +123,14 @@ class MaternField:
         self._box = box
         self._design_length = design_length
         self.transfer: BlockOperator | None = None
+        self.routing: Routing | None = None
         if domain is not self._symbols.domain:
-            interpolation = domain.interpolation(
-                self._symbols.domain.nodes,
-                lambda which: f"{len(which):,} nodes of the PDE's mesh lie outside the fields' mesh",
-            )
-            self.transfer = BlockOperator(interpolation)
+            describe = "{:,} nodes of the PDE's mesh lie outside the fields' mesh".format
+            nodes = self._symbols.domain.nodes
+            if self._team.size > 1:
+                self.routing = Routing(domain, nodes, describe)
+                nodes = self.routing.points
+            self.transfer = BlockOperator(domain.interpolation(nodes, lambda which: describe(len(which))))
 
     @cached_property
     def spde(self) -> Spde:
@@ -122,13 +139,21 @@ class MaternField:
     def solver(self, pole: int, matrix: SparseMatrix) -> BlockSolver:
         """The one factor for each pole, refactored when its matrix changes."""
         solver = self._solvers.get(pole)
-        if solver is None or not (solver.matrix is matrix or np.array_equal(solver.matrix.data, matrix.data)):
+        if solver is not None and solver.matrix is matrix:
+            return solver
+        if solver is None or not self._team.all(np.array_equal(solver.matrix.data, matrix.data)):
             if solver and solver.uses_petsc:
                 solver.update(matrix)
             else:
-                team = current_team().solver_group()
+                del solver
+                self._solvers.pop(pole, None)  # its memory is free for the next
                 solver = BlockSolver(
-                    matrix, SolverOptions("field_"), self._analysis, definite=True, team=team
+                    matrix,
+                    SolverOptions("field_"),
+                    lambda: self._analysis,
+                    definite=True,
+                    ownership=self.spde.ownership,
+                    iterative=self._symbols.solving.is_iterative,
                 )
         solver.matrix = matrix
         self._solvers[pole] = solver
@@ -141,27 +166,46 @@ class MaternField:
     def parameters(self, tangent: bool = False) -> FieldParameters:
         """At the current parameters, or their derivatives along the chosen one."""
         nu, ratio, angle, *sigma = (float(self._value(expression, tangent)) for expression in self._uniform)
+        length = self._lengths(tangent) if self._lengths else self._value(self._length, tangent)
+        shape = Shape(length, nu, ratio, angle)
+        model = self._symbols.domain
+        ownership = model.ownership(model.linear_space)
+        # A covariate may jump at a node, where the owner's value then holds.
+        profiles = [ownership.spread(profile(tangent)[: ownership.owned]) for profile in self._profiles]
         return FieldParameters(
-            Shape(
-                self._lengths.value(tangent=tangent) if self._lengths else self._value(self._length, tangent),
-                nu,
-                ratio,
-                angle,
-            ),
+            shape,
             np.reshape(sigma, (len(self.variables), -1)),
-            [profile.value(tangent=tangent) for profile in self._profiles],
+            profiles,
+            has_shape=self._team.any(bool(shape)),
+            has_profiles=self._team.any([profile.any() for profile in profiles]),
+        )
+
+    def overall_shape(self) -> Shape:
+        """Its lengths have the least, the median and the largest of those on all ranks."""
+        shape = self.parameters().shape
+        if self._team.size == 1 or not self._lengths:
+            return shape
+        lengths = shape.length[: self.domain.owned_cells]
+        median = self._team.quantile(np.abs(lengths), 0.5)
+        return replace(
+            shape,
+            length=np.array([self._team.least(lengths.min()), median, self._team.largest(lengths.max())]),
         )
 
     def checked_parameters(self) -> FieldParameters:
         parameters = self.parameters()
         shape = parameters.shape
         lengths = np.atleast_1d(parameters.shape.length)
-        if len(bad := lengths[~((lengths > 0) & (lengths < math.inf))]):
+        if len(
+            bad := np.concatenate(self._team.gather(lengths[~((lengths > 0) & (lengths < math.inf))][:1]))
+        ):
             is_input = not self._lengths and bad[0] == 0
             raise (InputError if is_input else NumericalError)(
                 f"a Matérn field needs a positive length that is finite, not {bad[0]}"
             )
-        if not all(np.isfinite(values).all() for values in (parameters.sigma, *parameters.profiles)):
+        if not self._team.all(
+            [np.isfinite(values).all() for values in (parameters.sigma, *parameters.profiles)]
+        ):
             raise NumericalError("a Matérn field needs a finite sigma")
         if not LEAST_NU <= shape.nu <= MOST_NU:
             raise InputError(f"a Matérn field needs nu from {LEAST_NU} to {MOST_NU:g}, not {shape.nu:g}")
@@ -176,8 +220,15 @@ class MaternField:
             for variable, mean in zip(self.variables, self._means, strict=False)
         }
 
-    def to_model(self, block: Array) -> Array:
-        return block if self.transfer is None else self.transfer.matrix @ block
+    def to_model(self, values: Array) -> Array:
+        """Interpolates one state on the field's mesh."""
+        values = values if self.transfer is None else self.transfer.matrix @ values
+        return self.routing.to_senders(values) if self.routing else values
+
+    def from_model(self, loads: Array) -> Array:
+        """The transpose of that, for a block of loads."""
+        loads = self.routing.to_holders(loads) if self.routing else loads
+        return loads if self.transfer is None else self.transfer.T @ loads
 
     def _value(self, expression: Expr, tangent: bool) -> Any:
         def terminals(terminal: Expr, order: int, component: tuple[int, ...]) -> Any:
@@ -198,14 +249,14 @@ class MaternField:
         return {id(expression): lowered(self._symbols.tangent(expression)) for expression in expressions}
 
     @cached_property
-    def _lengths(self) -> PointExpression | None:
+    def _lengths(self) -> Evaluator | None:
         return self._placed(self._length, self.domain.centres) if varies(self._length) else None
 
     @cached_property
-    def _profiles(self) -> list[PointExpression]:
+    def _profiles(self) -> list[Evaluator]:
         return [self._placed(profile, self._symbols.domain.nodes) for profile in self.declared.profiles]
 
-    def _placed(self, expression: Expr, points: Array) -> PointExpression:
+    def _placed(self, expression: Expr, points: Array) -> Evaluator:
         """A Function has no value outside the model's mesh, so there the nearest cell speaks for it."""
         symbols = self._symbols
         model = self._symbols.domain
@@ -213,8 +264,18 @@ class MaternField:
         terminals = list(traverse_unique_terminals(ufl.as_ufl(expression)))
         if any(terminal is symbols.time or terminal in symbols.views for terminal in terminals):
             raise InputError("matern_field: sigma and length cannot depend on the time, a field or a state")
+        routing = None
         if any(isinstance(terminal, ufl.Coefficient) for terminal in terminals):
+            if self._team.size > 1:
+                routing = Routing(model, points)
+                points = routing.points.copy()
             outside = model.find(points)[0] < 0
             points[outside] = model.centres[KDTree(model.centres).query(points[outside])[1]]
         probes = Probes(model, points, None, lambda *_: "a cell's centre lies outside its own mesh")
-        return PointExpression(expression, probes, symbols)
+        at_points = PointExpression(expression, probes, symbols)
+
+        def evaluate(tangent: bool) -> Array:
+            values = at_points.value(tangent=tangent)
+            return routing.to_senders(values) if routing else values
+
+        return evaluate

@@ -21,7 +21,8 @@ from dolfinx import fem
 from physmle._arrays import Array, SparseMatrix
 from physmle._errors import NumericalError
 from physmle._fem.assembly import Assembler
-from physmle._fem.domain import Domain, Tag
+from physmle._fem.domain import Domain
+from physmle._fem.tags import Tag
 
 
 @dataclass(frozen=True)
@@ -71,35 +72,42 @@ class Operator:
         matrix = self.matrix
         rows = np.repeat(np.arange(len(self.lumped)), np.diff(self.matrix.indptr))
         data = weight * matrix.data
-        data[matrix.indices == rows] += diagonal
+        data[matrix.indices == rows] += diagonal[rows[matrix.indices == rows]]
         return scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
 class Spde:
-    """The operators on one mesh. Barrier cells are left out, and a node with no other cell is white noise."""
+    """The operators on one mesh. Barrier cells are left out, and a node with no other cell is white noise.
+
+    On a distributed mesh all is collective, and operators are this rank's parts.
+    """
 
     def __init__(self, domain: Domain, barriers: Sequence[Tag], design_length: float | None) -> None:
+        self.ownership = domain.ownership(domain.linear_space)
         self._design_length = design_length
         self._domain = domain
+        self._has_barriers = bool(barriers)
         self._cells = domain.linear_space.dofmap.list
-        self._open = np.ones(len(self._cells), bool)
+        self._open = np.arange(len(self._cells)) < domain.owned_cells
         if barriers:
             self._open[domain.tagged(domain.dimension, barriers)] = False
-        self._alone = np.bincount(self._cells[self._open].ravel(), minlength=len(domain.nodes)) == 0
+        cell_counts = np.bincount(self._cells[self._open].ravel(), minlength=len(domain.nodes))
+        self._is_alone = self.ownership.summed(cell_counts) == 0
+        self._alone = self.ownership.as_load(self._is_alone)
 
-    @cached_property
-    def fine_nodes(self) -> Array:
-        """Those among the smaller cells, which set the top of the spectrum."""
-        sizes = np.where(self._alone, np.inf, self._plain_lumped)
-        return np.flatnonzero(sizes <= 1.3 * np.quantile(sizes[~self._alone], 0.3))
+    def mean_at_fine_nodes(self, values: Array) -> float:
+        """Those are the nodes of the smaller cells, which set the top of the spectrum."""
+        total, count = self._domain.team.sum([values[self._fine_nodes].sum(), len(self._fine_nodes)])
+        return float(total / count)
 
     @cached_property
     def width(self) -> float | None:
         """The ratio of the spectrum's ends at the design length, if there is one."""
         if not self._design_length:
             return None
-        ratios = (self._domain.mass_and_stiffness[1].diagonal() / self._plain_lumped)[self.fine_nodes]
-        return 11 + 2 * self._design_length**2 * float(np.exp(np.log(ratios).mean()))
+        summed = self.ownership.summed
+        ratios = summed(self._domain.mass_and_stiffness[1].diagonal()) / summed(self._plain_lumped)
+        return 11 + 2 * self._design_length**2 * math.exp(self.mean_at_fine_nodes(np.log(ratios)))
 
     def operator(self, shape: Shape) -> Operator:
         found = Operator(*self._assemble(*self._coefficients(shape)), shape.nu + self._domain.dimension / 2)
@@ -130,11 +138,14 @@ class Spde:
         rows, columns = np.triu_indices(cells.shape[1])
         blocks = np.zeros((len(cells), cells.shape[1], cells.shape[1]))
         entries = assembler.matrix()[own[:, rows].ravel(), own[:, columns].ravel()]
-        blocks[:, columns, rows] = entries.reshape(len(cells), -1)
+        if len(cells):
+            blocks[:, columns, rows] = entries.reshape(len(cells), -1)
         try:
             entries = np.linalg.cholesky(blocks)[:, columns, rows]
         except np.linalg.LinAlgError:
-            raise NumericalError("a Matérn field's length is too long for its cells") from None
+            entries = None
+        if self._domain.team.any(entries is None):
+            raise NumericalError("a Matérn field's length is too long for its cells")
         places = (cells.shape[1] * np.arange(len(cells))[:, None] + rows).ravel(), cells[:, columns].ravel()
         root = scipy.sparse.csr_array((entries.ravel(), places), (cells.size, len(self._alone)))
         alone = scipy.sparse.eye_array(len(self._alone), format="csr")[np.flatnonzero(self._alone)]
@@ -159,7 +170,11 @@ class Spde:
         return metric
 
     def _assemble(self, mass: Array, tensor: Array) -> tuple[SparseMatrix, Array]:
-        if tensor.ndim == 2 and (tensor == tensor[0, 0] * np.eye(len(tensor))).all() and self._open.all():
+        if (
+            tensor.ndim == 2
+            and (tensor == tensor[0, 0] * np.eye(len(tensor))).all()
+            and not self._has_barriers
+        ):
             plain, stiffness = self._domain.mass_and_stiffness
             data = mass * plain.data + tensor[0, 0] * stiffness.data
             matrix = scipy.sparse.csr_array((data, plain.indices, plain.indptr), plain.shape)
@@ -172,6 +187,13 @@ class Spde:
             width = function.function_space.dofmap.bs
             cells = function.function_space.dofmap.list[:, 0]
             function.x.array.reshape(-1, width)[cells] = values.reshape(-1, width) * self._open[:, None]
+
+    @cached_property
+    def _fine_nodes(self) -> Array:
+        """Among those that this rank owns."""
+        is_open = ~self._is_alone[: self.ownership.owned]
+        sizes = self.ownership.collect(self._plain_lumped)
+        return np.flatnonzero(is_open & (sizes <= 1.3 * self._domain.team.quantile(sizes[is_open], 0.3)))
 
     @cached_property
     def _plain_lumped(self) -> Array:

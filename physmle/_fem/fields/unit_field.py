@@ -46,7 +46,8 @@ class UnitField:
         self._shape = shape
         self._solver = solver
         self.operator = spde.operator(shape)
-        self.lumped = self.operator.lumped[:, None]
+        self.ownership = spde.ownership
+        self.lumped = self.ownership.summed(self.operator.lumped)[:, None]
         self._whole, self._fraction = rational.split(self.operator.power)
         self._has_simple_poles = False
         self._matrices = {0: self.operator.matrix}
@@ -78,10 +79,12 @@ class UnitField:
 
     def derivative(self, direction: Shape) -> UnitDerivative:
         d_operator = self._spde.derivative(self._shape, direction)
+        summed = self.ownership.summed
         d_log_ratios = (
-            d_operator.matrix.diagonal() / self._diagonal - d_operator.lumped / self.operator.lumped
+            summed(d_operator.matrix.diagonal()) / self._diagonal
+            - summed(d_operator.lumped) / self.lumped[:, 0]
         )
-        d_top = (self._top - 10) * float(d_log_ratios[self._spde.fine_nodes].mean())
+        d_top = (self._top - 10) * self._spde.mean_at_fine_nodes(d_log_ratios)
         d_terms = rational.term_derivatives(
             self._whole, self._fraction, self._top, self._spde.width, (d_operator.power, d_top)
         )
@@ -117,13 +120,7 @@ class UnitField:
         total: Any = 0.0
         for term in (candidate for candidate in self.terms if candidate.weight):
             odd = replace(term, power=term.power % 2)
-            square_root = TermPrior(self, odd).square_root
-            white = np.array(
-                [generator.standard_normal((count, square_root.shape[0])) for generator in generators]
-            )
-            field = FieldSolves(
-                self, square_root.T @ white.transpose(1, 0, 2).reshape(-1, square_root.shape[0]).T
-            ).solution(odd)
+            field = FieldSolves(self, self._white_loads(odd, generators, count)).solution(odd)
             for _ in range(term.power // 2):
                 field = self.solve(0, self.mass @ field)
             total = total + np.sqrt(term.weight) * field
@@ -158,6 +155,21 @@ class UnitField:
             return self._root if power else sparse.diags_array(np.sqrt(self.operator.lumped), format="csr")
         return self.square_root(power - 2) @ self._step
 
+    def _white_loads(self, term: Term, generators: Sequence[np.random.Generator], count: int) -> Array:
+        """Loads whose covariance is the precision of a term with a power under two."""
+        mixture = _mixture(term)
+        heights = [self._root.shape[0] if power == 1 else len(self.lumped) for _, power in mixture]
+        white = np.array([generator.standard_normal((count, sum(heights))) for generator in generators])
+        white = white.transpose(1, 0, 2).reshape(-1, sum(heights)).T
+        loads = []
+        for (share, power), part in zip(mixture, np.split(white, np.cumsum(heights)[:-1]), strict=True):
+            if power == 2:  # its root has a row for each node, and ranks must agree on those that they share
+                state = self.ownership.spread(part[: self.ownership.owned]) / np.sqrt(self.lumped)
+                loads.append(np.sqrt(share) * (self.operator.matrix @ state))
+            else:
+                loads.append(np.sqrt(share) * (self.square_root(power).T @ part))
+        return sum(loads[1:], loads[0])
+
     @cached_property
     def _root(self) -> SparseMatrix:
         return self._spde.root(self._shape)
@@ -168,13 +180,14 @@ class UnitField:
 
     @cached_property
     def _diagonal(self) -> Array:
-        return self.operator.matrix.diagonal()
+        return self.ownership.summed(self.operator.matrix.diagonal())
 
     @cached_property
     def _top(self) -> float:
         """About L's largest eigenvalue, as a smooth function of the parameters."""
-        ratios = (self._diagonal / self.operator.lumped)[self._spde.fine_nodes]
-        return 10 + 2 * float(np.exp(np.log(ratios).mean()))
+        return 10 + 2 * float(
+            np.exp(self._spde.mean_at_fine_nodes(np.log(self._diagonal / self.lumped[:, 0])))
+        )
 
 
 class FieldSolves:
@@ -205,7 +218,7 @@ class FieldSolves:
         """The product with one term, without its weight."""
         if (key := (term.power, term.pole)) not in self._solved:
             if key == (0, 0):
-                return self._loads / self._field.lumped
+                return self._field.ownership.summed(self._loads) / self._field.lumped
             before = _before(term)
             load = self._field.mass @ self.solution(before) if before.power else self._loads
             self._solved[key] = self._field.solve(term.pole, load, overwrite=load is not self._loads)
@@ -215,9 +228,9 @@ class FieldSolves:
         self, term: Term, derivative: UnitDerivative, known: dict[tuple[int, int], Array]
     ) -> Array:
         field = self._field
-        lumped = derivative.operator.lumped[:, None]
         if (key := (term.power, term.pole)) not in known:
             if key == (0, 0):
+                lumped = field.ownership.summed(derivative.operator.lumped)[:, None]
                 return -lumped / field.lumped * self.solution(term)
             if term.pole not in derivative.matrices:
                 derivative.matrices[term.pole] = BlockOperator(field.matrix_derivative(term.pole, derivative))
@@ -242,12 +255,12 @@ class TermPrior:
 
     @cached_property
     def precision(self) -> SparseMatrix:
-        parts = [(self.sign * share, self.field.precision(power)) for share, power in self._mixture]
+        parts = [(self.sign * share, self.field.precision(power)) for share, power in _mixture(self.term)]
         return _weighted(parts).tocsr()
 
     @property
     def square_root(self) -> SparseMatrix:
-        parts = [np.sqrt(share) * self.field.square_root(power) for share, power in self._mixture]
+        parts = [np.sqrt(share) * self.field.square_root(power) for share, power in _mixture(self.term)]
         return sparse.vstack(parts, "csr") if self.term.pole else parts[0]
 
     @property
@@ -262,7 +275,9 @@ class TermPrior:
         field = self.field
         term = self.term
         d_operator = derivative.operator
-        parts = [(share, field.precision_derivative(power, d_operator)) for share, power in self._mixture]
+        parts = [
+            (share, field.precision_derivative(power, d_operator)) for share, power in _mixture(self.term)
+        ]
         if term.pole:
             d_share = derivative.terms[term.pole + 1].share
             parts += [(d_share, field.precision(term.power + 1)), (-d_share, field.precision(term.power))]
@@ -273,18 +288,17 @@ class TermPrior:
         )
 
     @property
-    def _mixture(self) -> list[tuple[float, int]]:
-        power = self.term.power
-        share = self.term.share
-        return [(share, power + 1), (1 - share, power)] if self.term.pole else [(1.0, power)]
-
-    @property
     def _factors(self) -> list[tuple[int, int]]:
         return [(0, self.term.power)] * bool(self.term.power) + [(self.term.pole, 1)] * bool(self.term.pole)
 
     @property
     def _lumped_power(self) -> int:
         return 1 - sum(power for _, power in self._factors)
+
+
+def _mixture(term: Term) -> list[tuple[float, int]]:
+    """A term's precision, as shares of those of whole powers."""
+    return [(term.share, term.power + 1), (1 - term.share, term.power)] if term.pole else [(1.0, term.power)]
 
 
 def _before(term: Term) -> Term:

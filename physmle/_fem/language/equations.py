@@ -144,7 +144,7 @@ def dirichlet(
     parts = [domain.tagged(domain.dimension - 1, tags)] if tags else []
     for marker in filter(callable, where):
         parts.append(dolfinx.mesh.locate_entities_boundary(domain.mesh, domain.dimension - 1, marker))
-        if not len(parts[-1]):
+        if not (domain.is_sample or domain.team.any(len(parts[-1]))):
             raise InputError("dirichlet: the marker selects no boundary facet")
     facets = np.unique(np.concatenate(parts)) if parts else domain.exterior_facets()
     return Dirichlet(

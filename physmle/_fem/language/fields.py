@@ -115,7 +115,7 @@ def _chosen(graph: Graph, given: dict[str, Any]) -> dict[str, Any]:
         raise InputError(f"this model sets the {twice[0]} of its field itself")
     chosen = asked | given
     is_anisotropic = "ratio" in chosen or "angle" in chosen
-    if is_anisotropic and domain.arrays.is_surface:
+    if is_anisotropic and domain.is_surface:
         raise unsupported_on_sphere()
     if is_anisotropic and domain.dimension == 1:
         raise InputError("anisotropy needs two or three coordinates")

@@ -1,14 +1,13 @@
 """One discrete equation F(u, z; θ) = 0: its solution, its Jacobians, and their derivatives."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
 from physmle._arrays import Array, SparseMatrix
@@ -17,17 +16,19 @@ from physmle._fem.assembly import Assembler
 from physmle._fem.pde.boundary_conditions import constraints
 from physmle._fem.pde.measures import with_fixed_measures
 from physmle._fem.symbols import Symbols
-from physmle._parallel import current_team
 from physmle._solvers.block_solver import BlockSolver
 from physmle._solvers.multifrontal import Analysis
 from physmle._solvers.nested_dissection import FOR_SOLVES, pivot_groups
-from physmle._solvers.petsc import SolverOptions, petsc_matrix, set_direct
+from physmle._solvers.newton import search_root
+from physmle._solvers.petsc import SolverOptions
 from physmle._solvers.products import are_equal
-from physmle._solvers.scaling import equilibration, scaled
 
 
 class Equation:
-    """Works on the values that the dolfinx Functions hold at the time of each call."""
+    """Works on the values that the dolfinx Functions hold at the time of each call.
+
+    On a distributed mesh all is collective, and residuals and Jacobians are this rank's parts.
+    """
 
     def __init__(
         self,
@@ -40,6 +41,8 @@ class Equation:
         self.unknown = unknown
         self._options = options
         self._symbols = symbols
+        self._ownership = symbols.domain.ownership(unknown.function_space)
+        self._team = symbols.domain.team
         self._form = with_fixed_measures(form, symbols.domain)
         self._forms = {
             function: expand_derivatives(
@@ -64,16 +67,16 @@ class Equation:
             unknown in value.inputs for value in expressions
         )
         # The last condition on an unknown wins, as in dolfinx.
-        self._owner = np.full(len(unknown.x.array), -1)
+        self._condition = np.full(len(unknown.x.array), -1)
         for index, constraint in enumerate(self._constraints):
-            self._owner[constraint.dofs] = index
+            self._condition[constraint.dofs] = index
         self._solver: BlockSolver | None = None
         self._analysis: Analysis | None = None
 
     def residual(self, tangent: bool = False) -> Array:
         """F, or its total derivative along the chosen parameter with the unknown's derivative at zero."""
         assembler = (self._tangents if tangent else self._assemblers).get(None)
-        values = assembler.vector() if assembler else np.zeros(len(self._owner))
+        values = assembler.vector() if assembler else np.zeros(len(self._condition))
         for constraint in self._constraints:
             if constraint.expression:
                 wanted = constraint.expression.value(tangent=tangent)
@@ -83,26 +86,27 @@ class Equation:
                     if tangent or constraint.fixed is None
                     else constraint.fixed
                 )
-            values[constraint.dofs] = (0 if tangent else self.unknown.x.array[constraint.dofs]) - wanted
+            gaps = (0 if tangent else self.unknown.x.array[constraint.dofs]) - wanted
+            values[constraint.dofs] = gaps * self._is_own(constraint.dofs)
         return values
 
     def jacobian(self, function: fem.Function, tangent: bool = False) -> SparseMatrix:
         """∂F/∂function as a sparse matrix, or its total derivative along the chosen parameter."""
-        size = len(self._owner)
+        size = len(self._condition)
         assembler = (self._tangents if tangent else self._assemblers).get(function)
         matrix = assembler.matrix() if assembler else scipy.sparse.csr_array((size, len(function.x.array)))
         if not self._constraints:
             return matrix
-        matrix.data[np.repeat(self._owner >= 0, np.diff(matrix.indptr))] = 0
+        matrix.data[np.repeat(self._condition >= 0, np.diff(matrix.indptr))] = 0
         if function is self.unknown and not tangent:
-            matrix = matrix + scipy.sparse.diags_array(1.0 * (self._owner >= 0))
+            matrix = matrix + scipy.sparse.diags_array(self._ownership.as_load(1.0 * (self._condition >= 0)))
         for index, constraint in enumerate(self._constraints):
             if (
                 constraint.expression
                 and (rows := constraint.expression.jacobians(tangent=tangent).get(function)) is not None
             ):
                 entries = (
-                    1.0 * (self._owner[constraint.dofs] == index),
+                    1.0 * (self._condition[constraint.dofs] == index) * self._is_own(constraint.dofs),
                     (constraint.dofs, np.arange(len(constraint.dofs))),
                 )
                 matrix = matrix - scipy.sparse.csr_array(entries, shape=(size, len(constraint.dofs))) @ rows
@@ -112,71 +116,58 @@ class Equation:
         """Leaves the solution in the unknown, and returns a solver for the Jacobian there."""
         if self._needs_newton:
             self._newton()
-        matrix = self.jacobian(self.unknown)
-        last = self._solver
-        if last is None or not are_equal(last.matrix, matrix):
-            last = self._solver = self._factored(matrix, package)
+        solver = self.solver(package)
         # For a nonlinear equation, this last step takes the error down to rounding.
-        self.unknown.x.array[:] -= last.solve(self.residual()[:, None])[:, 0]
-        if not np.isfinite(self.unknown.x.array).all():
+        self.unknown.x.array[:] -= solver.solve(self.residual()[:, None])[:, 0]
+        if not self._team.all(np.isfinite(self.unknown.x.array)):
             raise NumericalError(f"the solution of PDE -{self._options.prefix} is not finite")
-        return last
+        return solver
 
-    def _factored(self, matrix: SparseMatrix, package: str = "mumps") -> BlockSolver:
+    def solver(self, package: str = "mumps") -> BlockSolver:
+        """For the Jacobian. It is the last one, unless that has changed."""
+        matrix = self.jacobian(self.unknown)
+        if self._solver is None or not self._team.all(are_equal(self._solver.matrix, matrix)):
+            self._solver = None  # its memory is free for the next
+            self._solver = BlockSolver(
+                matrix,
+                self._options,
+                partial(self._ordering, matrix),
+                package=package,
+                ownership=self._ownership,
+                iterative=self._symbols.solving.is_iterative,
+            )
+        return self._solver
+
+    def _ordering(self, matrix: SparseMatrix) -> Analysis:
         if self._analysis is None:
             points = self._symbols.views[self.unknown].variable.points
             self._analysis = Analysis(points, FOR_SOLVES, pivot_groups(matrix))
-        team = current_team().solver_group()
-        return BlockSolver(matrix, self._options, self._analysis, package=package, team=team)
+        return self._analysis
+
+    def _is_own(self, dofs: Array) -> Array:
+        """A Dirichlet row is in its owner's part alone."""
+        return dofs < self._ownership.owned
 
     def _newton(self) -> None:
         state = self.unknown.x.array
-        first = self.jacobian(self.unknown)
-        # The line search weighs all rows alike, so none may be hidden by the units of another.
-        weights, _ = equilibration(first) or (np.ones(len(state)), None)
-
-        def residual(snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
-            state[:] = x.array_r
-            out.array[:] = weights * self.residual()
-
-        def jacobian(snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
-            state[:] = x.array_r
-            fresh = scaled(self.jacobian(self.unknown), weights, np.ones(len(state)))
-            out.zeroEntries()
-            out.setValuesCSR(
-                fresh.indptr.astype(PETSc.IntType), fresh.indices.astype(PETSc.IntType), fresh.data
-            )
-            out.assemble()
-
-        snes = PETSc.SNES().create(PETSc.COMM_SELF)
-        matrix = petsc_matrix(first)
-        # An entry that is zero at the start need not stay so.
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        x, work = matrix.createVecs()
-        x.array[:] = state
-        snes.setOptionsPrefix(self._options.prefix)
-        snes.setFunction(residual, work)
-        snes.setJacobian(jacobian, matrix)
-        snes.setTolerances(rtol=1e-12, atol=0.0, stol=1e-10, max_it=60)
-        set_direct(snes.ksp)
-        with self._options.applied():
-            snes.setFromOptions()
-            # A user's loose tolerance may end the first solve early; the loop below finishes it.
-            snes.solve(None, x)
-        state[:] = x.array_r
-        reason = snes.getConvergedReason()
-        for handle in (snes, matrix, x, work):
-            handle.destroy()
-        for _ in range(8 if reason > 0 else 1):
-            step = self._factored(self.jacobian(self.unknown)).solve(self.residual()[:, None])[:, 0]
-            state -= step
-            if np.abs(step).max() <= 1e-8 * np.abs(state).max():
-                return
-        names = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
-        raise NumericalError(
-            f"Newton's method failed on PDE -{self._options.prefix} (SNES: {names.get(reason, reason)})"
+        reason = search_root(
+            state,
+            self.residual,
+            partial(self.jacobian, self.unknown),
+            self._ownership,
+            self._options,
+            self._symbols.solving.is_iterative,
         )
+        # A user's loose tolerance may have ended the search early. Ours may succeed where its solver failed.
+        for _ in range(
+            8 if reason.startswith("CONVERGED") else 30 if reason == "DIVERGED_LINEAR_SOLVE" else 1
+        ):
+            step = self.solver().solve(self.residual()[:, None])[:, 0]
+            state -= step
+            change, size = self._team.largest([np.abs(step).max(), np.abs(state).max()])
+            if change <= 1e-8 * size:
+                return
+        raise NumericalError(f"Newton's method failed on PDE -{self._options.prefix} (SNES: {reason})")
 
     @cached_property
     def _assemblers(self) -> dict[fem.Function | None, Assembler]:

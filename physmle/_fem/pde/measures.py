@@ -9,7 +9,8 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from physmle._arrays import Array
 from physmle._fem import compat
-from physmle._fem.domain import Domain, Tag
+from physmle._fem.domain import Domain
+from physmle._fem.tags import Tag
 
 
 def with_fixed_measures(form: ufl.Form, domain: Domain) -> ufl.Form:

@@ -10,12 +10,13 @@ import numpy as np
 import scipy.sparse
 
 from physmle._arrays import Array, SparseMatrix
+from physmle._fem.pde.recomputed import RecomputedOperator
 from physmle._fem.symbols import States, Variable
 from physmle._solvers.block_solver import BlockSolver
 from physmle._solvers.products import BlockOperator
 
 # The derivative of a residual or an output with respect to each variable.
-Jacobians = dict[Variable, BlockOperator]
+Jacobians = dict[Variable, BlockOperator | RecomputedOperator]
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,8 @@ class LinearisedPde:
     """
 
     variable: Variable
-    solvers: list[BlockSolver]
-    subdiagonal: list[BlockOperator]
+    solvers: Sequence[BlockSolver]
+    subdiagonal: Sequence[BlockOperator]
     jacobians: Jacobians
 
     def solve(self, block: Array, transposed: bool = False) -> Array:

@@ -81,6 +81,31 @@ void multiply(const Sparse *matrix, int64_t height, const double *block, int64_t
     }
 }
 
+/* result = start - A X, for blocks without gaps between their rows. */
+void subtract_product(const Sparse *matrix, int64_t height, const double *start, const double *block,
+                      int64_t width, double *result) {
+    for (int64_t i = 0; i < height; i++) {
+        int64_t first = matrix->starts[i];
+        Terms terms = {(int)(matrix->starts[i + 1] - first), matrix->values + first, 1, block, width,
+                       matrix->columns + first};
+        combine(result + i * width, start + i * width, terms, 1, (int)width);
+    }
+}
+
+/* Adds the inner product of each column of one block with that of another to `sums`. */
+void column_products(const double *first, const double *second, int64_t height, int64_t width,
+                     double *restrict sums) {
+    for (int64_t i = 0; i < height * width; i += width)
+        for (int64_t j = 0; j < width; j++) sums[j] += first[i + j] * second[i + j];
+}
+
+/* block = own_weights block + weights other, with a weight for each column. */
+void update_columns(double *restrict block, const double *own_weights, const double *weights,
+                    const double *other, int64_t height, int64_t width) {
+    for (int64_t i = 0; i < height * width; i += width)
+        for (int64_t j = 0; j < width; j++) block[i + j] = own_weights[j] * block[i + j] + weights[j] * other[i + j];
+}
+
 /* Asks for the rows of the next front while this one is at work. */
 INLINE void prefetch(const Fronts *fronts, int64_t front, const double *block, int width) {
     for (int32_t j = fronts->first[front]; j < fronts->first[front + 1] && j < fronts->first[front] + 8; j++)

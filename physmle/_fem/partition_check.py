@@ -1,0 +1,70 @@
+"""Finds the places where a plugin's `outputs` takes one rank's part of the mesh for the whole.
+
+On a distributed mesh, `assemble_scalar` and `mesh.geometry.x.max()` see only a part. So `outputs` is run
+on a small mesh twice, on one rank and on two, and the two records must agree.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from physmle._covariance.discretised import Solving
+from physmle._errors import InputError, argument
+from physmle._fem.domain import LEAST_CELLS
+from physmle._fem.graph import Graph
+from physmle._fem.pde.boundary_conditions import Dirichlet
+from physmle._fem.record import OnMesh, contents
+from physmle._model.base import Model
+from physmle._parallel import Team
+
+
+def require_independence_of_partition(model: Model, whole: Graph, team: Team) -> None:
+    """Given the model's graph on a small mesh that each rank holds whole. Collective."""
+    agrees = True
+    if team.rank < 2 and whole.domain.source.cell_count >= 4 * LEAST_CELLS:
+        domain = type(whole.domain)(whole.domain.source, team.subteam(0, 1), whole.has_interior_facets)
+        agrees = _agree(list(_summary(Graph(model, domain, Solving(2)))), _serial_summary(model, whole))
+    if not team.all(agrees):
+        raise InputError(
+            f"{type(model).__name__}.outputs depends on how the mesh is shared between ranks. Each rank has "
+            "only its part, and assemble_scalar, mesh.geometry.x and `.x.array` see no more than that. Write "
+            "such a number as a constant or an option, or combine the parts with mesh.comm.allreduce; or "
+            f"use {argument('ranks_per_solve', 1)}"
+        )
+
+
+def _serial_summary(model: Model, whole: Graph) -> list[Any]:
+    return list(_summary(Graph(model, whole.domain.twin(), Solving())))
+
+
+def _summary(graph: Graph) -> Iterator[Any]:
+    """The record, with sums over the mesh in place of what each rank has a part of."""
+    domain = graph.domain
+    for item in contents(graph):
+        function = item.function if isinstance(item, OnMesh) else item
+        if isinstance(function, fem.Function):
+            index_map = function.x.index_map
+            values = function.x.array[: index_map.size_local * function.x.block_size]
+            # The unknowns of other elements depend on the orientation of the cells.
+            if function.function_space.element.interpolation_ident:
+                yield domain.team.sum([np.nansum(np.abs(values)), np.nansum(values**2)])
+        elif not isinstance(item, OnMesh):
+            yield item
+    for condition in (bc for statement in graph.statements for bc in statement.bcs):
+        if isinstance(condition, Dirichlet):
+            owned = domain.mesh.topology.index_map(domain.dimension - 1).size_local
+            yield domain.team.sum(np.count_nonzero(condition.facets < owned))
+        elif isinstance(condition, fem.DirichletBC):
+            yield domain.team.sum(condition.dof_indices()[1])
+
+
+def _agree(first: list[Any], second: list[Any]) -> bool:
+    def is_same(own: Any, other: Any) -> bool:
+        if isinstance(own, np.ndarray | float) and isinstance(other, np.ndarray | float):
+            # The slack is for a plugin's own iterative solves.
+            return np.shape(own) == np.shape(other) and np.allclose(own, other, 1e-6, 1e-300, equal_nan=True)
+        return type(own) is type(other) and own == other
+
+    return len(first) == len(second) and all(map(is_same, first, second))

@@ -1,0 +1,78 @@
+"""Vectors and matrices on a mesh that several ranks share.
+
+Each rank has the unknowns of its own cells: first those that it owns, and then ghosts, which another rank
+owns. It assembles its cells alone, so the true matrix is the sum of the ranks' matrices. Vectors are then
+of two kinds (Douglas, Haase and Langer, A Tutorial on Elliptic PDE Solvers, section 5.1):
+
+- A *state* has its full value on every rank that has the unknown.
+- A *load* is in parts, which sum to its value.
+
+A matrix times a state is a load, with no message. Only a solve, from a load to a state, needs any.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._parallel import ALONE, Team
+
+
+class Ownership:
+    """Which of a rank's unknowns are its own. On one rank, every method gives its argument back. Collective.
+
+    Args:
+        owned: How many are.
+        ghosts: The numbers of the others, among those of all ranks.
+        team: The ranks.
+        block_size: How many components each node has.
+    """
+
+    def __init__(
+        self, owned: int, ghosts: Array | None = None, team: Team = ALONE, block_size: int = 1
+    ) -> None:
+        self.owned = owned
+        self.team = team
+        self.block_size = block_size
+        self._ghost_numbers = np.zeros(0, int) if ghosts is None else ghosts
+        self._ghosts = None
+        if team.size > 1:
+            from physmle._solvers.ghosts import Ghosts  # a black box runs without PETSc
+
+            self._ghosts = Ghosts(team, owned, self._ghost_numbers)
+
+    def collect(self, load: Array, keeps_largest: bool = False) -> Array:
+        """The full values of a load, in the owned rows."""
+        if self._ghosts is None:
+            return load
+        rows = np.array(load[: self.owned], float, order="C")
+        self._ghosts.send_back(load[self.owned :], rows, keeps_largest)
+        return rows
+
+    def spread(self, rows: Array) -> Array:
+        """The state that has these owned rows."""
+        return rows if self._ghosts is None else np.concatenate([rows, self._ghosts.fetch(rows)])
+
+    def summed(self, load: Array) -> Array:
+        """The full values of a load, as a state."""
+        return self.spread(self.collect(load))
+
+    def largest(self, values: Array) -> Array:
+        """The largest of the ranks' values for each unknown."""
+        return self.spread(self.collect(values, keeps_largest=True))
+
+    def as_load(self, state: Array) -> Array:
+        """The load with the values of a state: the owner has all of each. It does not communicate."""
+        if self._ghosts is None:
+            return state
+        return np.concatenate([state[: self.owned], np.zeros_like(state[self.owned :])])
+
+    def random_state(self) -> Array:
+        """One column of numbers from 1 to 2."""
+        return self.spread(np.random.default_rng(self.team.rank).uniform(1, 2, (self.owned, 1)))
+
+    @cached_property
+    def numbers(self) -> Array:
+        """Of this rank's unknowns, among those of all ranks."""
+        start = sum(self.team.gather(self.owned)[: self.team.rank])
+        return np.concatenate([start + np.arange(self.owned), self._ghost_numbers])
