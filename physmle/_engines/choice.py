@@ -41,7 +41,7 @@ class EngineChoice:
         solving: How the model's equations are solved.
         reason: Why it was chosen.
         fallback: The engine that takes over if this one fails or is inaccurate. The sparse engine
-            needs one, since its system squares the condition number.
+            needs one, since its system squares the condition number. It has none if no other fits in memory.
         seconds: Its estimated time for one evaluation.
     """
 
@@ -107,7 +107,7 @@ def choose(
         if not seconds:
             return None, costs
         best = "dense" if seconds.get("dense", _QUICK) < _QUICK else min(seconds, key=seconds.__getitem__)
-        fallback = "hodlr" if (asked, best) == ("auto", "sparse") else None
+        fallback = "hodlr" if (asked, best) == ("auto", "sparse") and "hodlr" in seconds else None
         return EngineChoice(
             best, solving, _reason(asked, best, costs, budget), fallback, seconds[best]
         ), costs

@@ -17,7 +17,7 @@ from physmle._engines.spiked import spike_count
 _FLOPS_PER_SECOND = 25e9
 _SECONDS_PER_UNKNOWN = 18e-9  # for one column of a block solve, with the sparse products round it
 # The same by multigrid, and what it adds to assemble each step again.
-_MULTIGRID_SECONDS = 450e-9
+_MULTIGRID_SECONDS = 750e-9
 _RECOMPUTING_SECONDS = 300e-9
 _MULTIGRID_ITERATIONS = 22
 _MULTIGRID_BYTES = 700  # for each unknown

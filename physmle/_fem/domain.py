@@ -210,16 +210,21 @@ class Domain:
         centres = sum(coordinates[corner] for corner in corners) / len(corners)
         tree = KDTree(centres, balanced_tree=False, compact_nodes=False)
         candidates = np.flatnonzero(is_within(points, self.box))
-        # Many points may belong to other ranks, and would be tried in vain.
-        tries = min(_NEAREST_CELLS[self.dimension], tree.n, 6 if self.team.size > 1 else tree.n)
+        tries = min(_NEAREST_CELLS[self.dimension], tree.n)
+        reach = np.inf
+        if self.team.size > 1:  # many points belong to other ranks, and a search far from all cells is slow
+            tries = min(tries, 6)
+            reach = 2 * np.median(np.linalg.norm(centres - coordinates[corners[0]], axis=1))
         for start in range(0, len(candidates), _POINTS_AT_ONCE):
             missing = candidates[start : start + _POINTS_AT_ONCE]
             for neighbour in range(1, tries + 1):
-                near = tree.query(points[missing], [neighbour])[1][:, 0]
+                near = tree.query(points[missing], [neighbour], distance_upper_bound=reach)[1][:, 0]
+                missing, near = missing[near < tree.n], near[near < tree.n]
+                if not len(missing):
+                    break
                 reference[missing], outside = self._pull_back(points[missing], near)
                 cells[missing] = np.where(outside <= 0, near, -1)
-                if not len(missing := missing[outside > 0]):
-                    break
+                missing = missing[outside > 0]
         return cells, reference
 
     @property

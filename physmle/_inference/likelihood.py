@@ -26,6 +26,8 @@ from physmle._parallel import Team
 _TABULATED_UP_TO = 3000
 # Up to this many the solves are nearly all of the dense engine's cost, so one pass gives K and all K_j.
 _IN_ONE_PASS_UP_TO = 500
+# Solves are refined until their residuals add no more than this to the error of the log-likelihood.
+_FIRST_ORDER_ERROR = 1e-4
 
 
 class LogLikelihood:
@@ -273,15 +275,17 @@ def _refined_solve(group: FactoredGroup, block: Array, team: Team) -> tuple[Arra
     block = block[:, distinct]
     solved = factor.solve(block)
     size = np.maximum(np.einsum("nc,nc->c", block, solved), 1e-300)
+    # The stated error has a term of the first order in the residual, which grows with the number of values.
+    goals = np.minimum(1e-17 * size, _FIRST_ORDER_ERROR**2 / np.minimum(size, 10 * len(block)))
     last_error = np.inf
     while True:
         residual = block - team.map_columns(covariance.apply, solved)
         # K⁻¹ is at most the noise's inverse, which often settles it without a solve.
-        if covariance.noise.all() and ((1 / covariance.noise) @ residual**2 < 1e-17 * size).all():
+        if covariance.noise.all() and ((1 / covariance.noise) @ residual**2 < goals).all():
             break
         step = factor.solve(residual)
-        error = float((np.einsum("nc,nc->c", residual, step) / size).max())
-        if error < 1e-17 or not error < last_error / 8:
+        error = float((np.einsum("nc,nc->c", residual, step) / goals).max())
+        if error < 1 or not error < last_error / 8:
             break
         solved = solved + step
         last_error = error

@@ -146,3 +146,9 @@ def test_jobs_that_cannot_run_are_refused():
 def test_multigrid_is_the_default_only_where_a_factor_would_not_fit(nodes, solid, gigabytes, expected):
     work = Workload((100,), 3, 2 + solid, 0, 4 * nodes, 3 * nodes, nodes, states=nodes, is_solid=solid)
     assert choice.choose("auto", work, ALONE, max_memory=gigabytes * 1e9).solving == expected
+
+
+def test_there_is_no_fallback_on_an_engine_that_would_not_fit():
+    work = Workload((10**6,), 3, 2, 0, 1_660_000, 1_230_000, 430_000, states=400_000)
+    chosen = [choice.choose("auto", work, ALONE, max_memory=limit) for limit in (20e9, 1e12)]
+    assert [(each.engine, each.fallback) for each in chosen] == [("sparse", None), ("sparse", "hodlr")]
