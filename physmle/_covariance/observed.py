@@ -43,7 +43,7 @@ class Covariance:
         count: Tallies the products.
         free: The parameters whose derivatives may be asked for.
         untabulated: The same covariance with the model's own products, where `signal` is a table of
-            products that carry the error of iterative solves.
+            them. A table fixes the rounding of its solves, or their error if they are iterative.
     """
 
     signal: Signal
@@ -101,10 +101,14 @@ class Covariance:
 
 
 class TabulatedSignal:
-    """A small signal held as matrices, from a covariance without noise. Making one is collective."""
+    """A small signal held as matrices, from a covariance without noise. Making one is collective.
 
-    def __init__(self, whole: Covariance, names: Sequence[str], team: Team) -> None:
-        self.source = whole.signal
+    Attributes:
+        source: The signal itself, if results are to be checked against it (`is_checked`).
+    """
+
+    def __init__(self, whole: Covariance, names: Sequence[str], team: Team, is_checked: bool) -> None:
+        self.source = whole.signal if is_checked else None
         self.mean = whole.signal.mean
         self.mean_derivative = whole.signal.mean_derivative
         self.draw = whole.signal.draw

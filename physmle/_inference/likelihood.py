@@ -84,9 +84,10 @@ class LogLikelihood:
             self._is_dense and names and size <= _IN_ONE_PASS_UP_TO and isinstance(signal, SharesSolves)
         )
         if is_small or (self._tabulates and size <= _TABULATED_UP_TO):
-            signal = TabulatedSignal(
-                Covariance(signal, np.zeros(size), {}, None, self._count), names, self.team
-            )
+            # Each of many groups would repeat the solves. There the table's lack of symmetry shows its error.
+            is_checked = len(self.observations.groups) == 1 and (self.process.is_iterative or not rough)
+            whole = Covariance(signal, np.zeros(size), {}, None, self._count)
+            signal = TabulatedSignal(whole, names, self.team, is_checked)
         evaluation = Evaluation(self, signal, values, tolerance, names)
         if not rough:
             evaluation.measure()
@@ -109,9 +110,7 @@ class LogLikelihood:
         )
         if not isinstance(signal, TabulatedSignal):
             return covariance
-        # Each of many groups would repeat the solves. There the table's lack of symmetry shows their error.
-        is_checked = self.process.is_iterative and len(self.observations.groups) == 1
-        untabulated = replace(covariance, signal=signal.source) if is_checked else None
+        untabulated = replace(covariance, signal=signal.source) if signal.source else None
         return replace(covariance, count=ProductCount(), untabulated=untabulated)
 
 

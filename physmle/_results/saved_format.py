@@ -95,7 +95,7 @@ _STATE = _Keys(FitState, "model options values measurements outputs method meshe
 _CHECKPOINT = _Keys(SearchState, "values steps rough", {"rough": "is_rough"})
 # The only classes that a file can name.
 _RECORDS = {
-    "Dataset": _Keys(Dataset, "file name shape"),
+    "Dataset": _Keys(Dataset, "file name shape modified"),
     "Frame": _Keys(Frame, "projection geographic unit turned spherical scales"),
     "Grid": _Keys(Grid, "cell_type nodes tags"),
     "Measurements": _Keys(
@@ -104,7 +104,9 @@ _RECORDS = {
         remarks""",
     ),
     "Mesh": _Keys(
-        Mesh, "points cells cell_type cell_tags facets facet_tags facet_names cell_names further_cell_tags"
+        Mesh,
+        """points cells cell_type cell_tags facets facet_tags facet_names cell_names further_cell_tags
+        is_sample""",
     ),
     "MeshFile": _Keys(MeshFile, "nodes grids frame"),
     "MeshPlan": _Keys(
@@ -112,7 +114,7 @@ _RECORDS = {
         """focus cell_size margin settled has_pde region mesh field_mesh scales design_lengths rising
         spherical halved""",
     ),
-    "Method": _Keys(Method, "mean transform reml engine tol seed petsc ranks_per_solve rank fisher"),
+    "Method": _Keys(Method, "mean transform reml engine tol seed petsc ranks_per_solve solver rank fisher"),
     "Raster": _Keys(Raster, "x y values unit geographic grid_mapping axis_unit"),
     "Schema": _Keys(
         Schema,

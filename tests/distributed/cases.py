@@ -3,6 +3,7 @@
 import sys
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 from xml.etree import ElementTree
 
 import meshio
@@ -18,6 +19,7 @@ from mpi4py import MPI
 
 from physmle import _messages, _parallel
 from physmle._api import predicting
+from physmle._engines import costs
 from physmle._fem import discretisation
 from physmle._mesh import mesh as meshes
 from physmle._mesh import xdmf
@@ -132,6 +134,9 @@ def check_plugins():
     model, _, keywords = plugins()["facets"]
     on_borders = physmle.evaluate(model, table("xyu"), engine="dense", ranks_per_solve=WORLD.size, **keywords)
     assert any("jumps" in text for text in on_borders.warnings)
+    with mock.patch.object(costs, "_BYTES_PER_STORED", 1e12):
+        _, shared = compare("checkpointed", *plugins()["time"], ranks_per_solve=WORLD.size)
+    assert "checkpointed" in shared.solving
 
 
 def check_iterative_solvers():
