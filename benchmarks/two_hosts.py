@@ -47,6 +47,7 @@ def two_hosts() -> Iterator[None]:
         for address, host in HOSTS.items():
             for words in (f"address add {address}/24 dev wire", "link set wire up", "link set lo up"):
                 ip(f"-n {host} {words}")
+        time.sleep(2)  # the link takes up to a second to report its carrier, and MPI skips it until then
         yield
     finally:
         for host in made:
@@ -72,8 +73,7 @@ def start(folder: Path, *flags: str) -> subprocess.Popen[str]:
     return subprocess.Popen(
         ["ip", "netns", "exec", FIRST, *command],
         cwd=folder,
-        env=os.environ
-        | {"UCX_TLS": "tcp", "UCX_NET_DEVICES": "wire", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "wire"},
+        env=os.environ | {"FI_PROVIDER": "tcp", "FI_TCP_IFACE": "wire"},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         text=True,
@@ -100,8 +100,10 @@ def killed(folder: Path) -> tuple[int, int, float]:
     began = time.monotonic()
     os.kill(int(rank), signal.SIGKILL)
     status = running.wait(60)
+    while any(ip(f"netns pids {host}").split() for host in HOSTS.values()):
+        assert time.monotonic() < began + 60, "a process is left"
+        time.sleep(0.01)
     seconds = time.monotonic() - began
-    assert not any(ip(f"netns pids {host}").split() for host in HOSTS.values()), "a process is left"
     return json.loads(checkpoint.read_text())["steps"], status, seconds
 
 

@@ -25,6 +25,9 @@ def prepare_wheel() -> None:
         # cluster the fast network is wanted, so the choice stays with the site.
         if not {"SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID"} & set(os.environ):
             os.environ.setdefault("UCX_TLS", "self,sm,tcp")
+            # Between hosts, MUMPS's shared solves hang over UCX's TCP, and run over libfabric's.
+            if os.environ.get("MPI_LOCALNRANKS") not in (None, os.environ.get("PMI_SIZE")):
+                os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
         # Under Open MPI's launcher its MPICH would abort, before `require_one_job` could say why.
         if "OMPI_COMM_WORLD_SIZE" in os.environ:
             for name in [key for key in os.environ if key.startswith("PMIX_")]:

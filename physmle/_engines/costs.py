@@ -20,7 +20,9 @@ _SECONDS_PER_UNKNOWN = 18e-9  # for one column of a block solve, with the sparse
 _MULTIGRID_SECONDS = 750e-9
 _RECOMPUTING_SECONDS = 300e-9
 _MULTIGRID_ITERATIONS = 22
-_MULTIGRID_BYTES = 700  # for each unknown
+# For each unknown: its share of the mesh and the assembled matrices, and of multigrid's levels.
+_MESH_BYTES = 1500
+_MULTIGRID_BYTES = 400
 _BYTES_PER_SECOND = 5e9
 _SECONDS_PER_MESSAGE = 5e-6
 _PROBES = 64
@@ -148,10 +150,11 @@ def model_memory(work: Workload, block_share: float = 1) -> float:
     elif work.steps > 1:
         trajectory = work.states * (_BYTES_PER_STORED + work.has_factor_per_step * (fill + 200))
     # A block has fewer columns as its states grow, down to a least number.
-    entries = min(BLOCK_WIDTH * work.solved, max(2**26, work.solved * (1 if work.steps > 1 else 8)))
+    widest = 24 if solving.is_iterative else BLOCK_WIDTH  # 16 columns, and the Krylov method's own blocks
+    entries = min(widest * work.solved, max(2**26, work.solved * (1 if work.steps > 1 else 8)))
     of_states = 8.0 * entries * 3
     of_data = 8.0 * BLOCK_WIDTH * max(work.sizes) * (6 + work.parameters)
-    shared = work.factored * (2000 + fill) + trajectory + block_share * of_states
+    shared = work.factored * (_MESH_BYTES + fill) + trajectory + block_share * of_states
     return BASE_BYTES + shared / solving.ranks_per_solve + 400 * sum(work.sizes) + block_share * of_data
 
 
