@@ -16,8 +16,13 @@ import pandas as pd
 
 import physmle
 from harness import Run, header, job, row
+from physmle._api.context import public_call
 from physmle._covariance.discretised import Solving
 from physmle._engines.costs import Workload, cost
+from physmle._fem.discretisation import FiniteElementModel
+from physmle._mesh.plan import MeshPlan
+from physmle._observations.sites import Sites
+from physmle._parallel import current_team
 
 # isort: split
 import ufl
@@ -57,13 +62,18 @@ def evaluated(side: int, count: int, **keywords: Any) -> dict[str, Any]:
 
 
 def one_product(side: int) -> tuple[dict[str, float], float]:
-    """The seconds for each column of a block of 16."""
-    likelihood = physmle.Likelihood(Cube, heads(16), set=TRUTH, cell_size=1 / (side - 1), solver="iterative")
-    problem = likelihood._start.problem
-    signal = problem.process.at(likelihood.values)
-    began = time.process_time()
-    signal.apply(np.eye(16))
-    return problem.discretised.mesh_facts(likelihood.values), (time.process_time() - began) / 16
+    """The seconds for each column of a block of 16, once the solvers are set up."""
+    plan = MeshPlan(
+        np.zeros((1, 3)), 1 / (side - 1), 1.0, True, has_pde=True, region=np.array(Cube.domain, float)
+    )
+    model = FiniteElementModel(Cube(), plan, Solving(is_iterative=True))
+    wells = np.random.default_rng(1).random((16, 3))
+    with public_call(current_team()):
+        signal = model.process(Sites(wells, np.full(16, "head"), None, np.arange(16))).at(TRUTH)
+        signal.apply(np.eye(16, 1))
+        began = time.process_time()
+        signal.apply(np.eye(16))
+        return model.mesh_facts(TRUTH), (time.process_time() - began) / 16
 
 
 def workload(nodes: int, field_nodes: int, count: int, ranks_per_solve: int) -> Workload:
@@ -169,8 +179,6 @@ def projection() -> None:
 
 def long_message() -> float:
     """Trades blocks of 2.4 GiB, which no one MPI message with a 32-bit count of bytes could hold."""
-    from physmle._parallel import current_team
-
     team = current_team()
     rows = np.full((2**20, 310), team.rank + 1.0)
     assert team.stack(rows[: len(rows) * team.rank]).min() == 2

@@ -255,7 +255,8 @@ def _reason(asked: str, best: str, costs: dict[str, Cost], budget: MemoryBudget)
     if asked != "auto":
         why = "as asked"
     else:
-        why = "exact, and quick at this size" if best == "dense" else "the fastest that fits"
+        is_quick = best == "dense" and costs[best].seconds < _QUICK
+        why = "exact, and quick at this size" if is_quick else "the fastest that fits"
     estimates = ", ".join(
         f"{name} {estimate.seconds:.2g} s and {budget.gigabytes(estimate.memory):.2g} GB"
         for name, estimate in costs.items()
