@@ -1,10 +1,8 @@
 """All communication between ranks. Every method of `Team` is collective, unless it says otherwise."""
 
-import pickle
 import signal
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -17,7 +15,8 @@ from numpy.typing import ArrayLike
 
 from physmle import _messages
 from physmle._arrays import Array
-from physmle._errors import InputError, PhysmleError
+from physmle._errors import InputError
+from physmle._failures import exit_comm, leave_together, meet, portable
 from physmle._runtime import job_size, mpi, require_one_job
 
 if TYPE_CHECKING:
@@ -25,11 +24,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 Communicator: TypeAlias = "MPI.Intracomm | None"
-
-# After an error, a rank waits this many seconds for the others before it aborts the job.
-_EXIT_PATIENCE = 10
-# Within a solver group it waits longer, since the others may still be at their share of the work.
-_GROUP_PATIENCE = 30
 
 
 class Team:
@@ -203,10 +197,10 @@ class Team:
                 raise
             failure = error
         if meeting is not None:
-            _meet(meeting, failure)
+            meet(meeting, failure)
         if self._is_interrupted:
             failure = KeyboardInterrupt()
-        for rank, reported in enumerate(self.gather(failure and _portable(failure))):
+        for rank, reported in enumerate(self.gather(failure and portable(failure))):
             if reported is not None:
                 self._is_interrupted = False
                 raise failure if failure and rank == self.rank else reported
@@ -346,7 +340,7 @@ def whole_job() -> Team:
     if job_size() == 1:
         return Team()
     team = Team(mpi().COMM_WORLD.Dup())
-    _exit_comm()
+    exit_comm()
     show_error = sys.excepthook
 
     def show_error_and_leave(*error: Any) -> None:
@@ -355,42 +349,3 @@ def whole_job() -> Team:
 
     sys.excepthook = show_error_and_leave
     return team
-
-
-def leave_together(status: int) -> None:
-    """Call this after an error. It aborts the job unless all ranks arrive here within seconds."""
-    if not _all_arrive(_exit_comm(), _EXIT_PATIENCE):
-        mpi().COMM_WORLD.Abort(status)
-
-
-def _meet(comm: "MPI.Intracomm", failure: BaseException | None) -> None:
-    if failure is None:
-        comm.Ibarrier().Wait()
-    elif not _all_arrive(comm, _GROUP_PATIENCE):
-        cause = failure if isinstance(failure, PhysmleError) else f"{type(failure).__name__}: {failure}"
-        print(f"physmle: error on rank {mpi().COMM_WORLD.rank} alone: {cause}", file=sys.stderr, flush=True)
-        time.sleep(0.2)  # the launcher drops what it has not yet passed on
-        mpi().COMM_WORLD.Abort(2 if isinstance(failure, InputError) else 1)
-
-
-def _all_arrive(comm: "MPI.Intracomm", seconds: float) -> bool:
-    arrival = comm.Ibarrier()
-    deadline = time.monotonic() + seconds
-    while not arrival.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.001)
-    return True
-
-
-@cache
-def _exit_comm() -> "MPI.Intracomm":
-    return mpi().COMM_WORLD.Dup()
-
-
-def _portable(error: BaseException) -> BaseException:
-    """The error, or a stand-in with its message if it would not survive being sent."""
-    try:
-        return pickle.loads(pickle.dumps(error))
-    except Exception:
-        return PhysmleError(f"{type(error).__name__}: {error}")

@@ -49,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             os.dup2(nowhere.fileno(), sys.stdout.fileno())
             status = 141
     if job_size() > 1:
-        from physmle._parallel import leave_together
+        from physmle._failures import leave_together
 
         leave_together(status)
     return status

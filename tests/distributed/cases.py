@@ -17,7 +17,7 @@ import physmle
 import dolfinx
 from mpi4py import MPI
 
-from physmle import _messages, _parallel
+from physmle import _failures, _messages
 from physmle._api import predicting
 from physmle._engines import costs
 from physmle._fem import discretisation
@@ -278,7 +278,7 @@ def check_bad_input():
 
 
 def check_failure_of_one_rank():
-    _parallel._GROUP_PATIENCE = 1
+    _failures._GROUP_PATIENCE = 1
     physmle.evaluate(
         f"{PLUGINS / 'partitioned.py'}:FailsAlone", table("xyu"), ranks_per_solve=2, engine="dense"
     )
