@@ -82,9 +82,7 @@ def workload(nodes: int, field_nodes: int, count: int, ranks_per_solve: int) -> 
         "factored": field_nodes + 2 * nodes,
         "states": nodes,
     }
-    return Workload(
-        (count,), 3, 3, is_solid=True, solving=Solving(ranks_per_solve, is_iterative=True), **sizes
-    )
+    return Workload((count,), 3, 3, is_3d=True, solving=Solving(ranks_per_solve, is_iterative=True), **sizes)
 
 
 def modelled(run: Run, ranks: int, ranks_per_solve: int) -> list[float]:

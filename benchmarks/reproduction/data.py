@@ -10,6 +10,7 @@ import scipy.special
 from harness import TRUTH, Case
 from physmle._arrays import Array
 from physmle._fem import tracing
+from physmle._fem.timeline import Timeline
 from physmle._mesh import building
 from physmle_models.adr import AdvectionDiffusionReaction
 
@@ -73,7 +74,7 @@ def _concentration(seed: int) -> Array:
     i, j = np.round((graph.domain.nodes.T + 5) * cells / 10).astype(int)
     draw = TRUTH["adr"]["sigma"] * unit_fields("adr", seed)[0][i, j]
     states = {variable: mean + draw for variable, mean in source.mean().items()}
-    pde.solve(states, 1)
+    pde.solve(states, Timeline(np.zeros(1), np.zeros(0), np.ones(1), np.zeros((1, 0))))
     solution = np.empty((cells + 1, cells + 1))
     solution[i, j] = states[pde.variable]
     return solution

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from physmle._api.context import public_call
-from physmle._api.discretising import discretise_without_data, load_model, observed_outputs
+from physmle._api.discretising import discretise_without_data, load_model, observed_outputs, with_inputs
 from physmle._api.evaluating import evaluate
 from physmle._api.settings import checked_settings
 from physmle._arrays import Array
@@ -62,6 +62,7 @@ def check(
     with public_call(team, petsc=settings.petsc):
         with team.together():
             plugin, geometry = load_model(model, settings)
+            plugin, _ = with_inputs(plugin, geometry, None)
             dimension = geometry.dimension or plugin.dimension
             domain = geometry.trial_mesh(np.eye(dimension + 1, dimension))
             points = _random_points(domain, generator)

@@ -10,6 +10,7 @@ from physmle._api.settings import Settings
 from physmle._arrays import Array
 from physmle._covariance.discretised import BlackBoxModel, DiscretisedModel, MeshChooser
 from physmle._errors import InputError
+from physmle._inference.variogram import typical_interval
 from physmle._io.data import Data
 from physmle._io.raster import file_term
 from physmle._mesh.geometry import Geometry, given_geometry
@@ -17,14 +18,23 @@ from physmle._mesh.plan import MeshPlan
 from physmle._mesh.points import extent_of
 from physmle._mesh.resolution import site_spacing
 from physmle._model import registry
-from physmle._model.base import BlackBox, Model, Plugin, configuration, with_default_options
-from physmle._model.declarations import Scales
+from physmle._model.base import (
+    BlackBox,
+    Model,
+    Plugin,
+    column_names,
+    configuration,
+    declared,
+    with_default_options,
+)
+from physmle._model.declarations import Column, Input, Option, Scales, file_and_variables
 from physmle._model.parameter_values import settle_parameters
 from physmle._model.vectors import components, vectors_among
 from physmle._observations import extraction
 from physmle._observations.coordinates import coordinate_names, without_constant_axes
+from physmle._observations.known_inputs import read_input
 from physmle._observations.measurements import Measurements, Schema
-from physmle._observations.places import in_coordinates_of, read_outline
+from physmle._observations.places import in_system_of, read_outline
 
 
 def load_model(
@@ -41,6 +51,8 @@ def load_model(
             for item in (settings.mesh, settings.field_mesh, settings.outline, settings.cell_size)
         ):
             raise InputError("a black-box model takes no mesh, outline or cell size")
+        if any(isinstance(option, Column | Input) for option in declared(plugin, Option).values()):
+            raise InputError("a black-box model has no Column and no Input; those are for a Model in UFL")
         return plugin, Geometry()
     has_users_domain = settings.mesh is not None or settings.outline is not None
     geometry = given_geometry(
@@ -56,8 +68,42 @@ def load_model(
 def in_plane(geometry: Geometry, schema: Schema, settings: Settings, data: Data) -> Geometry:
     """The geometry in the model's plane, once it is known what the data's coordinates mean."""
     if settings.outline is not None:
-        geometry = replace(geometry, region=in_coordinates_of(_outline(settings, data), schema))
+        ring = _outline(settings, data)
+        geometry = replace(geometry, region=in_system_of(ring.coordinates, ring.schema, schema))
     return geometry.in_plane(schema.frame)
+
+
+def with_inputs(model: Plugin, geometry: Geometry, rows: Measurements | None) -> tuple[Plugin, list[str]]:
+    """The model with the files of its `Input`s read, in the plane and the times of some rows.
+
+    It also gives the warnings about them.
+    """
+    files = _files_of_inputs(model)
+    if not files:
+        return model, []
+    dimension = rows.coordinates.shape[1] if rows else geometry.dimension or model.dimension
+    domain = geometry.mesh.support if geometry.mesh else geometry.region
+    points = np.zeros((0, dimension))
+    if rows:
+        points = np.vstack([rows.covered_points, points if domain is None else domain])
+    inputs = {}
+    notes = []
+    for name, (path, words) in files.items():
+        inputs[name], own_notes = read_input(name, path, words, rows, points, dimension)
+        notes += own_notes
+    return model._with_attributes({"_inputs": inputs}), notes
+
+
+def _files_of_inputs(model: Plugin) -> dict[str, tuple[Path, list[str]]]:
+    """Each is in the working folder, or else beside the plugin."""
+    files = {}
+    for name in declared(model, Input):
+        if named := file_and_variables(getattr(model, name)):
+            path = Path(named[0])
+            source = registry.source_file(model)
+            is_beside = source is not None and not path.exists() and (source.parent / path).exists()
+            files[name] = (source.parent / path if source and is_beside else path), named[1]
+    return files
 
 
 def coordinates_for(data: Data, model: Plugin, geometry: Geometry, with_values: bool = True) -> list[str]:
@@ -82,7 +128,7 @@ def observed_outputs(model: Plugin, geometry: Geometry, dimension: int) -> extra
         ):  # it may need the real data's scales, and is run again with those
             known = _output_names(model, geometry, dimension)
             names = [part for name in names for part in components(name, known)]
-    return extraction.Observed(names, vectors_among(model, names))
+    return extraction.Observed(names, vectors_among(model, names), column_names(model))
 
 
 def _output_names(model: Model, geometry: Geometry, dimension: int) -> list[str]:
@@ -111,14 +157,13 @@ def discretise(model: Plugin, plan: MeshPlan | None) -> DiscretisedModel:
 
 
 def discretise_without_data(
-    model: Plugin, geometry: Geometry, points: Array, settings: Settings
+    model: Plugin, geometry: Geometry, points: Array, settings: Settings, times: Array | None = None
 ) -> tuple[DiscretisedModel, dict[str, float]]:
     """The model on its meshes and its parameter values, where there are points but no measurements."""
     sites = np.unique(points, axis=0)
     extent = extent_of(points)
-    scales = Scales(
-        spread=1.0, noise=0.2, length=extent / 10, extent=extent, spacing=site_spacing(geometry, sites)
-    )
+    spacing = site_spacing(geometry, sites)
+    scales = Scales(1.0, 0.2, extent / 10, extent, spacing, typical_interval(times))
     model = with_default_options(model, scales)
     values = settle_parameters(model, settings.parameters, lambda _: scales).values
     meshes = mesh_chooser(model, geometry, sites)
@@ -131,6 +176,7 @@ def input_files(model: Plugin, data: Data, settings: Settings) -> list[Path]:
     sources = (
         *data._paths,
         *rasters,
+        *(path for path, _ in _files_of_inputs(model).values()),
         registry.source_file(model),
         settings.mesh,
         settings.field_mesh,

@@ -5,6 +5,7 @@ from time import perf_counter
 from typing import Any
 
 from physmle._api.context import public_call
+from physmle._api.cross_validating import split_of, with_cross_validation
 from physmle._api.finishing import new_fit, with_cost, with_validation
 from physmle._api.fitting import fit
 from physmle._api.preparing import prepare
@@ -33,6 +34,7 @@ def evaluate(
     *,
     order: int = 2,
     loo: bool | None = False,
+    cv: str | None = None,
     set: Mapping[str, float] | None = None,
     fix: Mapping[str, float] | None = None,
     free: Names = None,
@@ -61,6 +63,10 @@ def evaluate(
     replicate: str | None = None,
     covariates: Names = None,
     known_noise: Names = None,
+    ends: Names = None,
+    shapes: str | None = None,
+    until: str | None = None,
+    measure: str | None = None,
     missing: Any = None,
     planar: bool | None = False,
     decimal: str | None = None,
@@ -89,7 +95,9 @@ def evaluate(
     release_last_problem()
 
     with public_call(team_of(comm), progress, settings.petsc):
-        prepared = prepare(model, opened(data, keywords), settings)
+        source = opened(data, keywords)
+        split = split_of(cv, source)
+        prepared = prepare(model, source, settings, split)
         start = prepared.start
         iterate, chosen = evaluate_once(start, start.parameters.values, effort)
         problem = start.problem.with_engine(chosen.engine)
@@ -98,6 +106,8 @@ def evaluate(
         )
         if loo:
             result = with_validation(result)
+        if split:
+            result = with_cross_validation(result, start, problem, iterate.values, split, refits=False)
         return with_cost(result, problem, began)
 
 

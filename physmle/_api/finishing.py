@@ -53,6 +53,7 @@ def new_fit(
         method=problem.method,
         meshes=problem.discretised.plan,
         inputs=prepared.inputs,
+        known_inputs=dict(model._inputs),
     )
     keep_alive(state, problem)
     return Fit(

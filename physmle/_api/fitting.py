@@ -6,6 +6,7 @@ from time import perf_counter
 from typing import Any
 
 from physmle._api.context import public_call
+from physmle._api.cross_validating import split_of, with_cross_validation
 from physmle._api.finishing import new_fit, with_cost, with_validation
 from physmle._api.preparing import Prepared, prepare
 from physmle._api.reading import opened, read
@@ -14,6 +15,7 @@ from physmle._api.settings import checked_settings
 from physmle._engines.choice import EngineChoice
 from physmle._errors import InputError, NumericalError, argument, listing, unknown
 from physmle._inference.fisher_scoring import INTERRUPTED
+from physmle._inference.folds import Split
 from physmle._inference.mesh_error import MeshStudy, study_meshes
 from physmle._inference.search import OPTIMIZERS, Search, SearchResult, Start, Step
 from physmle._io.writing import PathLike
@@ -39,6 +41,7 @@ def fit(
     mesh_error: str | bool | None = "auto",
     check_mesh: bool = False,
     loo: bool | None = False,
+    cv: str | None = None,
     optimizer: str = "scoring",
     max_steps: int = 100,
     checkpoint: PathLike | None = None,
@@ -71,6 +74,10 @@ def fit(
     replicate: str | None = None,
     covariates: Names = None,
     known_noise: Names = None,
+    ends: Names = None,
+    shapes: str | None = None,
+    until: str | None = None,
+    measure: str | None = None,
     missing: Any = None,
     planar: bool | None = False,
     decimal: str | None = None,
@@ -88,6 +95,9 @@ def fit(
             if physmle chose the cells, and what remains widens the intervals. `"off"` skips that.
         check_mesh: Also find how far each estimate would move if all cells were halved.
         loo: Also score the leave-one-out predictions.
+        cv: Also cross-validate: by `"blocks"` in space, by `"times"` in consecutive periods, or by the values
+            of a column. `"blocks:10"` sets the number of folds. `fit` estimates the parameters again
+            without each fold, and `evaluate` holds them.
         optimizer: `"scoring"`, which is Fisher scoring; or `"bfgs"`, as in the paper.
         max_steps: The most steps that the optimiser may take.
         checkpoint: A file to write at each step. If it exists, the fit goes on from there.
@@ -99,7 +109,8 @@ def fit(
         free: Names of parameters to estimate, though the model holds them by default.
         bounds: `(lower, upper)` by name, within the model's own; None leaves a side as it is.
         options: The model's options, by name, and those that any Matérn field takes: `anisotropy`,
-            `scales`, `barriers`, `log_sigma` and `log_length`. Name `nu` in `fix` or `free` to use it.
+            `scales`, `barriers`, `log_sigma`, `log_length` and `in_time`. Name `nu` in `fix` or `free`
+            to use it.
         mean: `"none"`, `"constant"` or `"linear"`: a regression added to each output. By default
             constant, or none for a model with a mean of its own.
         transform: `"log"` or `"sqrt"`: model that function of the values.
@@ -109,7 +120,7 @@ def fit(
         outline: A table or array of a polygon's vertices: the PDE's domain, or with no PDE a
             region in which the mesh is to be fine.
         cell_size: The size of the cells in the meshes that are built.
-        engine: `"auto"`, `"hodlr"`, `"dense"`, `"sparse"` or `"spiked"`.
+        engine: `"auto"`, `"hodlr"`, `"dense"`, `"sparse"`, `"kalman"` or `"spiked"`.
         tol: The largest error accepted in the log-likelihood.
         rank: One fixed rank for `hodlr`, as in the paper, or the number of spikes. The likelihood is
             then that of the approximate matrix, and `loglik_error` says how far off it is.
@@ -151,7 +162,9 @@ def fit(
     release_last_problem()
 
     with public_call(team_of(comm), progress, settings.petsc):
-        prepared = prepare(model, opened(data, keywords), settings)
+        source = opened(data, keywords)
+        split = split_of(cv, source)
+        prepared = prepare(model, source, settings, split)
         profiled = _profiled_parameters(profile, prepared.start)
         _require_enough_data(prepared.start)
         if check_mesh and prepared.start.meshes is None:
@@ -174,7 +187,9 @@ def fit(
                 prepared, found.problem, chosen, found.space, iterate, maximum=found.maximum, study=study
             )
             if not is_interrupted:
-                result = _with_extras(result, found, study, profiled, check_mesh, bool(loo))
+                result = _with_extras(
+                    result, prepared.start, found, study, profiled, check_mesh, bool(loo), split
+                )
         return with_cost(result, found.problem, began)
 
 
@@ -193,11 +208,13 @@ def _study_meshes(start: Start, found: SearchResult, notices: list[Notice]) -> M
 
 def _with_extras(
     result: Fit,
+    start: Start,
     found: SearchResult,
     study: MeshStudy | None,
     profiled: list[str],
     check_mesh: bool,
     loo: bool,
+    split: Split | None,
 ) -> Fit:
     """Adds what else was asked for. Ctrl-C keeps the fit, and all that is done."""
     try:
@@ -207,7 +224,13 @@ def _with_extras(
         if check_mesh:
             report("evaluating on a refined mesh")
             result = with_mesh_shifts(result, found)
-        return with_validation(result) if loo else result
+        if loo:
+            result = with_validation(result)
+        if split:
+            result = with_cross_validation(
+                result, start, found.problem, found.maximum.values, split, refits=True
+            )
+        return result
     except KeyboardInterrupt:
         return with_notices(result, [_stopped("all profiles and checks were done")])
 

@@ -1,7 +1,6 @@
 """`inspect`."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from physmle._api.reading import opened, read
@@ -27,6 +26,10 @@ def inspect(
     replicate: str | None = None,
     covariates: Names = None,
     known_noise: Names = None,
+    ends: Names = None,
+    shapes: str | None = None,
+    until: str | None = None,
+    measure: str | None = None,
     missing: Any = None,
     planar: bool | None = False,
     decimal: str | None = None,
@@ -61,6 +64,7 @@ def _inspection(data: Data) -> Inspection:
     except InputError:  # it may be a file of places alone
         coords = coordinate_names(data, 2, with_values=False)
     taken = [*coords, *roles.known_noise, *roles.covariates, *filter(None, [roles.time, roles.replicate])]
+    taken += [*roles.ends, *filter(None, [roles.until])]
     candidates = conventions.measured_columns(data._source, taken)
     names = roles.values or _likely_values(data, candidates)
     others = [name for name in candidates if name not in names]
@@ -72,9 +76,7 @@ def _inspection(data: Data) -> Inspection:
         conventions.wind(data._source, names) or vectors.speed_and_direction(data._source, names)
     )
     observed = extraction.Observed(vectors.WIND, [vectors.WIND]) if is_vector else extraction.Observed(names)
-    measurements, outputs = extraction.measurements(
-        Data(data._source, replace(roles, values=names), data._paths), coords, observed
-    )
+    measurements, outputs = extraction.measurements(data._with_roles(values=names), coords, observed)
     columns = dict(zip(outputs, measurements.schema.values, strict=True))
     return Inspection(
         measurements, [(columns[first], columns[second]) for first, second in observed.vectors], remarks

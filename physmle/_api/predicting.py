@@ -10,6 +10,7 @@ import pandas as pd
 
 from physmle._api import targets
 from physmle._api.context import public_call
+from physmle._api.preparing import observations_of
 from physmle._api.reading import opened, read
 from physmle._api.reviving import LiveFit, revive
 from physmle._api.settings import checked_settings
@@ -17,6 +18,9 @@ from physmle._arrays import Array
 from physmle._engines import choice
 from physmle._errors import InputError, argument, listing
 from physmle._inference import validation
+from physmle._inference.diagnostics import unresolved_periods
+from physmle._inference.forecasting import forecasts
+from physmle._inference.likelihood import Evaluation
 from physmle._inference.prediction import Posterior, Sampling, posterior, sampled_outputs
 from physmle._inference.problem import Problem
 from physmle._io.table import Table
@@ -71,6 +75,7 @@ def predict(
     outputs: Names = None,
     at: Mapping[str, Any] | None = None,
     with_noise: bool = False,
+    one_step_ahead: bool = False,
     draws: int = 0,
     samples: int | None = None,
     seed: int = 0,
@@ -81,6 +86,10 @@ def predict(
     solver: str | None = None,
     coords: Names = None,
     select: Mapping[str, Any] | None = None,
+    ends: Names = None,
+    shapes: str | None = None,
+    until: str | None = None,
+    measure: str | None = None,
     missing: Any = None,
     decimal: str | None = None,
     date_format: str | None = None,
@@ -98,8 +107,10 @@ def predict(
         on_mesh: Instead, the nodes of the model's mesh. If that is distributed, each rank gets its own
             nodes alone, and `save` writes them as a `.pvtu` file.
         outputs: Names of value columns or of hidden fields; `"all"` for all. By default, the values.
-        at: One time or replicate for all points, by the name of its column.
+        at: One time, replicate or setting of a `Column` for all points, by the name of its column.
         with_noise: Predict new measurements, not the signal.
+        one_step_ahead: The points have measured values of their own, which may be blank. Each is forecast
+            from the fit's data and from those of earlier times, at the fit's parameters and coefficients.
         draws: How many conditional draws to add.
         samples: Estimate the standard deviations from this many simulations. By default they are
             exact for up to 4,000 values, and from 4,000 simulations for more. The sparse engine
@@ -137,6 +148,8 @@ def predict(
     if (points is not None) + (grid is not None) + bool(on_mesh) != 1:
         choices = f"{argument('points')}, {argument('grid')} and {argument('on_mesh')}"
         raise InputError(f"say where to predict with one of {choices}")
+    if one_step_ahead and (points is None or draws):
+        raise InputError(f"{argument('one_step_ahead', True)} needs {argument('points')}, and gives no draws")
     if not isinstance(fit, Fit):
         fit = load(fit, model=model, comm=comm)
     elif model is not None and fit._state.model is None:
@@ -146,7 +159,7 @@ def predict(
         _regroup(live, settings.ranks_per_solve, solver, engine, bool(on_mesh))
         wanted = targets.wanted_outputs(live.problem, outputs)
         places, layout = _places(live, keywords)
-        request = _Request(wanted, sampling, with_noise, skips_outside=points is None, engine=engine, tol=tol)
+        request = _Request(wanted, sampling, with_noise, points is None, engine, tol, bool(one_step_ahead))
         changes = _changes_since_saved(fit, live)
         prediction = _prediction(live, places, layout, request)
         prediction.warnings[:0] = texts(changes)
@@ -213,6 +226,7 @@ class _Request:
     skips_outside: bool = False
     engine: str | None = None
     tol: float | None = None
+    one_step_ahead: bool = False
 
 
 @contextmanager
@@ -253,7 +267,11 @@ def _places(live: LiveFit, keywords: Mapping[str, Any]) -> tuple[Measurements, L
         data = targets.grid_points(problem, keywords["grid"])
     with current_team().together():
         constants = targets.constant_columns(schema, keywords["at"] or {})
-        places = read_places(data, live.state.measurements, constants, keywords["with_noise"])
+        fitted = live.state.measurements
+        if keywords["one_step_ahead"] and fitted.times is None:
+            raise InputError(f"{argument('one_step_ahead', True)} needs a fit in time")
+        places = read_places(data, fitted, constants, keywords["with_noise"], keywords["one_step_ahead"])
+        fitted.replicates_of(places.as_fitted)  # it refuses new ones
     inputs = [*live.state.inputs, *data._paths, *filter(None, [source_file(problem.discretised.model)])]
     return places.as_fitted, Layout(places.as_given, places.table, {}, mesh, inputs, own_nodes=own_nodes)
 
@@ -263,6 +281,7 @@ def _prediction(live: LiveFit, places: Measurements, layout: Layout, request: _R
     is_usable, notices = _usable_places(live.problem, places, request.skips_outside and not is_part)
     places = places.subset(is_usable)
     notices += _caveats(live, request)
+    notices += unresolved_periods(live.problem.discretised, places, live.state.values)
     found, numerical_notices = _posterior(
         live, places, request, layout.own_nodes[is_usable] if layout.own_nodes is not None else None
     )
@@ -353,11 +372,13 @@ def _posterior(
     problem = live.problem.with_method(rank=None, tol=request.tol or method.tol)
     notices: list[Notice] = []
     if problem.discretised.plan and own_nodes is None:
-        plan, notices = resolution.for_prediction(problem.discretised.plan, places.points)
+        plan, notices = resolution.for_prediction(problem.discretised.plan, places.covered_points)
         problem = problem.with_meshes(plan)
 
     def krige(engine: str) -> tuple[Posterior, float]:
         at = live.evaluation(problem.with_engine(engine))
+        if request.one_step_ahead:
+            return _forecasts(problem.with_engine(engine), at, places, list(request.outputs.values()))
         return posterior(
             problem, at, places, list(request.outputs.values()), request.sampling, own_nodes
         ), at.error
@@ -373,6 +394,26 @@ def _posterior(
         text = f"the covariance could be factored only roughly (log-likelihood error {error:.2g})"
         notices.append(Notice(Code.INACCURATE, f"{text}, so the map may be inaccurate"))
     return found, notices
+
+
+def _forecasts(
+    problem: Problem, at: Evaluation, places: Measurements, outputs: list[str]
+) -> tuple[Posterior, float]:
+    """Also the error of the log-likelihood of all data. Rows up to the fit's last time add no data."""
+    if nonlinear := set(outputs) & set(sampled_outputs(problem)):
+        raise InputError(f"{listing(sorted(nonlinear))} is nonlinear, and has no one-step-ahead forecast")
+    fitted = problem.observations.measurements
+    assert fitted.times is not None
+    gaps = np.isnan(places.values + (0 if places.known_noise is None else places.known_noise))
+    is_new = (places.times > fitted.times.max()) & ~gaps.all(axis=1)
+    later = replace(places, values=np.where(gaps, np.nan, places.values)).subset(is_new)
+    observations = observations_of(
+        problem.discretised.model, fitted.followed_by(later), problem.observations.outputs, problem.method
+    )
+    extended = problem.with_observations(observations)
+    extended = extended.with_engine(choice.choose_for_forecasts(extended.workload(at.values), current_team()))
+    at_all = extended.likelihood.at(at.values, problem.method.tol, rough=True)
+    return forecasts(problem, at.coefficients, extended, at_all, places, outputs), at_all.error
 
 
 def _noise_variances(

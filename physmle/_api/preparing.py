@@ -3,8 +3,6 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from physmle._api.discretising import (
     coordinates_for,
     discretise,
@@ -13,10 +11,13 @@ from physmle._api.discretising import (
     load_model,
     mesh_chooser,
     observed_outputs,
+    with_inputs,
 )
 from physmle._api.settings import Settings
 from physmle._engines import choice
-from physmle._errors import NumericalError, argument, listing
+from physmle._errors import InputError, NumericalError, argument, listing
+from physmle._inference.diagnostics import unresolved_periods
+from physmle._inference.folds import Split, folds
 from physmle._inference.method import Method
 from physmle._inference.problem import Problem
 from physmle._inference.search import Start
@@ -44,19 +45,21 @@ class Prepared:
     inputs: list[Path]
 
 
-def prepare(model: ModelLike, data: Data, settings: Settings) -> Prepared:
-    """Checks all input. Collective."""
+def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | None = None) -> Prepared:
+    """Checks all input, and that it can be `split` for a cross-validation. Collective."""
     team = current_team()
     method = _method(settings)
     with team.together():
         plugin, geometry = load_model(model, settings, data)
         coords = coordinates_for(data, plugin, geometry)
         observed = observed_outputs(plugin, geometry, len(coords))
-        measurements, outputs = extraction.measurements(data, coords, observed)
+        labels = split.by if split and split.is_column else None
+        measurements, outputs = extraction.measurements(data, coords, observed, labels)
         observations = observations_of(plugin, measurements, outputs, method)
 
         geometry = in_plane(geometry, measurements.schema, settings, data)
-        sites = np.unique(measurements.points, axis=0)
+        sites = measurements.covered_points
+        plugin, input_notes = with_inputs(plugin, geometry, measurements)
         scales_for, spreads = data_scales(observations, site_spacing(geometry, sites))
         plugin = with_default_options(plugin, scales_for(""))
         unused = {"noise", *(noise_parameter(plugin, output) for output in observed.names)} - set(spreads)
@@ -65,13 +68,17 @@ def prepare(model: ModelLike, data: Data, settings: Settings) -> Prepared:
 
         meshes = mesh_chooser(plugin, geometry, sites)
         discretised = discretise(plugin, meshes.plan(parameters.values) if meshes else None)
-    notices = [Notice(Code.READING, note) for note in measurements.notes] + (meshes.notices if meshes else [])
+    notices = [Notice(Code.READING, note) for note in measurements.notes + input_notes]
+    notices += meshes.notices if meshes else []
     notices += _known_noise_notices(measurements.schema, method.transform)
     if measurements.times is not None and not discretised.uses_time:
         observations = observations_of(plugin, _without_times(measurements), outputs, method)
         text = f"the model does not depend on time, so {argument('time')} is ignored"
         notices.append(Notice(Code.DOMAIN, f"{text}; {argument('replicate')} makes times independent"))
 
+    unresolved_periods(discretised, observations.measurements, parameters.values)  # it may refuse them
+    if split:
+        folds(split, observations)
     problem = Problem(discretised, observations, method)
     work = problem.workload(parameters.values, parameters.free_names)
     engine = choice.choose(
@@ -135,16 +142,21 @@ def _known_noise_notices(schema: Schema, transform: str) -> list[Notice]:
 
 
 def _without_times(measurements: Measurements) -> Measurements:
-    return replace(measurements, times=None, schema=replace(measurements.schema, time=None, epoch=None))
+    footprints = measurements.footprints
+    if footprints and footprints.has_periods:
+        raise InputError(f"the model does not depend on time, so it has no use for {argument('until')}")
+    return replace(
+        measurements, times=None, schema=replace(measurements.schema, time=None, epoch=None, until=None)
+    )
 
 
 def _has_own_mean(problem: Problem, parameters: ParameterValues) -> bool:
-    process = problem.process
+    likelihood = problem.likelihood
+    try:
+        signal = likelihood.signal(likelihood.process, parameters.values)
+    except NumericalError as error:
+        raise NumericalError(f"the model cannot be solved at the starting values: {error}") from None
     with current_team().together():
-        try:
-            signal = process.at(parameters.values)
-        except NumericalError as error:
-            raise NumericalError(f"the model cannot be solved at the starting values: {error}") from None
         return bool(
             signal.mean.any() or any(signal.mean_derivative(name).any() for name in parameters.free_names)
         )

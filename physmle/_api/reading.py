@@ -25,6 +25,10 @@ def read(
     replicate: str | None = None,
     covariates: Names = None,
     known_noise: Names = None,
+    ends: Names = None,
+    shapes: str | None = None,
+    until: str | None = None,
+    measure: str | None = None,
     missing: Any = (),
     planar: bool | None = False,
     decimal: str | None = None,
@@ -45,6 +49,13 @@ def read(
         replicate: The column or dimension whose values mark independent repeats.
         covariates: For the regression: columns, formulas such as `sqrt(dist)`, or rasters such as `dem.tif`.
         known_noise: The column of each value's known standard deviation, or one column for all.
+        ends: The columns of a second place, for rows that measure along the line to it, or a difference.
+            They are blank in the rows that are values at points.
+        shapes: A column of lines and polygons, as well-known text, for rows that measure over those. In a
+            shapefile or GeoJSON file of such features, it is their geometry.
+        until: The column with the end of each period, for rows that measure from `time` until then.
+        measure: What such rows hold: `"average"`, the default; `"integral"`; `"difference"`, the value at
+            the coordinates less that at `ends`; or the name of a column of those words.
         missing: Codes that mark gaps. `"none"` turns off the detection of customary codes.
         planar: Take longitude and latitude as plane coordinates.
         decimal: `"."` or `","`, where a file leaves it open.

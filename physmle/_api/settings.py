@@ -70,13 +70,14 @@ def checked_settings(keywords: Mapping[str, Any]) -> Settings:
         elif name == "max_memory":
             given[name] = _bytes(value)
     settings = Settings(**given)
-    if settings.rank and settings.engine in ("dense", "sparse"):
+    if settings.rank and settings.engine in ("dense", "sparse", "kalman"):
         raise InputError(
             f"the {settings.engine} engine has no rank; {argument('rank')} is for hodlr and spiked"
         )
-    if (settings.engine, settings.fisher) == ("sparse", "exact"):
+    if settings.engine in ("sparse", "kalman") and settings.fisher == "exact":
         raise InputError(
-            f"the sparse engine probes the information; {argument('fisher', 'exact')} needs hodlr or dense"
+            f"the {settings.engine} engine probes the information; {argument('fisher', 'exact')} needs hodlr "
+            "or dense"
         )
     return settings
 

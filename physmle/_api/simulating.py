@@ -13,6 +13,7 @@ from physmle._api.discretising import (
     input_files,
     load_model,
     observed_outputs,
+    with_inputs,
 )
 from physmle._api.fitting import fit
 from physmle._api.reading import opened
@@ -20,16 +21,15 @@ from physmle._api.settings import checked_settings
 from physmle._arrays import Array
 from physmle._engines.choice import choose_solving
 from physmle._errors import InputError, argument, listing
-from physmle._inference.diagnostics import unresolved_lengths
+from physmle._inference.diagnostics import unresolved_lengths, unresolved_periods
 from physmle._inference.problem import workload
 from physmle._inference.simulation import draw_measurements
 from physmle._io.writing import PathLike
 from physmle._keywords import Names, listed, shares_keywords_with, suggests_keywords
 from physmle._model.registry import ModelLike
 from physmle._notices import texts
-from physmle._observations import extraction
+from physmle._observations import extraction, row_details
 from physmle._observations.measurements import Measurements
-from physmle._observations.sites import Sites
 from physmle._parallel import Communicator, team_of
 from physmle._results.prediction import Layout, Prediction
 
@@ -59,6 +59,10 @@ def simulate(
     select: Mapping[str, Any] | None = None,
     time: str | None = None,
     replicate: str | None = None,
+    ends: Names = None,
+    shapes: str | None = None,
+    until: str | None = None,
+    measure: str | None = None,
     missing: Any = None,
     planar: bool | None = False,
     decimal: str | None = None,
@@ -99,11 +103,17 @@ def simulate(
                 raise InputError(
                     f"{argument('values')} must name one new column for each of {listing(observed.names)}"
                 )
-            places = extraction.locations(data, axes)
+            places = extraction.locations(data, axes, observed.columns)
             geometry = in_plane(geometry, places.schema, settings, data)
-            discretised, parameters = discretise_without_data(plugin, geometry, places.points, settings)
+            plugin, input_notes = with_inputs(plugin, geometry, places)
+            discretised, parameters = discretise_without_data(
+                plugin, geometry, places.covered_points, settings, places.times
+            )
 
-        sites, replicates = _sites(places, observed)
+        notices = unresolved_periods(discretised, places, parameters)
+        rows = np.repeat(np.arange(len(places.rows)), len(observed.names))
+        sites = places.sites(rows, np.tile(observed.names, len(places.rows)))
+        footprints = places.plane_footprints
         work = workload(discretised, sites, [len(sites)], parameters)
         if work.solved:
             solving = choose_solving(None, work, team, settings.ranks_per_solve, settings.solver)
@@ -113,30 +123,25 @@ def simulate(
             discretised,
             parameters,
             sites,
-            replicates,
+            footprints and footprints[rows],
+            places.replicate_numbers()[1][rows],
             seed=settings.seed,
             engine=settings.engine,
             tolerance=settings.tol,
         )
         columns = _in_users_axes(drawn.reshape(len(places.rows), -1), places, observed)
-        notices = unresolved_lengths(discretised, parameters)
+        notices += unresolved_lengths(discretised, parameters)
     schema = places.schema
-    table = data._source.table([name for name in [*axes, schema.time, schema.replicate] if name], [])
+    table = data._source.table(
+        [name for name in [*axes, schema.time, schema.replicate] if name], row_details.columns_of(schema)
+    )
     layout = Layout(places, table, {}, inputs=input_files(plugin, data, settings))
     return Prediction(
         dict(zip(names, columns.T, strict=True)),
         layout,
-        warnings=places.notes + texts(notices),
+        warnings=places.notes + input_notes + texts(notices),
         team=team,
     )
-
-
-def _sites(places: Measurements, observed: extraction.Observed) -> tuple[Sites, Array]:
-    """Every output at every place, and the number of each one's replicate."""
-    rows = np.repeat(np.arange(len(places.rows)), len(observed.names))
-    times = None if places.times is None else places.times[rows]
-    sites = Sites(places.points[rows], np.tile(observed.names, len(places.rows)), times, places.rows[rows])
-    return sites, places.replicate_numbers()[1][rows]
 
 
 def _in_users_axes(columns: Array, places: Measurements, observed: extraction.Observed) -> Array:

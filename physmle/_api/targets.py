@@ -35,10 +35,10 @@ def wanted_outputs(problem: Problem, names: Names) -> dict[str, str]:
 
 def constant_columns(schema: Schema, at: Mapping[str, Any]) -> dict[str, str]:
     """The keyword `at`, with the names as the fitted data spell them."""
-    columns = {plain(name): name for name in (schema.time, schema.replicate) if name}
+    columns = {plain(name): name for name in (schema.time, schema.replicate, *schema.settings) if name}
     for name in at:
         if plain(name) not in columns:
-            raise unknown("time or replicate column", name, columns.values())
+            raise unknown("time, replicate or setting column", name, columns.values())
     return {columns[plain(name)]: str(value) for name, value in at.items()}
 
 
@@ -73,7 +73,7 @@ def grid_points(problem: Problem, grid: int | Sequence[int]) -> Data:
     frame = data.schema.frame
     plan = problem.discretised.plan
     mesh = problem.discretised.mesh
-    covered = data.coordinates.copy()
+    covered = np.vstack([data.coordinates, *([data.footprints.vertices] if data.footprints else [])])
     if plan and mesh and (plan.has_pde or len(plan.focus) > len(covered)):
         covered = frame.from_plane(mesh.support if plan.has_pde else plan.focus, covered).copy()
     if frame.geographic:

@@ -86,6 +86,22 @@ _FLAGS = {
         ),
         _Flag("--known-noise", _INSPECTORS, "columns of known standard deviations", _LIST),
         _Flag(
+            "--ends", (*_READERS, "inspect"), "columns of a second place, for lines and differences", _LIST
+        ),
+        _Flag(
+            "--shapes",
+            (*_READERS, "inspect"),
+            "a column of lines and polygons, as WKT",
+            {"metavar": "NAME"},
+        ),
+        _Flag("--until", (*_READERS, "inspect"), "a column with the end of each period", {"metavar": "NAME"}),
+        _Flag(
+            "--measure",
+            (*_READERS, "inspect"),
+            "what such rows hold; default average",
+            {"metavar": "average|integral|difference|COLUMN"},
+        ),
+        _Flag(
             "--missing",
             (*_READERS, "inspect"),
             "a code for gaps; 'none' to detect none",
@@ -154,8 +170,14 @@ _FLAGS = {
         ),
         _Flag("--on-mesh", ("predict",), "predict at the mesh's nodes", _SWITCH),
         _Flag("--outputs", ("predict",), "values or hidden fields, or 'all'", _LIST),
-        _Flag("--at", ("predict",), "one time or replicate for all points", _ASSIGN),
+        _Flag("--at", ("predict",), "one time, replicate or setting for all points", _ASSIGN),
         _Flag("--with-noise", ("predict",), "predict new measurements, not the signal", _SWITCH),
+        _Flag(
+            "--one-step-ahead",
+            ("predict",),
+            "forecast each row of POINTS from the values of earlier times",
+            _SWITCH,
+        ),
         _Flag("--draws", ("predict",), "add conditional draws", {"type": int, "metavar": "N"}),
         _Flag(
             "--samples",
@@ -175,7 +197,7 @@ _FLAGS = {
             "--engine",
             _READERS,
             "default auto; for predict, the fit's",
-            {"metavar": "auto|hodlr|dense|sparse|spiked"},
+            {"metavar": "auto|hodlr|dense|sparse|kalman|spiked"},
         ),
         _Flag(
             "--tol",
@@ -225,6 +247,12 @@ _FLAGS = {
         ),
         _Flag("--check-mesh", ("fit",), "how far estimates would move on a refined mesh", _SWITCH),
         _Flag("--loo", _FITS, "leave-one-out RMSE, CRPS and coverage", _SWITCH),
+        _Flag(
+            "--cv",
+            _FITS,
+            "the same, with K folds left out in turn",
+            {"metavar": "blocks|times|COLUMN[:K]"},
+        ),
         _Flag("--residuals", _FITS, "write the leave-one-out residuals as CSV", _FILE),
         _Flag("--report", _FITS, "write the summary and plots as one HTML page", _FILE),
         _Flag("--plot", ("simulate", "predict", "inspect"), "draw the maps, as .png, .pdf or .svg", _FILE),

@@ -29,8 +29,13 @@ class ModelSize:
     reach: float = 2
     states: int = 0
     steps: int = 1
-    is_solid: bool = False
+    is_3d: bool = False
     has_factor_per_step: bool = False
+    field_steps: int = 1
+    filtered: int = 0
+    filtered_at_places: bool = False
+    updates: int = 0
+    can_be_distributed: bool = True
 
 
 @dataclass(frozen=True)
@@ -50,16 +55,17 @@ class Solving:
     @property
     def description(self) -> str:
         """How it differs from the default."""
-        parts = [
-            f"each mesh is distributed over {self.ranks_per_solve} ranks" * (self.ranks_per_solve > 1),
-            "iterative, by a Krylov method with algebraic multigrid" * self.is_iterative,
-            "the trajectory is checkpointed, and each sweep linearises its steps again"
-            * self.is_checkpointed,
-        ]
-        return "; ".join(filter(None, parts))
+        parts = []
+        if self.ranks_per_solve > 1:
+            parts.append(f"each mesh is distributed over {self.ranks_per_solve} ranks")
+        if self.is_iterative:
+            parts.append("iterative, by a Krylov method with algebraic multigrid")
+        if self.is_checkpointed:
+            parts.append("the trajectory is checkpointed, and each sweep linearises its steps again")
+        return "; ".join(parts)
 
 
-PLAIN = Solving()
+DEFAULT_SOLVING = Solving()
 
 
 class DiscretisedModel(Protocol):
@@ -96,13 +102,13 @@ class DiscretisedModel(Protocol):
     def own_mesh(self) -> Mesh | None:
         """This rank's part of `mesh`. Collective."""
 
-    def process(self, sites: Sites, unlinearised: Collection[str] = (), private: int = 0) -> Process:
+    def process(self, sites: Sites, unlinearised: Collection[str] = (), own_sites: int = 0) -> Process:
         """Ties the model to sites. Collective.
 
         Args:
-            sites: All ranks have the same, but for the last `private`, which lie in `own_mesh`.
+            sites: All ranks have the same, but for the last `own_sites`, which lie in `own_mesh`.
             unlinearised: The outputs that get no mean and no covariance.
-            private: How many those are.
+            own_sites: How many those are.
         """
 
     def covers(self, points: Array) -> Array:
@@ -110,6 +116,12 @@ class DiscretisedModel(Protocol):
 
     def times_after(self, steps: Array) -> Array:
         """The times that lie some numbers of the model's own steps after its start."""
+
+    def steps_between(self, start: float, end: float) -> Array | None:
+        """The times of the model's own steps within a period; None if it has none."""
+
+    def timescales(self, values: Values) -> list[float]:
+        """Of the fields that change in time, with 0 for a white one."""
 
     def field_lengths(self, values: Values) -> list[FieldLengths]: ...
 
@@ -138,7 +150,7 @@ class BlackBoxModel:
 
     model: BlackBox
     plan = None
-    solving = PLAIN
+    solving = DEFAULT_SOLVING
     mesh = None
     uses_time = True
 
@@ -159,7 +171,7 @@ class BlackBoxModel:
     def own_mesh(self) -> None:
         return None
 
-    def process(self, sites: Sites, unlinearised: Collection[str] = (), private: int = 0) -> Process:
+    def process(self, sites: Sites, unlinearised: Collection[str] = (), own_sites: int = 0) -> Process:
         return BlackBoxProcess(self.model, sites)
 
     def covers(self, points: Array) -> Array:
@@ -167,6 +179,12 @@ class BlackBoxModel:
 
     def times_after(self, steps: Array) -> Array:
         return steps
+
+    def steps_between(self, start: float, end: float) -> None:
+        return None
+
+    def timescales(self, values: Values) -> list[float]:
+        return []
 
     def field_lengths(self, values: Values) -> list[FieldLengths]:
         return []

@@ -50,13 +50,20 @@ class LatentField:
         loadings: H, and under it B; sparse of shape (n + s, c N).
         sigma: Σ, shape (c, c).
         prior: Q.
-        points: The nodes' coordinates.
+        nodes: The coordinates of the mesh's nodes.
+        steps: N is their number times so many time steps.
     """
 
     loadings: SparseMatrix
     sigma: Array
     prior: Prior
-    points: Array
+    nodes: Array
+    steps: int = 1
+
+    @property
+    def size(self) -> int:
+        """N."""
+        return self.steps * len(self.nodes)
 
 
 @dataclass(frozen=True)
@@ -74,11 +81,13 @@ class LatentStates:
 
     Attributes:
         loadings: H_u, and under it A; sparse of shape (n + s, s).
-        points: About where each lies, with the time step as a last coordinate if there are several.
+        points: About where each lies.
+        steps: The time step of each.
     """
 
     loadings: SparseMatrix
     points: Array
+    steps: Array
 
 
 @dataclass(frozen=True)

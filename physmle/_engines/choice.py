@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import TypeVar
 
 from physmle._arrays import Array
-from physmle._covariance.discretised import PLAIN, Solving
+from physmle._covariance.discretised import DEFAULT_SOLVING, Solving
 from physmle._engines.costs import Cost, Workload, cost, model_memory, product_seconds
 from physmle._engines.dense import DenseEngine
 from physmle._engines.fixed_rank import FixedRankEngine
 from physmle._engines.hodlr import HodlrEngine
 from physmle._engines.interface import Engine
+from physmle._engines.kalman import KalmanEngine
 from physmle._engines.memory import MemoryBudget, memory_budget
 from physmle._engines.sparse import SparseEngine
 from physmle._engines.spiked import SpikedEngine
@@ -20,7 +22,7 @@ from physmle._progress import report
 
 Result = TypeVar("Result")
 
-ENGINES = ("auto", "hodlr", "dense", "sparse", "spiked")
+ENGINES = ("auto", "hodlr", "dense", "sparse", "kalman", "spiked")
 SOLVERS = ("auto", "direct", "iterative")
 INFORMATION = ("probes", "exact")
 # Under this many seconds an evaluation, the exact information of `dense` is worth more than time.
@@ -46,7 +48,7 @@ class EngineChoice:
     """
 
     engine: str
-    solving: Solving = PLAIN
+    solving: Solving = DEFAULT_SOLVING
     reason: str = ""
     fallback: str | None = None
     seconds: float = 0.0
@@ -100,27 +102,28 @@ def choose(
     candidates = _candidates(asked, work)
     budget = memory_budget(team, max_memory)
 
-    def fastest(solving: Solving) -> tuple[EngineChoice | None, dict[str, Cost]]:
-        names = [name for name in candidates if name != "sparse" or solving == PLAIN or asked == "sparse"]
-        costs = {name: cost(name, replace(work, solving=solving), team.size) for name in names}
-        seconds = {name: costs[name].seconds for name in names if budget.allows(costs[name].memory)}
+    @cache
+    def costs_with(solving: Solving) -> dict[str, Cost]:
+        own = replace(work, solving=solving)
+        return {name: cost(name, own, team.size) for name in candidates if name == asked or _suits(name, own)}
+
+    def fastest(solving: Solving) -> EngineChoice | None:
+        costs = costs_with(solving)
+        seconds = {name: own.seconds for name, own in costs.items() if budget.allows(own.memory)}
         if not seconds:
-            return None, costs
+            return None
         best = "dense" if seconds.get("dense", _QUICK) < _QUICK else min(seconds, key=seconds.__getitem__)
         fallback = "hodlr" if (asked, best) == ("auto", "sparse") and "hodlr" in seconds else None
-        return EngineChoice(
-            best, solving, _reason(asked, best, costs, budget), fallback, seconds[best]
-        ), costs
+        return EngineChoice(best, solving, _reason(asked, best, costs, budget), fallback, seconds[best])
 
     # The sparse engine spreads its own factor over all ranks, and so has no use for groups.
-    if solver != "iterative" and (chosen := fastest(PLAIN)[0]) and chosen.engine == "sparse":
+    chosen = fastest(DEFAULT_SOLVING) if solver != "iterative" else None
+    if chosen and chosen.engine == "sparse":
         return chosen
-    tried: list[tuple[str, Cost]] = []
     for solving in ways:
-        chosen, costs = fastest(solving)
-        if chosen:
+        if chosen := fastest(solving):
             return chosen
-        tried += costs.items()
+    tried = [pair for solving in ways for pair in costs_with(solving).items()]
     raise _too_large(asked, work, *min(tried, key=lambda pair: pair[1].memory), budget)
 
 
@@ -193,6 +196,18 @@ def choose_for_prediction(
     return EngineChoice("hodlr" if fitted == "spiked" else fitted)
 
 
+def choose_for_forecasts(work: Workload, team: Team) -> str:
+    """The Kalman engine, if it applies and is quicker than dense algebra; or else that. Collective."""
+    seconds = {name: cost(name, work, team.size).seconds for name in ("dense", "kalman")}
+    is_filtered = (
+        work.filtered and _suits("kalman", work) and seconds["kalman"] < max(seconds["dense"], _QUICK)
+    )
+    name = "kalman" if is_filtered else "dense"
+    return choose(
+        name, work, team, team.ranks_per_solve, solver="iterative" if work.solving.is_iterative else "auto"
+    ).engine
+
+
 def create(
     name: str,
     points: Array,
@@ -207,6 +222,8 @@ def create(
         return FixedRankEngine(points, team, seed, rank, exact_information=fisher == "exact")
     if name == "hodlr":
         return HodlrEngine(points, team, seed, exact_information=fisher == "exact", has_time=has_time)
+    if name == "kalman":
+        return KalmanEngine(team, seed)
     if name == "spiked":
         return SpikedEngine(team, seed, rank)
     return SparseEngine(team, seed) if name == "sparse" else DenseEngine(team, seed)
@@ -224,11 +241,16 @@ def _ways_to_solve(
         raise InputError(
             f"{argument('ranks_per_solve', ranks_per_solve)} does not divide the {team.size} rank(s)"
         )
+    if (ranks_per_solve or 1) > 1 and not work.can_be_distributed:
+        raise InputError(f"a periodic mesh cannot be distributed; use {argument('ranks_per_solve', 1)}")
     if not work.solved:
-        return [PLAIN]
-    if engine == "sparse":
+        return [DEFAULT_SOLVING]
+    if engine == "kalman" and not work.filtered_at_places and (ranks_per_solve or 1) > 1:
+        raise InputError(f"the kalman engine needs the whole mesh; use {argument('ranks_per_solve', 1)}")
+    if engine == "sparse" or (engine == "kalman" and not work.filtered_at_places):
         return [Solving(is_iterative=solver == "iterative")]
     divisors = [count for count in range(1, team.size + 1) if team.size % count == 0]
+    divisors = divisors if work.can_be_distributed else [1]
     methods = {"auto": [False, True], "direct": [False], "iterative": [True]}[solver]
     has_many_factors = work.has_factor_per_step and work.steps > _MOST_SHARED_FACTORS
     ways = [
@@ -238,17 +260,31 @@ def _ways_to_solve(
         for is_iterative in methods
         if is_checkpointed or not (has_many_factors and (size > 1 or is_iterative))
     ]
-    return ways if work.is_solid else sorted(ways, key=lambda way: way.is_iterative)
+    return ways if work.is_3d else sorted(ways, key=lambda way: way.is_iterative)
 
 
 def _candidates(asked: str, work: Workload) -> list[str]:
     if asked == "sparse" and not work.latent:
         raise InputError(
-            f"the sparse engine needs a model in UFL, and noise above zero; use {argument('engine', 'hodlr')}"
+            "the sparse engine needs a model in UFL without zero_mean, and noise above zero; use "
+            f"{argument('engine', 'hodlr')}"
+        )
+    if asked == "kalman" and not work.filtered:
+        raise InputError(
+            "the kalman engine needs a model in time whose linearisation is the same at all steps, and "
+            f"measurements that each lie at one step; use {argument('engine', 'auto')}"
         )
     if asked != "auto":
         return [asked]
-    return ["dense", "hodlr", "sparse"] if work.latent and not work.exact_information else ["dense", "hodlr"]
+    probing = {"sparse": work.latent, "kalman": work.filtered}
+    return ["dense", "hodlr", *(name for name in probing if probing[name] and not work.exact_information)]
+
+
+def _suits(engine: str, work: Workload) -> bool:
+    """Whether an engine can serve with the way in which the model is solved."""
+    if engine == "kalman":
+        return work.filtered_at_places or work.solving.ranks_per_solve == 1
+    return engine != "sparse" or work.solving == DEFAULT_SOLVING
 
 
 def _reason(asked: str, best: str, costs: dict[str, Cost], budget: MemoryBudget) -> str:

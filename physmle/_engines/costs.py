@@ -8,7 +8,7 @@ import math
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
-from physmle._covariance.discretised import PLAIN, Solving
+from physmle._covariance.discretised import DEFAULT_SOLVING, Solving
 from physmle._covariance.observed import BLOCK_WIDTH
 from physmle._engines.hodlr import LEAF_SIZE
 from physmle._engines.memory import BASE_BYTES
@@ -48,8 +48,13 @@ class Workload:
         exact_information: Every derivative of the HODLR matrix is held at once.
         states: Unknowns of the PDEs, over all time steps.
         steps: How many time steps there are.
-        is_solid: The meshes have three dimensions.
+        is_3d: The meshes have three dimensions.
         has_factor_per_step: A PDE's matrix changes in time.
+        field_steps: How many time steps a field has, at most.
+        filtered: The size of the Kalman engine's state; 0 if it does not apply.
+        filtered_at_places: That state is the outputs at the places, and does not grow with the mesh.
+        updates: How many stops its filter makes that are not settled.
+        can_be_distributed: Ranks can share the meshes.
         solving: How the model's equations are solved.
     """
 
@@ -66,13 +71,18 @@ class Workload:
     exact_information: bool = False
     states: int = 0
     steps: int = 1
-    is_solid: bool = False
+    is_3d: bool = False
     has_factor_per_step: bool = False
-    solving: Solving = PLAIN
+    field_steps: int = 1
+    filtered: int = 0
+    filtered_at_places: bool = False
+    updates: int = 0
+    can_be_distributed: bool = True
+    solving: Solving = DEFAULT_SOLVING
 
     def with_more_nodes(self, factor: float) -> "Workload":
         """The same work on meshes with `factor` times as many nodes."""
-        names = ("solved", "factored", "latent", "states")
+        names = ["solved", "factored", "latent", "states", *([] if self.filtered_at_places else ["filtered"])]
         larger: dict[str, Any] = {name: round(factor * getattr(self, name)) for name in names}
         return replace(self, **larger)
 
@@ -106,8 +116,11 @@ class Cost:
 
 def cost(engine: str, work: Workload, ranks: int) -> Cost:
     """On so many ranks, which form solver groups as `work.solving` says."""
-    estimate = {"dense": _dense, "hodlr": _hodlr, "spiked": _spiked, "sparse": _sparse}[engine]
-    total = Cost(memory=model_memory(work, block_share=1 / 8 if engine == "sparse" else 1))
+    estimate = {"dense": _dense, "hodlr": _hodlr, "kalman": _kalman, "spiked": _spiked, "sparse": _sparse}[
+        engine
+    ]
+    held = _one_step(work) if engine == "kalman" else work
+    total = Cost(memory=model_memory(held, block_share=1 / 8 if engine == "sparse" else 1))
     for size in work.sizes:
         total += estimate(size, work, ranks, ranks // work.solving.ranks_per_solve)
     return total + _within_group(work, products=total.model_seconds / product_seconds(work))
@@ -143,7 +156,7 @@ def model_memory(work: Workload, block_share: float = 1) -> float:
     if solving.is_iterative:
         fill: float = _MULTIGRID_BYTES
     else:
-        fill = 8 * (25 * work.factored ** (1 / 3) if work.is_solid else 12 * math.log2(work.factored + 2))
+        fill = 8 * (25 * work.factored ** (1 / 3) if work.is_3d else 12 * math.log2(work.factored + 2))
     trajectory = 0.0
     if work.steps > 1 and solving.is_checkpointed:
         trajectory = 8 * work.states * (1 + work.parameters)
@@ -164,7 +177,7 @@ def _solve_seconds(work: Workload) -> float:
     if solving.is_iterative:
         seconds = _MULTIGRID_SECONDS
     else:
-        seconds = _SECONDS_PER_UNKNOWN + work.is_solid * 1.5e-9 * work.factored ** (1 / 3)
+        seconds = _SECONDS_PER_UNKNOWN + work.is_3d * 1.5e-9 * work.factored ** (1 / 3)
         seconds *= 4 if solving.ranks_per_solve > 1 else 1  # MUMPS, in place of the kernel
     return seconds + solving.is_checkpointed * _RECOMPUTING_SECONDS
 
@@ -178,7 +191,7 @@ def _within_group(work: Workload, products: float) -> Cost:
     ranks = work.solving.ranks_per_solve
     if ranks == 1 or not work.solved:
         return Cost()
-    dimension = 3 if work.is_solid else 2
+    dimension = 3 if work.is_3d else 2
     own = work.factored / 3 / ranks  # about one rank's part of one system
     solves = products * work.solved / (own * ranks)
     faces = min(math.log2(ranks), 2 * dimension)
@@ -226,6 +239,29 @@ def _hodlr(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     return Cost(flops, seconds / groups, sent, messages, memory)
 
 
+def _kalman(size: int, work: Workload, ranks: int, groups: int) -> Cost:
+    """The filter and its derivative take about seven products of dense matrices a stop."""
+    state = work.filtered
+    stops = work.updates + 2 * math.log2(work.steps)
+    passes = 2 * (1 + work.parameters)
+    probes = _PROBES if size < 5000 else _PROBES / 4
+    step = _one_step(work)
+    return Cost(
+        flops=14 * state**3 * stops / (ranks if state > 500 else 1)
+        + 4 * state**2 * work.steps * passes * probes / groups,
+        model_seconds=0.05
+        + state * (product_seconds(step) + _derivative_seconds(step)) / groups / len(work.sizes)
+        + 400e-6 * work.updates
+        + 40e-6 * work.steps * (passes + 4),
+        memory=8 * state**2 * (4 * stops + 3 * passes) + 8 * 8 * min(2**24, state * work.steps * probes),
+    )
+
+
+def _one_step(work: Workload) -> Workload:
+    """The model's part of the work, for one time step."""
+    return replace(work, solved=work.solved // work.steps + 1, states=work.states // work.steps, steps=1)
+
+
 def _spiked(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     spikes = spike_count(size, work.rank)
     count = work.parameters
@@ -240,14 +276,22 @@ def _sparse(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     """Nested dissection of a mesh whose separators have some rows of nodes, each with some unknowns."""
     dimension = work.dimension - (work.steps > 1)
     per_node = max(work.components, 1) * work.terms
-    nodes = work.latent / per_node
+    nodes = work.latent / per_node / work.field_steps
     # A state has its multiplier beside it, and both reach one row.
     rows = (
         work.reach * per_node * (0.62 if work.terms > 2 and work.reach == 2 else 1)
         + 2 * work.states / work.steps / nodes
     )
     flops, entries = _dissection(nodes, rows, dimension)
-    if work.steps > 1:  # either all steps are rows of one mesh, or time is a further dimension
+    if (
+        work.field_steps > 1
+    ):  # all steps are rows of one mesh; or time is a further dimension, or the only one
+        flops, entries = min(
+            _dissection(nodes, rows * work.steps, dimension),
+            _dissection(nodes * work.steps, 0.7 * rows, dimension + 1),
+            _dissection(work.steps, nodes * rows / work.reach, 1),
+        )
+    elif work.steps > 1:  # likewise
         step_nodes = work.states / work.steps
         flops, entries = min(
             _dissection(step_nodes, 2 * work.steps + work.reach, dimension),

@@ -78,6 +78,14 @@ class LatentFactor(Protocol):
 
 
 @runtime_checkable
+class ForecastingFactor(Protocol):
+    """A factor that goes through the measurements in the order of time."""
+
+    def forecasts(self, joint: Signal, weights: SparseMatrix, residuals: Array) -> tuple[Array, Array] | None:
+        """The means and variances of combinations of a signal, given the earlier residuals alone; or None."""
+
+
+@runtime_checkable
 class Surrogate(Protocol):
     """A factor whose matrix stands in for K. The likelihood and its derivatives are exactly that matrix's.
 

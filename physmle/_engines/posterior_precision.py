@@ -16,7 +16,7 @@ import scipy.linalg
 from scipy import sparse
 
 from physmle._arrays import Array, SparseMatrix
-from physmle._covariance.latent import LatentRequest, LatentSignal
+from physmle._covariance.latent import LatentField, LatentRequest, LatentSignal, LatentStates
 from physmle._covariance.observed import Covariance
 from physmle._covariance.operator import Signal
 from physmle._engines.symbolic_factors import FactoredOperator, SymbolicFactors
@@ -104,6 +104,16 @@ class PosteriorPrecision:
         """A."""
         return self.constraints[:, self.starts[-1] :]
 
+    @cached_property
+    def state_points(self) -> Array:
+        assert self.states is not None
+        return self._with_time(self.states.points, self.states.steps)
+
+    def has_same_unknowns(self, fields: Sequence[LatentField], states: LatentStates | None) -> bool:
+        """Whether a signal at further sites needs no further time steps or experiments."""
+        has_same_steps = [field.steps for field in fields] == [field.steps for field in self.fields]
+        return has_same_steps and (states is None or len(states.points) == self.constraints.shape[0])
+
     def inverse(self, wanted: Sequence[SparseMatrix] = ()) -> SparseMatrix:
         """The entries of P⁻¹ on its own pattern, and on those of the matrices in `wanted`."""
         pattern = self.symbolic.posterior_pattern(wanted)
@@ -183,12 +193,11 @@ class PosteriorPrecision:
         self.solver = self._deflated(factor) if self.is_stiff else factor
 
     def _analyse(self, matrix: SparseMatrix) -> None:
-        points = np.vstack([field.points for field in self.fields for _ in field.sigma])
+        points = np.vstack([self._field_points(field) for field in self.fields for _ in field.sigma])
         groups = None
         if self.states:
             groups = paired_groups(self.state_operator, len(points))
-            points = np.pad(points, ((0, 0), (0, self.states.points.shape[1] - points.shape[1])))
-            points = np.vstack([points, self.states.points, self.states.points])
+            points = np.vstack([points, self.state_points, self.state_points])
         patterns = [matrix]
         # The traces need all pairs of a field's components, wherever its prior has an entry.
         if any(len(root) > 1 for root in self.roots):
@@ -196,13 +205,30 @@ class PosteriorPrecision:
             patterns.append(sparse.block_diag(pairs, "csr"))
         self.symbolic.start_posterior(points, groups, patterns)
 
+    def _field_points(self, field: LatentField) -> Array:
+        steps = np.repeat(np.arange(field.steps), len(field.nodes))
+        return self._with_time(np.tile(field.nodes, (field.steps, 1)), steps)
+
+    def _with_time(self, points: Array, steps: Array) -> Array:
+        """If there are several steps, they become a last coordinate, each about as long as a cell."""
+        if all(field.steps == 1 for field in self.fields) and not (self.states and self.states.steps.any()):
+            return points
+        return np.column_stack([points, self._cell_size * steps])
+
+    @cached_property
+    def _cell_size(self) -> float:
+        nodes = self.states.points[self.states.steps == 0] if self.states else self.fields[0].nodes
+        return np.ptp(nodes, axis=0).max() / len(nodes) ** (1 / nodes.shape[1])
+
     @property
     def is_stiff(self) -> bool:
         """The unit fields have variance one, so the weights' sum bounds what rounding can do to log det P."""
         return self.states is None and self.has_root and np.finfo(float).eps * self._weights.sum() > 1e-5
 
     def _deflated(self, factor: Any) -> Deflated:
-        places = [field.points - field.points.mean(axis=0) for field in self.fields for _ in field.sigma]
+        places = [self._field_points(field) for field in self.fields for _ in field.sigma]
+        places = [place - place.mean(axis=0) for place in places]
+        places = [place[:, place.any(axis=0)] for place in places]
         shapes = scipy.linalg.block_diag(*(np.column_stack([np.ones(len(place)), place]) for place in places))
         return Deflated(factor, self._stacked.matrix, self._weights[:, None] * shapes)
 
@@ -214,12 +240,12 @@ class PosteriorPrecision:
             logdet -= len(field.sigma) * field.prior.log_scale
             for matrix, power in field.prior.operators:
                 if id(matrix) not in self.operators:  # the terms of a field share their operators
-                    self.operators[id(matrix)] = self.symbolic.field_operator(matrix, field.points)
+                    self.operators[id(matrix)] = self.symbolic.field_operator(matrix, field.nodes)
                 logdet -= len(field.sigma) * power * self.operators[id(matrix)].logdet
                 # Rounding moves A's least eigenvalue, that of the constants, by about this share.
                 rounding += len(field.sigma) * power * 2e-16 * matrix.trace() / abs(matrix.sum())
         if self.states:
-            logdet -= self.symbolic.state_operator(self.state_operator, self.states.points).logdet
+            logdet -= self.symbolic.state_operator(self.state_operator, self.state_points).logdet
         return logdet, rounding
 
     @cached_property

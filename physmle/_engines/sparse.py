@@ -88,7 +88,7 @@ class SparseFactor:
         posterior = self._posterior
         fields = as_latent(joint).latent(posterior.request)
         states = as_latent(joint).states()
-        if states and len(states.points) != posterior.constraints.shape[0]:  # it has further time steps
+        if not posterior.has_same_unknowns(fields, states):
             return None
         loadings = posterior.rows(
             [field.loadings for field in fields], posterior.roots, states and states.loadings

@@ -95,7 +95,7 @@ def _operator_traces(posterior: PosteriorPrecision, of_states: list[SparseMatrix
     traces = np.zeros(len(of_states))
     if terms and posterior.states:
         operator = posterior.symbolic.state_operator(
-            posterior.state_operator, posterior.states.points, list(terms.values())
+            posterior.state_operator, posterior.state_points, list(terms.values())
         )
         for index, term in terms.items():
             traces[index] = inner_product(operator.inverse, term, top=term.shape[0])
@@ -112,7 +112,7 @@ def _field_traces(
     """
     field = posterior.fields[index]
     root = posterior.roots[index]
-    nodes = len(field.points)
+    nodes = field.size
     count = len(root)
     starts = posterior.starts[index] + nodes * np.arange(count)
     prior_traces = np.array(

@@ -6,14 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from physmle._arrays import Array
-from physmle._covariance.discretised import PLAIN, ModelSize, Solving
+from physmle._covariance.discretised import DEFAULT_SOLVING, ModelSize, Solving
 from physmle._covariance.operator import Values
 from physmle._errors import InputError, argument
 from physmle._fem.graph import Graph
-from physmle._fem.linearisation import FiniteElementProcess
 from physmle._fem.partition_check import require_independence_of_partition
-from physmle._fem.sizes import field_meshes, model_size
-from physmle._fem.tracing import trace, try_out
+from physmle._fem.process import FiniteElementProcess
+from physmle._fem.sizes import model_size
+from physmle._fem.timeline import MAX_REPEATED_STEPS
+from physmle._fem.tracing import field_meshes, trace, try_out
 from physmle._mesh.geometry import Geometry
 from physmle._mesh.mesh import SMALL_NODES, Mesh, MeshSource
 from physmle._mesh.plan import Meshes, MeshPlan
@@ -29,7 +30,7 @@ class FiniteElementModel:
     Until a large one is needed, all that does not depend on it comes from a sample.
     """
 
-    def __init__(self, model: Model, plan: MeshPlan, solving: Solving = PLAIN) -> None:
+    def __init__(self, model: Model, plan: MeshPlan, solving: Solving = DEFAULT_SOLVING) -> None:
         self.model = model
         self.plan = plan
         self.solving = solving
@@ -90,11 +91,11 @@ class FiniteElementModel:
         return domain.source.whole() if domain.team.size == 1 else domain.own_mesh()
 
     def process(
-        self, sites: Sites, unlinearised: Collection[str] = (), private: int = 0
+        self, sites: Sites, unlinearised: Collection[str] = (), own_sites: int = 0
     ) -> FiniteElementProcess:
         graph = self.graph
         with current_team().together():
-            return FiniteElementProcess(graph, sites, unlinearised, private)
+            return FiniteElementProcess(graph, sites, unlinearised, own_sites)
 
     def covers(self, points: Array) -> Array:
         if self.plan.is_graded:  # it can grow to hold any point
@@ -104,7 +105,21 @@ class FiniteElementModel:
 
     def times_after(self, steps: Array) -> Array:
         clock = self.graph.clock
-        return clock.start + clock.dt * steps if clock else steps
+        return clock.time_of(steps) if clock else np.round(steps)
+
+    def steps_between(self, start: float, end: float) -> Array | None:
+        clock = self._structure.clock
+        if clock is None:
+            return None
+        first, last = clock.step_of(np.array([start, end]))
+        # A period that has too many steps is refused when the model is tied to it.
+        return clock.time_of(np.arange(np.ceil(first), min(last, first + MAX_REPEATED_STEPS)))
+
+    def timescales(self, values: Values) -> list[float]:
+        graph = self._structure
+        graph.symbols.set(values)
+        changing = [field for field in graph.fields if field.declared.in_time != "steady"]
+        return [field.parameters().timescale * (field.declared.in_time == "ar1") for field in changing]
 
     def field_lengths(self, values: Values) -> list[FieldLengths]:
         return _field_lengths(self.graph, values)
@@ -118,7 +133,7 @@ class FiniteElementModel:
             facts["field_nodes"] = meshes.fields.node_count
         added = [
             mesh
-            for mesh, field in zip(field_meshes(graph, meshes), graph.fields, strict=True)
+            for mesh, field in zip(field_meshes(graph, *meshes), graph.fields, strict=True)
             if field.is_added
         ]
         facts |= {f"nodes_{number}": mesh.node_count for number, mesh in enumerate(added, 2)}
@@ -140,7 +155,7 @@ class FiniteElementModel:
     @property
     def _structure(self) -> Graph:
         """The model's graph on its own meshes if that costs little, or else on a sample."""
-        is_small = self.solving == PLAIN and self.meshes.node_count <= SMALL_NODES
+        is_small = self.solving == DEFAULT_SOLVING and self.meshes.node_count <= SMALL_NODES
         return self.graph if is_small or "graph" in vars(self) else self._sample_graph
 
     @cached_property
@@ -160,6 +175,8 @@ class FiniteElementMeshChooser:
                 f"see {argument('coords')}"
             )
         self._trial = try_out(model, geometry.trial_mesh(sites), geometry.mesh, is_trial=True)
+        if self._trial.is_periodic and not (self._trial.statements or geometry.mesh):
+            raise InputError(f"a periodic field needs the domain of a PDE, or {argument('mesh')}")
         needs = MeshNeeds(
             has_pde=bool(self._trial.statements),
             has_barriers=any(field.declared.barriers for field in self._trial.fields),

@@ -124,7 +124,7 @@ class Domain:
 
     def interpolation(self, points: Array, describe: Callable[[Array], str]) -> SparseMatrix:
         """The sparse matrix from the linear space to its values at points of this rank's cells."""
-        cells, reference = self.locate(points, describe, any_cell=True)
+        cells, reference = self.locate(points, describe, takes_any_cell=True)
         weights = self.lagrange(1).tabulate(0, reference)[0, :, :, 0]
         starts = np.arange(len(points) + 1) * weights.shape[1]
         columns = self.linear_space.dofmap.list[cells].ravel()
@@ -142,17 +142,17 @@ class Domain:
         return points + offset
 
     def locate(
-        self, points: Array, describe: Callable[[Array], str], any_cell: bool = False
+        self, points: Array, describe: Callable[[Array], str], takes_any_cell: bool = False
     ) -> tuple[Array, Array]:
         """One of this rank's cells for each point, and the point's reference coordinates there.
 
-        With `any_cell` the search is quicker, and a point on the border of several cells may get another
-        one. That changes nothing for a continuous function.
+        With `takes_any_cell` the search is quicker, and a point on the border of several cells may get
+        another one. That changes nothing for a continuous function.
 
         Raises:
             InputError: With the words of `describe(indices)`, if some points are in no cell.
         """
-        if any_cell:
+        if takes_any_cell:
             cells, reference = self.find_quickly(points)
             missing = np.flatnonzero(cells < 0)
             cells[missing], reference[missing] = self.find(points[missing])
@@ -163,12 +163,12 @@ class Domain:
         return cells, reference
 
     def locate_among_ranks(
-        self, points: Array, describe: Callable[[Array], str], any_cell: bool = False
+        self, points: Array, describe: Callable[[Array], str], takes_any_cell: bool = False
     ) -> tuple[Array, Array]:
         """As `locate`, for points that all ranks know. All but one get cell -1 for each. Collective."""
         if self.team.size == 1:
-            return self.locate(points, describe, any_cell)
-        cells, reference, missing = self._shared_out(points, any_cell)
+            return self.locate(points, describe, takes_any_cell)
+        cells, reference, missing = self._shared_out(points, takes_any_cell)
         if len(missing):
             raise InputError(describe(missing))
         return cells, reference
@@ -180,7 +180,7 @@ class Domain:
 
     def covers(self, points: Array) -> Array:
         """Which of some points, which all ranks know, lie in the mesh. Collective."""
-        return ~np.isin(np.arange(len(points)), self._shared_out(points, any_cell=True)[2])
+        return ~np.isin(np.arange(len(points)), self._shared_out(points, takes_any_cell=True)[2])
 
     def find(self, points: Array) -> tuple[Array, Array]:
         """As `locate`, with cell -1 for a point outside."""
@@ -236,13 +236,13 @@ class Domain:
         padding = (upper - lower).max() * (_SLACK if is_flat else 0.25) + 1e-14 * np.abs(coordinates).max()
         return np.array([lower - padding, upper + padding])
 
-    def _shared_out(self, points: Array, any_cell: bool) -> tuple[Array, Array, Array]:
+    def _shared_out(self, points: Array, takes_any_cell: bool) -> tuple[Array, Array, Array]:
         """As `find`, on the first rank that finds each point; and the points that none does."""
         team = self.team
         cells = np.full(len(points), -1, np.int32)
         reference = np.zeros((len(points), self.dimension))
         missing = np.arange(len(points))
-        for search in (self.find_quickly, self.find) if any_cell else (self.find,):
+        for search in (self.find_quickly, self.find) if takes_any_cell else (self.find,):
             found, reference[missing] = search(points[missing])
             owners = team.least(np.where(found >= 0, team.rank, team.size))
             cells[missing] = np.where(owners == team.rank, found, -1)

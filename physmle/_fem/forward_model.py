@@ -9,29 +9,34 @@ from physmle._arrays import Array, SparseMatrix
 from physmle._errors import InputError, NumericalError, argument, listing, unknown
 from physmle._fem.graph import Graph
 from physmle._fem.pde.sweeps import Jacobians, LinearisedPde
-from physmle._fem.pointwise import PointExpression, Probes, is_continuous
-from physmle._fem.symbols import Clock, States, Variable
-from physmle._observations.model import selection
-from physmle._observations.sites import Sites
+from physmle._fem.pointwise import Occasions, PointExpression, Probes, is_continuous
+from physmle._fem.symbols import States, Variable
+from physmle._fem.timeline import Timeline, step_range, steps_at_data
+from physmle._observations.sites import Sites, selection
 from physmle._solvers.products import BlockOperator
-
-MAX_STEPS = 20_000
 
 
 class ForwardModel:
     """Solves the PDEs for given fields, and evaluates the outputs at the sites.
 
-    The outputs in `unlinearised` count as zero, except in `all_outputs`. The last `private` sites are
+    The outputs in `unlinearised` count as zero, except in `all_outputs`. The last `own_sites` sites are
     this rank's alone, and lie in its own cells; all ranks of a distributed mesh have the others. Everything
-    is collective over those ranks.
+    is collective over those ranks. A stationary model begins `spin_up` steps early.
 
     Attributes:
         is_linear: The outputs are linear in the fields.
         ambiguous_rows: As for `Process`.
+        timeline: The steps and experiments.
+        occasions: Where the sites lie among those.
     """
 
     def __init__(
-        self, graph: Graph, sites: Sites, unlinearised: Collection[str] = (), private: int = 0
+        self,
+        graph: Graph,
+        sites: Sites,
+        unlinearised: Collection[str] = (),
+        own_sites: int = 0,
+        spin_up: int = 0,
     ) -> None:
         if sites.points.shape[1] != graph.domain.coordinates:
             raise InputError(
@@ -42,8 +47,8 @@ class ForwardModel:
         self._team = graph.domain.team
         self.ambiguous_rows: list[int] = []
         self._size = len(sites)
-        self._shared = len(sites) - private
-        self._steps = _step_count(graph.clock, sites) if graph.clock else 1
+        self._shared = len(sites) - own_sites
+        self.timeline, self.occasions = timeline_of(graph, sites, spin_up)
         # For each output: which of the sites are its own, and its expression there.
         self._outputs: list[tuple[Array, PointExpression]] = []
         self._unlinearised: list[tuple[Array, PointExpression]] = []
@@ -63,14 +68,23 @@ class ForwardModel:
                     f"predict it at {argument('points')} or on a {argument('grid')}"
                 )
             own = sites[members]
-            any_cell = is_continuous(graph.outputs[name])
-            place = own.points.tobytes() + (b"" if own.times is None else own.times.tobytes())
+            takes_any_cell = is_continuous(graph.outputs[name])
+            place = b"".join(
+                part.tobytes() for part in (own.points, own.times, own.settings) if part is not None
+            )
             probes = probes_by_place.setdefault(
-                (place, any_cell, are_shared),
-                Probes(graph.domain, own.points, own.times, _outside(own), any_cell, are_shared),
+                (place, takes_any_cell, are_shared),
+                Probes(
+                    graph.domain,
+                    own.points,
+                    self.occasions[members],
+                    _outside(own),
+                    takes_any_cell,
+                    are_shared,
+                ),
             )
             cells, reference = probes.place()
-            if probes.team.size > 1 and not any_cell:
+            if probes.team.size > 1 and not takes_any_cell:
                 is_ambiguous = probes.team.sum((cells >= 0) & graph.domain.is_on_border(reference)) > 0
                 self.ambiguous_rows += own.rows[is_ambiguous].tolist()
             kept = self._unlinearised if name in unlinearised else self._outputs
@@ -81,7 +95,7 @@ class ForwardModel:
     def solve(self, fields: States, with_inputs: bool = True) -> tuple[States, list[LinearisedPde]]:
         """All states that follow from these fields, and the PDEs linearised there, as by `Pde.solve`."""
         states = dict(fields)
-        return states, [pde.solve(states, self._steps, with_inputs) for pde in self.graph.pdes]
+        return states, [pde.solve(states, self.timeline, with_inputs) for pde in self.graph.pdes]
 
     def outputs(self, states: States, derivatives: States | None = None) -> Array:
         """The outputs at the sites. Given the states' `derivatives` along a parameter, it gives theirs."""
@@ -133,21 +147,26 @@ def _drop_rounding(matrix: SparseMatrix) -> None:
     matrix.eliminate_zeros()
 
 
-def _step_count(clock: Clock, sites: Sites) -> int:
-    """How many states in time reach the last site, the initial one included."""
-    if sites.times is None:
+def timeline_of(graph: Graph, sites: Sites, spin_up: int = 0) -> tuple[Timeline, Occasions]:
+    """The steps and experiments that some sites need, after a spin-up; and where the sites lie in those."""
+    if sites.times is None and graph.needs_times:
         raise InputError(f"this model depends on time; name the data's time column with {argument('time')}")
-    is_early = sites.times < clock.start - 1e-9 * clock.dt
-    if is_early.any():
-        rows = listing(np.unique(sites.rows[is_early]))
-        raise InputError(f"row {rows}: the time is before the model's start, {clock.start:g}")
-    steps = max(int(np.ceil((sites.times.max() - clock.start) / clock.dt - 1e-9)), 1)
-    if steps > MAX_STEPS:
-        raise InputError(
-            f"the last time, {sites.times.max():g}, is {steps:,} steps of {clock.dt:g} from the model's "
-            f"start, and the limit is {MAX_STEPS:,}; are the times in the model's units?"
-        )
-    return steps + 1
+    settings = sites.settings
+    if settings is None:
+        settings = np.tile(graph.symbols.typical_settings, (len(sites), 1))
+    experiments, numbers = np.unique(settings * graph.experiment_columns, axis=0, return_inverse=True)
+    clock = graph.clock
+    given_times = sites.times if graph.has_steps and sites.times is not None else np.zeros(len(sites))
+    if clock:
+        first, last = step_range(clock, given_times, sites.rows, graph.has_constant_mean)
+        steps = np.arange(first - spin_up, last + 1)
+        lengths = clock.lengths(steps)
+        timeline = Timeline(clock.time_of(steps), lengths[1:], lengths, experiments, clock.start)
+        positions = clock.step_of(given_times) - steps[0]
+    else:
+        times, positions = steps_at_data(given_times)
+        timeline = Timeline(times, np.diff(times), np.ones(len(times)), experiments)
+    return timeline, Occasions(timeline, sites.times, positions, settings, numbers.ravel())
 
 
 def _outside(sites: Sites) -> Callable[[Array, bool], str]:

@@ -21,16 +21,16 @@ from physmle._parallel import Team
 
 _ADVICE = {
     "parameters": (
-        "a parameter's `.value`, which would stay frozen while the parameter changes; use the parameter "
-        "itself in UFL, with ufl.exp, ufl.conditional and the like"
+        "a parameter's `.value`, or a Column's, which would stay frozen while that changes; use the "
+        "parameter itself in UFL, with ufl.exp, ufl.conditional and the like"
     ),
     "time": (
-        "the time as a number, as float(t) and t.value do, which would stay frozen in all steps; use "
-        "physmle.time(mesh) itself in UFL"
+        "the time as a number, as float(t) and t.value do, or the values of an Input that changes in time. "
+        "They would stay frozen in all steps; use physmle.time(mesh), or the Input, itself in UFL"
     ),
     "previous": (
         "the previous step's values into another Function, which would stay frozen; for a scheme with more "
-        "time levels, carry the older one as a further component of a mixed space"
+        "time levels, give evolve a list of previous states"
     ),
     "states": (
         "the values of a field or a state, as interpolate, assemble_scalar, LinearProblem and `.x.array` do. "
@@ -54,11 +54,6 @@ def resolve_frozen_values(model: Model, graph: Graph) -> None:
         raise InputError(f"{type(model).__name__}.outputs reads {_ADVICE[cause]}")
     if copies:
         graph.rewrite(lambda expression: ufl.replace(expression, copies))
-
-
-def has_own_functions(graph: Graph) -> bool:
-    """Whether it uses Functions that are no fields or states, and so may be copies of them."""
-    return any(isinstance(item, fem.Function) for item in contents(graph))
 
 
 def _copies(model: Model, graph: Graph, disturbed: tuple[str, ...]) -> dict[fem.Function, Expr] | None:

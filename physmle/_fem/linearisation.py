@@ -4,6 +4,7 @@ A product runs the adjoint from the outputs back to the fields, applies their co
 the tangent-linear model forward. K_j X is the derivative of those steps, and reuses their solves.
 """
 
+import copy
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -15,9 +16,10 @@ from physmle._covariance.latent import LatentDerivative, LatentField, LatentRequ
 from physmle._covariance.observed import column_blocks
 from physmle._covariance.operator import Values
 from physmle._fem.fields.covariance import FieldCovariance
-from physmle._fem.fields.matern import FieldParameters
+from physmle._fem.fields.in_time import CovarianceInTime
+from physmle._fem.fields.matern import FieldParameters, MaternField
 from physmle._fem.forward_model import ForwardModel
-from physmle._fem.graph import Graph
+from physmle._fem.mean_state import MeanState
 from physmle._fem.pde.sweeps import (
     Jacobians,
     add_transposed_product,
@@ -28,7 +30,6 @@ from physmle._fem.pde.sweeps import (
 )
 from physmle._fem.sparse_form import SparseForm
 from physmle._fem.symbols import States, Variable
-from physmle._observations.sites import Sites
 from physmle._solvers.products import BlockOperator
 
 # The most numbers in one block of states. A long trajectory then takes fewer columns at a time.
@@ -39,28 +40,12 @@ _LONG_STATE = 60_000
 _NARROWEST = 8
 
 
-class FiniteElementProcess:
-    """The `Process` of a model in UFL. All its derivatives are exact."""
-
-    def __init__(
-        self, graph: Graph, sites: Sites, unlinearised: Collection[str] = (), private: int = 0
-    ) -> None:
-        self.forward = ForwardModel(graph, sites, unlinearised, private)
-        self.is_iterative = graph.symbols.solving.is_iterative or graph.has_chosen_solvers
-        self.is_linear = self.forward.is_linear
-        self.ambiguous_rows: Sequence[int] = self.forward.ambiguous_rows
-        self.differenced: set[str] = set()
-
-    def at(self, values: Values) -> "Linearisation":
-        return Linearisation(self.forward, values)
-
-
 @dataclass(frozen=True)
 class _Derivative:
     """The derivatives of all parts of a linearisation along one parameter."""
 
     mean: Array
-    fields: list[FieldParameters]
+    fields: dict[MaternField, FieldParameters]
     pdes: list[Jacobians]
     outputs: Jacobians
 
@@ -70,19 +55,23 @@ class Linearisation:
 
     def __init__(self, forward: ForwardModel, values: Values) -> None:
         self._forward = forward
-        self._values = dict(values)
         self._graph = forward.graph
+        self._timeline = forward.timeline
         self._graph.symbols.set(values)
-        self._fields = [FieldCovariance(field) for field in self._graph.fields]
-        self._field_means: States = {}
-        for field in self._graph.fields:
-            self._field_means |= field.mean()
-        self._states, self._pdes = forward.solve(self._field_means)
-        self.mean = forward.outputs(self._states)
-        self._outputs = forward.output_jacobians(self._states)
+        self._fields = [self._covariance_of(field) for field in self._graph.fields]
+        self._at = MeanState(forward, values)
+        self._pdes = self._at.pdes
+        self.mean = self._at.outputs
+        self._outputs = forward.output_jacobians(self._at.states)
         self._known_derivatives: dict[str, _Derivative] = {}
         self._team = self._graph.domain.team
         self._block_width = self._widest_block()
+
+    def of_fields(self, fields: Collection[MaternField]) -> "Linearisation":
+        """The part of the signal that comes from some of the fields."""
+        part = copy.copy(self)
+        part._fields = [covariance for covariance in self._fields if covariance.field in fields]
+        return part
 
     def apply(self, block: Array) -> Array:
         products = []
@@ -123,18 +112,18 @@ class Linearisation:
         derivative = self._derivative(along)
         columns = self._sparse_form.columns(derivative.outputs, derivative.pdes)
         terms = []
-        for covariance, of_field in zip(self._fields, derivative.fields, strict=True):
+        for covariance in self._fields:
             unit = covariance.sparse_terms(
                 self._graph.frees_nu(covariance.field, request.free), request.may_subtract
             )
             terms += covariance.latent_derivatives(
-                self._columns, columns, self._sparse_form.height, unit, of_field
+                self._columns, columns, self._sparse_form.height, unit, derivative.fields[covariance.field]
             )
         return terms
 
     def states(self) -> LatentStates | None:
         loadings = self._sparse_form.of_states(self._columns)
-        return None if loadings is None else LatentStates(loadings, self._sparse_form.state_points())
+        return None if loadings is None else LatentStates(loadings, *self._sparse_form.state_places())
 
     def states_derivative(self, along: str) -> SparseMatrix | None:
         derivative = self._derivative(along)
@@ -152,10 +141,8 @@ class Linearisation:
         return np.hstack([self.tangent(self.draw_fields(part), len(part)) for part in parts])
 
     def nonlinear_outputs(self, fields: States, column: int) -> Array:
-        self._graph.symbols.set(self._values)
-        inputs = {
-            variable: mean + fields[variable][:, column] for variable, mean in self._field_means.items()
-        }
+        self._at.restore()
+        inputs = self._moved({variable: fields[variable] for variable in self._at.fields}, column)
         states, _ = self._forward.solve(inputs, with_inputs=False)
         return self._forward.outputs(states)
 
@@ -165,26 +152,36 @@ class Linearisation:
             loads = self.adjoint(block[:, columns])
             updates = [field.product(field.solves(loads)) for field in self._fields]
             changes = tangent_sweep(self._pdes, summed([self.draw_fields(generators[columns]), *updates]))
-            self._graph.symbols.set(self._values)
+            self._at.restore()
             for column in range(columns.stop - columns.start):
-                states = self._states | {
-                    variable: self._states[variable] + change[:, column]
-                    for variable, change in changes.items()
-                }
-                outputs.append(self._forward.all_outputs(states))
+                outputs.append(self._forward.all_outputs(self._at.states | self._moved(changes, column)))
         return np.transpose(outputs)
+
+    def _covariance_of(self, field: MaternField) -> FieldCovariance | CovarianceInTime:
+        is_steady = field.declared.in_time == "steady"
+        return FieldCovariance(field) if is_steady else CovarianceInTime(field, self._timeline)
+
+    def _moved(self, changes: States, column: int) -> States:
+        """The mean plus one column of changes. A mean that is constant in time is repeated."""
+        return {
+            variable: np.resize(self._at.states[variable], len(change)) + change[:, column]
+            for variable, change in changes.items()
+        }
 
     def _widest_block(self) -> int:
         """It depends on the whole mesh, so that a rank's share of a block falls as ranks are added."""
-        lengths = self._team.sum([len(state) for state in self._states.values()])
-        width = max(int(_BLOCK_ENTRIES // lengths.sum()), 1 if self._graph.clock else _NARROWEST)
+        lengths = self._team.sum([variable.length(self._timeline) for variable in self._at.states])
+        changing = [field for field in self._graph.fields if field.declared.in_time != "steady"]
+        on_field_meshes = len(self._timeline.times) * sum(len(field.domain.nodes) for field in changing)
+        entries = lengths.sum() + self._team.sum(on_field_meshes)
+        width = max(int(_BLOCK_ENTRIES // entries), 1 if self._graph.has_steps else _NARROWEST)
         if lengths.max() <= _LONG_STATE:
             return width
         return min(width, 16 if self._graph.symbols.solving.is_iterative else 32)
 
     @cached_property
     def _sparse_form(self) -> SparseForm:
-        return SparseForm(self._field_means, self._pdes, len(self.mean))
+        return SparseForm(self._at.fields, self._pdes, len(self.mean))
 
     @cached_property
     def _columns(self) -> dict[Variable, SparseMatrix]:
@@ -193,24 +190,18 @@ class Linearisation:
 
     def _derivative(self, name: str) -> _Derivative:
         if name not in self._known_derivatives:
-            graph = self._graph
-            graph.symbols.set(self._values, along=name)
-            of_states: States = {}
-            for field in graph.fields:
-                of_states |= {
-                    variable: mean
-                    for variable, mean in field.mean(tangent=True).items()
-                    if self._team.any(mean)
-                }
-            of_pdes = [
-                pde.differentiate(name, linearised, self._states, of_states)
-                for pde, linearised in zip(graph.pdes, self._pdes, strict=True)
-            ]
+            states = self._at.states
+            of_states, of_mean = self._at.derivative(name)
             self._known_derivatives[name] = _Derivative(
-                fields=[field.parameters(tangent=True) for field in graph.fields],
-                mean=self._forward.outputs(self._states, of_states),
-                pdes=of_pdes,
-                outputs=self._forward.output_jacobians(self._states, of_states),
+                fields={field: field.parameters(tangent=True) for field in self._graph.fields},
+                mean=of_mean,
+                pdes=[
+                    pde.jacobian_derivatives(states, of_states, self._timeline)
+                    if pde.depends_on(name, of_states)
+                    else {}
+                    for pde in self._graph.pdes
+                ],
+                outputs=self._forward.output_jacobians(states, of_states),
             )
         return self._known_derivatives[name]
 
@@ -227,7 +218,7 @@ class Linearisation:
         """The c for which K_j = c K, as it is for the one sigma of a model; or None."""
         if derivative.outputs or any(derivative.pdes):
             return None
-        rates = {field.rescaling(own) for field, own in zip(self._fields, derivative.fields, strict=True)}
+        rates = {covariance.rescaling(derivative.fields[covariance.field]) for covariance in self._fields}
         return rates.pop() if len(rates) == 1 else None
 
     def _derivative_products(self, block: Array, names: Sequence[str | None]) -> Iterator[Array | None]:
@@ -258,9 +249,9 @@ class Linearisation:
             adjoint_sweep(self._pdes, load_derivatives)
 
             parts = []
-            for field, own, of_field in zip(self._fields, solves, derivative.fields, strict=True):
-                parts.append(field.product(field.solves(load_derivatives)))
-                parts += field.product_derivatives(own, of_field)
+            for covariance, own in zip(self._fields, solves, strict=True):
+                parts.append(covariance.product(covariance.solves(load_derivatives)))
+                parts += covariance.product_derivatives(own, derivative.fields[covariance.field])
             field_derivatives = summed(parts)
             del parts, load_derivatives  # they are large, and this generator lives on
 

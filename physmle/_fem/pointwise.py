@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +20,8 @@ from physmle._fem import compat
 from physmle._fem.assembly import compiled
 from physmle._fem.domain import Domain
 from physmle._fem.interpreter import interpret, is_zero, lowered
-from physmle._fem.symbols import Clock, States, Symbols, constant_value
+from physmle._fem.symbols import States, Symbols, Variable, constant_value
+from physmle._fem.timeline import Timeline
 from physmle._parallel import ALONE
 
 
@@ -80,11 +82,47 @@ def is_continuous(expression: Expr) -> bool:
     return not has_gradient and all(element.sobolev_space == ufl.H1 for element in elements)
 
 
-class Probes:
-    """Points in a domain, perhaps with times, that several expressions can share.
+@dataclass(frozen=True)
+class Occasions:
+    """When and in which experiment each of some points is read.
 
-    `any_cell` is as for `Domain.locate`. With `are_shared`, all ranks have the same points. Each point then
-    has one owner, whose part of a Jacobian has its row; values are collective, and all ranks get them.
+    Attributes:
+        timeline: The steps and experiments.
+        times: As they were given, or None.
+        positions: The step, with a fraction between two.
+        settings: The values of the model's `Column`s.
+        experiments: The number of the experiment.
+    """
+
+    timeline: Timeline
+    times: Array | None
+    positions: Array
+    settings: Array
+    experiments: Array
+
+    def __getitem__(self, index: Array) -> "Occasions":
+        times = None if self.times is None else self.times[index]
+        return Occasions(
+            self.timeline, times, self.positions[index], self.settings[index], self.experiments[index]
+        )
+
+    def offsets(self, variable: Variable, lag: int) -> list[tuple[Array, Array]]:
+        """Pairs of the slices' offsets and their weights, which interpolate linearly in time."""
+        before = np.floor(self.positions).astype(int)
+        share = (self.positions - before) * variable.has_steps
+        steps = [(before, 1 - share)]
+        if share.any():
+            steps.append((before + (share > 0), share))
+        return [
+            (variable.offset(self.timeline, step - lag, self.experiments), weight) for step, weight in steps
+        ]
+
+
+class Probes:
+    """Points in a domain, perhaps with `occasions`, that several expressions can share.
+
+    `takes_any_cell` is as for `Domain.locate`. With `are_shared`, all ranks have the same points. Each
+    then has one owner, whose part of a Jacobian has its row; values are collective, and all ranks get them.
     Otherwise the points lie in this rank's own cells.
     """
 
@@ -92,17 +130,17 @@ class Probes:
         self,
         domain: Domain,
         points: Array,
-        times: Array | None,
+        occasions: Occasions | None,
         describe: Callable[[Array, bool], str],
-        any_cell: bool = False,
+        takes_any_cell: bool = False,
         are_shared: bool = False,
     ) -> None:
         self.team = domain.team if are_shared else ALONE
         self._locate = domain.locate_among_ranks if are_shared else domain.locate
-        self._any_cell = any_cell
+        self._any_cell = takes_any_cell
         self._domain = domain
         self.points = points
-        self.times = times
+        self.occasions = occasions
         self._describe = describe
         self._places: dict[tuple[float, ...], tuple[Array, Array]] = {}
         self._bases: dict[tuple[int, tuple[float, ...]], Basis] = {}
@@ -123,20 +161,12 @@ class Probes:
             self._bases[id(space), offset] = Basis(self._domain, space, *self.place(offset))
         return self._bases[id(space), offset]
 
-    def steps(self, clock: Clock | None) -> list[tuple[Array, Array]]:
-        """Pairs (step, weight) that interpolate linearly in time."""
-        if clock is None or self.times is None:
-            return [(np.zeros(len(self.points), int), np.ones(len(self.points)))]
-        position = np.maximum((self.times - clock.start) / clock.dt, 0)
-        after = np.maximum(np.ceil(position - 1e-9), 1).astype(int)
-        return [(after - 1, after - position), (after, position - after + 1)]
-
 
 class PointExpression:
     """A scalar expression at some probes.
 
-    Its methods read the variables from `states`, and their derivatives from `derivatives`; without `states`,
-    from the dolfinx Functions as they stand.
+    At probes with occasions, its methods read the variables from `states`, and their derivatives from
+    `derivatives`. At others they read the dolfinx Functions as they stand.
     """
 
     def __init__(self, expression: Expr, probes: Probes, symbols: Symbols) -> None:
@@ -145,7 +175,9 @@ class PointExpression:
         self._expression = lowered(expression)
         self.inputs = symbols.inputs(self._expression)
         self.parameters = symbols.parameters_in(self._expression)
-        self._jacobians = {
+        self.known = [given for given in extract_coefficients(self._expression) if given in symbols.known]
+        self._known_values: dict[fem.Function, Array] = {}
+        self.jacobian_expressions = {
             function: lowered(
                 ufl.derivative(self._expression, function, ufl.TrialFunction(function.function_space))
             )
@@ -168,13 +200,14 @@ class PointExpression:
         """The sparse derivative with respect to each input that matters, or its tangent."""
         matrices = {}
         for function in self.inputs:
-            expression = self._tangents[function] if tangent else self._jacobians[function]
+            expression = self._tangents[function] if tangent else self.jacobian_expressions[function]
             if is_zero(expression):
                 continue
             view = self._symbols.views[function]
             entries = self._evaluate(expression, function, states, derivatives)
-            columns, weights = self._stencil(function, states is not None)
-            width = len(states[view.variable]) if states is not None else view.variable.size
+            columns, weights = self._stencil(function)
+            occasions = self._probes.occasions
+            width = view.variable.length(occasions.timeline) if occasions else view.variable.size
             entries = (weights * np.broadcast_to(entries, columns.shape[1:])).transpose(1, 0, 2)
             starts = np.arange(len(entries) + 1) * math.prod(entries.shape[1:])
             stored = (entries.ravel(), columns.transpose(1, 0, 2).ravel(), starts)
@@ -183,22 +216,54 @@ class PointExpression:
 
     @cached_property
     def _tangents(self) -> dict[fem.Function | None, Expr]:
-        parts = {None: self._expression, **self._jacobians}
+        parts = {None: self._expression, **self.jacobian_expressions}
         return {key: lowered(self._symbols.tangent(expression)) for key, expression in parts.items()}
 
     def _basis(self, function: fem.Function) -> Basis:
         view = self._symbols.views.get(function)
         return self._probes.basis(function.function_space, view.offset if view else ())
 
-    def _stencil(self, function: fem.Function, in_time: bool) -> tuple[Array, Array]:
+    def _stencil(self, function: fem.Function) -> tuple[Array, Array]:
         """Where in a variable's vector each point reads, and the weights: (steps, points, functions)."""
         view = self._symbols.views[function]
         dofs = self._basis(function).dofs
-        steps = self._probes.steps(view.variable.clock if in_time else None)
-        columns = np.array(
-            [dofs + view.variable.size * np.maximum(step - view.lag, 0)[:, None] for step, _ in steps]
-        )
-        return columns, np.array([weight[:, None] for _, weight in steps])
+        if self._probes.occasions is None:
+            return dofs[None], np.ones((1, len(dofs), 1))
+        slices = self._probes.occasions.offsets(view.variable, view.lag)
+        columns = np.array([dofs + offset[:, None] for offset, _ in slices])
+        return columns, np.array([weight[:, None] for _, weight in slices])
+
+    def _constant_at_probes(self, constant: ufl.Constant) -> Array | None:
+        """The time, a step's length or a `Column` at each probe; None for a constant with one value."""
+        occasions = self._probes.occasions
+        if occasions is None:
+            return None
+        if constant is self._symbols.time:
+            return np.zeros(len(occasions.positions)) if occasions.times is None else occasions.times
+        for back, length in self._symbols.step_lengths.items():
+            if constant is length:
+                steps = np.maximum(np.ceil(occasions.positions).astype(int) - back, 0)
+                return occasions.timeline.lengths[steps]
+        for column, values in zip(self._symbols.columns.values(), occasions.settings.T, strict=True):
+            if constant is column:
+                return values
+        return None
+
+    def _known_at_probes(self, function: fem.Function) -> Array:
+        """The unknowns of a known Function round each probe, at that probe's own time and settings."""
+        if function not in self._known_values:
+            known = self._symbols.known[function]
+            dofs = self._basis(function).dofs
+            arguments = np.array([self._constant_at_probes(own) for own in known.constants]).T
+            distinct, index = np.unique(arguments, axis=0, return_inverse=True)
+            order = np.argsort(index.ravel(), kind="stable")
+            groups = np.split(order, np.cumsum(np.bincount(index.ravel()))[:-1])
+            values = np.empty(dofs.shape)
+            for own_arguments, members in zip(distinct, groups, strict=True):
+                known.load(own_arguments)
+                values[members] = function.x.array[dofs[members]]
+            self._known_values[function] = values
+        return self._known_values[function]
 
     def _evaluate(
         self, expression: Expr, trial: fem.Function | None, states: States | None, derivatives: States | None
@@ -213,20 +278,21 @@ class PointExpression:
         def terminals(terminal: Expr, order: int, component: tuple[int, ...]) -> Any:
             if isinstance(terminal, ufl.SpatialCoordinate):
                 return probes.points[:, component[0], None]
-            if terminal is symbols.time and probes.times is not None:
-                return probes.times[:, None]
             if isinstance(terminal, ufl.Constant):
-                return constant_value(terminal, component)
+                at_probes = self._constant_at_probes(terminal)
+                return constant_value(terminal, component) if at_probes is None else at_probes[:, None]
             part: Any = (slice(None), *component)
             if isinstance(terminal, ufl.Argument):
                 return self._basis(trial).table(order)[part]
             function, vectors = sources.get(terminal, (terminal, None))
             basis = self._basis(function)
-            if states is None or vectors is None:
+            if probes.occasions and terminal in symbols.known:
+                local = self._known_at_probes(terminal)
+            elif states is None or vectors is None:
                 local = terminal.x.array[basis.dofs]
             elif (variable := symbols.views[function].variable) in vectors:
-                columns, weights = self._stencil(function, in_time=True)
-                local = (weights * vectors[variable][columns]).sum(axis=0)
+                columns, weights = self._stencil(function)
+                local = (weights * vectors[variable][columns % len(vectors[variable])]).sum(axis=0)
             else:
                 return 0.0
             return probes.team.sum((basis.table(order)[part] * local).sum(axis=1, keepdims=True))

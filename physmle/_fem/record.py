@@ -1,7 +1,7 @@
 """Lists all that a run of a plugin's `outputs` has recorded, so that two runs can be compared."""
 
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from physmle._arrays import Array
 from physmle._fem.graph import Graph
-from physmle._fem.pde.boundary_conditions import Dirichlet
+from physmle._fem.pde.boundary_conditions import Dirichlet, Periodic, ZeroMean
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +32,7 @@ def own_functions(graph: Graph) -> list[fem.Function]:
 def contents(graph: Graph) -> Iterator[Any]:
     """In a fixed order: words, numbers, arrays, and the plugin's own Functions."""
     symbols = graph.symbols
-    known = {
-        id(symbol): number
-        for number, symbol in enumerate([*symbols.parameters.values(), symbols.time, *symbols.views])
-    }
+    known = {id(symbol): number for number, symbol in enumerate(symbols.everything)}
 
     def walk(item: Any) -> Iterator[Any]:
         if isinstance(item, list | tuple):
@@ -45,6 +42,10 @@ def contents(graph: Graph) -> Iterator[Any]:
             yield from walk([integral.integrand() for integral in item.integrals()])
         elif isinstance(item, Dirichlet):
             yield from walk([item.value, OnMesh(item.facets)])
+        elif isinstance(item, Periodic):
+            yield item.axes
+        elif isinstance(item, ZeroMean):
+            yield "zero mean"
         elif isinstance(item, fem.DirichletBC):
             data = getattr(item.g, "_cpp_object", item.g)
             if not symbols.owns(data):
@@ -64,13 +65,8 @@ def contents(graph: Graph) -> Iterator[Any]:
         return node if isinstance(node, fem.Function) else type(node).__name__
 
     yield from walk(list(graph.outputs.items()))
-    yield from walk([[statement.form, statement.bcs, statement.initial] for statement in graph.statements])
-    yield from walk(
-        [
-            [view.offset, view.variable.clock and astuple(view.variable.clock)]
-            for view in symbols.views.values()
-        ]
-    )
+    yield from walk([[own.forms, own.bcs, own.clock, own.initial] for own in graph.statements])
+    yield from walk([view.offset for view in symbols.views.values()])
     for item in walk([list(vars(field.declared).values()) for field in graph.fields]):
         # A copy of a state cannot stand here, so a Function counts by its values.
         yield OnMesh(np.array(item.x.array), item) if isinstance(item, fem.Function) else item

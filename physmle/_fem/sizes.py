@@ -3,31 +3,30 @@
 from collections.abc import Sequence
 
 import numpy as np
-from dolfinx import fem
 
+from physmle._arrays import Array
 from physmle._covariance import rational
 from physmle._covariance.discretised import ModelSize
 from physmle._covariance.operator import Values
-from physmle._fem.forward_model import MAX_STEPS
+from physmle._fem.forward_model import timeline_of
 from physmle._fem.graph import Graph
-from physmle._mesh.mesh import CELL_TYPES, MeshSource
+from physmle._fem.state_forms import state_form
+from physmle._fem.tracing import field_meshes
+from physmle._fem.unknown_counts import unknown_count, vertex_count
 from physmle._mesh.plan import Meshes
 from physmle._observations.sites import Sites
 
-# In a large mesh, the edges and the faces for each cell.
-_ENTITIES_PER_CELL: dict[str, list[float]] = {
-    "interval": [],
-    "triangle": [1.5],
-    "quadrilateral": [2],
-    "tetrahedron": [1.2, 2],
-    "hexahedron": [3, 3],
-}
+# A guess at the steps of a spin-up, whose true number depends on the parameters.
+_SPIN_UP = 100
 
 
 def model_size(graph: Graph, meshes: Meshes, sites: Sites, values: Values, free: Sequence[str]) -> ModelSize:
     """The graph may be that of another mesh with the same type of cell."""
-    nodes = np.array([_vertex_count(mesh) for mesh in field_meshes(graph, meshes)])
-    unknowns = nodes * [len(field.variables) for field in graph.fields]
+    is_stationary = graph.clock is not None and graph.clock.is_stationary
+    timeline, occasions = timeline_of(graph, sites, _SPIN_UP * is_stationary)
+    nodes = np.array([vertex_count(mesh) for mesh in field_meshes(graph, *meshes)])
+    field_steps = np.array([field.variables[0].steps(timeline) for field in graph.fields])
+    unknowns = nodes * field_steps * [len(field.variables) for field in graph.fields]
     powers = np.array([shape.nu + graph.domain.dimension / 2 for shape in graph.shapes(values)])
     is_fractional = [
         bool(rational.split(power)[1]) or graph.frees_nu(field, free)
@@ -37,40 +36,33 @@ def model_size(graph: Graph, meshes: Meshes, sites: Sites, values: Values, free:
     whole_powers = np.floor(powers + rational.WHOLE_WITHIN)
     components = sum(len(field.variables) for field in graph.fields if not field.is_added)
     latent = int(unknowns @ (1 + poles))
-    states = sum(_unknown_count(own.unknown.function_space, meshes.model) for own in graph.statements)
-    steps = 1
-    if graph.clock and sites.times is not None:
-        steps = int(np.clip((sites.times.max() - graph.clock.start) // graph.clock.dt + 2, 1, MAX_STEPS))
+
+    variables = [graph.symbols.views[statement.unknown].variable for statement in graph.statements]
+    sizes = [unknown_count(variable.space, meshes.model) for variable in variables]
+    slices = [variable.steps(timeline) * variable.experiments(timeline) for variable in variables]
+    states = int(np.dot(sizes, slices))
+    form = state_form(graph, meshes.model, sites)
     return ModelSize(
         components=0 if states else components,
-        solved=int(unknowns @ (whole_powers + poles)) + 2 * states * steps,
-        factored=int(nodes @ np.maximum(poles, 1)) + 2 * states,
-        latent=latent,
-        states=states * steps,
-        terms=latent / (components * nodes.max()),
+        solved=int(unknowns @ (whole_powers + poles)) + 2 * states,
+        factored=int(nodes @ np.maximum(poles, 1)) + 2 * sum(sizes),
+        latent=0 if graph.has_null_space else latent,
+        states=states,
+        terms=latent / (components * (nodes * field_steps).max()),
         reach=float((whole_powers + is_fractional).max()),
-        steps=steps,
-        is_solid=graph.domain.dimension == 3,
+        steps=len(timeline.times),
+        field_steps=int(field_steps.max()),
+        is_3d=graph.domain.dimension == 3,
         has_factor_per_step=graph.changes_operator_in_time,
+        filtered=form.size,
+        filtered_at_places=form.is_at_places,
+        updates=_distinct_updates(occasions.positions) if form.size else 0,
+        can_be_distributed=not graph.is_periodic,
     )
 
 
-def field_meshes(graph: Graph, meshes: Meshes) -> list[MeshSource]:
-    """The mesh of each of the graph's fields."""
-    unused = list(meshes.scales)
-    return [
-        unused.pop(0) if field.is_added and unused else meshes.fields or meshes.model
-        for field in graph.fields
-    ]
-
-
-def _vertex_count(mesh: MeshSource) -> int:
-    _, dimension, degree, _ = CELL_TYPES[mesh.cell_type]
-    return mesh.node_count // degree**dimension
-
-
-def _unknown_count(space: fem.FunctionSpace, mesh: MeshSource) -> int:
-    """It is exact for linear elements."""
-    shares = _ENTITIES_PER_CELL[CELL_TYPES[mesh.cell_type][0]]
-    entities = [_vertex_count(mesh), *(share * mesh.cell_count for share in shares), mesh.cell_count]
-    return round(np.dot(entities, [counts[0] for counts in space.ufl_element().num_entity_dofs]))
+def _distinct_updates(positions: Array) -> int:
+    """About how many stops the Kalman filter makes before it settles, or after a change of the sites."""
+    stops, counts = np.unique(positions, return_counts=True)
+    changes = np.count_nonzero(np.diff(counts)) + np.count_nonzero(np.diff(stops, 2))
+    return min(len(stops), 50 * (1 + int(changes)))

@@ -51,14 +51,9 @@ class SparseForm:
         ]
         return scipy.sparse.hstack(blocks, "csr")
 
-    def state_points(self) -> Array:
-        """A time step counts as long as a cell."""
-        has_time = any(len(pde.solvers) > 1 for pde in self._pdes.values())
-        parts = []
-        for pde in self._pdes.values():
-            points = pde.variable.points
-            step_length = np.ptp(points, axis=0).max() / len(points) ** (1 / points.shape[1])
-            times = np.repeat(step_length * np.arange(len(pde.solvers)), len(points))
-            points = np.tile(points, (len(pde.solvers), 1))
-            parts.append(np.column_stack([points, times]) if has_time else points)
-        return np.vstack(parts)
+    def state_places(self) -> tuple[Array, Array]:
+        """About where each unknown of the states lies, and its time step."""
+        pdes = self._pdes.values()
+        points = [np.tile(pde.variable.points, (len(pde.solvers), 1)) for pde in pdes]
+        steps = [np.repeat(np.arange(len(pde.solvers)) // pde.experiments, pde.variable.size) for pde in pdes]
+        return np.vstack(points), np.concatenate(steps)

@@ -6,10 +6,10 @@ from itertools import zip_longest
 import numpy as np
 
 from physmle._arrays import Array
-from physmle._covariance.discretised import PLAIN, Solving
+from physmle._covariance.discretised import DEFAULT_SOLVING, Solving
 from physmle._errors import InputError
 from physmle._fem.domain import Domain
-from physmle._fem.frozen import has_own_functions, resolve_frozen_values
+from physmle._fem.frozen import resolve_frozen_values
 from physmle._fem.graph import Graph
 from physmle._fem.record import own_functions
 from physmle._fem.sphere import Sphere
@@ -31,7 +31,7 @@ def trace(
     design_lengths: Sequence[float] = (),
     *,
     is_trial: bool = False,
-    solving: Solving = PLAIN,
+    solving: Solving = DEFAULT_SOLVING,
     team: Team = ALONE,
     has_ghost_cells: bool = False,
 ) -> Graph:
@@ -51,19 +51,32 @@ def trace(
         has_ghost_cells: As for `Domain`, on the model's mesh.
     """
     graph = Graph(model, _domain(mesh, team, has_ghost_cells), solving)
-    if is_trial or has_own_functions(graph):
+    if is_trial or own_functions(graph):
         resolve_frozen_values(model, graph)
     for function in own_functions(graph) if team.size > 1 else []:
         function.x.scatter_forward()
-    shared_domain = _domain(field_mesh, team) if field_mesh else graph.domain
-    unused_meshes = list(scale_meshes)
+    domains = {id(mesh): graph.domain}
     points = mesh.support if focus is None else focus
     padding = extent_of(points) / 4
     box = np.array([points.min(axis=0) - padding, points.max(axis=0) + padding])
-    for field, design_length in zip_longest(graph.fields, design_lengths):
-        domain = _domain(unused_meshes.pop(0), team) if field.is_added and unused_meshes else shared_domain
-        field.attach(domain, box, design_length)
+    own_meshes = field_meshes(graph, mesh, field_mesh, scale_meshes)
+    for field, own_mesh, design_length in zip_longest(graph.fields, own_meshes, design_lengths):
+        if id(own_mesh) not in domains:
+            domains[id(own_mesh)] = _domain(own_mesh, team)
+        field.attach(domains[id(own_mesh)], box, design_length)
     return graph
+
+
+def field_meshes(
+    graph: Graph, mesh: MeshSource, field_mesh: MeshSource | None, scale_meshes: Sequence[MeshSource]
+) -> list[MeshSource]:
+    """The mesh of each of the graph's fields. The arguments are those of `trace`."""
+    unused = list(scale_meshes)
+    chosen = []
+    for field in graph.fields:
+        own = unused.pop(0) if field.is_added and unused else field_mesh or mesh
+        chosen.append(mesh if field.declared.periodic else own)
+    return chosen
 
 
 def try_out(model: Model, sample: Mesh, whole: MeshSource | None, is_trial: bool = False) -> Graph:

@@ -10,7 +10,7 @@ from physmle._arrays import Array
 from physmle._covariance.discretised import DiscretisedModel
 from physmle._covariance.operator import LinearisedSignal, Values
 from physmle._engines.interface import Effort
-from physmle._errors import NumericalError, argument, listing
+from physmle._errors import InputError, NumericalError, argument, listing
 from physmle._inference.fisher_scoring import INTERRUPTED, Iterate, Maximum, evaluate_at
 from physmle._inference.intervals import Wald
 from physmle._inference.problem import Problem
@@ -18,6 +18,8 @@ from physmle._mesh.plan import MeshPlan
 from physmle._mesh.resolution import FieldLengths
 from physmle._model.base import Plugin
 from physmle._notices import Code, Notice
+from physmle._observations.footprints import PIECES_IN_TIME
+from physmle._observations.measurements import Measurements
 from physmle._parallel import current_team
 
 _NONLINEAR_DRAWS = 4
@@ -183,6 +185,28 @@ def approximations(problem: Problem, mesh_facts: Mapping[str, float]) -> list[No
             f"{error:.0%} at some wavelengths; a larger {argument('cell_size')} reduces that"
         )
     return [Notice(Code.APPROXIMATION, text) for text in texts]
+
+
+def unresolved_periods(discretised: DiscretisedModel, rows: Measurements, values: Values) -> list[Notice]:
+    """A warning if the fields change within the pieces of a period that is averaged over.
+
+    Raises:
+        InputError: If one is white in time, and so has no average.
+    """
+    footprints = rows.footprints
+    if not (footprints and footprints.has_periods) or discretised.steps_between(0, 0) is not None:
+        return []
+    piece = np.nanmax(footprints.until - rows.times) / PIECES_IN_TIME
+    shortest = min(discretised.timescales(values), default=math.inf)
+    if shortest == 0:
+        raise InputError(
+            f"a white field has no average over a period; use {argument('options', {'in_time': 'ar1'})}"
+        )
+    text = (
+        f"a timescale ({shortest:.3g}) is under twice the pieces ({piece:.3g}) into which a period is cut, "
+        "so the variance of its average is too large by 2% or more"
+    )
+    return [Notice(Code.APPROXIMATION, text)] if shortest < 2 * piece else []
 
 
 def nonlinearity(problem: Problem, values: Values) -> tuple[float | None, list[Notice]]:

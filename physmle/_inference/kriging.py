@@ -50,15 +50,13 @@ class Kriging:
     """
 
     def __init__(self, at: Evaluation, joint: Signal, replicate: int, targets: Targets) -> None:
-        replicates = at.likelihood.observations.replicates
-        group = next(group for group in at.groups if replicate in replicates[group.members[0]])
-        members = group.members[:, replicates[group.members[0]] == replicate][:, 0]
+        group, members = at.of_replicate(replicate)
         self._covariance = group.covariance
         self._factor = group.factor
         self._joint = joint
         self._weights = targets.weights
         self._team = at.likelihood.team
-        self._data = _within(joint, group.covariance)
+        self._data = within(joint, group.covariance)
         solved = np.column_stack([at.weights[members], at.solved_design[members]])
         products = self._cross_covariance_times(solved)
         self._solved_residuals = solved[:, :1]
@@ -167,11 +165,24 @@ class Kriging:
         return column_blocks(count, BLOCK_WIDTH * self._team.group_count)
 
 
+def prior_moments(at: Evaluation, joint: Signal, targets: Targets) -> tuple[Array, Array]:
+    """The means and variances of targets in a replicate that has no data. Collective."""
+    team = at.likelihood.team
+    variance = np.einsum("ta,ab,tb->t", targets.design, at.coefficient_covariance, targets.design)
+
+    def own_variances(columns: Array) -> Array:
+        return np.einsum("nc,nc->c", columns, joint.apply(columns) if columns.size else columns)[None]
+
+    for part in column_blocks(len(variance), BLOCK_WIDTH * team.group_count):
+        variance[part] += team.map_columns(own_variances, targets.weights[part].T.toarray())[0]
+    return targets.weights @ joint.mean + targets.design @ at.coefficients, variance
+
+
 def _generators(seed: Sequence[int], numbers: Array) -> list[np.random.Generator]:
     return [np.random.default_rng([*seed, int(number)]) for number in numbers]
 
 
-def _within(joint: Signal, covariance: Covariance) -> Covariance:
+def within(joint: Signal, covariance: Covariance) -> Covariance:
     """The same covariance, as a view of a signal that has further sites."""
     operator = covariance.operator
     if operator is None:

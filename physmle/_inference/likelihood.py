@@ -15,6 +15,7 @@ import numpy as np
 from physmle._arrays import Array
 from physmle._covariance.observed import Covariance, ProductCount, TabulatedSignal
 from physmle._covariance.operator import Process, SharesSolves, Signal, Values
+from physmle._covariance.state_space import StateSpaceProcess
 from physmle._engines import choice
 from physmle._engines.interface import Effort, Factor, LearningEngine, Surrogate
 from physmle._errors import NumericalError
@@ -26,6 +27,8 @@ from physmle._parallel import Team
 _TABULATED_UP_TO = 3000
 # Up to this many the solves are nearly all of the dense engine's cost, so one pass gives K and all K_j.
 _IN_ONE_PASS_UP_TO = 500
+# A state may always grow to this size in order to reach the points of a prediction.
+_LARGEST_STATE = 1500
 # Solves are refined until their residuals add no more than this to the error of the log-likelihood.
 _FIRST_ORDER_ERROR = 1e-4
 
@@ -49,9 +52,10 @@ class LogLikelihood:
         self.reml = method.reml
         self.team = team
         self._count = count
-        self._tabulates = len(observations.groups) > 1 and method.engine != "sparse"
+        self._tabulates = len(observations.groups) > 1 and method.engine not in ("sparse", "kalman")
+        self._filters = method.engine == "kalman"
         self._is_dense = method.engine == "dense"
-        positions = observations.sites.positions()
+        positions = observations.centres.positions()
         has_time = positions.shape[1] > observations.sites.points.shape[1]
         self.engines = [
             choice.create(
@@ -77,8 +81,7 @@ class LogLikelihood:
             names: The parameters whose derivatives may be asked for afterwards.
             rough: Put off a part of the error that is costly to measure and seldom large, until `measure`.
         """
-        with self.team.together():
-            signal = self.process.at(values)
+        signal = self.signal(self.process, values, names)
         size = len(signal.mean)
         is_small = (
             self._is_dense and names and size <= _IN_ONE_PASS_UP_TO and isinstance(signal, SharesSolves)
@@ -92,6 +95,19 @@ class LogLikelihood:
         if not rough:
             evaluation.measure()
         return evaluation
+
+    def signal(self, process: Process, values: Values, names: Sequence[str] = ()) -> Signal:
+        """The signal of this or another process, in the form that suits the engine if it has that."""
+        if self._filters and isinstance(process, StateSpaceProcess):
+            is_small = 0 < process.state_size <= max(_LARGEST_STATE, 2 * self._state_size)
+            if process is self.process or is_small:
+                return process.state_space(values, names)
+        with self.team.together():
+            return process.at(values)
+
+    @property
+    def _state_size(self) -> int:
+        return self.process.state_size if isinstance(self.process, StateSpaceProcess) else 0
 
     def forget(self) -> None:
         """Makes the next evaluation give the same numbers whatever the earlier ones were."""
@@ -193,6 +209,12 @@ class Evaluation:
             solved[group.members] = own_solved.reshape(shape)
             residual[group.members] = own_residual.reshape(shape)
         return solved, residual
+
+    def of_replicate(self, replicate: int) -> tuple[FactoredGroup, Array]:
+        """A replicate's group, and the indices of its own observations."""
+        replicates = self.likelihood.observations.replicates
+        group = next(group for group in self.groups if replicate in replicates[group.members[0]])
+        return group, group.members[:, replicates[group.members[0]] == replicate][:, 0]
 
     def observe(self, at_sites: Array) -> Array:
         """What every observation would be, for one vector of values at the model's sites."""

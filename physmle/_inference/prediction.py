@@ -7,18 +7,22 @@ import numpy as np
 import scipy.sparse
 
 from physmle._arrays import Array, SparseMatrix
-from physmle._inference.kriging import Kriging, Targets
+from physmle._covariance.operator import Signal
+from physmle._covariance.state_space import StateSpaceSignal
+from physmle._inference.kriging import Kriging, Targets, prior_moments
 from physmle._inference.likelihood import Evaluation
-from physmle._inference.problem import Problem
+from physmle._inference.problem import Problem, quadrature_for
 from physmle._model.vectors import vectors_among
 from physmle._observations.measurements import Measurements
 from physmle._observations.sites import Sites
+from physmle._progress import with_bar
 
 # A sampled standard deviation then has a standard error of 1.1%. Up to as many targets, exact
 # ones cost no more.
 SAMPLES = 4000
 # For a nonlinear output, each of which is evaluated on its own.
 _NONLINEAR_SAMPLES = 2000
+_PLACES_AT_ONCE = 200
 
 
 @dataclass(frozen=True)
@@ -60,26 +64,63 @@ def posterior(
     With `own_nodes`, the ranks are one solver group, and each has its own places: those nodes of its part of
     the mesh. Their variances are then always sampled.
     """
-    observations = problem.observations
-    if own_nodes is not None:
-        sampling = replace(sampling, samples=sampling.samples or SAMPLES)
-    sites, weights, design = _targets(
-        problem, places, places.points if own_nodes is None else own_nodes, outputs
-    )
-    nonlinear = sampled_outputs(problem)
-    is_nonlinear = abs(weights) @ np.isin(sites.outputs, nonlinear) > 0
+    batches = _batches(problem, at, places) if own_nodes is None and not sampling.draws else []
+    if len(batches) < 2:
+        return _posterior_at_once(problem, at, places, outputs, sampling, own_nodes)
+    parts = [
+        _posterior_at_once(problem, at, places.subset(rows), outputs, sampling, None)
+        for rows in with_bar(batches, "parts of the map")
+    ]
+    order = np.argsort(np.concatenate(batches))
+    arrays = [
+        np.concatenate([getattr(part, name) for part in parts])[order]
+        for name in ("mean", "variance", "draws")
+    ]
+    return Posterior(arrays[0], arrays[1], arrays[2], max(part.samples for part in parts))
+
+
+def joint_signal(
+    problem: Problem, at: Evaluation, sites: Sites, weights: SparseMatrix, are_own: bool = False
+) -> tuple[Signal, SparseMatrix]:
+    """The signal at the data's sites and at new ones, and some weights on the new ones as weights on all.
+
+    With `are_own`, each rank has its own new sites. Collective.
+    """
+    known = problem.observations.model_sites
     # Replicates often share their places, and the model needs each only once.
     new_sites, index = sites.distinct()
-    known = len(observations.model_sites)
+    shape = (weights.shape[0], len(known) + len(new_sites))
     weights = scipy.sparse.csr_array(
-        (weights.data, known + index[weights.indices], weights.indptr),
-        (weights.shape[0], known + len(new_sites)),
+        (weights.data, len(known) + index[weights.indices], weights.indptr), shape
     )
     process = problem.discretised.process(
-        observations.model_sites + new_sites, nonlinear, 0 if own_nodes is None else len(new_sites)
+        known + new_sites, sampled_outputs(problem), len(new_sites) * are_own
     )
-    with at.likelihood.team.together():
-        joint = process.at(at.values)
+    return at.likelihood.signal(process, at.values), weights
+
+
+def _batches(problem: Problem, at: Evaluation, places: Measurements) -> list[Array]:
+    """The rows of a map in batches of places, if each place makes the Kalman engine's state larger."""
+    if not (isinstance(at.signal, StateSpaceSignal) and problem.workload(at.values).filtered_at_places):
+        return []
+    index = np.unique(places.coordinates, axis=0, return_inverse=True)[1].ravel()
+    batch = index // max(_PLACES_AT_ONCE, at.signal.state_size)
+    return [np.flatnonzero(batch == number) for number in range(batch.max() + 1)]
+
+
+def _posterior_at_once(
+    problem: Problem,
+    at: Evaluation,
+    places: Measurements,
+    outputs: Sequence[str],
+    sampling: Sampling,
+    own_nodes: Array | None,
+) -> Posterior:
+    if own_nodes is not None:
+        sampling = replace(sampling, samples=sampling.samples or SAMPLES)
+    sites, weights, design = target_sites(problem, places, outputs, own_nodes)
+    is_nonlinear = abs(weights) @ np.isin(sites.outputs, sampled_outputs(problem)) > 0
+    joint, weights = joint_signal(problem, at, sites, weights, are_own=own_nodes is not None)
 
     mean = np.empty(len(design))
     variance = np.empty(len(design))
@@ -88,9 +129,12 @@ def posterior(
     regression_noise = np.random.default_rng([sampling.seed, 4]).standard_normal(
         (design.shape[1], sampling.draws)
     )
-    replicates = observations.measurements.replicates_of(places)
+    replicates = problem.observations.measurements.replicates_of(places, may_be_new=True)
     for replicate in np.unique(replicates).tolist():
         own = np.flatnonzero(np.repeat(replicates == replicate, len(outputs)))
+        if replicate < 0:
+            mean[own], variance[own] = prior_moments(at, joint, Targets(weights[own], design[own]))
+            continue
         kriging = Kriging(at, joint, replicate, Targets(weights[own], design[own]))
         seed = [sampling.seed, replicate]
         mean[own] = kriging.mean
@@ -136,14 +180,15 @@ def _sampled_moments(
     return origin[:, 0] + sums[0] / count, (sums[1] - sums[0] ** 2 / count) / (count - 1), kept
 
 
-def _targets(
-    problem: Problem, places: Measurements, points: Array, outputs: Sequence[str]
+def target_sites(
+    problem: Problem, places: Measurements, outputs: Sequence[str], own_nodes: Array | None = None
 ) -> tuple[Sites, SparseMatrix, Array]:
     """The sites that the targets need, the targets as combinations of those, and their regression.
 
     Targets are in order by place and then by output. A component of a vector that is turned back to
     east and north needs both of the model's components.
     """
+    points = places.points if own_nodes is None else own_nodes
     count = len(points)
     frame = places.schema.frame
     discretised = problem.discretised
@@ -160,8 +205,13 @@ def _targets(
             ]
     columns, names, coefficients = zip(*terms, strict=True)
     place = np.tile(np.arange(count), len(terms))
-    times = None if places.times is None else places.times[place]
-    sites = Sites(points[place], np.repeat(names, count), times, places.rows[place])
+    sites = replace(places.sites(place, np.repeat(names, count)), points=points[place])
     target = place * len(outputs) + np.repeat(columns, count)
     weights = scipy.sparse.csr_array((np.concatenate(coefficients), (target, np.arange(len(place)))))
-    return sites, weights, weights @ problem.observations.regression.design(sites, places.covariates[place])
+    footprints = places.plane_footprints
+    footprints = footprints and footprints[place]
+    design = weights @ problem.observations.regression.design(sites, places.covariates[place], footprints)
+    if footprints is None:
+        return sites, weights, design
+    sites, quadrature = footprints.expand(sites, quadrature_for(discretised, sites, footprints))
+    return sites, weights @ quadrature, design

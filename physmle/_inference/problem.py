@@ -15,9 +15,14 @@ from physmle._inference.likelihood import LogLikelihood
 from physmle._inference.method import Method
 from physmle._mesh.plan import MeshPlan
 from physmle._mesh.points import extent_of
+from physmle._observations.footprints import Footprints, Resolution
 from physmle._observations.model import ObservationModel
 from physmle._observations.sites import Sites
 from physmle._parallel import current_team
+
+# A line is cut into so many pieces in each cell; for a black box, across the whole of the data.
+_PIECES_IN_CELL = 4
+_PIECES_ACROSS = 60
 
 
 class Problem:
@@ -40,6 +45,9 @@ class Problem:
     ) -> None:
         self.discretised = discretised
         self.observations = observations
+        if observations.footprints and (observations.resolution is None or process is None):
+            own = quadrature_for(discretised, observations.sites, observations.footprints)
+            self.observations = replace(observations, resolution=own)
         self.method = method
         self.count = count or ProductCount()
         self._process = process
@@ -59,7 +67,9 @@ class Problem:
         """The width of the PDE's domain if there is one, or else of the sites."""
         plan = self.discretised.plan
         mesh = self.discretised.mesh
-        return extent_of(mesh.support if mesh and plan and plan.has_pde else self.observations.sites.points)
+        if mesh and plan and plan.has_pde:
+            return extent_of(mesh.support)
+        return extent_of(self.observations.measurements.covered_points)
 
     @property
     def loglik_offset(self) -> float:
@@ -73,7 +83,7 @@ class Problem:
         observations = self.observations
         noise = observations.noise
         sizes = [len(group.members) for group in observations.groups]
-        work = workload(self.discretised, observations.sites, sizes, values, free)
+        work = workload(self.discretised, observations.model_sites, sizes, values, free)
         has_noise = noise.known_variance.all() or all(
             name in free or values[name] > 0 for name in noise.names
         )
@@ -83,6 +93,7 @@ class Problem:
             work,
             solving=solving,
             latent=work.latent if has_sparse_form else 0,
+            filtered=0 if observations.footprints and observations.footprints.has_periods else work.filtered,
             rank=self.method.rank,
             exact_information=self.method.fisher == "exact",
         )
@@ -105,6 +116,9 @@ class Problem:
             return self
         return Problem(self.discretised.with_meshes(plan), self.observations, self.method, self.count)
 
+    def with_observations(self, observations: ObservationModel) -> "Problem":
+        return Problem(self.discretised, observations, self.method, self.count)
+
     def with_solving(self, solving: Solving) -> "Problem":
         """The current team must have groups of that size whenever the result is used."""
         if solving == self.discretised.solving:
@@ -112,6 +126,18 @@ class Problem:
         solver = "iterative" if solving.is_iterative else "auto"
         method = replace(self.method, ranks_per_solve=solving.ranks_per_solve, solver=solver)
         return Problem(self.discretised.with_solving(solving), self.observations, method, self.count)
+
+
+def quadrature_for(discretised: DiscretisedModel, sites: Sites, footprints: Footprints) -> Resolution:
+    """It follows the meshes, so that its error falls with theirs and counts in `mesh_error`."""
+    plan = discretised.plan
+    if plan is None:
+        spacing = extent_of(np.vstack([sites.points, footprints.vertices])) / _PIECES_ACROSS
+    else:
+        spacing = plan.cell_size / _PIECES_IN_CELL / (2 if plan.halved else 1)
+    if sites.times is None or not footprints.has_periods:
+        return Resolution(spacing)
+    return Resolution(spacing, discretised.steps_between(sites.times.min(), np.nanmax(footprints.until)))
 
 
 def workload(

@@ -23,7 +23,7 @@ def data_scales(
     A spread is zero where the values do not vary about their regression.
     """
     noise = observations.noise
-    sites = observations.sites
+    sites = observations.centres
     residuals = observations.least_squares_residuals()
     spreads = {}
     for name in noise.names:
@@ -34,17 +34,26 @@ def data_scales(
     keys = [observations.replicates, np.unique(sites.outputs, return_inverse=True)[1]]
     keys += [] if sites.times is None else [sites.times]
     series = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
-    extent = extent_of(sites.points)
+    extent = extent_of(observations.measurements.covered_points if observations.footprints else sites.points)
     length, noise_share = _fit_variogram(
         (sites.points - sites.points.min(axis=0)) / extent, series, residuals
     )
     first_spread = spreads[str(noise.parameters[0])]
 
+    gain = observations.typical_gain
+    interval = typical_interval(sites.times)
+
     def scales_for(name: str) -> Scales:
         spread = spreads.get(name, first_spread) or 1.0
-        return Scales(spread, noise_share * spread, length * extent, extent, spacing)
+        return Scales(spread / gain, noise_share * spread, length * extent, extent, spacing, interval)
 
     return scales_for, spreads
+
+
+def typical_interval(times: Array | None) -> float:
+    """The median gap between distinct times, or 1 if there is none."""
+    gaps = np.zeros(0) if times is None else np.diff(np.unique(times))
+    return float(np.median(gaps)) if len(gaps) else 1.0
 
 
 def _fit_variogram(points: Array, series: Array, residuals: Array) -> tuple[float, float]:

@@ -135,14 +135,16 @@ def is_count(values: Array) -> bool:
     return any(np.array_equal(values, first + np.arange(len(values))) for first in (0, 1))
 
 
-def coordinates(source: Source, dimension: int, values: Sequence[str] | None) -> list[str]:
+def coordinates(source: Source, dimension: int, values: Sequence[str] | None, taken: Sequence[str] = ()) -> list[str]:
     """Projected ones if there are any, else longitude and latitude.
 
-    `values` are the columns known to be values, or None if one must be left over for them.
+    `values` are the columns known to be values, or None if one must be left over for them. The `taken`
+    ones have another use.
     """
     known = values or ()
     spare = sum(header.numeric for header in source.headers.values()) - (values is None)
     candidates = [name for name in source.headers if all(_spans(source, value, name) for value in known)]
+    candidates = [name for name in candidates if name not in taken]
     planes = [("x", "y"), ("longitude", "latitude")]
     if _has_pixels_and_places(source, candidates):
         planes.reverse()
@@ -160,6 +162,11 @@ def coordinates(source: Source, dimension: int, values: Sequence[str] | None) ->
         f"{source.label}: which of {listing(source.headers, 20)} are the coordinates? "
         f"Name them with {argument('coords')}"
     )
+
+
+def has_coordinates(source: Source) -> bool:
+    """Whether any column has the usual name of one."""
+    return any(has_role(source, name, role) for name in source.headers for role in ("x", "longitude"))
 
 
 def values(source: Source, outputs: Sequence[str], taken: Sequence[str], is_vector: bool) -> list[str]:

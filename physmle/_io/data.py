@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from physmle._errors import InputError, listing
-from physmle._io import selection
+from physmle._io import conventions, selection
 from physmle._io.features import with_geometry
 from physmle._io.formats import open_files
 from physmle._io.gridded import Gridded, opener_of
+from physmle._io.shapes import with_coordinates_of_shapes
 from physmle._io.table import Source, Table, find, from_frame
 from physmle._keywords import Names, listed
 
@@ -33,6 +34,10 @@ class Roles:
     missing: list[str] = field(default_factory=list)
     planar: bool = False
     date_format: str | None = None
+    ends: list[str] = field(default_factory=list)
+    shapes: str | None = None
+    until: str | None = None
+    measure: str | None = None
 
 
 class Data:
@@ -48,6 +53,9 @@ class Data:
         self._roles = roles
         self._paths = list(paths)
 
+    def _with_roles(self, **changes: Any) -> "Data":
+        return Data(self._source, replace(self._roles, **changes), self._paths)
+
     def __repr__(self) -> str:
         return f"<physmle.Data from {self._source.label}: {', '.join(self._source.headers)}>"
 
@@ -62,6 +70,10 @@ def open_data(
     replicate: str | None = None,
     covariates: Names = None,
     known_noise: Names = None,
+    ends: Names = None,
+    shapes: str | None = None,
+    until: str | None = None,
+    measure: str | None = None,
     missing: Any = (),
     planar: bool = False,
     decimal: str | None = None,
@@ -75,6 +87,10 @@ def open_data(
     opened = _open(source, paths, select or {}, decimal, memory)
     if isinstance(source, np.ndarray | list | tuple) and not paths:
         coords = coords or [name for name in "xyz" if name in opened.headers]
+
+    shapes = find(opened, shapes) if shapes else getattr(opened, "shapes", None)
+    if shapes and not coords and isinstance(opened, Table) and not conventions.has_coordinates(opened):
+        opened = with_coordinates_of_shapes(opened, shapes)
 
     def columns(names: Names) -> list[str]:
         return [find(opened, name) for name in listed(names)]
@@ -90,6 +106,10 @@ def open_data(
         missing=[str(code) for code in codes],
         planar=planar,
         date_format=date_format,
+        ends=columns(ends),
+        shapes=shapes,
+        until=until and find(opened, until),
+        measure=measure,
     )
     return Data(opened, roles, paths)
 
@@ -111,8 +131,8 @@ def _open(
         if not isinstance(table, Table):
             return Gridded(listing(paths), table, select)
     elif isinstance(source, pd.DataFrame) and hasattr(type(source), "crs"):  # from geopandas
-        attributes = pd.DataFrame(source.drop(columns=source.geometry.name))
-        table = with_geometry(attributes, source.geometry.to_numpy(), source.crs, "the data frame")
+        attributes = pd.DataFrame(source.drop(columns=source.shapes.name))
+        table = with_geometry(attributes, source.shapes.to_numpy(), source.crs, "the data frame")
     else:
         table = from_frame(source if isinstance(source, pd.DataFrame) else _as_frame(source))
     if not len(table.rows):

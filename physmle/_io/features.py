@@ -1,4 +1,4 @@
-"""Reads points and outlines from shapefiles, GeoJSON, GeoPackage and Parquet."""
+"""Reads points, lines, polygons and outlines from shapefiles, GeoJSON, GeoPackage and Parquet."""
 
 import json
 from dataclasses import replace
@@ -16,7 +16,7 @@ from physmle._io.table import Header, Table, from_frame
 
 
 def read_features(path: Path, layer: str | None) -> Table:
-    """A row for each point, or for each vertex of one polygon."""
+    """A row for each feature, or for each vertex if there is one line or ring alone."""
     pyogrio = library("pyogrio", "vector", f"reading {path}")
     shapely = library("shapely", "vector", f"reading {path}")
     with reading(path, "shapefile or GeoJSON"):
@@ -52,13 +52,11 @@ def with_geometry(attributes: pd.DataFrame, shapes: Any, reference_system: Any, 
     shapely = library("shapely", "vector", f"reading {label}")
     parts, owners = shapely.get_parts(shapes, return_index=True)
     is_outline = (shapely.get_type_id(parts) != shapely.GeometryType.POINT).any()
-    if is_outline and (len(parts) > 1 or shapely.get_num_interior_rings(parts[0])):
-        raise InputError(
-            f"{label} has {len(parts)} line(s) or polygon(s), with "
-            f"{shapely.get_num_interior_rings(parts).sum()} "
-            "hole(s). Data must be points, and an outline one ring; for any other domain give "
-            f"{argument('mesh')}"
-        )
+    are_footprints = is_outline and (len(parts) > 1 or bool(shapely.get_num_interior_rings(parts[0])))
+    if are_footprints:  # each feature is one measurement, and a point on it stands for its place
+        attributes = attributes.assign(geometry=shapely.to_wkt(shapes, rounding_precision=-1))
+        parts, owners = shapely.get_parts(shapely.point_on_surface(shapes), return_index=True)
+        is_outline = False
     has_height = bool(shapely.has_z(parts).any()) and not is_outline
     points, part_numbers = shapely.get_coordinates(parts, include_z=has_height, return_index=True)
     rows = owners[part_numbers]
@@ -93,4 +91,5 @@ def with_geometry(attributes: pd.DataFrame, shapes: Any, reference_system: Any, 
         headers={name: replace(header, grid_mapping=mapping) for name, header in headers.items()},
         cells=dict(zip(axes, points.T, strict=False)) | {name: table.cells[name] for name in kept},
         rows=np.arange(1, len(rows) + 1) if is_outline else rows + 1,
+        shapes="geometry" if are_footprints else None,
     )

@@ -72,6 +72,7 @@ class Table:
         decimal_is_given: The user named the decimal mark.
         notes: Warnings about how it was opened.
         angles: For each row of a grid, the angle from east to the grid's x axis, in radians anticlockwise.
+        shapes: The column of WKT that holds the lines or polygons of a file of such features.
     """
 
     label: str
@@ -84,6 +85,7 @@ class Table:
     decimal_is_given: bool = False
     notes: Sequence[str] = ()
     angles: Array | None = None
+    shapes: str | None = None
 
     def table(self, axes: Sequence[str], others: Sequence[str], with_angles: bool = False) -> "Table":
         return self

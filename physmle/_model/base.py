@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 from physmle._arrays import Array
 from physmle._errors import InputError, PhysmleError, argument, unknown
 from physmle._model import field_settings
-from physmle._model.declarations import Option, Parameter, Scales, convert_option
+from physmle._model.declarations import Column, Option, Parameter, Scales, convert_option
 
 T = TypeVar("T")
 SomePlugin = TypeVar("SomePlugin", bound="Plugin")
@@ -25,6 +25,7 @@ class Plugin:
     vectors: Sequence[tuple[str, str]] | None = None
     dimension: int = 2
     _field_settings: Mapping[str, Option | Parameter] = {}
+    _inputs: Mapping[str, Any] = {}  # what was read for each `Input` that names a file
 
     def __init__(self, **options: Any) -> None:
         vars(self).update(configuration(self, options))
@@ -174,6 +175,11 @@ def configuration(model: Plugin, options: Mapping[str, Any], named: Collection[s
 def options_of(model: Plugin) -> dict[str, Any]:
     """The values of all of a model's options."""
     return {name: getattr(model, name) for name in declared(model, Option)}
+
+
+def column_names(model: Plugin) -> list[str]:
+    """The data's column for each of a model's `Column`s."""
+    return [str(getattr(model, name)) for name in declared(model, Column)]
 
 
 def with_default_options(model: SomePlugin, scales: Scales) -> SomePlugin:

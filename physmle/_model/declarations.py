@@ -1,12 +1,13 @@
 """The parameters and options that a plugin declares as class attributes."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from physmle._errors import InputError, unknown
-from physmle._keywords import number
+from physmle._keywords import listed, number
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Scales:
         extent: The longest side of the box round the sites.
         spacing: The sites' grid spacing if they lie on a grid, else the mesh's cell size before
             any refinement for a short length.
+        interval: The median gap between the data's distinct times, or 1 if there are none.
 
     Example:
         >>> class Short(physmle.Model):
@@ -33,6 +35,7 @@ class Scales:
     length: float
     extent: float
     spacing: float
+    interval: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,62 @@ class Option:
 
     def __get__(self, model: object, owner: type) -> Any:
         return self if model is None else self.default
+
+
+@dataclass(frozen=True)
+class Column(Option):
+    """A number that each row of the data gives, such as a pumping rate or the place of a source.
+
+    In `Model.outputs` it reads as a UFL constant. Rows that differ in a column which a PDE reads are
+    separate experiments: the PDE is solved for each, with the same random fields. As an option, its
+    value is the name of the column, so `--option rate=Q` reads it from another.
+
+    Attributes:
+        default: The name of the column.
+        typical: Its value in `physmle.check`, and while the model is recorded.
+
+    Example:
+        >>> class Scaled(physmle.Model):
+        ...     gain = physmle.Column("gain")
+        ...
+        ...     def outputs(self, mesh):
+        ...         return {"value": self.gain * physmle.matern_field(mesh, length=0.2)}
+        >>> physmle.evaluate(Scaled, survey.assign(gain=2.0)).n
+        60
+    """
+
+    typical: float = field(default=1.0, kw_only=True)
+
+
+@dataclass(frozen=True)
+class Input(Option):
+    """A known coefficient from a file, such as a depth, a conductivity or a velocity.
+
+    In `Model.outputs` it reads as a piecewise linear Function, which follows the time if the file has
+    times. The file may have its own projection, and the saved fit keeps its values. As an option, its value
+    is the text below, so `--option depth=other.tif` replaces it.
+
+    Attributes:
+        default: `"FILE"`, `"FILE:variable"`, or `"FILE:u,v"` for a vector; any file that `physmle.read`
+            takes. It is sought in the working folder, and then beside the plugin. A number or a formula
+            in x, y, z and t may stand in its place.
+
+    Example:
+        >>> survey.assign(depth=1 + survey["x"])[["x", "y", "depth"]].to_csv("depth.csv", index=False)
+        >>> class Shallow(physmle.Model):
+        ...     depth = physmle.Input("depth.csv")
+        ...
+        ...     def outputs(self, mesh):
+        ...         return {"value": physmle.matern_field(mesh, length=0.2) / self.depth}
+        >>> physmle.evaluate(Shallow, survey).options
+        {'depth': 'depth.csv'}
+    """
+
+
+def file_and_variables(text: Any) -> tuple[str, list[str]] | None:
+    """The file and the variables that the value of an `Input` names; None for a number or a formula."""
+    match = re.fullmatch(r"(.+\.[a-z]\w*)(?::([^/\\]+))?", str(text).strip(), re.IGNORECASE)
+    return None if match is None else (match[1], listed(match[2]))
 
 
 def convert_option(name: str, option: Option, value: Any) -> Any:

@@ -13,12 +13,14 @@ from physmle._model.declarations import Option, Parameter, Scales
 
 LEAST_NU = 0.25
 MOST_NU = 3.0
+IN_TIME = ("steady", "white", "ar1")
 OPTIONS = {
     "anisotropy": Option(False),
     "scales": Option(1, choices=(1, 2, 3, 4)),
     "barriers": Option(""),
     "log_sigma": Option(""),
     "log_length": Option(""),
+    "in_time": Option("steady", choices=IN_TIME),
 }
 NU = Parameter(1.0, LEAST_NU, MOST_NU, fixed=True)
 
@@ -29,6 +31,8 @@ def implied_parameters(options: Mapping[str, Any], taken: Collection[str]) -> di
     if options.get("anisotropy"):
         # At a ratio of 1 the angle would have no score. Its range has room to pass ±90°.
         added |= {"ratio": Parameter(1.25, lower=0), "angle": Parameter(0.0, -180, 180)}
+    if options.get("in_time") == "ar1":
+        added["timescale"] = Parameter(_first_timescale, lower=0)
     for number in range(2, int(options.get("scales", 1)) + 1):
         added[f"weight_{number}"] = Parameter(1.0, lower=0)
         added[f"length_{number}"] = Parameter(partial(_longer, number - 1), lower=0)
@@ -43,6 +47,10 @@ def upright(values: Mapping[str, float]) -> dict[str, float]:
     if ratio >= 1 and abs(angle) <= 90:
         return dict(values)
     return {**values, "ratio": max(ratio, 1 / ratio), "angle": (angle + 90 * (ratio >= 1)) % 180 - 90}
+
+
+def _first_timescale(data: Scales) -> float:
+    return 2 * data.interval
 
 
 def _longer(steps: int, data: Scales) -> float:

@@ -11,6 +11,7 @@ from physmle._arrays import Array
 from physmle._errors import InputError, argument, listing
 from physmle._io import angles, cells, conventions, units
 from physmle._io.data import Roles
+from physmle._io.shapes import read_shapes
 from physmle._io.table import Table
 from physmle._observations.measurements import Measurements, Schema
 
@@ -74,14 +75,18 @@ class ColumnReader:
         self.remarks.append(f"converted: {name} counts {opposite[1]}ward, so its sign is changed")
         return -values
 
-    def coordinates(self, names: Sequence[str], geographic: bool) -> Array:
+    def coordinates(self, names: Sequence[str], geographic: bool, may_be_blank: bool = False) -> Array:
+        """A row that has a shape needs none of its own. With `may_be_blank`, no row does."""
         if geographic:
             place = [self.degrees(names[0], "EW"), self.degrees(names[1], "NS")]
             coordinates = np.column_stack([*place, self.stack(names[2:])])
         else:
             coordinates = self.stack(names)
+        if self.roles.shapes and not may_be_blank and np.isnan(coordinates).any():
+            on_shapes = read_shapes(self.table, self.roles.shapes).points[:, : len(names)]
+            coordinates = np.where(np.isnan(coordinates), on_shapes, coordinates)
         for name, column in zip(names, coordinates.T, strict=True):
-            if np.isnan(column).any():
+            if np.isnan(column).any() and not may_be_blank:
                 raise self.table.fault(
                     np.isnan(column), f"the coordinate {name} is missing (NaN, blank or a missing-value code)"
                 )
@@ -147,12 +152,14 @@ class ColumnReader:
         covariates: Array,
         known: Array | None,
         dropped: int,
+        is_fitted: bool = False,
     ) -> Measurements:
+        """With `is_fitted`, the schema is a fit's."""
         table = self.table
         times = None
         replicates = None
         if schema.time:
-            times, schema = self._times(schema, is_fitted=bool(schema.values) and not values.size)
+            times, schema = self.times(schema, is_fitted)
             if np.isnan(times).any():
                 raise table.fault(np.isnan(times), f"the time {schema.time} is missing")
         if schema.replicate:
@@ -175,7 +182,7 @@ class ColumnReader:
             remarks=list(dict.fromkeys(self.remarks)),
         )
 
-    def _times(self, schema: Schema, is_fitted: bool) -> tuple[Array, Schema]:
+    def times(self, schema: Schema, is_fitted: bool) -> tuple[Array, Schema]:
         """Numbers as they are, and dates as days after the epoch. With `is_fitted`, the schema is a fit's."""
         table = self.table
         name = schema.time

@@ -20,7 +20,7 @@ def coordinate_names(data: Data, dimension: int, with_values: bool = True) -> li
     source = data._source
     roles = data._roles
     names = roles.coords or conventions.coordinates(
-        source, dimension, roles.values or (None if with_values else [])
+        source, dimension, roles.values or (None if with_values else []), roles.ends
     )
     if len(names) > 3 or len(set(names)) < len(names):
         raise InputError(f"{argument('coords')} needs one to three different columns, not {listing(names)}")

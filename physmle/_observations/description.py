@@ -1,10 +1,13 @@
 """Says in a few lines what was read, and how it was understood."""
 
+from collections import Counter
+
 import numpy as np
 
 from physmle._arrays import Array
 from physmle._errors import listing
 from physmle._io.projection import projection_name
+from physmle._observations.footprints import MEASURES, Footprints
 from physmle._observations.measurements import Measurements, Schema
 
 
@@ -25,6 +28,13 @@ def describe(data: Measurements) -> list[str]:
     if data.replicates is not None:
         labels, _ = data.replicate_numbers()
         lines.append(f"replicates: {len(labels):,} by {schema.replicate} ({listing(labels, 3)})")
+    if data.footprints:
+        lines.append(f"measured: {_footprints(data.footprints)}")
+    if data.settings is not None:
+        distinct = len(np.unique(data.settings, axis=0))
+        lines.append(
+            f"settings: {distinct:,} distinct, of {', '.join(map(schema.with_unit, schema.settings))}"
+        )
     if schema.covariates:
         lines.append(f"covariates: {', '.join(_covariate(schema, term) for term in schema.covariates)}")
     if schema.known_noise:
@@ -55,6 +65,19 @@ def _coordinates(data: Measurements) -> str:
     for name, scale in zip(schema.coords, frame.scales, strict=False):
         meaning += f"; {name} is multiplied by {scale:g}" if scale != 1 else ""
     return f"{_ranges(schema, schema.coords, data.continuous_coordinates, digits=7)}; {meaning}"
+
+
+def _footprints(footprints: Footprints) -> str:
+    kinds: Counter[str] = Counter()
+    has_period = ~np.isnan(footprints.until)
+    for dimension, measure, is_timed in zip(
+        footprints.dimensions, footprints.measures, has_period, strict=True
+    ):
+        where = ("at points", "along lines", "over areas")[dimension]
+        where = "between two places" if MEASURES[measure] == "difference" else where
+        what = MEASURES[measure] if dimension or is_timed else "value"
+        kinds[f"{what}s {where}{', over periods' if is_timed else ''}"] += 1
+    return "; ".join(f"{count:,} {kind}" for kind, count in kinds.items())
 
 
 def _times(schema: Schema, times: Array) -> str:

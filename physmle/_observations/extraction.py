@@ -7,10 +7,10 @@ import numpy as np
 
 from physmle._arrays import Array
 from physmle._errors import InputError, argument, listing
-from physmle._io import conventions, units
+from physmle._io import cells, conventions, units
 from physmle._io.data import Data
 from physmle._io.table import Source, plain
-from physmle._observations import covariates, pooling, vectors
+from physmle._observations import covariates, pooling, row_details, vectors
 from physmle._observations.columns import ColumnReader
 from physmle._observations.coordinates import note_unused_height, read_coordinates, with_frame
 from physmle._observations.measurements import Measurements, Schema
@@ -18,10 +18,14 @@ from physmle._observations.measurements import Measurements, Schema
 
 @dataclass(frozen=True)
 class Observed:
-    """The outputs of a model that data measure, and the pairs among them that form vectors."""
+    """The outputs of a model that data measure, and the pairs among them that form vectors.
+
+    `columns` are those of the data that the model reads.
+    """
 
     names: Sequence[str]
     vectors: Sequence[tuple[str, str]] = ()
+    columns: Sequence[str] = ()
 
     @property
     def is_one_vector(self) -> bool:
@@ -45,13 +49,31 @@ class _Values:
     points_north: bool
 
 
-def measurements(data: Data, coords: list[str], observed: Observed) -> tuple[Measurements, list[str]]:
-    """The rows that have a value, and the output that each value column measures."""
+def measurements(
+    data: Data,
+    coords: list[str],
+    observed: Observed,
+    labels: str | None = None,
+    timed_as: Schema | None = None,
+) -> tuple[Measurements, list[str]]:
+    """The rows that have a value, and the output that each value column measures.
+
+    Args:
+        data: The source.
+        coords: Its coordinate columns.
+        observed: What the model measures and reads.
+        labels: A further column to read, for cross-validation.
+        timed_as: The times get the epoch or the unit of these other data.
+    """
     source = data._source
-    schema = covariates.with_rasters(_schema(data, coords), source)
+    schema = covariates.with_rasters(_schema(data, coords, observed.columns), source)
+    if timed_as and schema.time:
+        unit = timed_as.units.get(str(timed_as.time), "")
+        schema = replace(schema, epoch=timed_as.epoch, units=schema.units | {schema.time: unit})
     if moving := pooling.time_of_moving_grid(data, coords):
         schema = replace(schema, replicate=moving)
-    extras = [*schema.known_noise, *covariates.input_columns(source, schema)]
+    extras = [*schema.known_noise, *covariates.input_columns(source, schema), *row_details.columns_of(schema)]
+    extras += [labels] if labels and labels not in _axes(schema) else []
     names = _value_names(data, observed, _axes(schema), extras)
     is_geographic = not data._roles.planar and conventions.is_geographic(source, coords)
     needs_angles = is_geographic and any(vectors.is_along_grid(source, name) for name in names)
@@ -95,35 +117,41 @@ def measurements(data: Data, coords: list[str], observed: Observed) -> tuple[Mea
     schema = with_frame(data, reader, schema, coordinates, values.points_north)
     used = [*names, *_axes(schema), *extras, *data._roles.coords]
     note_unused_height(source, coords, used, reader)
-    if not (schema.time or schema.replicate):
+    if not (schema.time or schema.replicate or row_details.columns_of(schema)):
         pooling.note_pooled_times(reader, coordinates, used)
-    return reader.finish(schema, coordinates, array, design, known, int(gaps.sum())), values.outputs
+    found = reader.finish(schema, coordinates, array, design, known, int(gaps.sum()))
+    if labels:
+        found = replace(found, labels=cells.labels(reader.table, labels).astype(str))
+    return row_details.with_details(found, reader), values.outputs
 
 
-def locations(data: Data, coords: list[str]) -> Measurements:
-    """All rows, as places without values."""
-    schema = replace(_schema(data, coords), covariates=[], known_noise=[])
-    reader = ColumnReader(data._source.table(_axes(schema), []), data._roles)
+def locations(data: Data, coords: list[str], columns: Sequence[str] = ()) -> Measurements:
+    """All rows, as places without values. The model reads the `columns`."""
+    schema = replace(_schema(data, coords, columns), covariates=[], known_noise=[])
+    reader = ColumnReader(data._source.table(_axes(schema), row_details.columns_of(schema)), data._roles)
     reader.notes += data._source.notes
     coordinates, schema = read_coordinates(data, reader, schema, [])
     schema = with_frame(data, reader, schema, coordinates, points_north=False)
     note_unused_height(data._source, coords, [*_axes(schema), *data._roles.coords], reader)
     nothing = np.zeros((len(coordinates), 0))
-    return reader.finish(schema, coordinates, nothing, nothing, None, 0)
+    return row_details.with_details(reader.finish(schema, coordinates, nothing, nothing, None, 0), reader)
 
 
-def _schema(data: Data, coords: list[str]) -> Schema:
+def _schema(data: Data, coords: list[str], columns: Sequence[str]) -> Schema:
     headers = data._source.headers
     roles = data._roles
-    with_units = [*coords, *filter(None, [roles.time])]
-    return Schema(
+    settings = row_details.setting_columns(data._source, columns)
+    with_units = [*coords, *filter(None, [roles.time]), *settings]
+    schema = Schema(
         coords,
         units={name: unit for name in with_units if (unit := headers[name].units) and " since " not in unit},
         time=roles.time,
         replicate=roles.replicate,
         covariates=roles.covariates,
         known_noise=roles.known_noise,
+        settings=settings,
     )
+    return row_details.with_footprint_columns(schema, data._source, roles)
 
 
 def _axes(schema: Schema) -> list[str]:

@@ -10,6 +10,21 @@ from physmle._errors import unknown
 from physmle._io.cells import meaning
 from physmle._io.projection import Frame, ReferenceSystem, unwrapped
 from physmle._io.raster import Raster
+from physmle._observations.footprints import Footprints
+from physmle._observations.sites import Sites
+
+_BY_ROW = (
+    "coordinates",
+    "rows",
+    "values",
+    "covariates",
+    "times",
+    "replicates",
+    "known_noise",
+    "footprints",
+    "settings",
+    "labels",
+)
 
 
 @dataclass(frozen=True)
@@ -32,6 +47,8 @@ class Schema:
         was_along_grid: The file's vectors lay along a grid's axes, and were turned to east and north.
         noise_is_untransformed: The known noise is in the values' own unit, even under a transform.
         rasters: The covariates that came from files of their own, by name.
+        ends: With `shapes`, `until` and `measure`, as for `physmle.read`.
+        settings: The columns that a model's `Column`s read.
     """
 
     coords: list[str]
@@ -49,6 +66,11 @@ class Schema:
     was_along_grid: bool = False
     noise_is_untransformed: bool = False
     rasters: dict[str, Raster] = field(default_factory=dict)
+    ends: list[str] = field(default_factory=list)
+    shapes: str | None = None
+    until: str | None = None
+    measure: str | None = None
+    settings: list[str] = field(default_factory=list)
 
     @property
     def reference_system(self) -> ReferenceSystem:
@@ -92,6 +114,9 @@ class Measurements:
         notes: Warnings about the reading.
         source: The name of the file.
         remarks: Lines for the summary, on what was converted and what was left out.
+        footprints: What the rows cover, in the user's coordinates; None if all are points.
+        settings: The values of the model's `Column`s, shape (m, s); or None.
+        labels: Those of a column by which the rows are to be cross-validated; or None.
     """
 
     schema: Schema
@@ -106,11 +131,35 @@ class Measurements:
     notes: list[str] = field(default_factory=list)
     source: str = ""
     remarks: list[str] = field(default_factory=list)
+    footprints: Footprints | None = None
+    settings: Array | None = None
+    labels: Array | None = None
 
     @property
     def points(self) -> Array:
         """The coordinates in the model's plane."""
         return self.schema.frame.to_plane(self.coordinates)
+
+    @property
+    def plane_footprints(self) -> Footprints | None:
+        """The footprints in the model's plane."""
+        if self.footprints is None:
+            return None
+        return self.footprints.with_vertices(self.schema.frame.to_plane(self.footprints.vertices))
+
+    @property
+    def covered_points(self) -> Array:
+        """Distinct points in the plane that stand for all that the rows cover."""
+        footprints = self.plane_footprints
+        if footprints is None or not footprints.dimensions.any():
+            return np.unique(self.points, axis=0)
+        return footprints.covering(self.points)
+
+    def sites(self, rows: Array, outputs: Array) -> Sites:
+        """Those of some of the rows, which may repeat, with an output for each."""
+        times = None if self.times is None else self.times[rows]
+        settings = None if self.settings is None else self.settings[rows]
+        return Sites(self.points[rows], outputs, times, self.rows[rows], settings)
 
     @property
     def continuous_coordinates(self) -> Array:
@@ -127,21 +176,33 @@ class Measurements:
         names, numbers = np.unique(self.replicates.astype(str), return_inverse=True)
         return names.tolist(), numbers
 
-    def replicates_of(self, places: "Measurements") -> Array:
-        """For each of some other rows, the number of its replicate among these."""
+    def replicates_of(self, places: "Measurements", may_be_new: bool = False) -> Array:
+        """For each of some other rows, the number of its replicate among these; -1 if it `may_be_new`."""
         known, _ = self.replicate_numbers()
         by_label = {meaning(label): number for number, label in enumerate(known)}
         by_label |= {label: number for number, label in enumerate(known)}
         labels, index = places.replicate_numbers()
-        numbers = [by_label.get(label, by_label.get(meaning(label))) for label in labels]
-        if None in numbers:
+        numbers = [by_label.get(label, by_label.get(meaning(label), -1)) for label in labels]
+        if -1 in numbers and not may_be_new:
             raise unknown(
-                f"{self.schema.replicate} in the fitted data equal to", labels[numbers.index(None)], known
+                f"{self.schema.replicate} in the fitted data equal to", labels[numbers.index(-1)], known
             )
         return np.array(numbers)[index]
 
     def subset(self, index: Array) -> "Measurements":
         """Some of the rows."""
-        names = ("coordinates", "rows", "values", "covariates", "times", "replicates", "known_noise")
-        arrays = {name: getattr(self, name)[index] for name in names if getattr(self, name) is not None}
+        arrays = {name: getattr(self, name)[index] for name in _BY_ROW if getattr(self, name) is not None}
         return replace(self, **arrays, notes=[])
+
+    def followed_by(self, later: "Measurements") -> "Measurements":
+        """These rows and then some that were read in the same way."""
+        arrays: dict[str, Any] = {"labels": None}
+        for name in set(_BY_ROW) - {"footprints", "labels"}:
+            if getattr(self, name) is not None:
+                arrays[name] = np.concatenate([getattr(self, name), getattr(later, name)])
+        if self.footprints or later.footprints:
+            first, second = (
+                own.footprints or Footprints.of_points(*own.coordinates.shape) for own in (self, later)
+            )
+            arrays["footprints"] = first + second
+        return replace(self, **arrays)

@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
 from physmle._arrays import Array, SparseMatrix
 from physmle._errors import InputError, argument, listing
+from physmle._observations.footprints import Footprints, Resolution
 from physmle._observations.measurements import Measurements
 from physmle._observations.noise import GaussianNoise
 from physmle._observations.regression import Regression
-from physmle._observations.sites import Sites
+from physmle._observations.sites import Sites, selection
 from physmle._observations.transforms import transformed, transformed_deviation
 
 
@@ -49,6 +49,8 @@ class ObservationModel:
         replicates: The number of its replicate.
         noise: Its error.
         mean: The kind of trend in the regression.
+        footprints: What each covers, in the model's plane; None if all are points.
+        resolution: That of the quadrature over those.
     """
 
     measurements: Measurements
@@ -60,6 +62,8 @@ class ObservationModel:
     replicates: Array
     noise: GaussianNoise
     mean: str
+    footprints: Footprints | None = None
+    resolution: Resolution | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -77,12 +81,35 @@ class ObservationModel:
             columns=dict(zip(self.outputs, schema.values, strict=True)),
             sites=self.sites,
             covariate_values=self.measurements.covariates[self.rows],
+            footprints=self.footprints,
         )
 
     @cached_property
     def design(self) -> Array:
         """X, with centred and scaled columns."""
-        return self.regression.design(self.sites, self.measurements.covariates[self.rows])
+        return self.design_by(self.regression)
+
+    def design_by(self, regression: Regression) -> Array:
+        """The rows that these observations have in the regression of others."""
+        return regression.design(self.sites, self.measurements.covariates[self.rows], self.footprints)
+
+    @cached_property
+    def centres(self) -> Sites:
+        """The sites, with each line or area at its middle."""
+        if self.footprints is None:
+            return self.sites
+        totals, *moments = self.footprints.moments(self.sites).T
+        points = self.sites.points.copy()
+        points[totals != 0] = np.transpose(moments)[totals != 0] / totals[totals != 0, None]
+        return replace(self.sites, points=points)
+
+    @property
+    def typical_gain(self) -> float:
+        """By about this factor an observation exceeds the field: the length of a ray, for an integral."""
+        if self.footprints is None:
+            return 1.0
+        totals = self.footprints.moments(self.sites)[:, 0]
+        return float(np.median(np.where(totals != 0, totals, 1)))
 
     def least_squares_residuals(self) -> Array:
         """The values less their ordinary least-squares regression."""
@@ -100,10 +127,20 @@ class ObservationModel:
     @cached_property
     def _support(self) -> tuple[Sites, list[ReplicateGroup]]:
         """Finds s and P. Nothing else assumes that an observation is the value at one point."""
-        if not self.replicates.any():
-            return self.sites, [ReplicateGroup(np.arange(len(self))[:, None], None)]
-        model_sites, index = self.sites.distinct()
-        operator = selection(index, len(model_sites))
+        everything = np.arange(len(self))[:, None]
+        if self.footprints:
+            assert self.resolution is not None
+            model_sites, operator = self.footprints.expand(self.sites, self.resolution)
+            if not self.replicates.any():
+                return model_sites, [ReplicateGroup(everything, operator)]
+            # Observations with the same weights get the same index.
+            fingerprints = operator @ np.random.default_rng(0).standard_normal(len(model_sites))
+            index = np.unique(fingerprints, return_inverse=True)[1]
+        elif self.replicates.any():
+            model_sites, index = self.sites.distinct()
+            operator = selection(index, len(model_sites))
+        else:
+            return self.sites, [ReplicateGroup(everything, None)]
         known_variance = self.noise.known_variance
         order = np.lexsort((known_variance, index, self.replicates))
         by_pattern: dict[bytes, list[Array]] = {}
@@ -139,7 +176,7 @@ def observation_model(
     frame = measurements.schema.frame
     for vector in vectors if frame.turned else []:
         _turn_to_plane(values, outputs, vector, frame.rotations(points))
-    times = None if measurements.times is None else measurements.times[rows]
+    footprints = measurements.plane_footprints
     known_variance = np.zeros(len(rows))
     if measurements.known_noise is not None:
         deviation = measurements.known_noise[rows, columns]
@@ -152,17 +189,12 @@ def observation_model(
         rows=rows,
         columns=columns,
         values=values[rows, columns],
-        sites=Sites(points[rows], np.array(outputs)[columns], times, measurements.rows[rows]),
+        sites=measurements.sites(rows, np.array(outputs)[columns]),
         replicates=measurements.replicate_numbers()[1][rows],
         noise=GaussianNoise(known_variance, np.array(noise_parameters)[columns]),
         mean=mean,
+        footprints=footprints and footprints[rows],
     )
-
-
-def selection(index: Array, width: int) -> SparseMatrix:
-    """The matrix that takes the entries `index` of a vector of length `width`."""
-    row_starts = np.arange(len(index) + 1)
-    return scipy.sparse.csr_array((np.ones(len(index)), index, row_starts), shape=(len(index), width))
 
 
 def _turn_to_plane(values: Array, outputs: list[str], vector: tuple[str, str], rotations: Array) -> None:

@@ -1,6 +1,8 @@
 """Reads further points as a fit's data were read: places to predict at, and outlines."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from physmle._io import cells, conventions, units
 from physmle._io.data import Data, open_data
 from physmle._io.projection import mapped_frame
 from physmle._io.table import Header, Table, find, plain
-from physmle._observations import covariates
+from physmle._observations import covariates, row_details
 from physmle._observations.columns import ColumnReader
 from physmle._observations.coordinates import coordinate_names, read_coordinates, without_constant_axes
 from physmle._observations.extraction import locations
@@ -36,25 +38,40 @@ class Places:
     table: Table
 
 
-def read_places(data: Data, fitted: Measurements, constants: dict[str, str], with_noise: bool) -> Places:
-    """`constants` gives one time or replicate to all rows."""
+def read_places(
+    data: Data, fitted: Measurements, constants: dict[str, str], with_noise: bool, with_values: bool = False
+) -> Places:
+    """Reads the rows of a table as the fitted ones were read.
+
+    Args:
+        data: The table.
+        fitted: The fit's data.
+        constants: They give one time, replicate or setting to all rows.
+        with_noise: Read the known noise too.
+        with_values: Read the measured values too, which may have gaps.
+    """
     source = data._source
     schema = fitted.schema
+    data = _with_fitted_footprints(data, schema)
     coords = _coordinate_names(data, schema)
     time, replicate = (_axis_name(data, name, constants) for name in (schema.time, schema.replicate))
-    own = replace(schema, time=time, replicate=replicate)
-    if time and schema.time in schema.units:
-        own = replace(own, units=schema.units | {time: schema.units[schema.time]})
-    noise = [find(source, name) for name in schema.known_noise if with_noise]
+    settings = [str(_axis_name(data, name, constants)) for name in schema.settings]
+    renamed = zip([schema.time, *schema.settings], [time, *settings], strict=True)
+    own_units = {own: schema.units[name] for name, own in renamed if own and name in schema.units}
+    own = replace(schema, time=time, replicate=replicate, settings=settings, units=schema.units | own_units)
+    own = row_details.with_footprint_columns(own, source, data._roles)
+    noise = [find(source, name) for name in schema.known_noise if with_noise or with_values]
+    values = [find(source, name) for name in schema.values if with_values]
     axes = [name for name in [*coords, time, replicate] if name and name not in constants]
-    reader = ColumnReader(
-        source.table(axes, [*noise, *covariates.input_columns(source, schema)]), data._roles
-    )
+    details = [name for name in row_details.columns_of(own) if name not in constants]
+    others = [*noise, *values, *details, *covariates.input_columns(source, schema)]
+    reader = ColumnReader(source.table(axes, others), data._roles)
     reader.notes += source.notes
     table = _with_constants(reader, constants)
 
     given, given_schema = _given_coordinates(data, reader, coords, schema)
-    coordinates = _converted(given, given_schema, schema, reader)
+    convert = partial(_converted, own=given_schema, fitted=schema, reader=reader)
+    coordinates = convert(given)
     _note_if_far(coordinates, fitted, reader)
     by_term = covariates.evaluate(reader, schema, coordinates, fitted.coordinates)
     _, design = covariates.design(schema, by_term, np.ones(len(given), bool), drops_levels=False)
@@ -64,18 +81,56 @@ def read_places(data: Data, fitted: Measurements, constants: dict[str, str], wit
         known = np.column_stack(
             [reader.numbers(*pair, is_difference=True) for pair in zip(noise, wanted, strict=False)]
         )
-    found = reader.finish(own, coordinates, np.zeros((len(given), 0)), design, known, 0)
-    return Places(found, replace(found, schema=given_schema, coordinates=given), table)
+        known = np.broadcast_to(known, (len(known), len(schema.values)))
+    measured = [
+        reader.numbers(name, schema.units.get(theirs, ""))
+        for name, theirs in zip(values, schema.values, strict=False)
+    ]
+    found = reader.finish(
+        own, coordinates, np.column_stack([given[:, :0], *measured]), design, known, 0, is_fitted=True
+    )
+    in_own_coordinates = replace(
+        own, coords=coords, units=own.units | given_schema.units, frame=given_schema.frame
+    )
+    detailed = row_details.with_details(
+        replace(found, schema=in_own_coordinates, coordinates=given), reader, convert
+    )
+    as_fitted = replace(detailed, schema=found.schema, coordinates=coordinates)
+    return Places(as_fitted, replace(found, schema=given_schema, coordinates=given), table)
+
+
+def _with_fitted_footprints(data: Data, fitted: Schema) -> Data:
+    """Rows that have the fit's columns for lines, areas or periods are such, unless the user names others."""
+    roles = data._roles
+    if roles.ends or roles.until or roles.shapes not in (None, fitted.shapes):
+        return data
+
+    def own(names: Sequence[str | None]) -> list[str]:
+        try:
+            return [find(data._source, name) for name in names if name]
+        except InputError:
+            return []
+
+    ends = own(fitted.ends)
+    shapes, until = (next(iter(own([name])), None) for name in (fitted.shapes, fitted.until))
+    if not (ends or shapes or until):
+        return data
+    return data._with_roles(ends=ends, shapes=shapes, until=until, measure=roles.measure or fitted.measure)
 
 
 def read_outline(source: Any, coords: list[str]) -> Measurements:
     """The vertices of a polygon, from anything that `read` takes. It may use the data's names, `coords`."""
     data = open_data(source)
+    if data._roles.shapes:
+        raise InputError(
+            f"{data._source.label} has several lines or polygons, or a hole. An outline is one ring; for any "
+            f"other domain give {argument('mesh')}"
+        )
     try:
         names = [find(data._source, name) for name in coords[:2]]
     except InputError:
         names = []
-    data = Data(data._source, replace(data._roles, coords=names or data._roles.coords), data._paths)
+    data = data._with_roles(coords=names or data._roles.coords)
     ring = locations(
         data, without_constant_axes(data._source, coordinate_names(data, 2, with_values=False), 2)
     )
@@ -86,12 +141,17 @@ def read_outline(source: Any, coords: list[str]) -> Measurements:
     return ring
 
 
-def in_coordinates_of(ring: Measurements, schema: Schema) -> Array:
-    """An outline's vertices in the data's projection and units, as far as both files state them."""
-    if ring.schema.reference_system.can_reproject(schema.reference_system):
-        return ring.schema.reference_system.reprojected(ring.coordinates, schema.reference_system)
-    change = units.conversion(ring.schema.reference_system.unit, schema.reference_system.unit)
-    return change(ring.coordinates) if change else ring.coordinates
+def in_system_of(coordinates: Array, own: Schema, target: Schema) -> Array:
+    """Coordinates in another file's projection and units, as far as both files state them."""
+    converted = coordinates.astype(float)
+    is_reprojected = own.reference_system.can_reproject(target.reference_system)
+    if is_reprojected:
+        converted[:, :2] = own.reference_system.reprojected(coordinates[:, :2], target.reference_system)
+    for axis in range(2 if is_reprojected or own.frame.geographic else 0, coordinates.shape[1]):
+        old, new = (schema.units.get(schema.coords[axis], "") for schema in (own, target))
+        if change := units.conversion(old, new):
+            converted[:, axis] = change(coordinates[:, axis])
+    return converted
 
 
 def _coordinate_names(data: Data, schema: Schema) -> list[str]:
@@ -198,7 +258,13 @@ def _converted(given: Array, own: Schema, fitted: Schema, reader: ColumnReader) 
     if is_reprojected:
         coordinates[:, :2] = own.reference_system.reprojected(given[:, :2], fitted.reference_system)
         if (is_lost := ~np.isfinite(coordinates).all(axis=1)).any():
-            raise reader.table.fault(is_lost, "the point has no place in the fit's projection")
+            problem = "the point has no place in the fit's projection"
+            is_by_row = len(is_lost) == len(reader.table.rows)
+            raise (
+                reader.table.fault(is_lost, problem)
+                if is_by_row
+                else InputError(f"of a line or an area, {problem}")
+            )
     for axis, (name, theirs) in enumerate(zip(own.coords, fitted.coords, strict=True)):
         unit = own.units.get(name, "")
         wanted = fitted.units.get(theirs, "")

@@ -7,6 +7,7 @@ import scipy.linalg
 
 from physmle._arrays import Array
 from physmle._notices import Code, Notice
+from physmle._observations.footprints import Footprints
 from physmle._observations.sites import Sites
 
 MEANS = ("none", "constant", "linear")
@@ -22,6 +23,7 @@ class Regression:
         columns: For each observed output, the name of its column in the data.
         sites: The sites of the observations.
         covariate_values: The covariates there.
+        footprints: What the observations cover, unless all are points.
 
     Attributes:
         names: The names of the coefficients.
@@ -38,6 +40,7 @@ class Regression:
         columns: Mapping[str, str],
         sites: Sites,
         covariate_values: Array,
+        footprints: Footprints | None = None,
     ) -> None:
         self._trend = trend
         self._scalings: dict[str, Array] = {}
@@ -45,7 +48,7 @@ class Regression:
         self.notices: list[Notice] = []
         trend_terms = {"none": [], "constant": ["constant"], "linear": ["constant", *axes]}[trend]
         terms = [*trend_terms, *covariates]
-        unscaled = self._unscaled(sites.points, covariate_values)
+        unscaled = self._unscaled(sites, covariate_values, footprints)
         blocks = [np.zeros((0, 0))]
         for output, column in columns.items():
             own_rows = unscaled[sites.outputs == output]
@@ -64,19 +67,22 @@ class Regression:
             blocks.append(scaling[np.ix_(kept, kept)])
         self.to_user = scipy.linalg.block_diag(*blocks)
 
-    def design(self, sites: Sites, covariate_values: Array) -> Array:
+    def design(self, sites: Sites, covariate_values: Array, footprints: Footprints | None = None) -> Array:
         """The rows of X for some sites. They are zero for an output that is not observed."""
-        unscaled = self._unscaled(sites.points, covariate_values)
+        unscaled = self._unscaled(sites, covariate_values, footprints)
         blocks = [
             (sites.outputs == output)[:, None] * (unscaled @ scaling)
             for output, scaling in self._scalings.items()
         ]
         return np.hstack(blocks)
 
-    def _unscaled(self, points: Array, covariate_values: Array) -> Array:
-        ones = np.ones((len(points), 1))
-        trend = {"none": [], "constant": [ones], "linear": [ones, points]}[self._trend]
-        return np.hstack([*trend, covariate_values])
+    def _unscaled(self, sites: Sites, covariate_values: Array, footprints: Footprints | None) -> Array:
+        """The trend is measured as the field is, so an integral has its length for a constant."""
+        trend = (
+            footprints.moments(sites) if footprints else np.column_stack([np.ones(len(sites)), sites.points])
+        )
+        terms = {"none": 0, "constant": 1, "linear": trend.shape[1]}[self._trend]
+        return np.hstack([trend[:, :terms], covariate_values])
 
 
 def _standardising(columns: Array, has_constant: bool) -> Array:

@@ -56,6 +56,7 @@ def record_attributes(
     doubtful = diagnostics.doubtful_parameters(problem, space.names, values, maximum.edges if maximum else {})
     notices = [*notices, *diagnostics.shortfalls(problem, iterate, maximum), *doubtful.values()]
     notices += diagnostics.approximations(problem, mesh)
+    notices += diagnostics.unresolved_periods(problem.discretised, measurements, values)
     without_interval = set(doubtful)
     if maximum and space.names and diagnostics.fits_like_white_noise(problem, iterate.loglik):
         without_interval |= set(space.names)

@@ -82,4 +82,7 @@ def _fingerprint(start: Start) -> str:
         data.known_noise,
     ):
         digest.update(b"" if array is None else array.tobytes())
+    further = [*(vars(data.footprints).values() if data.footprints else []), data.settings]
+    for array in [*further, *(known.values for known in model._inputs.values())]:
+        digest.update(b"" if array is None else array.tobytes())
     return digest.hexdigest()

@@ -77,6 +77,7 @@ class Fit(FitRecord):
         reading: A few lines that say what was read, and how it was understood.
         mesh_note: What was done about the mesh's error.
         solving: How the model's equations were solved, unless that was by a factor on each rank.
+        cv: The cross-validation's `rmse`, `crps` and 95% `coverage`, with its `folds` and what they are `by`.
 
     Example:
         >>> fit = physmle.fit("matern", survey)
@@ -136,6 +137,7 @@ class Fit(FitRecord):
         outputs: Names = None,
         at: Mapping[str, Any] | None = None,
         with_noise: bool = False,
+        one_step_ahead: bool = False,
         draws: int = 0,
         samples: int | None = None,
         seed: int = 0,
@@ -146,6 +148,10 @@ class Fit(FitRecord):
         solver: str | None = None,
         coords: Names = None,
         select: Mapping[str, Any] | None = None,
+        ends: Names = None,
+        shapes: str | None = None,
+        until: str | None = None,
+        measure: str | None = None,
         missing: Any = None,
         decimal: str | None = None,
         date_format: str | None = None,

@@ -41,3 +41,4 @@ class FitRecord:
     reading: list[str] = field(default_factory=list)
     mesh_note: str = ""
     solving: str = ""
+    cv: dict[str, Any] | None = None

@@ -32,6 +32,8 @@ from physmle._mesh.mesh import Mesh
 from physmle._mesh.mesh_file import GivenMesh, MeshFile
 from physmle._mesh.plan import MeshPlan
 from physmle._mesh.xdmf import Dataset, Grid
+from physmle._observations.footprints import Footprints
+from physmle._observations.known_inputs import KnownInput
 from physmle._observations.measurements import Measurements, Schema
 from physmle._results.estimate import Estimate
 from physmle._results.record import FitRecord
@@ -40,7 +42,7 @@ from physmle._results.state import FitState
 Document = dict[str, Any]
 Migration = Callable[[Document], Document]
 
-FIT_FORMAT = 2
+FIT_FORMAT = 3
 CHECKPOINT_FORMAT = 1
 
 
@@ -57,8 +59,13 @@ def _fit_from_format_1(document: Document) -> Document:
     return document
 
 
+def _fit_from_format_2(document: Document) -> Document:
+    """Format 3 only adds keys, for footprints, settings and inputs. An older release would ignore those."""
+    return document
+
+
 # For each older format, the function that turns its document into one of the next format.
-FIT_MIGRATIONS: dict[int, Migration] = {1: _fit_from_format_1}
+FIT_MIGRATIONS: dict[int, Migration] = {1: _fit_from_format_1, 2: _fit_from_format_2}
 CHECKPOINT_MIGRATIONS: dict[int, Migration] = {}
 
 
@@ -88,20 +95,24 @@ _FIT = _Keys(
     FitRecord,
     """model engine n converged loglik loglik_error parameters coefficients free score fisher products
     seconds warnings options aic steps dropped ranks mesh units transform reml nonlinearity
-    engine_reason loo profiles reading mesh_note solving""",
+    engine_reason loo profiles reading mesh_note solving cv""",
 )
 _ESTIMATE = _Keys(Estimate, "value stderr interval fixed profile_interval mesh_shift mesh_error on_mesh")
-_STATE = _Keys(FitState, "model options values measurements outputs method meshes", {"model": "reference"})
+_STATE = _Keys(
+    FitState, "model options values measurements outputs method meshes known_inputs", {"model": "reference"}
+)
 _CHECKPOINT = _Keys(SearchState, "values steps rough", {"rough": "is_rough"})
 # The only classes that a file can name.
 _RECORDS = {
     "Dataset": _Keys(Dataset, "file name shape modified"),
+    "Footprints": _Keys(Footprints, "dimensions measures edges edge_counts until"),
     "Frame": _Keys(Frame, "projection geographic unit turned spherical scales"),
     "Grid": _Keys(Grid, "cell_type nodes tags"),
+    "KnownInput": _Keys(KnownInput, "label points grid_shape times values own data anchor slack"),
     "Measurements": _Keys(
         Measurements,
         """schema coordinates rows values covariates times replicates known_noise dropped notes source
-        remarks""",
+        remarks footprints settings labels""",
     ),
     "Mesh": _Keys(
         Mesh,
@@ -119,7 +130,7 @@ _RECORDS = {
     "Schema": _Keys(
         Schema,
         """coords values units time epoch replicate covariates levels known_noise grid_mapping frame
-        calendar was_along_grid noise_is_untransformed rasters""",
+        calendar was_along_grid noise_is_untransformed rasters ends shapes until measure settings""",
     ),
 }
 

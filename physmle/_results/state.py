@@ -1,7 +1,7 @@
 """What a fit keeps in order to predict. It is plain data, and holds no solver and no communicator."""
 
 import pickle
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from physmle._model.base import Plugin, configuration, declared
 from physmle._model.declarations import Option, Parameter
 from physmle._model.field_settings import OPTIONS
 from physmle._model.references import Reference, reference_to, resolve
+from physmle._observations.known_inputs import KnownInput
 from physmle._observations.measurements import Measurements
 
 
@@ -31,6 +32,7 @@ class FitState:
         meshes: The plan of the meshes; None for a black box.
         inputs: The files that were read, which must not be overwritten.
         path: The file that the fit was loaded from, if any.
+        known_inputs: What was read for the model's `Input`s.
     """
 
     model: registry.ModelLike | None
@@ -43,6 +45,7 @@ class FitState:
     meshes: MeshPlan | None
     inputs: list[Path]
     path: Path | None = None
+    known_inputs: dict[str, KnownInput] = field(default_factory=dict)
 
     def model_reference(self) -> Reference:
         if self.reference is not None:
@@ -68,9 +71,8 @@ class FitState:
                 f"this is not the model that was fitted: they differ in {listing(sorted(different))}"
             )
         own_options = declared(model, Option)
-        return model._with_attributes(
-            {name: self.options[name] for name in own_options if name in self.options}
-        )
+        options = {name: self.options[name] for name in own_options if name in self.options}
+        return model._with_attributes(options | {"_inputs": self.known_inputs})
 
     def portable(self) -> "FitState":
         """A state that another process can unpickle. A model that cannot travel is named instead."""

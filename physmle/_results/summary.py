@@ -57,6 +57,7 @@ def _facts(fit: FitRecord) -> list[str]:
         "mesh": fit.mesh,
         "units": fit.units,
         "leave-one-out": fit.loo,
+        "cross-validation": fit.cv,
     }
     facts += [
         f"{title}: " + ", ".join(f"{name} {_shown(item)}" for name, item in items.items())

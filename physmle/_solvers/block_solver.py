@@ -1,6 +1,7 @@
 """Solves with a sparse matrix for blocks of vectors: by our own kernel, by multigrid, or by PETSc."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from physmle._solvers.scaling import equilibration, scaled
 
 # A factor whose residuals are larger than this, beside the terms that they are made of, needs more pivoting.
 _BACKWARD_ERROR = 1e-12
+
+
+class Solver(Protocol):
+    """What a sweep needs of the solver for one matrix."""
+
+    matrix: SparseMatrix
+
+    def solve(self, block: Array, transposed: bool = False, overwrite: bool = False) -> Array: ...
 
 
 class BlockSolver:

@@ -11,7 +11,7 @@ from dolfinx import fem
 import physmle
 from physmle._covariance.verification import verify
 from physmle._fem import tracing
-from physmle._fem.linearisation import FiniteElementProcess
+from physmle._fem.process import FiniteElementProcess
 from physmle._mesh import building, sphere
 from physmle._model.base import configuration, declared
 from physmle._observations.sites import Sites
@@ -189,7 +189,7 @@ def test_the_laws_hold_with_a_design_length():
     )
     values = {"sigma": 1, "length": 0.3, "nu": 0.6, "noise": 1}
     assert all(law.passed for law in verify(process, values, declared(model, physmle.Parameter), 0))
-    assert 0 < process.forward.graph.rational_error(values) < 0.01
+    assert 0 < process._graph.rational_error(values) < 0.01
 
 
 def test_the_laws_hold_on_the_sphere():

@@ -4,7 +4,7 @@ import scipy.special
 
 import physmle
 from physmle._fem import tracing
-from physmle._fem.linearisation import FiniteElementProcess
+from physmle._fem.process import FiniteElementProcess
 from physmle._mesh import building
 from physmle._observations.sites import Sites
 from physmle_models.matern import Matern

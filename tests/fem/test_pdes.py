@@ -7,7 +7,7 @@ import pytest
 import oracle
 import physmle
 from physmle._fem import tracing
-from physmle._fem.linearisation import FiniteElementProcess
+from physmle._fem.process import FiniteElementProcess
 from physmle._model import registry
 from physmle._observations.sites import Sites
 from support import PLUGINS, unit_box, write_mesh

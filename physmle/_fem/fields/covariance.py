@@ -28,17 +28,21 @@ class SolvedLoads:
 
 
 class FieldCovariance:
-    """A field at the parameters that were current when it was made."""
+    """A field at the parameters that were current when it was made.
 
-    def __init__(self, field: MaternField) -> None:
+    The Jacobians that `latent` gets have columns for so many `steps` of it.
+    """
+
+    def __init__(self, field: MaternField, steps: int = 1) -> None:
         self.field = field
+        self._steps = steps
         self._count = len(field.variables)
-        self._parameters = field.checked_parameters()
-        variances, axes = np.linalg.eigh(self._parameters.sigma)
+        self.parameters = field.checked_parameters()
+        variances, axes = np.linalg.eigh(self.parameters.sigma)
         if variances[0] < -1e-12 * variances[-1]:
             raise NumericalError("the correlations of a Matérn field are not those of any covariance matrix")
         self._root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
-        self.unit = UnitField(field.spde, self._parameters.shape, field.solver)
+        self.unit = UnitField(field.spde, self.parameters.shape, field.solver)
         self._mixers: dict[tuple[float, ...], BlockOperator] = {}
         self._unit_derivatives: dict[tuple[UnitField, FieldParameters], UnitDerivative] = {}
 
@@ -47,7 +51,7 @@ class FieldCovariance:
         given = [loads[variable] for variable in self.field.variables if variable in loads]
         if not given:
             return None
-        profiles = profiles or self._parameters.profiles
+        profiles = profiles or self.parameters.profiles
         parts = []
         for index, variable in enumerate(self.field.variables):
             load = loads[variable] if variable in loads else np.zeros(given[0].shape)
@@ -57,13 +61,13 @@ class FieldCovariance:
 
     def product(self, solves: SolvedLoads | None) -> States:
         """The covariance times the loads."""
-        return {} if solves is None else self._mix([(self._parameters.sigma, solves.unit.product)])
+        return {} if solves is None else self._mix([(self.parameters.sigma, solves.unit.product)])
 
     def product_derivatives(self, solves: SolvedLoads | None, direction: FieldParameters) -> list[States]:
         """Parts that sum to the derivative of the covariance times the loads."""
         if solves is None:
             return []
-        sigma = self._parameters.sigma
+        sigma = self.parameters.sigma
         parts = []
         pairs = [(direction.sigma, solves.unit.product)] * bool(direction.sigma.any())
         if direction.has_shape:
@@ -75,7 +79,7 @@ class FieldCovariance:
 
     def rescaling(self, direction: FieldParameters) -> float | None:
         """The c for which the covariance's derivative is c times itself, or None."""
-        sigma = self._parameters.sigma
+        sigma = self.parameters.sigma
         if direction.has_shape or direction.has_profiles or not sigma.any():
             return None
         rate = float(np.trace(direction.sigma) / np.trace(sigma))
@@ -91,16 +95,12 @@ class FieldCovariance:
         self, jacobians: Mapping[Variable, SparseMatrix], size: int, unit: UnitField
     ) -> list[LatentField]:
         """The field's terms as `size` rows with these Jacobians see them."""
-        loadings = self._loadings(jacobians, size, self._parameters.profiles)
+        loadings = self._loadings(jacobians, size, self.parameters.profiles)
         return [
             LatentField(
-                loadings,
-                abs(term.weight) * self._parameters.sigma,
-                TermPrior(unit, term),
-                self.field.domain.nodes,
+                loadings, abs(prior.term.weight) * self.parameters.sigma, prior, self.field.domain.nodes
             )
-            for term in unit.terms
-            if term.weight
+            for prior in unit.priors
         ]
 
     def latent_derivatives(
@@ -114,7 +114,7 @@ class FieldCovariance:
         """The derivatives of `latent` along a direction."""
         parts = []
         if any(variable in jacobian_derivatives for variable in self.field.variables):
-            parts.append(self._loadings(jacobian_derivatives, size, self._parameters.profiles))
+            parts.append(self._loadings(jacobian_derivatives, size, self.parameters.profiles))
         if direction.has_profiles:
             parts.append(self._loadings(jacobians, size, direction.profiles))
         loadings = sum(parts[1:], parts[0]) if parts else None
@@ -125,7 +125,7 @@ class FieldCovariance:
                 abs(term.weight) * direction.sigma
                 + np.sign(term.weight)
                 * (derivative.terms[index].weight if derivative else 0)
-                * self._parameters.sigma,
+                * self.parameters.sigma,
                 TermPrior(unit, term).derivative(derivative) if derivative else None,
             )
             for index, term in enumerate(unit.terms)
@@ -154,9 +154,12 @@ class FieldCovariance:
     ) -> SparseMatrix:
         blocks = []
         for index, variable in enumerate(self.field.variables):
-            block = jacobians.get(variable, scipy.sparse.csr_array((size, variable.size)))
-            block = block @ scipy.sparse.diags_array(profiles[index]) if profiles else block
-            blocks.append(block if self.field.transfer is None else block @ self.field.transfer.matrix)
+            block = jacobians.get(variable, scipy.sparse.csr_array((size, self._steps * variable.size)))
+            if profiles:
+                block = block @ scipy.sparse.diags_array(np.tile(profiles[index], self._steps))
+            if transfer := self.field.transfer:
+                block = block @ scipy.sparse.kron(scipy.sparse.eye_array(self._steps), transfer.matrix, "csr")
+            blocks.append(block)
         return scipy.sparse.hstack(blocks, "csr")
 
     def _mix(self, pairs: Sequence[tuple[Array, Array]], profiles: Sequence[Array] | None = None) -> States:
@@ -169,7 +172,7 @@ class FieldCovariance:
                 mixed[variable] = self._mixer(tuple(own_weights)).times(stacked, onto=mixed.get(variable))
         if routing := self.field.routing:
             mixed = {variable: routing.to_senders(part) for variable, part in mixed.items()}
-        for part, profile in zip(mixed.values(), profiles or self._parameters.profiles, strict=False):
+        for part, profile in zip(mixed.values(), profiles or self.parameters.profiles, strict=False):
             part *= profile[:, None]
         return mixed
 

@@ -17,11 +17,13 @@ from physmle._errors import InputError, NumericalError
 from physmle._fem.domain import Domain
 from physmle._fem.fields.spde import Shape, Spde
 from physmle._fem.interpreter import interpret, lowered
+from physmle._fem.periodicity import partners
 from physmle._fem.pointwise import PointExpression, Probes
 from physmle._fem.routing import Routing
 from physmle._fem.symbols import States, Symbols, Variable, constant_value
 from physmle._fem.tags import Tag
 from physmle._model.field_settings import LEAST_NU, MOST_NU
+from physmle._observations.sites import selection
 from physmle._solvers.block_solver import BlockSolver
 from physmle._solvers.multifrontal import Analysis
 from physmle._solvers.nested_dissection import FOR_SOLVES
@@ -44,6 +46,8 @@ class Declaration:
         stretch: A further factor on the length.
         nu: With `ratio` and `angle`, as for `Shape`.
         barriers: The tags of the cells that correlation does not cross.
+        in_time: With `timescale`, as for `matern_field`.
+        periodic: The axes along which it is periodic.
     """
 
     covariance: Sequence[Sequence[Expr | float]]
@@ -55,17 +59,21 @@ class Declaration:
     ratio: Expr | float
     angle: Expr | float
     barriers: Sequence[Tag]
+    in_time: str
+    timescale: Expr | float
+    periodic: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class FieldParameters:
-    """A field's shape, Σ, and profiles at the nodes of the model's mesh; or their derivatives.
+    """A field's shape, Σ, timescale, and profiles at the nodes of the model's mesh; or their derivatives.
 
     `has_shape` and `has_profiles` say whether those are other than zero, on any rank.
     """
 
     shape: Shape
     sigma: Array
+    timescale: float
     profiles: list[Array]
     has_shape: bool
     has_profiles: bool
@@ -92,12 +100,19 @@ class MaternField:
         self.declared = declared
         self._length = lowered(declared.length * declared.stretch)
         entries = [entry for row in declared.covariance for entry in row]
-        self._uniform = [
-            lowered(expression) for expression in (declared.nu, declared.ratio, declared.angle, *entries)
-        ]
+        uniform = (declared.nu, declared.ratio, declared.angle, declared.timescale, *entries)
+        self._uniform = [lowered(expression) for expression in uniform]
         if any(map(varies, self._uniform)):
-            raise InputError("matern_field: nu, ratio, angle and correlation may depend on parameters only")
+            raise InputError(
+                "matern_field: nu, ratio, angle, timescale and correlation may depend on parameters only"
+            )
         self._means = [lowered(mean) for mean in declared.means]
+        for expression in map(ufl.as_ufl, [self._length, *self._uniform, *self._means, *declared.profiles]):
+            if symbols.changes_in_time(expression) or symbols.columns_in(expression):
+                raise InputError(
+                    "matern_field: its arguments cannot depend on the time or a Column; multiply the field "
+                    "by that, or add that to it"
+                )
         self._solvers: dict[int, BlockSolver] = {}
 
     @property
@@ -124,7 +139,11 @@ class MaternField:
         self._design_length = design_length
         self.transfer: BlockOperator | None = None
         self.routing: Routing | None = None
-        if domain is not self._symbols.domain:
+        self._partners = None
+        if self.declared.periodic:
+            self._partners = partners(domain, domain.nodes, self.declared.periodic)
+            self.transfer = BlockOperator(selection(self._partners, len(domain.nodes)))
+        elif domain is not self._symbols.domain:
             describe = "{:,} nodes of the PDE's mesh lie outside the fields' mesh".format
             nodes = self._symbols.domain.nodes
             if self._team.size > 1:
@@ -134,7 +153,7 @@ class MaternField:
 
     @cached_property
     def spde(self) -> Spde:
-        return Spde(self.domain, self.declared.barriers, self._design_length)
+        return Spde(self.domain, self.declared.barriers, self._design_length, self._partners)
 
     def solver(self, pole: int, matrix: SparseMatrix) -> BlockSolver:
         """The one factor for each pole, refactored when its matrix changes."""
@@ -165,7 +184,8 @@ class MaternField:
 
     def parameters(self, tangent: bool = False) -> FieldParameters:
         """At the current parameters, or their derivatives along the chosen one."""
-        nu, ratio, angle, *sigma = (float(self._value(expression, tangent)) for expression in self._uniform)
+        uniform = [float(self._value(expression, tangent)) for expression in self._uniform]
+        nu, ratio, angle, timescale, *sigma = uniform
         length = self._lengths(tangent) if self._lengths else self._value(self._length, tangent)
         shape = Shape(length, nu, ratio, angle)
         model = self._symbols.domain
@@ -175,6 +195,7 @@ class MaternField:
         return FieldParameters(
             shape,
             np.reshape(sigma, (len(self.variables), -1)),
+            timescale,
             profiles,
             has_shape=self._team.any(bool(shape)),
             has_profiles=self._team.any([profile.any() for profile in profiles]),
@@ -195,10 +216,10 @@ class MaternField:
     def checked_parameters(self) -> FieldParameters:
         parameters = self.parameters()
         shape = parameters.shape
-        lengths = np.atleast_1d(parameters.shape.length)
-        if len(
-            bad := np.concatenate(self._team.gather(lengths[~((lengths > 0) & (lengths < math.inf))][:1]))
-        ):
+        lengths = np.atleast_1d(shape.length)
+        is_valid = (lengths > 0) & (lengths < math.inf)
+        bad = np.concatenate(self._team.gather(lengths[~is_valid][:1]))
+        if len(bad):
             is_input = not self._lengths and bad[0] == 0
             raise (InputError if is_input else NumericalError)(
                 f"a Matérn field needs a positive length that is finite, not {bad[0]}"
@@ -211,6 +232,8 @@ class MaternField:
             raise InputError(f"a Matérn field needs nu from {LEAST_NU} to {MOST_NU:g}, not {shape.nu:g}")
         if not 0 < shape.ratio < math.inf:
             raise InputError(f"a Matérn field needs a positive ratio, not {shape.ratio:g}")
+        if not 0 < parameters.timescale < math.inf:
+            raise NumericalError(f"a Matérn field needs a positive timescale, not {parameters.timescale:g}")
         return parameters
 
     def mean(self, tangent: bool = False) -> States:
@@ -262,8 +285,8 @@ class MaternField:
         model = self._symbols.domain
         points = np.clip(points, *self._box)
         terminals = list(traverse_unique_terminals(ufl.as_ufl(expression)))
-        if any(terminal is symbols.time or terminal in symbols.views for terminal in terminals):
-            raise InputError("matern_field: sigma and length cannot depend on the time, a field or a state")
+        if any(terminal in symbols.views for terminal in terminals):
+            raise InputError("matern_field: sigma and length cannot depend on a field or a state")
         routing = None
         if any(isinstance(terminal, ufl.Coefficient) for terminal in terminals):
             if self._team.size > 1:

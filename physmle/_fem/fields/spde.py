@@ -79,15 +79,21 @@ class Operator:
 class Spde:
     """The operators on one mesh. Barrier cells are left out, and a node with no other cell is white noise.
 
-    On a distributed mesh all is collective, and operators are this rank's parts.
+    On a distributed mesh all is collective, and operators are this rank's parts. On a periodic one, each
+    node hands its cells to its partner, and so those on the upper sides are left without any.
     """
 
-    def __init__(self, domain: Domain, barriers: Sequence[Tag], design_length: float | None) -> None:
+    def __init__(
+        self, domain: Domain, barriers: Sequence[Tag], design_length: float | None, partners: Array | None
+    ) -> None:
         self.ownership = domain.ownership(domain.linear_space)
         self._design_length = design_length
         self._domain = domain
         self._has_barriers = bool(barriers)
+        self._partners = partners
         self._cells = domain.linear_space.dofmap.list
+        if partners is not None:
+            self._cells = partners[self._cells]
         self._open = np.arange(len(self._cells)) < domain.owned_cells
         if barriers:
             self._open[domain.tagged(domain.dimension, barriers)] = False
@@ -170,6 +176,17 @@ class Spde:
         return metric
 
     def _assemble(self, mass: Array, tensor: Array) -> tuple[SparseMatrix, Array]:
+        matrix, lumped = self._assemble_unjoined(mass, tensor)
+        if self._partners is None:
+            return matrix, lumped
+        entries = matrix.tocoo()
+        nodes = np.arange(len(lumped))  # every node keeps its place on the diagonal
+        rows = np.append(self._partners[entries.row], nodes)
+        columns = np.append(self._partners[entries.col], nodes)
+        joined = scipy.sparse.csr_array((np.append(entries.data, 0.0 * nodes), (rows, columns)), matrix.shape)
+        return joined, np.bincount(self._partners, lumped, len(lumped))
+
+    def _assemble_unjoined(self, mass: Array, tensor: Array) -> tuple[SparseMatrix, Array]:
         if (
             tensor.ndim == 2
             and (tensor == tensor[0, 0] * np.eye(len(tensor))).all()

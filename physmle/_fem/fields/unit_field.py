@@ -59,6 +59,11 @@ class UnitField:
         return rational.with_simple_poles(terms) if self._has_simple_poles else terms
 
     @property
+    def priors(self) -> list["TermPrior"]:
+        """Of the terms that have a weight."""
+        return [TermPrior(self, term) for term in self.terms if term.weight]
+
+    @property
     def rational_error(self) -> float:
         return rational.relative_error(self._fraction, self._top, self._spde.width)
 

@@ -1,20 +1,19 @@
-"""The functions with which a plugin states its PDEs and their boundary conditions."""
+"""The functions with which a plugin states its PDEs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from physmle._arrays import Array
 from physmle._errors import InputError
 from physmle._fem.graph import Statement, recording
 from physmle._fem.long_sums import with_short_sums
-from physmle._fem.pde.boundary_conditions import Dirichlet
-from physmle._fem.symbols import Clock, Variable
+from physmle._fem.pde.boundary_conditions import Condition, require_conditions_on
+from physmle._fem.symbols import Variable
+from physmle._fem.timeline import Clock
 from physmle._keywords import number, shares_keywords_with
 from physmle._solvers.petsc import SolverOptions
 
@@ -22,17 +21,19 @@ from physmle._solvers.petsc import SolverOptions
 def solve(
     residual: ufl.Form | ufl.equation.Equation,
     unknown: fem.Function,
-    bcs: Sequence[Dirichlet | fem.DirichletBC] = (),
+    bcs: Sequence[Condition] = (),
     *,
     prefix: str = "pde_",
     petsc_options: Mapping[str, Any] | None = None,
 ) -> fem.Function:
     """States that `unknown` solves a steady PDE, linear or not.
 
+    If it reads the time, or a field or a state that changes in time, it is solved anew at each time.
+
     Args:
         residual: A UFL form F with a test function, for F = 0; or `a == L`.
         unknown: A dolfinx Function. Its present values are where Newton's method starts.
-        bcs: From `dirichlet`, or from `dolfinx.fem.dirichletbc` for fixed values.
+        bcs: From `dirichlet`, `periodic` and `zero_mean`, or from `dolfinx.fem.dirichletbc` for fixed values.
         prefix: Of this solver's PETSc options.
         petsc_options: Defaults for those, without the prefix: `{"ksp_type": "cg", "pc_type": "gamg"}`.
 
@@ -53,7 +54,7 @@ def solve(
     graph = recording(unknown.function_space.mesh)
     graph.symbols.register(unknown, Variable(unknown.function_space))
     graph.statements.append(
-        Statement(form, unknown, _listed(bcs), SolverOptions(prefix, petsc_options or {}))
+        Statement([form], unknown, _conditions(bcs, unknown), SolverOptions(prefix, petsc_options or {}))
     )
     return unknown
 
@@ -62,12 +63,14 @@ def solve(
 def evolve(
     residual: ufl.Form | ufl.equation.Equation,
     unknown: fem.Function,
-    previous: fem.Function,
-    bcs: Sequence[Dirichlet | fem.DirichletBC] = (),
+    previous: fem.Function | Sequence[fem.Function],
+    bcs: Sequence[Condition] = (),
     *,
-    dt: float,
+    dt: float | None = None,
     start: float = 0.0,
-    initial: Expr | float | None = None,
+    times: Sequence[float] | None = None,
+    initial: Expr | float | str | None = None,
+    first_steps: Sequence[ufl.Form | ufl.equation.Equation] = (),
     prefix: str = "pde_",
     petsc_options: Mapping[str, Any] | None = None,
 ) -> fem.Function:
@@ -76,11 +79,17 @@ def evolve(
     Between steps, the state is interpolated linearly.
 
     Args:
-        previous: The Function in `residual` that holds the state one step earlier.
+        previous: The Function in `residual` that holds the state one step earlier. A scheme with more
+            levels, such as BDF2, gives a list: one step earlier, two steps earlier, and so on.
         dt: The step, in the units of the data's times.
         start: The time of the initial state.
-        initial: An expression for it, which may be random. It is projected onto the space.
-            By default, the present values of `previous`.
+        times: In place of `dt` and `start`, the times of uneven steps, from the initial state's on. The
+            last step is repeated beyond them. `time_step` gives their lengths in UFL.
+        initial: An expression for the initial state, which may be random. It is projected onto the space.
+            By default, the present values of `previous`. With `"stationary"`, the model has run for ever
+            before the start, under the conditions of that time.
+        first_steps: With several `previous` states, the residuals of the steps that do not have them all
+            yet: for BDF2, one step of backward Euler. A stationary start needs none.
 
     Returns:
         `unknown`, for use in outputs and in later PDEs.
@@ -96,60 +105,59 @@ def evolve(
         >>> is_sound(Cooling)
         True
     """
-    form = _residual(residual, unknown)
+    forms = [_residual(given, unknown) for given in (*_listed(first_steps), residual)]
     graph = recording(unknown.function_space.mesh)
-    if not isinstance(previous, fem.Function) or previous.function_space != unknown.function_space:
+    earlier = _listed(previous)
+    if not earlier or not all(_is_in_space_of(unknown, function) for function in earlier):
         raise InputError("evolve: `previous` must be another Function in the space of the unknown")
-    if number("evolve: dt", dt) <= 0:
-        raise InputError(f"evolve: dt must be positive, not {dt}")
-    variable = Variable(unknown.function_space, Clock(number("evolve: start", start), float(dt)))
-    initial = previous.copy() if initial is None else ufl.as_ufl(initial)
-    graph.symbols.register(unknown, variable)
-    graph.symbols.register(previous, variable, lag=1)
+    is_stationary = isinstance(initial, str)
+    if is_stationary and initial != "stationary":
+        raise InputError(f'evolve: `initial` must be an expression or "stationary", not {initial!r}')
+    if is_stationary:
+        forms = forms[-1:]
+    elif len(forms) < len(earlier):
+        raise InputError(
+            f"evolve: a scheme with {len(earlier)} previous states needs {len(earlier) - 1} residual(s) in "
+            "`first_steps`, for the steps that do not have them all yet"
+        )
+    else:
+        initial = earlier[0].copy() if initial is None else ufl.as_ufl(initial)
+    clock = _clock(dt, start, times, is_stationary)
+
+    variable = Variable(unknown.function_space, has_steps=True)
+    for lag, function in enumerate([unknown, *earlier]):
+        graph.symbols.register(function, variable, lag)
+    options = SolverOptions(prefix, petsc_options or {})
     graph.statements.append(
-        Statement(form, unknown, _listed(bcs), SolverOptions(prefix, petsc_options or {}), initial)
+        Statement(
+            forms, unknown, _conditions(bcs, unknown), options, clock, None if is_stationary else initial
+        )
     )
     return unknown
 
 
-def dirichlet(
-    space: fem.FunctionSpace,
-    value: Expr | float | Sequence[Expr | float],
-    *where: int | str | Callable[[Array], Array],
-) -> Dirichlet:
-    """A Dirichlet condition whose value may depend on position, time, parameters and fields.
+def _clock(dt: float | None, start: float, times: Sequence[float] | None, is_stationary: bool) -> Clock:
+    if (dt is None) == (times is None) or (times is not None and start):
+        raise InputError("evolve: give `dt` and perhaps `start`, or else `times`")
+    if times is None:
+        length = number("evolve: dt", dt)
+        if length <= 0:
+            raise InputError(f"evolve: dt must be positive, not {dt}")
+        return Clock((number("evolve: start", start),), length, is_stationary)
+    given = tuple(number("evolve: each of the times", time) for time in times)
+    if len(given) < 2 or (np.diff(given) <= 0).any():
+        raise InputError("evolve: `times` must be two or more, each later than the one before")
+    return Clock(given, given[-1] - given[-2], is_stationary)
 
-    Args:
-        space: The unknown's Lagrange space, or a subspace such as `W.sub(0)`.
-        value: A number or UFL expression.
-        where: Boundary tags, by name or number, and functions that mark points `x` of shape
-            (3, n), as in dolfinx. All of them hold. By default, the whole boundary.
 
-    Returns:
-        A condition for the `bcs` of `solve` or `evolve`.
+def _is_in_space_of(unknown: fem.Function, function: object) -> bool:
+    return isinstance(function, fem.Function) and function.function_space == unknown.function_space
 
-    Example:
-        >>> class Clamped(physmle.Model):
-        ...     def outputs(self, mesh):
-        ...         load = physmle.matern_field(mesh, length=0.2)
-        ...         V = load.function_space
-        ...         u, w = fem.Function(V), ufl.TestFunction(V)
-        ...         F = (dot(grad(u), grad(w)) - load * w) * dx
-        ...         return {"deflection": physmle.solve(F, u, [physmle.dirichlet(V, 0.0, "left", "right")])}
-        >>> is_sound(Clamped)
-        True
-    """
-    domain = recording(space.mesh).domain
-    tags = [tag for tag in where if not callable(tag)]
-    parts = [domain.tagged(domain.dimension - 1, tags)] if tags else []
-    for marker in filter(callable, where):
-        parts.append(dolfinx.mesh.locate_entities_boundary(domain.mesh, domain.dimension - 1, marker))
-        if not (domain.is_sample or domain.team.any(len(parts[-1]))):
-            raise InputError("dirichlet: the marker selects no boundary facet")
-    facets = np.unique(np.concatenate(parts)) if parts else domain.exterior_facets()
-    return Dirichlet(
-        space, ufl.as_vector(value) if isinstance(value, Sequence | np.ndarray) else value, facets
-    )
+
+def _conditions(bcs: Any, unknown: fem.Function) -> list[Condition]:
+    conditions = _listed(bcs)
+    require_conditions_on(unknown, conditions)
+    return conditions
 
 
 def _residual(residual: Any, unknown: fem.Function) -> ufl.Form:
@@ -171,5 +179,5 @@ def _residual(residual: Any, unknown: fem.Function) -> ufl.Form:
     return residual
 
 
-def _listed(bcs: Any) -> list[Any]:
-    return list(bcs) if isinstance(bcs, Sequence) else [bcs]
+def _listed(items: Any) -> list[Any]:
+    return list(items) if isinstance(items, Sequence) else [items]

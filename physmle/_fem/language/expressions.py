@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 
 from physmle._errors import InputError
 from physmle._fem.graph import recording
+from physmle._fem.known_functions import as_expression, delta
 from physmle._fem.pde.measures import TagSet
 from physmle._keywords import number
 
@@ -31,6 +32,59 @@ def time(mesh: dolfinx.mesh.Mesh) -> fem.Constant:
         True
     """
     return recording(mesh).symbols.time
+
+
+def time_step(mesh: dolfinx.mesh.Mesh, back: int = 0) -> fem.Constant:
+    """The length of the present step of `evolve`, for a scheme with uneven `times`.
+
+    Args:
+        mesh: The one given to `outputs`.
+        back: With 1, that of the step before, and so on.
+
+    Returns:
+        A UFL constant.
+
+    Example:
+        >>> class Settling(physmle.Model):
+        ...     def outputs(self, mesh):
+        ...         start = physmle.matern_field(mesh, length=0.2)
+        ...         V = start.function_space
+        ...         u, before, w = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+        ...         F = ((u - before) / physmle.time_step(mesh) * w + dot(grad(u), grad(w))) * dx
+        ...         times = [0, 0.001, 0.003, 0.01]
+        ...         return {"value": physmle.evolve(F, u, before, times=times, initial=start)}
+        >>> is_sound(Settling)
+        True
+    """
+    if not isinstance(back, int) or back < 0:
+        raise InputError(f"time_step: `back` must be a whole number from 0, not {back!r}")
+    return recording(mesh).symbols.step_length(back)
+
+
+def point_source(space: fem.FunctionSpace, point: Sequence[float | fem.Constant]) -> fem.Function:
+    """Dirac's delta at a point: `point_source(V, point) * v * dx` is exactly v there.
+
+    Multiply it by any strength, which may depend on parameters, `Column`s, the time and fields.
+
+    Args:
+        space: The space of the test function v.
+        point: Its coordinates, in the plane of the mesh. Each is a number or a `Column`.
+
+    Returns:
+        A Function that is zero outside the cell which holds the point.
+
+    Example:
+        >>> class Well(physmle.Model):
+        ...     def outputs(self, mesh):
+        ...         z = physmle.matern_field(mesh, sigma=0.3, length=0.2)
+        ...         V = z.function_space
+        ...         h, w = fem.Function(V), ufl.TestFunction(V)
+        ...         F = (ufl.exp(z) * dot(grad(h), grad(w)) - physmle.point_source(V, (0.4, 0.5)) * w) * dx
+        ...         return {"drawdown": physmle.solve(F, h, [physmle.dirichlet(V, 0.0)])}
+        >>> is_sound(Well)
+        True
+    """
+    return delta(recording(space.mesh).symbols, space.ufl_element().embedded_superdegree, point)
 
 
 def boundary(mesh: dolfinx.mesh.Mesh, *tags: int | str) -> ufl.Measure:
@@ -138,5 +192,4 @@ def formula(text: str | float | Sequence[float], mesh: dolfinx.mesh.Mesh) -> Exp
         >>> is_sound(Trend(trend="sin(pi * y)"))
         True
     """
-    value = recording(mesh).symbols.formula(text) if isinstance(text, str) else text
-    return ufl.as_vector(list(value)) if isinstance(value, Sequence | np.ndarray) else ufl.as_ufl(value)
+    return as_expression(recording(mesh).symbols, text)

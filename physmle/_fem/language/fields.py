@@ -9,11 +9,14 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from physmle._errors import InputError
+from physmle._errors import InputError, unknown
 from physmle._fem.fields.matern import Declaration, MaternField, varies
 from physmle._fem.graph import Graph, recording
+from physmle._fem.periodicity import axis_numbers
 from physmle._fem.symbols import Variable
 from physmle._globe import unsupported_on_sphere
+from physmle._keywords import listed
+from physmle._model.field_settings import IN_TIME
 
 Scalar: TypeAlias = Expr | float
 
@@ -30,6 +33,9 @@ def matern_field(
     angle: Scalar | None = None,
     scales: Sequence[tuple[Scalar, Scalar]] | None = None,
     barriers: Sequence[int | str] | None = None,
+    in_time: str | None = None,
+    timescale: Scalar | None = None,
+    periodic: str | Sequence[int | str] = (),
 ) -> Any:
     """A Matérn random field, as a piecewise linear dolfinx Function on `mesh`.
 
@@ -50,6 +56,12 @@ def matern_field(
         scales: Pairs (weight, length). Each adds an independent field of that length, with `weight`
             times the standard deviation, on a mesh that suits it.
         barriers: The tags of cells that correlation does not cross.
+        in_time: `"steady"`, the default; `"white"`, for a new field at each time; or `"ar1"`, for a
+            correlation of exp(-t / timescale) at a lag t. In a model with `evolve`, a white field is white
+            noise: its mean over a step has the variance sigma² / dt.
+        timescale: That of an `"ar1"` field, in the units of the data's times.
+        periodic: The axes along which it is periodic, such as `"x, y"`. It then lives on the PDE's own
+            mesh, with no margin, so its variance rises towards any other side.
 
     Returns:
         The Function, or a tuple of them if `sigma` is a sequence.
@@ -63,6 +75,7 @@ def matern_field(
     """
     graph = recording(mesh)
     given = {"nu": nu, "ratio": ratio, "angle": angle, "scales": scales, "barriers": barriers}
+    given |= {"in_time": in_time, "timescale": timescale}
     chosen = _chosen(graph, {name: value for name, value in given.items() if value is not None})
     sigmas: list[Any] = list(sigma) if isinstance(sigma, Sequence) else [sigma]
     count = len(sigmas)
@@ -78,7 +91,7 @@ def matern_field(
         [sigmas[i] * sigmas[j] * correlation[max(i, j)][min(i, j)] for j in range(count)]
         for i in range(count)
     ]
-    variables = [Variable(graph.domain.linear_space) for _ in sigmas]
+    variables = [Variable(graph.domain.linear_space, has_steps=chosen["in_time"] != "steady") for _ in sigmas]
     functions = tuple(fem.Function(variable.space) for variable in variables)
     for function, variable in zip(functions, variables, strict=True):
         graph.symbols.register(function, variable)
@@ -90,6 +103,9 @@ def matern_field(
         means,
         length,
         _exponential_of_option(graph, "log_length"),
+        periodic=axis_numbers(
+            listed(periodic) if isinstance(periodic, str) else periodic, graph.domain.coordinates
+        ),
         **chosen,
     )
     graph.fields.append(MaternField(graph.symbols, variables, first))
@@ -111,6 +127,8 @@ def _chosen(graph: Graph, given: dict[str, Any]) -> dict[str, Any]:
         asked["scales"] = [(settings[f"weight_{number}"], settings[f"length_{number}"]) for number in numbers]
     if settings.get("barriers"):
         asked["barriers"] = settings["barriers"]
+    if "in_time" in settings:
+        asked |= {name: settings[name] for name in ("in_time", "timescale") if name in settings}
     if twice := [name for name in asked if name in given]:
         raise InputError(f"this model sets the {twice[0]} of its field itself")
     chosen = asked | given
@@ -120,7 +138,17 @@ def _chosen(graph: Graph, given: dict[str, Any]) -> dict[str, Any]:
     if is_anisotropic and domain.dimension == 1:
         raise InputError("anisotropy needs two or three coordinates")
     chosen["barriers"] = _tags(chosen.get("barriers", ()))
-    return {"nu": 2 - domain.dimension / 2, "ratio": 1.0, "angle": 0.0, "scales": ()} | chosen
+    if chosen.setdefault("in_time", "steady") not in IN_TIME:
+        raise unknown("value of in_time", chosen["in_time"], IN_TIME)
+    if (chosen["in_time"] == "ar1") != ("timescale" in chosen):
+        raise InputError('matern_field: in_time="ar1" needs a timescale, and no other field has one')
+    return {
+        "nu": 2 - domain.dimension / 2,
+        "ratio": 1.0,
+        "angle": 0.0,
+        "scales": (),
+        "timescale": 1.0,
+    } | chosen
 
 
 def _tags(given: Any) -> list[int | str]:

@@ -63,9 +63,18 @@ def joined_blocks(blocks: Sequence[PlacedBlock], shape: tuple[int, int]) -> Spar
     """The matrix that has these blocks. It stores no entries for one that is zero."""
     if len(blocks) == 1 and blocks[0][2].shape == shape:
         return blocks[0][2]
-    placed = [(row, column, block.tocoo()) for row, column, block in blocks if block.data.any()]
-    if not placed:
+    places: dict[int, list[PlacedBlock]] = {}  # many steps share one block
+    for placed in blocks:
+        places.setdefault(id(placed[2]), []).append(placed)
+    parts = []
+    for alike in places.values():
+        block = alike[0][2].tocoo()
+        if block.data.any():
+            corners = np.array([placed[:2] for placed in alike])
+            rows = (corners[:, :1] + block.row).ravel()
+            columns = (corners[:, 1:] + block.col).ravel()
+            parts.append((np.tile(block.data, len(alike)), rows, columns))
+    if not parts:
         return scipy.sparse.csr_array(shape)
-    parts = [(block.data, block.row + row, block.col + column) for row, column, block in placed]
     data, rows, columns = (np.concatenate(part) for part in zip(*parts, strict=True))
     return scipy.sparse.csr_array((data, (rows, columns)), shape=shape)

@@ -3,16 +3,15 @@
 Each PDE is A u + Σ B x = 0, where the x are fields and the states of earlier PDEs.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 
 from physmle._arrays import Array, SparseMatrix
-from physmle._fem.pde.recomputed import RecomputedOperator
+from physmle._fem.pde.recomputed import RecomputedOperator, joined_blocks
 from physmle._fem.symbols import States, Variable
-from physmle._solvers.block_solver import BlockSolver
+from physmle._solvers.block_solver import Solver
 from physmle._solvers.products import BlockOperator
 
 # The derivative of a residual or an output with respect to each variable.
@@ -21,45 +20,54 @@ Jacobians = dict[Variable, BlockOperator | RecomputedOperator]
 
 @dataclass(frozen=True)
 class LinearisedPde:
-    """A u + Σ B x = 0, for small changes about the mean state. In time, A is block lower bidiagonal.
+    """A u + Σ B x = 0, for small changes about the mean state. A is block lower triangular.
 
     Attributes:
         variable: The state u.
-        solvers: For the diagonal blocks of A, one for each step.
-        subdiagonal: The blocks under those.
+        experiments: How many slices each step has.
+        solvers: For the diagonal blocks of A, one for each slice.
+        couplings: For each slice, the other blocks in its rows, by how many steps they look back.
         jacobians: The B.
     """
 
     variable: Variable
-    solvers: Sequence[BlockSolver]
-    subdiagonal: Sequence[BlockOperator]
+    experiments: int
+    solvers: Sequence[Solver]
+    couplings: Sequence[Mapping[int, BlockOperator]]
     jacobians: Jacobians
 
     def solve(self, block: Array, transposed: bool = False) -> Array:
-        """A⁻¹ X, which runs forward in time; or A⁻ᵀ X, which runs backward. It overwrites X."""
-        if len(self.solvers) == 1:
+        """A⁻¹ X, which runs forward in time; or A⁻ᵀ X, which runs backward. It overwrites X.
+
+        X may have the rows of the first steps alone.
+        """
+        if len(block) == self.variable.size:
             return self.solvers[0].solve(block, transposed, overwrite=True)
-        steps = np.ascontiguousarray(block).reshape(len(self.solvers), self.variable.size, -1)
-        for step in reversed(range(len(steps))) if transposed else range(len(steps)):
-            if transposed and step + 1 < len(steps):
-                self.subdiagonal[step].T.times(steps[step + 1], -1, onto=steps[step])
-            elif not transposed and step > 0:
-                self.subdiagonal[step - 1].times(steps[step - 1], -1, onto=steps[step])
-            solved = self.solvers[step].solve(steps[step], transposed, overwrite=True)
-            if not np.may_share_memory(solved, steps):
-                steps[step] = solved
-        return steps.reshape(block.shape)
+        slices = np.ascontiguousarray(block).reshape(-1, self.variable.size, block.shape[1])
+        for index in reversed(range(len(slices))) if transposed else range(len(slices)):
+            couplings = self.couplings[index]
+            for lag, coupling in () if transposed else couplings.items():
+                coupling.times(slices[self._earlier(index, lag)], -1, onto=slices[index])
+            solved = self.solvers[index].solve(slices[index], transposed, overwrite=True)
+            if not np.may_share_memory(solved, slices):
+                slices[index] = solved
+            for lag, coupling in couplings.items() if transposed else ():
+                coupling.T.times(slices[index], -1, onto=slices[self._earlier(index, lag)])
+        return slices.reshape(block.shape)
 
     @property
     def matrix(self) -> SparseMatrix:
-        """A, over all steps."""
-        diagonal = scipy.sparse.block_diag([solver.matrix for solver in self.solvers], "csr")
-        if not self.subdiagonal:
-            return diagonal
-        below = scipy.sparse.block_diag([block.matrix for block in self.subdiagonal], "coo")
-        return diagonal + scipy.sparse.csr_array(
-            (below.data, (below.row + self.variable.size, below.col)), diagonal.shape
-        )
+        """A, over all slices."""
+        size = self.variable.size
+        blocks = [(index * size, index * size, solver.matrix) for index, solver in enumerate(self.solvers)]
+        for index, couplings in enumerate(self.couplings):
+            for lag, coupling in couplings.items():
+                blocks.append((index * size, self._earlier(index, lag) * size, coupling.matrix))
+        return joined_blocks(blocks, (size * len(self.solvers),) * 2)
+
+    def _earlier(self, index: int, lag: int) -> int:
+        """The slice of the same experiment, so many steps before; or else in the first step."""
+        return max(index - lag * self.experiments, index % self.experiments)
 
 
 def tangent_sweep(

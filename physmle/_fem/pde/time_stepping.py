@@ -1,19 +1,20 @@
-"""A PDE over all its time steps, as one block lower-triangular system. A steady one has one step."""
+"""A PDE over all its time steps and experiments, as one block lower-triangular system."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import scipy.sparse
 from dolfinx import fem
 
-from physmle._arrays import SparseMatrix
+from physmle._arrays import Array, SparseMatrix
 from physmle._errors import NumericalError
 from physmle._fem.pde.equation import Equation
 from physmle._fem.pde.recomputed import ByStep, PlacedBlock, RecomputedOperator, joined_blocks
 from physmle._fem.pde.sweeps import Jacobians, LinearisedPde
 from physmle._fem.symbols import States, Symbols, Variable
-from physmle._solvers.block_solver import BlockSolver
+from physmle._fem.timeline import Moment, Timeline
+from physmle._solvers.block_solver import Solver
 from physmle._solvers.products import BlockOperator, are_equal
 
 # Each MUMPS factor takes MPI communicators, of which there are 2,048. After this many different
@@ -21,8 +22,19 @@ from physmle._solvers.products import BlockOperator, are_equal
 _MOST_MUMPS_FACTORS = 100
 
 
+@dataclass(frozen=True)
+class StepBlock:
+    """The Jacobian of one slice's equation with respect to one slice of a variable, or its derivative."""
+
+    step: int
+    experiment: int
+    variable: Variable
+    lag: int
+    matrix: SparseMatrix
+
+
 class Pde:
-    """The equation `first` gives step 0, and `later` each step after it.
+    """Step k solves equation k, and the last equation serves for all further steps. A steady PDE has one.
 
     Attributes:
         variable: Its state.
@@ -30,157 +42,220 @@ class Pde:
         random: Those of the model's variables so far that depend on a field, its own included.
     """
 
-    def __init__(
-        self, symbols: Symbols, first: Equation, later: Equation | None, random: set[Variable]
-    ) -> None:
+    def __init__(self, symbols: Symbols, equations: Sequence[Equation], random: set[Variable]) -> None:
         self._symbols = symbols
         self._team = symbols.domain.team
-        self._is_checkpointed = symbols.solving.is_checkpointed and later is not None
-        self._first = first
-        self._later = later
-        self.variable = symbols.views[first.unknown].variable
-        self._guess = first.unknown.x.array.copy()
-        self.equations = [first, later] if later else [first]
+        self.equations = equations
+        self.variable = symbols.views[equations[0].unknown].variable
+        self._is_checkpointed = symbols.solving.is_checkpointed and self.variable.has_steps
+        self._guess = equations[0].unknown.x.array.copy()
         self.needs = {
-            symbols.views[function].variable for equation in self.equations for function in equation.inputs
+            symbols.views[function].variable for equation in equations for function in equation.inputs
         }
         self.random = random | {self.variable} if random & self.needs else random
 
-    def solve(self, states: States, count: int, with_inputs: bool = True) -> LinearisedPde:
-        """Adds this PDE's state to `states`, with `count` steps if it has a clock, and linearises there.
+    def solve(self, states: States, timeline: Timeline, with_inputs: bool = True) -> LinearisedPde:
+        """Adds this PDE's state to `states`, and linearises there.
 
         Without `with_inputs`, the result lacks the Jacobians of its inputs.
         """
-        trajectory = np.zeros((count if self._later else 1, self.variable.size))
+        changes = _changing(states, timeline)
+        is_constant = self.variable.has_constant_mean and not any(map(changes, self.needs - {self.variable}))
+        steps = self.variable.steps(timeline)
+        experiments = self.variable.experiments(timeline)
+        trajectory = np.zeros((1 if is_constant else steps, experiments, self.variable.size))
         states[self.variable] = trajectory.reshape(-1)
-        solvers = []
-        factors: set[BlockSolver] = set()
-        subdiagonal: list[BlockOperator] = []
-        blocks = []
-        for step, equation in self._steps(states):
-            equation.unknown.x.array[:] = trajectory[step - 1] if step else self._guess
-            try:
-                solver = equation.solve("mumps" if len(factors) < _MOST_MUMPS_FACTORS else "petsc")
-            except NumericalError as error:
-                raise NumericalError(f"{error}, at time step {step}" if step else str(error)) from None
-            trajectory[step] = equation.unknown.x.array
-            if self._is_checkpointed:
-                continue
-            solvers.append(solver)
-            factors.add(solver)
-            lagged = self._lagged_jacobian(equation)
-            is_same = subdiagonal and are_equal(subdiagonal[-1].matrix, lagged)
-            subdiagonal.append(subdiagonal[-1] if is_same else BlockOperator(lagged))
-            for function in self._random_inputs(equation, with_own=False) if with_inputs else []:
-                blocks.append((function, self._placed(step, function, equation.jacobian(function))))
-        if self._is_checkpointed:
-            return self._checkpointed(states, count, with_inputs)
-        return LinearisedPde(self.variable, solvers, subdiagonal[1:], self._joined(blocks, states))
+        linearised_steps = 0 if self._is_checkpointed else self._distinct_steps(states, timeline)
 
-    def differentiate(
-        self, name: str, linearised: LinearisedPde, states: States, derivatives: States
-    ) -> Jacobians:
-        """Adds the state's derivative along a parameter to `derivatives`. Returns those of A and the B."""
-        if not self.needs & set(derivatives) and not any(
-            name in equation.parameters for equation in self.equations
-        ):
-            return {}
+        solvers: list[Solver] = []
+        factors: set[Solver] = set()
+        couplings: list[dict[int, BlockOperator]] = []
+        blocks: list[StepBlock] = []
+        for moment in self._moments(timeline, max(len(trajectory), linearised_steps)):
+            equation = self._loaded(moment, states)
+            package = "mumps" if len(factors) < _MOST_MUMPS_FACTORS else "petsc"
+            if moment.step < len(trajectory):
+                solver = self._solve_slice(equation, moment, trajectory, package)
+            else:
+                solver = equation.solver(package)
+            if moment.step < linearised_steps:
+                solvers.append(solver)
+                factors.add(solver)
+                couplings.append(self._couplings(equation, couplings[-1] if couplings else {}))
+                inputs = self._random_inputs(equation, with_own=False) if with_inputs else []
+                blocks += [self._block(moment, equation, function) for function in inputs]
+        if self._is_checkpointed:
+            return self._checkpointed(states, timeline, with_inputs)
+        solvers += solvers[-experiments:] * (steps - linearised_steps)
+        couplings += couplings[-experiments:] * (steps - linearised_steps)
+        jacobians = self._joined(blocks, linearised_steps, timeline)
+        return LinearisedPde(self.variable, experiments, solvers, couplings, jacobians)
+
+    def depends_on(self, name: str, derivatives: States) -> bool:
+        """Whether a parameter changes it, given the derivatives of the earlier variables along that one."""
+        return bool(self.needs & set(derivatives)) or any(name in own.parameters for own in self.equations)
+
+    def add_state_derivative(
+        self, linearised: LinearisedPde, states: States, derivatives: States, timeline: Timeline
+    ) -> None:
+        """Adds the state's derivative along the chosen parameter to `derivatives`."""
+        steps = len(states[self.variable]) // self.variable.step_size(timeline)
         forcing = np.concatenate(
-            [equation.residual(tangent=True) for _, equation in self._steps(states, derivatives)]
+            [
+                self._loaded(moment, states, derivatives).residual(tangent=True)
+                for moment in self._moments(timeline, steps)
+            ]
         )
         if self._team.any(forcing):
             derivatives[self.variable] = -linearised.solve(forcing[:, None])[:, 0]
+
+    def jacobian_derivatives(self, states: States, derivatives: States, timeline: Timeline) -> Jacobians:
+        """The derivatives of A and the B along the chosen parameter."""
         if self._is_checkpointed:
-            return self._recomputed(states, derivatives)
-        return self._joined(list(self._blocks(states, derivatives)), states)
+            return self._recomputed(states, derivatives, timeline)
+        steps = self._distinct_steps(states, timeline)
+        blocks = self._blocks(self._moments(timeline, steps), states, derivatives, with_own=True)
+        return self._joined(list(blocks), steps, timeline)
 
-    def _checkpointed(self, states: States, count: int, with_inputs: bool) -> LinearisedPde:
+    def step_blocks(
+        self, step: int, states: States, derivatives: States | None, timeline: Timeline
+    ) -> list[StepBlock]:
+        """The blocks of A and the B in the rows of one step; or with `derivatives`, their derivatives."""
+        moments = [Moment(timeline, step, number) for number in range(self.variable.experiments(timeline))]
+        return list(self._blocks(moments, states, derivatives, with_own=True))
+
+    def _solve_slice(self, equation: Equation, moment: Moment, trajectory: Array, package: str) -> Solver:
+        step = moment.step
+        equation.unknown.x.array[:] = trajectory[step - 1, moment.experiment] if step else self._guess
+        try:
+            solver = equation.solve(package)
+        except NumericalError as error:
+            raise NumericalError(f"{error}, at time step {step}" if step else str(error)) from None
+        trajectory[step, moment.experiment] = equation.unknown.x.array
+        return solver
+
+    def _distinct_steps(self, states: States, timeline: Timeline) -> int:
+        """After so many steps, the Jacobians only repeat those of the last."""
+        steps = self.variable.steps(timeline)
+        if self.equations[-1].has_fixed_jacobians(_changing(states, timeline)):
+            return min(steps, len(self.equations))
+        return steps
+
+    def _checkpointed(self, states: States, timeline: Timeline, with_inputs: bool) -> LinearisedPde:
         snapshot = self._symbols.snapshot()
+        moments = list(self._moments(timeline, self.variable.steps(timeline)))
 
-        def solver(step: int) -> BlockSolver:
+        def solver(index: int) -> Solver:
             with self._symbols.restored(snapshot):
-                return self._loaded(step, states).solver()
+                return self._loaded(moments[index], states).solver()
 
-        def lagged(step: int) -> BlockOperator:
+        def couplings(index: int) -> dict[int, BlockOperator]:
             with self._symbols.restored(snapshot):
-                return BlockOperator(self._lagged_jacobian(self._loaded(step + 1, states)))
+                return self._couplings(self._loaded(moments[index], states), {})
 
         return LinearisedPde(
             self.variable,
-            ByStep(count, solver),
-            ByStep(count - 1, lagged),
-            self._recomputed(states, None) if with_inputs else {},
+            self.variable.experiments(timeline),
+            ByStep(len(moments), solver),
+            ByStep(len(moments), couplings),
+            self._recomputed(states, None, timeline) if with_inputs else {},
         )
 
-    def _recomputed(self, states: States, derivatives: States | None) -> Jacobians:
-        """As `_joined` would give them from `_blocks`."""
+    def _recomputed(self, states: States, derivatives: States | None, timeline: Timeline) -> Jacobians:
+        """As `_joined` would give them: the B, or with `derivatives` the derivatives of A and the B."""
         snapshot = self._symbols.snapshot()
+        moments = list(self._moments(timeline, self.variable.steps(timeline)))
+        blocks = partial(self._blocks, moments, states, derivatives, with_own=derivatives is not None)
 
-        def blocks(variable: Variable) -> Iterator[PlacedBlock]:
+        def placed(variable: Variable) -> Iterator[PlacedBlock]:
             with self._symbols.restored(snapshot):
-                yield from (block for _, block in self._blocks(states, derivatives, variable))
+                yield from (self._placed(block, block.step, timeline) for block in blocks(only=variable))
 
         return {
-            variable: RecomputedOperator(self._shape(variable, states), partial(blocks, variable))
-            for variable in self._with_entries(self._blocks(states, derivatives))
+            variable: RecomputedOperator(self._shape(variable, timeline), partial(placed, variable))
+            for variable in self._with_entries(blocks())
         }
 
     def _blocks(
-        self, states: States, derivatives: States | None, variable: Variable | None = None
-    ) -> Iterator[tuple[fem.Function, PlacedBlock]]:
-        """Each step's B; or with `derivatives` the derivatives of A and the B. For all, or for one."""
-        is_tangent = derivatives is not None
-        for step, equation in self._steps(states, derivatives):
-            for function in self._random_inputs(equation, with_own=is_tangent):
-                if variable in (None, self._symbols.views[function].variable):
-                    yield function, self._placed(step, function, equation.jacobian(function, is_tangent))
+        self,
+        moments: Iterable[Moment],
+        states: States,
+        derivatives: States | None,
+        with_own: bool,
+        only: Variable | None = None,
+    ) -> Iterator[StepBlock]:
+        """Those of the B, and `with_own` of A too. With `derivatives` they are derivatives."""
+        for moment in moments:
+            equation = self._loaded(moment, states, derivatives)
+            for function in self._random_inputs(equation, with_own):
+                if only in (None, self._symbols.views[function].variable):
+                    yield self._block(moment, equation, function, tangent=derivatives is not None)
+
+    def _block(
+        self, moment: Moment, equation: Equation, function: fem.Function, tangent: bool = False
+    ) -> StepBlock:
+        view = self._symbols.views[function]
+        matrix = equation.jacobian(function, tangent)
+        return StepBlock(moment.step, moment.experiment, view.variable, view.lag, matrix)
 
     def _random_inputs(self, equation: Equation, with_own: bool) -> list[fem.Function]:
         """No sweep changes any other, so their Jacobians are not needed."""
         wanted = self.random if with_own else self.random - {self.variable}
         return [function for function in equation.inputs if self._symbols.views[function].variable in wanted]
 
-    def _lagged_jacobian(self, equation: Equation) -> SparseMatrix:
-        """With respect to the state of the step before."""
+    def _couplings(self, equation: Equation, last: dict[int, BlockOperator]) -> dict[int, BlockOperator]:
+        """The Jacobians with respect to earlier states. Those that equal the `last` are not stored again."""
+        couplings = {}
         for function in equation.inputs:
-            if function is not equation.unknown and self._symbols.views[function].variable is self.variable:
-                return equation.jacobian(function)
-        return scipy.sparse.csr_array((self.variable.size,) * 2)
+            view = self._symbols.views[function]
+            if view.variable is self.variable and view.lag:
+                matrix = equation.jacobian(function)
+                is_same = view.lag in last and are_equal(last[view.lag].matrix, matrix)
+                couplings[view.lag] = last[view.lag] if is_same else BlockOperator(matrix)
+        return couplings
 
-    def _steps(self, states: States, derivatives: States | None = None) -> Iterator[tuple[int, Equation]]:
-        for step in range(len(states[self.variable]) // self.variable.size):
-            yield step, self._loaded(step, states, derivatives)
+    def _moments(self, timeline: Timeline, steps: int) -> Iterator[Moment]:
+        """The experiments of a step follow one another, and so share its factor where they can."""
+        for step in range(steps):
+            for experiment in range(self.variable.experiments(timeline)):
+                yield Moment(timeline, step, experiment)
 
-    def _loaded(self, step: int, states: States, derivatives: States | None = None) -> Equation:
-        """A step's equation, with that step's values in its Functions."""
-        equation = self._later if step and self._later else self._first
-        if clock := self.variable.clock:
-            self._symbols.time.value = clock.start + step * clock.dt
-        self._symbols.load(equation.inputs, states, step)
+    def _loaded(self, moment: Moment, states: States, derivatives: States | None = None) -> Equation:
+        """A slice's equation, with that slice's values in its Functions."""
+        equation = self.equations[min(moment.step, len(self.equations) - 1)]
+        self._symbols.move_to(moment, equation.known)
+        self._symbols.load(equation.inputs, states, moment)
         if derivatives is not None:
-            self._symbols.load(equation.inputs, derivatives, step, is_derivative=True)
+            self._symbols.load(equation.inputs, derivatives, moment, is_derivative=True)
         return equation
 
-    def _placed(self, step: int, function: fem.Function, block: SparseMatrix) -> PlacedBlock:
-        view = self._symbols.views[function]
-        column = max(step - view.lag, 0) * view.variable.size if view.variable.clock else 0
-        return step * self.variable.size, column, block
+    def _placed(self, block: StepBlock, step: int, timeline: Timeline) -> PlacedBlock:
+        row = self.variable.offset(timeline, step, block.experiment)
+        return row, block.variable.offset(timeline, step - block.lag, block.experiment), block.matrix
 
-    def _shape(self, variable: Variable, states: States) -> tuple[int, int]:
-        return len(states[self.variable]), len(states[variable])
+    def _shape(self, variable: Variable, timeline: Timeline) -> tuple[int, int]:
+        return self.variable.length(timeline), variable.length(timeline)
 
-    def _with_entries(self, blocks: Iterable[tuple[fem.Function, PlacedBlock]]) -> list[Variable]:
+    def _with_entries(self, blocks: Iterable[StepBlock]) -> list[Variable]:
         """The variables for which any block is not zero, on any rank."""
         has_entries: dict[Variable, bool] = {}
-        for function, (_, _, block) in blocks:
-            variable = self._symbols.views[function].variable
-            has_entries[variable] = has_entries.get(variable, False) or bool(block.data.any())
+        for block in blocks:
+            has_entries[block.variable] = has_entries.get(block.variable, False) or block.matrix.data.any()
         return [variable for variable, has in has_entries.items() if self._team.any(has)]
 
-    def _joined(self, blocks: Sequence[tuple[fem.Function, PlacedBlock]], states: States) -> Jacobians:
-        """Places each step's Jacobians in matrices over all steps, and leaves out those that are zero."""
+    def _joined(self, blocks: Sequence[StepBlock], distinct_steps: int, timeline: Timeline) -> Jacobians:
+        """Places the blocks in matrices over all slices. Those of the last distinct step are repeated."""
+        later_steps = range(distinct_steps, self.variable.steps(timeline))
         joined: Jacobians = {}
         for variable in self._with_entries(blocks):
-            own = [block for function, block in blocks if self._symbols.views[function].variable is variable]
-            joined[variable] = BlockOperator(joined_blocks(own, self._shape(variable, states)))
+            placed = []
+            for block in (block for block in blocks if block.variable is variable):
+                steps = [block.step, *(later_steps if block.step == distinct_steps - 1 else [])]
+                placed += [self._placed(block, step, timeline) for step in steps]
+            joined[variable] = BlockOperator(joined_blocks(placed, self._shape(variable, timeline)))
         return joined
+
+
+def _changing(states: States, timeline: Timeline) -> Callable[[Variable], bool]:
+    """Tells whether a variable has values of its own at each step."""
+    return lambda variable: len(states[variable]) > variable.step_size(timeline)

@@ -1,0 +1,99 @@
+"""A model at the mean of its random fields, and how long a stationary one takes to forget its start."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._covariance.operator import Values
+from physmle._errors import NumericalError
+from physmle._fem.forward_model import ForwardModel
+from physmle._fem.graph import Graph
+from physmle._fem.pde.sweeps import LinearisedPde
+from physmle._fem.symbols import States
+from physmle._fem.timeline import MAX_STEPS, Timeline
+
+# A spin-up lasts until this share is left of a disturbance. A covariance errs by about its square.
+_FORGOTTEN = 1e-6
+
+
+class MeanState:
+    """The model solved at some parameter values. Without `with_inputs`, the PDEs lack the Jacobians of those.
+
+    Attributes:
+        fields: The means of the fields.
+        states: Those, and the states that follow from them.
+        pdes: The PDEs, linearised there.
+        outputs: The outputs at the sites.
+    """
+
+    def __init__(self, forward: ForwardModel, values: Values, with_inputs: bool = True) -> None:
+        self.forward = forward
+        self._values = dict(values)
+        self._graph = forward.graph
+        self.restore()
+        self.fields = field_means(self._graph)
+        self.states, self.pdes = forward.solve(self.fields, with_inputs)
+        self.outputs = forward.outputs(self.states)
+
+    def restore(self, along: str | None = None) -> None:
+        """Gives the model's symbols these parameter values again."""
+        self._graph.symbols.set(self._values, along)
+
+    def derivative(self, name: str) -> tuple[States, Array]:
+        """Of the states and of the outputs. It leaves the symbols set for that parameter."""
+        self.restore(along=name)
+        team = self._graph.domain.team
+        of_fields = field_means(self._graph, tangent=True)
+        derivatives = {variable: mean for variable, mean in of_fields.items() if team.any(mean)}
+        for pde, linearised in zip(self._graph.pdes, self.pdes, strict=True):
+            if pde.depends_on(name, derivatives):
+                pde.add_state_derivative(linearised, self.states, derivatives, self.forward.timeline)
+        return derivatives, self.forward.outputs(self.states, derivatives)
+
+
+def field_means(graph: Graph, tangent: bool = False) -> States:
+    return {variable: mean for field in graph.fields for variable, mean in field.mean(tangent).items()}
+
+
+def spin_up_steps(graph: Graph, values: Values, timeline: Timeline) -> int:
+    """How many steps a model needs before its start, in order to be stationary there. Collective.
+
+    The number is rounded up, so that nearby parameter values share it.
+    """
+    if not (graph.clock and graph.clock.is_stationary):
+        return 0
+    graph.symbols.set(values)
+    at_start = replace(
+        timeline, times=timeline.times[[0, 0]], gaps=timeline.lengths[:1], lengths=timeline.lengths[[0, 0]]
+    )
+    states = field_means(graph)
+    steps = 0
+    for pde in graph.pdes:
+        linearised = pde.solve(states, at_start, with_inputs=False)
+        if len(pde.equations) > 1 and pde.variable in pde.random:
+            steps += max(_steps_to_forget(graph, linearised, own) for own in range(linearised.experiments))
+    coarseness = 2 ** max(int(math.log2(steps + 1)) - 1, 0)
+    return coarseness * math.ceil(steps / coarseness)
+
+
+def _steps_to_forget(graph: Graph, pde: LinearisedPde, experiment: int) -> int:
+    """Takes a disturbance with smooth and rough parts through the PDE's second step, again and again."""
+    solver = pde.solvers[pde.experiments + experiment]
+    couplings = pde.couplings[pde.experiments + experiment]
+    history = [graph.domain.ownership(pde.variable.space).random_state()] * max(couplings, default=1)
+    for step in range(MAX_STEPS):
+        size = graph.domain.team.largest(np.abs(history).max())
+        if size < _FORGOTTEN:
+            return step
+        if not size < 1e12:
+            break
+        load = np.zeros(history[0].shape)
+        for lag, coupling in couplings.items():
+            load = coupling.times(history[lag - 1], -1, onto=load)
+        history = [solver.solve(load), *history[:-1]]
+    raise NumericalError(
+        f"the model has no stationary state: a disturbance grows, or outlasts {MAX_STEPS:,} steps. Does "
+        "it lack a decay or an outflow?"
+    )

@@ -1,0 +1,49 @@
+"""Pairs the nodes on opposite sides of a periodic mesh."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from physmle._arrays import Array
+from physmle._errors import InputError, argument
+from physmle._fem.domain import Domain
+
+# Nodes match if they are within this share of the mesh's extent.
+_SLACK = 1e-8
+
+
+def axis_numbers(axes: Iterable[int | str], dimension: int) -> tuple[int, ...]:
+    """From letters or numbers."""
+    known = {str(name): number for number in range(dimension) for name in (number, "xyz"[number])}
+    names = [str(axis).strip() for axis in axes]
+    for name in names:
+        if name not in known:
+            raise InputError(f"periodic: the mesh has {dimension} dimension(s), and no axis {name!r}")
+    return tuple(sorted({known[name] for name in names}))
+
+
+def partners(domain: Domain, points: Array, axes: Iterable[int]) -> Array:
+    """For each point on an upper side, its image on the lower sides. Any other point is its own partner."""
+    if domain.team.size > 1:
+        raise InputError(f"a periodic mesh cannot be distributed; use {argument('ranks_per_solve', 1)}")
+    lower = domain.nodes.min(axis=0)
+    upper = domain.nodes.max(axis=0)
+    slack = _SLACK * (upper - lower).max()
+    found = np.arange(len(points))
+    for axis in axes:
+        low = np.flatnonzero(points[:, axis] < lower[axis] + slack)
+        high = np.flatnonzero(points[:, axis] > upper[axis] - slack)
+        images = points[high]
+        images[:, axis] = lower[axis]
+        distances, nearest = KDTree(points[low]).query(images)
+        if len(low) == len(high) and (distances < 10 * slack).all():
+            across = np.arange(len(points))
+            across[high] = low[nearest]
+            found = across[found]
+        elif not domain.is_sample:
+            raise InputError(
+                f"periodic: the nodes on the two sides of the mesh along {'xyz'[axis]} do not match; use a "
+                "box, or a mesh that was made to be periodic"
+            )
+    return found

@@ -1,0 +1,69 @@
+"""A model in UFL that is tied to some sites."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from physmle._arrays import Array
+from physmle._covariance.operator import Values
+from physmle._covariance.state_space import StateSpaceSignal
+from physmle._fem import state_space
+from physmle._fem.forward_model import ForwardModel
+from physmle._fem.graph import Graph
+from physmle._fem.linearisation import Linearisation
+from physmle._fem.mean_state import MeanState, spin_up_steps
+from physmle._fem.state_forms import StateForm, state_form
+from physmle._observations.sites import Sites
+from physmle._parallel import current_team
+
+
+class FiniteElementProcess:
+    """A `Process` and a `StateSpaceProcess`. All its derivatives are exact."""
+
+    def __init__(
+        self, graph: Graph, sites: Sites, unlinearised: Collection[str] = (), own_sites: int = 0
+    ) -> None:
+        self._graph = graph
+        self._sites = sites
+        self._may_have_state = not (own_sites or set(unlinearised) & set(sites.outputs))
+        self._forward_model = partial(ForwardModel, graph, sites, unlinearised, own_sites)
+        self._forward = self._forward_model()
+        self._spun_up = {0: self._forward}
+        self.is_iterative = graph.symbols.solving.is_iterative or graph.has_chosen_solvers
+        self.is_linear = self._forward.is_linear
+        self.ambiguous_rows: Sequence[int] = self._forward.ambiguous_rows
+        self.differenced: set[str] = set()
+
+    @property
+    def state_size(self) -> int:
+        return self._state_form.size
+
+    def at(self, values: Values) -> Linearisation:
+        steps = spin_up_steps(self._graph, values, self._forward.timeline)
+        if steps not in self._spun_up:
+            self._spun_up = {0: self._forward, steps: self._forward_model(spin_up=steps)}
+        return Linearisation(self._spun_up[steps], values)
+
+    def state_space(self, values: Values, names: Sequence[str]) -> StateSpaceSignal:
+        with current_team().together():
+            steps = spin_up_steps(self._graph, values, self._forward.timeline)
+            at = MeanState(self._forward, values, with_inputs=False)
+            at_places = self._at_places if self._state_form.is_at_places else None
+        if at_places:
+            return state_space.at_places(at, *at_places, values, names)
+        return state_space.on_mesh(at, steps, names)
+
+    @cached_property
+    def _state_form(self) -> StateForm:
+        if not self._may_have_state:
+            return StateForm()
+        return state_form(self._graph, self._graph.domain.source, self._sites)
+
+    @cached_property
+    def _at_places(self) -> tuple[ForwardModel, Array]:
+        """The model at the distinct places and the first time, and each site's place."""
+        places, index = self._sites.places()
+        times = np.full(len(places), self._forward.timeline.times[0])
+        return ForwardModel(self._graph, replace(places, times=times)), index
