@@ -89,7 +89,7 @@ def unit_directions(information: Array) -> Array:
     return vectors[:, seen] / np.sqrt(values[seen]) / size[:, None]
 
 
-def refine(probes: Probes, images: Array | None = None) -> tuple[Array, tuple[str, ...]]:
+def refine(probes: Probes, images: Array | None = None, slack: float = 1.0) -> tuple[Array, tuple[str, ...]]:
     """Adds probes until the traces are accurate. Collective.
 
     For a weakly identified parameter a few eigenvalues dominate the trace, and plain probes converge
@@ -99,6 +99,7 @@ def refine(probes: Probes, images: Array | None = None) -> tuple[Array, tuple[st
     Args:
         probes: Their source.
         images: Those of batch 0, if they are known.
+        slack: The error may be so many times the usual one.
 
     Returns:
         The traces, and a warning if they stay inaccurate.
@@ -110,7 +111,7 @@ def refine(probes: Probes, images: Array | None = None) -> tuple[Array, tuple[st
     exact = np.zeros((len(images),) * 2)
     basis = np.zeros((images.shape[1], 0))
     error, noisiest = _scatter(samples, exact)
-    if error > 2 * _TARGET * np.sqrt(BATCH / probes.batch):
+    if error > 2 * slack * _TARGET * np.sqrt(BATCH / probes.batch):
         # A small batch alone would catch too few of them.
         numbers = range(_MOST_PROBES, _MOST_PROBES + _SKETCH // probes.batch - 1)
         sketches = chain([images], (probes.images(probes.draw(number)) for number in numbers))
@@ -119,14 +120,16 @@ def refine(probes: Probes, images: Array | None = None) -> tuple[Array, tuple[st
         )
         samples = samples[:0]
         exact = _products(probes, basis).sum(axis=0)
-    return add_probes(probes, basis, exact, samples)
+    return add_probes(probes, basis, exact, samples, slack)
 
 
-def add_probes(probes: Probes, basis: Array, exact: Array, samples: Array) -> tuple[Array, tuple[str, ...]]:
+def add_probes(
+    probes: Probes, basis: Array, exact: Array, samples: Array, slack: float = 1.0
+) -> tuple[Array, tuple[str, ...]]:
     """The end of `refine`, given the `exact` part within a basis and the `samples` outside it so far."""
     error = _scatter(samples, exact)[0] if len(samples) else np.inf
     for number in range(1, _MOST_PROBES // probes.batch):
-        if len(samples) >= 8 and error <= _TARGET:
+        if len(samples) >= 8 and error <= slack * _TARGET:
             break
         samples = np.concatenate([samples, _products(probes, probes.outside(basis, probes.draw(number)))])
         error, _ = _scatter(samples, exact)

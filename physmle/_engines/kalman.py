@@ -84,7 +84,9 @@ class KalmanFactor:
         batch = batch if effort is Effort.FULL else batch // 2
         probes = SignProbes(whitened, Tree(np.zeros((size, 1)), ALONE, size), self._seed, batch)
         if effort is Effort.FULL:
-            return Traces(self._first[0], *information.refine(probes))
+            # The error is a norm over all pairs of parameters, so with many, each has a small part of it.
+            slack = float(np.clip(len(names) / 4, 1, 3))
+            return Traces(self._first[0], *information.refine(probes, slack=slack))
         return Traces(self._first[0], probes.products(probes.images(probes.draw(0))).mean(axis=0))
 
     def variances(self, joint: Signal, weights: SparseMatrix) -> Array | None:

@@ -74,7 +74,7 @@ def spin_up_steps(graph: Graph, values: Values, timeline: Timeline) -> int:
         linearised = pde.solve(states, at_start, with_inputs=False)
         if len(pde.equations) > 1 and pde.variable in pde.random:
             steps += max(_steps_to_forget(graph, linearised, own) for own in range(linearised.experiments))
-    coarseness = 2 ** max(int(math.log2(steps + 1)) - 1, 0)
+    coarseness = 2 ** max(int(math.log2(steps + 1)) - 3, 0)
     return coarseness * math.ceil(steps / coarseness)
 
 

@@ -135,7 +135,9 @@ def is_count(values: Array) -> bool:
     return any(np.array_equal(values, first + np.arange(len(values))) for first in (0, 1))
 
 
-def coordinates(source: Source, dimension: int, values: Sequence[str] | None, taken: Sequence[str] = ()) -> list[str]:
+def coordinates(
+    source: Source, dimension: int, values: Sequence[str] | None, taken: Sequence[str] = ()
+) -> list[str]:
     """Projected ones if there are any, else longitude and latitude.
 
     `values` are the columns known to be values, or None if one must be left over for them. The `taken`

@@ -31,7 +31,9 @@ def test_a_misspelt_keyword_suggests_the_right_one():
 
 def test_the_likelihood_takes_the_keywords_of_evaluate():
     ours, theirs = (inspect.signature(call).parameters for call in (physmle.Likelihood, physmle.evaluate))
-    assert list(ours.values()) == [item for name, item in theirs.items() if name not in ("order", "loo", "cv")]
+    assert list(ours.values()) == [
+        item for name, item in theirs.items() if name not in ("order", "loo", "cv")
+    ]
 
 
 def test_mypy_sees_the_keywords(tmp_path):

@@ -42,7 +42,9 @@ def mixed(seed=0, count=5):
 
 def finely(table, functions, every=37):
     """What each row measures of some functions, by brute force."""
-    grid = np.stack(np.meshgrid(*[(np.arange(1000) + 0.5) / 1000, (np.arange(990) + 0.5) / 990]), axis=-1).reshape(-1, 2)
+    grid = np.stack(
+        np.meshgrid(*[(np.arange(1000) + 0.5) / 1000, (np.arange(990) + 0.5) / 990]), axis=-1
+    ).reshape(-1, 2)
     found = []
     for row in table.itertuples():
         if row.kind in ("", "difference"):
@@ -60,7 +62,11 @@ def finely(table, functions, every=37):
             if not shape.area
             else None
         )
-        points = grid[shapely.contains_xy(shape, *grid.T)][::every] if shape.area else shapely.get_coordinates(along)
+        points = (
+            grid[shapely.contains_xy(shape, *grid.T)][::every]
+            if shape.area
+            else shapely.get_coordinates(along)
+        )
         found.append(
             functions(points).mean(axis=0) * (1 if row.kind == "average" else shape.area or shape.length)
         )
