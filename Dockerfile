@@ -35,7 +35,7 @@ RUN apt-get update \
     && apt-get install --yes --no-install-recommends \
         python3-hypothesis python3-pytest python3-pytest-timeout python3-pytest-xdist \
     && rm -rf /var/lib/apt/lists/*
-COPY CITATION.cff /opt/physmle/
+COPY CITATION.cff CONTRIBUTING.md /opt/physmle/
 COPY tests /opt/physmle/tests
 COPY docs /opt/physmle/docs
 COPY benchmarks /opt/physmle/benchmarks

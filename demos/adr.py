@@ -1,9 +1,19 @@
-"""Finds a source's statistics from the concentration it causes. Run: mpirun -n 2 python demos/adr.py
+"""
+A hidden source
+===============
+
+Finds a source's statistics from the concentration it causes. The model is::
 
     -div(diffusivity grad u) + v . grad u + decay u = source
 
 This is the experiment of Chen and Anitescu, section 5.3, on the HODLR engine.
+
+Run it with::
+
+    mpirun -n 2 python demos/adr.py
 """
+
+# sphinx_gallery_thumbnail_path = "figures/adr.png"
 
 import numpy as np
 import xarray as xr

@@ -1,10 +1,20 @@
-"""Maps the head in a layered aquifer from boreholes. Run: mpirun -n 2 python demos/aquifer.py
+"""
+A layered aquifer
+=================
+
+Maps the head in a layered aquifer from boreholes. The model is::
 
     -div(K exp(z) grad h) = 0,    with recharge at the top, a river on the left and an inflow on the right
 
 K is known for each layer: sand, over clay, over gravel. z is a Matérn field. Lengths are in m, and times in
 days. For a mesh that no one rank can hold, add for instance --cell-size 4 --ranks-per-solve 16.
+
+Run it with::
+
+    mpirun -n 2 python demos/aquifer.py
 """
+
+# sphinx_gallery_thumbnail_path = "figures/aquifer.png"
 
 from typing import Any
 

@@ -1,9 +1,19 @@
-"""Finds a conductivity field from heads in wells. Run: mpirun -n 2 python demos/darcy.py
+"""
+Heads in wells
+==============
+
+Finds a conductivity field from heads in wells. The model is::
 
     -div(exp(z) grad h) = 0,    h = 1 on the left and 0 on the right
 
 The data come from the full nonlinear model; the fit says how well its linearisation holds.
+
+Run it with::
+
+    mpirun -n 2 python demos/darcy.py
 """
+
+# sphinx_gallery_thumbnail_path = "figures/darcy.png"
 
 import numpy as np
 

@@ -1,6 +1,8 @@
-"""Forecasts tomorrow's wind at 11 Irish stations from weather that drifts across the country.
+"""
+Irish wind
+==========
 
-Run: mpirun -n 2 python demos/irish_wind.py irish_wind.csv.gz irish_wind_stations.csv
+Forecasts tomorrow's wind at 11 Irish stations from weather that drifts across the country. The model is::
 
     du/dt + drift . grad u - diffusivity div grad u + decay u = forcing,    wind = u + three fields at rest
 
@@ -9,7 +11,13 @@ country, and a quick and a slow part that are local to a station. Lengths are in
 
 As in Gneiting, Genton and Guttorp (2007), the values are square roots of the speed, less the seasons and
 each station's mean. The years 1961-70 are fitted, and 1971-78 are forecast.
+
+Run it with::
+
+    mpirun -n 2 python demos/irish_wind.py irish_wind.csv.gz irish_wind_stations.csv
 """
+
+# sphinx_gallery_thumbnail_path = "figures/irish_wind.png"
 
 import argparse
 from typing import Any

@@ -1,6 +1,8 @@
-"""Maps an indoor magnetic field from a few readings.
+"""
+An indoor magnetic field
+========================
 
-Run: mpirun -n 2 python demos/magnetic.py DATA POINTS --out FILE
+Maps an indoor magnetic field from a few readings. The model is::
 
     B = B₀ - grad φ,    div grad φ = 0 above the floor,    -dφ/dz = flux at the floor
 
@@ -9,7 +11,13 @@ exponentials, φ = Σ φ_k(x, y) exp(-z / d_k), so that Galerkin's method leaves
 
 Both files have the columns x_m and y_m, and DATA also has bx_uT, by_uT and bz_uT. If POINTS has those too,
 they are scored beside three independent Matérn fields.
+
+Run it with::
+
+    mpirun -n 2 python demos/magnetic.py DATA POINTS --out FILE
 """
+
+# sphinx_gallery_thumbnail_path = "figures/magnetic.png"
 
 import argparse
 from typing import Any

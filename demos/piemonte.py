@@ -1,11 +1,17 @@
-"""Fits daily PM10 in Piemonte as a field that is AR(1) in time, and scores the validation stations.
+"""
+Dust in Piemonte
+================
 
-Run: mpirun -n 2 python demos/piemonte.py Piemonte_data_byday.csv Piemonte_data_byday_validation.csv
+Fits daily PM10 as a field that is AR(1) in time, and scores the validation stations. The model is::
 
     log PM10 = a regression on eight covariates + a Matérn field + noise
 
 Cameletti, Lindgren, Simpson and Rue (2013) found a lag-one correlation of 0.96, a range of 275 km, and an
 RMSE of 0.533.
+
+Run it with::
+
+    mpirun -n 2 python demos/piemonte.py Piemonte_data_byday.csv Piemonte_data_byday_validation.csv
 """
 
 import argparse

@@ -1,9 +1,19 @@
-"""Finds a diffusivity, and a release, from sensors downstream. Run: mpirun -n 2 python demos/plume.py
+"""
+A plume
+=======
+
+Finds a diffusivity, and a release, from sensors downstream. The model is::
 
     dc/dt + v . grad c - div(diffusivity grad c) = 0
 
 The sensors stand round three obstacles, and report at times that fall between the model's steps.
+
+Run it with::
+
+    mpirun -n 2 python demos/plume.py
 """
+
+# sphinx_gallery_thumbnail_path = "figures/plume.png"
 
 import numpy as np
 import pandas as pd

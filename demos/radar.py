@@ -1,4 +1,8 @@
-"""Fills the gaps in a film of rain radar. Run: mpirun -n 2 python demos/radar.py DATA --out FILE
+"""
+Rain radar
+==========
+
+Fills the gaps in a film of rain radar. The model is::
 
     du/dt + drift . grad u - diffusivity div grad u + decay u = growth
 
@@ -7,7 +11,13 @@ brings rain that is a second field. Lengths are in km, and the unit of time is o
 
 DATA has the columns time, x_km, y_km and reflectivity_dbz, on a grid. Two frames and a tenth of the other
 values are held out of the fit, and are scored. FILE then gets predictions for all rows, from all values.
+
+Run it with::
+
+    mpirun -n 2 python demos/radar.py DATA --out FILE
 """
+
+# sphinx_gallery_thumbnail_path = "figures/radar.png"
 
 import argparse
 from typing import Any

@@ -1,8 +1,16 @@
-"""Fills the cloud gaps in a satellite image. Run: mpirun -n 2 python demos/satellite.py FILE --out map.csv
+"""
+Gaps in a satellite image
+=========================
+
+Fills the cloud gaps in a satellite image.
 
 FILE is the land temperature set of Heaton et al. (2019): a grid in `lon` and `lat`, with `train` blank
 under the clouds. Each candidate model is fitted without a further set of gaps, the clouds' mirror
 image, and judged there. The best then fills the real gaps from all the values.
+
+Run it with::
+
+    mpirun -n 2 python demos/satellite.py FILE --out map.csv
 """
 
 import argparse

@@ -1,12 +1,20 @@
-"""Maps the ground between two boreholes from radar travel times.
+"""
+Cross-borehole tomography
+=========================
 
-Run: mpirun -n 2 python demos/tomography.py arrenaes_am13.csv
+Maps the ground between two boreholes from radar travel times. The model is::
 
     travel time = ∫ (slowness + c sin² dip) ds,    along the straight ray from a source to a receiver
 
 The slowness is a constant plus a Matérn field, which may be stretched along level layers. The coefficient c
 is what a vertical wave has more than a horizontal one.
+
+Run it with::
+
+    mpirun -n 2 python demos/tomography.py arrenaes_am13.csv
 """
+
+# sphinx_gallery_thumbnail_path = "figures/tomography.png"
 
 import argparse
 from typing import Any

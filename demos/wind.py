@@ -1,10 +1,20 @@
-"""Fits the wind model with the HODLR engine. Run: mpirun -n 2 python demos/wind.py
+"""
+Wind from two potentials
+========================
+
+Fits the wind model with the HODLR engine. The model is::
 
     u = -D_y phi + D_x chi,    v = D_x phi + D_y chi
 
 where the stream function phi and the potential chi are correlated Matérn fields. With no arguments
 this is the experiment of Chen and Anitescu, section 5.2. With --data it fits a real file's first time.
+
+Run it with::
+
+    mpirun -n 2 python demos/wind.py
 """
+
+# sphinx_gallery_thumbnail_path = "figures/wind.png"
 
 import numpy as np
 import xarray as xr
@@ -54,7 +64,8 @@ def main() -> int:
     fit = (
         measured(given.data, given.engine) if given.data else simulated(given.sites, given.engine, given.seed)
     )
-    maps = fit.predict(grid=48, outputs="u, v, phi", samples=200)
+    # On a grid of another spacing than the mesh's, the standard deviations would show a moiré.
+    maps = fit.predict(grid=48 if given.data else given.sites, outputs="u, v, phi", samples=200)
     return show(fit, {} if given.data else TRUTH, maps, given.figure)
 
 

@@ -46,3 +46,32 @@ def test_the_satellite_demo_fills_gaps_from_the_training_values():
     found = pd.read_csv("map.csv")
     assert np.allclose(found[["lon", "lat"]], places) and found["train_sd"].min() > 0.05
     assert 0.7 < np.std(((image - found["train_mean"]) / found["train_sd"])[clouds]) < 1.3
+
+
+def test_the_cod_demo_gives_the_fits_of_sdmtmb(public):
+    done = run(
+        1,
+        ROOT / "demos" / "cod.py",
+        *(public / "physics" / name for name in ("pcod.csv", "pcod_mesh_2011.msh")),
+    )
+    assert done.returncode == 0, done.stderr
+    logliks = re.findall(r"^log-likelihood (\S+)", done.stdout, re.MULTILINE)
+    assert [round(float(own), 3) for own in logliks] == [-564.495, -3007.552]
+    ranges = re.findall(r"^practical range for length: (\S+)", done.stdout, re.MULTILINE)
+    assert list(map(float, ranges)) == pytest.approx([48.45, 13.31], abs=0.15)
+
+
+def test_the_magnetic_demo_beats_independent_fields(public):
+    readings = pd.read_csv(public / "physics" / "magnetic_field.csv.gz")
+    for name, number in (("data.csv", 1), ("points.csv", 2)):
+        own = readings[readings["run"] == number]
+        own.iloc[np.linspace(0, len(own) - 1, 150).astype(int)].to_csv(name, index=False)
+    done = run(
+        1, ROOT / "demos" / "magnetic.py", "data.csv", "points.csv", "--out", "out.csv", "--cell-size", 0.3
+    )
+    assert done.returncode == 0, done.stderr
+    physics, plain = re.findall(
+        r"^(?:harmonic potential|three matern fields) +(\S+)", done.stdout, re.MULTILINE
+    )
+    assert float(physics) < 0.8 * float(plain)
+    assert pd.read_csv("out.csv")["x_m"].tolist() == pytest.approx(pd.read_csv("points.csv")["x_m"].tolist())

@@ -1,12 +1,15 @@
 """The manual's code runs as printed."""
 
+import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import physmle
@@ -24,6 +27,8 @@ def follow(page):
     environment, output = os.environ | pip | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}, ""
     pattern = r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```'
     for language, title, code in re.findall(pattern, (ROOT / page).read_text(), re.MULTILINE | re.DOTALL):
+        if language == "text":
+            continue
         if title:
             Path(title).write_text(code)
             continue
@@ -58,6 +63,19 @@ def test_the_readme_s_example():
     assert "converged" in follow("README.md") and Path("map.nc").exists()
 
 
+def test_the_first_tutorial_prints_what_it_shows_and_its_notebook_is_the_same(capsys):
+    page = (ROOT / "docs" / "tutorial.md").read_text()
+    blocks = re.findall(r"^```python\n(.*?)\n```", page, re.MULTILINE | re.DOTALL)
+    cells = json.loads((ROOT / "docs" / "tutorial.ipynb").read_text())["cells"]
+    assert ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"] == blocks
+    shutil.copy(ROOT / "docs" / "survey.csv", ".")
+    exec("\n".join(blocks), {})
+    rows = r"^(?:sigma|length|noise|soil=sand|zinc_ppm_mean) +(\S+)"
+    printed, shown = (re.findall(rows, text, re.MULTILINE) for text in (capsys.readouterr().out, page))
+    assert len(shown) == 5 and list(map(float, printed)) == pytest.approx(list(map(float, shown)), rel=0.01)
+    assert is_near("fit.json", "sigma", 0.6)
+
+
 def test_getting_started():
     output = follow("docs/getting-started.md")
     assert all(
@@ -70,6 +88,17 @@ def test_the_page_on_fields():
     assert "the larger fit adds ratio, angle" in follow("docs/fields.md") and is_near(
         "turned.json", "ratio", 3
     )
+
+
+def test_the_page_on_time():
+    assert "kalman engine" in follow("docs/time.md") and is_near("fit.json", "timescale", 4)
+    ahead = pd.read_csv("ahead.csv")
+    assert np.std((ahead["value"] - ahead["value_mean"]) / ahead["value_sd"]) == pytest.approx(1, abs=0.1)
+
+
+def test_the_page_on_families():
+    assert "family: poisson" in follow("docs/families.md") and is_near("fit.json", "length", 0.15)
+    assert Path("rates.png").exists() and Path("fit.html").exists()
 
 
 def test_the_page_on_python():

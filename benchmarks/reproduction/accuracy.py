@@ -11,7 +11,7 @@ from physmle._api.context import public_call
 from physmle._api.preparing import prepare
 from physmle._api.settings import checked_settings
 from physmle._engines.interface import Effort
-from physmle._inference import score
+from physmle._inference import objective
 from physmle._parallel import ALONE
 from reproduction.data import exact_case
 from reproduction.ledger import Ledger
@@ -114,7 +114,7 @@ def _evaluations(cases: list[Case], values: dict[str, float], how: dict[str, Any
             at = likelihood.at(start.parameters.values, settings.tol, names)
             if index == 0:
                 _remember(at.groups[0].factor, "traces")
-            derivatives = score.derivatives(at, Effort.FULL)
+            derivatives = objective.derivatives(at, Effort.FULL)
             results.append({"loglik": at.loglik, "score": derivatives.score, "fisher": derivatives.fisher})
     return results
 

@@ -1,5 +1,6 @@
 """Cross-validation: each fold is predicted from the others, with parameters fitted to those alone."""
 
+import math
 from dataclasses import replace
 from typing import TypeVar
 
@@ -11,10 +12,12 @@ from physmle._covariance.operator import Values
 from physmle._engines import choice
 from physmle._errors import InputError, NumericalError, argument, listing
 from physmle._inference import validation
+from physmle._inference.fisher_scoring import INTERRUPTED
 from physmle._inference.folds import BLOCKS, MOST_FOLDS, TIMES, Split, folds
 from physmle._inference.prediction import Sampling, posterior
+from physmle._inference.predictive import Predictive
 from physmle._inference.problem import Problem
-from physmle._inference.search import Search, Start
+from physmle._inference.search import Search, Start, Step
 from physmle._io.data import Data
 from physmle._io.table import find
 from physmle._keywords import whole_number
@@ -27,6 +30,9 @@ from physmle._results.record import FitRecord
 
 Record = TypeVar("Record", bound=FitRecord)
 
+# A fold needs no standard errors, which under a Laplace approximation cost as much as several steps. So its
+# search ends this near to the maximum, in standard errors.
+_NEAR_ENOUGH = 0.15
 _MOST_STEPS = 30
 
 
@@ -61,8 +67,7 @@ def with_cross_validation(
     data = problem.observations.measurements
     numbers = folds(split, problem.observations)
     count = int(numbers.max()) + 1
-    errors = transformed(data.values, problem.method.transform, data.rows)
-    variances = np.full(errors.shape, np.nan)
+    totals = np.zeros(4)  # the count, and the sums of the squared errors, the CRPS and the coverage
     unconverged = []
     for number in range(count):
         report(f"cross-validation: fold {number + 1} of {count}")
@@ -77,12 +82,13 @@ def with_cross_validation(
             if refits and start.parameters.free:
                 own_values, has_converged = _fitted(start, training, values)
                 unconverged += [] if has_converged else [number + 1]
-            means, variances[is_held] = _predicted(problem, training, own_values, is_held)
-        except NumericalError as error:
+            count_held, scores = _scores(problem, training, own_values, is_held)
+        except (InputError, NumericalError) as error:
             text = f"there is no cross-validation, since fold {number + 1} failed: {error}"
             return with_notices(record, [Notice(Code.PREDICTION, text)])
-        errors[is_held] -= means
-    scores = validation.scores(errors.ravel(), np.sqrt(variances).ravel())
+        totals += count_held * np.array([1, scores["rmse"] ** 2, scores["crps"], scores["coverage"]])
+    square, crps, coverage = (totals[1:] / totals[0]).tolist()
+    scores = {"rmse": math.sqrt(square), "crps": crps, "coverage": coverage}
     record = replace(record, cv={"by": split.by, "folds": count, **scores})
     text = f"in the cross-validation, the fit without fold {listing(unconverged)} did not converge"
     return with_notices(record, [Notice(Code.PREDICTION, text)] if unconverged else [])
@@ -97,12 +103,23 @@ def _fitted(start: Start, training: Problem, values: Values) -> tuple[Values, bo
         parameters=replace(start.parameters, values=dict(values)),
         meshes=None,
     )
-    found, _ = Search(own, "scoring", _MOST_STEPS, lambda _: None).run()
-    return found.maximum.values, found.maximum.failure is None
+    near: list[Step] = []
+
+    def stop_if_near(step: Step) -> None:
+        if training.observations.responses and step.distance < _NEAR_ENOUGH:
+            near.append(step)
+            raise KeyboardInterrupt
+
+    found, _ = Search(own, "scoring", _MOST_STEPS, stop_if_near).run()
+    if found.maximum.failure == INTERRUPTED and not near:
+        raise KeyboardInterrupt
+    return found.maximum.values, bool(near) or found.maximum.failure is None
 
 
-def _predicted(whole: Problem, training: Problem, values: Values, is_held: Array) -> tuple[Array, Array]:
-    """The means and variances of the measurements that are held out, by row and value column."""
+def _scores(
+    whole: Problem, training: Problem, values: Values, is_held: Array
+) -> tuple[int, dict[str, float]]:
+    """How many measurements some rows have, and their scores."""
     observations = whole.observations
     places = observations.measurements.subset(is_held)
 
@@ -117,6 +134,13 @@ def _predicted(whole: Problem, training: Problem, values: Values, is_held: Array
         training.method.engine, None, work, len(places.rows), current_team()
     )
     (means, variances), _ = engines.run(krige)
-    noise = np.full(observations.measurements.values.shape, np.nan)
-    noise[observations.rows, observations.columns] = observations.noise.variance(values)
-    return means, variances + noise[is_held]
+    members = np.flatnonzero(is_held[observations.rows])
+    cells = (np.cumsum(is_held) - 1)[observations.rows[members]], observations.columns[members]
+    measured = transformed(places.values, whole.method.transform, places.rows)[cells]  # in the user's axes
+    if observations.responses:
+        responses = replace(observations.responses[members], values=measured)
+        return len(members), Predictive(responses, values, means[cells], variances[cells]).scores(
+            whole.method.seed
+        )
+    deviations = np.sqrt(variances[cells] + observations.noise[members].variance(values))
+    return len(members), validation.scores(measured - means[cells], deviations)

@@ -1,6 +1,7 @@
 """Loads a model and puts it on meshes. FEniCSx is imported only here and only if needed."""
 
 import contextlib
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -157,7 +158,12 @@ def discretise(model: Plugin, plan: MeshPlan | None) -> DiscretisedModel:
 
 
 def discretise_without_data(
-    model: Plugin, geometry: Geometry, points: Array, settings: Settings, times: Array | None = None
+    model: Plugin,
+    geometry: Geometry,
+    points: Array,
+    settings: Settings,
+    times: Array | None = None,
+    held_at_zero: Collection[str] = (),
 ) -> tuple[DiscretisedModel, dict[str, float]]:
     """The model on its meshes and its parameter values, where there are points but no measurements."""
     sites = np.unique(points, axis=0)
@@ -165,7 +171,7 @@ def discretise_without_data(
     spacing = site_spacing(geometry, sites)
     scales = Scales(1.0, 0.2, extent / 10, extent, spacing, typical_interval(times))
     model = with_default_options(model, scales)
-    values = settle_parameters(model, settings.parameters, lambda _: scales).values
+    values = settle_parameters(model, settings.parameters, lambda _: scales, (), held_at_zero).values
     meshes = mesh_chooser(model, geometry, sites)
     return discretise(model, meshes.plan(values) if meshes else None), values
 

@@ -3,11 +3,11 @@
 from dataclasses import replace
 from time import perf_counter
 
-from physmle._api.predicting import FitComputations, leave_one_out
+from physmle._api.predicting import FitComputations
 from physmle._api.preparing import Prepared
+from physmle._api.residuals import left_out_scores
 from physmle._api.reviving import keep_alive, revive
 from physmle._engines.choice import EngineChoice
-from physmle._inference import validation
 from physmle._inference.fisher_scoring import Iterate, Maximum
 from physmle._inference.mesh_error import MeshStudy
 from physmle._inference.parameter_space import ParameterSpace
@@ -67,7 +67,7 @@ def new_fit(
 
 def with_validation(fit: Fit) -> Fit:
     """Adds the scores of the leave-one-out predictions. Collective."""
-    return replace(fit, loo=validation.scores(*leave_one_out(revive(fit._state))))
+    return replace(fit, loo=left_out_scores(revive(fit._state)))
 
 
 def with_cost(fit: Fit, problem: Problem, began: float) -> Fit:

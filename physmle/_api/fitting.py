@@ -54,6 +54,9 @@ def fit(
     mean: str | None = None,
     transform: str | None = "none",
     reml: bool | None = False,
+    family: Names | Mapping[str, str] = "gaussian",
+    linearise: str | None = "prior",
+    prior: Mapping[str, Any] | None = None,
     mesh: PathLike | None = None,
     field_mesh: PathLike | None = None,
     outline: Any = None,
@@ -78,6 +81,9 @@ def fit(
     shapes: str | None = None,
     until: str | None = None,
     measure: str | None = None,
+    exposure: str | None = None,
+    trials: str | None = None,
+    limits: str | None = None,
     missing: Any = None,
     planar: bool | None = False,
     decimal: str | None = None,
@@ -109,12 +115,20 @@ def fit(
         free: Names of parameters to estimate, though the model holds them by default.
         bounds: `(lower, upper)` by name, within the model's own; None leaves a side as it is.
         options: The model's options, by name, and those that any Matérn field takes: `anisotropy`,
-            `scales`, `barriers`, `log_sigma`, `log_length` and `in_time`. Name `nu` in `fix` or `free`
-            to use it.
+            `scales`, `barriers`, `log_sigma`, `log_length`, `in_time` and `lumped_mass`. Name `nu` in
+            `fix` or `free` to use it.
         mean: `"none"`, `"constant"` or `"linear"`: a regression added to each output. By default
             constant, or none for a model with a mean of its own.
         transform: `"log"` or `"sqrt"`: model that function of the values.
         reml: Use the restricted likelihood.
+        family: `"gaussian"`, `"student"`, `"poisson"`, `"negative-binomial"`, `"binomial"`, `"gamma"` or
+            `"tweedie"`; or one for each value column, in their order or by name. Outside the first two, the
+            model is that of the log or logit of the mean, and `noise` is held at 0 unless it is freed.
+        linearise: Where a nonlinear model is linearised: at the `"prior"` mean of its fields, or at their
+            posterior `"mode"`, which holds for larger fields and takes longer.
+        prior: By parameter: `"normal(mean, sd)"`, `"lognormal(median, sd of the log)"`, or
+            `"pc(threshold, probability)"`. The last gives the probability that a sigma is above the
+            threshold, or that a length or `range` is below it.
         mesh: A Gmsh or XDMF file for the PDE, or with no PDE for the fields.
         field_mesh: A mesh file for the fields beside a PDE.
         outline: A table or array of a polygon's vertices: the PDE's domain, or with no PDE a
@@ -290,7 +304,7 @@ def _require_enough_data(start: Start) -> None:
             f"{count} observation(s) cannot determine {free} parameter(s) and {terms} "
             f"coefficient(s); hold some with {argument('fix')}"
         )
-    if free and not all(start.spreads.values()):
+    if free and not all(start.spreads.values()) and not start.problem.method.families:
         raise InputError(
             f"{listing(observations.measurements.schema.values)}: the values are constant, or an exact "
             "function of the regression, so there is nothing to fit"

@@ -30,6 +30,9 @@ def inspect(
     shapes: str | None = None,
     until: str | None = None,
     measure: str | None = None,
+    exposure: str | None = None,
+    trials: str | None = None,
+    limits: str | None = None,
     missing: Any = None,
     planar: bool | None = False,
     decimal: str | None = None,
@@ -64,7 +67,7 @@ def _inspection(data: Data) -> Inspection:
     except InputError:  # it may be a file of places alone
         coords = coordinate_names(data, 2, with_values=False)
     taken = [*coords, *roles.known_noise, *roles.covariates, *filter(None, [roles.time, roles.replicate])]
-    taken += [*roles.ends, *filter(None, [roles.until])]
+    taken += [*roles.ends, *filter(None, [roles.until, roles.exposure, roles.trials, roles.limits])]
     candidates = conventions.measured_columns(data._source, taken)
     names = roles.values or _likely_values(data, candidates)
     others = [name for name in candidates if name not in names]

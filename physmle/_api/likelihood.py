@@ -68,6 +68,9 @@ class Likelihood:
         mean: str | None = None,
         transform: str | None = "none",
         reml: bool | None = False,
+        family: Names | Mapping[str, str] = "gaussian",
+        linearise: str | None = "prior",
+        prior: Mapping[str, Any] | None = None,
         mesh: PathLike | None = None,
         field_mesh: PathLike | None = None,
         outline: Any = None,
@@ -92,6 +95,9 @@ class Likelihood:
         shapes: str | None = None,
         until: str | None = None,
         measure: str | None = None,
+        exposure: str | None = None,
+        trials: str | None = None,
+        limits: str | None = None,
         missing: Any = None,
         planar: bool | None = False,
         decimal: str | None = None,
@@ -115,7 +121,7 @@ class Likelihood:
         self._warned_of: list[Code] = []
 
     def __call__(self, /, **values: float) -> float:
-        """The log-likelihood, with the regression profiled out.
+        """The log-likelihood, with the regression profiled out. With `prior`, their log-density is added.
 
         Args:
             values: Parameters by name. Those that are held may be given too.

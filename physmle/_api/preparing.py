@@ -14,11 +14,19 @@ from physmle._api.discretising import (
     with_inputs,
 )
 from physmle._api.settings import Settings
+from physmle._covariance.discretised import DiscretisedModel
 from physmle._engines import choice
 from physmle._errors import InputError, NumericalError, argument, listing
 from physmle._inference.diagnostics import unresolved_periods
+from physmle._inference.family_choice import (
+    family_names,
+    nugget_names,
+    output_families,
+    with_family_parameters,
+)
 from physmle._inference.folds import Split, folds
 from physmle._inference.method import Method
+from physmle._inference.priors import Prior, parse_priors
 from physmle._inference.problem import Problem
 from physmle._inference.search import Start
 from physmle._inference.variogram import data_scales
@@ -32,6 +40,7 @@ from physmle._notices import Code, Notice
 from physmle._observations import extraction
 from physmle._observations.measurements import Measurements, Schema
 from physmle._observations.model import ObservationModel, observation_model
+from physmle._observations.responses import require_finite_coefficients, require_suitable_columns
 from physmle._parallel import current_team
 from physmle._progress import report
 
@@ -55,6 +64,9 @@ def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | Non
         observed = observed_outputs(plugin, geometry, len(coords))
         labels = split.by if split and split.is_column else None
         measurements, outputs = extraction.measurements(data, coords, observed, labels)
+        families = family_names(settings.family, measurements.schema.values, outputs)
+        method = replace(method, families=families)
+        plugin = with_family_parameters(plugin, outputs, families, measurements)
         observations = observations_of(plugin, measurements, outputs, method)
 
         geometry = in_plane(geometry, measurements.schema, settings, data)
@@ -63,7 +75,9 @@ def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | Non
         scales_for, spreads = data_scales(observations, site_spacing(geometry, sites))
         plugin = with_default_options(plugin, scales_for(""))
         unused = {"noise", *(noise_parameter(plugin, output) for output in observed.names)} - set(spreads)
-        held_at_zero = [] if measurements.known_noise is None else list(spreads)
+        held_at_zero = (
+            nugget_names(plugin, outputs, families) if measurements.known_noise is None else list(spreads)
+        )
         parameters = settle_parameters(plugin, settings.parameters, scales_for, unused, held_at_zero)
 
         meshes = mesh_chooser(plugin, geometry, sites)
@@ -79,6 +93,10 @@ def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | Non
     unresolved_periods(discretised, observations.measurements, parameters.values)  # it may refuse them
     if split:
         folds(split, observations)
+    method = replace(method, priors=_priors(settings, parameters, discretised, sites.shape[1]))
+    if method.linearise == "mode" and discretised.is_linear_in(outputs):
+        method = replace(method, linearise="prior")  # it is the same there
+        observations = observations_of(plugin, observations.measurements, outputs, method)
     problem = Problem(discretised, observations, method)
     work = problem.workload(parameters.values, parameters.free_names)
     engine = choice.choose(
@@ -91,7 +109,13 @@ def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | Non
     problem = problem.with_solving(engine.solving).with_method(engine=engine.engine)
     if settings.mean is None and _has_own_mean(problem, parameters):
         problem = problem.with_method(mean="none")
-    notices += problem.observations.regression.notices
+    observations = problem.observations
+    notices += observations.regression.notices
+    if observations.responses:
+        names = observations.regression.names
+        require_finite_coefficients(
+            observations.responses, observations.design, names, measurements.schema.values
+        )
     return Prepared(
         Start(problem, engine, parameters, meshes, spreads, settings.max_memory),
         notices,
@@ -104,14 +128,40 @@ def observations_of(
 ) -> ObservationModel:
     """The observation model, with the noises and the vectors that the plugin declares."""
     declared = [model.observed] if isinstance(model.observed, str) else model.observed
-    return observation_model(
+    vectors = vectors_among(model, list(dict.fromkeys([*declared, *outputs])))
+    families = output_families(model, outputs, method.families)
+    require_suitable_columns(measurements, families)
+    if method.transform != "none" and not all(own.family.has_noise for own in families):
+        raise InputError(f"a {argument('family')} with a link takes no {argument('transform')}")
+    is_turned = (
+        [name in pair for pair in vectors for name in outputs] if measurements.schema.frame.turned else []
+    )
+    if any(is_turned) and not all(own.family.has_noise for own in families):
+        raise InputError("the components of a vector on a map need the gaussian or the student family")
+    observations = observation_model(
         measurements,
         outputs,
         noise_parameters=[noise_parameter(model, output) for output in outputs],
-        vectors=vectors_among(model, list(dict.fromkeys([*declared, *outputs]))),
+        vectors=vectors,
         mean=method.mean,
         transform=method.transform,
     )
+    is_gaussian = not method.families and measurements.censoring is None and method.linearise == "prior"
+    if not is_gaussian and method.is_surrogate:
+        raise InputError(f"a Laplace approximation takes no fixed {argument('rank')}, and no spiked engine")
+    return observations if is_gaussian else observations.with_responses(families)
+
+
+def _priors(
+    settings: Settings, parameters: ParameterValues, discretised: DiscretisedModel, dimension: int
+) -> list[Prior]:
+    if not settings.prior:
+        return []
+    dimension -= bool(discretised.plan and discretised.plan.spherical)
+    lengths = [field.parameter for field in discretised.field_lengths(parameters.values)]
+    lower_bounds = {free.name: free.lower for free in parameters.free}
+    nu = parameters.values["nu"] if "nu" in discretised.model._field_settings else 2 - dimension / 2
+    return parse_priors(settings.prior, lower_bounds, lengths, dimension, nu)
 
 
 def _method(settings: Settings) -> Method:
@@ -126,6 +176,7 @@ def _method(settings: Settings) -> Method:
         petsc=settings.petsc,
         rank=settings.rank,
         fisher=settings.fisher,
+        linearise=settings.linearise,
     )
 
 

@@ -29,6 +29,9 @@ def read(
     shapes: str | None = None,
     until: str | None = None,
     measure: str | None = None,
+    exposure: str | None = None,
+    trials: str | None = None,
+    limits: str | None = None,
     missing: Any = (),
     planar: bool | None = False,
     decimal: str | None = None,
@@ -56,6 +59,10 @@ def read(
         until: The column with the end of each period, for rows that measure from `time` until then.
         measure: What such rows hold: `"average"`, the default; `"integral"`; `"difference"`, the value at
             the coordinates less that at `ends`; or the name of a column of those words.
+        exposure: A column that multiplies the mean of each count, such as a time or an area.
+        trials: The column of each binomial count's trials. Without it, each has one.
+        limits: A column of detection limits. A value up to its limit, or a word such as `ND`, is censored.
+            A cell such as `<0.5` or `>100` is so in any case.
         missing: Codes that mark gaps. `"none"` turns off the detection of customary codes.
         planar: Take longitude and latitude as plane coordinates.
         decimal: `"."` or `","`, where a file leaves it open.

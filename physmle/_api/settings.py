@@ -16,6 +16,7 @@ from physmle._observations.transforms import TRANSFORMS
 _CHOICES = {
     "engine": ENGINES,
     "fisher": INFORMATION,
+    "linearise": ("prior", "mode"),
     "mean": MEANS,
     "solver": SOLVERS,
     "transform": TRANSFORMS,
@@ -34,6 +35,9 @@ class Settings:
     mean: str | None = None
     transform: str = "none"
     reml: bool = False
+    family: Any = "gaussian"
+    linearise: str = "prior"
+    prior: Mapping[str, Any] = field(default_factory=dict)
     mesh: PathLike | None = None
     field_mesh: PathLike | None = None
     outline: Any = None
@@ -61,7 +65,7 @@ def checked_settings(keywords: Mapping[str, Any]) -> Settings:
     for name, value in given.items():
         if name in _CHOICES and value not in _CHOICES[name]:
             raise unknown(name, value, _CHOICES[name])
-        if name in ("set", "fix", "bounds", "options") and not isinstance(value, Mapping):
+        if name in ("set", "fix", "bounds", "options", "prior") and not isinstance(value, Mapping):
             raise InputError(f"{argument(name)} must be a dictionary by name")
         if name in ("tol", "cell_size"):
             given[name] = positive_number(name, value)

@@ -22,14 +22,23 @@ from physmle._arrays import Array
 from physmle._engines.choice import choose_solving
 from physmle._errors import InputError, argument, listing
 from physmle._inference.diagnostics import unresolved_lengths, unresolved_periods
+from physmle._inference.family_choice import (
+    family_names,
+    nugget_names,
+    output_families,
+    with_family_parameters,
+)
 from physmle._inference.problem import workload
 from physmle._inference.simulation import draw_measurements
 from physmle._io.writing import PathLike
 from physmle._keywords import Names, listed, shares_keywords_with, suggests_keywords
+from physmle._model.base import noise_parameter
 from physmle._model.registry import ModelLike
 from physmle._notices import texts
 from physmle._observations import extraction, row_details
 from physmle._observations.measurements import Measurements
+from physmle._observations.noise import GaussianNoise
+from physmle._observations.responses import require_suitable_columns, responses_at
 from physmle._parallel import Communicator, team_of
 from physmle._results.prediction import Layout, Prediction
 
@@ -45,6 +54,7 @@ def simulate(
     fix: Mapping[str, float] | None = None,
     options: Mapping[str, Any] | None = None,
     mean: str | None = None,
+    family: Names | Mapping[str, str] = "gaussian",
     mesh: PathLike | None = None,
     field_mesh: PathLike | None = None,
     outline: Any = None,
@@ -63,6 +73,8 @@ def simulate(
     shapes: str | None = None,
     until: str | None = None,
     measure: str | None = None,
+    exposure: str | None = None,
+    trials: str | None = None,
     missing: Any = None,
     planar: bool | None = False,
     decimal: str | None = None,
@@ -106,8 +118,12 @@ def simulate(
             places = extraction.locations(data, axes, observed.columns)
             geometry = in_plane(geometry, places.schema, settings, data)
             plugin, input_notes = with_inputs(plugin, geometry, places)
+            families = family_names(settings.family, names, observed.names)
+            plugin = with_family_parameters(plugin, observed.names, families)
+            require_suitable_columns(places, output_families(plugin, observed.names, families))
+            nuggets = nugget_names(plugin, observed.names, families)
             discretised, parameters = discretise_without_data(
-                plugin, geometry, places.covered_points, settings, places.times
+                plugin, geometry, places.covered_points, settings, places.times, nuggets
             )
 
         notices = unresolved_periods(discretised, places, parameters)
@@ -119,9 +135,11 @@ def simulate(
             solving = choose_solving(None, work, team, settings.ranks_per_solve, settings.solver)
             team.ranks_per_solve = solving.ranks_per_solve
             discretised = discretised.with_solving(solving)
+        value_columns = np.resize(np.arange(len(names)), len(rows))
+        noises = np.array([noise_parameter(plugin, output) for output in observed.names])
         drawn = draw_measurements(
             discretised,
-            parameters,
+            parameters | dict.fromkeys(noises.tolist() if families else [], 0.0),
             sites,
             footprints and footprints[rows],
             places.replicate_numbers()[1][rows],
@@ -129,6 +147,12 @@ def simulate(
             engine=settings.engine,
             tolerance=settings.tol,
         )
+        if families:
+            noise = GaussianNoise(np.zeros(len(rows)), noises[value_columns])
+            responses = responses_at(
+                places, rows, value_columns, output_families(plugin, observed.names, families), noise
+            )
+            drawn = responses.draw(drawn, parameters, np.random.default_rng([settings.seed, 13]))
         columns = _in_users_axes(drawn.reshape(len(places.rows), -1), places, observed)
         notices += unresolved_lengths(discretised, parameters)
     schema = places.schema

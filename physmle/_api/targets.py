@@ -67,9 +67,14 @@ def mesh_nodes(problem: Problem) -> tuple[Data, Mesh, Array | None]:
 
 
 def grid_points(problem: Problem, grid: int | Sequence[int]) -> Data:
+    """As `grid_over`, for a fit that needs no further columns."""
+    _require_no_covariates(problem.observations.measurements.schema)
+    return grid_over(problem, grid)
+
+
+def grid_over(problem: Problem, grid: int | Sequence[int]) -> Data:
     """A regular grid in the user's coordinates: over a PDE's domain or an outline, or else over the data."""
     data = problem.observations.measurements
-    _require_no_covariates(data.schema)
     frame = data.schema.frame
     plan = problem.discretised.plan
     mesh = problem.discretised.mesh

@@ -150,6 +150,24 @@ _FLAGS = {
             _LIST,
         ),
         _Flag("--transform", _FITS, "model this function of the values", {"metavar": "log|sqrt"}),
+        _Flag(
+            "--family",
+            (*_FITS, "simulate"),
+            "gaussian, student, poisson, negative-binomial, binomial, gamma or tweedie; or one a value",
+            _LIST,
+        ),
+        _Flag(
+            "--exposure",
+            (*_INSPECTORS, "simulate"),
+            "a column that multiplies each mean",
+            {"metavar": "NAME"},
+        ),
+        _Flag("--trials", (*_INSPECTORS, "simulate"), "a column of binomial trials", {"metavar": "NAME"}),
+        _Flag("--limits", _INSPECTORS, "a column of detection limits", {"metavar": "NAME"}),
+        _Flag("--linearise", _FITS, "where a nonlinear model is; default prior", {"metavar": "prior|mode"}),
+        _Flag(
+            "--prior", _FITS, "normal(mean,sd), lognormal(median,sd) or pc(threshold,probability)", _ASSIGN
+        ),
         _Flag("--reml", _FITS, "use the restricted likelihood", _SWITCH),
     ],
     "meshes": [
@@ -178,6 +196,7 @@ _FLAGS = {
             "forecast each row of POINTS from the values of earlier times",
             _SWITCH,
         ),
+        _Flag("--above", ("predict",), "add the probabilities of exceeding these thresholds", _LIST),
         _Flag("--draws", ("predict",), "add conditional draws", {"type": int, "metavar": "N"}),
         _Flag(
             "--samples",

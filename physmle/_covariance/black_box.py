@@ -53,7 +53,7 @@ class BlackBoxSignal:
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array | None]:
         for name in names:
-            if name == "noise":
+            if name == "noise" or name in self._model._family_parameters:
                 yield None
                 continue
             with plugin_code("the model's covariance_derivative"):

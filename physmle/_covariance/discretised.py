@@ -95,6 +95,9 @@ class DiscretisedModel(Protocol):
     @property
     def uses_time(self) -> bool: ...
 
+    def is_linear_in(self, outputs: Collection[str]) -> bool:
+        """Whether its PDEs and these outputs are linear in the fields."""
+
     def with_meshes(self, plan: MeshPlan) -> "DiscretisedModel": ...
 
     def with_solving(self, solving: Solving) -> "DiscretisedModel": ...
@@ -161,6 +164,9 @@ class BlackBoxModel:
     @property
     def nonlinear_outputs(self) -> list[str]:
         return []
+
+    def is_linear_in(self, outputs: Collection[str]) -> bool:
+        return True
 
     def with_meshes(self, plan: MeshPlan) -> "BlackBoxModel":
         return self

@@ -53,8 +53,51 @@ class LinearisedSignal(Protocol):
     def nonlinear_outputs(self, fields: dict[Any, Array], column: int) -> Array:
         """The outputs of the full model, for one column of departures."""
 
+    def conditional_fields(self, generators: Sequence[np.random.Generator], block: Array) -> dict[Any, Array]:
+        """The departures Z + K_z Lᵀ X."""
+
     def outputs_of_draws(self, generators: Sequence[np.random.Generator], block: Array) -> Array:
-        """The outputs, not linearised, for the departures Z + K_z Lᵀ X. Only the PDEs are linearised."""
+        """The outputs, not linearised, for those departures. Only the PDEs are linearised."""
+
+
+class ShiftedSignal(Signal, Protocol):
+    """A nonlinear model f, linearised at fields that are shifted from their means: L is its tangent there.
+
+    Its `mean` is f less L times the shifts. Shifts and loads are vectors with all fields' unknowns.
+
+    Attributes:
+        shifts: Of the fields.
+        outputs: f there.
+    """
+
+    shifts: Array
+    outputs: Array
+
+    def loads(self, weights: Array) -> Array:
+        """Lᵀ times a vector at the sites."""
+
+    def response(self, shifts: Array) -> Array:
+        """L times some shifts."""
+
+    def field_covariance(self, loads: Array, along: str | None = None) -> Array:
+        """K_z, or its derivative along a parameter, times some loads."""
+
+    def let_move(self, along: str, movement: Array | None) -> None:
+        """From now on, derivatives along a parameter include that the shifts change at this rate."""
+
+    def load_derivative(self, weights: Array, along: str) -> Array:
+        """The derivative of Lᵀ, times a vector at the sites."""
+
+
+@runtime_checkable
+class ShiftableProcess(Protocol):
+    """A process that can be linearised anywhere."""
+
+    def shifted(self, values: Values, shifts: Array | None) -> ShiftedSignal:
+        """Shifts that are None, or that do not suit its fields at these values, count as zero."""
+
+    def shifted_as(self, other: ShiftedSignal, loads: Array, values: Values) -> ShiftedSignal:
+        """By K_z times the loads of the same model at other sites, whose time steps are among its own."""
 
 
 @runtime_checkable

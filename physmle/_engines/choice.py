@@ -242,7 +242,10 @@ def _ways_to_solve(
             f"{argument('ranks_per_solve', ranks_per_solve)} does not divide the {team.size} rank(s)"
         )
     if (ranks_per_solve or 1) > 1 and not work.can_be_distributed:
-        raise InputError(f"a periodic mesh cannot be distributed; use {argument('ranks_per_solve', 1)}")
+        raise InputError(
+            f"a periodic mesh cannot be distributed, nor one with {argument('linearise', 'mode')}; use "
+            f"{argument('ranks_per_solve', 1)}"
+        )
     if not work.solved:
         return [DEFAULT_SOLVING]
     if engine == "kalman" and not work.filtered_at_places and (ranks_per_solve or 1) > 1:

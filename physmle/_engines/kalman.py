@@ -73,7 +73,8 @@ class KalmanFactor:
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
         """The first are exact, and the second are probed."""
-        self._first = self._first or self._first_traces(names)
+        if self._first is None or len(self._first[0]) != len(names):
+            self._first = self._first_traces(names)
 
         def whitened(probes: Array) -> Array:
             images = self._covariance.shared_derivatives(self._whiten_transposed(probes), names, self._team)

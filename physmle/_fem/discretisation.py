@@ -76,6 +76,11 @@ class FiniteElementModel:
     def uses_time(self) -> bool:
         return self._structure.uses_time
 
+    def is_linear_in(self, outputs: Collection[str]) -> bool:
+        graph = self._structure
+        has_linear_pdes = all(equation.is_linear for pde in graph.pdes for equation in pde.equations)
+        return has_linear_pdes and not set(outputs) & set(graph.nonlinear_outputs)
+
     def with_meshes(self, plan: MeshPlan) -> "FiniteElementModel":
         return self if plan is self.plan else FiniteElementModel(self.model, plan, self.solving)
 
@@ -193,7 +198,12 @@ class FiniteElementMeshChooser:
 def _field_lengths(graph: Graph, values: Values) -> list[FieldLengths]:
     return [
         FieldLengths(
-            field.length_name, float(np.median(shape.length)), *shape.span, shape.lean, field.is_added
+            field.length_name,
+            float(np.median(shape.length)),
+            *shape.span,
+            shape.lean,
+            field.is_added,
+            shape.nu,
         )
         for field, shape in zip(graph.fields, graph.shapes(values), strict=True)
     ]

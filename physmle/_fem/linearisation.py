@@ -19,7 +19,7 @@ from physmle._fem.fields.covariance import FieldCovariance
 from physmle._fem.fields.in_time import CovarianceInTime
 from physmle._fem.fields.matern import FieldParameters, MaternField
 from physmle._fem.forward_model import ForwardModel
-from physmle._fem.mean_state import MeanState
+from physmle._fem.mean_state import MeanState, added
 from physmle._fem.pde.sweeps import (
     Jacobians,
     add_transposed_product,
@@ -53,16 +53,17 @@ class _Derivative:
 class Linearisation:
     """The `Signal` of a finite-element model at one parameter value."""
 
-    def __init__(self, forward: ForwardModel, values: Values) -> None:
+    def __init__(self, forward: ForwardModel, values: Values, shifts: States | None = None) -> None:
         self._forward = forward
         self._graph = forward.graph
         self._timeline = forward.timeline
         self._graph.symbols.set(values)
         self._fields = [self._covariance_of(field) for field in self._graph.fields]
-        self._at = MeanState(forward, values)
+        self._at = MeanState(forward, values, shifts=shifts)
         self._pdes = self._at.pdes
         self.mean = self._at.outputs
         self._outputs = forward.output_jacobians(self._at.states)
+        self._movements: dict[str, States] = {}
         self._known_derivatives: dict[str, _Derivative] = {}
         self._team = self._graph.domain.team
         self._block_width = self._widest_block()
@@ -142,31 +143,34 @@ class Linearisation:
 
     def nonlinear_outputs(self, fields: States, column: int) -> Array:
         self._at.restore()
-        inputs = self._moved({variable: fields[variable] for variable in self._at.fields}, column)
+        inputs = added(
+            self._at.fields, {variable: fields[variable][:, column] for variable in self._at.fields}
+        )
         states, _ = self._forward.solve(inputs, with_inputs=False)
         return self._forward.outputs(states)
+
+    def conditional_fields(self, generators: Sequence[np.random.Generator], block: Array) -> States:
+        loads = self.adjoint(block)
+        updates = [field.product(field.solves(loads)) for field in self._fields]
+        return summed([self.draw_fields(generators), *updates])
 
     def outputs_of_draws(self, generators: Sequence[np.random.Generator], block: Array) -> Array:
         outputs = []
         for columns in column_blocks(len(generators), self._block_width):
-            loads = self.adjoint(block[:, columns])
-            updates = [field.product(field.solves(loads)) for field in self._fields]
-            changes = tangent_sweep(self._pdes, summed([self.draw_fields(generators[columns]), *updates]))
+            changes = self._state_changes(self.conditional_fields(generators[columns], block[:, columns]))
             self._at.restore()
             for column in range(columns.stop - columns.start):
-                outputs.append(self._forward.all_outputs(self._at.states | self._moved(changes, column)))
+                own = {variable: change[:, column] for variable, change in changes.items()}
+                outputs.append(self._forward.all_outputs(added(self._at.states, own)))
         return np.transpose(outputs)
 
     def _covariance_of(self, field: MaternField) -> FieldCovariance | CovarianceInTime:
         is_steady = field.declared.in_time == "steady"
         return FieldCovariance(field) if is_steady else CovarianceInTime(field, self._timeline)
 
-    def _moved(self, changes: States, column: int) -> States:
-        """The mean plus one column of changes. A mean that is constant in time is repeated."""
-        return {
-            variable: np.resize(self._at.states[variable], len(change)) + change[:, column]
-            for variable, change in changes.items()
-        }
+    def _state_changes(self, departures: States) -> States:
+        """From the state of the linearisation, for some departures of the fields from their means."""
+        return tangent_sweep(self._pdes, departures)
 
     def _widest_block(self) -> int:
         """It depends on the whole mesh, so that a rank's share of a block falls as ranks are added."""
@@ -191,7 +195,7 @@ class Linearisation:
     def _derivative(self, name: str) -> _Derivative:
         if name not in self._known_derivatives:
             states = self._at.states
-            of_states, of_mean = self._at.derivative(name)
+            of_states, of_mean = self._at.derivative(name, self._movements.get(name))
             self._known_derivatives[name] = _Derivative(
                 fields={field: field.parameters(tangent=True) for field in self._graph.fields},
                 mean=of_mean,
@@ -221,6 +225,14 @@ class Linearisation:
         rates = {covariance.rescaling(derivative.fields[covariance.field]) for covariance in self._fields}
         return rates.pop() if len(rates) == 1 else None
 
+    def _adjoint_derivative(self, block: Array, loads: States, derivative: _Derivative) -> States:
+        """dLᵀ X, given the `adjoint` of X."""
+        found = add_transposed_product({}, derivative.outputs, block)
+        for pde, jacobians in zip(self._pdes, derivative.pdes, strict=True):
+            if jacobians and pde.variable in loads:
+                add_transposed_product(found, jacobians, loads[pde.variable], sign=-1)
+        return adjoint_sweep(self._pdes, found)
+
     def _derivative_products(self, block: Array, names: Sequence[str | None]) -> Iterator[Array | None]:
         """K_j X = L K_z (dLᵀ X) + L dK_z (Lᵀ X) + dL (K_z Lᵀ X). The name None stands for K X."""
         width = block.shape[1]
@@ -242,12 +254,7 @@ class Linearisation:
                 continue
             assert name is not None
             derivative = self._derivative(name)
-            load_derivatives = add_transposed_product({}, derivative.outputs, block)
-            for pde, jacobians in zip(self._pdes, derivative.pdes, strict=True):
-                if jacobians and pde.variable in loads:
-                    add_transposed_product(load_derivatives, jacobians, loads[pde.variable], sign=-1)
-            adjoint_sweep(self._pdes, load_derivatives)
-
+            load_derivatives = self._adjoint_derivative(block, loads, derivative)
             parts = []
             for covariance, own in zip(self._fields, solves, strict=True):
                 parts.append(covariance.product(covariance.solves(load_derivatives)))

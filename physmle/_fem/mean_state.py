@@ -21,6 +21,8 @@ _FORGOTTEN = 1e-6
 class MeanState:
     """The model solved at some parameter values. Without `with_inputs`, the PDEs lack the Jacobians of those.
 
+    The fields may have `shifts` from their means.
+
     Attributes:
         fields: The means of the fields.
         states: Those, and the states that follow from them.
@@ -28,29 +30,44 @@ class MeanState:
         outputs: The outputs at the sites.
     """
 
-    def __init__(self, forward: ForwardModel, values: Values, with_inputs: bool = True) -> None:
+    def __init__(
+        self, forward: ForwardModel, values: Values, with_inputs: bool = True, shifts: States | None = None
+    ) -> None:
         self.forward = forward
         self._values = dict(values)
         self._graph = forward.graph
         self.restore()
         self.fields = field_means(self._graph)
-        self.states, self.pdes = forward.solve(self.fields, with_inputs)
+        self.states, self.pdes = forward.solve(added(self.fields, shifts or {}), with_inputs)
         self.outputs = forward.outputs(self.states)
 
     def restore(self, along: str | None = None) -> None:
         """Gives the model's symbols these parameter values again."""
         self._graph.symbols.set(self._values, along)
 
-    def derivative(self, name: str) -> tuple[States, Array]:
-        """Of the states and of the outputs. It leaves the symbols set for that parameter."""
+    def derivative(self, name: str, movement: States | None = None) -> tuple[States, Array]:
+        """Of the states and of the outputs. It leaves the symbols set for that parameter.
+
+        `movement` is the derivative of the shifts.
+        """
         self.restore(along=name)
         team = self._graph.domain.team
         of_fields = field_means(self._graph, tangent=True)
         derivatives = {variable: mean for variable, mean in of_fields.items() if team.any(mean)}
+        derivatives = added(derivatives, movement or {})
         for pde, linearised in zip(self._graph.pdes, self.pdes, strict=True):
             if pde.depends_on(name, derivatives):
                 pde.add_state_derivative(linearised, self.states, derivatives, self.forward.timeline)
         return derivatives, self.forward.outputs(self.states, derivatives)
+
+
+def added(states: States, changes: States) -> States:
+    """Their sum. A state that is constant in time is repeated for a change that is not."""
+    sums = {
+        variable: np.resize(states[variable], len(change)) + change if variable in states else change
+        for variable, change in changes.items()
+    }
+    return states | sums
 
 
 def field_means(graph: Graph, tangent: bool = False) -> States:

@@ -7,20 +7,21 @@ from functools import cached_property, partial
 import numpy as np
 
 from physmle._arrays import Array
-from physmle._covariance.operator import Values
+from physmle._covariance.operator import ShiftedSignal, Values
 from physmle._covariance.state_space import StateSpaceSignal
 from physmle._fem import state_space
 from physmle._fem.forward_model import ForwardModel
 from physmle._fem.graph import Graph
 from physmle._fem.linearisation import Linearisation
 from physmle._fem.mean_state import MeanState, spin_up_steps
+from physmle._fem.shifted import ShiftedLinearisation
 from physmle._fem.state_forms import StateForm, state_form
 from physmle._observations.sites import Sites
 from physmle._parallel import current_team
 
 
 class FiniteElementProcess:
-    """A `Process` and a `StateSpaceProcess`. All its derivatives are exact."""
+    """A `Process`, a `StateSpaceProcess` and a `ShiftableProcess`. All its derivatives are exact."""
 
     def __init__(
         self, graph: Graph, sites: Sites, unlinearised: Collection[str] = (), own_sites: int = 0
@@ -41,10 +42,21 @@ class FiniteElementProcess:
         return self._state_form.size
 
     def at(self, values: Values) -> Linearisation:
+        return Linearisation(self._spun_up_for(values), values)
+
+    def shifted(self, values: Values, shifts: Array | None) -> ShiftedLinearisation:
+        return ShiftedLinearisation(self._spun_up_for(values), values, shifts)
+
+    def shifted_as(self, other: ShiftedSignal, loads: Array, values: Values) -> ShiftedLinearisation:
+        assert isinstance(other, ShiftedLinearisation)
+        unshifted = self.shifted(values, None)
+        return self.shifted(values, unshifted.field_covariance(unshifted.loads_from(other, loads)))
+
+    def _spun_up_for(self, values: Values) -> ForwardModel:
         steps = spin_up_steps(self._graph, values, self._forward.timeline)
         if steps not in self._spun_up:
             self._spun_up = {0: self._forward, steps: self._forward_model(spin_up=steps)}
-        return Linearisation(self._spun_up[steps], values)
+        return self._spun_up[steps]
 
     def state_space(self, values: Values, names: Sequence[str]) -> StateSpaceSignal:
         with current_team().together():

@@ -13,6 +13,7 @@ from physmle._engines.interface import Effort
 from physmle._errors import InputError, NumericalError, argument, listing
 from physmle._inference.fisher_scoring import INTERRUPTED, Iterate, Maximum, evaluate_at
 from physmle._inference.intervals import Wald
+from physmle._inference.priors import log_prior
 from physmle._inference.problem import Problem
 from physmle._mesh.plan import MeshPlan
 from physmle._mesh.resolution import FieldLengths
@@ -107,10 +108,10 @@ def _unresolved(name: str, length: float, plan: MeshPlan) -> Notice | None:
     return Notice(Code.MESH, text) if length < cell_size else None
 
 
-def fits_like_white_noise(problem: Problem, loglik: float) -> bool:
+def fits_like_white_noise(problem: Problem, iterate: Iterate) -> bool:
     """Whether noise alone, about the regression, fits about as well (a likelihood-ratio test at 5%)."""
     observations = problem.observations
-    if observations.noise.known_variance.any() or len(observations.noise.names) > 1:
+    if observations.responses or observations.noise.known_variance.any() or len(observations.noise.names) > 1:
         return False
     design = observations.design
     residuals = observations.least_squares_residuals()
@@ -118,7 +119,7 @@ def fits_like_white_noise(problem: Problem, loglik: float) -> bool:
     white_loglik = -count / 2 * (1 + np.log(2 * np.pi * (residuals @ residuals) / count))
     if problem.method.reml:
         white_loglik -= np.linalg.slogdet(design.T @ design)[1] / 2
-    return bool(abs(loglik - white_loglik) < 3)
+    return bool(abs(iterate.loglik - log_prior(problem.method.priors, iterate.values) - white_loglik) < 3)
 
 
 def is_nearly_isotropic(model: Plugin, values: Values, wald: Wald) -> bool:
@@ -162,7 +163,7 @@ def non_normality(problem: Problem, iterate: Iterate) -> list[Notice]:
         findings.append(f"they are skewed (skewness {skewness:.2g})")
     text = (
         f"the leave-one-out residuals are far from Gaussian: {'; '.join(findings)}. Estimates and intervals "
-        f"may mislead; check those values, or try {argument('transform')}"
+        f"may mislead; check those values, or try {argument('transform')} or {argument('family')}"
     )
     return [Notice(Code.RESIDUALS, text)] if findings else []
 
@@ -214,8 +215,14 @@ def nonlinearity(problem: Problem, values: Values) -> tuple[float | None, list[N
 
     It is None for a linear model. There is a warning if the gap matters beside the covariance. Collective.
     """
-    if problem.process.is_linear:
+    if problem.process.is_linear or problem.method.linearise == "mode":
         return None, []
+    # The working data of a Laplace approximation take the place of the noise.
+    at = (
+        problem.likelihood.at(values, problem.method.tol, rough=True)
+        if problem.observations.responses
+        else None
+    )
     signal = problem.process.at(values)
     assert isinstance(signal, LinearisedSignal)
 
@@ -234,22 +241,27 @@ def nonlinearity(problem: Problem, values: Values) -> tuple[float | None, list[N
         gaps = current_team().map_columns(draw_gaps, np.arange(_NONLINEAR_DRAWS, dtype=float)[None])
     except NumericalError as error:
         reason = f"the full model cannot be solved for a draw of its inputs ({error})"
-        return math.inf, [Notice(Code.NONLINEAR, f"the linearisation does not hold: {reason}")]
+        return math.inf, [
+            Notice(
+                Code.NONLINEAR,
+                f"the linearisation does not hold: {reason}; try {argument('linearise', 'mode')}",
+            )
+        ]
     squares = []
     for group in problem.observations.groups:
-        covariance = problem.likelihood.covariance(signal, values, group)
+        covariance = problem.likelihood.covariance(signal, values, group, working=at.working if at else None)
         squares.append(covariance.observe(gaps) ** 2 / np.maximum(covariance.noise, 1e-300)[:, None])
     ratio = float(np.sqrt(np.vstack(squares).mean()))
     if ratio < 0.5:
         return ratio, []
     # A gap of many times the noise does no harm if the linearised covariance has room for it.
-    at = problem.likelihood.at(values, max(problem.method.tol, 0.15), rough=True)
+    at = at or problem.likelihood.at(values, max(problem.method.tol, 0.15), rough=True)
     observed = np.column_stack([at.observe(gap) for gap in gaps.T])
     unmodelled = float(np.mean(observed * at.solve(observed)[0]))
     text = (
         "the linearisation is poor: full nonlinear draws differ from their linearised twins by "
         f"{math.sqrt(max(unmodelled, 0)):.2g} of the model's own standard deviations, so estimates may be "
-        "biased"
+        f"biased; use {argument('linearise', 'mode')}"
     )
     return ratio, [Notice(Code.NONLINEAR, text)] if unmodelled > _UNMODELLED_VARIANCE else []
 

@@ -16,8 +16,9 @@ from physmle._engines.information import unit_directions
 from physmle._engines.interface import Effort
 from physmle._errors import NumericalError
 from physmle._inference.likelihood import Evaluation, LogLikelihood
+from physmle._inference.objective import derivatives
 from physmle._inference.parameter_space import ParameterSpace
-from physmle._inference.score import Derivatives, derivatives
+from physmle._inference.score import Derivatives
 from physmle._inference.validation import leave_one_out
 
 # Distances to the maximum, in standard errors: where a fit has converged, and from where one more
@@ -84,6 +85,8 @@ def evaluate_at(
 
 def _full_iterate(at: Evaluation) -> Iterate:
     iterate = _iterate_of(at, derivatives(at, Effort.FULL))
+    if at.working:  # its residuals are not meant to be Gaussian
+        return iterate
     try:
         residuals, deviations = leave_one_out(at)
     except NumericalError:  # they are only a diagnostic
@@ -230,6 +233,9 @@ class FisherScoring:
         )
         self._score = exact.score * jacobian
         self._fisher = exact.fisher * np.outer(jacobian, jacobian)
+        if self._evaluation.working:  # its rough information is no estimate of this one
+            self._average = self._fisher
+            self._secants = []
         self._is_accurate = True
         if (
             not self._rough_derivatives.is_probed

@@ -7,7 +7,7 @@ log det (Xᵀ K⁻¹ X), and has n less by the number of coefficients.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +20,7 @@ from physmle._engines import choice
 from physmle._engines.interface import Effort, Factor, LearningEngine, Surrogate
 from physmle._errors import NumericalError
 from physmle._inference.method import Method
+from physmle._inference.priors import log_prior
 from physmle._observations.model import ObservationModel, ReplicateGroup
 from physmle._parallel import Team
 
@@ -33,11 +34,22 @@ _LARGEST_STATE = 1500
 _FIRST_ORDER_ERROR = 1e-4
 
 
+@dataclass(frozen=True)
+class WorkingData:
+    """Gaussian data that stand in for the observations. The derivatives may be filled in later."""
+
+    values: Array
+    variances: Array
+    variance_derivatives: dict[str, Array]
+
+
 class LogLikelihood:
     """The likelihood of some observations, as a function of the parameters. All of it is collective.
 
     An engine may learn from one evaluation to the next, for instance which ranks are enough.
     """
+
+    _in_one_pass_up_to = _IN_ONE_PASS_UP_TO
 
     def __init__(
         self,
@@ -50,6 +62,7 @@ class LogLikelihood:
         self.process = process
         self.observations = observations
         self.reml = method.reml
+        self.priors = method.priors
         self.team = team
         self._count = count
         self._tabulates = len(observations.groups) > 1 and method.engine not in ("sparse", "kalman")
@@ -81,20 +94,24 @@ class LogLikelihood:
             names: The parameters whose derivatives may be asked for afterwards.
             rough: Put off a part of the error that is costly to measure and seldom large, until `measure`.
         """
+        evaluation = Evaluation(self, self._own_signal(values, names, rough), values, tolerance, names)
+        if not rough:
+            evaluation.measure()
+        return evaluation
+
+    def _own_signal(self, values: Values, names: Sequence[str], rough: bool) -> Signal:
+        """As a table, where that saves solves."""
         signal = self.signal(self.process, values, names)
         size = len(signal.mean)
         is_small = (
-            self._is_dense and names and size <= _IN_ONE_PASS_UP_TO and isinstance(signal, SharesSolves)
+            self._is_dense and names and size <= self._in_one_pass_up_to and isinstance(signal, SharesSolves)
         )
         if is_small or (self._tabulates and size <= _TABULATED_UP_TO):
             # Each of many groups would repeat the solves. There the table's lack of symmetry shows its error.
             is_checked = len(self.observations.groups) == 1 and (self.process.is_iterative or not rough)
             whole = Covariance(signal, np.zeros(size), {}, None, self._count)
             signal = TabulatedSignal(whole, names, self.team, is_checked)
-        evaluation = Evaluation(self, signal, values, tolerance, names)
-        if not rough:
-            evaluation.measure()
-        return evaluation
+        return signal
 
     def signal(self, process: Process, values: Values, names: Sequence[str] = ()) -> Signal:
         """The signal of this or another process, in the form that suits the engine if it has that."""
@@ -116,18 +133,45 @@ class LogLikelihood:
                 engine.forget()
 
     def covariance(
-        self, signal: Signal, values: Values, group: ReplicateGroup, names: Sequence[str] = ()
+        self,
+        signal: Signal,
+        values: Values,
+        group: ReplicateGroup,
+        names: Sequence[str] = (),
+        working: WorkingData | None = None,
     ) -> Covariance:
         """The covariance of one replicate of a group."""
-        noise = self.observations.noise[group.members[:, 0]]
-        variance = noise.variance(values)
-        covariance = Covariance(
-            signal, variance, noise.derivatives(values), group.operator, self._count, names
-        )
+        members = group.members[:, 0]
+        derivatives: Mapping[str, Array]
+        if working is None:
+            noise = self.observations.noise[members]
+            variance = noise.variance(values)
+            derivatives = noise.derivatives(values)
+        else:
+            variance = working.variances[members]
+            derivatives = _Rows(working.variance_derivatives, members)
+        covariance = Covariance(signal, variance, derivatives, group.operator, self._count, names)
         if not isinstance(signal, TabulatedSignal):
             return covariance
         untabulated = replace(covariance, signal=signal.source) if signal.source else None
         return replace(covariance, count=ProductCount(), untabulated=untabulated)
+
+
+class _Rows(Mapping[str, Array]):
+    """Some rows of each array of a dictionary, as it stands at the time of asking."""
+
+    def __init__(self, arrays: Mapping[str, Array], rows: Array) -> None:
+        self._arrays = arrays
+        self._rows = rows
+
+    def __getitem__(self, name: str) -> Array:
+        return self._arrays[name][self._rows]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arrays)
+
+    def __len__(self) -> int:
+        return len(self._arrays)
 
 
 @dataclass(frozen=True)
@@ -151,7 +195,8 @@ class Evaluation:
     """The likelihood at one parameter value. Arrays have one row for each observation.
 
     Attributes:
-        loglik: The value.
+        loglik: The value, with the logarithm of any priors added.
+        logdet: log det K, and under REML log det (Xᵀ K⁻¹ X) too.
         coefficients: β, for the design's own columns.
         coefficient_covariance: (Xᵀ K⁻¹ X)⁻¹.
         weights: The kriging weights K⁻¹ r.
@@ -165,8 +210,10 @@ class Evaluation:
         values: Values,
         tolerance: float,
         names: Sequence[str],
+        working: WorkingData | None = None,
     ) -> None:
         self.likelihood = likelihood
+        self.working = working
         self.signal = signal
         self.values = dict(values)
         self.names = list(names)
@@ -178,7 +225,9 @@ class Evaluation:
         if likelihood.reml:
             logdet += design_logdet
             count -= len(self.coefficients)
+        self.logdet = logdet
         self.loglik = float(-(logdet + quadratic_form + count * math.log(2 * math.pi)) / 2)
+        self.loglik += log_prior(likelihood.priors, values)
         if not math.isfinite(self.loglik + self.error):
             raise NumericalError("the log-likelihood is not finite")
 
@@ -210,6 +259,15 @@ class Evaluation:
             residual[group.members] = own_residual.reshape(shape)
         return solved, residual
 
+    def joint_signal(self, process: Process) -> Signal:
+        """The same model, from a process that has further sites. Collective."""
+        return self.likelihood.signal(process, self.values)
+
+    def to_sites(self, weights: Array) -> Array:
+        """The transpose of `observe`, for data without replicates."""
+        (group,) = self.groups
+        return group.covariance.to_sites(weights[group.members[:, 0]])
+
     def of_replicate(self, replicate: int) -> tuple[FactoredGroup, Array]:
         """A replicate's group, and the indices of its own observations."""
         replicates = self.likelihood.observations.replicates
@@ -218,10 +276,7 @@ class Evaluation:
 
     def observe(self, at_sites: Array) -> Array:
         """What every observation would be, for one vector of values at the model's sites."""
-        values = np.empty(len(self.likelihood.observations))
-        for group in self.groups:
-            values[group.members] = group.covariance.observe(at_sites)[:, None]
-        return values
+        return self.likelihood.observations.observe(at_sites)
 
     def _factored_groups(self, tolerance: float) -> Iterator[FactoredGroup]:
         likelihood = self.likelihood
@@ -229,7 +284,7 @@ class Evaluation:
         # Half of each log-determinant's error counts; a tenth of the tolerance is left for the solves.
         logdet_tolerance = 1.8 * tolerance / sum(group.members.shape[1] for group in groups)
         for group, engine in zip(groups, likelihood.engines, strict=True):
-            covariance = likelihood.covariance(self.signal, self.values, group, self.names)
+            covariance = likelihood.covariance(self.signal, self.values, group, self.names, self.working)
             factor = engine.factor(covariance, logdet_tolerance, Effort.ROUGH if self.names else None)
             yield FactoredGroup(group.members, covariance, factor)
 
@@ -237,7 +292,7 @@ class Evaluation:
         """Generalised least squares. Returns rᵀ K⁻¹ r and log det (Xᵀ K⁻¹ X)."""
         observations = self.likelihood.observations
         design = observations.design
-        centred = observations.values - self.observe(self.signal.mean)
+        centred = (self.working or observations).values - self.observe(self.signal.mean)
         # Taking out the ordinary fit first keeps a large mean from swamping the quadratic form.
         ordinary = np.linalg.lstsq(design, centred)[0]
         columns = np.column_stack([design, centred - design @ ordinary])

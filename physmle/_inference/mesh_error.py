@@ -22,9 +22,9 @@ from physmle._engines.information import unit_directions
 from physmle._engines.interface import Effort
 from physmle._errors import InputError, NumericalError
 from physmle._inference.fisher_scoring import best_step, logarithmic_mean
+from physmle._inference.objective import derivatives
 from physmle._inference.parameter_space import Axis
 from physmle._inference.problem import Problem
-from physmle._inference.score import derivatives
 from physmle._inference.search import SearchResult, Start
 from physmle._mesh import resolution
 from physmle._mesh.plan import MeshPlan

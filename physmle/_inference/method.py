@@ -1,13 +1,18 @@
 """The statistical and numerical choices of a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from physmle._inference.priors import Prior
 
 
 @dataclass(frozen=True)
 class Method:
-    """The keywords of `fit` that have these names, with nothing left open."""
+    """The keywords of `fit` that have these names, with nothing left open.
+
+    `families` has a name for each value column, or none if all are Gaussian.
+    """
 
     mean: str
     transform: str
@@ -20,6 +25,9 @@ class Method:
     solver: str = "auto"
     rank: int | None = None
     fisher: str = "probes"
+    families: Sequence[str] = ()
+    linearise: str = "prior"
+    priors: Sequence[Prior] = ()
 
     @property
     def is_surrogate(self) -> bool:

@@ -96,7 +96,7 @@ def joint_signal(
     process = problem.discretised.process(
         known + new_sites, sampled_outputs(problem), len(new_sites) * are_own
     )
-    return at.likelihood.signal(process, at.values), weights
+    return at.joint_signal(process), weights
 
 
 def _batches(problem: Problem, at: Evaluation, places: Measurements) -> list[Array]:

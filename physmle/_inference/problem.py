@@ -11,6 +11,7 @@ from physmle._covariance.discretised import DiscretisedModel, Solving
 from physmle._covariance.observed import ProductCount
 from physmle._covariance.operator import Process, Values
 from physmle._engines.costs import Workload
+from physmle._inference.laplace import LaplaceLikelihood
 from physmle._inference.likelihood import LogLikelihood
 from physmle._inference.method import Method
 from physmle._mesh.plan import MeshPlan
@@ -60,7 +61,8 @@ class Problem:
 
     @cached_property
     def likelihood(self) -> LogLikelihood:
-        return LogLikelihood(self.process, self.observations, self.method, current_team(), self.count)
+        kind = LaplaceLikelihood if self.observations.responses else LogLikelihood
+        return kind(self.process, self.observations, self.method, current_team(), self.count)
 
     @property
     def extent(self) -> float:
@@ -87,13 +89,18 @@ class Problem:
         has_noise = noise.known_variance.all() or all(
             name in free or values[name] > 0 for name in noise.names
         )
+        has_noise = has_noise or observations.responses is not None
+        has_periods = observations.footprints is not None and observations.footprints.has_periods
+        is_shifted = self.method.linearise == "mode"
         solving = self.discretised.solving
         has_sparse_form = has_noise and solving.ranks_per_solve == 1 and not solving.is_checkpointed
         return replace(
             work,
             solving=solving,
             latent=work.latent if has_sparse_form else 0,
-            filtered=0 if observations.footprints and observations.footprints.has_periods else work.filtered,
+            filtered=0 if has_periods or is_shifted else work.filtered,
+            can_be_distributed=work.can_be_distributed and not is_shifted,
+            has_factor_per_step=work.has_factor_per_step or (is_shifted and work.field_steps > 1),
             rank=self.method.rank,
             exact_information=self.method.fisher == "exact",
         )

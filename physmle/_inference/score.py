@@ -37,7 +37,7 @@ class Derivatives:
     is_probed: bool = False
 
 
-def derivatives(at: Evaluation, effort: Effort) -> Derivatives:
+def gaussian_derivatives(at: Evaluation, effort: Effort) -> Derivatives:
     """For the parameters that were named when `at` was made. Collective."""
     count = len(at.names)
     score = np.zeros(count)
@@ -56,12 +56,12 @@ def derivatives(at: Evaluation, effort: Effort) -> Derivatives:
         fisher += group.replicates * traces.second / 2
         shortfalls += traces.shortfalls
         is_probed |= traces.is_probed
-        products[:, group.members] = _derivative_products(at, group, solved)
+        products[:, group.members] = derivative_products(at, group, solved)
         average += _average_information(group, products[:, group.members, 0])
     score += products[:, :, 0] @ at.weights / 2
 
     if is_restricted:
-        restricted_score, restricted_fisher = _restriction_terms(at, products[:, :, 1:])
+        restricted_score, restricted_fisher = restriction_terms(at, products[:, :, 1:])
         score += restricted_score
         fisher += restricted_fisher
     mean_score, mean_information = _mean_terms(at)
@@ -75,7 +75,7 @@ def derivatives(at: Evaluation, effort: Effort) -> Derivatives:
     )
 
 
-def _derivative_products(at: Evaluation, group: FactoredGroup, block: Array) -> Array:
+def derivative_products(at: Evaluation, group: FactoredGroup, block: Array) -> Array:
     """K_j times a group's rows of a block, with shape (parameters, sites, replicates, columns)."""
     columns = group.side_by_side(block)
     if isinstance(group.factor, Surrogate):
@@ -92,7 +92,7 @@ def _average_information(group: FactoredGroup, products: Array) -> Array:
     return by_site.reshape(-1, len(products)).T @ solved.reshape(-1, len(products)) / 2
 
 
-def _restriction_terms(at: Evaluation, products: Array) -> tuple[Array, Array]:
+def restriction_terms(at: Evaluation, products: Array) -> tuple[Array, Array]:
     """What Π in place of K⁻¹ adds to the score and the information, from each K_j Z."""
     inverse = at.coefficient_covariance
     reduced = inverse @ (at.solved_design.T @ products)

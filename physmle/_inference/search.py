@@ -74,7 +74,10 @@ class Start:
         plan = problem.discretised.plan
         fields = problem.discretised.field_lengths(self.parameters.values)
         if plan and any(field.parameter == axis.name for field in fields):
-            return replace(axis, least=plan.cell_size / 4, most=_MOST_LENGTH * problem.extent)
+            # A lumped field is a model in its own right on a coarse mesh, as sdmTMB's users fit it.
+            is_lumped = "lumped_mass" in problem.discretised.model._field_settings
+            least = plan.cell_size / (40 if is_lumped else 4)
+            return replace(axis, least=least, most=_MOST_LENGTH * problem.extent)
         return axis
 
 

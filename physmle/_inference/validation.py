@@ -5,6 +5,7 @@ import scipy.special
 
 from physmle._arrays import Array
 from physmle._inference.likelihood import Evaluation
+from physmle._inference.predictive import Predictive
 
 Z_95 = 1.959963984540054
 
@@ -22,6 +23,18 @@ def leave_one_out(at: Evaluation) -> tuple[Array, Array]:
         # An observation that alone decides a coefficient cannot be predicted from the others.
         precision[group.members[precision[group.members] < 1e-9 * diagonal]] = np.nan
     return at.weights / precision, 1 / np.sqrt(precision)
+
+
+def left_out_predictive(at: Evaluation) -> tuple[Predictive, Array]:
+    """Under a Laplace approximation: the measurements given the others' working data, and which those are."""
+    responses = at.likelihood.observations.responses
+    assert responses is not None and at.working is not None
+    residuals, deviations = leave_one_out(at)
+    known = np.flatnonzero(~np.isnan(residuals))
+    variances = np.maximum(deviations**2 - at.working.variances, 0)
+    return Predictive(
+        responses[known], at.values, (at.working.values - residuals)[known], variances[known]
+    ), known
 
 
 def scores(residuals: Array, deviations: Array) -> dict[str, float]:

@@ -13,6 +13,7 @@ from physmle._model.declarations import Scales
 from physmle._observations.model import ObservationModel
 
 _MOST_ANCHORS = 4000
+_BLOCKS = 2000
 
 
 def data_scales(
@@ -35,9 +36,11 @@ def data_scales(
     keys += [] if sites.times is None else [sites.times]
     series = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
     extent = extent_of(observations.measurements.covered_points if observations.footprints else sites.points)
-    length, noise_share = _fit_variogram(
-        (sites.points - sites.points.min(axis=0)) / extent, series, residuals
-    )
+    points = (sites.points - sites.points.min(axis=0)) / extent
+    length, noise_share = _fit_variogram(points, series, residuals)
+    if observations.responses and len(points) > 2 * _BLOCKS:
+        # Single counts and presences scatter so much that they hide the field.
+        length, _ = _fit_variogram(*_block_means(points, series, residuals))
     first_spread = spreads[str(noise.parameters[0])]
 
     gain = observations.typical_gain
@@ -54,6 +57,15 @@ def typical_interval(times: Array | None) -> float:
     """The median gap between distinct times, or 1 if there is none."""
     gaps = np.zeros(0) if times is None else np.diff(np.unique(times))
     return float(np.median(gaps)) if len(gaps) else 1.0
+
+
+def _block_means(points: Array, series: Array, residuals: Array) -> tuple[Array, Array, Array]:
+    """The same arrays, averaged for each series over about `_BLOCKS` boxes."""
+    boxes = np.floor(points * _BLOCKS ** (1 / points.shape[1]))
+    keys, members = np.unique(np.column_stack([series, boxes]), axis=0, return_inverse=True)
+    counts = np.bincount(members.ravel())
+    *centres, means = (np.bincount(members.ravel(), own) / counts for own in (*points.T, residuals))
+    return np.column_stack(centres), keys[:, 0], means / (means.std() or 1)
 
 
 def _fit_variogram(points: Array, series: Array, residuals: Array) -> tuple[float, float]:

@@ -181,7 +181,7 @@ def values(source: Source, outputs: Sequence[str], taken: Sequence[str], is_vect
         return named
     if len(outputs) == 2 and (pair := wind(source, free)):
         return pair
-    left = measured_columns(source, taken)
+    left = measured_columns(source, taken) or _with_censored_values(source, free)
     if len(left) == len(outputs) and not named:
         return left
     if named and not is_vector:
@@ -271,6 +271,19 @@ def _has_pixels_and_places(source: Source, candidates: Sequence[str]) -> bool:
         return False
     plane = [name for name in candidates if has_role(source, name, "x") or has_role(source, name, "y")]
     return all(counts_pixels(source, name) for name in plane)
+
+
+def _with_censored_values(source: Source, candidates: Sequence[str]) -> list[str]:
+    """The columns of text that have a cell such as `<0.5`."""
+    texts = [
+        name
+        for name in candidates
+        if not source.headers[name].numeric and not source.headers[name].dimensions
+    ]
+    columns = source.table([], texts).cells if texts else {}
+    return [
+        name for name in texts if any(re.match(r"[<>≤≥]=?\s*[.,]?\d", str(cell)) for cell in columns[name])
+    ]
 
 
 def _surface_wind(source: Source, named: Sequence[str]) -> list[str] | None:

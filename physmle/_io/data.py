@@ -38,6 +38,9 @@ class Roles:
     shapes: str | None = None
     until: str | None = None
     measure: str | None = None
+    exposure: str | None = None
+    trials: str | None = None
+    limits: str | None = None
 
 
 class Data:
@@ -74,6 +77,9 @@ def open_data(
     shapes: str | None = None,
     until: str | None = None,
     measure: str | None = None,
+    exposure: str | None = None,
+    trials: str | None = None,
+    limits: str | None = None,
     missing: Any = (),
     planar: bool = False,
     decimal: str | None = None,
@@ -110,6 +116,9 @@ def open_data(
         shapes=shapes,
         until=until and find(opened, until),
         measure=measure,
+        exposure=exposure and find(opened, exposure),
+        trials=trials and find(opened, trials),
+        limits=limits and find(opened, limits),
     )
     return Data(opened, roles, paths)
 

@@ -61,6 +61,7 @@ class FieldLengths:
         longest: Likewise, with an allowance for the wider reach of a smooth field.
         lean: Positive if the long axis of its anisotropy rises with x.
         is_added: It is a further scale of another field, and gets a mesh of its own.
+        nu: Its smoothness.
     """
 
     parameter: str | None
@@ -69,6 +70,7 @@ class FieldLengths:
     longest: float
     lean: float
     is_added: bool
+    nu: float
 
 
 def site_spacing(geometry: Geometry, sites: Array) -> float:

@@ -25,6 +25,7 @@ class Plugin:
     vectors: Sequence[tuple[str, str]] | None = None
     dimension: int = 2
     _field_settings: Mapping[str, Option | Parameter] = {}
+    _family_parameters: Mapping[str, Parameter] = {}  # those of the measurements' distribution
     _inputs: Mapping[str, Any] = {}  # what was read for each `Input` that names a file
 
     def __init__(self, **options: Any) -> None:
@@ -139,6 +140,7 @@ def declared(model: Plugin, kind: type[T]) -> dict[str, T]:
     for owner in reversed(type(model).__mro__):
         found.update(vars(owner))
     found.update(model._field_settings)
+    found.update(model._family_parameters)
     names = sorted(
         (name for name in found if isinstance(found[name], kind)),
         key=lambda name: name.split("_")[0] == "noise",

@@ -21,6 +21,7 @@ OPTIONS = {
     "log_sigma": Option(""),
     "log_length": Option(""),
     "in_time": Option("steady", choices=IN_TIME),
+    "lumped_mass": Option(False),
 }
 NU = Parameter(1.0, LEAST_NU, MOST_NU, fixed=True)
 

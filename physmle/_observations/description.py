@@ -28,6 +28,9 @@ def describe(data: Measurements) -> list[str]:
     if data.replicates is not None:
         labels, _ = data.replicate_numbers()
         lines.append(f"replicates: {len(labels):,} by {schema.replicate} ({listing(labels, 3)})")
+    if data.censoring is not None:
+        below, above = (np.count_nonzero(data.censoring == side) for side in (-1, 1))
+        lines.append(f"censored: {below:,} values below a limit" + f", and {above:,} above one" * bool(above))
     if data.footprints:
         lines.append(f"measured: {_footprints(data.footprints)}")
     if data.settings is not None:

@@ -11,6 +11,7 @@ from physmle._io import cells, conventions, units
 from physmle._io.data import Data
 from physmle._io.table import Source, plain
 from physmle._observations import covariates, pooling, row_details, vectors
+from physmle._observations.censoring import censored_numbers
 from physmle._observations.columns import ColumnReader
 from physmle._observations.coordinates import note_unused_height, read_coordinates, with_frame
 from physmle._observations.measurements import Measurements, Schema
@@ -41,12 +42,14 @@ class _Values:
         array: Shape (rows, columns), with NaN for gaps.
         outputs: The model's output for each column.
         points_north: Their vectors are eastward and northward.
+        censoring: As for `Measurements`.
     """
 
     schema: Schema
     array: Array
     outputs: list[str]
     points_north: bool
+    censoring: Array | None = None
 
 
 def measurements(
@@ -73,6 +76,7 @@ def measurements(
     if moving := pooling.time_of_moving_grid(data, coords):
         schema = replace(schema, replicate=moving)
     extras = [*schema.known_noise, *covariates.input_columns(source, schema), *row_details.columns_of(schema)]
+    extras += [schema.limits] if schema.limits else []
     extras += [labels] if labels and labels not in _axes(schema) else []
     names = _value_names(data, observed, _axes(schema), extras)
     is_geographic = not data._roles.planar and conventions.is_geographic(source, coords)
@@ -117,9 +121,11 @@ def measurements(
     schema = with_frame(data, reader, schema, coordinates, values.points_north)
     used = [*names, *_axes(schema), *extras, *data._roles.coords]
     note_unused_height(source, coords, used, reader)
-    if not (schema.time or schema.replicate or row_details.columns_of(schema)):
+    if not (schema.time or schema.replicate or schema.ends or schema.shapes or schema.settings):
         pooling.note_pooled_times(reader, coordinates, used)
     found = reader.finish(schema, coordinates, array, design, known, int(gaps.sum()))
+    if values.censoring is not None:
+        found = replace(found, censoring=values.censoring[kept])
     if labels:
         found = replace(found, labels=cells.labels(reader.table, labels).astype(str))
     return row_details.with_details(found, reader), values.outputs
@@ -141,7 +147,7 @@ def _schema(data: Data, coords: list[str], columns: Sequence[str]) -> Schema:
     headers = data._source.headers
     roles = data._roles
     settings = row_details.setting_columns(data._source, columns)
-    with_units = [*coords, *filter(None, [roles.time]), *settings]
+    with_units = [*coords, *filter(None, [roles.time, roles.exposure]), *settings]
     schema = Schema(
         coords,
         units={name: unit for name in with_units if (unit := headers[name].units) and " since " not in unit},
@@ -150,6 +156,9 @@ def _schema(data: Data, coords: list[str], columns: Sequence[str]) -> Schema:
         covariates=roles.covariates,
         known_noise=roles.known_noise,
         settings=settings,
+        exposure=roles.exposure,
+        trials=roles.trials,
+        limits=roles.limits,
     )
     return row_details.with_footprint_columns(schema, data._source, roles)
 
@@ -192,7 +201,11 @@ def _read_values(
     pairs = [[outputs.index(name) for name in pair] for pair in observed.vectors if set(pair) <= set(outputs)]
     for first, second in pairs:
         given_units[names[second]] = given_units[names[first]] or given_units[names[second]]
-    array = np.column_stack([reader.numbers(name, given_units[name]) for name in names])
+    columns = [censored_numbers(reader, name, given_units[name]) for name in names]
+    array = np.column_stack([values for values, _ in columns])
+    censoring = np.column_stack([sides for _, sides in columns])
+    if any(censoring[:, pair].any() for pair in pairs):
+        raise InputError("the components of a vector cannot be censored")
     points_north = is_geographic and bool(observed.vectors)
     for pair in pairs:
         components = [names[column] for column in pair]
@@ -209,9 +222,8 @@ def _read_values(
         points_north |= vectors.is_eastward(source, components[0])
         if points_north:  # turning needs both components
             array[np.ix_(np.isnan(array[:, pair]).any(axis=1), pair)] = np.nan
-    return _Values(
-        replace(schema, values=names, units=schema.units | _known(given_units)), array, outputs, points_north
-    )
+    schema = replace(schema, values=names, units=schema.units | _known(given_units))
+    return _Values(schema, array, outputs, points_north, censoring if censoring.any() else None)
 
 
 def _known(given_units: dict[str, str]) -> dict[str, str]:

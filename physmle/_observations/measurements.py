@@ -24,6 +24,9 @@ _BY_ROW = (
     "footprints",
     "settings",
     "labels",
+    "exposure",
+    "trials",
+    "censoring",
 )
 
 
@@ -49,6 +52,7 @@ class Schema:
         rasters: The covariates that came from files of their own, by name.
         ends: With `shapes`, `until` and `measure`, as for `physmle.read`.
         settings: The columns that a model's `Column`s read.
+        exposure: With `trials` and `limits`, as for `physmle.read`.
     """
 
     coords: list[str]
@@ -71,6 +75,9 @@ class Schema:
     until: str | None = None
     measure: str | None = None
     settings: list[str] = field(default_factory=list)
+    exposure: str | None = None
+    trials: str | None = None
+    limits: str | None = None
 
     @property
     def reference_system(self) -> ReferenceSystem:
@@ -117,6 +124,9 @@ class Measurements:
         footprints: What the rows cover, in the user's coordinates; None if all are points.
         settings: The values of the model's `Column`s, shape (m, s); or None.
         labels: Those of a column by which the rows are to be cross-validated; or None.
+        exposure: Of each row, or None.
+        trials: Likewise.
+        censoring: Shape (m, k): -1 where the value is a limit that the truth lies below, 1 above; or None.
     """
 
     schema: Schema
@@ -134,6 +144,9 @@ class Measurements:
     footprints: Footprints | None = None
     settings: Array | None = None
     labels: Array | None = None
+    exposure: Array | None = None
+    trials: Array | None = None
+    censoring: Array | None = None
 
     @property
     def points(self) -> Array:

@@ -18,6 +18,12 @@ from physmle._observations.footprints import Footprints, Resolution
 from physmle._observations.measurements import Measurements
 from physmle._observations.noise import GaussianNoise
 from physmle._observations.regression import Regression
+from physmle._observations.responses import (
+    OutputFamily,
+    Responses,
+    require_possible_values,
+    responses_at,
+)
 from physmle._observations.sites import Sites, selection
 from physmle._observations.transforms import transformed, transformed_deviation
 
@@ -51,6 +57,8 @@ class ObservationModel:
         mean: The kind of trend in the regression.
         footprints: What each covers, in the model's plane; None if all are points.
         resolution: That of the quadrature over those.
+        responses: The values and their families, if the likelihood is a Laplace approximation. `values` is
+            then only a first guess at the linear predictor.
     """
 
     measurements: Measurements
@@ -64,9 +72,17 @@ class ObservationModel:
     mean: str
     footprints: Footprints | None = None
     resolution: Resolution | None = None
+    responses: Responses | None = None
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def with_responses(self, families: Sequence[OutputFamily]) -> "ObservationModel":
+        """The same values, for a Laplace approximation."""
+        data = self.measurements
+        responses = responses_at(data, self.rows, self.columns, families, self.noise, self.values)
+        require_possible_values(responses, data.schema.values, self.sites.rows)
+        return replace(self, values=responses.first_guess(), responses=responses)
 
     def with_mean(self, mean: str) -> "ObservationModel":
         return replace(self, mean=mean)
@@ -115,6 +131,15 @@ class ObservationModel:
         """The values less their ordinary least-squares regression."""
         return self.values - self.design @ np.linalg.lstsq(self.design, self.values)[0]
 
+    def observe(self, at_sites: Array) -> Array:
+        """What every observation would be, for one vector of values at the model's sites."""
+        values = np.empty(len(self))
+        for group in self.groups:
+            values[group.members] = (at_sites if group.operator is None else group.operator @ at_sites)[
+                :, None
+            ]
+        return values
+
     @property
     def model_sites(self) -> Sites:
         """The sites of s, at which the model must be evaluated."""
@@ -146,6 +171,8 @@ class ObservationModel:
         by_pattern: dict[bytes, list[Array]] = {}
         for members in np.split(order, np.flatnonzero(np.diff(self.replicates[order])) + 1):
             pattern = index[members].tobytes() + known_variance[members].tobytes()
+            if self.responses:  # each replicate has a noise of its own at its mode
+                pattern = members.tobytes()
             by_pattern.setdefault(pattern, []).append(members)
         groups = [ReplicateGroup(np.array(alike).T, operator[alike[0]]) for alike in by_pattern.values()]
         return model_sites, groups

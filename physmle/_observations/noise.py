@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,12 +25,12 @@ class GaussianNoise:
     def __getitem__(self, index: Array) -> "GaussianNoise":
         return GaussianNoise(self.known_variance[index], self.parameters[index])
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The parameters that occur."""
         return np.unique(self.parameters).tolist()
 
-    def variance(self, values: Mapping[str, float]) -> Array:
+    def variance(self, values: Mapping[str, Any]) -> Array:
         variance = self.known_variance
         for name in self.names:
             variance = variance + (self.parameters == name) * values[name] ** 2

@@ -1,6 +1,5 @@
 """Reads further points as a fit's data were read: places to predict at, and outlines."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ from physmle._errors import InputError, argument, listing
 from physmle._io import cells, conventions, units
 from physmle._io.data import Data, open_data
 from physmle._io.projection import mapped_frame
-from physmle._io.table import Header, Table, find, plain
+from physmle._io.table import Header, Source, Table, find, plain
 from physmle._observations import covariates, row_details
 from physmle._observations.columns import ColumnReader
 from physmle._observations.coordinates import coordinate_names, read_coordinates, without_constant_axes
@@ -60,6 +59,9 @@ def read_places(
     own_units = {own: schema.units[name] for name, own in renamed if own and name in schema.units}
     own = replace(schema, time=time, replicate=replicate, settings=settings, units=schema.units | own_units)
     own = row_details.with_footprint_columns(own, source, data._roles)
+    own = replace(
+        own, exposure=_if_present(source, schema.exposure), trials=_if_present(source, schema.trials)
+    )
     noise = [find(source, name) for name in schema.known_noise if with_noise or with_values]
     values = [find(source, name) for name in schema.values if with_values]
     axes = [name for name in [*coords, time, replicate] if name and name not in constants]
@@ -105,17 +107,20 @@ def _with_fitted_footprints(data: Data, fitted: Schema) -> Data:
     if roles.ends or roles.until or roles.shapes not in (None, fitted.shapes):
         return data
 
-    def own(names: Sequence[str | None]) -> list[str]:
-        try:
-            return [find(data._source, name) for name in names if name]
-        except InputError:
-            return []
-
-    ends = own(fitted.ends)
-    shapes, until = (next(iter(own([name])), None) for name in (fitted.shapes, fitted.until))
+    ends = [own for name in fitted.ends if (own := _if_present(data._source, name))]
+    shapes = _if_present(data._source, fitted.shapes)
+    until = _if_present(data._source, fitted.until)
     if not (ends or shapes or until):
         return data
     return data._with_roles(ends=ends, shapes=shapes, until=until, measure=roles.measure or fitted.measure)
+
+
+def _if_present(source: Source, name: str | None) -> str | None:
+    """The source's own spelling of a column's name, if it has that column."""
+    try:
+        return name and find(source, name)
+    except InputError:
+        return None
 
 
 def read_outline(source: Any, coords: list[str]) -> Measurements:

@@ -9,8 +9,11 @@ import numpy as np
 from physmle._errors import InputError, NumericalError, argument, listing
 from physmle._inference import diagnostics, intervals
 from physmle._inference.fisher_scoring import Iterate, Maximum
+from physmle._inference.importance import check_laplace
+from physmle._inference.laplace import LaplaceEvaluation
 from physmle._inference.mesh_error import MeshStudy
 from physmle._inference.parameter_space import ParameterSpace
+from physmle._inference.priors import log_prior, prior_derivatives
 from physmle._inference.problem import Problem
 from physmle._inference.search import SearchResult
 from physmle._model.base import options_of
@@ -58,7 +61,7 @@ def record_attributes(
     notices += diagnostics.approximations(problem, mesh)
     notices += diagnostics.unresolved_periods(problem.discretised, measurements, values)
     without_interval = set(doubtful)
-    if maximum and space.names and diagnostics.fits_like_white_noise(problem, iterate.loglik):
+    if maximum and space.names and diagnostics.fits_like_white_noise(problem, iterate):
         without_interval |= set(space.names)
         text = (
             "white noise fits these data about as well: they show no spatial structure, "
@@ -94,7 +97,15 @@ def record_attributes(
         ]
         notices = [notice for notice in notices if notice not in outdated] + correction.notices
     coefficients = _coefficients(problem, iterate)
-    loglik = iterate.loglik + problem.loglik_offset
+    priors = problem.method.priors
+    loglik = iterate.loglik + problem.loglik_offset - log_prior(priors, values)
+    prior_score, prior_information = prior_derivatives(priors, values, space.names)
+    laplace = None
+    if problem.observations.responses:
+        at = problem.likelihood.at(values, problem.method.tol, rough=True)
+        assert isinstance(at, LaplaceEvaluation)
+        laplace, laplace_notices = check_laplace(at, problem.method.seed)
+        notices += laplace_notices
     return {
         "model": registered_name(model) or type(model).__name__,
         "engine": problem.method.engine,
@@ -105,8 +116,8 @@ def record_attributes(
         "parameters": parameters,
         "coefficients": coefficients,
         "free": space.names,
-        "score": iterate.derivatives.score if iterate.derivatives else None,
-        "fisher": fisher,
+        "score": iterate.derivatives.score - prior_score if iterate.derivatives else None,
+        "fisher": None if fisher is None else fisher - prior_information,
         "warnings": texts(notices),
         "solving": problem.discretised.solving.description,
         "options": options_of(model),
@@ -122,6 +133,15 @@ def record_attributes(
         "nonlinearity": nonlinearity,
         "reading": describe(measurements),
         "mesh_note": mesh_note,
+        "families": list(problem.method.families),
+        "linearise": problem.method.linearise,
+        "laplace": laplace,
+        "log_prior": log_prior(priors, values) if priors else None,
+        "practical_ranges": {
+            field.parameter: float(np.sqrt(8 * field.nu)) * parameters[field.parameter].value
+            for field in problem.discretised.field_lengths(values)
+            if field.parameter in parameters
+        },
     }
 
 

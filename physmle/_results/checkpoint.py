@@ -83,6 +83,9 @@ def _fingerprint(start: Start) -> str:
     ):
         digest.update(b"" if array is None else array.tobytes())
     further = [*(vars(data.footprints).values() if data.footprints else []), data.settings]
+    further += [data.exposure, data.trials, data.censoring]
+    if method.families or method.priors or method.linearise != "prior":
+        digest.update(repr((list(method.families), list(method.priors), method.linearise)).encode())
     for array in [*further, *(known.values for known in model._inputs.values())]:
         digest.update(b"" if array is None else array.tobytes())
     return digest.hexdigest()

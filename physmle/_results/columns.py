@@ -1,13 +1,15 @@
 """Turns the posterior of a model's outputs into the columns of a prediction, on the data's own scale."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import scipy.special
 
 from physmle._arrays import Array
 from physmle._inference.prediction import Posterior
-from physmle._observations.transforms import back_transformed, back_transformed_moments
+from physmle._inference.predictive import Predictive
+from physmle._observations.transforms import back_transformed, back_transformed_moments, transformed
 
 
 def with_measurement_noise(
@@ -43,6 +45,46 @@ def output_columns(name: str, posterior: Posterior, index: int, transform: str) 
     for number, draw in enumerate(back_transformed(posterior.draws[:, index], transform).T, 1):
         columns[f"{name}_draw{number}"] = draw
     return columns
+
+
+def exceedance_columns(
+    name: str, posterior: Posterior, index: int, transform: str, thresholds: Sequence[float]
+) -> dict[str, Array]:
+    """The probabilities that a Gaussian output exceeds some thresholds on the data's own scale."""
+    columns = {}
+    for threshold in thresholds:
+        is_below_all = transform != "none" and threshold <= 0
+        bound = -np.inf if is_below_all else transformed(np.array([[threshold]]), transform, np.ones(1))[0, 0]
+        with np.errstate(divide="ignore"):
+            z = (posterior.mean[:, index] - bound) / np.sqrt(posterior.variance[:, index])
+        columns[f"{name}_above_{threshold:g}"] = scipy.special.ndtr(z)
+    return columns
+
+
+def response_columns(
+    name: str,
+    predictive: Predictive,
+    link_draws: Array,
+    with_noise: bool,
+    thresholds: Sequence[float],
+    seed: Sequence[int],
+) -> dict[str, Array]:
+    """Those of an output that has a family: on the scale of the measurements, and on that of the link."""
+    mean, variance = predictive.moments(with_noise)
+    columns = {f"{name}_mean": mean, f"{name}_sd": np.sqrt(variance)}
+    link = predictive.responses.families[predictive.responses.columns[0]].family.link
+    if link != "identity":
+        columns[f"{link}_{name}_mean"] = predictive.means
+        columns[f"{link}_{name}_sd"] = np.sqrt(predictive.variances)
+    generator = np.random.default_rng(seed)
+    for number, draw in enumerate(link_draws.T, 1):
+        own = (
+            predictive.responses.draw(draw, predictive.values, generator)
+            if with_noise
+            else predictive.expected_values(draw)
+        )
+        columns[f"{name}_draw{number}"] = own
+    return columns | {f"{name}_above_{bound:g}": predictive.above(bound, with_noise) for bound in thresholds}
 
 
 def on_all_rows(columns: Mapping[str, Array], is_predicted: Array) -> dict[str, Array]:

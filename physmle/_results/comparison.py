@@ -122,6 +122,18 @@ def _require_comparable(small: Fit, large: Fit) -> None:
         is_rescaled = not small.reml and np.allclose(other * (column @ other), column * (other @ other))
         if not (np.array_equal(column, other) or is_rescaled):
             raise InputError(f"neither fit is nested in the other: their covariates called {name} differ")
+    if small.families != large.families:
+        raise InputError(
+            "the fits differ in their family; if both are of counts, or neither, compare their AIC"
+        )
+    for name in ("exposure", "trials", "censoring"):
+        if not np.array_equal(getattr(ours, name), getattr(theirs, name)):
+            raise InputError(f"the fits are to different data: they differ in their {name}")
+    covered = [
+        [] if data.footprints is None else list(vars(data.footprints).values()) for data in (ours, theirs)
+    ]
+    if [part.tobytes() for part in covered[0]] != [part.tobytes() for part in covered[1]]:
+        raise InputError("the fits are to different data: their lines, areas or periods differ")
     if (small.transform, small.reml) != (large.transform, large.reml):
         raise InputError(f"the fits must share their {argument('transform')} and {argument('reml')}")
     if small.reml and set(small.coefficients) != set(large.coefficients):
@@ -134,6 +146,10 @@ def _doubts(small: Fit, large: Fit, added: list[str]) -> list[str]:
     doubts = []
     if not (small.converged and large.converged) or large.steps is None:
         doubts.append("a fit is not at its maximum, so the test does not hold")
+    if small.log_prior is not None or large.log_prior is not None:
+        doubts.append("a fit has priors, and so is not at the maximum of its likelihood; p is only a guide")
+    if small.linearise != large.linearise:
+        doubts.append("the fits are linearised at different states, and the statistic includes that")
     changed = [name for name, value in small.options.items() if large.options.get(name, value) != value]
     if small.model != large.model or changed:
         what = f"option {listing(changed)}" if changed else "model"

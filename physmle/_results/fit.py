@@ -33,6 +33,10 @@ class Computations(Protocol):
 
     def predict_at_data(self, fit: "Fit", rows: Array, comm: Communicator) -> Prediction: ...
 
+    def predict_at_mean_covariates(
+        self, fit: "Fit", grid: int, at: Mapping[str, str], samples: int | None, comm: Communicator
+    ) -> Prediction: ...
+
     def residuals(self, fit: "Fit", comm: Communicator) -> pd.DataFrame: ...
 
     def measured_vectors(self, fit: "Fit", comm: Communicator) -> list[tuple[str, str]]: ...
@@ -51,12 +55,13 @@ class Fit(FitRecord):
         n: The number of scalar observations.
         converged: The maximum was found, if one was sought, and all tolerances were met.
         loglik: Of the values after `transform`; the restricted one under `reml`.
-        loglik_error: Bounds its distance from the discretised model's exact value, in 99 runs of 100.
+        loglik_error: Bounds its distance from the discretised model's exact value, in 99 runs of 100. For a
+            Laplace approximation, it bounds the distance from that approximation's.
         parameters: By name.
         coefficients: Of the regression, by name.
         free: The parameters that `score` and `fisher` refer to, in order.
         score: The gradient of `loglik`.
-        fisher: The expected information.
+        fisher: The expected information; for a Laplace approximation, the observed one.
         products: How many vectors K was applied to.
         seconds: The wall time.
         warnings: What to know before using the numbers.
@@ -78,6 +83,14 @@ class Fit(FitRecord):
         mesh_note: What was done about the mesh's error.
         solving: How the model's equations were solved, unless that was by a factor on each rank.
         cv: The cross-validation's `rmse`, `crps` and 95% `coverage`, with its `folds` and what they are `by`.
+        families: That of each value column; none if all are Gaussian.
+        linearise: Where a nonlinear model is linearised: `"prior"` or `"mode"`.
+        laplace: If `loglik` is a Laplace approximation, its check by importance sampling: the `correction`
+            that would be added, and the `effective_draws` among the `draws`.
+        log_prior: The logarithm of the priors' density, if there are any. It is no part of `loglik`, `score`
+            or `fisher`, but the estimates and their intervals allow for it.
+        practical_ranges: √(8 nu) times each parameter that is a field's length. The correlation is about 0.14
+            at that distance, which is the range of INLA and sdmTMB.
 
     Example:
         >>> fit = physmle.fit("matern", survey)
@@ -138,6 +151,7 @@ class Fit(FitRecord):
         at: Mapping[str, Any] | None = None,
         with_noise: bool = False,
         one_step_ahead: bool = False,
+        above: float | Sequence[float] = (),
         draws: int = 0,
         samples: int | None = None,
         seed: int = 0,
@@ -177,7 +191,8 @@ class Fit(FitRecord):
 
         Returns:
             One row for each scalar observation. The columns are `row`, the coordinates, `output`,
-            `observed`, `residual`, its standard deviation `sd`, and `standardised`.
+            `observed`, `residual`, its standard deviation `sd`, and `standardised`. Under a Laplace
+            approximation they are on the scale of the measurements, and the last is a quantile residual.
         """
         return self._computations.residuals(self, comm)
 
@@ -215,23 +230,26 @@ class Fit(FitRecord):
         """
         from physmle._results import report
 
-        page = report.render(self, lambda kind: self.plot(kind, comm=comm))
+        page = report.render(self, self._state.measurements.source, lambda kind: self.plot(kind, comm=comm))
         team = team_of(comm, self._team)
         write_atomically(
             path, lambda scratch: scratch.write_text(page, encoding="utf-8"), self._state.inputs, team
         )
 
     def _map(self, comm: Communicator) -> "Figure":
-        """On a grid; or at the sites, where a grid would lack covariates or have three dimensions."""
+        """On a grid, or in three dimensions at the sites."""
         from physmle._results import fit_plots
 
         data = self._state.measurements
         dimension = data.coordinates.shape[1]
         rows, at = fit_plots.snapshot(data)
-        if data.schema.needs_covariate_columns or dimension == 3:
+        if dimension == 3:
             return self._computations.predict_at_data(self, rows[:: len(rows) // 2000 + 1], comm).plot()
         samples = 400 if self.mesh and dimension == 2 else None
         grid = 400 if dimension == 1 else 80 if samples else 40
+        if data.schema.needs_covariate_columns:
+            prediction = self._computations.predict_at_mean_covariates(self, grid, at, samples, comm)
+            return fit_plots.titled_map(prediction, at | {"covariates": "their means"})
         return fit_plots.titled_map(self.predict(grid=grid, at=at, samples=samples, comm=comm), at)
 
 

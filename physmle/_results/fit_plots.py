@@ -18,13 +18,16 @@ from physmle._results.record import FitRecord
 
 
 def snapshot(data: Measurements) -> tuple[Array, dict[str, str]]:
-    """The rows of the fullest replicate, and the `at` of that replicate and its median time."""
+    """The rows of the fullest replicate, and an `at` with that replicate, its median time and a setting."""
     labels, numbers = data.replicate_numbers()
     fullest = int(np.bincount(numbers).argmax())
     at = {data.schema.replicate: labels[fullest]} if data.schema.replicate else {}
     if data.schema.time and data.times is not None:
         at[data.schema.time] = f"{np.quantile(data.times[numbers == fullest], 0.5, method='lower'):.12g}"
-    return np.flatnonzero(numbers == fullest), at
+    rows = np.flatnonzero(numbers == fullest)
+    if data.settings is not None:
+        at |= dict(zip(data.schema.settings, map(repr, data.settings[rows[0]].tolist()), strict=True))
+    return rows, at
 
 
 def data(measurements: Measurements, vectors: Sequence[tuple[str, str]]) -> Figure:

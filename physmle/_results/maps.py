@@ -62,7 +62,10 @@ def scalar_map(
     position = places.continuous_coordinates
     labels = [literal(schema.with_unit(name)) for name in schema.coords]
     axes.set(title=literal(title), xlabel=labels[0])
-    axes.ticklabel_format(scilimits=(-3, 5))
+    # Projected coordinates are written in full, and so need room.
+    axes.ticklabel_format(scilimits=(-4, 8), useOffset=False)
+    if np.abs(position[:, 0]).max() >= 1e4:
+        axes.locator_params(axis="x", nbins=3)
     if position.shape[1] == 1:
         axes.plot(position[:, 0], values, ".", markersize=4)
         axes.set(ylabel=literal(label))

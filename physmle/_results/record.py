@@ -42,3 +42,8 @@ class FitRecord:
     mesh_note: str = ""
     solving: str = ""
     cv: dict[str, Any] | None = None
+    families: list[str] = field(default_factory=list)
+    linearise: str = "prior"
+    laplace: dict[str, float] | None = None
+    log_prior: float | None = None
+    practical_ranges: dict[str, float] = field(default_factory=dict)

@@ -21,6 +21,7 @@ _SECTIONS = {
 }
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
+h1 { font-size: 1.5rem } h1, p, li { overflow-wrap: anywhere }
 div { overflow-x: auto } img { max-width: 100% } ul { background: #fff4d6; padding: .6rem 2rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .9rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap }
@@ -28,8 +29,8 @@ td:first-child { text-align: left }
 """
 
 
-def render(fit: FitRecord, plot: Callable[[str], Figure]) -> str:
-    """`plot` draws each kind of figure."""
+def render(fit: FitRecord, source: str, plot: Callable[[str], Figure]) -> str:
+    """`source` names the data, and `plot` draws each kind of figure."""
     parts = []
     for kind, (title, caption) in _SECTIONS.items():
         if kind not in ("profiles", "ranks") or getattr(fit, kind):
@@ -37,7 +38,7 @@ def render(fit: FitRecord, plot: Callable[[str], Figure]) -> str:
             parts.append(
                 f'<h2>{title}</h2><p>{caption}</p><img alt="{title}" src="data:image/png;base64,{image}">'
             )
-    title = f"physmle: {escape(fit.model)}"
+    title = escape(f"physmle: {fit.model} on {source}" if source else f"physmle: {fit.model}")
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width">'

@@ -24,6 +24,7 @@ import numpy as np
 
 from physmle._errors import InputError
 from physmle._inference.method import Method
+from physmle._inference.priors import Prior
 from physmle._inference.search import SearchState
 from physmle._io.projection import Frame
 from physmle._io.raster import Raster
@@ -60,7 +61,7 @@ def _fit_from_format_1(document: Document) -> Document:
 
 
 def _fit_from_format_2(document: Document) -> Document:
-    """Format 3 only adds keys, for footprints, settings and inputs. An older release would ignore those."""
+    """Format 3 only adds keys, as for footprints, inputs and families, which older releases would ignore."""
     return document
 
 
@@ -95,7 +96,8 @@ _FIT = _Keys(
     FitRecord,
     """model engine n converged loglik loglik_error parameters coefficients free score fisher products
     seconds warnings options aic steps dropped ranks mesh units transform reml nonlinearity
-    engine_reason loo profiles reading mesh_note solving cv""",
+    engine_reason loo profiles reading mesh_note solving cv families linearise laplace log_prior
+    practical_ranges""",
 )
 _ESTIMATE = _Keys(Estimate, "value stderr interval fixed profile_interval mesh_shift mesh_error on_mesh")
 _STATE = _Keys(
@@ -112,7 +114,7 @@ _RECORDS = {
     "Measurements": _Keys(
         Measurements,
         """schema coordinates rows values covariates times replicates known_noise dropped notes source
-        remarks footprints settings labels""",
+        remarks footprints settings labels exposure trials censoring""",
     ),
     "Mesh": _Keys(
         Mesh,
@@ -125,12 +127,18 @@ _RECORDS = {
         """focus cell_size margin settled has_pde region mesh field_mesh scales design_lengths rising
         spherical halved""",
     ),
-    "Method": _Keys(Method, "mean transform reml engine tol seed petsc ranks_per_solve solver rank fisher"),
+    "Method": _Keys(
+        Method,
+        "mean transform reml engine tol seed petsc ranks_per_solve solver rank fisher "
+        "families linearise priors",
+    ),
+    "Prior": _Keys(Prior, "name kind first second"),
     "Raster": _Keys(Raster, "x y values unit geographic grid_mapping axis_unit"),
     "Schema": _Keys(
         Schema,
         """coords values units time epoch replicate covariates levels known_noise grid_mapping frame
-        calendar was_along_grid noise_is_untransformed rasters ends shapes until measure settings""",
+        calendar was_along_grid noise_is_untransformed rasters ends shapes until measure settings
+        exposure trials limits""",
     ),
 }
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from physmle._errors import InputError, listing
+from physmle._inference.family_choice import with_family_parameters
 from physmle._inference.method import Method
 from physmle._mesh.plan import MeshPlan
 from physmle._model import registry
@@ -66,6 +67,7 @@ class FitState:
             if name in OPTIONS and not hasattr(type(model), name)
         }
         model = model._with_attributes(configuration(model, field_options, self.values))
+        model = with_family_parameters(model, self.outputs, self.method.families)
         if different := set(declared(model, Parameter)) ^ set(self.values):
             raise InputError(
                 f"this is not the model that was fitted: they differ in {listing(sorted(different))}"

@@ -8,7 +8,7 @@ from physmle._results.record import FitRecord
 
 
 def text(fit: FitRecord) -> str:
-    parts = [fit.reading, _facts(fit), [aligned(_rows(fit))], warning_lines(fit.warnings)]
+    parts = [fit.reading, _facts(fit), [aligned(_rows(fit, error_digits=5))], warning_lines(fit.warnings)]
     return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
 
@@ -21,14 +21,15 @@ def warning_lines(warnings: list[str]) -> list[str]:
 
 def html(fit: FitRecord) -> str:
     """All of the user's text is escaped."""
-    header, *rows = _rows(fit)
+    header, *rows = _rows(fit, error_digits=2)
     lines = ["<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"]
     lines += ["<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows]
     title, *facts = map(escape, _facts(fit))
     warnings = "".join(f"<li><b>Warning:</b> {escape(warning)}</li>" for warning in fit.warnings)
     reading = f"<p>{'<br>'.join(map(escape, fit.reading))}</p>" if fit.reading else ""
     head = f"{reading}<p><b>{title}</b><br>{'<br>'.join(facts)}</p>"
-    return f"<div>{head}<table>{''.join(lines)}</table>{warnings and f'<ul>{warnings}</ul>'}</div>"
+    table = f"<div><table>{''.join(lines)}</table></div>"
+    return f"<div>{head}{table}{warnings and f'<ul>{warnings}</ul>'}</div>"
 
 
 def aligned(rows: list[list[str]]) -> str:
@@ -58,12 +59,22 @@ def _facts(fit: FitRecord) -> list[str]:
         "units": fit.units,
         "leave-one-out": fit.loo,
         "cross-validation": fit.cv,
+        "Laplace approximation, checked by importance sampling": fit.laplace,
     }
     facts += [
         f"{title}: " + ", ".join(f"{name} {_shown(item)}" for name, item in items.items())
         for title, items in details.items()
         if items
     ]
+    facts += [f"practical range for {name}: {value:.4g}" for name, value in fit.practical_ranges.items()]
+    if fit.families:
+        facts.append(f"family: {', '.join(fit.families)}")
+    if fit.linearise == "mode":
+        facts.append("linearisation: at the posterior mode")
+    if fit.log_prior is not None:
+        facts.append(
+            f"penalised by priors: their log-density, {fit.log_prior:.6f}, is no part of the log-likelihood"
+        )
     if fit.solving:
         facts.append(f"solves: {fit.solving}")
     if fit.mesh_note:
@@ -75,7 +86,7 @@ def _facts(fit: FitRecord) -> list[str]:
     return facts
 
 
-def _rows(fit: FitRecord) -> list[list[str]]:
+def _rows(fit: FitRecord, error_digits: int) -> list[list[str]]:
     scores = (
         dict(zip(fit.free, fit.score, strict=True)) if fit.score is not None and fit.steps is None else {}
     )
@@ -97,7 +108,9 @@ def _rows(fit: FitRecord) -> list[list[str]]:
             score = scores.get(name) if estimates is fit.parameters else None
             cells = [
                 estimate.value,
-                "fixed" if estimate.fixed else estimate.stderr,
+                "fixed"
+                if estimate.fixed
+                else estimate.stderr and float(f"{estimate.stderr:.{error_digits}g}"),
                 estimate.interval,
                 estimate.profile_interval,
                 None if estimate.mesh_error is None else f"{estimate.mesh_error:.2g}",

@@ -73,7 +73,7 @@ def test_numbers_survive_any_dialect(tmp_path_factory, numbers, dialect):
         (b"\x00\x01\x02\x03" * 9 + b"x", "neither a text table"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:30], "damaged archive"),
         (CLEAN.replace("1300.75", "NaN"), r"row 2 \(line 3\): the coordinate y is missing"),
-        (CLEAN.replace("4.25", "<0.5"), "row 2 .* '<0.5', not a number"),
+        (CLEAN.replace("4.25", "~0.5"), "row 2 .* '~0.5', not a number"),
         (CLEAN.replace("0.5,1200", "#DIV/0!,1200"), "row 1 .* '#DIV/0!', not a number"),
         (CLEAN.replace("1.5,", "#¡REF!,"), "row 2 .* '#¡REF!', not a number"),
         (CLEAN.replace("3.25,", "#NV,"), "row 4 .* '#NV', not a number"),

@@ -120,3 +120,29 @@ class MixedPoisson(Driven):
         F = (dot(flux, tau) + u * div(tau) + (div(flux) + self.field(mesh, 1.0)) * v) * dx
         physmle.solve(F - x * (1 - x) / 2 * dot(tau, normal) * ufl.ds, state)
         return {"u": u, "flux": flux}
+
+
+class Seepage(physmle.Model):
+    """Transient flow through a log-normal conductivity."""
+
+    sigma = physmle.Parameter(1.0, lower=0)
+    length = physmle.Parameter(0.3, lower=0)
+    storage = physmle.Parameter(1.0, lower=0)
+
+    def outputs(self, mesh):
+        z = physmle.matern_field(mesh, sigma=self.sigma, length=self.length)
+        V = z.function_space
+        h, before, w = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+        F = (self.storage * (h - before) / 0.1 * w + ufl.exp(z) * dot(grad(h), grad(w))) * dx
+        physmle.evolve(F, h, before, [physmle.dirichlet(V, 1.0, "left")], dt=0.1, initial=0.0)
+        return {"head": h}
+
+
+class CountAndLevel(physmle.Model):
+    sigma = physmle.Parameter(1.0, lower=0)
+    length = physmle.Parameter(0.3, lower=0)
+    noise_level = physmle.Parameter(0.3, lower=0)
+
+    def outputs(self, mesh):
+        z = physmle.matern_field(mesh, sigma=self.sigma, length=self.length)
+        return {"count": z, "level": 2 * z}

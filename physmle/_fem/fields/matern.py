@@ -48,6 +48,7 @@ class Declaration:
         barriers: The tags of the cells that correlation does not cross.
         in_time: With `timescale`, as for `matern_field`.
         periodic: The axes along which it is periodic.
+        is_lumped: Its operator has the lumped mass matrix, as in INLA and sdmTMB.
     """
 
     covariance: Sequence[Sequence[Expr | float]]
@@ -62,6 +63,7 @@ class Declaration:
     in_time: str
     timescale: Expr | float
     periodic: tuple[int, ...]
+    is_lumped: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +155,8 @@ class MaternField:
 
     @cached_property
     def spde(self) -> Spde:
-        return Spde(self.domain, self.declared.barriers, self._design_length, self._partners)
+        declared = self.declared
+        return Spde(self.domain, declared.barriers, self._design_length, self._partners, declared.is_lumped)
 
     def solver(self, pole: int, matrix: SparseMatrix) -> BlockSolver:
         """The one factor for each pole, refactored when its matrix changes."""

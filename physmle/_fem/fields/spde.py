@@ -84,13 +84,19 @@ class Spde:
     """
 
     def __init__(
-        self, domain: Domain, barriers: Sequence[Tag], design_length: float | None, partners: Array | None
+        self,
+        domain: Domain,
+        barriers: Sequence[Tag],
+        design_length: float | None,
+        partners: Array | None,
+        is_lumped: bool,
     ) -> None:
         self.ownership = domain.ownership(domain.linear_space)
         self._design_length = design_length
         self._domain = domain
         self._has_barriers = bool(barriers)
         self._partners = partners
+        self._is_lumped = is_lumped
         self._cells = domain.linear_space.dofmap.list
         if partners is not None:
             self._cells = partners[self._cells]
@@ -187,11 +193,8 @@ class Spde:
         return joined, np.bincount(self._partners, lumped, len(lumped))
 
     def _assemble_unjoined(self, mass: Array, tensor: Array) -> tuple[SparseMatrix, Array]:
-        if (
-            tensor.ndim == 2
-            and (tensor == tensor[0, 0] * np.eye(len(tensor))).all()
-            and not self._has_barriers
-        ):
+        is_isotropic = tensor.ndim == 2 and (tensor == tensor[0, 0] * np.eye(len(tensor))).all()
+        if is_isotropic and not (self._has_barriers or self._is_lumped):
             plain, stiffness = self._domain.mass_and_stiffness
             data = mass * plain.data + tensor[0, 0] * stiffness.data
             matrix = scipy.sparse.csr_array((data, plain.indices, plain.indptr), plain.shape)
@@ -225,6 +228,9 @@ class Spde:
         (mass, tensor) = self._functions
         u = ufl.TrialFunction(space)
         v = ufl.TestFunction(space)
+        if self._is_lumped:
+            at_vertices = ufl.dx(scheme="vertex", degree=1)
+            return mass * u * v * at_vertices + ufl.dot(tensor * ufl.grad(u), ufl.grad(v)) * ufl.dx
         return (mass * u * v + ufl.dot(tensor * ufl.grad(u), ufl.grad(v))) * ufl.dx
 
     @cached_property

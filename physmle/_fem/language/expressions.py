@@ -64,7 +64,7 @@ def time_step(mesh: dolfinx.mesh.Mesh, back: int = 0) -> fem.Constant:
 def point_source(space: fem.FunctionSpace, point: Sequence[float | fem.Constant]) -> fem.Function:
     """Dirac's delta at a point: `point_source(V, point) * v * dx` is exactly v there.
 
-    Multiply it by any strength, which may depend on parameters, `Column`s, the time and fields.
+    Multiply it by any strength, which may depend on parameters, `Column` options, the time and fields.
 
     Args:
         space: The space of the test function v.

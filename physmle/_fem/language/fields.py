@@ -106,6 +106,7 @@ def matern_field(
         periodic=axis_numbers(
             listed(periodic) if isinstance(periodic, str) else periodic, graph.domain.coordinates
         ),
+        is_lumped=bool(graph.field_settings.get("lumped_mass")),
         **chosen,
     )
     graph.fields.append(MaternField(graph.symbols, variables, first))

@@ -1,0 +1,59 @@
+"""Reads values that are known only to lie below a detection limit, or above an upper one."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from physmle._arrays import Array
+from physmle._errors import argument
+from physmle._observations.columns import ColumnReader
+
+_SIGNED = re.compile(r"(<=?|≤|＜|>=?|≥|＞)\s*([+\-−.,]?\d.*)")
+# Words for a value that was not detected.
+_UNDETECTED = re.compile(
+    r"n\.?/?d\.?|b\.?d\.?l\.?|(<|≤)\s*(m?dl|lod|loq|rl)?|(not|non)[ -]?detect(ed)?", re.IGNORECASE
+)
+
+
+def censored_numbers(reader: ColumnReader, name: str, unit: str) -> tuple[Array, Array]:
+    """A column's values, with the limit for a censored one; and -1 where that is an upper limit, 1 a lower.
+
+    A cell such as `<0.5` has its own limit. With a column of limits, a value up to its limit is censored,
+    and so is a word such as `ND`.
+    """
+    table = reader.table
+    column = table.cells[name]
+    sides = np.zeros(len(column), int)
+    is_undetected = np.zeros(len(column), bool)
+    if column.dtype.kind == "O":
+        texts = pd.Series(column, dtype=object)
+        is_gap = texts.str.casefold().isin([code.casefold() for code in reader.roles.missing]).to_numpy()
+        is_wordy = ~texts.str[:1].str.isdigit().to_numpy(bool) & ~is_gap
+        column = column.copy()
+        for row in np.flatnonzero(is_wordy):
+            if signed := _SIGNED.fullmatch(column[row]):
+                sides[row] = -1 if signed[1][0] in "<≤＜" else 1
+                column[row] = signed[2]
+            elif _UNDETECTED.fullmatch(column[row]):
+                is_undetected[row] = True
+                column[row] = ""
+    own = ColumnReader(replace(table, cells={**table.cells, name: column}), reader.roles)
+    values = own.numbers(name, unit)
+    reader.notes += own.notes
+    reader.remarks += own.remarks
+    limits = (
+        reader.numbers(reader.roles.limits, unit) if reader.roles.limits else np.full(len(values), np.nan)
+    )
+    if (is_bad := is_undetected & np.isnan(limits)).any():
+        word = table.cells[name][is_bad][0]
+        raise table.fault(
+            is_bad,
+            f"{name} is {word!r}, below a limit that is not given; write it as <0.5, or name a column of "
+            f"{argument('limits')}. If it marks a gap, add {argument('missing', str(word))}",
+        )
+    is_below = is_undetected | ((values <= limits) & (sides == 0))
+    values[is_below] = limits[is_below]
+    sides[is_below] = -1
+    return values, sides * ~np.isnan(values)

@@ -1,0 +1,406 @@
+"""The distributions that measurements may have, given the linear predictor η.
+
+A density is written so that it also takes complex numbers, since its further derivatives, in η and in the
+family's parameters, are found by a complex step.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.special
+import scipy.stats
+from scipy.special import loggamma
+
+from physmle._arrays import Array
+from physmle._errors import NumericalError
+
+_MOST_TWEEDIE_TERMS = 100_000_000
+
+
+@dataclass(frozen=True)
+class Given:
+    """All that the distribution of some measurements depends on, besides η.
+
+    Attributes:
+        sizes: The exposures, or a binomial's trials.
+        variances: The squared scale of the noise, for the families that have one.
+        parameters: The family's own, by their plain names.
+    """
+
+    sizes: Array
+    variances: Any
+    parameters: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Density:
+    """A log-density and its derivatives in η.
+
+    Attributes:
+        value: With all constants.
+        gradient: The first derivative.
+        curvature: Minus the second.
+        weight: The curvature that the Laplace approximation uses, which is never negative.
+    """
+
+    value: Array
+    gradient: Array
+    curvature: Array
+    weight: Array
+
+
+class Family(ABC):
+    """One distribution with its link.
+
+    Attributes:
+        link: Its name.
+        starts: For each of its parameters, the start and the two bounds.
+        has_noise: The parameter `noise` is its scale, and no further term on the link's scale.
+        is_discrete: Its values are whole numbers.
+    """
+
+    link: ClassVar[str] = "log"
+    starts: ClassVar[Mapping[str, tuple[float, float, float]]] = {}
+    has_noise: ClassVar[bool] = False
+    is_discrete: ClassVar[bool] = False
+
+    @abstractmethod
+    def density(self, y: Array, eta: Array, given: Given) -> Density:
+        """Its value may leave out `constant`."""
+
+    def constant(self, y: Array, given: Given) -> Any:
+        """The part of the log-density that does not depend on η."""
+        return 0.0
+
+    @abstractmethod
+    def variance(self, eta: Array, given: Given) -> Array: ...
+
+    @abstractmethod
+    def below(self, y: Array, eta: Array, given: Given) -> Array:
+        """The probability of a value up to y."""
+
+    @abstractmethod
+    def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array: ...
+
+    def mean(self, eta: Array, given: Given) -> Array:
+        return given.sizes * np.exp(eta)
+
+    def predictor(self, mean: Array, sizes: Array) -> Array:
+        """The inverse of `mean`."""
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(mean, 0) / sizes)
+
+    def first_guess(self, y: Array, sizes: Array) -> Array:
+        """A finite η for each value."""
+        return self.predictor(y + 0.5, sizes)
+
+    def strictly_below(self, y: Array, eta: Array, given: Given) -> Array:
+        return self.below(y - self.is_discrete, eta, given)
+
+    def faults(self, y: Array, sizes: Array) -> dict[str, Array]:
+        """Which values it cannot have, by the reason."""
+        return {"is negative": y < 0, "is no whole number": self.is_discrete & (y % 1 != 0)}
+
+    def sides(self, y: Array, sizes: Array) -> Array:
+        """-1 for a value that is likeliest at η = -∞, 1 at ∞, and else 0."""
+        return -1 * (y == 0)
+
+
+class _WithIdentityLink(Family):
+    link = "identity"
+    has_noise = True
+
+    def mean(self, eta: Array, given: Given) -> Array:
+        return eta
+
+    def predictor(self, mean: Array, sizes: Array) -> Array:
+        return mean
+
+    def first_guess(self, y: Array, sizes: Array) -> Array:
+        return y
+
+    def faults(self, y: Array, sizes: Array) -> dict[str, Array]:
+        return {}
+
+    def sides(self, y: Array, sizes: Array) -> Array:
+        return np.zeros(len(y), int)
+
+
+class Gaussian(_WithIdentityLink):
+    def density(self, y: Array, eta: Array, given: Given) -> Density:
+        precision = 1 / given.variances + 0 * eta
+        value = (np.log(precision / (2 * np.pi)) - precision * (y - eta) ** 2) / 2
+        return Density(value, precision * (y - eta), precision, precision)
+
+    def variance(self, eta: Array, given: Given) -> Array:
+        return given.variances + 0 * eta
+
+    def below(self, y: Array, eta: Array, given: Given) -> Array:
+        return scipy.special.ndtr((y - eta) / np.sqrt(given.variances))
+
+    def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
+        return generator.normal(eta, np.sqrt(given.variances))
+
+
+class Censored(Gaussian):
+    """A Gaussian value that is known only to lie beyond y: below it for the `side` -1, and above for 1."""
+
+    def __init__(self, side: int) -> None:
+        self._side = side
+
+    def density(self, y: Array, eta: Array, given: Given) -> Density:
+        scale = np.sqrt(given.variances)
+        z = self._side * (eta - y) / scale
+        value = scipy.special.log_ndtr(z.real)
+        mills = np.exp(-(z.real**2) / 2 - value) / np.sqrt(2 * np.pi)
+        if np.iscomplexobj(z):  # scipy's complex log_ndtr rounds a tiny step away
+            value = value + 1j * z.imag * mills
+            mills = mills * (1 - 1j * z.imag * (z.real + mills))
+        curvature = mills * (z + mills) / given.variances
+        return Density(value, self._side * mills / scale, curvature, curvature)
+
+    def below(self, y: Array, eta: Array, given: Given) -> Array:
+        return super().below(y, eta, given) if self._side < 0 else np.ones(len(y))
+
+    def strictly_below(self, y: Array, eta: Array, given: Given) -> Array:
+        return np.zeros(len(y)) if self._side < 0 else super().below(y, eta, given)
+
+    def sides(self, y: Array, sizes: Array) -> Array:
+        return np.full(len(y), self._side)
+
+
+class Student(_WithIdentityLink):
+    """An outlier's curvature is negative, so the expected one is used (Hartmann and Vanhatalo, 2019)."""
+
+    starts = {"df": (5.0, 2.0, 200.0)}
+
+    def density(self, y: Array, eta: Array, given: Given) -> Density:
+        df = given.parameters["df"]
+        spread = df * given.variances
+        total = spread + (y - eta) ** 2
+        value = loggamma((df + 1) / 2) - loggamma(df / 2) - np.log(np.pi * spread) / 2
+        value = value - (df + 1) / 2 * np.log(total / spread)
+        weight = (df + 1) / ((df + 3) * given.variances) + 0 * eta
+        return Density(
+            value, (df + 1) * (y - eta) / total, (df + 1) * (2 * spread - total) / total**2, weight
+        )
+
+    def variance(self, eta: Array, given: Given) -> Array:
+        df = given.parameters["df"]
+        return given.variances * (df / (df - 2) if df > 2 else np.inf) + 0 * eta
+
+    def below(self, y: Array, eta: Array, given: Given) -> Array:
+        return scipy.special.stdtr(given.parameters["df"], (y - eta) / np.sqrt(given.variances))
+
+    def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
+        return eta + np.sqrt(given.variances) * generator.standard_t(given.parameters["df"], eta.shape)
+
+
+class Poisson(Family):
+    is_discrete = True
+
+    def density(self, y: Array, eta: Array, given: Given) -> Density:
+        mean = self.mean(eta, given)
+        return Density(y * eta - mean, y - mean, mean, mean)
+
+    def constant(self, y: Array, given: Given) -> Any:
+        return y * np.log(given.sizes) - loggamma(y + 1)
+
+    def variance(self, eta: Array, given: Given) -> Array:
+        return self.mean(eta, given)
+
+    def below(self, y: Array, eta: Array, given: Given) -> Array:
+        return scipy.stats.poisson.cdf(y, self.mean(eta, given))
+
+    def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
+        return generator.poisson(_drawable(self.mean(eta, given))).astype(float)
+
+
+class NegativeBinomial(Family):
+    """The variance is mean + mean² / size."""
+
+    starts = {"size": (2.0, 0.0, 1e6)}
+    is_discrete = True
+
+    def density(self, y: Array, eta: Array, given: Given) -> Density:
+        size = given.parameters["size"]
+        mean = self.mean(eta, given)
+        share = mean / (mean + size)
+        curvature = (y + size) * share * (1 - share)
+        return Density(
+            y * eta - (y + size) * np.log(1 + mean / size), y - (y + size) * share, curvature, curvature
+        )
+
+    def constant(self, y: Array, given: Given) -> Any:
+        size = given.parameters["size"]
+        return loggamma(y + size) - loggamma(size) - loggamma(y + 1) + y * np.log(given.sizes / size)
+
+    def variance(self, eta: Array, given: Given) -> Array:
+        mean = self.mean(eta, given)
+        return mean + mean**2 / given.parameters["size"]
+
+    def below(self, y: Array, eta: Array, given: Given) -> Array:
+        size = given.parameters["size"]
+        return scipy.stats.nbinom.cdf(y, size, size / (size + self.mean(eta, given)))
+
+    def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
+        size = given.parameters["size"]
+        return generator.poisson(_drawable(generator.gamma(size, self.mean(eta, given) / size))).astype(float)
+
+
+class Binomial(Family):
+    link = "logit"
+    is_discrete = True
+
+    def density(self, y: Array, eta: Array, given: Given) -> Density:
+        is_high = eta.real > 0
+        odds = np.exp(np.where(is_high, -eta, eta))  # of the rarer outcome
+        share = np.where(is_high, 1, odds) / (1 + odds)
+        value = (y - given.sizes * is_high) * eta - given.sizes * np.log(1 + odds)
+        curvature = given.sizes * odds / (1 + odds) ** 2
+        return Density(value, y - given.sizes * share, curvature, curvature)
+
+    def constant(self, y: Array, given: Given) -> Any:
+        return loggamma(given.sizes + 1) - loggamma(y + 1) - loggamma(given.sizes - y + 1)
+
+    def mean(self, eta: Array, given: Given) -> Array:
+        return given.sizes * scipy.special.expit(eta)
+
+    def variance(self, eta: Array, given: Given) -> Array:
+        return self.mean(eta, given) * scipy.special.expit(-eta)
+
+    def predictor(self, mean: Array, sizes: Array) -> Array:
+        return scipy.special.logit(np.clip(mean / sizes, 0, 1))
+
+    def first_guess(self, y: Array, sizes: Array) -> Array:
+        return self.predictor(y + 0.5, sizes + 1)
+
+    def below(self, y: Array, eta: Array, given: Given) -> Array:
+        return scipy.stats.binom.cdf(y, given.sizes, scipy.special.expit(eta))
+
+    def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
+        return generator.binomial(given.sizes.astype(int), scipy.special.expit(eta)).astype(float)
+
+    def faults(self, y: Array, sizes: Array) -> dict[str, Array]:
+        return super().faults(y, sizes) | {"is more than its trials": y > sizes}
+
+    def sides(self, y: Array, sizes: Array) -> Array:
+        return 1 * (y == sizes) - 1 * (y == 0)
+
+
+class Gamma(Family):
+    """The variance is mean² / shape."""
+
+    starts = {"shape": (2.0, 0.0, 1e6)}
+
+    def density(self, y: Array, eta: Array, given: Given) -> Density:
+        shape = given.parameters["shape"]
+        curvature = shape * y / self.mean(eta, given)
+        return Density(-shape * eta - curvature, curvature - shape, curvature, curvature)
+
+    def constant(self, y: Array, given: Given) -> Any:
+        shape = given.parameters["shape"]
+        return shape * np.log(shape * y / given.sizes) - np.log(y) - loggamma(shape)
+
+    def variance(self, eta: Array, given: Given) -> Array:
+        return self.mean(eta, given) ** 2 / given.parameters["shape"]
+
+    def first_guess(self, y: Array, sizes: Array) -> Array:
+        return self.predictor(y, sizes)
+
+    def below(self, y: Array, eta: Array, given: Given) -> Array:
+        shape = given.parameters["shape"]
+        return scipy.special.gammainc(shape, shape * np.maximum(y, 0) / self.mean(eta, given))
+
+    def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
+        return generator.gamma(given.parameters["shape"], self.mean(eta, given) / given.parameters["shape"])
+
+    def faults(self, y: Array, sizes: Array) -> dict[str, Array]:
+        return {"is not positive; tweedie allows zeros": y <= 0}
+
+
+class Tweedie(Family):
+    """A Poisson number of gamma amounts. The variance is dispersion mean^power."""
+
+    # The dispersion's start comes from the data.
+    starts = {"dispersion": (np.nan, 0.0, np.inf), "power": (1.5, 1.01, 1.99)}
+
+    def density(self, y: Array, eta: Array, given: Given) -> Density:
+        dispersion = given.parameters["dispersion"]
+        power = given.parameters["power"]
+        log_mean = eta + np.log(given.sizes)
+        falling = y * np.exp((1 - power) * log_mean) / dispersion
+        rising = np.exp((2 - power) * log_mean) / dispersion
+        curvature = (power - 1) * falling + (2 - power) * rising
+        return Density(falling / (1 - power) - rising / (2 - power), falling - rising, curvature, curvature)
+
+    def constant(self, y: Array, given: Given) -> Any:
+        """The series of Dunn and Smyth (2005), summed round its largest term."""
+        dispersion = given.parameters["dispersion"]
+        power = given.parameters["power"]
+        shape = (2 - power) / (power - 1)
+        amounts = y[y > 0, None]
+        counts = _counts_round(np.real(amounts[:, 0] ** (2 - power) / (dispersion * (2 - power))))
+        slope = shape * np.log(amounts / (power - 1)) - (1 + shape) * np.log(dispersion) - np.log(2 - power)
+        terms = counts * slope - loggamma(counts + 1) - loggamma(counts * shape)
+        largest = terms.real.max(axis=1, keepdims=True, initial=-np.inf)
+        constants = np.zeros(len(y), terms.dtype)
+        sums = np.exp(terms - largest).sum(axis=1)
+        constants[y > 0] = largest[:, 0] + np.log(sums / amounts[:, 0])
+        return constants
+
+    def variance(self, eta: Array, given: Given) -> Array:
+        return given.parameters["dispersion"] * self.mean(eta, given) ** given.parameters["power"]
+
+    def first_guess(self, y: Array, sizes: Array) -> Array:
+        return self.predictor(y + 0.3 * y.mean(), sizes)
+
+    def below(self, y: Array, eta: Array, given: Given) -> Array:
+        rate, shape, scale = self._parts(eta, given)
+        counts = _counts_round(rate)
+        within = scipy.special.gammainc(counts * shape, (np.maximum(y, 0) / scale)[:, None])
+        positive = (scipy.stats.poisson.pmf(counts, rate[:, None]) * within).sum(axis=1)
+        return np.where(y >= 0, np.exp(-rate) + positive, 0.0)
+
+    def strictly_below(self, y: Array, eta: Array, given: Given) -> Array:
+        return self.below(y, eta, given) * (y > 0)
+
+    def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
+        rate, shape, scale = self._parts(eta, given)
+        return generator.gamma(shape * generator.poisson(_drawable(rate)), scale)
+
+    def _parts(self, eta: Array, given: Given) -> tuple[Array, float, Array]:
+        """The Poisson rate, and each amount's shape and scale."""
+        dispersion = given.parameters["dispersion"]
+        power = given.parameters["power"]
+        mean = self.mean(eta, given)
+        rate = mean ** (2 - power) / (dispersion * (2 - power))
+        return rate, (2 - power) / (power - 1), dispersion * (power - 1) * mean ** (power - 1)
+
+
+FAMILIES: dict[str, Family] = {
+    "gaussian": Gaussian(),
+    "student": Student(),
+    "poisson": Poisson(),
+    "negative-binomial": NegativeBinomial(),
+    "binomial": Binomial(),
+    "gamma": Gamma(),
+    "tweedie": Tweedie(),
+}
+
+
+def _counts_round(centres: Array) -> Array:
+    """A row of positive whole numbers for each centre, that holds all of a Poisson distribution there."""
+    reach = np.ceil(9 * np.sqrt(centres.max(initial=0)) + 12)
+    if not 2 * reach * len(centres) < _MOST_TWEEDIE_TERMS:
+        raise NumericalError("the Tweedie dispersion is so small that its series is too long")
+    return np.maximum(np.floor(centres) - reach, 1)[:, None] + np.arange(2 * reach)
+
+
+def _drawable(rates: Array) -> Array:
+    if not (rates < 1e18).all():
+        raise NumericalError("a mean is too large to draw a count; is sigma on the scale of the link?")
+    return rates
