@@ -68,15 +68,15 @@ def censored(sets: int) -> None:
         summarise(title, own, truth)
 
 
-def poisson(_: int) -> None:
-    """The time of a Poisson fit beside that of a Gaussian one, on 16,384 values of the same field."""
+def poisson(count: int) -> None:
+    """The time of a Poisson fit beside that of a Gaussian one, on values of the same field."""
     import physmle
 
     header("model", "engines", "Gaussian, s", "Poisson, s", "ratio")
     for model, side, truth in (("matern", (0, 1), {"sigma": 1.0, "length": 0.1}), ("adr", (-5, 5), {})):
         fits = []
         for family, noise in (("gaussian", {"noise": 0.3}), ("poisson", {})):
-            data = physmle.simulate(model, scattered(16384, 0, *side), set=truth | noise, family=family)
+            data = physmle.simulate(model, scattered(count, 0, *side), set=truth | noise, family=family)
             fits.append(physmle.fit(model, data.to_frame(), family=family, mesh_error="off", progress=True))
             assert fits[-1].converged
         first, second = fits
@@ -119,18 +119,18 @@ def theirs(train: pd.DataFrame, targets: pd.DataFrame) -> tuple[float, Any]:
     return time.perf_counter() - began, shares.tolist()
 
 
-def binomial(_: int) -> None:
-    """100,000 presences of a field with nu = 1, drawn as a sum of waves so that no mesh is favoured."""
+def binomial(count: int) -> None:
+    """Presences of a field with nu = 1, drawn as a sum of waves so that no mesh is favoured."""
     generator = np.random.default_rng(1)
-    table = scattered(110_000, 1)
+    table = scattered(count + 10_000, 1)
     # The spectrum of a Matérn field is a t distribution with 2 nu degrees of freedom.
     waves = generator.standard_normal((4000, 2)) / np.sqrt(generator.chisquare(2, (4000, 1))) / 0.05
     field = np.zeros(len(table))
     for wave in waves:
         field += np.cos(table.to_numpy() @ wave + generator.uniform(0, 2 * np.pi)) * np.sqrt(2 / len(waves))
     table["value"] = generator.binomial(1, scipy.special.expit(1.5 * field))
-    train = table.iloc[:100_000]
-    test = table.iloc[100_000:]
+    train = table.iloc[:count]
+    test = table.iloc[count:]
     header("program", "fit and prediction, s", "mean log score of 10,000 others")
     for name, work, ranks in (
         ("physmle", ours, 2),
@@ -142,9 +142,15 @@ def binomial(_: int) -> None:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (darcy, censored, poisson, binomial)}
+    studies = {
+        "darcy": (darcy, 100),
+        "censored": (censored, 100),
+        "poisson": (poisson, 16_384),
+        "binomial": (binomial, 100_000),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
-    parser.add_argument("--sets", type=int, default=100)
+    parser.add_argument("--count", type=int, help="of data sets in the first two studies, and else of values")
     given = parser.parse_args()
-    studies[given.study](given.sets)
+    study, usual_count = studies[given.study]
+    study(given.count or usual_count)

@@ -9,7 +9,8 @@ import numpy as np
 from physmle._arrays import Array
 from physmle._errors import InputError, argument, listing
 from physmle._io import angles, cells, units
-from physmle._io.table import Source, plain
+from physmle._io.cells import is_number
+from physmle._io.table import Source, Table, plain
 
 
 @dataclass(frozen=True)
@@ -144,7 +145,8 @@ def coordinates(
     ones have another use.
     """
     known = values or ()
-    spare = sum(header.numeric for header in source.headers.values()) - (values is None)
+    texts = [name for name, header in source.headers.items() if not header.numeric]
+    spare = len(source.headers) - len(texts) + len(_with_censored_values(source, texts)) - (values is None)
     candidates = [name for name in source.headers if all(_spans(source, value, name) for value in known)]
     candidates = [name for name in candidates if name not in taken]
     planes = [("x", "y"), ("longitude", "latitude")]
@@ -181,7 +183,8 @@ def values(source: Source, outputs: Sequence[str], taken: Sequence[str], is_vect
         return named
     if len(outputs) == 2 and (pair := wind(source, free)):
         return pair
-    left = measured_columns(source, taken) or _with_censored_values(source, free)
+    left = measured_columns(source, taken)
+    left += _with_censored_values(source, free)
     if len(left) == len(outputs) and not named:
         return left
     if named and not is_vector:
@@ -274,16 +277,21 @@ def _has_pixels_and_places(source: Source, candidates: Sequence[str]) -> bool:
 
 
 def _with_censored_values(source: Source, candidates: Sequence[str]) -> list[str]:
-    """The columns of text that have a cell such as `<0.5`."""
-    texts = [
-        name
-        for name in candidates
-        if not source.headers[name].numeric and not source.headers[name].dimensions
-    ]
-    columns = source.table([], texts).cells if texts else {}
-    return [
-        name for name in texts if any(re.match(r"[<>≤≥]=?\s*[.,]?\d", str(cell)) for cell in columns[name])
-    ]
+    """The columns that seem to be text, but hold numbers and cells such as `<0.5`.
+
+    Classes such as `<10`, `10-20` and `>20` are no such column.
+    """
+    if not isinstance(source, Table):
+        return []
+    found = []
+    for name in candidates:
+        if source.headers[name].numeric or source.cells[name].dtype.kind != "O":
+            continue
+        with_digits = [cell for cell in set(map(str, source.cells[name])) if re.search(r"\d", cell)]
+        unsigned = [re.sub(r"^[<>≤≥]=?\s*", "", cell) for cell in with_digits]
+        if unsigned != with_digits and all(map(is_number, unsigned)) and any(map(is_number, with_digits)):
+            found.append(name)
+    return found
 
 
 def _surface_wind(source: Source, named: Sequence[str]) -> list[str] | None:

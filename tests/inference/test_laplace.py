@@ -176,6 +176,16 @@ def test_cells_with_a_sign_are_censored_like_a_column_of_limits():
     assert found.loglik == pytest.approx(expected.loglik, abs=1e-8) and "censored" in str(found)
 
 
+def test_a_mostly_censored_column_counts_as_a_value_column():
+    table = sample("censored")[0][["x", "y"]].assign(lead=["<0.5", "<0.5", "<1", "0.8", "2.5"] * 10)
+    table.assign(age=["<10", "10-20"] * 25).to_csv("d.csv", index=False)
+    found = physmle.evaluate("matern", "d.csv", transform="log", mesh="m.msh")
+    assert found.n == 50 and "values: lead" in str(found)
+    table.assign(depth=np.linspace(1, 9, 50)).to_csv("d.csv", index=False)
+    with pytest.raises(physmle.InputError, match="depth, lead"):
+        physmle.evaluate("matern", "d.csv", mesh="m.msh")
+
+
 def test_each_output_has_its_own_family():
     table = sample("poisson")[0][["x", "y"]]
     model = f"{PLUGINS / 'pdes.py'}:CountAndLevel"
