@@ -85,7 +85,7 @@ class Predictive:
 
     def _below(self, bounds: Array, is_strict: bool) -> Array:
         def probability(family: Family, members: Array, eta: Array, given: Given) -> Array:
-            return (family.strictly_below if is_strict else family.below)(bounds[members], eta, given)
+            return (family.strict_cdf if is_strict else family.cdf)(bounds[members], eta, given)
 
         return self._expected(probability, _FINE_NODES, np.exp(-(_FINE_NODES**2) / 2), with_nugget=True)
 

@@ -78,7 +78,7 @@ class Family(ABC):
     def variance(self, eta: Array, given: Given) -> Array: ...
 
     @abstractmethod
-    def below(self, y: Array, eta: Array, given: Given) -> Array:
+    def cdf(self, y: Array, eta: Array, given: Given) -> Array:
         """The probability of a value up to y."""
 
     @abstractmethod
@@ -96,14 +96,14 @@ class Family(ABC):
         """A finite η for each value."""
         return self.predictor(y + 0.5, sizes)
 
-    def strictly_below(self, y: Array, eta: Array, given: Given) -> Array:
-        return self.below(y - self.is_discrete, eta, given)
+    def strict_cdf(self, y: Array, eta: Array, given: Given) -> Array:
+        return self.cdf(y - self.is_discrete, eta, given)
 
-    def faults(self, y: Array, sizes: Array) -> dict[str, Array]:
+    def support_violations(self, y: Array, sizes: Array) -> dict[str, Array]:
         """Which values it cannot have, by the reason."""
         return {"is negative": y < 0, "is no whole number": self.is_discrete & (y % 1 != 0)}
 
-    def sides(self, y: Array, sizes: Array) -> Array:
+    def separation_sign(self, y: Array, sizes: Array) -> Array:
         """-1 for a value that is likeliest at η = -∞, 1 at ∞, and else 0."""
         return -1 * (y == 0)
 
@@ -121,10 +121,10 @@ class _WithIdentityLink(Family):
     def first_guess(self, y: Array, sizes: Array) -> Array:
         return y
 
-    def faults(self, y: Array, sizes: Array) -> dict[str, Array]:
+    def support_violations(self, y: Array, sizes: Array) -> dict[str, Array]:
         return {}
 
-    def sides(self, y: Array, sizes: Array) -> Array:
+    def separation_sign(self, y: Array, sizes: Array) -> Array:
         return np.zeros(len(y), int)
 
 
@@ -137,7 +137,7 @@ class Gaussian(_WithIdentityLink):
     def variance(self, eta: Array, given: Given) -> Array:
         return given.variances + 0 * eta
 
-    def below(self, y: Array, eta: Array, given: Given) -> Array:
+    def cdf(self, y: Array, eta: Array, given: Given) -> Array:
         return scipy.special.ndtr((y - eta) / np.sqrt(given.variances))
 
     def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
@@ -161,13 +161,13 @@ class Censored(Gaussian):
         curvature = mills * (z + mills) / given.variances
         return Density(value, self._side * mills / scale, curvature, curvature)
 
-    def below(self, y: Array, eta: Array, given: Given) -> Array:
-        return super().below(y, eta, given) if self._side < 0 else np.ones(len(y))
+    def cdf(self, y: Array, eta: Array, given: Given) -> Array:
+        return super().cdf(y, eta, given) if self._side < 0 else np.ones(len(y))
 
-    def strictly_below(self, y: Array, eta: Array, given: Given) -> Array:
-        return np.zeros(len(y)) if self._side < 0 else super().below(y, eta, given)
+    def strict_cdf(self, y: Array, eta: Array, given: Given) -> Array:
+        return np.zeros(len(y)) if self._side < 0 else super().cdf(y, eta, given)
 
-    def sides(self, y: Array, sizes: Array) -> Array:
+    def separation_sign(self, y: Array, sizes: Array) -> Array:
         return np.full(len(y), self._side)
 
 
@@ -191,7 +191,7 @@ class Student(_WithIdentityLink):
         df = given.parameters["df"]
         return given.variances * (df / (df - 2) if df > 2 else np.inf) + 0 * eta
 
-    def below(self, y: Array, eta: Array, given: Given) -> Array:
+    def cdf(self, y: Array, eta: Array, given: Given) -> Array:
         return scipy.special.stdtr(given.parameters["df"], (y - eta) / np.sqrt(given.variances))
 
     def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
@@ -211,7 +211,7 @@ class Poisson(Family):
     def variance(self, eta: Array, given: Given) -> Array:
         return self.mean(eta, given)
 
-    def below(self, y: Array, eta: Array, given: Given) -> Array:
+    def cdf(self, y: Array, eta: Array, given: Given) -> Array:
         return scipy.stats.poisson.cdf(y, self.mean(eta, given))
 
     def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
@@ -241,7 +241,7 @@ class NegativeBinomial(Family):
         mean = self.mean(eta, given)
         return mean + mean**2 / given.parameters["size"]
 
-    def below(self, y: Array, eta: Array, given: Given) -> Array:
+    def cdf(self, y: Array, eta: Array, given: Given) -> Array:
         size = given.parameters["size"]
         return scipy.stats.nbinom.cdf(y, size, size / (size + self.mean(eta, given)))
 
@@ -277,16 +277,16 @@ class Binomial(Family):
     def first_guess(self, y: Array, sizes: Array) -> Array:
         return self.predictor(y + 0.5, sizes + 1)
 
-    def below(self, y: Array, eta: Array, given: Given) -> Array:
+    def cdf(self, y: Array, eta: Array, given: Given) -> Array:
         return scipy.stats.binom.cdf(y, given.sizes, scipy.special.expit(eta))
 
     def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
         return generator.binomial(given.sizes.astype(int), scipy.special.expit(eta)).astype(float)
 
-    def faults(self, y: Array, sizes: Array) -> dict[str, Array]:
-        return super().faults(y, sizes) | {"is more than its trials": y > sizes}
+    def support_violations(self, y: Array, sizes: Array) -> dict[str, Array]:
+        return super().support_violations(y, sizes) | {"is more than its trials": y > sizes}
 
-    def sides(self, y: Array, sizes: Array) -> Array:
+    def separation_sign(self, y: Array, sizes: Array) -> Array:
         return 1 * (y == sizes) - 1 * (y == 0)
 
 
@@ -310,14 +310,14 @@ class Gamma(Family):
     def first_guess(self, y: Array, sizes: Array) -> Array:
         return self.predictor(y, sizes)
 
-    def below(self, y: Array, eta: Array, given: Given) -> Array:
+    def cdf(self, y: Array, eta: Array, given: Given) -> Array:
         shape = given.parameters["shape"]
         return scipy.special.gammainc(shape, shape * np.maximum(y, 0) / self.mean(eta, given))
 
     def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
         return generator.gamma(given.parameters["shape"], self.mean(eta, given) / given.parameters["shape"])
 
-    def faults(self, y: Array, sizes: Array) -> dict[str, Array]:
+    def support_violations(self, y: Array, sizes: Array) -> dict[str, Array]:
         return {"is not positive; tweedie allows zeros": y <= 0}
 
 
@@ -357,15 +357,15 @@ class Tweedie(Family):
     def first_guess(self, y: Array, sizes: Array) -> Array:
         return self.predictor(y + 0.3 * y.mean(), sizes)
 
-    def below(self, y: Array, eta: Array, given: Given) -> Array:
+    def cdf(self, y: Array, eta: Array, given: Given) -> Array:
         rate, shape, scale = self._parts(eta, given)
         counts = _counts_round(rate)
         within = scipy.special.gammainc(counts * shape, (np.maximum(y, 0) / scale)[:, None])
         positive = (scipy.stats.poisson.pmf(counts, rate[:, None]) * within).sum(axis=1)
         return np.where(y >= 0, np.exp(-rate) + positive, 0.0)
 
-    def strictly_below(self, y: Array, eta: Array, given: Given) -> Array:
-        return self.below(y, eta, given) * (y > 0)
+    def strict_cdf(self, y: Array, eta: Array, given: Given) -> Array:
+        return self.cdf(y, eta, given) * (y > 0)
 
     def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
         rate, shape, scale = self._parts(eta, given)

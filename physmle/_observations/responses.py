@@ -130,11 +130,11 @@ class Responses:
         return guess
 
     def extremes(self) -> Array:
-        """As `Family.sides`, with the censored values."""
+        """As `Family.separation_sign`, with the censored values."""
         sides = self.sides.copy()
         for column, own in enumerate(self.families):
             is_own = self.columns == column
-            sides[is_own] += own.family.sides(self.values[is_own], self.sizes[is_own])
+            sides[is_own] += own.family.separation_sign(self.values[is_own], self.sizes[is_own])
         return sides
 
     def draw(self, eta: Array, values: Mapping[str, float], generator: np.random.Generator) -> Array:
@@ -196,7 +196,9 @@ def require_possible_values(responses: Responses, names: Sequence[str], rows: Ar
     """`names` has those of the value columns, and `rows` each value's row in the user's table."""
     for column, (name, own) in enumerate(zip(names, responses.families, strict=True)):
         members = np.flatnonzero(responses.columns == column)
-        for reason, is_bad in own.family.faults(responses.values[members], responses.sizes[members]).items():
+        for reason, is_bad in own.family.support_violations(
+            responses.values[members], responses.sizes[members]
+        ).items():
             if is_bad.any():
                 advice = f"; see {argument('trials')}" if "trials" in reason else ""
                 raise InputError(
