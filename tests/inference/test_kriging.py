@@ -71,10 +71,8 @@ def adr_case():
 CASES = {"matern": matern_case, "wind": wind_case, "adr": adr_case}
 
 
-@pytest.mark.parametrize(
-    ("model", "engine"),
-    [(m, e) for m in CASES for e in ("dense", "hodlr", "sparse") if (m, e) != ("adr", "sparse")],
-)
+@pytest.mark.parametrize("engine", ["dense", "hodlr", "sparse"])
+@pytest.mark.parametrize("model", CASES)
 def test_predictions_match_dense_kriging(model, engine):
     frame, keywords, seen, maps, mean, fields = CASES[model]()
     y = frame.iloc[:, 2:].to_numpy().T.ravel() - seen @ mean
