@@ -8,6 +8,16 @@ import pytest
 import physmle
 from support import ROOT, run
 
+# The factor by which an estimate may miss the truth. Each is about three standard errors of the logarithm, at
+# the sizes below. They are fixed, so that a fit gains nothing by stating wider intervals.
+ALLOWED_FACTORS = {
+    "wind": {"rho": 1.3, "sigma_phi": 1.2, "sigma_chi": 1.25, "length": 1.3},
+    "adr": {"sigma": 2.2, "length": 3.5},
+    "darcy": {"sigma": 1.35, "length": 2.1, "noise": 1.2},
+    "plume": {"sigma": 1.6, "length": 2.3, "diffusivity": 1.08, "noise": 1.25},
+    "aquifer": {"sigma": 1.5, "length": 3.5, "noise": 1.45},
+}
+
 
 @pytest.mark.parametrize(
     ("name", "sites"), [("wind", 16), ("adr", 32), ("darcy", 300), ("plume", 25), ("aquifer", 15)]
@@ -16,11 +26,16 @@ def test_a_demo_recovers_the_truth(name, sites):
     done = run(2, ROOT / "demos" / f"{name}.py", "--sites", sites)
     assert done.returncode == 0, done.stderr
     rows = re.findall(
-        r"^\w+ +(\S+) +(\S+)   (\S+) to (\S+)$", done.stdout.partition("truth")[2], re.MULTILINE
+        r"^(\w+) +(\S+) +(\S+)   (\S+) to (\S+)$", done.stdout.partition("truth")[2], re.MULTILINE
     )
-    assert len(rows) >= 2 and Path(f"{name}.png").stat().st_size > 10_000
-    for truth, estimate, low, high in (map(float, row) for row in rows):
-        assert abs(truth - estimate) < high - low
+    assert [row[0] for row in rows] == list(ALLOWED_FACTORS[name])
+    assert Path(f"{name}.png").stat().st_size > 10_000
+    for parameter, *numbers in rows:
+        truth, estimate, low, high = map(float, numbers)
+        factor = ALLOWED_FACTORS[name][parameter]
+        assert truth / factor < estimate < truth * factor, parameter
+        assert estimate / factor < low < high < estimate * factor, f"the interval of {parameter} is too wide"
+        assert abs(truth - estimate) < high - low, f"the interval of {parameter} is too narrow"
 
 
 def test_the_paper_s_studies_run_and_resume():
