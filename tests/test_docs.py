@@ -121,7 +121,8 @@ def test_the_page_on_engines():
 
 
 @pytest.mark.parametrize("name", ["your-data", "fitting", "meshes", "prediction"])
-def test_a_page_prints_what_it_shows(name):
+def test_the_output_on_a_page_is_up_to_date(name):
+    """This shows only that the page is fresh. `test_manual_numbers.py` checks that its numbers are right."""
     page = f"docs/{name}.md"
     rows = r"^(?:sigma|length|noise|soil=sand|zinc_ppm_mean|read survey.csv:) +(\S+)"
     shown = re.findall(rows, (ROOT / page).read_text(), re.MULTILINE)
