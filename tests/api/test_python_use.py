@@ -29,11 +29,44 @@ def test_a_misspelt_keyword_suggests_the_right_one():
         fit.predict(grid=3, withnoise=True)
 
 
+def arguments_of(function, but=()):
+    """Lists a function's arguments in order. Equal arguments agree in name, kind, type and default."""
+    arguments = inspect.signature(function).parameters
+    assert set(but) <= set(arguments)
+    return [argument for name, argument in arguments.items() if name not in but]
+
+
 def test_the_likelihood_takes_the_keywords_of_evaluate():
-    ours, theirs = (inspect.signature(call).parameters for call in (physmle.Likelihood, physmle.evaluate))
-    assert list(ours.values()) == [
-        item for name, item in theirs.items() if name not in ("order", "loo", "cv")
-    ]
+    assert arguments_of(physmle.Likelihood) == arguments_of(physmle.evaluate, but=["order", "loo", "cv"])
+
+
+def test_fit_takes_the_keywords_of_evaluate():
+    of_the_search = ["optimizer", "max_steps", "checkpoint", "callback"]
+    of_the_errors = ["profile", "mesh_error", "check_mesh"]
+    shared = arguments_of(physmle.fit, but=of_the_search + of_the_errors)
+    assert shared == arguments_of(physmle.evaluate, but=["order"])
+
+
+def test_fit_takes_the_keywords_of_read():
+    of_read = arguments_of(physmle.read, but=["source"])
+    names = [argument.name for argument in of_read]
+    of_fit = [argument for argument in arguments_of(physmle.fit) if argument.name in names]
+    # Only this default differs: `read` spells "no missing-value codes" as (), and `fit` as None.
+    missing = names.index("missing")
+    assert of_read[missing].default == ()
+    of_read[missing] = of_read[missing].replace(default=None)
+    assert of_fit == of_read
+
+
+def test_the_method_predict_takes_the_keywords_of_the_function():
+    assert arguments_of(physmle.Fit.predict, but=["self"]) == arguments_of(physmle.predict, but=["fit"])
+
+
+def test_predict_reads_its_points_with_the_keywords_of_fit():
+    of_read = {argument.name for argument in arguments_of(physmle.read)}
+    of_predict = [argument for argument in arguments_of(physmle.predict) if argument.name in of_read]
+    of_fit = arguments_of(physmle.fit)
+    assert of_predict and [argument for argument in of_predict if argument not in of_fit] == []
 
 
 def test_mypy_sees_the_keywords(tmp_path):
