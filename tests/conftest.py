@@ -16,13 +16,20 @@ threadpool_limits(1)
 # So would waiting ranks.
 os.environ.update(MPIR_CVAR_CH4_PROGRESS_THROTTLE="1", OMPI_MCA_mpi_yield_when_idle="1")
 
+# The path is resolved here, because each test runs in a scratch folder.
+PUBLIC_DATA = Path(os.environ.get("PHYSMLE_DATA") or Path(__file__).parents[2] / "shared" / "data").resolve()
+PUBLIC_SUBFOLDERS = ("fields", "meshes", "physics", "wind")
+
 
 @pytest.fixture(scope="session")
 def public():
-    """The folder of public data sets, which are not in the repository."""
-    if not os.environ.get("PHYSMLE_DATA"):
-        pytest.skip("PHYSMLE_DATA does not name the folder of public data sets")
-    return Path(os.environ["PHYSMLE_DATA"])
+    """Returns the folder of public data sets: $PHYSMLE_DATA, or else ../shared/data beside the checkout."""
+    missing = [name for name in PUBLIC_SUBFOLDERS if not (PUBLIC_DATA / name).is_dir()]
+    if missing and os.environ.get("PHYSMLE_DATA"):
+        pytest.fail(f"PHYSMLE_DATA names {PUBLIC_DATA}, which lacks {', '.join(missing)}", pytrace=False)
+    if missing:
+        pytest.skip(f"the public data sets are not in {PUBLIC_DATA}; set PHYSMLE_DATA to their folder")
+    return PUBLIC_DATA
 
 
 @pytest.fixture(autouse=True)
