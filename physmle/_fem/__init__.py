@@ -1,4 +1,4 @@
-"""From a plugin's UFL to a covariance operator: the only package that imports FEniCSx."""
+"""Turns a plugin's UFL into a covariance operator. This is the only package that imports FEniCSx."""
 
 from physmle._runtime import require_fenics
 from physmle._threads import limit_new_libraries

@@ -1,4 +1,4 @@
-"""Calls whose form differs between dolfinx versions."""
+"""Wraps the dolfinx calls whose signature or behaviour differs between versions 0.9 to 0.11."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +19,10 @@ if not (0, 9) <= _VERSION <= (0, 11):
 def create_mesh(
     cells: Array, points: Array, domain: ufl.Mesh, comm: MPI.Intracomm, has_ghost_cells: bool
 ) -> dolfinx.mesh.Mesh:
-    """From each rank's run of the cells and nodes."""
+    """Creates a dolfinx mesh from each rank's consecutive share of the cells and nodes. Collective.
+
+    With `has_ghost_cells`, each rank also gets the cells that share a facet with one that it owns.
+    """
     partitioner = None
     if comm.size > 1:
         mode = dolfinx.mesh.GhostMode.shared_facet if has_ghost_cells else dolfinx.mesh.GhostMode.none
@@ -31,18 +34,24 @@ def create_mesh(
 
 
 def distributed_entities(mesh: dolfinx.mesh.Mesh, dimension: int, corners: Array) -> Array:
-    """This rank's entities among those that any rank lists by their nodes in the mesh's file. Collective."""
+    """Returns the local indices of this rank's entities among those that any rank lists. Collective.
+
+    Args:
+        mesh: A distributed mesh.
+        dimension: The topological dimension of the entities.
+        corners: A row for each entity, with its vertices as the mesh's file numbers them.
+    """
     marks = np.ones(len(corners), np.int32)
     vertices, marks = dolfinx.io.distribute_entity_data(mesh, dimension, corners.astype(np.int64), marks)
     mesh.topology.create_connectivity(dimension, 0)
-    as_list = dolfinx.cpp.graph.AdjacencyList_int32(np.array(vertices, np.int32))
+    adjacency = dolfinx.cpp.graph.AdjacencyList_int32(np.array(vertices, np.int32))
     if _VERSION >= (0, 10):
-        as_list = dolfinx.graph.AdjacencyList(as_list)
-    return np.unique(dolfinx.mesh.meshtags_from_entities(mesh, dimension, as_list, marks).indices)
+        adjacency = dolfinx.graph.AdjacencyList(adjacency)
+    return np.unique(dolfinx.mesh.meshtags_from_entities(mesh, dimension, adjacency, marks).indices)
 
 
 def geometry_nodes(mesh: dolfinx.mesh.Mesh) -> Array:
-    """The rows of `mesh.geometry.x` for each cell."""
+    """Returns the geometry dofmap: for each cell, the rows of `mesh.geometry.x` that hold its nodes."""
     return mesh.geometry.dofmaps[0] if _VERSION >= (0, 11) else mesh.geometry.dofmap
 
 
@@ -51,7 +60,7 @@ def bounding_boxes(mesh: dolfinx.mesh.Mesh, padding: float) -> dolfinx.geometry.
 
 
 def integration_entities(mesh: dolfinx.mesh.Mesh, kind: dolfinx.fem.IntegralType, facets: Array) -> Array:
-    """Facets as the (cell, local facet) lists that a form integrates over."""
+    """Converts facet indices to the flat list of (cell, local facet) pairs that a form integrates over."""
     dimension = [mesh.topology.dim - 1] if _VERSION == (0, 9) else []
     return dolfinx.cpp.fem.compute_integration_domains(kind, mesh.topology._cpp_object, facets, *dimension)
 
@@ -59,9 +68,9 @@ def integration_entities(mesh: dolfinx.mesh.Mesh, kind: dolfinx.fem.IntegralType
 def basis_values(
     expression: dolfinx.fem.Expression, space: dolfinx.fem.FunctionSpace
 ) -> Callable[[Array], Array]:
-    """Evaluates the Expression of a space's trial function on some cells."""
+    """Returns a function that evaluates an Expression of the space's trial function on a list of cells."""
     if _VERSION < (0, 11) and space.element.needs_dof_transformations:
-        # There a cell's orientation is looked up by its place in the list, and not by its number.
-        every = np.arange(len(space.dofmap.list), dtype=np.int32)
-        return expression.eval(space.mesh, every).__getitem__
+        # These versions look up a cell's orientation by its position in the list, and not by its index.
+        all_cells = np.arange(len(space.dofmap.list), dtype=np.int32)
+        return expression.eval(space.mesh, all_cells).__getitem__
     return partial(expression.eval, space.mesh)
