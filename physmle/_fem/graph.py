@@ -42,12 +42,16 @@ _recording: ContextVar["Graph"] = ContextVar("graph")
 
 @dataclass(frozen=True)
 class Statement:
-    """A call of `solve` or `evolve`. It becomes a Pde once all variables are known.
+    """A recorded call of `solve` or `evolve`. It becomes a `Pde` once all variables are known.
 
     Attributes:
-        forms: The residuals of the first steps, and last that of all others.
-        clock: None for a steady PDE.
-        initial: The initial state, unless the PDE is steady or stationary.
+        forms: The residual of each of the first steps, and last the residual of all later steps. A steady PDE
+            has one.
+        unknown: The Function that is solved for.
+        bcs: The boundary conditions and constraints.
+        options: The PETSc options of its solver.
+        clock: The time steps, or None for a steady PDE.
+        initial: The initial state, or None if the PDE is steady or has a stationary start.
     """
 
     forms: Sequence[ufl.Form]
@@ -59,19 +63,33 @@ class Statement:
 
     @property
     def boundary_values(self) -> list[Expr]:
+        """The values of the Dirichlet conditions, as UFL expressions."""
         return [ufl.as_ufl(bc.value) for bc in self.bcs if isinstance(bc, Dirichlet)]
 
     @property
     def expressions(self) -> list[Expr | ufl.Form]:
-        """All that it reads."""
+        """All the UFL of the statement: its residuals, boundary values and initial state."""
         return [*self.forms, *self.boundary_values, *([] if self.initial is None else [self.initial])]
 
 
 class Graph:
-    """A model on one mesh. Nothing is compiled until it is first evaluated.
+    """The fields, PDEs and outputs that a model's `outputs` records on one mesh.
 
-    `field_settings` has the options and parameters that the user added to its fields.
-    `disturbed` is as for `Symbols`.
+    Nothing is compiled until it is first evaluated.
+
+    Args:
+        model: The model, whose `outputs` the constructor runs.
+        domain: The mesh to run it on.
+        solving: How its equations are to be solved.
+        disturbed: The kinds of symbol that get arbitrary values during the run (see `Symbols`).
+
+    Attributes:
+        symbols: The UFL Constants and Functions that stand for the parameters, time, fields and states.
+        fields: The random fields.
+        statements: The calls of `solve` and `evolve`, in order.
+        outputs: The scalar UFL expression of each output, by name.
+        field_settings: The options and parameters that the user added to the model's fields.
+        clock: The time steps that all time-dependent PDEs share, or None if there is no such PDE.
     """
 
     def __init__(
@@ -86,12 +104,12 @@ class Graph:
             name: input_coefficient(self.symbols, getattr(model, name), model._inputs.get(name))
             for name in declared(model, Input)
         }
-        placed = model._with_attributes(self.symbols.parameters | self.symbols.columns | inputs)
-        self.field_settings = {name: getattr(placed, name) for name in model._field_settings}
+        symbolic_model = model._with_attributes(self.symbols.parameters | self.symbols.columns | inputs)
+        self.field_settings = {name: getattr(symbolic_model, name) for name in model._field_settings}
         token = _recording.set(self)
         try:
             with plugin_code(f"{type(model).__name__}.outputs"):
-                self.outputs = _scalar_outputs(placed.outputs(domain.mesh))
+                self.outputs = _scalar_outputs(symbolic_model.outputs(domain.mesh))
         finally:
             _recording.reset(token)
         require_known_components(model, self.outputs)
@@ -116,15 +134,17 @@ class Graph:
 
     @property
     def needs_times(self) -> bool:
-        """Whether it has no meaning for data without times."""
+        """Whether the data must have times, because a PDE or a random field evolves in time."""
         return self.clock is not None or any(field.variables[0].has_steps for field in self.fields)
 
     @property
     def has_steps(self) -> bool:
+        """Whether any field or state changes in time."""
         return any(view.variable.has_steps for view in self.symbols.views.values())
 
     @property
     def uses_time(self) -> bool:
+        """Whether any field, state or output changes in time."""
         return self.has_steps or any(map(self.symbols.changes_in_time, self.outputs.values()))
 
     @property
@@ -134,10 +154,10 @@ class Graph:
 
     @cached_property
     def experiment_columns(self) -> Array:
-        """Which of the `Column`s a PDE reads, so that they tell experiments apart."""
+        """A mask of the model's `Column`s that a PDE reads. Their values tell the experiments apart."""
         expressions = [expression for statement in self.statements for expression in statement.expressions]
-        read = [name for expression in expressions for name in self.symbols.columns_in(expression)]
-        return np.isin(list(self.symbols.columns), read)
+        names_read = [name for expression in expressions for name in self.symbols.columns_in(expression)]
+        return np.isin(list(self.symbols.columns), names_read)
 
     @property
     def is_periodic(self) -> bool:
@@ -145,30 +165,37 @@ class Graph:
 
     @property
     def has_null_space(self) -> bool:
+        """Whether a PDE has a `ZeroMean` constraint, which removes the null space of its operator."""
         return self._has_condition(ZeroMean)
 
     @property
     def has_chosen_solvers(self) -> bool:
         """Whether the user or the plugin has given PETSc options for any linear solver."""
         options = [SolverOptions("field_"), *(statement.options for statement in self.statements)]
-        return any(own.choose_a_solver for own in options)
+        return any(solver_options.choose_a_solver for solver_options in options)
 
     @property
     def has_interior_facets(self) -> bool:
-        """Whether a PDE integrates over them."""
+        """Whether any PDE has an integral over interior facets."""
         forms = [form for statement in self.statements for form in statement.forms]
         return any(form.integrals_by_type("interior_facet") for form in forms)
 
     @property
     def changes_operator_in_time(self) -> bool:
-        """Whether each time step has a matrix, and so a factor, of its own."""
-        return any(self._changes_jacobian(own.forms[-1], own.unknown) for own in self.statements)
+        """Whether a PDE's matrix changes in time, so that each step needs its own factorisation."""
+        return any(
+            self._changes_jacobian(statement.forms[-1], statement.unknown) for statement in self.statements
+        )
 
     @cached_property
     def has_fixed_equations(self) -> bool:
         """Whether the linearised PDEs are the same at all steps but the first few."""
-        read = [part for own in self.statements for part in (own.forms[-1], *own.boundary_values)]
-        return all(map(self._has_fixed_jacobians, read))
+        expressions = [
+            expression
+            for statement in self.statements
+            for expression in (statement.forms[-1], *statement.boundary_values)
+        ]
+        return all(map(self._has_fixed_jacobians, expressions))
 
     @cached_property
     def has_fixed_outputs(self) -> bool:
@@ -177,16 +204,19 @@ class Graph:
 
     @property
     def stencil(self) -> list[Sequence[float]]:
-        """The offsets from a site at which the outputs read the states."""
+        """The distinct offsets from a site at which the outputs read the fields and states.
+
+        Only a finite difference gives an offset other than zero.
+        """
         return list({view.offset or (0.0,) * self.domain.coordinates for view in self.symbols.views.values()})
 
     @cached_property
     def nonlinear_outputs(self) -> list[str]:
-        """Those that are not linear in the fields and states that they read."""
+        """The names of the outputs that are not linear in the fields and states that they read."""
         return [name for name, output in self.outputs.items() if not self.symbols.is_linear(lowered(output))]
 
     def rewrite(self, change: Callable[[Any], Any]) -> None:
-        """Applies a change to every expression and form of the equations and outputs."""
+        """Replaces every expression and form of the equations and outputs by `change` of it, in place."""
         self.outputs = {name: change(output) for name, output in self.outputs.items()}
         for index, statement in enumerate(self.statements):
             bcs = [
@@ -199,12 +229,15 @@ class Graph:
         self._classify_states()
 
     def shapes(self, values: Values) -> list[Shape]:
-        """The overall shapes of the fields at these parameter values."""
+        """Sets the parameters to these values, and returns each field's length, smoothness and anisotropy."""
         self.symbols.set(values)
         return [field.overall_shape() for field in self.fields]
 
     def rational_error(self, values: Values) -> float:
-        """The largest among the fields; zero for whole powers."""
+        """Returns the largest error of the fields' rational approximations of fractional SPDE powers.
+
+        It is zero if the power nu + d/2 is a whole number for every field.
+        """
         return max(
             UnitField(field.spde, field.parameters().shape, field.solver).rational_error
             if split(shape.nu + self.domain.dimension / 2)[1]
@@ -213,7 +246,7 @@ class Graph:
         )
 
     def frees_nu(self, field: MaternField, names: Collection[str]) -> bool:
-        """Whether any of these parameters sets a field's smoothness."""
+        """Returns whether the field's smoothness depends on any of the named parameters."""
         return any(name in names for name in self.symbols.parameters_in(ufl.as_ufl(field.declared.nu)))
 
     @cached_property
@@ -221,12 +254,12 @@ class Graph:
         """The PDEs, in the order in which they are solved."""
         symbols = self.symbols
         pdes: list[Pde] = []
-        known = {variable for field in self.fields for variable in field.variables}
+        available = {variable for field in self.fields for variable in field.variables}
         for statement in self.statements:
             with plugin_code("setting up a PDE"):
-                pde = _pde(statement, symbols, pdes[-1].random if pdes else set(known))
-            known.add(pde.variable)
-            if not pde.needs <= known:
+                pde = _build_pde(statement, symbols, pdes[-1].random if pdes else set(available))
+            available.add(pde.variable)
+            if not pde.needs <= available:
                 raise InputError(
                     "a PDE uses the unknown of a later one; solve them in order, or together in a mixed space"
                 )
@@ -241,31 +274,51 @@ class Graph:
         return any(isinstance(bc, kind) for statement in self.statements for bc in statement.bcs)
 
     def _has_fixed_jacobians(self, expression: Expr | ufl.Form) -> bool:
-        return not any(self._changes_jacobian(expression, own) for own in self.symbols.inputs(expression))
+        """Returns whether an expression's Jacobians with respect to all its inputs are constant in time."""
+        return not any(
+            self._changes_jacobian(expression, function) for function in self.symbols.inputs(expression)
+        )
 
     def _changes_jacobian(self, expression: Expr | ufl.Form, function: fem.Function) -> bool:
-        """Whether the derivative with respect to a Function changes in time, at the mean state."""
+        """Returns whether an expression's Jacobian with respect to a Function changes in time.
+
+        The Jacobian is taken at the mean state.
+        """
         trial = ufl.TrialFunction(function.function_space)
         jacobian = expand_derivatives(ufl.derivative(expression, function, trial))
         return self.symbols.changes_in_time(jacobian, lambda variable: not variable.has_constant_mean)
 
     def _classify_states(self) -> None:
-        """Finds which states change in time or between experiments, from what their equations read."""
+        """Marks each state's `Variable` with whether it changes in time or between experiments.
+
+        That follows from what its equation reads, as does whether its mean is constant.
+        """
         symbols = self.symbols
         for statement in self.statements:
             state = symbols.views[statement.unknown].variable
-            parts = statement.expressions
-            read = {symbols.views[function].variable for part in parts for function in symbols.inputs(part)}
-            read.discard(state)
-            reads_time = any(map(symbols.changes_in_time, parts))
-            reads_columns = any(map(symbols.columns_in, parts))
-            state.has_steps = bool(statement.clock) or reads_time or any(own.has_steps for own in read)
-            state.has_experiments = reads_columns or any(own.has_experiments for own in read)
-            has_constant_inputs = not reads_time and all(own.has_constant_mean for own in read)
+            expressions = statement.expressions
+            inputs = {
+                symbols.views[function].variable
+                for expression in expressions
+                for function in symbols.inputs(expression)
+            }
+            inputs.discard(state)
+            reads_time = any(map(symbols.changes_in_time, expressions))
+            reads_columns = any(map(symbols.columns_in, expressions))
+            state.has_steps = (
+                bool(statement.clock) or reads_time or any(variable.has_steps for variable in inputs)
+            )
+            state.has_experiments = reads_columns or any(variable.has_experiments for variable in inputs)
+            has_constant_inputs = not reads_time and all(variable.has_constant_mean for variable in inputs)
             state.has_constant_mean = has_constant_inputs and statement.initial is None
 
 
-def _pde(statement: Statement, symbols: Symbols, random: set[Variable]) -> Pde:
+def _build_pde(statement: Statement, symbols: Symbols, random: set[Variable]) -> Pde:
+    """Builds the `Pde` of a statement. `random` holds the variables so far that depend on a field.
+
+    A time-dependent PDE gets a further equation for step 0: the L² projection of its initial state, or the
+    steady problem if its start is stationary.
+    """
     unknown = statement.unknown
     equations = [
         Equation(form, unknown, statement.bcs, statement.options, symbols) for form in statement.forms
@@ -280,7 +333,7 @@ def _pde(statement: Statement, symbols: Symbols, random: set[Variable]) -> Pde:
 
 
 def _with_steady_states(form: ufl.Form, symbols: Symbols) -> ufl.Form:
-    """The residual of a step, with each earlier state replaced by the present one."""
+    """Returns the residual of a time step, with each earlier state replaced by the present one."""
     views = {function: view for function, view in symbols.views.items() if not view.offset}
     present = {view.variable: function for function, view in views.items() if not view.lag}
     return ufl.replace(
@@ -289,7 +342,11 @@ def _with_steady_states(form: ufl.Form, symbols: Symbols) -> ufl.Form:
 
 
 def recording(mesh: dolfinx.mesh.Mesh) -> Graph:
-    """The graph of the `outputs` call under way."""
+    """Returns the graph that the running call of a model's `outputs` is recording.
+
+    Raises:
+        InputError: If no such call is running, or if it was given another mesh.
+    """
     graph = _recording.get(None)
     if graph is None:
         raise InputError("this function may be called only within a Model's outputs()")
@@ -299,7 +356,10 @@ def recording(mesh: dolfinx.mesh.Mesh) -> Graph:
 
 
 def _scalar_outputs(returned: object) -> dict[str, Expr]:
-    """A vector `name` becomes `name_x`, `name_y`, `name_z`; a longer one `name_0`, `name_1`, ..."""
+    """Checks what a model's `outputs` returned, and splits vectors and tensors into scalar outputs.
+
+    A vector `name` becomes `name_x`, `name_y`, `name_z`; a longer one `name_0`, `name_1`, ...
+    """
     if not isinstance(returned, Mapping) or not returned:
         raise InputError("outputs() must return a dictionary from names to UFL expressions")
     outputs = {}

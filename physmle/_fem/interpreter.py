@@ -1,6 +1,7 @@
 """Evaluates a UFL expression with numpy, at many points at once.
 
-A compiled dolfinx Expression has the same reference points in every cell, and data do not.
+A compiled dolfinx Expression cannot do this: it has the same reference points in every cell, whereas data lie
+anywhere.
 """
 
 import operator
@@ -51,7 +52,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 def lowered(expression: Expr | float) -> Expr:
-    """A scalar expression with its derivatives and tensor algebra written out."""
+    """Returns a scalar expression with its derivatives and tensor algebra expanded, as `interpret` needs."""
     return expand_indices(expand_derivatives(ufl.as_ufl(expression)))
 
 
@@ -60,25 +61,32 @@ def is_zero(expression: Expr) -> bool:
 
 
 def interpret(expression: Expr, terminals: Terminals) -> Any:
-    """The value of a lowered expression; the terminals' arrays broadcast against each other."""
+    """Evaluates an expression that has been through `lowered`.
+
+    `terminals` supplies the values of its Functions, Constants, arguments and coordinates. Their arrays
+    broadcast against each other. An invalid operation gives NaN or infinity, with no warning.
+    """
     with np.errstate(all="ignore"):
-        return _value(expression, terminals, {})
+        return _evaluate_node(expression, terminals, {})
 
 
-def _value(node: Expr, terminals: Terminals, known: dict[int, Any]) -> Any:
-    if id(node) not in known:
-        if (name := type(node).__name__) in _FUNCTIONS:
-            known[id(node)] = _FUNCTIONS[name](
-                *(_value(operand, terminals, known) for operand in node.ufl_operands)
+def _evaluate_node(node: Expr, terminals: Terminals, cache: dict[int, Any]) -> Any:
+    """Evaluates a node of the expression tree. `cache` holds the values so far, by the node's id."""
+    if id(node) not in cache:
+        name = type(node).__name__
+        if name in _FUNCTIONS:
+            cache[id(node)] = _FUNCTIONS[name](
+                *(_evaluate_node(operand, terminals, cache) for operand in node.ufl_operands)
             )
         elif isinstance(node, classes.Variable):
-            known[id(node)] = _value(node.ufl_operands[0], terminals, known)
+            cache[id(node)] = _evaluate_node(node.ufl_operands[0], terminals, cache)
         else:
-            known[id(node)] = _leaf(node, terminals)
-    return known[id(node)]
+            cache[id(node)] = _evaluate_leaf(node, terminals)
+    return cache[id(node)]
 
 
-def _leaf(node: Expr, terminals: Terminals) -> Any:
+def _evaluate_leaf(node: Expr, terminals: Terminals) -> Any:
+    """Evaluates a literal number, or one component of a terminal or of its repeated gradient."""
     if isinstance(node, classes.ScalarValue | classes.Zero):
         return float(node)
     component: tuple[int, ...] = ()

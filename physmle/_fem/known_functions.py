@@ -1,4 +1,4 @@
-"""Coefficients that are not random: point sources, formulas, and inputs from files."""
+"""Builds the coefficients that are not random: point sources, formulas, and inputs from files."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,43 +20,62 @@ from physmle._model.declarations import file_and_variables
 from physmle._observations.known_inputs import KnownInput
 
 
-def as_expression(symbols: Symbols, given: Any) -> Expr:
-    """From the text of a formula, a number, or a sequence of numbers."""
-    value = symbols.formula(given) if isinstance(given, str) else given
+def as_expression(symbols: Symbols, definition: Any) -> Expr:
+    """Converts the text of a formula, a number, or a sequence of numbers to a UFL expression."""
+    value = symbols.formula(definition) if isinstance(definition, str) else definition
     return ufl.as_vector(list(value)) if isinstance(value, Sequence | np.ndarray) else ufl.as_ufl(value)
 
 
 def input_coefficient(symbols: Symbols, text: Any, known: KnownInput | None) -> Expr:
-    """What an `Input` reads as. A file that has not been read yet counts as ones."""
-    named = file_and_variables(text)
-    if named is None:
+    """Returns the UFL coefficient that stands for one of a model's `Input`s.
+
+    Args:
+        symbols: The model's symbols, with which the coefficient of a file is registered.
+        text: The value of the `Input`: a number, a formula, or a file with the names of its variables.
+        known: The contents of that file. If it has not been read yet, this is None and the coefficient is 1.
+    """
+    file_reference = file_and_variables(text)
+    if file_reference is None:
         return as_expression(symbols, text)
     domain = symbols.domain
-    count = max(sum("=" not in word for word in named[1]), 1)
-    function = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1, (count,) if count > 1 else ())))
+    components = max(sum("=" not in word for word in file_reference[1]), 1)
+    function = fem.Function(
+        fem.functionspace(domain.mesh, ("Lagrange", 1, (components,) if components > 1 else ()))
+    )
     if known is None:
         function.x.array[:] = 1
         return function
-    at_nodes = known.interpolant(function.function_space.tabulate_dof_coordinates()[:, : domain.coordinates])
+    nodal_values = known.interpolant(
+        function.function_space.tabulate_dof_coordinates()[:, : domain.coordinates]
+    )
     constants = [] if known.times is None else [symbols.time]
-    symbols.register_known(function, constants, lambda *time: at_nodes(*time).ravel())
+    symbols.register_known(function, constants, lambda *time: nodal_values(*time).ravel())
     return function
 
 
 def delta(symbols: Symbols, degree: int, point: Sequence[Any]) -> fem.Function:
-    """The polynomial on one cell whose integral with any polynomial of a degree is that one's value."""
+    """Returns a discrete Dirac delta at a point, as a discontinuous polynomial on the cell that holds it.
+
+    Its integral against any polynomial up to `degree` is that polynomial's value at the point. Each
+    coordinate is a number or a `Column`, and a `Column` moves the point from one experiment to the next.
+    """
     domain = symbols.domain
     coordinates = list(point) if isinstance(point, Sequence | np.ndarray) else [point]
     if len(coordinates) != domain.coordinates or domain.is_surface:
         raise InputError(f"point_source: the point needs {domain.coordinates} coordinate(s)")
-    moving = [axis for axis, given in enumerate(coordinates) if isinstance(given, Expr)]
-    if not all(any(coordinates[axis] is column for column in symbols.columns.values()) for axis in moving):
+    column_axes = [axis for axis, coordinate in enumerate(coordinates) if isinstance(coordinate, Expr)]
+    if not all(
+        any(coordinates[axis] is column for column in symbols.columns.values()) for axis in column_axes
+    ):
         raise InputError(
             "point_source: each coordinate must be a number or a Column; for a place that is estimated or "
             "moves, write a narrow Gaussian in UFL"
         )
-    place = np.array(
-        [0 if axis in moving else number("a coordinate", given) for axis, given in enumerate(coordinates)],
+    position = np.array(
+        [
+            0 if axis in column_axes else number("a coordinate", coordinate)
+            for axis, coordinate in enumerate(coordinates)
+        ],
         float,
     )
     cell_type = domain.mesh.basix_cell()
@@ -66,26 +85,29 @@ def delta(symbols: Symbols, degree: int, point: Sequence[Any]) -> fem.Function:
     function = fem.Function(fem.functionspace(domain.mesh, element))
 
     def values(*settings: float) -> Array:
-        place[moving] = settings
-        found = np.zeros(len(function.x.array))
-        if domain.is_sample and not domain.covers(place[None])[0]:  # the whole mesh may hold it
-            return found
-        shown = ", ".join(f"{value:g}" for value in place)
+        position[column_axes] = settings
+        dof_values = np.zeros(len(function.x.array))
+        if domain.is_sample and not domain.covers(position[None])[0]:  # the whole mesh may hold it
+            return dof_values
+        position_text = ", ".join(f"{value:g}" for value in position)
         cells, reference = domain.locate_among_ranks(
-            place[None], lambda _: f"point_source: the point ({shown}) lies outside the mesh"
+            position[None], lambda _: f"point_source: the point ({position_text}) lies outside the mesh"
         )
         if cells[0] >= 0:
             dofs = function.function_space.dofmap.cell_dofs(cells[0])
-            found[dofs] = _dual_values(domain, element.basix_element, cells[0], reference)
+            dof_values[dofs] = _dual_values(domain, element.basix_element, cells[0], reference)
         # The rank that found it may have the cell as a ghost, and its owner integrates there.
-        return domain.ownership(function.function_space).summed(found)
+        return domain.ownership(function.function_space).summed(dof_values)
 
-    symbols.register_known(function, [coordinates[axis] for axis in moving], values)
+    symbols.register_known(function, [coordinates[axis] for axis in column_axes], values)
     return function
 
 
 def _dual_values(domain: Domain, element: Any, cell: int, reference: Array) -> Array:
-    """M⁻¹ φ(point), where M is the mass matrix of the element's basis φ on a cell."""
+    """Returns the coefficients M⁻¹ φ(x) of the Dirac delta at the reference point x of a cell.
+
+    φ is the element's basis, and M is its mass matrix on that cell.
+    """
     points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree + 4)
     nodes = domain.mesh.geometry.x[compat.geometry_nodes(domain.mesh)[cell], : domain.dimension]
     geometry = domain.mesh.ufl_domain().ufl_coordinate_element().basix_element

@@ -1,4 +1,8 @@
-"""Regroups long sums. Python's `sum` nests its terms one in another, and UFL's algorithms recurse."""
+"""Regroups long UFL sums into balanced trees.
+
+Python's `sum` nests each term inside the next, and UFL's algorithms recurse, so that a long sum would exceed
+the recursion limit.
+"""
 
 from typing import Any
 
@@ -13,24 +17,33 @@ _SHALLOW = 50
 _DEEPEST = 150
 
 
-def with_short_sums(item: Any) -> Any:
-    """The same expression or form, with each long sum taken pair by pair."""
-    if isinstance(item, ufl.Form):
-        if all(_depth(integral.integrand()) <= _SHALLOW for integral in item.integrals()):
-            return item
+def with_short_sums(expression: Any) -> Any:
+    """Returns an equal expression or form, with its sums added pairwise if it is deeply nested.
+
+    Raises:
+        InputError: If it is still too deep after that.
+    """
+    if isinstance(expression, ufl.Form):
+        if all(_depth(integral.integrand()) <= _SHALLOW for integral in expression.integrals()):
+            return expression
         return ufl.Form(
-            [integral.reconstruct(with_short_sums(integral.integrand())) for integral in item.integrals()]
+            [
+                integral.reconstruct(with_short_sums(integral.integrand()))
+                for integral in expression.integrals()
+            ]
         )
-    if _depth(item) <= _SHALLOW:
-        return item
+    if _depth(expression) <= _SHALLOW:
+        return expression
     terms: dict[int, list[Expr]] = {}  # by node: the terms of a sum, or else the node alone
-    for node in _operands_first(item):
-        parts = [terms[id(operand)] for operand in node.ufl_operands]
+    for node in _operands_first(expression):
+        operand_terms = [terms[id(operand)] for operand in node.ufl_operands]
         if isinstance(node, Sum):
-            terms[id(node)] = parts[0] + parts[1]
+            terms[id(node)] = operand_terms[0] + operand_terms[1]
         else:
-            terms[id(node)] = [node._ufl_expr_reconstruct_(*map(_pairwise, parts)) if parts else node]
-    regrouped = _pairwise(terms[id(item)])
+            terms[id(node)] = [
+                node._ufl_expr_reconstruct_(*map(_pairwise, operand_terms)) if operand_terms else node
+            ]
+    regrouped = _pairwise(terms[id(expression)])
     if _depth(regrouped) > _DEEPEST:
         raise InputError(
             f"an expression is nested more than {_DEEPEST} deep; interpolate its fixed part into a Function"
@@ -39,11 +52,13 @@ def with_short_sums(item: Any) -> Any:
 
 
 def _pairwise(terms: list[Expr]) -> Expr:
+    """Returns the sum of the terms as a balanced binary tree."""
     half = len(terms) // 2
     return Sum(_pairwise(terms[:half]), _pairwise(terms[half:])) if half else terms[0]
 
 
 def _depth(expression: Expr) -> int:
+    """Returns the number of levels in an expression's tree."""
     depths: dict[int, int] = {}
     for node in _operands_first(expression):
         depths[id(node)] = 1 + max((depths[id(operand)] for operand in node.ufl_operands), default=0)
@@ -51,7 +66,10 @@ def _depth(expression: Expr) -> int:
 
 
 def _operands_first(expression: Expr) -> list[Expr]:
-    """Each node once, after its operands. UFL's own traversal compares nodes, which recurses."""
+    """Lists each node of an expression once, after its operands, without recursion.
+
+    UFL's own traversal compares nodes, and that comparison recurses.
+    """
     ordered: dict[int, Expr] = {}
     stack = [expression]
     while stack:

@@ -1,7 +1,7 @@
-"""Finds the places where a plugin's `outputs` takes one rank's part of the mesh for the whole.
+"""Detects a plugin whose `outputs` mistakes one rank's part of the mesh for the whole.
 
-On a distributed mesh, `assemble_scalar` and `mesh.geometry.x.max()` see only a part. So `outputs` is run
-on a small mesh twice, on one rank and on two, and the two records must agree.
+On a distributed mesh, `assemble_scalar` and `mesh.geometry.x.max()` see only a part. So `outputs` is run on a
+small mesh twice, on one rank and on two, and the two records must agree.
 """
 
 from collections.abc import Iterator
@@ -21,7 +21,11 @@ from physmle._parallel import Team
 
 
 def require_independence_of_partition(model: Model, whole: Graph, team: Team) -> None:
-    """Given the model's graph on a small mesh that each rank holds whole. Collective."""
+    """Raises InputError if the model records something else on two ranks than on one. Collective.
+
+    `whole` is the model's graph on a small mesh that each rank holds whole. If that mesh has too few cells to
+    be partitioned, nothing is checked.
+    """
     agrees = True
     if team.rank < 2 and whole.domain.source.cell_count >= 4 * LEAST_CELLS:
         domain = type(whole.domain)(whole.domain.source, team.subteam(0, 1), whole.has_interior_facets)
@@ -36,22 +40,27 @@ def require_independence_of_partition(model: Model, whole: Graph, team: Team) ->
 
 
 def _serial_summary(model: Model, whole: Graph) -> list[Any]:
+    """Records the model again on an undivided copy of the mesh, and returns its `_summary`."""
     return list(_summary(Graph(model, whole.domain.twin(), Solving())))
 
 
 def _summary(graph: Graph) -> Iterator[Any]:
-    """The record, with sums over the mesh in place of what each rank has a part of."""
+    """Yields the entries of a graph's record, in a form that does not depend on the partition. Collective.
+
+    A Function is replaced by the sums of its absolute and squared values over the whole mesh, and a Dirichlet
+    condition by its total number of facets or degrees of freedom.
+    """
     domain = graph.domain
-    for item in contents(graph):
-        function = item.function if isinstance(item, OnMesh) else item
+    for entry in contents(graph):
+        function = entry.function if isinstance(entry, OnMesh) else entry
         if isinstance(function, fem.Function):
             index_map = function.x.index_map
             values = function.x.array[: index_map.size_local * function.x.block_size]
             # The unknowns of other elements depend on the orientation of the cells.
             if function.function_space.element.interpolation_ident:
                 yield domain.team.sum([np.nansum(np.abs(values)), np.nansum(values**2)])
-        elif not isinstance(item, OnMesh):
-            yield item
+        elif not isinstance(entry, OnMesh):
+            yield entry
     for condition in (bc for statement in graph.statements for bc in statement.bcs):
         if isinstance(condition, Dirichlet):
             owned = domain.mesh.topology.index_map(domain.dimension - 1).size_local
@@ -60,11 +69,15 @@ def _summary(graph: Graph) -> Iterator[Any]:
             yield domain.team.sum(condition.dof_indices()[1])
 
 
-def _agree(first: list[Any], second: list[Any]) -> bool:
-    def is_same(own: Any, other: Any) -> bool:
-        if isinstance(own, np.ndarray | float) and isinstance(other, np.ndarray | float):
-            # The slack is for a plugin's own iterative solves.
-            return np.shape(own) == np.shape(other) and np.allclose(own, other, 1e-6, 1e-300, equal_nan=True)
-        return type(own) is type(other) and own == other
+def _agree(distributed: list[Any], serial: list[Any]) -> bool:
+    """Returns whether two summaries have the same entries, with numbers equal to a relative 1e-6."""
 
-    return len(first) == len(second) and all(map(is_same, first, second))
+    def is_same(distributed_entry: Any, serial_entry: Any) -> bool:
+        if isinstance(distributed_entry, np.ndarray | float) and isinstance(serial_entry, np.ndarray | float):
+            # The tolerance allows for a plugin's own iterative solves.
+            return np.shape(distributed_entry) == np.shape(serial_entry) and np.allclose(
+                distributed_entry, serial_entry, 1e-6, 1e-300, equal_nan=True
+            )
+        return type(distributed_entry) is type(serial_entry) and distributed_entry == serial_entry
+
+    return len(distributed) == len(serial) and all(map(is_same, distributed, serial))

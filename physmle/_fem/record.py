@@ -17,47 +17,56 @@ from physmle._fem.pde.boundary_conditions import Dirichlet, Periodic, ZeroMean
 
 @dataclass(frozen=True, eq=False)
 class OnMesh:
-    """Values or entities of this rank's part of the mesh, and the Function that has them, if one does."""
+    """An entry of a record that covers only this rank's part of the mesh.
+
+    Attributes:
+        values: The values of degrees of freedom, or the indices of facets.
+        function: The Function that has those values, if it is an argument of a random field.
+    """
 
     values: Array
     function: fem.Function | None = None
 
 
-def own_functions(graph: Graph) -> list[fem.Function]:
-    """Those that are no fields or states."""
-    items = (item.function if isinstance(item, OnMesh) else item for item in contents(graph))
-    return [item for item in items if isinstance(item, fem.Function)]
+def plugin_functions(graph: Graph) -> list[fem.Function]:
+    """Returns the Functions in a graph whose values the plugin set, unlike those of fields and states."""
+    entries = (entry.function if isinstance(entry, OnMesh) else entry for entry in contents(graph))
+    return [entry for entry in entries if isinstance(entry, fem.Function)]
 
 
 def contents(graph: Graph) -> Iterator[Any]:
-    """In a fixed order: words, numbers, arrays, and the plugin's own Functions."""
-    symbols = graph.symbols
-    known = {id(symbol): number for number, symbol in enumerate(symbols.everything)}
+    """Yields a graph's record: its outputs, equations and fields, flattened in a fixed order.
 
-    def walk(item: Any) -> Iterator[Any]:
-        if isinstance(item, list | tuple):
-            for element in item:
+    The entries are plain values such as names, numbers and arrays, `OnMesh` objects, and the Functions whose
+    values the plugin set. A symbol whose value physmle sets appears as its index among those symbols.
+    """
+    symbols = graph.symbols
+    symbol_indices = {id(symbol): number for number, symbol in enumerate(symbols.managed)}
+
+    def walk(part: Any) -> Iterator[Any]:
+        if isinstance(part, list | tuple):
+            for element in part:
                 yield from walk(element)
-        elif isinstance(item, ufl.Form):
-            yield from walk([integral.integrand() for integral in item.integrals()])
-        elif isinstance(item, Dirichlet):
-            yield from walk([item.value, OnMesh(item.facets)])
-        elif isinstance(item, Periodic):
-            yield item.axes
-        elif isinstance(item, ZeroMean):
+        elif isinstance(part, ufl.Form):
+            yield from walk([integral.integrand() for integral in part.integrals()])
+        elif isinstance(part, Dirichlet):
+            yield from walk([part.value, OnMesh(part.facets)])
+        elif isinstance(part, Periodic):
+            yield part.axes
+        elif isinstance(part, ZeroMean):
             yield "zero mean"
-        elif isinstance(item, fem.DirichletBC):
-            data = getattr(item.g, "_cpp_object", item.g)
+        elif isinstance(part, fem.DirichletBC):
+            data = getattr(part.g, "_cpp_object", part.g)
             if not symbols.owns(data):
                 yield OnMesh(np.array(data.x.array)) if hasattr(data, "x") else np.array(data.value)
-        elif isinstance(item, Expr):
-            yield from map(describe, unique_pre_traversal(item))
+        elif isinstance(part, Expr):
+            yield from map(describe, unique_pre_traversal(part))
         else:
-            yield item
+            yield part
 
     def describe(node: Expr) -> Any:
-        if id(node) in known:
-            return known[id(node)]
+        if id(node) in symbol_indices:
+            return symbol_indices[id(node)]
         if isinstance(node, fem.Constant):
             return np.array(node.value)
         if isinstance(node, ufl.classes.ScalarValue):
@@ -65,8 +74,13 @@ def contents(graph: Graph) -> Iterator[Any]:
         return node if isinstance(node, fem.Function) else type(node).__name__
 
     yield from walk(list(graph.outputs.items()))
-    yield from walk([[own.forms, own.bcs, own.clock, own.initial] for own in graph.statements])
+    yield from walk(
+        [
+            [statement.forms, statement.bcs, statement.clock, statement.initial]
+            for statement in graph.statements
+        ]
+    )
     yield from walk([view.offset for view in symbols.views.values()])
-    for item in walk([list(vars(field.declared).values()) for field in graph.fields]):
-        # A copy of a state cannot stand here, so a Function counts by its values.
-        yield OnMesh(np.array(item.x.array), item) if isinstance(item, fem.Function) else item
+    for entry in walk([list(vars(field.declared).values()) for field in graph.fields]):
+        # A field's arguments cannot depend on a state, so their Functions are compared by value.
+        yield OnMesh(np.array(entry.x.array), entry) if isinstance(entry, fem.Function) else entry

@@ -1,4 +1,4 @@
-"""The quantities that vary in a model's UFL, and derivatives with respect to them."""
+"""The UFL Constants and Functions whose values physmle sets, and derivatives with respect to them."""
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -26,7 +26,7 @@ from physmle._formula import evaluate_formula
 
 
 class ParameterConstant(fem.Constant):
-    """A parameter or a `Column` in UFL. As a Python number it would be frozen, so that is refused."""
+    """The UFL constant of a parameter or a `Column`. It refuses `float()`, which would freeze its value."""
 
     def __float__(self) -> float:
         raise InputError(
@@ -36,13 +36,14 @@ class ParameterConstant(fem.Constant):
 
 @dataclass(eq=False)
 class Variable:
-    """A random field or a PDE's state.
+    """A random field or a PDE's state, and the layout of the vector that holds its values.
 
-    Its vector has a *slice* of unknowns for each experiment of each step, in that order. A vector that has
-    one step alone holds for all steps.
+    The vector is a sequence of *slices*, each with the degrees of freedom of one experiment at one time step.
+    They are ordered by step, and within a step by experiment. A vector with only one step holds for all
+    steps.
 
     Attributes:
-        space: That of one slice.
+        space: The function space of one slice.
         has_steps: It changes in time.
         has_experiments: It differs between experiments.
         has_constant_mean: Its mean is the same at all times.
@@ -60,38 +61,42 @@ class Variable:
         return len(timeline.settings) if self.has_experiments else 1
 
     def step_size(self, timeline: Timeline) -> int:
-        """This rank's unknowns in one step of all experiments."""
+        """Returns the number of this rank's degrees of freedom in one time step, over all experiments."""
         return self.experiments(timeline) * self.size
 
     def length(self, timeline: Timeline) -> int:
-        """That of a vector with all steps."""
+        """Returns the length, on this rank, of a vector with all steps and experiments."""
         return self.steps(timeline) * self.step_size(timeline)
 
     def offset(self, timeline: Timeline, step: Any, experiment: Any) -> Any:
-        """Where a slice begins in such a vector. A step before the first counts as the first."""
+        """Returns the index at which the slice of a step and an experiment begins in the vector.
+
+        Both may be arrays. A negative step counts as step 0.
+        """
         step = np.maximum(step, 0) * self.has_steps
         return step * self.step_size(timeline) + experiment * self.has_experiments * self.size
 
     @cached_property
     def size(self) -> int:
-        """This rank's unknowns in one slice."""
+        """The number of this rank's degrees of freedom in one slice, ghosts included."""
         return local_size(self.space)
 
     @cached_property
     def points(self) -> Array:
-        """About where each of those lies."""
+        """The approximate coordinates of each degree of freedom of a slice."""
         return _dof_points(self.space)[:, : self.space.mesh.geometry.dim]
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """How a UFL coefficient shows a variable.
+    """What a UFL coefficient stands for: a variable, perhaps at an earlier step or at a shifted point.
 
     Attributes:
-        variable: Which.
+        variable: The field or state that the coefficient stands for.
         derivative: The coefficient that holds the variable's derivative along a parameter.
-        lag: 1 for the previous step, 2 for the one before that, and so on.
-        offset: It is read this far from each point, for a finite difference.
+        lag: 0 for the present step, 1 for the previous step, and so on.
+        offset: For a finite difference, the shift from each point to where the variable is read. Otherwise it
+            is empty.
     """
 
     variable: Variable
@@ -104,9 +109,9 @@ class KnownFunction:
     """A Function whose values follow from the time or from `Column`s, and are not random.
 
     Args:
-        function: It holds them.
-        constants: Those that they depend on.
-        values: Gives them, from the values of those constants. It may be collective.
+        function: The Function that receives the values.
+        constants: The constants, of the time or of `Column`s, on which the values depend.
+        values: Computes the Function's array from the values of those constants. It may be collective.
     """
 
     def __init__(
@@ -118,26 +123,36 @@ class KnownFunction:
         self._loaded_for: tuple[float, ...] | None = None
 
     def load(self, arguments: Iterable[float]) -> None:
+        """Fills the Function for these values of its constants, unless it was last filled for the same."""
         arguments = tuple(map(float, arguments))
         if arguments != self._loaded_for:
             self._function.x.array[:] = self._values(*arguments)
             self._loaded_for = arguments
 
 
-# A vector for each variable; one that is missing is zero.
+# The vector of values of each variable. A variable that is missing counts as zero.
 States = dict[Variable, Array]
 
 
 class Symbols:
-    """The parameters, the time and the variables of one model on one mesh.
+    """The UFL symbols of one model on one mesh: its parameters, the time, and its fields and states.
 
-    Those of the kinds in `disturbed` start with arbitrary values, to show what depends on them.
+    Args:
+        domain: The mesh.
+        names: The names of the parameters.
+        columns: A typical value for each of the model's `Column`s, by name.
+        solving: How the model's equations are to be solved.
+        disturbed: The kinds of symbol that start with arbitrary values, to reveal whether a plugin reads them
+            as numbers: any of "parameters", "time", "previous" and "states".
 
     Attributes:
-        columns: The model's `Column`s, by name.
-        step_lengths: The length of the present step, and of those before it that the model reads.
+        parameters: The constant of each parameter, by name.
+        columns: The constant of each `Column`, by name.
+        step_lengths: The constants for the lengths of time steps, by how many steps back each lies.
         has_uneven_steps: Those lengths change in time.
-        known: The Functions that change with the time or the experiment.
+        known: The Functions that are not random, but change with the time or the experiment.
+        views: For each Function that stands for a field or a state, which one and how.
+        disturbed_values: The arbitrary values that those Functions got, if they were disturbed.
     """
 
     def __init__(
@@ -152,7 +167,7 @@ class Symbols:
         self.solving = solving
         self.parameters = {name: ParameterConstant(domain.mesh, 1.0) for name in names}
         self._direction = {name: fem.Constant(domain.mesh, 0.0) for name in self.parameters}
-        self._distance = ufl.variable(fem.Constant(domain.mesh, 0.0))
+        self._perturbation = ufl.variable(fem.Constant(domain.mesh, 0.0))
         self.time = fem.Constant(domain.mesh, 0.0)
         self.columns = {name: ParameterConstant(domain.mesh, float(value)) for name, value in columns.items()}
         self.typical_settings = np.array(list(columns.values()), float)
@@ -174,6 +189,7 @@ class Symbols:
     def register(
         self, function: fem.Function, variable: Variable, lag: int = 0, offset: tuple[float, ...] = ()
     ) -> None:
+        """Declares that a Function stands for a variable. `lag` and `offset` are as for `View`."""
         if function in self.views:
             raise InputError("a Function is the unknown of two equations; make a new one for each")
         self.views[function] = View(variable, fem.Function(variable.space), lag, offset)
@@ -186,7 +202,10 @@ class Symbols:
     def register_known(
         self, function: fem.Function, constants: list[fem.Constant], values: Callable[..., Array]
     ) -> None:
-        """The arguments are those of `KnownFunction`. With no constants, the values are set once."""
+        """Declares a Function whose array is `values` of the current values of `constants`.
+
+        With no constants, the array is filled once, immediately.
+        """
         if not constants:
             function.x.array[:] = values()
             return
@@ -195,34 +214,37 @@ class Symbols:
             function.x.array[:] = 0.37
 
     def step_length(self, back: int) -> fem.Constant:
-        """The length of the step that lies `back` steps before the present one."""
+        """Returns the constant for the length of the time step that lies `back` steps before the present."""
         if back not in self.step_lengths:
             self.step_lengths[back] = fem.Constant(self.domain.mesh, 1.0 + float(self.time.value))
         return self.step_lengths[back]
 
     @property
-    def everything(self) -> list[Any]:
-        """All Constants and Functions whose values physmle sets."""
+    def managed(self) -> list[Any]:
+        """All Constants and Functions whose values physmle sets, in a fixed order."""
         constants = [*self.parameters.values(), *self.columns.values(), *self.step_lengths.values()]
         return [*constants, self.time, *self.known, *self.views]
 
     def owns(self, data: object) -> bool:
-        """Whether a C++ object of dolfinx is that of one of those."""
-        return any(data is symbol._cpp_object for symbol in self.everything)
+        """Returns whether a dolfinx C++ object belongs to one of the `managed` Constants and Functions."""
+        return any(data is symbol._cpp_object for symbol in self.managed)
 
     def set(self, values: Values, along: str | None = None) -> None:
-        """Sets the parameters, and the one along which `tangent` differentiates."""
+        """Sets the parameters' values, and chooses the parameter `along` which `tangent` differentiates."""
         for name, constant in self.parameters.items():
             constant.value = values[name]
             self._direction[name].value = float(name == along)
 
     def snapshot(self) -> dict[fem.Constant, float]:
-        """All that `set` has set."""
-        return {own: float(own.value) for own in [*self.parameters.values(), *self._direction.values()]}
+        """Returns the current parameter values and direction of differentiation, for `restored`."""
+        return {
+            constant: float(constant.value)
+            for constant in [*self.parameters.values(), *self._direction.values()]
+        }
 
     @contextmanager
     def restored(self, snapshot: dict[fem.Constant, float]) -> Iterator[None]:
-        """Goes back to a snapshot for a while."""
+        """Sets the constants to the values of a snapshot for the duration of a `with` block."""
         present = self.snapshot()
         try:
             for constant, value in snapshot.items():
@@ -233,7 +255,10 @@ class Symbols:
                 constant.value = value
 
     def formula(self, text: str, with_parameters: bool = False) -> Any:
-        """The value of arithmetic in the coordinates, the time and pi."""
+        """Converts the text of a formula in x, y, z, t and pi to a UFL expression or a number.
+
+        With `with_parameters`, the formula may also name the model's parameters.
+        """
         names = dict(zip("xyz", ufl.SpatialCoordinate(self.domain.mesh), strict=False))
         names = (self.parameters if with_parameters else {}) | names | {"t": self.time, "pi": math.pi}
         functions = {name: getattr(ufl, name) for name in ("exp", "sqrt", "sin", "cos", "tan", "tanh")}
@@ -246,11 +271,14 @@ class Symbols:
         return evaluate_formula(text, lookup, {**functions, "log": ufl.ln, "abs": abs})
 
     def inputs(self, expression: Expr | ufl.Form) -> list[fem.Function]:
-        """The coefficients in an expression or form that show variables."""
+        """Returns the Functions in an expression or form that stand for fields or states."""
         return [function for function in extract_coefficients(expression) if function in self.views]
 
     def is_linear(self, expression: Expr) -> bool:
-        """Whether a scalar expression is linear in the variables. A switch on one of them is not."""
+        """Returns whether a scalar expression is linear in the fields and states, up to a constant term.
+
+        It is not if a condition in it depends on one of them.
+        """
         conditions = extract_type(expression, ufl.classes.Condition)
         derivatives = [
             expand_derivatives(
@@ -261,31 +289,39 @@ class Symbols:
         return not any(map(self.inputs, [*conditions, *derivatives]))
 
     def parameters_in(self, expression: Expr | ufl.Form) -> list[str]:
+        """Returns the names of the parameters on which an expression or form depends."""
         constants = self._constants_in(expression)
         return [name for name, constant in self.parameters.items() if id(constant) in constants]
 
     def columns_in(self, expression: Expr | ufl.Form) -> list[str]:
+        """Returns the names of the `Column`s on which an expression or form depends."""
         constants = self._constants_in(expression)
         return [name for name, constant in self.columns.items() if id(constant) in constants]
 
     def changes_in_time(
         self, expression: Expr | ufl.Form, changes: Callable[[Variable], bool] = lambda _: False
     ) -> bool:
-        """Whether it reads the time, or a variable for which `changes` is true."""
+        """Returns whether an expression reads the time, or a variable for which `changes` is true.
+
+        The length of a time step counts as the time if the steps are uneven.
+        """
         timed = [self.time, *(self.step_lengths.values() if self.has_uneven_steps else [])]
         if self._constants_in(expression) & frozenset(map(id, timed)):
             return True
         return any(changes(self.views[function].variable) for function in self.inputs(expression))
 
     def _constants_in(self, expression: Expr | ufl.Form) -> frozenset[int]:
-        """The ids of those that it reads, directly or through a known Function."""
+        """Returns the ids of the Constants that an expression reads, directly or through a known Function."""
         constants = list(extract_constants(expression))
         for function in extract_coefficients(expression):
             constants += self.known[function].constants if function in self.known else []
         return frozenset(map(id, constants))
 
     def tangent(self, expression: Expr | ufl.Form) -> Expr | ufl.Form:
-        """The total derivative along the chosen parameter, given the derivatives of the variables."""
+        """Returns the total derivative of an expression or form along the parameter chosen with `set`.
+
+        The result is UFL. It reads the derivative of each field and state from that view's `derivative`.
+        """
         expression = expand_derivatives(expression)
         derivatives = {function: self.views[function].derivative for function in self.inputs(expression)}
         derivatives |= {
@@ -294,14 +330,17 @@ class Symbols:
         perturbed = ufl.replace(
             expression,
             {
-                function: function + self._distance * derivative
+                function: function + self._perturbation * derivative
                 for function, derivative in derivatives.items()
             },
         )
-        return expand_derivatives(ufl.diff(perturbed, self._distance))
+        return expand_derivatives(ufl.diff(perturbed, self._perturbation))
 
     def move_to(self, moment: Moment, known: Iterable[fem.Function]) -> None:
-        """Sets the time, the steps' lengths and the `Column`s; and from those, some known Functions."""
+        """Sets the time, the step lengths and the `Column`s to those of one step of one experiment.
+
+        It then fills the `known` Functions for those values.
+        """
         timeline = moment.timeline
         self.time.value = max(timeline.times[moment.step], timeline.held_until)
         for back, constant in self.step_lengths.items():
@@ -314,7 +353,11 @@ class Symbols:
     def load(
         self, functions: Iterable[fem.Function], states: States, moment: Moment, is_derivative: bool = False
     ) -> None:
-        """Copies one slice of the states into their coefficients, or into their derivatives."""
+        """Copies into each Function its variable's slice of `states` for one step of one experiment.
+
+        With `is_derivative`, the slice goes into the Function's derivative coefficient instead. A variable
+        that is missing from `states` gives zeros.
+        """
         for function in functions:
             view = self.views[function]
             target = (view.derivative if is_derivative else function).x.array
@@ -328,16 +371,20 @@ class Symbols:
 
 
 def constant_value(constant: fem.Constant, component: tuple[int, ...]) -> float:
+    """Returns one component of a Constant's value. The component of a scalar is `()`."""
     return float(np.asarray(constant.value)[component])
 
 
 def _dof_points(space: fem.FunctionSpace) -> Array:
-    """An unknown that is no value at a point lies at the mean of its cells' centres."""
+    """Returns coordinates for each degree of freedom of a space, shape (degrees of freedom, 3).
+
+    One that is not a point value is placed at the mean of the centres of its cells.
+    """
     dofmap = space.dofmap
     points = np.zeros((dofmap.index_map.size_local, 3))
     if space.ufl_element().is_mixed:
-        for part, dofs in (space.sub(index).collapse() for index in range(space.num_sub_spaces)):
-            points[np.ravel(dofs)] = _dof_points(part)
+        for subspace, dofs in (space.sub(index).collapse() for index in range(space.num_sub_spaces)):
+            points[np.ravel(dofs)] = _dof_points(subspace)
     elif space.element.interpolation_ident:
         points = space.tabulate_dof_coordinates()
     else:

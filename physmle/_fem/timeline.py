@@ -7,21 +7,22 @@ import numpy as np
 from physmle._arrays import Array
 from physmle._errors import InputError, listing
 
-# The most steps of a model whose mean is solved for at each, and of one whose mean does not change.
+# The most time steps of a model whose mean must be solved for at every step.
 MAX_STEPS = 20_000
+# The most time steps of a model whose mean is constant in time.
 MAX_REPEATED_STEPS = 1_000_000
-# A time within this share of a step from one counts as that step's.
+# A time that is within this fraction of a step length from a step counts as lying on that step.
 _ON_STEP = 1e-7
-# Where the data's times are the steps, two within this share of the whole period are one.
+# Where the data's times are the steps, times closer than this fraction of the whole period are merged.
 _SAME_TIME = 1e-10
 
 
 @dataclass(frozen=True)
 class Clock:
-    """The steps of `evolve`.
+    """The time steps of a PDE that is stated with `evolve`. Step 0 is the start.
 
     Attributes:
-        times: Those of the first steps, which is the start alone if all steps are even.
+        times: The times of the first steps. If all steps have the same length, this is the start alone.
         dt: The length of each step after those.
         is_stationary: The model has run for ever before the start.
     """
@@ -36,22 +37,26 @@ class Clock:
 
     @property
     def is_even(self) -> bool:
+        """Whether the steps were given by one `dt`, and not by a list of times."""
         return len(self.times) == 1
 
     def time_of(self, steps: Array) -> Array:
-        """The times of some steps, which may be fractions. Those before the start have negative numbers."""
+        """Returns the times of some step numbers, which may be fractional, or negative before the start."""
         last = len(self.times) - 1
         first_dt = self.dt if self.is_even else self.times[1] - self.times[0]
         within = np.interp(steps, np.arange(last + 1), self.times)
         return within + first_dt * np.minimum(steps, 0) + self.dt * np.maximum(steps - last, 0)
 
     def lengths(self, steps: Array) -> Array:
-        """Of the steps that end at some whole steps. Up to the start they are as long as the first."""
+        """Returns the length of the time step that ends at each of some whole step numbers.
+
+        Steps up to the start are as long as the first step after it.
+        """
         listed = np.append(np.diff(self.times), self.dt)
         return listed[np.clip(steps - 1, 0, len(listed) - 1)]
 
     def step_of(self, times: Array) -> Array:
-        """The inverse of `time_of`."""
+        """Returns the step number of each time, which is fractional between steps. It inverts `time_of`."""
         first_dt = self.dt if self.is_even else self.times[1] - self.times[0]
         steps = np.interp(times, self.times, np.arange(len(self.times)))
         steps += np.minimum(times - self.start, 0) / first_dt
@@ -61,14 +66,17 @@ class Clock:
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The steps and experiments that some sites need.
+    """The time steps and experiments over which a model is solved.
+
+    An experiment is one distinct set of values of the `Column`s that the PDEs read.
 
     Attributes:
-        times: Of the steps. A steady model has one.
-        gaps: From each to the next. Those of even steps are exactly equal.
-        lengths: Of the step that ends at each. They are 1 for a model without `evolve`.
+        times: The time of each step. A steady model has one step.
+        gaps: The time from each step to the next. With even steps, the gaps are exactly equal.
+        lengths: The length of the step that ends at each time. It is 1 for a model without `evolve`.
         settings: The values of the model's `Column`s, with a row for each experiment.
-        held_until: Before this time, the equations see this time. It is the start of a stationary model.
+        held_until: The start time given to `evolve`. At earlier steps, as in a spin-up, the equations see
+            this time.
     """
 
     times: Array
@@ -80,7 +88,7 @@ class Timeline:
 
 @dataclass(frozen=True)
 class Moment:
-    """One step of one experiment."""
+    """One time step of one experiment, as indices into a timeline."""
 
     timeline: Timeline
     step: int
@@ -88,20 +96,28 @@ class Moment:
 
 
 def steps_at_data(times: Array) -> tuple[Array, Array]:
-    """The distinct times, for a model without `evolve`; and the step of each of the given ones."""
+    """Returns the sorted distinct times, and the index of each of `times` among them, as a float.
+
+    The distinct times serve as the steps of a model without `evolve`.
+    """
     distinct, index = np.unique(times, return_inverse=True)
     is_new = np.diff(distinct, prepend=-np.inf) > _SAME_TIME * np.ptp(distinct)
     return distinct[is_new], (np.cumsum(is_new) - 1.0)[index]
 
 
 def step_range(clock: Clock, times: Array, rows: Array, is_constant: bool) -> tuple[int, int]:
-    """The first and the last step that some sites need.
+    """Returns the numbers of the first and the last time step that some sites need.
 
     Args:
-        clock: The model's.
+        clock: The model's time steps.
         times: The sites' times.
-        rows: Their rows in the user's table.
-        is_constant: Nothing tells one time from another, so the steps may begin at the first site.
+        rows: The sites' rows in the user's table, for error messages.
+        is_constant: The model's mean is constant in time, so the steps may begin at the earliest site, and
+            not at the model's start.
+
+    Raises:
+        InputError: If a site lies before the start of a model that is not constant, or there are too many
+            steps.
     """
     steps = clock.step_of(times)
     is_early = steps < 0
@@ -109,12 +125,13 @@ def step_range(clock: Clock, times: Array, rows: Array, is_constant: bool) -> tu
         raise InputError(
             f"row {listing(np.unique(rows[is_early]))}: the time is before the model's start, {clock.start:g}"
         )
-    first = np.floor(steps.min()) if is_constant else 0
-    last = max(np.ceil(steps.max()), first + 1)
+    first_step = np.floor(steps.min()) if is_constant else 0
+    last_step = max(np.ceil(steps.max()), first_step + 1)
     limit = MAX_REPEATED_STEPS if is_constant else MAX_STEPS
-    if last - first > limit:
+    count = last_step - first_step
+    if count > limit:
         raise InputError(
-            f"the last time, {times.max():g}, is {last - first:,.0f} steps of {clock.dt:g} from the model's "
+            f"the last time, {times.max():g}, is {count:,.0f} steps of {clock.dt:g} from the model's "
             f"start, and the limit is {limit:,}; are the times in the model's units?"
         )
-    return int(first), int(last)
+    return int(first_step), int(last_step)
