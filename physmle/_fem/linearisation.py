@@ -1,7 +1,9 @@
-"""K = L K_z Lᵀ, where L is the model linearised about its mean state (:cite:t:`chen`, section 2.1).
+"""Products with the covariance K = L K_z Lᵀ of a model's outputs (:cite:t:`chen`, section 2.1).
 
-A product runs the adjoint from the outputs back to the fields, applies their covariance K_z, and runs
-the tangent-linear model forward. K_j X is the derivative of those steps, and reuses their solves.
+L is the model linearised about its mean state, and K_z is the covariance of its random fields. A product K X
+with a block of columns X runs the adjoint from the outputs back to the fields, applies K_z, and runs the
+tangent-linear model forward. K_j is the derivative of K along parameter j. The product K_j X is the
+derivative of those steps, and reuses their solves.
 """
 
 import copy
@@ -34,15 +36,23 @@ from physmle._solvers.products import BlockOperator
 
 # The most numbers in one block of states. A long trajectory then takes fewer columns at a time.
 _BLOCK_ENTRIES = 2**25
-# A block of 64 longer states would not be reused from the heap, and its pages would be cleared each time.
+# States with more unknowns than this get narrower blocks. The allocator would not reuse the memory of 64
+# such columns, and its pages would be cleared each time.
 _LONG_STATE = 60_000
-# A block with fewer columns spends its time on reading the matrices.
+# The least width of a steady model's blocks. A narrower one spends its time on reading the matrices.
 _NARROWEST = 8
 
 
 @dataclass(frozen=True)
 class _Derivative:
-    """The derivatives of all parts of a linearisation along one parameter."""
+    """The derivatives of all parts of a linearisation along one parameter.
+
+    Attributes:
+        mean: The derivative of the mean at the sites.
+        fields: The derivatives of each field's parameters.
+        pdes: The derivatives of each PDE's Jacobians; empty for a PDE that the parameter does not change.
+        outputs: The derivatives of the outputs' Jacobians.
+    """
 
     mean: Array
     fields: dict[MaternField, FieldParameters]
@@ -51,7 +61,18 @@ class _Derivative:
 
 
 class Linearisation:
-    """The `Signal` of a finite-element model at one parameter value."""
+    """The mean and covariance of a finite-element model's outputs, at one set of parameter values.
+
+    It implements `Signal`, `LinearisedSignal`, `SharesSolves` and `LatentSignal`.
+
+    Args:
+        forward: The map from the fields to the outputs at the sites.
+        values: The values of the parameters.
+        shifts: If given, the model is linearised at the fields' means plus these.
+
+    Attributes:
+        mean: The outputs at the sites, at the state about which the model is linearised.
+    """
 
     def __init__(self, forward: ForwardModel, values: Values, shifts: States | None = None) -> None:
         self._forward = forward
@@ -63,18 +84,20 @@ class Linearisation:
         self._pdes = self._at.pdes
         self.mean = self._at.outputs
         self._outputs = forward.output_jacobians(self._at.states)
+        # The derivative of the shifts along each parameter, if they depend on it.
         self._movements: dict[str, States] = {}
         self._known_derivatives: dict[str, _Derivative] = {}
         self._team = self._graph.domain.team
         self._block_width = self._widest_block()
 
-    def of_fields(self, fields: Collection[MaternField]) -> "Linearisation":
-        """The part of the signal that comes from some of the fields."""
-        part = copy.copy(self)
-        part._fields = [covariance for covariance in self._fields if covariance.field in fields]
-        return part
+    def restricted_to(self, fields: Collection[MaternField]) -> "Linearisation":
+        """Returns a shallow copy whose covariance comes from these fields alone."""
+        restricted = copy.copy(self)
+        restricted._fields = [covariance for covariance in self._fields if covariance.field in fields]
+        return restricted
 
     def apply(self, block: Array) -> Array:
+        """Returns K X, for a block X of shape (sites, columns)."""
         products = []
         for columns in column_blocks(block.shape[1], self._block_width):
             padded = _padded(block[:, columns])
@@ -84,23 +107,29 @@ class Linearisation:
         return products[0] if len(products) == 1 else np.hstack(products)
 
     def adjoint(self, block: Array) -> States:
-        """Lᵀ X, as loads on the fields. The entry of each PDE's state is its adjoint solution."""
+        """Returns Lᵀ X, as a load on each field. The entry of each PDE's state is its adjoint solution."""
         return adjoint_sweep(self._pdes, add_transposed_product({}, self._outputs, block))
 
     def tangent(self, fields: States, width: int) -> Array:
+        """Returns L Z at the sites, for changes Z of the fields that have `width` columns."""
         outputs = product(self._outputs, tangent_sweep(self._pdes, dict(fields)))
-        return np.zeros((len(self.mean), width)) if outputs is None else self._forward.completed(outputs)
+        return (
+            np.zeros((len(self.mean), width)) if outputs is None else self._forward.sum_shared_rows(outputs)
+        )
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array | None]:
-        return self._by_parts(block, names)
+        """Yields K_j X for each named parameter in turn, or None where it is zero."""
+        return self._products_in_batches(block, names)
 
     def with_derivatives(self, block: Array, names: Sequence[str]) -> list[Array | None]:
-        return list(self._by_parts(block, [None, *names]))
+        """Returns K X, and then K_j X for each named parameter. None stands for zero."""
+        return list(self._products_in_batches(block, [None, *names]))
 
     def mean_derivative(self, name: str) -> Array:
         return self._derivative(name).mean
 
     def latent(self, request: LatentRequest) -> list[LatentField]:
+        """Returns the fields as terms with sparse precision matrices, for the sparse engine."""
         terms = []
         for covariance in self._fields:
             unit = covariance.sparse_terms(
@@ -110,6 +139,7 @@ class Linearisation:
         return terms
 
     def latent_derivatives(self, request: LatentRequest, along: str) -> list[LatentDerivative]:
+        """Returns the derivative along one parameter of each term of `latent`."""
         derivative = self._derivative(along)
         columns = self._sparse_form.columns(derivative.outputs, derivative.pdes)
         terms = []
@@ -123,25 +153,31 @@ class Linearisation:
         return terms
 
     def states(self) -> LatentStates | None:
-        loadings = self._sparse_form.of_states(self._columns)
+        """Returns the PDE states' columns of the sparse form, or None if no state depends on a field."""
+        loadings = self._sparse_form.state_columns(self._columns)
         return None if loadings is None else LatentStates(loadings, *self._sparse_form.state_places())
 
     def states_derivative(self, along: str) -> SparseMatrix | None:
+        """Returns the derivative of the loadings of `states` along one parameter, or None if it is zero."""
         derivative = self._derivative(along)
-        return self._sparse_form.of_states(self._sparse_form.columns(derivative.outputs, derivative.pdes))
+        return self._sparse_form.state_columns(self._sparse_form.columns(derivative.outputs, derivative.pdes))
 
     def draw_fields(self, generators: Sequence[np.random.Generator]) -> States:
-        if self._team.size > 1:  # each rank draws for its own cells, and the given generators stay in step
+        """Draws departures of the fields from their means, one column from each generator."""
+        if self._team.size > 1:  # each rank draws for its own cells, and the generators stay in step
             generators = [
-                np.random.default_rng([int(given.integers(2**62)), self._team.rank]) for given in generators
+                np.random.default_rng([int(generator.integers(2**62)), self._team.rank])
+                for generator in generators
             ]
         return summed(field.draw(generators) for field in self._fields)
 
     def draw(self, generators: Sequence[np.random.Generator]) -> Array:
-        parts = [generators[columns] for columns in column_blocks(len(generators), self._block_width)]
-        return np.hstack([self.tangent(self.draw_fields(part), len(part)) for part in parts])
+        """Draws outputs with mean zero and covariance K, one column from each generator."""
+        batches = [generators[columns] for columns in column_blocks(len(generators), self._block_width)]
+        return np.hstack([self.tangent(self.draw_fields(batch), len(batch)) for batch in batches])
 
     def nonlinear_outputs(self, fields: States, column: int) -> Array:
+        """Returns the outputs of the full nonlinear model, for one column of the fields' departures."""
         self._at.restore()
         inputs = added(
             self._at.fields, {variable: fields[variable][:, column] for variable in self._at.fields}
@@ -150,18 +186,23 @@ class Linearisation:
         return self._forward.outputs(states)
 
     def conditional_fields(self, generators: Sequence[np.random.Generator], block: Array) -> States:
+        """Returns Z + K_z Lᵀ X, where Z are new draws of the fields' departures from their means."""
         loads = self.adjoint(block)
         updates = [field.product(field.solves(loads)) for field in self._fields]
         return summed([self.draw_fields(generators), *updates])
 
     def outputs_of_draws(self, generators: Sequence[np.random.Generator], block: Array) -> Array:
+        """Returns the outputs for each column of `conditional_fields`, with shape (sites, draws).
+
+        The PDEs are linearised, but the outputs' expressions are evaluated exactly.
+        """
         outputs = []
         for columns in column_blocks(len(generators), self._block_width):
             changes = self._state_changes(self.conditional_fields(generators[columns], block[:, columns]))
             self._at.restore()
             for column in range(columns.stop - columns.start):
-                own = {variable: change[:, column] for variable, change in changes.items()}
-                outputs.append(self._forward.all_outputs(added(self._at.states, own)))
+                draw_changes = {variable: change[:, column] for variable, change in changes.items()}
+                outputs.append(self._forward.all_outputs(added(self._at.states, draw_changes)))
         return np.transpose(outputs)
 
     def _covariance_of(self, field: MaternField) -> FieldCovariance | CovarianceInTime:
@@ -169,11 +210,19 @@ class Linearisation:
         return FieldCovariance(field) if is_steady else CovarianceInTime(field, self._timeline)
 
     def _state_changes(self, departures: States) -> States:
-        """From the state of the linearisation, for some departures of the fields from their means."""
+        """Returns the changes of the fields and states from the point of linearisation.
+
+        `departures` are those of the fields from their means. The states' changes are added to that
+        dictionary.
+        """
         return tangent_sweep(self._pdes, departures)
 
     def _widest_block(self) -> int:
-        """It depends on the whole mesh, so that a rank's share of a block falls as ranks are added."""
+        """Returns the most columns to process at a time. Collective.
+
+        The limit comes from the size of the whole mesh, so that a rank's share of a block falls as ranks are
+        added.
+        """
         lengths = self._team.sum([variable.length(self._timeline) for variable in self._at.states])
         changing = [field for field in self._graph.fields if field.declared.in_time != "steady"]
         on_field_meshes = len(self._timeline.times) * sum(len(field.domain.nodes) for field in changing)
@@ -189,52 +238,61 @@ class Linearisation:
 
     @cached_property
     def _columns(self) -> dict[Variable, SparseMatrix]:
+        """The Jacobians of the outputs and of the PDEs, stacked into one matrix for each variable."""
         equations = [pde.jacobians | {pde.variable: BlockOperator(pde.matrix)} for pde in self._pdes]
         return self._sparse_form.columns(self._outputs, equations)
 
     def _derivative(self, name: str) -> _Derivative:
+        """Returns the derivatives of the linearisation along a parameter, which are computed once."""
         if name not in self._known_derivatives:
             states = self._at.states
-            of_states, of_mean = self._at.derivative(name, self._movements.get(name))
+            state_derivatives, mean_derivative = self._at.derivative(name, self._movements.get(name))
             self._known_derivatives[name] = _Derivative(
                 fields={field: field.parameters(tangent=True) for field in self._graph.fields},
-                mean=of_mean,
+                mean=mean_derivative,
                 pdes=[
-                    pde.jacobian_derivatives(states, of_states, self._timeline)
-                    if pde.depends_on(name, of_states)
+                    pde.jacobian_derivatives(states, state_derivatives, self._timeline)
+                    if pde.depends_on(name, state_derivatives)
                     else {}
                     for pde in self._graph.pdes
                 ],
-                outputs=self._forward.output_jacobians(states, of_states),
+                outputs=self._forward.output_jacobians(states, state_derivatives),
             )
         return self._known_derivatives[name]
 
-    def _by_parts(self, block: Array, names: Sequence[str | None]) -> Iterator[Array | None]:
+    def _products_in_batches(self, block: Array, names: Sequence[str | None]) -> Iterator[Array | None]:
+        """Yields what `_derivative_products` does, but splits a wide block into batches of columns."""
         if block.shape[1] <= self._block_width:
             yield from self._derivative_products(block, names)
             return
-        parts = column_blocks(block.shape[1], self._block_width)
-        by_part = [list(self._derivative_products(block[:, columns], names)) for columns in parts]
-        for products in zip(*by_part, strict=True):
+        batches = column_blocks(block.shape[1], self._block_width)
+        by_batch = [list(self._derivative_products(block[:, columns], names)) for columns in batches]
+        for products in zip(*by_batch, strict=True):
             yield None if products[0] is None else np.hstack(products)
 
-    def _rescaling(self, derivative: _Derivative) -> float | None:
-        """The c for which K_j = c K, as it is for the one sigma of a model; or None."""
+    def _scaling_rate(self, derivative: _Derivative) -> float | None:
+        """Returns the number c for which K_j = c K, or None if the parameter does more than scale K.
+
+        There is such a number for the sigma of a model that has only one.
+        """
         if derivative.outputs or any(derivative.pdes):
             return None
         rates = {covariance.rescaling(derivative.fields[covariance.field]) for covariance in self._fields}
         return rates.pop() if len(rates) == 1 else None
 
     def _adjoint_derivative(self, block: Array, loads: States, derivative: _Derivative) -> States:
-        """dLᵀ X, given the `adjoint` of X."""
-        found = add_transposed_product({}, derivative.outputs, block)
+        """Returns dLᵀ X, where dL is the derivative of L along a parameter. `loads` is `adjoint(X)`."""
+        load_derivatives = add_transposed_product({}, derivative.outputs, block)
         for pde, jacobians in zip(self._pdes, derivative.pdes, strict=True):
             if jacobians and pde.variable in loads:
-                add_transposed_product(found, jacobians, loads[pde.variable], sign=-1)
-        return adjoint_sweep(self._pdes, found)
+                add_transposed_product(load_derivatives, jacobians, loads[pde.variable], sign=-1)
+        return adjoint_sweep(self._pdes, load_derivatives)
 
     def _derivative_products(self, block: Array, names: Sequence[str | None]) -> Iterator[Array | None]:
-        """K_j X = L K_z (dLᵀ X) + L dK_z (Lᵀ X) + dL (K_z Lᵀ X). The name None stands for K X."""
+        """Yields K_j X for each named parameter, or None where it is zero. The name None stands for K X.
+
+        By the product rule, K_j X = L K_z (dLᵀ X) + L dK_z (Lᵀ X) + dL (K_z Lᵀ X).
+        """
         width = block.shape[1]
         block = _padded(block)
         loads = self.adjoint(block)
@@ -242,23 +300,25 @@ class Linearisation:
 
         @cache
         def changes() -> States:
-            """K_z Lᵀ X, and the changes of the states that follow from it."""
-            fields = summed(field.product(own) for field, own in zip(self._fields, solves, strict=True))
+            """Returns K_z Lᵀ X, and the changes of the states that follow from it."""
+            fields = summed(
+                field.product(field_solves) for field, field_solves in zip(self._fields, solves, strict=True)
+            )
             return tangent_sweep(self._pdes, fields)
 
         for name in names:
-            rate = 1.0 if name is None else self._rescaling(self._derivative(name))
+            rate = 1.0 if name is None else self._scaling_rate(self._derivative(name))
             if rate:
                 total = product(self._outputs, changes())
-                yield None if total is None else rate * self._forward.completed(total)[:, :width]
+                yield None if total is None else rate * self._forward.sum_shared_rows(total)[:, :width]
                 continue
             assert name is not None
             derivative = self._derivative(name)
             load_derivatives = self._adjoint_derivative(block, loads, derivative)
             parts = []
-            for covariance, own in zip(self._fields, solves, strict=True):
+            for covariance, field_solves in zip(self._fields, solves, strict=True):
                 parts.append(covariance.product(covariance.solves(load_derivatives)))
-                parts += covariance.product_derivatives(own, derivative.fields[covariance.field])
+                parts += covariance.product_derivatives(field_solves, derivative.fields[covariance.field])
             field_derivatives = summed(parts)
             del parts, load_derivatives  # they are large, and this generator lives on
 
@@ -267,11 +327,14 @@ class Linearisation:
             ]
             direct = product(derivative.outputs, changes()) if derivative.outputs else None
             total = product(self._outputs, tangent_sweep(self._pdes, field_derivatives, forcing), direct)
-            yield None if total is None else self._forward.completed(total)[:, :width]
+            yield None if total is None else self._forward.sum_shared_rows(total)[:, :width]
 
 
 def _padded(block: Array) -> Array:
-    """With columns of zeros, so that its rows are whole vectors and cache lines. One column stays alone."""
+    """Returns the block with columns of zeros appended, so that its rows fill SIMD vectors and cache lines.
+
+    A single column is returned as it is.
+    """
     width = block.shape[1]
     spare = 0 if width == 1 else -width % (4 if width < 4 else 8)
     return np.pad(block, ((0, 0), (0, spare))) if spare else block

@@ -1,4 +1,4 @@
-"""A model at the mean of its random fields, and how long a stationary one takes to forget its start."""
+"""Solves a model at the mean of its random fields, and finds the spin-up that a stationary model needs."""
 
 import math
 from dataclasses import replace
@@ -19,14 +19,19 @@ _FORGOTTEN = 1e-6
 
 
 class MeanState:
-    """The model solved at some parameter values. Without `with_inputs`, the PDEs lack the Jacobians of those.
+    """The solution of a model at the means of its fields, for one set of parameter values.
 
-    The fields may have `shifts` from their means.
+    Args:
+        forward: The map from the fields to the outputs at the sites.
+        values: The values of the parameters.
+        with_inputs: Whether the linearised PDEs get their Jacobians with respect to the fields and the
+            earlier states.
+        shifts: If given, the model is solved at the fields' means plus these.
 
     Attributes:
-        fields: The means of the fields.
-        states: Those, and the states that follow from them.
-        pdes: The PDEs, linearised there.
+        fields: The means of the fields, without the shifts.
+        states: The fields at which the model was solved, and the PDE states that follow from them.
+        pdes: The PDEs, linearised about `states`.
         outputs: The outputs at the sites.
     """
 
@@ -42,18 +47,22 @@ class MeanState:
         self.outputs = forward.outputs(self.states)
 
     def restore(self, along: str | None = None) -> None:
-        """Gives the model's symbols these parameter values again."""
+        """Sets the model's UFL constants to this state's parameter values again.
+
+        `along` names the parameter along which derivatives are then taken.
+        """
         self._graph.symbols.set(self._values, along)
 
     def derivative(self, name: str, movement: States | None = None) -> tuple[States, Array]:
-        """Of the states and of the outputs. It leaves the symbols set for that parameter.
+        """Returns the derivatives along one parameter of `states` and of `outputs`, in that order.
 
-        `movement` is the derivative of the shifts.
+        A variable whose derivative is zero may be left out. `movement` is the derivative of the shifts.
+        Afterwards the model's symbols remain set to differentiate along this parameter.
         """
         self.restore(along=name)
         team = self._graph.domain.team
-        of_fields = field_means(self._graph, tangent=True)
-        derivatives = {variable: mean for variable, mean in of_fields.items() if team.any(mean)}
+        mean_derivatives = field_means(self._graph, tangent=True)
+        derivatives = {variable: mean for variable, mean in mean_derivatives.items() if team.any(mean)}
         derivatives = added(derivatives, movement or {})
         for pde, linearised in zip(self._graph.pdes, self.pdes, strict=True):
             if pde.depends_on(name, derivatives):
@@ -62,7 +71,10 @@ class MeanState:
 
 
 def added(states: States, changes: States) -> States:
-    """Their sum. A state that is constant in time is repeated for a change that is not."""
+    """Returns the sum of `states` and `changes` by variable, and modifies neither.
+
+    A state that is stored for one time step is repeated to match a change that has all steps.
+    """
     sums = {
         variable: np.resize(states[variable], len(change)) + change if variable in states else change
         for variable, change in changes.items()
@@ -71,13 +83,18 @@ def added(states: States, changes: States) -> States:
 
 
 def field_means(graph: Graph, tangent: bool = False) -> States:
+    """Returns the mean of each field, or with `tangent` its derivative along a parameter.
+
+    The parameter is the one last chosen with `Symbols.set`.
+    """
     return {variable: mean for field in graph.fields for variable, mean in field.mean(tangent).items()}
 
 
 def spin_up_steps(graph: Graph, values: Values, timeline: Timeline) -> int:
-    """How many steps a model needs before its start, in order to be stationary there. Collective.
+    """Returns how many steps a model must run before its start in order to be stationary. Collective.
 
-    The number is rounded up, so that nearby parameter values share it.
+    It is zero unless the model has a stationary start. The number is rounded up, so that nearby parameter
+    values share it.
     """
     if not (graph.clock and graph.clock.is_stationary):
         return 0
@@ -90,13 +107,21 @@ def spin_up_steps(graph: Graph, values: Values, timeline: Timeline) -> int:
     for pde in graph.pdes:
         linearised = pde.solve(states, at_start, with_inputs=False)
         if len(pde.equations) > 1 and pde.variable in pde.random:
-            steps += max(_steps_to_forget(graph, linearised, own) for own in range(linearised.experiments))
+            experiments = range(linearised.experiments)
+            steps += max(_steps_to_forget(graph, linearised, experiment) for experiment in experiments)
     coarseness = 2 ** max(int(math.log2(steps + 1)) - 3, 0)
     return coarseness * math.ceil(steps / coarseness)
 
 
 def _steps_to_forget(graph: Graph, pde: LinearisedPde, experiment: int) -> int:
-    """Takes a disturbance with smooth and rough parts through the PDE's second step, again and again."""
+    """Returns how many time steps a disturbance of a PDE's state takes to decay to `_FORGOTTEN`.
+
+    The disturbance has smooth and rough parts. It is advanced repeatedly with the linearised equation of step
+    1, the first after the initial state.
+
+    Raises:
+        NumericalError: If it grows, or decays too slowly.
+    """
     solver = pde.solvers[pde.experiments + experiment]
     couplings = pde.couplings[pde.experiments + experiment]
     history = [graph.domain.ownership(pde.variable.space).random_state()] * max(couplings, default=1)

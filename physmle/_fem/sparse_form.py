@@ -1,4 +1,4 @@
-"""Writes a linearised model as sparse rows: first its outputs, then the equations of its PDEs."""
+"""Writes a linearised model as one sparse matrix: rows for its outputs, then for its PDEs' equations."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -11,7 +11,9 @@ from physmle._fem.symbols import Variable
 
 
 class SparseForm:
-    """A PDE that no field reaches has a fixed state, and is left out.
+    """The layout of a linearised model's sparse matrix, with a block of columns for each field and state.
+
+    A PDE that depends on no random field has a fixed state, and is left out.
 
     Attributes:
         height: The number of rows.
@@ -29,7 +31,11 @@ class SparseForm:
         self.height = sum(self._heights)
 
     def columns(self, outputs: Jacobians, pdes: Sequence[Jacobians]) -> dict[Variable, SparseMatrix]:
-        """All rows for each variable that has any, from the Jacobians of the outputs and of every PDE."""
+        """Stacks the Jacobians of the outputs and of the PDEs into one block of columns for each variable.
+
+        `pdes` has an entry for every PDE of the model, even those that are left out. A variable with no
+        Jacobian gets no block.
+        """
         parts = [outputs, *(pdes[index] for index in self._pdes)]
         widths = {variable: block.matrix.shape[1] for part in parts for variable, block in part.items()}
         columns = {}
@@ -41,8 +47,8 @@ class SparseForm:
             columns[variable] = scipy.sparse.vstack(blocks, "csr") if self._pdes else blocks[0]
         return columns
 
-    def of_states(self, columns: Mapping[Variable, SparseMatrix]) -> SparseMatrix | None:
-        """Those of the states, side by side; None for zero."""
+    def state_columns(self, columns: Mapping[Variable, SparseMatrix]) -> SparseMatrix | None:
+        """Joins the PDE states' blocks of `columns` side by side. Returns None if no state has a block."""
         if not set(columns) & set(self._lengths):
             return None
         blocks = [
@@ -52,7 +58,7 @@ class SparseForm:
         return scipy.sparse.hstack(blocks, "csr")
 
     def state_places(self) -> tuple[Array, Array]:
-        """About where each unknown of the states lies, and its time step."""
+        """Returns the approximate coordinates, and the time step, of each column of `state_columns`."""
         pdes = self._pdes.values()
         points = [np.tile(pde.variable.points, (len(pde.solvers), 1)) for pde in pdes]
         steps = [np.repeat(np.arange(len(pde.solvers)) // pde.experiments, pde.variable.size) for pde in pdes]

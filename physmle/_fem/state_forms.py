@@ -1,4 +1,4 @@
-"""Decides whether a model in time has a state-space form at some sites, and what its state is."""
+"""Decides whether a model in time has a state-space form at some sites, and what its state vector is."""
 
 from dataclasses import dataclass
 
@@ -16,11 +16,12 @@ from physmle._observations.sites import Sites
 
 @dataclass(frozen=True)
 class StateForm:
-    """The state of a model.
+    """The size and the kind of the state vector in a model's state-space form.
 
     Attributes:
-        size: About how many unknowns it has; 0 if there is no such form.
-        is_at_places: It is the outputs at the distinct places, and not the unknowns on the mesh.
+        size: The approximate length of the state vector; 0 if the model has no state-space form.
+        is_at_places: The state vector holds the outputs at the sites' distinct places. Otherwise it holds
+            degrees of freedom of the mesh.
     """
 
     size: int = 0
@@ -28,69 +29,84 @@ class StateForm:
 
 
 def state_form(graph: Graph, mesh: MeshSource, sites: Sites) -> StateForm:
-    """The smaller of the two that apply. The graph may be that of another mesh with the same type of cell.
+    """Returns the smaller state-space form that applies: at the sites' places, or on the mesh.
 
-    Both need a linearisation that is the same at all steps, and sites that lie at steps.
+    Both need linearised PDEs that are the same at all steps, sites that lie on time steps, and outputs that
+    read no earlier step. If neither applies, the form has size 0. `graph` may have been recorded on another
+    mesh than `mesh`, with the same type of cell.
     """
     if not (graph.needs_times and graph.has_fixed_equations):
         return StateForm()
     symbols = graph.symbols
     timeline, occasions = timeline_of(graph, sites)
-    read = [
+    output_views = [
         symbols.views[function] for output in graph.outputs.values() for function in symbols.inputs(output)
     ]
-    if (occasions.positions % 1).any() or any(view.lag for view in read):
+    if (occasions.positions % 1).any() or any(view.lag for view in output_views):
         return StateForm()
-    places = len(sites.places()[0])
+    place_count = len(sites.places()[0])
     forms = []
     if graph.clock is None and graph.has_fixed_outputs:
-        forms.append(StateForm(places * len(fields_by_chain(graph)), is_at_places=True))
+        forms.append(StateForm(place_count * len(fields_by_chain(graph)), is_at_places=True))
     if symbols.solving.ranks_per_solve == 1 and not graph.has_null_space:
         size = 0
         for statement in graph.statements:
             state = symbols.views[statement.unknown].variable
             levels = max(1, *(view.lag for view in symbols.views.values() if view.variable is state))
             size += levels * state.experiments(timeline) * unknown_count(state.space, mesh)
-        measured = [graph.outputs[name] for name in set(sites.outputs) & set(graph.outputs)]
-        seen = {
-            symbols.views[function].variable for output in measured for function in symbols.inputs(output)
+        observed_outputs = [graph.outputs[name] for name in set(sites.outputs) & set(graph.outputs)]
+        observed_variables = {
+            symbols.views[function].variable
+            for output in observed_outputs
+            for function in symbols.inputs(output)
         }
         for field in (field for field in graph.fields if not field.is_added):
             for variable in field.variables:
-                if variable in seen or field.declared.in_time != "white":
-                    size += _nodes_read(graph, mesh, variable, places * (variable in seen))
+                if variable in observed_variables or field.declared.in_time != "white":
+                    size += _estimate_nodes_read(
+                        graph, mesh, variable, place_count * (variable in observed_variables)
+                    )
         forms.append(StateForm(size))
     return min(forms, key=lambda form: form.size, default=StateForm())
 
 
 def fields_by_chain(graph: Graph) -> list[list[MaternField]]:
-    """The groups of fields that change in time alike."""
+    """Groups the fields that follow the same Markov chain in time: the same `in_time` and `timescale`."""
     groups: dict[tuple[str, str], list[MaternField]] = {}
     for field in graph.fields:
         groups.setdefault((field.declared.in_time, str(field.declared.timescale)), []).append(field)
     return list(groups.values())
 
 
-def _nodes_read(graph: Graph, mesh: MeshSource, variable: Variable, places: int) -> int:
-    """About how many nodes of a field the equations read, and the outputs at so many places."""
+def _estimate_nodes_read(graph: Graph, mesh: MeshSource, variable: Variable, place_count: int) -> int:
+    """Estimates how many nodes of a field are read by the PDEs, and by the outputs at `place_count` places.
 
-    def reads(part: ufl.Form) -> bool:
+    A PDE reads all nodes, unless the field enters it only on the boundary.
+    """
+
+    def reads_field(expression: ufl.Form) -> bool:
         return any(
-            graph.symbols.views[function].variable is variable for function in graph.symbols.inputs(part)
+            graph.symbols.views[function].variable is variable
+            for function in graph.symbols.inputs(expression)
         )
 
     nodes = unknown_count(variable.space, mesh)
     dimension = graph.domain.dimension
-    count = places * (dimension + 1) * len(graph.stencil)
+    count = place_count * (dimension + 1) * len(graph.stencil)
     for statement in graph.statements:
-        within = [
+        interior_integrands = [
             integral.integrand()
             for form in statement.forms
             for integral in form.integrals()
             if integral.integral_type() != "exterior_facet"
         ]
-        if any(map(reads, [*within, *([] if statement.initial is None else [statement.initial])])):
+        if any(
+            map(
+                reads_field,
+                [*interior_integrands, *([] if statement.initial is None else [statement.initial])],
+            )
+        ):
             return nodes
-        if any(map(reads, statement.expressions)):
+        if any(map(reads_field, statement.expressions)):
             count += 2 * dimension * int(np.ceil(nodes ** (1 - 1 / dimension)))
     return min(count, nodes)

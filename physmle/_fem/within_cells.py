@@ -38,7 +38,7 @@ _TINY = 1e-30
 
 
 def reads_a_field(graph: Graph, output: str) -> bool:
-    """Whether it does so directly, and not only through a PDE."""
+    """Returns whether the named output reads a random field directly, and not only through a PDE."""
     if output not in graph.outputs:
         return False
     variables = [variable for field in graph.fields for variable in field.variables]
@@ -49,23 +49,35 @@ def reads_a_field(graph: Graph, output: str) -> bool:
 def missing_variance(
     graph: Graph, values: Values, sites: Sites, weights: SparseMatrix, variances: Array, lags: Array
 ) -> Array:
-    """A `MissingVariance`, once it has the model and its parameters.
+    """Returns the variance that the mesh leaves out of each target's kriging variance. Collective.
 
     It is zero for an output that is nonlinear, or that reads the fields only through a PDE or a gradient.
+
+    Args:
+        graph: The model.
+        values: The values of its parameters.
+        sites: Where the targets read the outputs.
+        weights: Each target as a combination of the sites, shape (targets, sites). The sites' errors are
+            taken as independent.
+        variances: The kriging variance of each target on the mesh.
+        lags: The vector from each target to the nearest measurement of the same quantity; NaN if there is
+            none.
     """
     graph.symbols.set(values)
     forward = ForwardModel(graph, sites)
     terms = [
-        (members, stencils)
+        (members, on_meshes)
         for members, output in forward.linear_outputs
         for field in graph.fields
-        if (stencils := _stencils(graph, field, output))
+        if (on_meshes := _field_on_each_mesh(graph, field, output))
     ]
     prior = np.zeros(len(sites))
     interpolation_errors = np.zeros(len(sites))
-    for members, stencils in terms:
-        prior[members] += stencils[0].prior_variance()
-        interpolation_errors[members] += np.max([own.interpolation_error() for own in stencils], axis=0)
+    for members, on_meshes in terms:
+        prior[members] += on_meshes[0].prior_variance()
+        interpolation_errors[members] += np.max(
+            [on_mesh.interpolation_error() for on_mesh in on_meshes], axis=0
+        )
 
     # The share of the variance that the data leave, first for each target and then for each site.
     squared_weights = weights.multiply(weights).tocsr()
@@ -78,26 +90,30 @@ def missing_variance(
     site_lags[entries.col] = lags[entries.row]
     deficits = np.zeros(len(sites))
     increments = np.zeros(len(sites))
-    for members, stencils in terms:
-        deficits[members] += np.max([own.variance_deficit(shares[members]) for own in stencils], axis=0)
-        increments[members] += stencils[0].increment_variance(site_lags[members])
+    for members, on_meshes in terms:
+        deficits[members] += np.max(
+            [on_mesh.variance_deficit(shares[members]) for on_mesh in on_meshes], axis=0
+        )
+        increments[members] += on_meshes[0].increment_variance(site_lags[members])
     missing = np.fmin(np.maximum(interpolation_errors, deficits), increments)
     return squared_weights @ missing.clip(min=0)
 
 
 @dataclass(frozen=True)
-class _Stencil:
-    """How an output reads a field on one mesh, at each of n sites.
+class _FieldAtSites:
+    """The term that one field contributes to an output at each of n sites, and its interpolant on one mesh.
 
-    It reads one point, or the few points of a finite difference. Places are in units of the field's length.
+    At each site the output reads the field at one point, or at the few points of a finite difference.
+    Coordinates are relative to the site, made isotropic, and in units of the field's length.
 
     Attributes:
-        points: Shape (n, points, d).
-        nodes: Of each point's cell, shape (n, points, nodes, d).
-        weights: The λ of those nodes, shape (n, points, nodes).
-        couplings: The covariance of two points' terms if they were at one place, shape (n, points, points).
+        points: The points that are read, shape (n, points, d).
+        nodes: The nodes of each point's cell, shape (n, points, nodes, d).
+        weights: The interpolation weights λ of those nodes, shape (n, points, nodes).
+        couplings: The covariance that two points' terms would have at zero distance, shape (n, points,
+            points).
         nu: The field's smoothness.
-        scalings: They turn a lag in the model's coordinates into those units, shape (n, d, d).
+        scalings: The matrices that convert a lag in the model's coordinates to these, shape (n, d, d).
     """
 
     points: Array
@@ -108,9 +124,11 @@ class _Stencil:
     scalings: Array
 
     def prior_variance(self) -> Array:
+        """Returns the prior variance of the exact term at each site."""
         return self.couplings.sum(axis=(1, 2)) - self._summed_variogram(self._exact, self._exact)
 
     def interpolation_error(self) -> Array:
+        """Returns the variance of the difference between the exact term and its interpolant at each site."""
         exact = self._exact
         interpolant = self._interpolant
         mixed = self._summed_variogram(exact, interpolant)
@@ -121,14 +139,17 @@ class _Stencil:
         )
 
     def variance_deficit(self, shares: Array) -> Array:
-        """How much less variance the interpolant has than the field, if the data leave these shares of it."""
+        """Returns how much less variance the interpolant has than the exact term, at each site.
+
+        `shares` is the fraction of the prior variance that the data leave unexplained at each site.
+        """
         is_difference = self.points.shape[1] > 1  # it has no long waves for the data to explain first
         log_lengths = None if is_difference else np.log(shares + _TINY) / (2 * self.nu)
-        of_interpolant = self._summed_variogram(self._interpolant, self._interpolant, log_lengths)
-        return shares * (of_interpolant - self._summed_variogram(self._exact, self._exact, log_lengths))
+        interpolant_sum = self._summed_variogram(self._interpolant, self._interpolant, log_lengths)
+        return shares * (interpolant_sum - self._summed_variogram(self._exact, self._exact, log_lengths))
 
     def increment_variance(self, lags: Array) -> Array:
-        """Of the difference between the output here and at some lags."""
+        """Returns the variance of the difference between the term at each site and at its lag from there."""
         places, weights = self._exact
         moved = places + (lags[:, None] @ self.scalings)[:, None]
         apart = self._summed_variogram(self._exact, (moved, weights))
@@ -136,68 +157,86 @@ class _Stencil:
 
     @property
     def _exact(self) -> tuple[Array, Array]:
-        """The places and weights that give the field itself at the points."""
+        """The places and weights that give the field itself: one place with weight 1 for each point."""
         return self.points[:, :, None], np.ones((*self.points.shape[:2], 1))
 
     @property
     def _interpolant(self) -> tuple[Array, Array]:
+        """The places and weights that give the field's interpolant: the nodes of each point's cell."""
         return self.nodes, self.weights
 
     def _summed_variogram(
-        self, first: tuple[Array, Array], second: tuple[Array, Array], log_lengths: Array | None = None
+        self, left: tuple[Array, Array], right: tuple[Array, Array], log_lengths: Array | None = None
     ) -> Array:
-        """Σ coupling × weight × weight × γ, over all pairs of the two's places."""
-        first_places, first_weights = first
-        second_places, second_weights = second
+        """Returns Σ coupling × weight × weight × γ at each site, over all pairs of a left and a right place.
+
+        `left` and `right` are pairs of places and weights, such as `_exact` and `_interpolant`. If
+        `log_lengths` is given, the field's length at each site is multiplied by its exponential.
+        """
+        left_places, left_weights = left
+        right_places, right_weights = right
         sums = np.empty(len(self.points))
-        for part in column_blocks(len(sums), _POINTS_AT_ONCE // self.points.shape[1] ** 2 + 1):
-            lags = first_places[part, :, :, None, None] - second_places[part, None, None]
+        for batch in column_blocks(len(sums), _POINTS_AT_ONCE // self.points.shape[1] ** 2 + 1):
+            lags = left_places[batch, :, :, None, None] - right_places[batch, None, None]
             log_distances = np.log(np.einsum("...d,...d->...", lags, lags) + _TINY**4) / 2
             if log_lengths is not None:
-                log_distances -= log_lengths[part, None, None, None, None]
+                log_distances -= log_lengths[batch, None, None, None, None]
             variogram = np.interp(log_distances, _LOG_DISTANCES, _variogram_table(self.nu), left=0)
-            factors = self.couplings[part], first_weights[part], second_weights[part], variogram
-            sums[part] = np.einsum("npq,npi,nqj,npiqj->n", *factors)
+            factors = self.couplings[batch], left_weights[batch], right_weights[batch], variogram
+            sums[batch] = np.einsum("npq,npi,nqj,npiqj->n", *factors)
         return sums
 
 
 @lru_cache(maxsize=8)
 def _variogram_table(nu: float) -> Array:
-    """One less the Matérn correlation."""
+    """Returns the Matérn variogram of unit variance and length, 1 - correlation, at `_LOG_DISTANCES`."""
     distances = np.exp(_LOG_DISTANCES)
     correlations = 2 ** (1 - nu) / scipy.special.gamma(nu) * distances**nu * scipy.special.kv(nu, distances)
     return np.maximum(1 - correlations, 0)
 
 
-class _Cells:
-    """The cells of a mesh in which some points lie. All ranks have the points, and all is collective."""
+class _ContainingCells:
+    """The cell of a mesh that contains each of some points.
+
+    All ranks pass the same points and get the same results. The constructor and all methods are collective.
+
+    Attributes:
+        weights: The linear interpolation weights of each point in its cell, shape (points, nodes).
+    """
 
     def __init__(self, domain: Domain, points: Array) -> None:
         self._team = domain.team
         self._cells, reference = domain.locate_among_ranks(
-            points, lambda which: f"{len(which):,} points lie outside the fields' mesh", takes_any_cell=True
+            points,
+            lambda indices: f"{len(indices):,} points lie outside the fields' mesh",
+            takes_any_cell=True,
         )
         self._nodes = domain.linear_space.dofmap.list[self._cells]
         self.weights = self._from_owners(domain.linear_weights(reference))
 
     def at_nodes(self, values: Array) -> Array:
-        """For each point, the values at the nodes of its cell."""
+        """Takes values at the mesh's nodes, and returns those at the nodes of each point's cell."""
         return self._from_owners(values[self._nodes])
 
     def in_cells(self, values: Array | float) -> Array:
-        """For each point, the value in its cell. One number holds for all cells."""
+        """Takes a value for each cell, or one for all cells, and returns the value of each point's cell."""
         if np.ndim(values) == 0:
             return np.full(len(self._cells), values)
         return self._from_owners(np.asarray(values)[self._cells])
 
     def _from_owners(self, values: Array) -> Array:
+        """Returns each point's row from the rank that holds its cell. The argument is overwritten."""
         values[self._cells < 0] = 0
         return self._team.sum(values)
 
 
-def _stencils(graph: Graph, field: MaternField, output: PointExpression) -> list[_Stencil]:
-    """On the model's mesh, and on the field's own if that is another. The coarser one will decide."""
-    by_offset = dict(_coefficients(graph, field, output))
+def _field_on_each_mesh(graph: Graph, field: MaternField, output: PointExpression) -> list[_FieldAtSites]:
+    """Describes a field's term in an output on the model's mesh, and on the field's mesh if that differs.
+
+    The list is empty if the output does not read the field. The caller takes the larger error, which is that
+    of the coarser mesh.
+    """
+    by_offset = dict(_coefficients_by_offset(graph, field, output))
     if not by_offset:
         return []
     parameters = field.parameters()
@@ -207,12 +246,15 @@ def _stencils(graph: Graph, field: MaternField, output: PointExpression) -> list
         [graph.domain.moved(sites, offset) if offset else sites for offset in by_offset], axis=1
     )
     flat_points = points.reshape(-1, points.shape[-1])
-    cells = {domain: _Cells(domain, flat_points) for domain in dict.fromkeys([graph.domain, field.domain])}
+    cells = {
+        domain: _ContainingCells(domain, flat_points)
+        for domain in dict.fromkeys([graph.domain, field.domain])
+    }
 
     coefficients = np.stack(list(by_offset.values()), axis=1)
-    on_model = cells[graph.domain]
+    model_cells = cells[graph.domain]
     for component, profile in enumerate(parameters.profiles):
-        factors = (on_model.weights * on_model.at_nodes(profile)).sum(axis=1)
+        factors = (model_cells.weights * model_cells.at_nodes(profile)).sum(axis=1)
         coefficients[:, :, component] *= factors.reshape(points.shape[:2])
     couplings = coefficients @ parameters.sigma @ coefficients.transpose(0, 2, 1)
     if field.declared.in_time == "white":  # its variance is that of its mean over a step
@@ -225,32 +267,38 @@ def _stencils(graph: Graph, field: MaternField, output: PointExpression) -> list
     scalings = to_isotropic / lengths[:, None, None]
 
     def scaled(places: Array) -> Array:
-        """From shape (n, ..., d), about each site."""
+        """Converts coordinates that are ordered by site and point to scaled lags from their sites.
+
+        The result has shape (n, points, places per point, d).
+        """
         lags = places.reshape(len(sites), -1, sites.shape[1]) - sites[:, None]
         return (lags @ scalings).reshape(*points.shape[:2], -1, sites.shape[1])
 
     return [
-        _Stencil(
+        _FieldAtSites(
             scaled(points)[:, :, 0],
-            scaled(own.at_nodes(domain.nodes)),
-            own.weights.reshape(*points.shape[:2], -1),
+            scaled(containing.at_nodes(domain.nodes)),
+            containing.weights.reshape(*points.shape[:2], -1),
             couplings,
             shape.nu,
             scalings,
         )
-        for domain, own in cells.items()
+        for domain, containing in cells.items()
     ]
 
 
-def _coefficients(
+def _coefficients_by_offset(
     graph: Graph, field: MaternField, output: PointExpression
 ) -> Iterator[tuple[Sequence[float], Array]]:
-    """Each offset at which the output reads the field, with its factor on each component at each site."""
+    """Yields each offset at which the output reads the field, with the factors on the field there.
+
+    The factors have shape (sites, components of the field).
+    """
     views = graph.symbols.views
     functions = [function for function in output.inputs if views[function].variable in field.variables]
     for offset in dict.fromkeys(views[function].offset for function in functions):
         factors = np.zeros((len(output.probes.points), len(field.variables)))
         for function in functions:
             if views[function].offset == offset:
-                factors[:, field.variables.index(views[function].variable)] += output.factor_on(function)
+                factors[:, field.variables.index(views[function].variable)] += output.coefficient_of(function)
         yield offset, factors
