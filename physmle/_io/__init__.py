@@ -1,1 +1,1 @@
-"""Users' files, in and out."""
+"""Reads the user's data files, and writes files of results."""

@@ -1,4 +1,4 @@
-"""What the CF conventions say of one variable: its header, and its values unpacked and masked."""
+"""Applies the CF (Climate and Forecast) conventions to xarray variables: headers, unpacking and masking."""
 
 import re
 from collections.abc import Mapping
@@ -15,24 +15,31 @@ _USUAL_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
 
 
 def headers(dataset: xr.Dataset) -> dict[str, Header]:
-    """Of all variables that are not single numbers, and of the dimensions that have no variable."""
+    """Returns a header, by name, for each non-scalar variable and each dimension that has no variable."""
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
-    found = {
+    by_name = {
         str(name): _header(dataset, str(name), is_bounds=name in bounds)
         for name, variable in dataset.variables.items()
         if variable.ndim
     }
-    bare = [str(name) for name in dataset.dims if name not in found]
-    return found | {name: Header(numeric=False, dimensions=(name,), is_index=True) for name in bare}
+    bare_dimensions = [str(name) for name in dataset.dims if name not in by_name]
+    return by_name | {
+        name: Header(numeric=False, dimensions=(name,), is_index=True) for name in bare_dimensions
+    }
 
 
 def decoded(variable: xr.Variable) -> xr.Variable:
-    """Unpacked, masked and with dates. xarray leaves the valid range to its callers."""
-    alone = xr.Dataset({"data": variable.to_base_variable()})
+    """Returns a variable loaded into memory, with its values unpacked, its gaps masked and its dates decoded.
+
+    Values outside the valid range become NaN too, which xarray leaves to its callers.
+    """
+    dataset = xr.Dataset({"data": variable.to_base_variable()})
     try:
-        values = xr.decode_cf(alone, decode_timedelta=False, concat_characters=False)["data"].variable.load()
+        unpacked = xr.decode_cf(dataset, decode_timedelta=False, concat_characters=False)
+        values = unpacked["data"].variable.load()
     except ValueError:  # a time unit that no calendar has: the numbers still serve
-        values = xr.decode_cf(alone, decode_times=False, concat_characters=False)["data"].variable.load()
+        unpacked = xr.decode_cf(dataset, decode_times=False, concat_characters=False)
+        values = unpacked["data"].variable.load()
     low, high = _valid_range(variable)
     if values.dtype.kind in "fiu" and (low, high) != (-np.inf, np.inf):
         return values.where((values >= low) & (values <= high))
@@ -40,7 +47,10 @@ def decoded(variable: xr.Variable) -> xr.Variable:
 
 
 def as_cells(values: Array) -> Array:
-    """Text as Python strings; numbers and dates as they are."""
+    """Returns a 1-D array in the types that a `Table` holds.
+
+    Text becomes stripped Python strings, and durations become hours. Numbers and dates stay as they are.
+    """
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "h")
     if values.dtype.kind in "OSU":
@@ -52,7 +62,10 @@ def as_cells(values: Array) -> Array:
 
 
 def with_joined_characters(dataset: xr.Dataset) -> xr.Dataset:
-    """Classic NetCDF keeps a text as single characters along a last dimension."""
+    """Returns the dataset with each array of characters joined into strings along its last dimension.
+
+    Classic NetCDF stores text as such arrays of single characters.
+    """
     for name, variable in dict(dataset.variables).items():
         if variable.dtype == "S1" and variable.ndim > 1:
             texts = np.ascontiguousarray(variable.to_numpy()).view(f"S{variable.shape[-1]}")[..., 0]
@@ -61,6 +74,7 @@ def with_joined_characters(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _header(dataset: xr.Dataset, name: str, is_bounds: bool) -> Header:
+    """Returns the header of one variable. `is_bounds` says that it holds the cell bounds of another."""
     variable = dataset.variables[name]
     units, standard_name, long_name = (
         str(variable.attrs.get(key, "")).strip() for key in ("units", "standard_name", "long_name")
@@ -84,7 +98,11 @@ def _header(dataset: xr.Dataset, name: str, is_bounds: bool) -> Header:
 
 
 def _grid_mapping(dataset: xr.Dataset, variable: xr.Variable) -> Mapping[str, Any] | None:
-    """The attribute is a name, or has the form `crs: x y other: lat lon`; a projection then goes first."""
+    """Returns the attributes of a variable's grid mapping (its reference system), or None if it has none.
+
+    The attribute `grid_mapping` is one variable's name, or has the form `crs: x y other: lat lon`. Among
+    several, a projection is preferred to longitude and latitude.
+    """
     text = str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping", "")))
     names = re.findall(r"(\S+):", text) or [text.strip()]
     mappings = [dataset[name].attrs for name in names if name in dataset.variables]
@@ -93,22 +111,26 @@ def _grid_mapping(dataset: xr.Dataset, variable: xr.Variable) -> Mapping[str, An
 
 
 def _valid_range(variable: xr.Variable) -> tuple[float, float]:
-    """In unpacked units, whether or not xarray has unpacked the variable already."""
-    facts = variable.encoding | variable.attrs
-    limits = facts.get("valid_range", (facts.get("valid_min"), facts.get("valid_max")))
+    """Returns the lowest and highest valid value of a variable, in unpacked units; infinite if not stated.
+
+    It makes no difference whether xarray has unpacked the variable already.
+    """
+    attributes = variable.encoding | variable.attrs
+    limits = attributes.get("valid_range", (attributes.get("valid_min"), attributes.get("valid_max")))
     if np.shape(limits) != (2,):
         return -np.inf, np.inf
-    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-    scale = float(facts.get("scale_factor", 1))
+    stored_type = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    scale = float(attributes.get("scale_factor", 1))
     low, high = -np.inf, np.inf
     for limit, side in zip(limits, (-1, 1), strict=True):
         if np.asarray(limit).dtype.kind not in "fiu":
             continue
         value = float(limit)
-        if np.asarray(limit).dtype.kind != "f" and stored.kind in "iu":  # it is packed, as its type shows
-            if str(facts.get("_Unsigned")).lower() == "true":
-                value %= 256**stored.itemsize
-            value = (value + side / 2) * scale + float(facts.get("add_offset", 0))
+        is_packed = np.asarray(limit).dtype.kind != "f" and stored_type.kind in "iu"
+        if is_packed:
+            if str(attributes.get("_Unsigned")).lower() == "true":
+                value %= 256**stored_type.itemsize
+            value = (value + side / 2) * scale + float(attributes.get("add_offset", 0))
             side *= int(np.sign(scale))
         low, high = (value, high) if side < 0 else (low, value)
     return low, high

@@ -15,13 +15,17 @@ from physmle._io.table import Table
 
 
 def are_dates(column: Array) -> bool:
-    """Whether the first cells of a column of text look like dates."""
+    """Whether a column is text whose first 20 cells all look like dates."""
     is_date = re.compile(rf"\d{{4}}-\d\d-\d\d|{NUMERIC_DATE.pattern}").match
     return column.dtype.kind == "O" and all(map(is_date, column[:20]))
 
 
 def calendar_days(table: Table, name: str, calendar: str, epoch: str | None) -> tuple[Array, str]:
-    """ISO dates of a model's calendar as days after `epoch`, and the epoch: by default the earliest."""
+    """Reads a column of ISO dates in a climate model's calendar, such as "360_day".
+
+    Returns the days since the epoch for each row, and the epoch as ISO text. Without `epoch`, it is the
+    earliest date.
+    """
 
     def date(text: str) -> cftime.datetime:
         try:
@@ -34,44 +38,51 @@ def calendar_days(table: Table, name: str, calendar: str, epoch: str | None) -> 
             ) from None
 
     texts = column_labels(table, name)
-    found = {text: date(text) for text in set(texts)}
-    first = date(epoch) if epoch else min(found.values())
-    return np.array([(found[text] - first).total_seconds() / 86400 for text in texts]), first.isoformat()
+    dates = {text: date(text) for text in set(texts)}
+    origin = date(epoch) if epoch else min(dates.values())
+    return np.array([(dates[text] - origin).total_seconds() / 86400 for text in texts]), origin.isoformat()
 
 
 def column_dates(table: Table, name: str, date_format: str | None) -> Array | None:
-    """A column as UTC dates, or None if it holds plain numbers."""
+    """Returns a column as UTC datetime64 values, with NaT for blanks, or None if it holds plain numbers.
+
+    Numbers that all have the form 20160102 count as dates. Without `date_format`, the order of day and month
+    is told from the column, and an InputError is raised if it is ambiguous.
+    """
     cells = table.cells[name]
     if cells.dtype.kind == "M":
         return cells
     texts = pd.Series(column_labels(table, name) if cells.dtype.kind != "O" else cells, dtype=object)
-    given = ~texts.map(is_blank).to_numpy(dtype=bool)
-    distinct = texts[given].unique()
+    is_filled = ~texts.map(is_blank).to_numpy(dtype=bool)
+    distinct = texts[is_filled].unique()
     if date_format is None and all(map(is_number, distinct)):
         if not all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d", text) for text in distinct):
             return None
         date_format = "%Y%m%d"
-    short = [match for text in distinct if date_format is None and (match := NUMERIC_DATE.match(text))]
-    day_first, month_first = (any(int(match[part]) > 12 for match in short) for part in (1, 3))
+    numeric_dates = [
+        match for text in distinct if date_format is None and (match := NUMERIC_DATE.match(text))
+    ]
+    day_first, month_first = (any(int(match[part]) > 12 for match in numeric_dates) for part in (1, 3))
     if (
-        short
+        numeric_dates
         and day_first == month_first
-        and (day_first or any(match[1] != match[3] and match[2] != "." for match in short))
+        and (day_first or any(match[1] != match[3] and match[2] != "." for match in numeric_dates))
     ):
         raise InputError(
-            f"{table.label}: in {name}, {short[0].string!r} may be day first or month first; "
+            f"{table.label}: in {name}, {numeric_dates[0].string!r} may be day first or month first; "
             f"add {argument('date_format')}, as in {argument('date_format', '%d/%m/%Y')}"
         )
     # pandas would apply `dayfirst` to 2016-01-02 as well.
-    swapped = texts.map(lambda each: bool(not month_first and NUMERIC_DATE.match(each))).to_numpy(dtype=bool)
+    day_first_flags = texts.map(lambda text: bool(not month_first and NUMERIC_DATE.match(text)))
+    has_day_first = day_first_flags.to_numpy(dtype=bool)
     parsed = np.full(len(texts), np.datetime64("NaT", "us"))
     with warnings.catch_warnings(action="ignore"):
-        for part, first in ((given & swapped, True), (given & ~swapped, False)):
-            found = pd.to_datetime(
-                texts[part], format=date_format or "mixed", dayfirst=first, utc=True, errors="coerce"
+        for part, is_day_first in ((is_filled & has_day_first, True), (is_filled & ~has_day_first, False)):
+            instants = pd.to_datetime(
+                texts[part], format=date_format or "mixed", dayfirst=is_day_first, utc=True, errors="coerce"
             )
-            parsed[part] = found.dt.tz_localize(None).to_numpy()
-    if (bad := given & np.isnat(parsed)).any():
+            parsed[part] = instants.dt.tz_localize(None).to_numpy()
+    if (bad := is_filled & np.isnat(parsed)).any():
         raise table.fault(
             bad, f"{name} is {texts[bad].iloc[0]!r}, not a date or a number; try {argument('date_format')}"
         )

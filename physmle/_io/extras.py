@@ -10,7 +10,11 @@ from physmle._errors import InputError
 
 
 def library(name: str, extra: str, purpose: str) -> ModuleType:
-    """The module, or an error that names the extra of physmle which installs it."""
+    """Imports and returns an optional module, or raises an InputError that says how to install it.
+
+    `extra` is the pip extra of physmle that has the module. `purpose`, such as "reading a.tif", opens the
+    message.
+    """
     try:
         return importlib.import_module(name)
     except (ImportError, RuntimeError, OSError) as error:  # eccodes raises RuntimeError without its binary

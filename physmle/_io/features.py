@@ -16,7 +16,11 @@ from physmle._io.table import Header, Table, from_frame
 
 
 def read_features(path: Path, layer: str | None) -> Table:
-    """A row for each feature, or for each vertex if there is one line or ring alone."""
+    """Reads a layer of a shapefile, GeoJSON or GeoPackage file as a table.
+
+    Each feature gives a row; a lone line or ring gives a row for each vertex. `layer` may be None if the file
+    has only one.
+    """
     pyogrio = library("pyogrio", "vector", f"reading {path}")
     shapely = library("shapely", "vector", f"reading {path}")
     with reading(path, "shapefile or GeoJSON"):
@@ -27,13 +31,17 @@ def read_features(path: Path, layer: str | None) -> Table:
             )
         if layer is not None and layer not in layers:
             raise unknown(f"layer in {path} named", layer, layers)
-        facts, _, shapes, fields = pyogrio.raw.read(path, layer=layer or layers[0], datetime_as_string=True)
-        attributes = pd.DataFrame(dict(zip(facts["fields"], fields, strict=True)), index=range(len(shapes)))
-        return with_geometry(attributes, shapely.from_wkb(shapes), facts["crs"], str(path))
+        metadata, _, shapes, fields = pyogrio.raw.read(
+            path, layer=layer or layers[0], datetime_as_string=True
+        )
+        attributes = pd.DataFrame(
+            dict(zip(metadata["fields"], fields, strict=True)), index=range(len(shapes))
+        )
+        return with_geometry(attributes, shapely.from_wkb(shapes), metadata["crs"], str(path))
 
 
 def read_parquet(path: Path) -> Table:
-    """GeoParquet too."""
+    """Reads a Parquet or GeoParquet file as a table."""
     parquet = library("pyarrow.parquet", "parquet", f"reading {path}")
     with reading(path, "Parquet"):
         content = parquet.read_table(path, use_threads=False)
@@ -41,25 +49,37 @@ def read_parquet(path: Path) -> Table:
         if b"geo" not in (content.schema.metadata or {}):
             return from_frame(frame, str(path))
         shapely = library("shapely", "vector", f"reading {path}")
-        facts = json.loads(content.schema.metadata[b"geo"])
-        name = facts["primary_column"]
+        metadata = json.loads(content.schema.metadata[b"geo"])
+        name = metadata["primary_column"]
         shapes = shapely.from_wkb(frame.pop(name).to_numpy())
-        return with_geometry(frame, shapes, facts["columns"][name].get("crs", "OGC:CRS84"), str(path))
+        return with_geometry(frame, shapes, metadata["columns"][name].get("crs", "OGC:CRS84"), str(path))
 
 
 def with_geometry(attributes: pd.DataFrame, shapes: Any, reference_system: Any, label: str) -> Table:
-    """A table of the shapes' coordinates and their attributes. Attributes that are coordinates give way."""
+    """Returns a table of the coordinates of shapely geometries, beside their attributes.
+
+    Points give a row each, and a lone line or ring gives a row for each vertex. Other lines and polygons give
+    one row each, at a point on the shape, and keep the shape as WKT in the column "geometry". The coordinate
+    columns are lon and lat, or x and y, and z if there are heights. Attribute columns that are coordinates
+    themselves are dropped.
+
+    Args:
+        attributes: One row for each geometry.
+        shapes: The array of geometries.
+        reference_system: Their coordinate reference system in a form that pyproj takes, or None.
+        label: The source's name, for messages.
+    """
     shapely = library("shapely", "vector", f"reading {label}")
-    parts, owners = shapely.get_parts(shapes, return_index=True)
+    parts, feature_of_part = shapely.get_parts(shapes, return_index=True)
     is_outline = (shapely.get_type_id(parts) != shapely.GeometryType.POINT).any()
     are_footprints = is_outline and (len(parts) > 1 or bool(shapely.get_num_interior_rings(parts[0])))
     if are_footprints:  # each feature is one measurement, and a point on it stands for its place
         attributes = attributes.assign(geometry=shapely.to_wkt(shapes, rounding_precision=-1))
-        parts, owners = shapely.get_parts(shapely.point_on_surface(shapes), return_index=True)
+        parts, feature_of_part = shapely.get_parts(shapely.point_on_surface(shapes), return_index=True)
         is_outline = False
     has_height = bool(shapely.has_z(parts).any()) and not is_outline
     points, part_numbers = shapely.get_coordinates(parts, include_z=has_height, return_index=True)
-    rows = owners[part_numbers]
+    rows = feature_of_part[part_numbers]
     if len(lacking := np.setdiff1d(np.arange(len(attributes)), rows)):
         raise InputError(f"{label}, feature {listing(lacking + 1)}: the geometry is missing")
 

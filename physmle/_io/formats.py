@@ -29,25 +29,35 @@ _SHAPEFILE_MAGIC = b"\x00\x00\x27\x0a"
 def open_files(
     paths: Sequence[Path], select: Mapping[str, Any], decimal: str | None, memory: float
 ) -> tuple[Table | Opener, dict[str, Any]]:
-    """A table, or the opener of a dataset; and what is left of `select` once a sheet or layer is chosen."""
+    """Opens one file, or several of one kind, as a single source.
+
+    Returns a table, or for gridded files a function that opens their dataset; and a copy of `select` without
+    the "sheet" or "layer" that was used. `decimal` is the user's decimal mark, if any, and `memory` is the
+    number of bytes that this rank may use.
+    """
     parts = []
     for path in paths:
-        rest = dict(select)
+        remaining_select = dict(select)
         try:
-            parts.append(_open_file(path, rest, decimal, memory))
+            parts.append(_open_file(path, remaining_select, decimal, memory))
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror or error}") from None
     tables = [part for part in parts if isinstance(part, Table)]
     openers = [part for part in parts if not isinstance(part, Table)]
     if len(parts) == 1:
-        return parts[0], rest
+        return parts[0], remaining_select
     if tables and openers:
         raise InputError(f"{listing(paths)} mix tables and grids; give files of one kind")
-    return _stacked(tables) if tables else partial(_combined, openers, listing(paths)), rest
+    if tables:
+        return _stack_tables(tables), remaining_select
+    return partial(_open_combined, openers, listing(paths)), remaining_select
 
 
 def _open_file(path: Path, select: dict[str, Any], decimal: str | None, memory: float) -> Table | Opener:
-    """Takes the choice of a sheet or a layer out of `select`."""
+    """Returns a file's table, or the opener of its dataset, by the format that its first bytes show.
+
+    Removes "sheet" or "layer" from `select`, in place, if the format uses it.
+    """
     head = b""
     if path.is_file():  # a pipe can be read only once
         with path.open("rb") as file:
@@ -77,39 +87,40 @@ def _open_file(path: Path, select: dict[str, Any], decimal: str | None, memory: 
     return read_text(path, decimal, memory)
 
 
-def _stacked(tables: list[Table]) -> Table:
-    """The rows of tables that have the same columns."""
-    first = tables[0]
+def _stack_tables(tables: list[Table]) -> Table:
+    """Returns one table with the rows of all the tables, which must have the same columns and units."""
+    first_table = tables[0]
     columns = {}
     for table in tables[1:]:
-        if len(table.headers) != len(first.headers):
+        if len(table.headers) != len(first_table.headers):
             raise InputError(
-                f"{first.label} and {table.label} have different columns, so they cannot be joined"
+                f"{first_table.label} and {table.label} have different columns, so they cannot be joined"
             )
-    for name, header in first.headers.items():
-        own_names = [find(table, name) for table in tables]
-        pairs = list(zip(tables, own_names, strict=True))
-        if (
-            len({(table.headers[own].units, str(table.headers[own].grid_mapping)) for table, own in pairs})
-            > 1
-        ):
+    for name, header in first_table.headers.items():
+        spellings = [find(table, name) for table in tables]
+        pairs = list(zip(tables, spellings, strict=True))
+        column_headers = [table.headers[spelling] for table, spelling in pairs]
+        if len({(column.units, str(column.grid_mapping)) for column in column_headers}) > 1:
             raise InputError(
                 f"the files give {name} in different units or projections, so they cannot be joined"
             )
-        is_alike = len({(table.cells[own].dtype.kind, table.decimal) for table, own in pairs}) == 1
+        is_alike = len({(table.cells[spelling].dtype.kind, table.decimal) for table, spelling in pairs}) == 1
         parse = cells.numbers if header.numeric else column_labels
         columns[name] = np.concatenate(
-            [table.cells[own] if is_alike else parse(table, own) for table, own in pairs]
+            [table.cells[spelling] if is_alike else parse(table, spelling) for table, spelling in pairs]
         )
     rows = np.arange(1, sum(len(table.rows) for table in tables) + 1)
     return replace(
-        first, label=listing(table.label for table in tables), cells=columns, rows=rows, lines=None
+        first_table, label=listing(table.label for table in tables), cells=columns, rows=rows, lines=None
     )
 
 
 @contextmanager
-def _combined(openers: list[Opener], label: str) -> Iterator[xr.Dataset]:
-    """Different variables on one grid, or the same variables at different times."""
+def _open_combined(openers: list[Opener], label: str) -> Iterator[xr.Dataset]:
+    """Opens several gridded files as one dataset, for as long as the context lasts.
+
+    They hold different variables on one grid, or the same variables at different times.
+    """
     with ExitStack() as stack:
         # Each file has its own packing and its own origin of time.
         parts = [xr.decode_cf(stack.enter_context(opener()), decode_timedelta=False) for opener in openers]
@@ -117,7 +128,7 @@ def _combined(openers: list[Opener], label: str) -> Iterator[xr.Dataset]:
         is_series = set(parts[0].data_vars) == set(parts[1].data_vars) and bool(shared)
         try:
             if is_series:
-                whole = xr.combine_by_coords(
+                combined = xr.combine_by_coords(
                     parts,
                     join="exact",
                     data_vars="minimal",
@@ -126,11 +137,11 @@ def _combined(openers: list[Opener], label: str) -> Iterator[xr.Dataset]:
                     combine_attrs="override",
                 )
             else:
-                whole = xr.merge(parts, join="exact", compat="equals", combine_attrs="override")
+                combined = xr.merge(parts, join="exact", compat="equals", combine_attrs="override")
         except ValueError as error:
             reason = str(error).splitlines()[0]
             raise InputError(
                 f"{label} cannot be joined, since their grids or times differ ({reason})"
             ) from None
-        assert isinstance(whole, xr.Dataset)
-        yield whole
+        assert isinstance(combined, xr.Dataset)
+        yield combined

@@ -17,9 +17,10 @@ TIFF_MAGIC = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
 
 @contextmanager
 def open_geotiff(path: Path) -> Iterator[xr.Dataset]:
-    """A variable for each band, at the centres of the pixels.
+    """Opens a GeoTIFF as a dataset with a variable for each band, located at the centres of the pixels.
 
-    A band is named by its description. Without one it is band1, band2 and so on, or the file's own name.
+    A band is named by its description. Unless all bands have distinct ones, they are band1, band2 and so on,
+    and a single band takes the file's name.
     """
     rioxarray = library("rioxarray", "geotiff", f"reading {path}")
     rasterio = library("rasterio", "geotiff", f"reading {path}")
@@ -38,7 +39,7 @@ def open_geotiff(path: Path) -> Iterator[xr.Dataset]:
                 variable.attrs |= {"scale_factor": file.scales[index], "add_offset": file.offsets[index]}
             variable.attrs |= {"grid_mapping": "crs"} if crs else {}
             dataset[f"{name}_band" if name in ("x", "y", "lon", "lat", "crs") else name] = variable
-        yield _placed(dataset, file.transform, crs)
+        yield _with_coordinates(dataset, file.transform, crs)
 
 
 def write_geotiff(
@@ -82,7 +83,14 @@ def write_geotiff(
         path.write_bytes(memory.read())
 
 
-def _placed(dataset: xr.Dataset, transform: tuple[float, ...], crs: pyproj.CRS | None) -> xr.Dataset:
+def _with_coordinates(
+    dataset: xr.Dataset, transform: tuple[float, ...], crs: pyproj.CRS | None
+) -> xr.Dataset:
+    """Returns the dataset with the coordinates of its pixels' centres, and its reference system as "crs".
+
+    `transform` is the file's affine map from pixel numbers to coordinates. The coordinates of a rotated grid
+    are 2-D arrays. An image that is not georeferenced is returned unchanged.
+    """
     a, b, west, d, e, north = transform[:6]
     if crs is None and (a, b, west, d, e, north) == (1, 0, 0, 0, 1, 0):  # it is a mere image
         return dataset
@@ -107,7 +115,10 @@ def _placed(dataset: xr.Dataset, transform: tuple[float, ...], crs: pyproj.CRS |
 
 
 def _pixel_numbers(coordinate: Array) -> tuple[Array, float]:
-    """Each point's number along an axis, and the pixels' size."""
+    """Returns the index of each point's pixel along one axis, counted from 0, and the size of a pixel.
+
+    Raises an InputError if the coordinates do not lie on a regular grid.
+    """
     gaps = np.diff(np.unique(coordinate))
     if not len(gaps):
         raise _not_a_grid()

@@ -17,7 +17,7 @@ _PLACE = ("latitude", "longitude")
 
 
 def read_grib(path: Path) -> xr.Dataset:
-    """The values are read only when they are needed."""
+    """Returns the variables of a GRIB file as one dataset, whose values are read only when needed."""
     cfgrib = library("cfgrib", "grib", f"reading {path}")
     logger = logging.getLogger("cfgrib")
     level = logger.level
@@ -36,37 +36,46 @@ def read_grib(path: Path) -> xr.Dataset:
 
 
 def _merged(parts: list[xr.Dataset], path: Path) -> xr.Dataset:
-    """cfgrib gives a dataset for each kind of level. A name that is taken gets a number."""
-    whole = xr.Dataset(coords={name: parts[0][name].variable for name in _PLACE})
+    """Merges cfgrib's datasets, one for each kind of level, into one on their common grid.
+
+    A name that is taken gets a number. Winds get CF standard names, which say whether they point east and
+    north or along the grid's axes.
+    """
+    merged = xr.Dataset(coords={name: parts[0][name].variable for name in _PLACE})
     for part in parts:
-        if not all(part[name].variable.equals(whole[name].variable) for name in _PLACE):
+        if not all(part[name].variable.equals(merged[name].variable) for name in _PLACE):
             raise InputError(f"{path} holds several grids; copy the messages of one with grib_copy")
         part = part.drop_vars([name for name in part.coords if not part[name].ndim])
-        taken = [name for name in part.data_vars if name in whole]
+        taken = [name for name in part.data_vars if name in merged]
         taken += [
             name
             for name in part.coords
-            if name in whole and not part[name].variable.equals(whole[name].variable)
+            if name in merged and not part[name].variable.equals(merged[name].variable)
         ]
-        part = part.rename({name: _unused(str(name), whole) for name in taken})
-        whole = whole.assign_coords({name: part[name].variable for name in part.coords})
-        whole = whole.assign({name: part[name].variable for name in part.data_vars})
-    for variable in whole.data_vars.values():
+        part = part.rename({name: _unused_name(str(name), merged) for name in taken})
+        merged = merged.assign_coords({name: part[name].variable for name in part.coords})
+        merged = merged.assign({name: part[name].variable for name in part.data_vars})
+    for variable in merged.data_vars.values():
         name = variable.attrs.get("standard_name", "")
         if name == "unknown":
             wind = re.fullmatch(r"(?:(u)|v)[\d_]*", str(variable.name))
-            name = ("eastward_wind" if wind[1] else "northward_wind") if wind else ""
+            name = ""
+            if wind:
+                name = "eastward_wind" if wind[1] else "northward_wind"
         is_along_grid = variable.attrs.get("GRIB_uvRelativeToGrid") == 1
         variable.attrs["standard_name"] = _ALONG_GRID.get(name, name) if is_along_grid else name
-    return whole
+    return merged
 
 
-def _unused(name: str, dataset: xr.Dataset) -> str:
+def _unused_name(name: str, dataset: xr.Dataset) -> str:
     return next(f"{name}_{number}" for number in range(2, 10_000) if f"{name}_{number}" not in dataset)
 
 
 def _with_plane_coordinates(dataset: xr.Dataset) -> xr.Dataset:
-    """A projected grid gets its own x and y, in which it is regular, and a grid mapping."""
+    """Returns the dataset with projected coordinates x and y, in metres, and their grid mapping.
+
+    A grid that is not regular in a map projection is returned unchanged.
+    """
     definition = next(iter(dataset.data_vars.values())).attrs.get("GRIB_projString", "")
     if dataset["latitude"].dims != ("y", "x") or not str(definition).startswith("+proj="):
         return dataset

@@ -22,7 +22,7 @@ Opener: TypeAlias = Callable[[], AbstractContextManager[xr.Dataset]]
 
 @contextmanager
 def open_netcdf(path: Path) -> Iterator[xr.Dataset]:
-    """Its variables are not yet unpacked."""
+    """Opens a NetCDF file as a dataset whose variables are not yet unpacked, masked or decoded as dates."""
     with path.open("rb") as file:
         magic = file.read(4)
     # The netCDF library fills a truncated classic file with zeros; scipy's reader notices.
@@ -34,18 +34,22 @@ def open_netcdf(path: Path) -> Iterator[xr.Dataset]:
 
 
 def opener_of(dataset: xr.Dataset) -> Opener:
-    """For a dataset that is open already."""
+    """Returns an `Opener` for a dataset that is open already, and that stays open."""
     return lambda: nullcontext(dataset)
 
 
 class Gridded:
-    """Variables on dimensions, of which some may be selected. A file is open only while it is read.
+    """A source of gridded variables, which gives them as tables. A file is open only while it is read.
+
+    Args:
+        label: The file's name, for messages.
+        opener: Opens the dataset.
+        select: For some dimensions, the user's choice of indices or values along them.
 
     Attributes:
-        label: The file's name, for messages.
-        headers: Of the variables and dimensions.
+        headers: The header of each variable and dimension, by name.
         notes: Warnings about the selection.
-        sizes: Of the dimensions, after the selection.
+        sizes: The length of each dimension, after the selection.
     """
 
     def __init__(self, label: str, opener: Opener, select: Mapping[str, Any]) -> None:
@@ -64,6 +68,11 @@ class Gridded:
         self.sizes |= {name: len(indices) for name, indices in self._indices.items()}
 
     def table(self, axes: Sequence[str], others: Sequence[str], with_angles: bool = False) -> Table:
+        """Returns the variables `axes` and `others` as columns, with a row for each node of the axes' grid.
+
+        A variable that varies along any further dimension raises an InputError. With `with_angles`, the first
+        two axes are longitude and latitude, and the table gets the direction of the grid's x axis.
+        """
         spanned = {dimension for name in axes for dimension in self.headers[name].dimensions}
         # With no variable to follow, x comes last, as CF advises.
         order = [
@@ -90,7 +99,7 @@ class Gridded:
         return Table(self.label, headers, cells, rows, grid=grid, angles=row_angles)
 
     def _select(self, dataset: xr.Dataset, name: str, choice: Any) -> None:
-        """`name` is a dimension, or a variable along one."""
+        """Records the indices that `choice` keeps along `name`: a dimension, or a 1-D variable along one."""
         along = self.headers[name].dimensions if name in self.headers else ()
         if len(along) != 1:
             raise unknown(f"dimension in {self.label} named", name, dataset.dims)
@@ -100,6 +109,7 @@ class Gridded:
         self.notes += notes
 
     def _require_spanned(self, name: str, spanned: set[str]) -> None:
+        """Raises an InputError if a variable has several entries along a dimension outside `spanned`."""
         for dimension in self.headers[name].dimensions:
             if dimension not in spanned and self.sizes[dimension] != 1:
                 raise InputError(
@@ -109,6 +119,7 @@ class Gridded:
                 )
 
     def _values(self, dataset: xr.Dataset, name: str) -> xr.Variable:
+        """Returns the selected part of a variable, decoded; WRF's staggered ones move to the cell centres."""
         variable = cf.decoded(self._selected(dataset[name].variable))
         if self._is_wrf:
             for dimension in wrf.staggered_dimensions(variable):
@@ -117,6 +128,7 @@ class Gridded:
         return variable
 
     def _selected(self, variable: xr.Variable, only: Sequence[str] | None = None) -> xr.Variable:
+        """Returns the variable cut to the selected indices, along all dimensions or `only` those named."""
         for dimension, indices in self._indices.items():
             if dimension in (variable.dims if only is None else only):
                 if isinstance(indices, range) and indices.step > 0:

@@ -21,12 +21,16 @@ _PLANAR = ({"standard_name": "projection_x_coordinate"}, {"standard_name": "proj
 
 
 def netcdf_name(name: str) -> str:
-    """A column's name without the characters that NetCDF forbids."""
+    """Returns a column's name with an underscore for each character that NetCDF forbids."""
     return re.sub(r"[^\w.+@-]|^\W", "_", name)
 
 
 def as_dataset(frame: pd.DataFrame, grid: Mapping[str, Array], units: Mapping[str, str]) -> xr.Dataset:
-    """The columns on the grid that their rows fill; with no grid, along the dimension `point`."""
+    """Returns a frame's columns as the variables of a CF dataset.
+
+    `grid` maps each dimension to its coordinate values, and the rows fill it in C order. If it is empty, the
+    variables lie along the one dimension `point`. `units` are given by column name.
+    """
     dimensions = list(grid) or ["point"]
     shape = [len(axis) for axis in grid.values()] or [len(frame)]
     dataset = xr.Dataset(attrs={"Conventions": "CF-1.8", "source": "physmle"})
@@ -49,7 +53,7 @@ def as_dataset(frame: pd.DataFrame, grid: Mapping[str, Array], units: Mapping[st
 def describe_coordinates(
     dataset: xr.Dataset, coords: Sequence[str], geographic: bool, grid_mapping: Mapping[str, Any]
 ) -> None:
-    """Adds the attributes by which other programs recognise the coordinates."""
+    """Adds, in place, the CF attributes and grid mapping by which other programs know the coordinates."""
     for name, attributes in zip(coords, _DEGREES if geographic else _PLANAR, strict=False):
         dataset[netcdf_name(name)].attrs |= attributes
     if grid_mapping:
@@ -66,7 +70,10 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
 
 
 def grid_cells(points: Array, grid: Mapping[str, Array]) -> tuple[str, Array]:
-    """The type and the nodes of the cells between points on a grid; single vertices for other points."""
+    """Returns meshio's cell type, and the point numbers of each cell, for points that fill a grid.
+
+    The cells are quadrilaterals or hexahedra. Points that fill no 2-D or 3-D grid are one vertex each.
+    """
     numbers = np.arange(len(points)).reshape([len(axis) for axis in grid.values()] or -1).squeeze()
     if not numbers.ndim == points.shape[1] > 1:
         return "vertex", numbers.reshape(-1, 1)
@@ -79,13 +86,14 @@ def grid_cells(points: Array, grid: Mapping[str, Array]) -> tuple[str, Array]:
 
 
 def write_vtu(points: Array, cells: tuple[str, Array], columns: Mapping[str, Array], path: Path) -> None:
+    """Writes a VTU mesh with the columns as point data. `cells` is a result of `grid_cells`."""
     in_space = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     point_data = {netcdf_name(name): column for name, column in columns.items()}
     meshio.vtu.write(path, meshio.Mesh(in_space, [cells], point_data=point_data))
 
 
 def write_pvtu(pieces: Sequence[str], columns: Sequence[str], path: Path) -> None:
-    """The index by which ParaView opens some VTU files in its folder as one mesh."""
+    """Writes the index by which ParaView opens the VTU files `pieces`, in the same folder, as one mesh."""
     root = ElementTree.Element("VTKFile", type="PUnstructuredGrid", version="0.1")
     grid = ElementTree.SubElement(root, "PUnstructuredGrid", GhostLevel="0")
     point_data = ElementTree.SubElement(grid, "PPointData")

@@ -19,17 +19,20 @@ NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{2}|\d{4})\b")
 
 
 def column_labels(table: Table, name: str) -> Array:
-    """A column as text, with one spelling for each number and each instant, and "" for a blank."""
+    """Returns a column as text, with one spelling for each number and each instant, and "" for a blank."""
     codes, distinct = pd.factorize(table.cells[name], use_na_sentinel=False)
     if distinct.dtype.kind == "M":
         distinct = [re.sub(r"\.?0*$", "", stamp) for stamp in np.datetime_as_string(distinct, "ns")]
     spellings: dict[str, str] = {}
-    found = [spellings.setdefault(meaning(text), text) for text in map(cell_label, map(str, distinct))]
-    return np.array(found, dtype=object)[codes]
+    labels = [spellings.setdefault(meaning(text), text) for text in map(cell_label, map(str, distinct))]
+    return np.array(labels, dtype=object)[codes]
 
 
 def cell_label(cell: str) -> str:
-    """`None` is a gap among numbers, but among words it is one of them, as in a treatment."""
+    """Returns a cell's text as a label: "" for a blank, `3` for `3.0`, and one ISO form for a time.
+
+    The word `None` is kept. It is a gap among numbers, but among labels it may name a treatment.
+    """
     if is_blank(cell) and cell.casefold() != "none":
         return ""
     if re.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?Z?", cell):
@@ -38,7 +41,7 @@ def cell_label(cell: str) -> str:
 
 
 def meaning(text: str) -> str:
-    """What two labels share if they differ only in their time zone, their padding or their Unicode form."""
+    """Returns a key that is equal for labels that differ only in time zone, zero padding or Unicode form."""
     text = unicodedata.normalize("NFKC", text)
     if match := re.fullmatch(r"(\d{4}-\d\d-\d\d)(?:[T_ ](\d\d:\d\d.*))?", text):
         with contextlib.suppress(ValueError):
@@ -48,7 +51,10 @@ def meaning(text: str) -> str:
 
 
 def lookalike_note(name: str, distinct: Sequence[str]) -> list[str]:
-    """A warning of labels that may be one word typed in two ways."""
+    """Returns a list of one warning if some labels may be one word typed in two ways, or else an empty list.
+
+    `name` is the column's name, and `distinct` are its distinct labels.
+    """
     folded = [" ".join(text.casefold().rstrip(".").split()) for text in distinct]
     counts = Counter(folded)
     alike = [repr(text) for text, key in zip(distinct, folded, strict=True) if counts[key] > 1]

@@ -12,7 +12,7 @@ from physmle._arrays import Array
 from physmle._errors import InputError
 from physmle._io import units as unit_names
 from physmle._io.angles import is_place
-from physmle._io.cells import is_blank, is_number, shown_marks
+from physmle._io.cells import is_blank, is_number, unambiguous_marks
 from physmle._io.conventions import names_a_coordinate
 from physmle._io.table import Table, named_headers, split_units
 
@@ -27,10 +27,19 @@ _NDBC_NINES |= dict.fromkeys(["WDIR", "MWD", "ATMP", "WTMP", "DEWP"], 999) | {"P
 Record = tuple[int, list[str]]
 
 
-def table_of(records: list[Record], path: Path, decimal: str | None, is_mark_in_doubt: bool) -> Table:
-    """Skips comments, titles, blank rows and repeats of the header; cells stay text.
+def table_from_records(
+    records: list[Record], path: Path, decimal: str | None, is_mark_in_doubt: bool
+) -> Table:
+    """Returns the table in the records of a text file or a sheet. Its cells stay text.
 
-    With `is_mark_in_doubt`, as with semicolons, 1.234 is as likely to be a thousand as not.
+    Comments, captions and repeats of the header are skipped. A column counts as numeric if most of its filled
+    cells are numbers.
+
+    Args:
+        records: The lines that are not blank.
+        path: The file, for messages.
+        decimal: The decimal mark that the user gave, or None to tell it from the cells.
+        is_mark_in_doubt: 1.234 is as likely to be a thousand as not, as in a file with semicolons.
     """
     if not records:
         raise InputError(f"{path} is empty")
@@ -44,17 +53,17 @@ def table_of(records: list[Record], path: Path, decimal: str | None, is_mark_in_
     is_ndbc = {"WDIR", "WSPD"} <= set(headers)
     for (name, header), unit, column in zip(list(headers.items()), units, columns.T, strict=True):
         column = _without_ndbc_gaps(name, column) if is_ndbc else column
-        filled = [cell for cell in column[:: len(column) // 500 + 1] if not is_blank(cell)] or [
-            cell for cell in column if not is_blank(cell)
-        ]
-        numeric = 2 * sum(map(is_number, filled)) > len(filled)
+        sample = [cell for cell in column[:: len(column) // 500 + 1] if not is_blank(cell)]
+        if not sample:
+            sample = [cell for cell in column if not is_blank(cell)]
+        numeric = 2 * sum(map(is_number, sample)) > len(sample)
         headers[name] = replace(header, units=header.units or unit, numeric=numeric)
         cells[name] = column
-        marks |= shown_marks(filled) if numeric else set()
+        marks |= unambiguous_marks(sample) if numeric else set()
     if len(marks) != 1:
         # "1,234" is in doubt in any file.
-        commas = any("," in "".join(cells[name]) for name, header in headers.items() if header.numeric)
-        marks = {"" if is_mark_in_doubt or commas else "."}
+        has_commas = any("," in "".join(cells[name]) for name, header in headers.items() if header.numeric)
+        marks = {"" if is_mark_in_doubt or has_commas else "."}
     lines = np.array([line for line, _ in body])
     return Table(
         str(path),
@@ -68,6 +77,7 @@ def table_of(records: list[Record], path: Path, decimal: str | None, is_mark_in_
 
 
 def _without_ndbc_gaps(name: str, column: Array) -> Array:
+    """Returns a column of a National Data Buoy Center file with its codes for a gap made blank."""
     nines = rf"MM|{_NDBC_NINES[name]}(\.0+)?" if name in _NDBC_NINES else "MM"
     return np.array(["" if re.fullmatch(nines, cell) else cell for cell in column], dtype=object)
 
@@ -77,13 +87,17 @@ def commonest(counts: Iterable[int]) -> int:
 
 
 def is_comment(cells: list[str]) -> bool:
+    """Whether a line's cells begin with # or //, other than in a spreadsheet's error value such as #N/A."""
     if _SHEET_ERROR.fullmatch(cells[0]) and any(map(is_number, cells)):
         return False
     return cells[0].startswith(("#", "//")) and not is_blank(cells[0])
 
 
 def _refuse_numbered_labels(records: list[Record], path: Path) -> None:
-    """Where rows begin with labels, `#12` may be one, and its row must not be lost as a comment."""
+    """Raises an InputError for a row of numbers that begins like `#12`, if rows begin with labels.
+
+    `#12` may then be a label too, and its row must not be lost as a comment.
+    """
     if any(is_number(cells[0]) for _, cells in records[:SAMPLE_LINES]):
         return
     for line, cells in records:
@@ -93,28 +107,38 @@ def _refuse_numbered_labels(records: list[Record], path: Path) -> None:
             )
 
 
-def numbers_in(cells: list[str]) -> int:
+def count_numbers(cells: list[str]) -> int:
+    """Returns how many of a line's cells are numbers, longitudes or latitudes; 0 for a comment."""
     return 0 if is_comment(cells) else sum(is_number(cell) or is_place(cell) for cell in cells)
 
 
 def _header_and_body(records: list[Record], path: Path) -> tuple[list[str], list[str], list[Record]]:
-    """The titles, the units from a row of their own, and the rows of data."""
-    counts = [numbers_in(cells) for _, cells in records[:SAMPLE_LINES]]
+    """Splits the records into the columns' titles, their units, and the rows of data.
+
+    Units are "" unless the file gives them a row of their own. Rows are padded to the number of titles. Notes
+    and a row of totals under the table are dropped.
+    """
+    counts = [count_numbers(cells) for _, cells in records[:SAMPLE_LINES]]
     if not any(counts):
         raise InputError(f"{path} has no rows of numbers")
-    usual = commonest(filter(None, counts))
+    usual_count = commonest(filter(None, counts))
     start = next(index for index, count in enumerate(counts) if count)
     # A title such as "Survey, 2024" may hold a number; the header then follows before any full row.
     for index in range(start, len(counts) - 1):
-        if counts[index] >= usual:
+        if counts[index] >= usual_count:
             break
-        if not counts[index] and not is_comment(records[index][1]) and _filled(records[index][1]) >= usual:
+        cells = records[index][1]
+        if not counts[index] and not is_comment(cells) and _count_filled(cells) >= usual_count:
             start = index + 1
-    if counts[start] < usual and start + 1 < len(counts) and _heads(records[start][1], records[start + 1][1]):
+    if (
+        counts[start] < usual_count
+        and start + 1 < len(counts)
+        and _is_header_above(records[start][1], records[start + 1][1])
+    ):
         start += 1
     body = [record for record in records[start:] if not is_comment(record[1])]
     width = commonest(len(cells) for _, cells in body[:SAMPLE_LINES])
-    titles, units = _titles([cells for _, cells in records[:start]], usual, width)
+    titles, units = _titles_and_units([cells for _, cells in records[:start]], usual_count, width)
     numbered = all(cells[0] == str(row) or not is_number(cells[0]) for row, (_, cells) in enumerate(body, 1))
     if len(titles) == width - 1 and numbered and all(cells[-1] for _, cells in body[:SAMPLE_LINES]):
         titles = ["", *titles]  # R leaves out the title of its row names
@@ -128,7 +152,12 @@ def _header_and_body(records: list[Record], path: Path) -> tuple[list[str], list
         if (cells := _padded(cells, len(titles))) != titles:
             rows.append((line, cells))
     # Notes under the table, such as its source, fill one cell.
-    while len(rows) > 1 and len(titles) > 1 and not numbers_in(rows[-1][1]) and _filled(rows[-1][1]) <= 1:
+    while (
+        len(rows) > 1
+        and len(titles) > 1
+        and not count_numbers(rows[-1][1])
+        and _count_filled(rows[-1][1]) <= 1
+    ):
         rows.pop()
     if len(rows) > 1 and re.fullmatch(
         r"(grand )?(totals?|sum|mean|average):?", rows[-1][1][0], re.IGNORECASE
@@ -137,8 +166,11 @@ def _header_and_body(records: list[Record], path: Path) -> tuple[list[str], list
     return titles, _padded(units, len(titles)), rows
 
 
-def _heads(upper: list[str], lower: list[str]) -> bool:
-    """Whether a row with some numbers in it is a header all the same, as `x, y, 2024` is."""
+def _is_header_above(upper: list[str], lower: list[str]) -> bool:
+    """Whether the row `upper` is the header of `lower` although it has numbers, as `x, y, 2024` is.
+
+    It is if at least two of its words stand above numbers.
+    """
     words = [
         not is_number(above) and not is_blank(above)
         for above, cell in zip(upper, lower, strict=False)
@@ -147,10 +179,17 @@ def _heads(upper: list[str], lower: list[str]) -> bool:
     return sum(words) >= 2
 
 
-def _titles(above: list[list[str]], numbers: int, width: int) -> tuple[list[str], list[str]]:
-    """From the rows above data that have this many numbers a row; a header may be written as a comment."""
+def _titles_and_units(above: list[list[str]], number_count: int, width: int) -> tuple[list[str], list[str]]:
+    """Returns the columns' titles and their units, from the rows `above` the data.
+
+    A row of data has `width` cells, of which `number_count` are numbers. A header may be written as a
+    comment. The list of units is empty unless they have a row of their own. Without a header, the titles are
+    column1, column2 and so on.
+    """
     wide = [
-        cells for cells in above if len(cells) >= numbers - 1 and not re.fullmatch(r"[-=:]+", "".join(cells))
+        cells
+        for cells in above
+        if len(cells) >= number_count - 1 and not re.fullmatch(r"[-=:]+", "".join(cells))
     ]
     rows = [cells for cells in wide if not is_comment(cells)]
     rows = rows or [[cell.lstrip("#/ ") for cell in cells if cell != "#"] for cells in wide[-2:]]
@@ -160,16 +199,17 @@ def _titles(above: list[list[str]], numbers: int, width: int) -> tuple[list[str]
         rows.pop()
     if len(rows) > 1 and _are_units(rows[-1], rows[-2]):
         return rows[-2], [cell.strip("[]()") for cell in rows[-1]]
-    if rows and _filled(rows[-1]) >= numbers - 1:
+    if rows and _count_filled(rows[-1]) >= number_count - 1:
         return rows[-1], []
     return [f"column{index + 1}" for index in range(width)], []
 
 
-def _filled(cells: list[str]) -> int:
+def _count_filled(cells: list[str]) -> int:
     return sum(map(bool, cells))
 
 
 def _padded(cells: list[str], width: int) -> list[str]:
+    """Returns exactly `width` cells, by adding blank ones or by dropping the last."""
     return cells if len(cells) == width else (cells + [""] * width)[:width]
 
 
@@ -179,12 +219,12 @@ def _are_units(lower: list[str], upper: list[str]) -> bool:
         r"|[-1%]|[\[(].*[\])]|.*[/°^].*|[kcm]?m|ft|k?g|s|h|d|K|C|h?Pa|pp[mb]|kt|knots?|deg.*|met(er|"
         r"re)s?|m s-1|utc|none"
     )
-    filled = _filled(upper) >= _filled(lower)
+    is_upper_as_full = _count_filled(upper) >= _count_filled(lower)
     if any(names_a_coordinate(split_units(cell)[0]) for cell in lower):
         return False
-    if filled and len(upper) == len(lower) and any(map(names_a_coordinate, upper)):
+    if is_upper_as_full and len(upper) == len(lower) and any(map(names_a_coordinate, upper)):
         return True
     count = sum(
         unit_names.is_degrees(cell) or bool(re.fullmatch(units, cell, re.IGNORECASE)) for cell in lower
     )
-    return filled and 2 * count > len(lower)
+    return is_upper_as_full and 2 * count > len(lower)

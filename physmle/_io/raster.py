@@ -22,15 +22,15 @@ _KEPT_WHOLE = 4_000_000
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """Values at the centres of cells.
+    """A variable's values at the cell centres of a rectangular grid.
 
     Attributes:
         x: The ascending coordinates of its columns.
-        y: Those of its rows.
+        y: The ascending coordinates of its rows.
         values: Shape (rows, columns), with NaN for gaps.
-        unit: Of the values.
+        unit: The unit of the values.
         geographic: x and y are longitude and latitude.
-        grid_mapping: Or else their CF attributes, if known.
+        grid_mapping: The CF attributes of the reference system of x and y; empty if it is not known.
         axis_unit: The unit of x and y.
     """
 
@@ -43,42 +43,50 @@ class Raster:
     axis_unit: str
 
     def at(self, points: Array, system: ReferenceSystem) -> Array:
-        """By bilinear interpolation. A point outside, or in a cell that is a gap, gets NaN."""
-        own = self._own_coordinates(points, system)
-        column, across, is_across = _position(self.x, own[:, 0])
-        row, down, is_down = _position(self.y, own[:, 1])
-        total = np.zeros(len(own))
-        weight = np.zeros(len(own))
-        for row_step, row_weight in enumerate((1 - down, down)):
-            for column_step, column_weight in enumerate((1 - across, across)):
+        """Returns the values at points of the reference system `system`, by bilinear interpolation.
+
+        A point outside the raster, or in a cell that is a gap, gets NaN. Neighbouring gaps get no weight.
+        """
+        coordinates = self._to_raster_coordinates(points, system)
+        column, x_fraction, is_within_x = _locate_on_axis(self.x, coordinates[:, 0])
+        row, y_fraction, is_within_y = _locate_on_axis(self.y, coordinates[:, 1])
+        total = np.zeros(len(coordinates))
+        weight = np.zeros(len(coordinates))
+        for row_step, row_weight in enumerate((1 - y_fraction, y_fraction)):
+            for column_step, column_weight in enumerate((1 - x_fraction, x_fraction)):
                 corner = self.values[row + row_step, column + column_step]
                 total += row_weight * column_weight * np.nan_to_num(corner)
                 weight += row_weight * column_weight * ~np.isnan(corner)
-        nearest = self.values[row + (down > 0.5), column + (across > 0.5)]
-        return np.where(is_across & is_down & ~np.isnan(nearest), total / np.maximum(weight, 0.1), np.nan)
+        nearest = self.values[row + (y_fraction > 0.5), column + (x_fraction > 0.5)]
+        has_value = is_within_x & is_within_y & ~np.isnan(nearest)
+        return np.where(has_value, total / np.maximum(weight, 0.1), np.nan)
 
     def around(self, points: Array, system: ReferenceSystem) -> "Raster":
-        """If it is large, only the part within a quarter of the points' extent from them."""
+        """Returns the raster cropped to the points' bounding box, with a margin of a quarter of its size.
+
+        A raster of at most `_KEPT_WHOLE` cells is returned whole.
+        """
         if self.values.size <= _KEPT_WHOLE:
             return self
-        own = self._own_coordinates(points, system)
-        margin = np.ptp(own, axis=0).max() / 4
+        coordinates = self._to_raster_coordinates(points, system)
+        margin = np.ptp(coordinates, axis=0).max() / 4
         columns, rows = (
             slice(
                 max(np.searchsorted(axis, along.min() - margin) - 2, 0),
                 np.searchsorted(axis, along.max() + margin) + 2,
             )
-            for axis, along in zip((self.x, self.y), own.T, strict=True)
+            for axis, along in zip((self.x, self.y), coordinates.T, strict=True)
         )
         return replace(self, x=self.x[columns], y=self.y[rows], values=self.values[rows, columns].copy())
 
-    def _own_coordinates(self, points: Array, system: ReferenceSystem) -> Array:
-        own = ReferenceSystem.of(self.geographic, self.grid_mapping, self.axis_unit)
+    def _to_raster_coordinates(self, points: Array, system: ReferenceSystem) -> Array:
+        """Returns the raster's x and y, shape (n, 2), of points in the reference system `system`."""
+        raster_system = ReferenceSystem.of(self.geographic, self.grid_mapping, self.axis_unit)
         points = points[:, :2].astype(float)
-        if system.can_reproject(own):
-            points = system.reprojected(points, own)
-        elif not self.geographic and (change := units.conversion(system.unit, self.axis_unit)):
-            points = change(points)
+        if system.can_reproject(raster_system):
+            points = system.reprojected(points, raster_system)
+        elif not self.geographic and (convert := units.conversion(system.unit, self.axis_unit)):
+            points = convert(points)
         if self.geographic:
             middle = (self.x[0] + self.x[-1]) / 2
             points[:, 0] = (points[:, 0] - middle + 180) % 360 + middle - 180
@@ -86,21 +94,29 @@ class Raster:
 
 
 def file_term(term: str) -> tuple[str, Path, str | None] | None:
-    """The name, the file and the variable of a term such as `height=dem.tif`; None for other terms."""
+    """Splits a term such as `height=dem.nc:z` into its name, its file and its variable.
+
+    The variable is None if it is not given. The name defaults to the variable's, or else the file's. Returns
+    None for a term that names no gridded file.
+    """
     if (match := _TERM.fullmatch(term.strip())) is None:
         return None
     return match[1] or match[3] or Path(match[2]).stem, Path(match[2]), match[3]
 
 
 def read_raster(path: Path, variable: str | None) -> Raster:
-    """One variable of a gridded file: the named one, or the only one."""
+    """Reads one variable of a gridded file as a raster: the named one, or else the only one."""
     source = open_data(path)._source
     axes = conventions.coordinates(source, 2, [find(source, variable)] if variable else [])
     names = [find(source, variable)] if variable else conventions.measured_columns(source, axes)
     if len(names) != 1:
         raise InputError(f"{path} has the variables {listing(names)}; name one, as in {path}:NAME")
     dimensions = [source.headers[name].dimensions for name in axes]
-    if len(axes) != 2 or any(len(own) != 1 for own in dimensions) or dimensions[0] == dimensions[1]:
+    if (
+        len(axes) != 2
+        or any(len(axis_dimensions) != 1 for axis_dimensions in dimensions)
+        or dimensions[0] == dimensions[1]
+    ):
         raise InputError(f"{path} is no raster: its grid must lie along its own x and y axes")
     table = source.table(axes, names)
     is_geographic = conventions.is_geographic(source, axes)
@@ -118,8 +134,12 @@ def read_raster(path: Path, variable: str | None) -> Raster:
     return Raster(x, y, values, header.units, is_geographic, mapping, source.headers[axes[0]].units)
 
 
-def _position(axis: Array, along: Array) -> tuple[Array, Array, Array]:
-    """The centre before each point, the share of the way to the next, and whether it is within the cells."""
-    index = np.clip(np.searchsorted(axis, along) - 1, 0, len(axis) - 2)
-    share = (along - axis[index]) / (axis[index + 1] - axis[index])
-    return index, np.clip(np.nan_to_num(share), 0, 1), np.abs(share - 0.5) <= 1 + 1e-9
+def _locate_on_axis(axis: Array, coordinates: Array) -> tuple[Array, Array, Array]:
+    """Locates coordinates between the cell centres of an ascending axis.
+
+    Returns three arrays: the index of the centre before each coordinate; the fraction of the way to the next
+    centre, clipped to [0, 1]; and whether the coordinate lies within the axis's cells.
+    """
+    index = np.clip(np.searchsorted(axis, coordinates) - 1, 0, len(axis) - 2)
+    fraction = (coordinates - axis[index]) / (axis[index + 1] - axis[index])
+    return index, np.clip(np.nan_to_num(fraction), 0, 1), np.abs(fraction - 0.5) <= 1 + 1e-9

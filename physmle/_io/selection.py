@@ -1,4 +1,4 @@
-"""The keyword `select`: some rows of a table, or some entries along a grid's dimension."""
+"""Applies the keyword `select`, which keeps some rows of a table or some entries along a grid's dimension."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,47 +13,49 @@ from physmle._io.table import Table
 
 
 def rows(table: Table, name: str, choice: Any) -> Table:
-    """Those with one value in a column, or with values in a range `low:high`."""
-    kept = _matching(table, name, _text(choice))
+    """Returns the table's rows whose column `name` equals `choice`, or lies in the range `low:high`."""
+    kept = _matching_rows(table, name, _choice_text(choice))
     if not kept.any():
-        raise InputError(f"{table.label}: no row has {name} = {_text(choice)}")
+        raise InputError(f"{table.label}: no row has {name} = {_choice_text(choice)}")
     return table.subset(kept)
 
 
 def entries(axis: Table, name: str, choice: Any) -> tuple[Sequence[int], list[str]]:
-    """The indices along a dimension, whose values are the one column of `axis`, and any warning.
+    """Returns the indices that `choice` keeps along a dimension, and a list of at most one warning.
 
-    Whole numbers are indices if they can be. Anything else is a value, or a range of values.
+    The dimension's values are the one column of `axis`. Whole numbers are taken as indices if they can be,
+    with a warning if they could be values too. Anything else is a value, or a range of values.
     """
     size = len(axis.rows)
-    text = _text(choice)
-    by_index = _indices(text, size)
+    text = _choice_text(choice)
+    by_index = _parse_indices(text, size)
     by_value: list[int] = []
     if not axis.headers[name].is_index:
-        by_value = np.flatnonzero(_matching(axis, name, text)).tolist()
-    given = argument("select", {name: choice})
+        by_value = np.flatnonzero(_matching_rows(axis, name, text)).tolist()
+    as_typed = argument("select", {name: choice})
     if by_index is None and not by_value:
-        first, last = column_labels(axis, name)[[0, -1]]
+        first_label, last_label = column_labels(axis, name)[[0, -1]]
         raise InputError(
-            f"{given}: give an index from 0 to {size - 1}, or start:stop[:step]; or a value or a range "
-            f"of values, which go from {first} to {last}"
+            f"{as_typed}: give an index from 0 to {size - 1}, or start:stop[:step]; or a value or a range "
+            f"of values, which go from {first_label} to {last_label}"
         )
     if not by_index and not by_value:
-        raise InputError(f"{given} leaves nothing of {size} entries")
+        raise InputError(f"{as_typed} leaves nothing of {size} entries")
     if not by_index:
         return by_value, []
-    if not by_value or by_value == list(by_index) or not _is_within(axis, name, text):
+    if not by_value or by_value == list(by_index) or not _could_be_values(axis, name, text):
         return by_index, []
-    first, last = column_labels(axis, name)[[by_index[0], by_index[-1]]]
+    first_label, last_label = column_labels(axis, name)[[by_index[0], by_index[-1]]]
     as_values = ":".join(end and f"{end}.0" for end in text.split(":"))
     warning = (
-        f"{given} takes entries by their indices, where {name} is {first} to {last}; "
+        f"{as_typed} takes entries by their indices, where {name} is {first_label} to {last_label}; "
         f"for those values of {name}, write {as_values}"
     )
     return by_index, [warning]
 
 
-def _text(choice: Any) -> str:
+def _choice_text(choice: Any) -> str:
+    """Returns a choice as it would be typed at the shell, where a slice is `start:stop[:step]`."""
     if isinstance(choice, slice):
         parts = (
             [choice.start, choice.stop] if choice.step is None else [choice.start, choice.stop, choice.step]
@@ -62,8 +64,11 @@ def _text(choice: Any) -> str:
     return str(choice).strip()
 
 
-def _indices(text: str, size: int) -> Sequence[int] | None:
-    """None if the text is no index or slice."""
+def _parse_indices(text: str, size: int) -> Sequence[int] | None:
+    """Returns the indices, among `size`, that an index or a slice in text selects.
+
+    Returns None if the text is neither, or is an index out of range.
+    """
     try:
         parts = [int(part) if part.strip() else None for part in text.split(":")]
         return range(size)[slice(*parts)] if len(parts) > 1 else [range(size)[int(text)]]
@@ -71,7 +76,11 @@ def _indices(text: str, size: int) -> Sequence[int] | None:
         return None
 
 
-def _matching(table: Table, name: str, choice: str) -> Array:
+def _matching_rows(table: Table, name: str, choice: str) -> Array:
+    """Returns a mask of the rows whose column `name` equals `choice`, or lies in the range `low:high`.
+
+    A range includes its ends, and either may be left out. A range of longitudes may cross the date line.
+    """
     ends = choice.split(":")
     is_range = len(ends) == 2 and all(not end or cells.is_number(end) for end in ends)
     is_longitude = conventions.has_role(table, name, "longitude")
@@ -96,7 +105,7 @@ def _matching(table: Table, name: str, choice: str) -> Array:
     return (column + slack >= low) & (column - slack <= high)
 
 
-def _is_within(axis: Table, name: str, text: str) -> bool:
+def _could_be_values(axis: Table, name: str, text: str) -> bool:
     """Whether numbers that were taken as indices also lie among the axis's values, and so may mean those."""
     if axis.cells[name].dtype.kind not in "fiu":
         return False

@@ -13,13 +13,14 @@ from physmle._io.table import Header, Table
 
 @dataclass(frozen=True)
 class Shapes:
-    """One for each row of a table.
+    """The point, lines or polygons of each row of a table, as arrays.
 
     Attributes:
-        dimensions: 0 for a point or a blank, 1 for lines, and 2 for polygons.
-        points: A point on each, with three coordinates; NaN for a blank, or for a height that is not given.
+        dimensions: For each row, 0 for a point or a blank, 1 for lines, and 2 for polygons.
+        points: A point on each row's shape, with three coordinates. They are NaN for a blank, and so is a
+            height that is not given.
         edges: The segments of the lines and of the polygons' rings, shape (e, 2, 3), row after row.
-        edge_counts: How many of them each row has.
+        edge_counts: How many of the edges each row has.
     """
 
     dimensions: Array
@@ -29,14 +30,15 @@ class Shapes:
 
 
 def read_shapes(table: Table, name: str) -> Shapes:
+    """Returns the shapes in the table's WKT column `name`."""
     shapely = library("shapely", "vector", f"reading the shapes in {table.label}")
-    shapes = _parsed(shapely, table, name)
+    shapes = _parse_wkt(shapely, table, name)
     dimensions = np.maximum(shapely.get_dimensions(shapes), 0)
     points = np.full((len(shapes), 3), np.nan)
-    found, owners = shapely.get_coordinates(
+    inner_points, point_rows = shapely.get_coordinates(
         shapely.point_on_surface(shapes), include_z=True, return_index=True
     )
-    points[owners] = found
+    points[point_rows] = inner_points
 
     outlines = np.where(dimensions == 1, shapes, shapely.boundary(shapes))  # that of a point is empty
     lines, rows = shapely.get_parts(outlines, return_index=True)
@@ -49,7 +51,7 @@ def read_shapes(table: Table, name: str) -> Shapes:
 
 
 def with_coordinates_of_shapes(table: Table, name: str) -> Table:
-    """Adds the columns x and y, and z if the shapes have heights, with a point on each shape."""
+    """Returns the table with columns x, y and, if there are heights, z of a point on each row's shape."""
     points = read_shapes(table, name).points
     axes = "xyz" if np.isfinite(points[:, 2]).any() else "xy"
     return replace(
@@ -59,8 +61,11 @@ def with_coordinates_of_shapes(table: Table, name: str) -> Table:
     )
 
 
-def _parsed(shapely: Any, table: Table, name: str) -> Array:
-    """shapely's objects, with None for a blank."""
+def _parse_wkt(shapely: Any, table: Table, name: str) -> Array:
+    """Returns a WKT column as shapely geometries, with None for a blank.
+
+    Raises an InputError for a shape that is unreadable, empty, invalid, a multipoint or a collection.
+    """
     is_blank = column_labels(table, name) == ""
     texts = table.cells[name].astype(str).astype(object)
     texts[is_blank] = None

@@ -1,4 +1,4 @@
-"""What all sources of data are turned into: named columns of raw cells."""
+"""Defines the table that every source of data is turned into: named columns of raw cells."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -14,16 +14,16 @@ from physmle._errors import InputError, listing, unknown
 
 @dataclass(frozen=True)
 class Header:
-    """What a file says of a column or variable.
+    """What a file says about one column or variable.
 
     Attributes:
-        units: As the file spells them.
-        standard_name: By the CF conventions.
+        units: Its units, as the file spells them.
+        standard_name: Its standard name in the CF conventions.
         numeric: It holds measured numbers.
         grid_mapping: The CF attributes of its coordinate reference system.
         long_name: A description in words.
-        dimensions: Those of a gridded variable.
-        calendar: That of its dates, unless it is the usual one.
+        dimensions: The dimensions of a gridded variable; empty for a table's column.
+        calendar: The calendar of its dates; "" for the usual one.
         is_index: It only counts pixels.
     """
 
@@ -48,31 +48,32 @@ class Source(Protocol):
 
     @property
     def notes(self) -> Sequence[str]:
-        """Warnings about how it was opened."""
+        """Warnings that arose when the source was opened."""
 
     def table(self, axes: Sequence[str], others: Sequence[str], with_angles: bool = False) -> "Table":
-        """At least these columns, with a row for each position along `axes`: place, time and replicate.
+        """Returns a table with at least the columns `axes` and `others`.
 
-        With `with_angles`, the first two axes are longitude and latitude, and `Table.angles` is wanted.
+        It has a row for each position along `axes`, which give place, time and replicate. With `with_angles`,
+        the first two axes are longitude and latitude, and a grid fills in `Table.angles`.
         """
 
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of equal length.
+    """Named columns of equal length, as they were read. A table is a `Source` too.
 
     Attributes:
         label: The file's name, for messages.
-        headers: Of each column.
-        cells: Text (as objects), numbers or dates.
+        headers: The header of each column, by name.
+        cells: Each column by name, as an array of text (Python strings), numbers or dates.
         rows: The number of each row in the source, from 1.
-        lines: Its line in a text file, or None.
-        decimal: The decimal mark that the file shows, or "" if it shows none.
+        lines: The line number of each row in a text file or a sheet; None for other sources.
+        decimal: The decimal mark of the text cells, or "" if it is in doubt.
         grid: For rows that fill a grid, each dimension's name and coordinate values.
         decimal_is_given: The user named the decimal mark.
-        notes: Warnings about how it was opened.
+        notes: Warnings that arose when the source was opened.
         angles: For each row of a grid, the angle from east to the grid's x axis, in radians anticlockwise.
-        shapes: The column of WKT that holds the lines or polygons of a file of such features.
+        shapes: The name of the WKT column that holds the lines or polygons of a file of such features.
     """
 
     label: str
@@ -88,26 +89,31 @@ class Table:
     shapes: str | None = None
 
     def table(self, axes: Sequence[str], others: Sequence[str], with_angles: bool = False) -> "Table":
+        """Returns the table itself, which has all its columns already."""
         return self
 
     def subset(self, kept: Array) -> "Table":
+        """Returns the rows that `kept` indexes. They keep their numbers, but do not count as a grid."""
         cells = {name: column[kept] for name, column in self.cells.items()}
         lines = None if self.lines is None else self.lines[kept]
         return replace(self, cells=cells, rows=self.rows[kept], lines=lines, grid={}, angles=None)
 
     def fault(self, which: Array, problem: str) -> InputError:
-        """The error for the rows where `which` is true."""
+        """Returns an error, for the caller to raise, that names `problem` and the rows in a mask."""
         lines = "" if self.lines is None else f" (line {listing(self.lines[which])})"
         return InputError(f"{self.label}, row {listing(self.rows[which])}{lines}: {problem}")
 
 
 def plain(name: str) -> str:
-    """A name without its letter case, spaces and punctuation."""
+    """Returns a name in lower case, without spaces, underscores and punctuation."""
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
 def find(source: Source, name: str) -> str:
-    """The column that a user means by a name."""
+    """Returns the source's spelling of the column that a user means by `name`.
+
+    Letter case, punctuation and units in brackets may differ. No match, or several, raises an InputError.
+    """
     if name in source.headers:
         return name
     for wanted in (name, split_units(name)[0]):
@@ -120,7 +126,10 @@ def find(source: Source, name: str) -> str:
 
 
 def split_units(title: str) -> tuple[str, str]:
-    """`speed (m/s)`, `speed [m/s]` and `speed[unit="m/s"]` all give ("speed", "m/s")."""
+    """Splits a column's title into its name and its units, which are "" if it has none.
+
+    `speed (m/s)`, `speed [m/s]` and `speed[unit="m/s"]` all give ("speed", "m/s"). `log(x)` stays whole.
+    """
     match = re.fullmatch(r'(.*\S)\s*\[(?:units?\s*=\s*)?"?([^\]"]*)"?\]|(.*\S)\s*\(([^()]*)\)', title, re.I)
     if match is None or (match[3] or "") in ("sqrt", "log", "log10", "exp", "abs"):
         return title, ""
@@ -128,7 +137,11 @@ def split_units(title: str) -> tuple[str, str]:
 
 
 def named_headers(titles: Sequence[str]) -> dict[str, Header]:
-    """Headers from a row of titles. A title that is empty or taken gets its column's number."""
+    """Returns a header, under a distinct name, for each title in a row of titles.
+
+    The name is the title without its units. Titles that differ only in units keep them, and a title that is
+    empty or repeated gets its column's number.
+    """
     headers: dict[str, Header] = {}
     names = [split_units(title)[0] for title in titles]
     for position, (title, name) in enumerate(zip(titles, names, strict=True), 1):
@@ -139,7 +152,7 @@ def named_headers(titles: Sequence[str]) -> dict[str, Header]:
 
 
 def from_frame(frame: pd.DataFrame, label: str = "the data frame") -> Table:
-    """A named index counts as columns."""
+    """Returns a pandas data frame as a table. The levels of a named index become columns."""
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
     decimals = [name for name, column in frame.items() if pd.api.types.infer_dtype(column) == "decimal"]
@@ -161,5 +174,5 @@ def from_frame(frame: pd.DataFrame, label: str = "the data frame") -> Table:
 
 
 def _are_long_codes(column: pd.Series) -> bool:
-    """Whether they are integers that floats could not tell apart."""
+    """Whether a column holds integers so large that floats could not tell them apart."""
     return pd.api.types.is_integer_dtype(column) and bool((column.dropna().abs() > 2**53).any())

@@ -13,11 +13,11 @@ import numpy as np
 
 from physmle._errors import InputError
 from physmle._io.cells import is_number
-from physmle._io.layout import SAMPLE_LINES, Record, commonest, numbers_in, table_of
+from physmle._io.layout import SAMPLE_LINES, Record, commonest, count_numbers, table_from_records
 from physmle._io.table import Table
 from physmle._io.unpacking import unpacked
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8-sig",
@@ -27,12 +27,14 @@ _MARKS = {
 
 
 def read_text(path: Path, decimal: str | None = None, memory: float = math.inf) -> Table:
-    """Cells stay text. `memory` is what this rank may use, in bytes."""
-    text = (
-        re.sub(r"\r\n?", "\n", _decode(unpacked(path, memory), path)).replace("\ufeff", "").rstrip("\x1a\x00")
-    )
+    """Reads a text file, which may be compressed, as a table whose cells stay text.
+
+    `decimal` is the user's decimal mark, if any. `memory` is the number of bytes that this rank may use.
+    """
+    text = _decode(unpacked(path, memory), path)
+    text = re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\x00")
     declared = re.match(r'"?sep=(.)"?\s*\n', text)
-    separator = declared[1] if declared else _separator(text)
+    separator = declared[1] if declared else _guess_separator(text)
     try:
         records = list(_records(text, separator))[1 if declared else 0 :]
     except csv.Error as error:
@@ -41,11 +43,12 @@ def read_text(path: Path, decimal: str | None = None, memory: float = math.inf) 
         ) from None
     if separator == " ":
         records = _with_gaps_restored(records, text, path)
-    return table_of(records, path, decimal, is_mark_in_doubt=separator == ";")
+    return table_from_records(records, path, decimal, is_mark_in_doubt=separator == ";")
 
 
 def _decode(content: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
+    """Returns a file's bytes as text, in the encoding that they show. A binary file raises an InputError."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), "utf-8")
     head = content[:4000]
     if encoding == "utf-8" and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -66,6 +69,10 @@ def _decode(content: bytes, path: Path) -> str:
 
 
 def _records(text: str, separator: str) -> Iterator[Record]:
+    """Yields the number and the stripped cells of each line that is not blank.
+
+    The separator " " stands for any run of spaces and tabs.
+    """
     if separator == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
@@ -75,14 +82,15 @@ def _records(text: str, separator: str) -> Iterator[Record]:
             yield reader.line_num, cells
 
 
-def _separator(text: str) -> str:
-    """The one that cuts the most lines into equally many cells, of which the most are numbers."""
+def _guess_separator(text: str) -> str:
+    """Returns the separator that cuts the most lines into equally many cells, with numbers among them."""
     lines = [
         line for line in text[:1_000_000].split("\n") if line.strip() and not line.lstrip().startswith("#")
     ]
     sample = "\n".join(lines[:SAMPLE_LINES])
 
     def merit(separator: str) -> tuple[bool, float, bool]:
+        """Ranks a separator: it gives columns with numbers; its share of clean rows; it is no comma."""
         try:
             rows = [cells for _, cells in _records(sample, separator)]
         except csv.Error:
@@ -94,46 +102,54 @@ def _separator(text: str) -> str:
             cells for cells in even if not any(re.search(r"\d\s*[;\t|]\s*[-\d]", cell) for cell in cells)
         ]
         share = len(clean) / max(len(rows), 1) - (0.2 if separator == " " else 0)
-        return width > 1 and any(map(numbers_in, even)), share, separator != ","
+        return width > 1 and any(map(count_numbers, even)), share, separator != ","
 
     return max(",;\t| ", key=merit)
 
 
 def _with_gaps_restored(records: list[Record], text: str, path: Path) -> list[Record]:
-    """Between spaces an empty cell vanishes. Its column is found from where the others stand."""
-    data = [record for record in records if numbers_in(record[1])]
-    width = commonest(len(cells) for _, cells in data) if data else 0
-    full = [line for line, cells in data if len(cells) == width]
+    """Returns the records of a space-separated file with the empty cells of short rows put back.
+
+    Between spaces an empty cell vanishes. Its column is found from where the row's other cells stand in the
+    line. If that fails within the table, an InputError is raised.
+    """
+    numeric_records = [record for record in records if count_numbers(record[1])]
+    width = commonest(len(cells) for _, cells in numeric_records) if numeric_records else 0
+    full_lines = [line for line, cells in numeric_records if len(cells) == width]
     # A title above the table, or a note under it, may hold a number too.
-    short = {line for line, cells in data if len(cells) < width and numbers_in(cells) > 1}
-    first_title = max(
-        (line for line, cells in records if full and line < full[0] and not numbers_in(cells)), default=0
+    short_lines = {line for line, cells in numeric_records if len(cells) < width and count_numbers(cells) > 1}
+    header_line = max(
+        (line for line, cells in records if full_lines and line < full_lines[0] and not count_numbers(cells)),
+        default=0,
     )
-    if not (short := {line for line in short if line > first_title}):
+    short_lines = {line for line in short_lines if line > header_line}
+    if not short_lines:
         return records
     lines = text.split("\n")
-    samples = [spans for line in full[:2000] if len(spans := _spans(lines[line - 1])) == width]
+    samples = [spans for line in full_lines[:2000] if len(spans := _cell_spans(lines[line - 1])) == width]
     starts = np.min(samples, axis=0)[:, 0] if samples else np.zeros(width)
     ends = np.max(samples, axis=0)[:, 1] if samples else np.zeros(width)
-    is_single_spaced = not any("  " in lines[line - 1] for line in full[:2000])
+    is_single_spaced = not any("  " in lines[line - 1] for line in full_lines[:2000])
 
     def restored(line: int, cells: list[str]) -> list[str]:
         if is_single_spaced and len(exact := lines[line - 1].split(" ")) == width:
             return exact
-        overlaps = [np.flatnonzero((start < ends) & (end > starts)) for start, end in _spans(lines[line - 1])]
-        columns = [int(found[0]) for found in overlaps if len(found) == 1]
+        overlaps = [
+            np.flatnonzero((start < ends) & (end > starts)) for start, end in _cell_spans(lines[line - 1])
+        ]
+        columns = [int(overlap[0]) for overlap in overlaps if len(overlap) == 1]
         if len(set(columns)) == len(cells):
             return [dict(zip(columns, cells, strict=True)).get(column, "") for column in range(width)]
-        if line < full[0] or (line > full[-1] and not is_number(cells[0])):
+        if line < full_lines[0] or (line > full_lines[-1] and not is_number(cells[0])):
             return cells
         raise InputError(
             f"{path}, line {line}: it has {len(cells)} cells where the others have {width}, and the spaces "
             "do not show which is empty; write NA there"
         )
 
-    return [(line, restored(line, cells) if line in short else cells) for line, cells in records]
+    return [(line, restored(line, cells) if line in short_lines else cells) for line, cells in records]
 
 
-def _spans(line: str) -> list[tuple[int, int]]:
-    """Where each cell of a line begins and ends."""
+def _cell_spans(line: str) -> list[tuple[int, int]]:
+    """Returns the start and end position of each space-separated cell of a line, with tabs expanded."""
     return [match.span() for match in re.finditer(r'"[^"]*"|\S+', line.expandtabs())]

@@ -38,7 +38,7 @@ _SPELLINGS = {
 
 @dataclass(frozen=True)
 class Conversion:
-    """new = scale * old + offset."""
+    """A change of unit, which maps values by new = scale * old + offset."""
 
     scale: float = 1.0
     offset: float = 0.0
@@ -48,27 +48,33 @@ class Conversion:
 
 
 def conversion(old: str, new: str) -> Conversion | None:
-    """None if the units are of different kinds, or cannot be told. A unit that is not given matches any."""
-    if not old or not new or _normal(old) == _normal(new):
+    """Returns the conversion of values from the unit `old` to the unit `new`.
+
+    Returns None if the units are of different kinds, or cannot be understood. An empty unit matches any, with
+    no change.
+    """
+    if not old or not new or _pint_syntax(old) == _pint_syntax(new):
         return Conversion()
-    source = _parsed(old)
-    target = _parsed(new)
+    source = _pint_unit(old)
+    target = _pint_unit(new)
     if source is None or target is None:
         return Conversion() if plain(old) == plain(new) else None
     if not source.is_compatible_with(target):
         return None
-    zero, one = (float(_registry().Quantity(number, source).to(target).magnitude) for number in (0, 1))
-    return Conversion(float(f"{one - zero:.14g}"), zero)
+    image_of_zero, image_of_one = (
+        float(_registry().Quantity(number, source).to(target).magnitude) for number in (0, 1)
+    )
+    return Conversion(float(f"{image_of_one - image_of_zero:.14g}"), image_of_zero)
 
 
 def metres_in(unit: str) -> float | None:
-    """None unless it is a unit of length."""
-    found = conversion(unit, "m") if unit else None
-    return found.scale if found else None
+    """Returns the length of a unit in metres, or None if it is no unit of length."""
+    to_metres = conversion(unit, "m") if unit else None
+    return to_metres.scale if to_metres else None
 
 
 def is_degrees(unit: str) -> bool:
-    """Of arc, and not of temperature."""
+    """Whether a unit is degrees of arc, such as `degrees_east`, and not of temperature."""
     pattern = r"(decimal|arc)?deg(rees?|s)?([tmnesw]|true|magnetic|north|east|south|west|fromnorth)?|dd"
     return bool(re.fullmatch(pattern, plain(unit.replace("°", "deg").replace("º", "deg"))))
 
@@ -81,16 +87,17 @@ def is_radians(unit: str) -> bool:
     return plain(unit) in ("rad", "radian", "radians")
 
 
-def _normal(unit: str) -> str:
-    """In pint's syntax: `m s-1` and `m s⁻¹` become `m s**-1`."""
+def _pint_syntax(unit: str) -> str:
+    """Returns a unit in pint's syntax: `m s-1` and `m s⁻¹` become `m s**-1`."""
     text = unicodedata.normalize("NFKC", unit).replace("\u2212", "-").strip()
     text = re.sub(r"(?i)\b(kilo)?met(er|re)s?\b", lambda match: "km" if match[1] else "m", text)
     text = re.sub(r"(?<=[a-zA-Z])\.(?=[a-zA-Z])|·", " ", _SPELLINGS.get(plain(text), text))
     return re.sub(r"(?<=[a-zA-Z])(?:\^|\*\*)?(-?\d)\b", r"**\1", text)
 
 
-def _parsed(unit: str) -> Any:
-    text = _normal(unit)
+def _pint_unit(unit: str) -> Any:
+    """Returns pint's object for a unit, or None if pint cannot read it."""
+    text = _pint_syntax(unit)
     # pint evaluates arithmetic, so it gets only names with small powers.
     if len(text) > 60 or re.search(r"\d", re.sub(r"(?<=[a-zA-Z])\*\*-?\d\b|^1(?=/|$)", "", text)):
         return None

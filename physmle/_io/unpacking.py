@@ -19,19 +19,23 @@ ZIP_MAGIC = b"PK\x03\x04"
 
 
 def unpacked(path: Path, memory: float) -> bytes:
-    """`memory` is what this rank may use, in bytes."""
+    """Returns a file's bytes, decompressed if it is gzip, bzip2, xz, or a zip archive of one file.
+
+    `memory` is the number of bytes that this rank may use. A file too large to parse in it raises an
+    InputError.
+    """
     with path.open("rb") as file:
-        content = _limited(file, path, memory)
+        content = _read_within_memory(file, path, memory)
     try:
         for magic, module in _COMPRESSIONS.items():
             if re.match(magic, content):
                 with module.open(io.BytesIO(content)) as file:
-                    return _limited(file, path, memory)
+                    return _read_within_memory(file, path, memory)
         if content.startswith(ZIP_MAGIC):
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
                 if len(names := members(archive)) == 1:
                     with archive.open(names[0]) as member:
-                        return _limited(member, path, memory)
+                        return _read_within_memory(member, path, memory)
     except InputError:
         raise
     except (
@@ -52,12 +56,12 @@ def unpacked(path: Path, memory: float) -> bytes:
 
 
 def members(archive: zipfile.ZipFile) -> list[str]:
-    """The names of its files."""
+    """Returns the names of the files in a zip archive, without folders and macOS's metadata."""
     return [name for name in archive.namelist() if not name.startswith("__MACOSX") and name[-1] != "/"]
 
 
 def require_room(size: float, path: Path, memory: float) -> None:
-    """Refuses a table of `size` bytes that would not fit."""
+    """Raises an InputError if parsing `size` bytes of text would take more than `memory` bytes."""
     if size * _GROWTH > memory:
         raise InputError(
             f"{path} is too large: it holds over {memory / _GROWTH / 1e6:.3g} MB of text, and reading that "
@@ -66,7 +70,8 @@ def require_room(size: float, path: Path, memory: float) -> None:
         )
 
 
-def _limited(file: IO[bytes], path: Path, memory: float) -> bytes:
+def _read_within_memory(file: IO[bytes], path: Path, memory: float) -> bytes:
+    """Reads a stream to its end, but raises an InputError as soon as it is too large to parse."""
     content = bytearray()
     while chunk := file.read(2**22):
         content += chunk

@@ -10,7 +10,7 @@ import numpy as np
 from physmle._errors import InputError, argument, listing, unknown
 from physmle._io.cells import is_number
 from physmle._io.extras import library, reading
-from physmle._io.layout import Record, table_of
+from physmle._io.layout import Record, table_from_records
 from physmle._io.table import Table
 
 
@@ -19,7 +19,10 @@ class _Number(str):
 
 
 def read_workbook(path: Path, sheet: str | None, decimal: str | None) -> Table:
-    """The named sheet, or the only one with a table of numbers. A formula gives its saved result."""
+    """Reads the named sheet as a table; with no name, the only visible sheet that has a table of numbers.
+
+    A formula gives its saved result. `decimal` is the user's decimal mark for numbers stored as text.
+    """
     openpyxl = library("openpyxl", "xlsx", f"reading {path}")
     with reading(path, "xlsx"), path.open("rb") as file:  # given a name, openpyxl would judge its ending
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
@@ -34,7 +37,7 @@ def read_workbook(path: Path, sheet: str | None, decimal: str | None) -> Table:
         advice = argument("select", {"sheet": tables[0]})
         raise InputError(f"{path} has tables on the sheets {listing(tables)}; choose one, as with {advice}")
     name = tables[0] if tables else max(sheets, key=lambda name: len(sheets[name]))
-    table = table_of(sheets[name], path, decimal, is_mark_in_doubt=False)
+    table = table_from_records(sheets[name], path, decimal, is_mark_in_doubt=False)
     numbers = {
         name: np.array([cell or "nan" for cell in column], dtype=float)
         for name, column in table.cells.items()
@@ -45,17 +48,18 @@ def read_workbook(path: Path, sheet: str | None, decimal: str | None) -> Table:
 
 
 def _records(page: Any) -> list[Record]:
+    """Returns the number and the text cells of each row of a sheet, without empty rows and columns."""
     page.reset_dimensions()  # some programs state a wrong size
-    rows = [[_text(cell) for cell in row] for row in page.iter_rows(values_only=True)]
-    filled = sorted({column for cells in rows for column, cell in enumerate(cells) if cell})
+    rows = [[_cell_text(cell) for cell in row] for row in page.iter_rows(values_only=True)]
+    used_columns = sorted({column for cells in rows for column, cell in enumerate(cells) if cell})
     return [
-        (line, [cells[column] if column < len(cells) else "" for column in filled])
+        (line, [cells[column] if column < len(cells) else "" for column in used_columns])
         for line, cells in enumerate(rows, 1)
         if any(cells)
     ]
 
 
-def _text(cell: Any) -> str:
+def _cell_text(cell: Any) -> str:
     if isinstance(cell, int | float):
         return _Number(int(cell) if isinstance(cell, bool) else repr(cell))
     if isinstance(cell, datetime.date):
@@ -64,4 +68,5 @@ def _text(cell: Any) -> str:
 
 
 def _holds_a_table(records: list[Record]) -> bool:
+    """Whether at least three of the first 300 rows have two numbers or more."""
     return sum(sum(map(is_number, cells)) > 1 for _, cells in records[:300]) > 2

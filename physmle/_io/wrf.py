@@ -1,4 +1,4 @@
-"""What is special in the output of WRF: winds along the grid's axes, and variables on the cells' faces."""
+"""Handles output of the WRF weather model: winds along the grid's axes, and variables on the cells' faces."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,16 +16,19 @@ def is_wrf(dataset: xr.Dataset) -> bool:
 
 
 def on_mass_points(headers: Mapping[str, Header]) -> dict[str, Header]:
-    """The headers as they are once all variables stand at the cells' centres."""
-    found = {}
+    """Returns the headers that the variables have once they are moved to the cells' centres (mass points).
+
+    The coordinates of the faces are dropped, and winds get the standard names of components along the grid.
+    """
+    centred = {}
     for name, header in headers.items():
         if name not in _STAGGERED and not name.endswith(("LAT_U", "LAT_V", "LONG_U", "LONG_V")):
-            found[name] = replace(
+            centred[name] = replace(
                 header,
                 standard_name=header.standard_name or _WINDS.get(name, ""),
                 dimensions=tuple(map(mass_dimension, header.dimensions)),
             )
-    return found
+    return centred
 
 
 def staggered_dimensions(variable: xr.Variable) -> list[str]:
@@ -33,12 +36,13 @@ def staggered_dimensions(variable: xr.Variable) -> list[str]:
 
 
 def mass_dimension(dimension: str) -> str:
+    """Returns the dimension of the cells' centres for a staggered one, and any other dimension unchanged."""
     return dimension.removesuffix("_stag") if dimension in _STAGGERED else dimension
 
 
 def destaggered(variable: xr.Variable, dimension: str) -> xr.Variable:
-    """The mean of each cell's two faces."""
+    """Returns a variable at the cells' centres, as the mean of each cell's two faces along `dimension`."""
     mean = (variable.isel({dimension: slice(1, None)}) + variable.isel({dimension: slice(-1)})) / 2
     return xr.Variable(
-        [mass_dimension(dimension) if own == dimension else own for own in mean.dims], mean.data
+        [mass_dimension(dimension) if name == dimension else name for name in mean.dims], mean.data
     )

@@ -15,7 +15,7 @@ PathLike = str | os.PathLike[str]
 
 
 def check_target(target: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
-    """Refuses, before any work is done, a file that cannot or must not be written."""
+    """Raises an InputError, before any work is done, if `target` cannot be written or is one of `inputs`."""
     path = Path(target)
     try:
         if reason := _obstacle(target):
@@ -32,6 +32,7 @@ def check_target(target: PathLike, inputs: Iterable[PathLike | None] = ()) -> No
 
 
 def _obstacle(target: PathLike) -> str | None:
+    """Returns the reason why a file cannot be written, or None if it can."""
     path = Path(target)
     if path.is_dir() or os.fspath(target).endswith(("/", "/.")):
         return f"it is a folder; name a file, as in {path / 'NAME'}"
@@ -55,7 +56,11 @@ def write_atomically(
     inputs: Iterable[PathLike | None] = (),
     team: Team | None = None,
 ) -> None:
-    """The first rank calls `write` on a scratch name, and renames the result. Collective."""
+    """Writes `target` whole or not at all, and never over one of `inputs`. Collective.
+
+    The first rank calls `write` with a scratch path, and renames that file to the target. A pipe or a device
+    is written directly.
+    """
 
     def work() -> None:
         check_target(target, inputs)
@@ -81,19 +86,19 @@ def write_atomically(
 
 
 def is_stream(path: Path) -> bool:
-    """Whether it is a pipe or a device, and no file that could be replaced."""
+    """Whether a path is a pipe or a device, and not a regular file that could be replaced."""
     return path.exists() and not path.is_file() or str(path) == "/dev/stdout"
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Writes a frame as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
-    def inert(cell: object) -> object:
+    def escaped(cell: object) -> object:
         return (
             f"'{cell}"
             if isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell) and cell != "-"
             else cell
         )
 
-    safe = frame.apply(lambda column: column if column.dtype.kind in "fiubM" else column.map(inert))
-    safe.rename(columns=inert).to_csv(path, index=False)
+    safe = frame.apply(lambda column: column if column.dtype.kind in "fiubM" else column.map(escaped))
+    safe.rename(columns=escaped).to_csv(path, index=False)
