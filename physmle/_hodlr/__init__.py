@@ -1,1 +1,1 @@
-"""HODLR matrices, with their rows spread over the ranks."""
+"""Hierarchical off-diagonal low-rank (HODLR) matrices, with their rows spread over the MPI ranks."""

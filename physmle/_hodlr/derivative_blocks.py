@@ -21,10 +21,15 @@ from physmle._hodlr.tree import LEFT, RIGHT, Node, Tree
 
 @dataclass(frozen=True)
 class TraceTerm:
-    """One level's samples and weights, as this rank's rows.
+    """One level's term of tr(K⁻¹ K_j), given by samples S and weights T that are the same for every j.
 
-    On a leaf level the term is ⟨T, K_j S⟩. Otherwise it is the sum over both sides of
-    ⟨T on one side, K_j (S on the other)⟩.
+    On the level of the leaves the term is ⟨T, K_j S⟩. On any other level, each node has a left and a right
+    side, and the term is the sum over both of ⟨T on one side, K_j (S on the other)⟩.
+
+    Attributes:
+        depth: The level, which is 0 at the root.
+        samples: This rank's rows of S.
+        weights: This rank's rows of T.
     """
 
     depth: int
@@ -35,10 +40,16 @@ class TraceTerm:
 def trace_terms(
     factor: SymmetricFactor, levels: list[Level], probes: Array, precision: type = np.float64
 ) -> Iterator[TraceTerm]:
-    """Terms that sum to tr((K⁻¹ - Z Zᵀ / s) K_j), for s probes Z = W⁻ᵀ G. Collective.
+    """Yields terms that sum to tr((K⁻¹ - Z Zᵀ / s) K_j), from the leaves up to the root. Collective.
 
-    The caller adds tr(Zᵀ K_j Z) / s. The probes thus estimate just the part of K_j that the
-    derivative blocks miss. The weights are found in the given precision.
+    The caller adds tr(Zᵀ K_j Z) / s. The probes thus estimate just the part of K_j that the derivative blocks
+    miss.
+
+    Args:
+        factor: W, where K = W Wᵀ.
+        levels: The off-diagonal blocks of K, with orthonormal bases Q and V.
+        probes: This rank's rows of the s probes Z = W⁻ᵀ G, for white noise G.
+        precision: The floating-point type in which the weights are computed.
     """
     tree = factor.tree
     inverse = [factor.inverse_level(depth) for depth in range(tree.depth)]
@@ -46,7 +57,7 @@ def trace_terms(
     probes = probes.astype(precision, copy=False)
 
     def diagonal_terms(node: Node) -> Iterator[tuple[Array, Array]]:
-        """Pairs (Z, w): the Z diag(w) Zᵀ that the probes and the ancestors add within a node."""
+        """Yields pairs (Z, w), one for each Z diag(w) Zᵀ that the probes or an ancestor add in a node."""
         yield probes, np.full(probes.shape[1], -1 / probes.shape[1])
         for depth, term in enumerate(inverse[: node.level]):
             yield term.basis, term.values[node.index >> (node.level - depth)][1]
@@ -61,14 +72,17 @@ def trace_terms(
     yield terms[0]
 
     for depth in reversed(range(tree.depth)):
-        own = inverse.pop()
+        inverse_level = inverse.pop()
         samples: Array = levels[depth].basis.astype(precision, copy=False)
         weights = np.zeros_like(samples)
         for node in tree.nodes(depth):
-            for basis, scale in [(own.basis, -own.values[node.index][0]), *diagonal_terms(node)]:
-                across = Level(basis, {}).coefficients(node, samples) * (2 * scale[:, None])
+            for basis, scale in [
+                (inverse_level.basis, -inverse_level.values[node.index][0]),
+                *diagonal_terms(node),
+            ]:
+                coefficients = Level(basis, {}).coefficients(node, samples) * (2 * scale[:, None])
                 for side, rows in enumerate(node.sides):
-                    add_product(weights, basis, across[1 - side], rows)
+                    add_product(weights, basis, coefficients[1 - side], rows)
             for deeper in terms:
                 _undo_peeling(tree, node, deeper, samples, weights)
             rows = node.sides[LEFT]
@@ -78,7 +92,11 @@ def trace_terms(
 
 
 def _undo_peeling(tree: Tree, node: Node, deeper: TraceTerm, samples: Array, weights: Array) -> None:
-    """A deeper term also sees this node's block, through T Sᵀ + S Tᵀ: takes that away."""
+    """Subtracts from a node's `weights`, in place, what a deeper term counts of that node's block.
+
+    The deeper term's samples S and weights T also pick up the node's off-diagonal block, through T Sᵀ + S Tᵀ.
+    `samples` and `weights` are those of the node's level.
+    """
     halves = 1 if deeper.depth == tree.depth else 2
     pieces = [
         (side, half, descendant.sides[half])
@@ -86,16 +104,16 @@ def _undo_peeling(tree: Tree, node: Node, deeper: TraceTerm, samples: Array, wei
         for descendant in tree.below(node, side, deeper.depth)
         for half in range(halves)
     ]
-    for first, second in ((deeper.samples, deeper.weights), (deeper.weights, deeper.samples)):
-        across = np.zeros((2, halves, first.shape[1], samples.shape[1]))
+    for inner_factor, outer_factor in ((deeper.samples, deeper.weights), (deeper.weights, deeper.samples)):
+        coefficients = np.zeros((2, halves, inner_factor.shape[1], samples.shape[1]))
         for side, half, rows in pieces:
-            if halves == 1 and first is deeper.samples:  # the leaves' identity
-                across[side, half, : rows.stop - rows.start] += samples[rows]
+            if halves == 1 and inner_factor is deeper.samples:  # the leaves' identity
+                coefficients[side, half, : rows.stop - rows.start] += samples[rows]
             else:
-                across[side, half] += inner(first, samples, rows)
-        across = -node.team.sum(across)
+                coefficients[side, half] += inner(inner_factor, samples, rows)
+        coefficients = -node.team.sum(coefficients)
         for side, half, rows in pieces:
-            if halves == 1 and second is deeper.samples:
-                weights[rows] += across[1 - side, 0, : rows.stop - rows.start]
+            if halves == 1 and outer_factor is deeper.samples:
+                weights[rows] += coefficients[1 - side, 0, : rows.stop - rows.start]
             else:
-                add_product(weights, second, across[1 - side, halves - 1 - half], rows)
+                add_product(weights, outer_factor, coefficients[1 - side, halves - 1 - half], rows)

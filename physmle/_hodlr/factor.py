@@ -21,14 +21,24 @@ class NotPositiveDefinite(NumericalError):
 
 
 class SymmetricFactor:
-    """W, with each rank holding its own rows. All methods are collective and take such rows."""
+    """The factor W of a HODLR matrix K = W Wᵀ.
+
+    All methods are collective. They take and return this rank's rows of a block of vectors X.
+
+    Attributes:
+        tree: The partition of the rows.
+        logdet: log det K.
+
+    Raises:
+        NotPositiveDefinite: If K has no such factor.
+    """
 
     def __init__(self, matrix: HodlrMatrix) -> None:
         tree = matrix.tree
         self.tree = tree
-        self._leaves: dict[int, Array] = {}  # the inverses of their Cholesky factors
+        self._leaves: dict[int, Array] = {}  # the inverse of each leaf's Cholesky factor
         self._levels: dict[int, Level] = {}
-        self._level_diagonals: dict[int, Array] = {}  # of the terms of K⁻¹, once they have been found
+        self._level_diagonals: dict[int, Array] = {}  # the diagonal of each level's term of K⁻¹, cached
         logdet = 0.0
         with tree.team.together():
             for index, block in matrix.leaves.items():
@@ -41,28 +51,30 @@ class SymmetricFactor:
             blocks = matrix.levels[depth]
             level = Level(self.whiten(blocks.basis, depth + 1), {})
             for node in tree.nodes(depth):
-                level.values[node.index] = _correlate_children(node, level.basis, blocks.values[node.index])
+                level.values[node.index] = _canonical_correlations(
+                    node, level.basis, blocks.values[node.index]
+                )
             if tree.team.sum(sum(np.sum(c >= 1) for c in level.values.values())):
                 raise NotPositiveDefinite(f"a block on level {depth} is not positive definite")
             for node in tree.nodes(depth):
-                logdet += np.log(_unexplained(level.values[node.index])).sum() / node.team.size
+                logdet += np.log(_one_minus_square(level.values[node.index])).sum() / node.team.size
             self._levels[depth] = level
         self.logdet = float(tree.team.sum(logdet))
 
     def whiten(self, block: Array, top: int = 0) -> Array:
-        """W⁻¹ X; with `top`, for the factors of the diagonal blocks of that level instead."""
+        """Returns W⁻¹ X. With `top`, W is the factor of only the diagonal blocks of K on that level."""
         block = self._solve_leaves(np.array(block, order="C"), transposed=False)
         for depth in reversed(range(top, self.tree.depth)):
             level = self._levels[depth]
             for node in self.tree.nodes(depth):
                 c = level.values[node.index][:, None]
                 left, right = level.coefficients(node, block)
-                change = (right - c * left) / np.sqrt(_unexplained(c)) - right
+                change = (right - c * left) / np.sqrt(_one_minus_square(c)) - right
                 add_product(block, level.basis, change, node.sides[RIGHT])
         return block
 
     def whiten_transposed(self, block: Array, top: int = 0) -> Array:
-        """W⁻ᵀ X, with `top` as in `whiten`."""
+        """Returns W⁻ᵀ X. With `top`, W is the factor of only the diagonal blocks of K on that level."""
         block = np.array(block, order="C")
         for depth in range(top, self.tree.depth):
             level = self._levels[depth]
@@ -70,33 +82,33 @@ class SymmetricFactor:
                 c = level.values[node.index][:, None]
                 rows = node.sides[RIGHT]
                 right = node.team.sum(inner(level.basis, block, rows))
-                scaled = right / np.sqrt(_unexplained(c))
+                scaled = right / np.sqrt(_one_minus_square(c))
                 add_product(block, level.basis, -c * scaled, node.sides[LEFT])
                 add_product(block, level.basis, scaled - right, rows)
         return self._solve_leaves(block, transposed=True)
 
     def correlate(self, block: Array) -> Array:
-        """W X, which turns white noise into draws."""
+        """Returns W X, which turns white noise into draws with the covariance K."""
         block = np.array(block, order="C")
         for depth in range(self.tree.depth):
             level = self._levels[depth]
             for node in self.tree.nodes(depth):
                 c = level.values[node.index][:, None]
                 left, right = level.coefficients(node, block)
-                change = c * left + (np.sqrt(_unexplained(c)) - 1) * right
+                change = c * left + (np.sqrt(_one_minus_square(c)) - 1) * right
                 add_product(block, level.basis, change, node.sides[RIGHT])
         for leaf in self.tree.leaves:
             block[leaf.rows] = blas.dtrsm(1.0, self._leaves[leaf.index], block[leaf.rows], lower=True)
         return block
 
     def inverse_level(self, depth: int) -> Level:
-        """One level's term of K⁻¹, which is the leaves' inverses plus all such terms.
+        """Returns one level's term of K⁻¹, which is the sum of the leaves' inverses and all such terms.
 
         A node adds Z [[c², -c], [-c, c²]] Zᵀ / (1 - c²) to its diagonal block, where Z is the
         returned basis, split by side. The values are c / (1 - c²) and c² / (1 - c²), as two rows.
         """
         level = self._levels[depth]
-        weights = {index: np.array([c, c**2]) / _unexplained(c) for index, c in level.values.items()}
+        weights = {index: np.array([c, c**2]) / _one_minus_square(c) for index, c in level.values.items()}
         basis = self.whiten_transposed(level.basis, depth + 1)
         diagonal = self._level_diagonals[depth] = np.empty(self.tree.height)
         for node in self.tree.nodes(depth):
@@ -104,11 +116,11 @@ class SymmetricFactor:
         return Level(basis, weights)
 
     def inverse_leaf(self, leaf: Node) -> Array:
-        """The inverse of a diagonal block of K."""
+        """Returns the inverse of a leaf's diagonal block of K, which is not that block of K⁻¹."""
         return self._leaves[leaf.index].T @ self._leaves[leaf.index]
 
     def inverse_diagonal(self) -> Array:
-        """The diagonal of K⁻¹."""
+        """Returns this rank's rows of the diagonal of K⁻¹."""
         diagonal = np.empty(self.tree.height)
         for leaf in self.tree.leaves:
             diagonal[leaf.rows] = (self._leaves[leaf.index] ** 2).sum(axis=0)
@@ -119,6 +131,7 @@ class SymmetricFactor:
         return diagonal
 
     def _solve_leaves(self, block: Array, transposed: bool) -> Array:
+        """Returns L⁻¹ X or L⁻ᵀ X, for the leaves' Cholesky factors L, in place in the C-ordered block X."""
         if not block.size:
             return block
         for leaf in self.tree.leaves:
@@ -130,17 +143,21 @@ class SymmetricFactor:
         return block
 
 
-def _correlate_children(node: Node, basis: Array, values: Array) -> Array:
-    """Turns a node's whitened bases into canonical directions, and returns the correlations."""
+def _canonical_correlations(node: Node, basis: Array, values: Array) -> Array:
+    """Returns the canonical correlations between a node's two children.
+
+    The node's whitened off-diagonal block is given by `basis` and `values`. Its rows of `basis` are
+    overwritten with the orthonormal canonical directions.
+    """
     if not len(values):
         return values
     left, right = (orthogonalised(basis[rows], node.team) for rows in node.sides)
-    turn_left, correlations, turn_right = node_svd(node, lambda: (left.r * values) @ right.r.T)
-    basis[node.sides[LEFT]] = left.expand(turn_left)
-    basis[node.sides[RIGHT]] = right.expand(turn_right.T)
+    left_vectors, correlations, right_vectors = node_svd(node, lambda: (left.r * values) @ right.r.T)
+    basis[node.sides[LEFT]] = left.expand(left_vectors)
+    basis[node.sides[RIGHT]] = right.expand(right_vectors.T)
     return correlations
 
 
-def _unexplained(correlation: Array) -> Array:
-    """1 - c², without the cancellation near c = 1."""
+def _one_minus_square(correlation: Array) -> Array:
+    """Returns 1 - c² for correlations c, without the cancellation near c = 1."""
     return (1 - correlation) * (1 + correlation)

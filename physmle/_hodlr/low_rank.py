@@ -1,4 +1,4 @@
-"""K = I + U Λ Uᵀ, for a model that smooths so much that no tree is needed.
+"""Approximates K as I + U Λ Uᵀ, for a model that smooths so much that no hierarchy of blocks is needed.
 
 The signal S = K - I is approximated by Nyström's method, S Ω (Ωᵀ S Ω)⁻¹ Ωᵀ S, one block of Ω at a time. Each
 block is what the last one left unexplained, as in the block Lanczos method :cite:p:`tropp`.
@@ -22,10 +22,12 @@ _TEST_SAMPLES = 8
 
 @dataclass(frozen=True)
 class LowRankFactor:
-    """W = I + U (√(1 + Λ) - 1) Uᵀ. It has the methods of `SymmetricFactor`.
+    """The symmetric square root W = I + U (√(1 + Λ) - 1) Uᵀ of K = I + U Λ Uᵀ.
+
+    It can stand in for a `SymmetricFactor`. Its methods take and return this rank's rows of a block X.
 
     Attributes:
-        tree: How rows are spread.
+        tree: Says which rank owns which rows.
         basis: This rank's rows of the orthonormal U.
         values: The diagonal of Λ.
     """
@@ -39,18 +41,23 @@ class LowRankFactor:
         return float(np.log1p(self.values).sum())
 
     def whiten(self, block: Array) -> Array:
+        """Returns W⁻¹ X."""
         return self._power(block, -0.5)
 
     def whiten_transposed(self, block: Array) -> Array:
+        """Returns W⁻ᵀ X, which equals W⁻¹ X."""
         return self._power(block, -0.5)
 
     def correlate(self, block: Array) -> Array:
+        """Returns W X, which turns white noise into draws with the covariance K."""
         return self._power(block, 0.5)
 
     def inverse_diagonal(self) -> Array:
+        """Returns this rank's rows of the diagonal of K⁻¹."""
         return 1 - self.basis**2 @ (self.values / (1 + self.values))
 
     def _power(self, block: Array, exponent: float) -> Array:
+        """Returns the product of K, raised to `exponent`, with a block. Collective."""
         coefficients = self.tree.team.sum(self.basis.T @ block)
         return block + self.basis @ (np.expm1(exponent * np.log1p(self.values))[:, None] * coefficients)
 
@@ -58,20 +65,22 @@ class LowRankFactor:
 def find_low_rank(
     product: Product, tree: Tree, target: float, floor: float, budget: int, start: Array, seed: int
 ) -> LowRankFactor | None:
-    """None as soon as the rank seems to be over the budget. Collective.
+    """Returns the factor of a low-rank approximation of K that meets the target error. Collective.
+
+    Returns None as soon as the rank that is needed seems to be over the budget.
 
     Args:
         product: Maps this rank's rows of X to its rows of K X.
-        tree: How rows are spread.
+        tree: Says which rank owns which rows.
         target: The Frobenius norm of the error to aim for.
         floor: The norm of the rounding error in one product.
-        budget: The most products to spend.
+        budget: The most vectors to multiply by K.
         start: The basis of a similar matrix, which may have no columns.
-        seed: Of the samples.
+        seed: The seed of the random samples.
     """
     team = tree.team
     tests = tree.gaussian(_TEST_SAMPLES, seed, 4)
-    missed = product(tests) - tests
+    test_residuals = product(tests) - tests
     root = np.zeros((tree.height, 0))  # F, with S ≈ F Fᵀ
     errors: dict[int, float] = {}
     spent = 0
@@ -83,28 +92,35 @@ def find_low_rank(
             sample = _next_sample(root[:, -width:], width, tree, seed, spent)
         residual = product(sample) - sample - root @ team.sum(root.T @ sample)
         core = team.sum(sample.T @ residual)
-        values, axes = team.once(partial(np.linalg.eigh, (core + core.T) / 2))
-        is_real = values > 10 * floor / math.sqrt(tree.size) + 1e-13 * values[-1]
-        added = residual @ (axes[:, is_real] / np.sqrt(values[is_real]))
-        root = np.hstack([root, added])
-        missed -= added @ team.sum(added.T @ tests)
+        eigenvalues, eigenvectors = team.once(partial(np.linalg.eigh, (core + core.T) / 2))
+        is_resolved = eigenvalues > 10 * floor / math.sqrt(tree.size) + 1e-13 * eigenvalues[-1]
+        new_columns = residual @ (eigenvectors[:, is_resolved] / np.sqrt(eigenvalues[is_resolved]))
+        root = np.hstack([root, new_columns])
+        test_residuals -= new_columns @ team.sum(new_columns.T @ tests)
         spent += sample.shape[1]
 
-        errors[spent] = math.sqrt(team.sum(np.vdot(missed, missed)) / _TEST_SAMPLES)
+        errors[spent] = math.sqrt(team.sum(np.vdot(test_residuals, test_residuals)) / _TEST_SAMPLES)
         if errors[spent] <= target:
             return _diagonalised(root, tree, target / 3)
         if spent >= budget or (spent > start.shape[1] and _expected_rank(errors, target) > budget):
             return None
 
 
-def _next_sample(last: Array, width: int, tree: Tree, seed: int, spent: int) -> Array:
-    """Orthonormal columns that span the last ones that were added, and random ones if those are too few."""
-    block = np.hstack([last, tree.gaussian(width - last.shape[1], seed, 5, spent)])
+def _next_sample(latest_columns: Array, width: int, tree: Tree, seed: int, spent: int) -> Array:
+    """Returns `width` orthonormal columns that span `latest_columns`, filled up with random ones.
+
+    `spent`, the number of products so far, gives each call its own random stream.
+    """
+    block = np.hstack([latest_columns, tree.gaussian(width - latest_columns.shape[1], seed, 5, spent)])
     return TallQR(block, tree.team).expand(np.eye(width))
 
 
 def _expected_rank(errors: dict[int, float], target: float) -> float:
-    """Between where an exponential and a power law through the errors would reach the target."""
+    """Predicts the rank at which the error reaches the target, from the errors at the ranks so far.
+
+    It extrapolates by an exponential and by a power law, and as a rule takes their geometric mean. Returns 0
+    if there is only one error, and infinity if the errors do not fall.
+    """
     if len(errors) < 2:
         return 0.0
     ranks = list(errors)
@@ -116,19 +132,22 @@ def _expected_rank(errors: dict[int, float], target: float) -> float:
     to_go = math.log(errors[last] / target) / gained
     by_exponential = last + to_go * (last - earlier)
     by_power = last * (last / earlier) ** min(to_go, 50)
-    if len(ranks) > 3 and _exponent(errors, *ranks[-2:]) < _exponent(errors, *ranks[-3:-1]):
+    if len(ranks) > 3 and _decay_exponent(errors, *ranks[-2:]) < _decay_exponent(errors, *ranks[-3:-1]):
         return by_power  # they fall no faster than a power
-    doubt = 2 if len(ranks) == 2 else 1  # the first eigenvalues fall more slowly than the later ones
-    return math.sqrt(by_exponential * by_power) / doubt
+    discount = 2 if len(ranks) == 2 else 1  # the first eigenvalues fall more slowly than the later ones
+    return math.sqrt(by_exponential * by_power) / discount
 
 
-def _exponent(errors: dict[int, float], earlier: int, later: int) -> float:
-    """Of the power law through the errors at two ranks."""
+def _decay_exponent(errors: dict[int, float], earlier: int, later: int) -> float:
+    """Returns p in the power law, error ∝ rank⁻ᵖ, through the errors at two ranks."""
     return math.log(errors[earlier] / errors[later]) / math.log(later / earlier)
 
 
 def _diagonalised(root: Array, tree: Tree, tolerance: float) -> LowRankFactor:
-    """Without the smallest eigenvalues, as far as their norm is within the tolerance."""
+    """Returns the factor of I + F Fᵀ, where `root` is this rank's rows of F. Collective.
+
+    The smallest eigenvalues of F Fᵀ are dropped, as long as their 2-norm is within the tolerance.
+    """
     if not root.shape[1]:
         return LowRankFactor(tree, root, np.zeros(0))
     qr = orthogonalised(root, tree.team)

@@ -1,4 +1,8 @@
-"""A symmetric HODLR matrix."""
+"""Stores a symmetric hierarchical off-diagonal low-rank (HODLR) matrix, with its rows spread over ranks.
+
+Each node of a binary tree splits its rows into a left and a right side. The block between the two sides has
+low rank, and the diagonal blocks of the leaves are dense.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +20,7 @@ class Level:
 
     Attributes:
         basis: This rank's rows, shape (height, rank): Q on a node's left rows, V on its right.
-        values: Those of this rank's nodes, by node index.
+        values: The diagonal for each of this rank's nodes, by node index.
     """
 
     basis: Array
@@ -27,13 +31,19 @@ class Level:
         return self.basis.shape[1]
 
     def coefficients(self, node: Node, block: Array) -> Array:
-        """Qᵀ X_left and Vᵀ X_right, shape (2, rank, m). Collective over the node's team."""
+        """Returns a node's Qᵀ X_left and Vᵀ X_right, shape (2, rank, m). Collective over its team."""
         return node.team.sum([inner(self.basis, block, rows) for rows in node.sides])
 
 
 @dataclass(frozen=True)
 class HodlrMatrix:
-    """This rank's part: its rows of each level, and its dense diagonal blocks by leaf index."""
+    """This rank's part of a symmetric HODLR matrix K.
+
+    Attributes:
+        tree: The partition of the rows.
+        levels: The off-diagonal blocks of each level, from the root down.
+        leaves: This rank's dense diagonal blocks, by leaf index.
+    """
 
     tree: Tree
     levels: list[Level]
@@ -44,7 +54,7 @@ class HodlrMatrix:
         return [level.rank for level in self.levels]
 
     def affine(self, scale: float, diagonal: Array) -> "HodlrMatrix":
-        """scale K + diag(diagonal), which shares its bases with K."""
+        """Returns scale K + diag(diagonal), which shares K's bases. `diagonal` is this rank's rows."""
         levels = [
             Level(level.basis, {index: scale * values for index, values in level.values.items()})
             for level in self.levels
@@ -57,25 +67,26 @@ class HodlrMatrix:
 
 
 def inner(basis: Array, block: Array, rows: slice) -> Array:
-    """basis[rows]ᵀ block[rows], in the orientation in which BLAS is faster."""
+    """Returns basis[rows]ᵀ block[rows], computed in the orientation in which BLAS is faster."""
     return (block[rows].T @ basis[rows]).T
 
 
 def add_product(block: Array, basis: Array, weights: Array, rows: slice) -> None:
-    """block[rows] += basis[rows] @ weights, without a temporary if the block is in C order."""
+    """Adds basis[rows] @ weights to block[rows] in place, with no temporary if the block is in C order."""
     if block[rows].size and len(weights):
         target = block[rows].T
         gemm = scipy.linalg.blas.sgemm if block.dtype == np.float32 else scipy.linalg.blas.dgemm
-        result = gemm(1.0, weights.T, basis[rows].T, beta=1.0, c=target, overwrite_c=True)
-        if result is not target:
-            target[:] = result
+        updated = gemm(1.0, weights.T, basis[rows].T, beta=1.0, c=target, overwrite_c=True)
+        if updated is not target:
+            target[:] = updated
 
 
 def subtract_levels(tree: Tree, levels: list[Level], sample: Array, source: int, product: Array) -> None:
-    """Takes the known top `levels` out of a product with a sample of the next level.
+    """Subtracts from `product`, which is K times `sample`, the part due to the known top `levels`.
 
-    The sample is read on the `source` side of that level's nodes, and the product is corrected
-    on their other side only: half of the work of a full product.
+    It works in place. The sample belongs to the next level down. It is read on the `source` side of that
+    level's nodes, LEFT or RIGHT, and the product is corrected on their other side only: half of the work of a
+    full product. Collective.
     """
     is_identity = len(levels) == tree.depth  # the leaves' sample
     for depth, level in enumerate(levels):
@@ -97,7 +108,7 @@ def subtract_levels(tree: Tree, levels: list[Level], sample: Array, source: int,
 
 
 def stacked_identity(tree: Tree) -> Array:
-    """An identity matrix on the rows of each leaf, which samples all diagonal blocks at once."""
+    """Returns a block with an identity matrix on each leaf's rows, which samples all leaves at once."""
     sample = np.zeros((tree.height, tree.widest(tree.depth)))
     for leaf in tree.leaves:
         np.fill_diagonal(sample[leaf.rows], 1.0)
@@ -105,14 +116,20 @@ def stacked_identity(tree: Tree) -> Array:
 
 
 def leaf_blocks(tree: Tree, levels: list[Level], image: Array) -> dict[int, Array]:
-    """The diagonal blocks, from the product with `stacked_identity`, which is overwritten."""
+    """Returns this rank's dense diagonal blocks of K, symmetrised, by leaf index. Collective.
+
+    `image` is K times `stacked_identity`, and is overwritten. `levels` are all the off-diagonal blocks.
+    """
     subtract_levels(tree, levels, stacked_identity(tree), LEFT, image)
     blocks = {leaf.index: image[leaf.rows, : leaf.rows.stop - leaf.rows.start] for leaf in tree.leaves}
     return {index: (block + block.T) / 2 for index, block in blocks.items()}
 
 
 def node_svd(node: Node, core: Callable[[], Array]) -> tuple[Array, Array, Array]:
-    """The SVD of a node's small matrix, from one rank so that all agree on its signs."""
+    """Returns U, the singular values and Vᵀ of the small matrix `core()`. Collective over the node's team.
+
+    One rank computes them, so that all agree on the signs of the vectors.
+    """
 
     def decompose() -> tuple[Array, Array, Array]:
         try:

@@ -27,7 +27,7 @@ _LOOSENING = 1.6
 
 @dataclass(frozen=True)
 class Accuracy:
-    """When to stop sampling.
+    """The limits at which the sampling of a level stops.
 
     Attributes:
         target: The Frobenius norm of the error that the deepest level may keep.
@@ -41,14 +41,14 @@ class Accuracy:
 
 
 def peel(product: Product, tree: Tree, accuracy: Accuracy, hints: Sequence[int], seed: int) -> HodlrMatrix:
-    """Approximates a symmetric matrix. Collective.
+    """Returns a HODLR approximation of a symmetric matrix K, from products with K alone. Collective.
 
     Args:
         product: Maps this rank's rows of X to its rows of K X, in tree order.
-        tree: The partition.
+        tree: The partition of the rows.
         accuracy: The error to aim for.
-        hints: Ranks of a similar matrix, or nothing; they save rounds of sampling.
-        seed: Of the samples.
+        hints: The rank of each level of a similar matrix, which saves rounds of sampling; may be empty.
+        seed: The seed of the random samples.
     """
     levels: list[Level] = []
     top_target = max(accuracy.target / _LOOSENING ** max(tree.depth - 1, 0), accuracy.floor)
@@ -68,33 +68,38 @@ def peel(product: Product, tree: Tree, accuracy: Accuracy, hints: Sequence[int],
 def _find_range(
     product: Product, tree: Tree, levels: list[Level], target: float, guess: int, max_rank: int, seed: int
 ) -> Array:
-    """Orthonormal bases Q, on the nodes' left rows, with sum ‖B - Q Qᵀ B‖² under target²."""
+    """Returns orthonormal bases Q for the ranges of the off-diagonal blocks B on the level under `levels`.
+
+    It starts from about `guess` samples, and draws more until the estimated sum of ‖B - Q Qᵀ B‖² is under
+    target², or the rank reaches its limit. The result has shape (height, rank), with each Q on its node's
+    left rows and zeros on the right rows.
+    """
     depth = len(levels)
     nodes = tree.nodes(len(levels))
     limit = min(tree.widest(depth + 1), max_rank)
     ranges: dict[int, TallQR] = {}
     drawn = 0
-    more = min(guess, limit) + _TEST_SAMPLES + 2
+    batch_size = min(guess, limit) + _TEST_SAMPLES + 2
     while True:
-        sample = tree.gaussian(more, seed, 0, depth, drawn)
+        sample = tree.gaussian(batch_size, seed, 0, depth, drawn)
         for node in nodes:
             sample[node.sides[LEFT]] = 0
         image = product(sample)
         subtract_levels(tree, levels, sample, RIGHT, image)
-        drawn += more
-        missed = np.zeros(drawn - _TEST_SAMPLES + 1)
+        drawn += batch_size
+        squared_errors = np.zeros(drawn - _TEST_SAMPLES + 1)
         for node in nodes:
             if node.index in ranges:
                 ranges[node.index].append(image[node.sides[LEFT]])
             else:
                 ranges[node.index] = TallQR(image[node.sides[LEFT]], node.team)
-            missed += _missed_by_rank(ranges[node.index].r) / node.team.size
-        enough = np.flatnonzero(tree.team.sum(missed) <= target**2)
-        if len(enough) or drawn >= limit + _TEST_SAMPLES:
+            squared_errors += _missed_by_rank(ranges[node.index].r) / node.team.size
+        sufficient_ranks = np.flatnonzero(tree.team.sum(squared_errors) <= target**2)
+        if len(sufficient_ranks) or drawn >= limit + _TEST_SAMPLES:
             break
-        more = min(16 * (1 + drawn // 200), limit + _TEST_SAMPLES - drawn)
+        batch_size = min(16 * (1 + drawn // 200), limit + _TEST_SAMPLES - drawn)
     # Two of the test samples join the basis: the first rank that passes is a lucky one.
-    rank = min(enough[0] + 2 if len(enough) else limit, limit)
+    rank = min(sufficient_ranks[0] + 2 if len(sufficient_ranks) else limit, limit)
     basis = np.zeros((tree.height, rank))
     for node in nodes:
         basis[node.sides[LEFT]] = ranges.pop(node.index).expand(np.eye(drawn, rank))
@@ -102,14 +107,21 @@ def _find_range(
 
 
 def _missed_by_rank(r: Array) -> Array:
-    """For each k, the mean squared distance of the next samples from the span of the first k."""
+    """Returns, for each k from 0, the mean squared distance of later samples from the span of the first k.
+
+    `r` is the R of the samples' QR factorisation. The mean is over the next `_TEST_SAMPLES` samples.
+    """
     tails = np.cumsum(r[::-1] ** 2, axis=0)[::-1]
     count = len(r) - _TEST_SAMPLES + 1
     return np.mean([np.diagonal(tails, offset)[:count] for offset in range(_TEST_SAMPLES)], axis=0)
 
 
 def _compress(product: Product, tree: Tree, levels: list[Level], basis: Array, target: float) -> Level:
-    """Completes B ≈ Q (Bᵀ Q)ᵀ by a second product, and cuts the oversampling with an SVD."""
+    """Returns the level under `levels`, given the bases Q of its blocks' ranges.
+
+    A second product completes each block B ≈ Q (Bᵀ Q)ᵀ. An SVD then drops the smallest singular values, up to
+    a Frobenius norm of half the target.
+    """
     nodes = tree.nodes(len(levels))
     image = product(basis)
     subtract_levels(tree, levels, basis, LEFT, image)
