@@ -1,1 +1,1 @@
-"""Sparse direct solvers: PETSc's, and a multifrontal one that also gives entries of the inverse."""
+"""Sparse solvers: PETSc's, multigrid, and a multifrontal one that also gives entries of the inverse."""

@@ -1,4 +1,8 @@
-"""Solves with a sparse matrix for blocks of vectors: by our own kernel, by multigrid, or by PETSc."""
+"""Solves with a sparse matrix for blocks of vectors: by the multifrontal C kernel, multigrid or PETSc.
+
+On several ranks, a right-hand side is a *load*, whose parts on the ranks sum to its value. A solution is a
+*state*, which has its full values on each rank, ghosts included.
+"""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -18,7 +22,7 @@ _BACKWARD_ERROR = 1e-12
 
 
 class Solver(Protocol):
-    """What a sweep needs of the solver for one matrix."""
+    """Anything that holds a matrix A, and whose `solve` returns A⁻¹ X or A⁻ᵀ X for a block X."""
 
     matrix: SparseMatrix
 
@@ -26,20 +30,21 @@ class Solver(Protocol):
 
 
 class BlockSolver:
-    """A⁻¹ X and A⁻ᵀ X, from loads to states. With an `ownership`, all is collective.
+    """Chooses and sets up a solver for A⁻¹ X and A⁻ᵀ X. With an `ownership`, every method is collective.
 
-    PETSc serves wherever the user gives options for the solver. Otherwise a factor is the kernel's, or
-    MUMPS's if ranks share it or the kernel proves inaccurate. An iterative solve is by conjugate gradients
-    if the matrix is symmetric, and else by PETSc's GMRES. A saddle point is factored all the same.
+    PETSc serves wherever the user gives options for the solver. Otherwise A is factored by the multifrontal
+    kernel, or by PETSc if ranks share A or the kernel proves inaccurate. An iterative solve is by conjugate
+    gradients if A is symmetric, and else by PETSc's GMRES. A saddle-point matrix, with zeros on its diagonal,
+    is factored even if `iterative` is set.
 
     Args:
         matrix: A, or this rank's part of it.
-        options: Its PETSc options.
-        analysis: Gives the ordering for the kernel, if that is needed.
-        definite: It is symmetric and positive definite.
+        options: The PETSc options for this solver.
+        analysis: Returns the symbolic analysis for the kernel. It is called only if that is needed.
+        definite: A is symmetric and positive definite.
         package: PETSc's direct solver, where PETSc is used.
-        ownership: How ranks share it.
-        iterative: Use multigrid in place of a factor.
+        ownership: How the ranks share the unknowns; None on one rank.
+        iterative: Use multigrid in place of a factorisation.
     """
 
     def __init__(
@@ -59,14 +64,14 @@ class BlockSolver:
         self.matrix = matrix
         self._scales = None
         self._solver: MultigridSolver | Multifrontal | PetscSolver
-        is_ours = not options.choose_a_solver
-        iterative = iterative and is_ours and team.all(ownership.summed(matrix.diagonal()))
+        is_free_to_choose = not options.choose_a_solver
+        iterative = iterative and is_free_to_choose and team.all(ownership.summed(matrix.diagonal()))
         if iterative and (definite or suits_multigrid(matrix, ownership)):
             self._solver = MultigridSolver(matrix, ownership, options.prefix)
             return
         self._scales = None if definite else equilibration(matrix, ownership)
         matrix = scaled(matrix, *self._scales) if self._scales else matrix
-        uses_kernel = is_ours and team.size == 1 and not iterative
+        uses_kernel = is_free_to_choose and team.size == 1 and not iterative
         factor = _kernel_factor(matrix, analysis(), definite) if uses_kernel else None
         self._solver = factor or PetscSolver(matrix, options, definite, package, ownership, iterative)
 
@@ -75,13 +80,13 @@ class BlockSolver:
         return isinstance(self._solver, PetscSolver)
 
     def update(self, matrix: SparseMatrix) -> None:
-        """For a definite matrix that PETSc solves: takes new values, and keeps the symbolic factor."""
+        """Refactors for new values on the same pattern. Only for a definite matrix that PETSc solves."""
         assert isinstance(self._solver, PetscSolver)
         self._solver.update(matrix)
         self.matrix = matrix
 
     def solve(self, block: Array, transposed: bool = False, overwrite: bool = False) -> Array:
-        """For a block of shape (N, m), which `overwrite` may destroy. The result is stored by rows."""
+        """Returns A⁻¹ X or A⁻ᵀ X in C order, for X of shape (N, m). With `overwrite`, X may be destroyed."""
         if self._scales:
             block = self._scales[transposed][:, None] * block
         if not isinstance(self._solver, Multifrontal):
@@ -94,7 +99,10 @@ class BlockSolver:
 
 
 def _kernel_factor(matrix: SparseMatrix, analysis: Analysis, definite: bool) -> Multifrontal | None:
-    """None if it fails, or if one solve with it and one with its transpose do not give a known solution."""
+    """Returns the multifrontal Cholesky or LU factor of a matrix, or None if it cannot be trusted.
+
+    That is so if a pivot fails, or if an LU factor or its transpose does not recover a known solution.
+    """
     try:
         factor = analysis.factor(matrix, Kind.CHOLESKY if definite else Kind.UNSYMMETRIC)
     except PivotError:

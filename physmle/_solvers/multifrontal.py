@@ -1,7 +1,10 @@
 """A multifrontal factor with block solves and selected inversion. The arithmetic is in `kernels/`.
 
-MUMPS spends most of a solve with many columns outside its arithmetic, and does not hand out its factor,
-which selected inversion needs.
+A *front* is a dense block of the factor. It eliminates its *own* unknowns (the pivots), and updates some
+*later* ones, which its ancestors in the elimination tree eliminate.
+
+MUMPS spends most of a solve with many columns outside its arithmetic, and does not hand out its factor, which
+selected inversion needs.
 """
 
 from collections.abc import Callable
@@ -24,7 +27,7 @@ _SPARE_ROWS = 96
 
 
 class Kind(IntEnum):
-    """As in `kernels.h`."""
+    """The factorisation: Cholesky, L D Lᵀ or LU. The numbers must match those in `kernels.h`."""
 
     CHOLESKY = 0
     INDEFINITE = 1
@@ -36,9 +39,13 @@ class PivotError(NumericalError):
 
 
 class Analysis:
-    """Keeps a symbolic factor for as long as it covers the matrices that it is asked to factor.
+    """Factors matrices, and reuses one symbolic factorisation for as long as it covers their patterns.
 
-    The arguments are those of `Dissection`, and the ranks that share each factor.
+    Args:
+        points: The coordinates of each unknown, for nested dissection.
+        granularity: How large the fronts are.
+        groups: A number for each unknown, or None. Unknowns that share one stay in one front.
+        team: The ranks that share each factor.
     """
 
     def __init__(
@@ -51,7 +58,11 @@ class Analysis:
         self._schedule: Schedule | None = None
 
     def factor(self, matrix: SparseMatrix, kind: Kind, wanted: SparseMatrix | None = None) -> "Multifrontal":
-        """Its fronts cover the symmetric pattern `wanted`, which includes the matrix's. Collective."""
+        """Returns the factor of a matrix. Collective.
+
+        For a symmetric kind, `wanted` is a symmetric pattern that includes the matrix's. The fronts then
+        cover it, so that `selected_inverse` can give those entries.
+        """
         transpose = matrix.T.tocsr() if kind is Kind.UNSYMMETRIC else matrix
         patterns = [matrix, transpose] if kind is Kind.UNSYMMETRIC else [matrix if wanted is None else wanted]
         if self._schedule is None or not all(map(self._schedule.covers, patterns)):
@@ -63,22 +74,22 @@ class Analysis:
 
 
 def pattern_of(matrix: SparseMatrix) -> SparseMatrix:
-    """True at each stored entry, even one that is zero."""
+    """Returns a boolean matrix that is true at each stored entry, even one that is zero."""
     return scipy.sparse.csr_array(
         (np.ones(matrix.nnz, bool), matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape
     )
 
 
 class Multifrontal:
-    """Each rank holds only its own fronts. All is collective.
+    """The factor of a sparse matrix A, of which each rank holds its fronts. Every method is collective.
 
     Attributes:
-        schedule: The fronts, and who has them.
+        schedule: The fronts, and the rank that has each.
         logdet: log |det A|.
-        negatives: The number of negative eigenvalues, if it is symmetric.
+        negatives: The number of negative eigenvalues, if A is symmetric.
 
     Raises:
-        PivotError: If it is singular, is not definite as its kind says, or needs pivots from other fronts.
+        PivotError: If A is singular, is not definite as its kind says, or needs pivots from other fronts.
     """
 
     def __init__(self, matrix: SparseMatrix, transpose: SparseMatrix, kind: Kind, schedule: Schedule) -> None:
@@ -107,7 +118,7 @@ class Multifrontal:
             if native.call("factor_fronts", schedule.struct, begin, end, *matrices, self._struct, *scratch):
                 self._struct.log_determinant = np.nan
 
-        schedule.upward(factor, *self._messages(stack))
+        schedule.upward(factor, *self._stack_transfers(stack))
         logdet, negatives = schedule.team.sum([self._struct.log_determinant, self._struct.negatives])
         self.logdet = float(logdet)
         self.negatives = int(negatives)
@@ -115,7 +126,10 @@ class Multifrontal:
             raise PivotError("rounding has cost the sparse system its definiteness")
 
     def solve(self, block: Array, transposed: bool = False, overwrite: bool = False) -> Array:
-        """A⁻¹ X or A⁻ᵀ X, by rows, for a block that every rank holds. With `overwrite`, X may be lost."""
+        """Returns A⁻¹ X or A⁻ᵀ X in C order, on every rank, for a block X that every rank holds.
+
+        With `overwrite`, X may be destroyed.
+        """
         rows = self.solve_own_rows(block, transposed, overwrite)
         team = self.schedule.team
         if team.size > 1 and rows.size:
@@ -124,7 +138,11 @@ class Multifrontal:
         return rows
 
     def solve_own_rows(self, block: Array, transposed: bool = False, overwrite: bool = False) -> Array:
-        """As `solve`, with zeros in the rows of other ranks. The results of all ranks sum to the solution."""
+        """Returns this rank's part of A⁻¹ X or A⁻ᵀ X, for a block X that every rank holds.
+
+        The rows that other ranks eliminate are zero, so the results of all ranks sum to the solution. With
+        `overwrite`, X may be destroyed.
+        """
         if block.shape[1] > _SOLVED_AT_ONCE:
             starts = range(0, block.shape[1], _SOLVED_AT_ONCE)
             return np.hstack(
@@ -160,35 +178,40 @@ class Multifrontal:
             backward(0, len(dissection.parents))
             return rows
 
-        def hand_over(front: int) -> Array:
-            """What a subtree has added to the later rows moves on towards their owners."""
+        def take_updates(front: int) -> Array:
+            """Returns what a subtree has added to its root's later rows, to be sent on, and zeroes them."""
             added = rows[dissection.later_of(front)]
             rows[dissection.later_of(front)] = 0
             return added
 
-        def add(front: int, added: Array) -> None:
+        def add_updates(front: int, added: Array) -> None:
             rows[dissection.later_of(front)] += added
 
-        borrowed = []
+        received_unknowns = []
 
-        def put(front: int, solved: Array) -> None:
-            borrowed.append(dissection.later_of(front))
+        def put_solved(front: int, solved: Array) -> None:
+            received_unknowns.append(dissection.later_of(front))
             rows[dissection.later_of(front)] = solved
 
         rank = schedule.team.rank
-        others = [unknowns for number, unknowns in enumerate(schedule.unknowns_by_rank) if number != rank]
-        for unknowns in others:
+        foreign_unknowns = [
+            unknowns for number, unknowns in enumerate(schedule.unknowns_by_rank) if number != rank
+        ]
+        for unknowns in foreign_unknowns:
             rows[unknowns] = 0
-        schedule.upward(forward, hand_over, add)
-        schedule.downward(backward, lambda front: rows[dissection.later_of(front)], put)
-        is_own = np.zeros(len(rows), bool)
-        is_own[schedule.unknowns_by_rank[rank]] = True
-        for unknowns in borrowed:
-            rows[unknowns[~is_own[unknowns]]] = 0
+        schedule.upward(forward, take_updates, add_updates)
+        schedule.downward(backward, lambda front: rows[dissection.later_of(front)], put_solved)
+        is_owned = np.zeros(len(rows), bool)
+        is_owned[schedule.unknowns_by_rank[rank]] = True
+        for unknowns in received_unknowns:
+            rows[unknowns[~is_owned[unknowns]]] = 0
         return rows
 
     def selected_inverse(self, pattern: SparseMatrix) -> SparseMatrix:
-        """A symmetric matrix's inverse, on a symmetric, sorted pattern that the fronts cover."""
+        """Returns the entries of A⁻¹ on a symmetric, sorted pattern that the fronts cover.
+
+        A must be symmetric. Every rank gets all the entries.
+        """
         schedule = self.schedule
         entries = scipy.sparse.csr_array(
             (np.zeros(pattern.nnz), pattern.indices, pattern.indptr), shape=pattern.shape
@@ -200,18 +223,22 @@ class Multifrontal:
         def invert(begin: int, end: int) -> None:
             native.call("invert_fronts", schedule.struct, begin, end, self._struct, wanted, *scratch)
 
-        schedule.downward(invert, *self._messages(stack))
+        schedule.downward(invert, *self._stack_transfers(stack))
         entries.data = schedule.team.sum(entries.data)
         return entries
 
     def panel(self, front: int) -> Array:
-        """One of this rank's fronts in L: a column for each own unknown. Its top is lower triangular."""
-        start, end = self.schedule.panel_starts[front : front + 2]
-        first, last = self.schedule.dissection.first[front : front + 2]
-        return self._lower[start:end].reshape(last - first, -1).T
+        """Returns a view of the columns of the lower factor L that belong to one of this rank's fronts.
 
-    def _messages(self, stack: Array) -> tuple[Callable[[int], Array], Callable[[int, Array], None]]:
-        """Packs and unpacks a front's part of a stack."""
+        It has a column for each own unknown, and a row for each own and then each later one. Its top square
+        is lower triangular.
+        """
+        start, end = self.schedule.panel_starts[front : front + 2]
+        first_pivot, end_pivot = self.schedule.dissection.first[front : front + 2]
+        return self._lower[start:end].reshape(end_pivot - first_pivot, -1).T
+
+    def _stack_transfers(self, stack: Array) -> tuple[Callable[[int], Array], Callable[[int, Array], None]]:
+        """Returns two functions: one copies a front's update matrix out of `stack`, and one writes it in."""
 
         def unpack(front: int, update: Array) -> None:
             self.schedule.update(stack, front)[:] = update

@@ -34,7 +34,10 @@ _LAPACK = ("dgetrf", "dpotrf", "dsyconv", "dsytrf", "dtrtri")
 
 
 class Struct(ctypes.Structure):
-    """One of `kernels.h`. It keeps the arrays that it points to alive."""
+    """The base of the ctypes mirrors of the structs in `kernels.h`.
+
+    A numpy array among the members is stored as a pointer, and is kept alive as long as the struct.
+    """
 
     def __init__(self, **members: Any) -> None:
         self.arrays = members
@@ -72,7 +75,10 @@ class FactorStruct(Struct):
 
 
 def sparse_struct(matrix: SparseMatrix) -> SparseStruct:
-    """For a matrix by rows. The kernels may write to its values."""
+    """Returns a matrix in CSR form for the kernels.
+
+    The values of a CSR matrix of doubles are not copied, so a kernel can write to them.
+    """
     matrix = matrix.tocsr()
     return SparseStruct(
         starts=np.ascontiguousarray(matrix.indptr, np.int64),
@@ -82,23 +88,29 @@ def sparse_struct(matrix: SparseMatrix) -> SparseStruct:
 
 
 def call(name: str, *arguments: Array | Struct | int | float) -> int:
-    """Calls a kernel. Whole numbers go as int64_t, and arrays and structs by address."""
-    return getattr(_library(), name)(*map(_converted, arguments))
+    """Calls the C kernel `name`, and returns its integer result, which means nothing for a void kernel.
+
+    Integers go as int64_t, floats as double, and arrays and structs by address. Nothing checks the types.
+    """
+    return getattr(_library(), name)(*map(_as_c_argument, arguments))
 
 
 def empty_block(height: int, width: int) -> Array:
-    """Stored by rows, from the start of a cache line. A vector load across two lines takes twice as long."""
+    """Returns an uninitialised C-ordered array of doubles that starts on a cache line.
+
+    A vector load across two cache lines takes twice as long.
+    """
     spare = np.empty(height * width + 8)
     start = -spare.ctypes.data % 64 // 8
     return spare[start : start + height * width].reshape(height, width)
 
 
 def instructions() -> str:
-    """The vector instructions that the kernels use."""
+    """Returns the name of the vector instruction set that the kernels use."""
     return _library().instructions().decode()
 
 
-def _converted(argument: Any) -> Any:
+def _as_c_argument(argument: Any) -> Any:
     if isinstance(argument, np.ndarray):
         return ctypes.c_void_p(argument.ctypes.data)
     if isinstance(argument, Struct):
@@ -108,8 +120,9 @@ def _converted(argument: Any) -> Any:
 
 @functools.cache
 def _library() -> ctypes.CDLL:
+    """Returns the library of kernels, bound to scipy's BLAS and LAPACK. It is compiled unless cached."""
     sources = sorted(_SOURCES.glob("*.[ch]"))
-    digest = hashlib.sha256(f"{_processor()} {_FLAGS} {os.environ.get('CFLAGS')}".encode())
+    digest = hashlib.sha256(f"{_processor_signature()} {_FLAGS} {os.environ.get('CFLAGS')}".encode())
     for source in sources:
         digest.update(source.read_bytes())
     cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "physmle"
@@ -117,7 +130,7 @@ def _library() -> ctypes.CDLL:
     try:
         library = ctypes.CDLL(str(path))
     except OSError:
-        library = _compiled([source for source in sources if source.suffix == ".c"], path)
+        library = _compile_and_load([source for source in sources if source.suffix == ".c"], path)
     library.instructions.restype = ctypes.c_char_p
     library.find_fronts.restype = library.place_updates.restype = ctypes.c_int64
     routines = [_address(cython_blas, name) for name in _BLAS] + [
@@ -127,16 +140,19 @@ def _library() -> ctypes.CDLL:
     return library
 
 
-def _compiled(sources: list[Path], kept: Path) -> ctypes.CDLL:
-    """Processes that compile at once each make their own file, and the last to finish leaves its own."""
+def _compile_and_load(sources: list[Path], cached_path: Path) -> ctypes.CDLL:
+    """Compiles the sources, returns the loaded library, and keeps it at `cached_path` if that is writable.
+
+    Processes that compile at once each make their own file, and that of the last to finish stays.
+    """
     folder = None
     with contextlib.suppress(OSError):
-        kept.parent.mkdir(parents=True, exist_ok=True)
-        folder = kept.parent if os.access(kept.parent, os.W_OK) else None
+        cached_path.parent.mkdir(parents=True, exist_ok=True)
+        folder = cached_path.parent if os.access(cached_path.parent, os.W_OK) else None
     compilers = filter(None, [os.environ.get("CC"), "cc", sysconfig.get_config_var("CC")])
     reason = ""
     with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
-        path = Path(scratch) / kept.name
+        path = Path(scratch) / cached_path.name
         for command in [f"{compiler} {_FLAGS} {tuning}" for compiler in compilers for tuning in _TUNINGS]:
             words = [*shlex.split(f"{command} {os.environ.get('CFLAGS', '')}"), *map(str, sources)]
             try:
@@ -146,20 +162,23 @@ def _compiled(sources: list[Path], kept: Path) -> ctypes.CDLL:
                 reason = reason or (getattr(error, "stderr", None) or str(error)).strip()[:200]
                 continue
             with contextlib.suppress(OSError):
-                path.replace(kept)
+                path.replace(cached_path)
             return library
     raise InputError(f"physmle needs a C compiler, as FEniCSx does; install gcc ({reason})")
 
 
-def _processor() -> str:
-    """Machines that share a cache may differ in their instructions."""
+def _processor_signature() -> str:
+    """Returns text that identifies the processor's instruction set: its flags, or else the host's name.
+
+    It is part of the cache key, since machines that share a cache may differ in their instructions.
+    """
     with contextlib.suppress(OSError, IndexError):
         return re.findall(r"(?m)^(?:flags|Features)\s*:(.*)", Path("/proc/cpuinfo").read_text())[0]
     return f"{platform.machine()} {platform.node()}"
 
 
 def _address(module: Any, name: str) -> int:
-    """Of a routine that scipy exports for Cython."""
+    """Returns the address of a BLAS or LAPACK routine that a scipy module exports for Cython."""
     capsule = module.__pyx_capi__[name]
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
     get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(

@@ -1,4 +1,8 @@
-"""Orders a sparse matrix by geometric nested dissection, and finds its fronts. The loops are in C."""
+"""Orders a sparse matrix by geometric nested dissection, and finds its fronts. The loops are in C.
+
+A *front* is a dense block of the multifrontal factor. It eliminates its *own* unknowns (the pivots), and
+updates some *later* ones, which its ancestors in the elimination tree eliminate.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -14,7 +18,7 @@ from physmle._solvers.products import with_short_indices
 
 @dataclass(frozen=True)
 class Granularity:
-    """Larger fronts hold more zeros, but do their arithmetic faster.
+    """The settings for the size of fronts. Larger ones hold more zeros, but do their arithmetic faster.
 
     Attributes:
         leaf_size: A subtree with at most this many unknowns is one front.
@@ -30,20 +34,20 @@ FOR_INVERSES = Granularity(48, 0.15)
 
 
 class Dissection:
-    """The symbolic factor of a symmetric pattern.
+    """The symbolic factorisation of a symmetric pattern: the order of elimination, and the tree of fronts.
 
     Args:
-        pattern: Its entries are all that count.
-        points: Where each unknown lies.
+        pattern: A matrix of which only the positions of the stored entries count.
+        points: The coordinates of each unknown.
         granularity: How large the fronts are.
-        groups: For each unknown, a number from 0. Those that share one stay in one front.
+        groups: For each unknown, a number from 0. Unknowns that share one stay in one front.
 
     Attributes:
         order: The unknowns, in the order of elimination.
-        first: Where each front's own unknowns begin in `order`, and where the last one's end.
-        later: The later unknowns that each front touches, one front after another.
-        later_starts: Where each front's begin there, and where the last one's end.
-        parents: Of each front, or -1. Children come before their parents.
+        first: Where each front's own unknowns begin in `order`, and where the last front's end.
+        later: The later unknowns that each front updates, one front after another.
+        later_starts: Where each front's part of `later` begins, and where the last one ends.
+        parents: The parent of each front, or -1 for a root. Children come before their parents.
     """
 
     def __init__(
@@ -54,72 +58,84 @@ class Dissection:
         weights = np.ones(size, np.int32) if groups is None else np.bincount(groups).astype(np.int32)
         member_starts = np.cumsum(weights) - weights
         if groups is not None:
-            pattern = _merged(pattern, groups)
+            pattern = _pattern_between_groups(pattern, groups)
             points = points[members[member_starts]]
         graph = native.sparse_struct(pattern)
-        vertices = _dissected(graph, points, max(granularity.leaf_size * len(weights) // size, 1))
+        vertices = _dissection_order(graph, points, max(granularity.leaf_size * len(weights) // size, 1))
         parents = np.empty(len(weights), np.int32)
         work = np.empty(7 * len(weights), np.int32)
         native.call("elimination_tree", graph, len(weights), vertices, parents, work)
         weights = weights[vertices]
-        first, later_starts, later = _fronts(graph, vertices, parents, weights, granularity, work)
+        front_starts, later_starts, later = _find_fronts(graph, vertices, parents, weights, granularity, work)
 
-        front_of = np.repeat(np.arange(len(first) - 1, dtype=np.int32), np.diff(first))
-        last_parents = parents[first[1:] - 1]
+        front_of = np.repeat(np.arange(len(front_starts) - 1, dtype=np.int32), np.diff(front_starts))
+        last_parents = parents[front_starts[1:] - 1]
         self.parents = np.where(last_parents < 0, -1, front_of[last_parents]).astype(np.int32)
-        self.order = members[_runs(member_starts[vertices], weights)].astype(np.int32)
+        self.order = members[_concatenated_ranges(member_starts[vertices], weights)].astype(np.int32)
         starts = np.concatenate([[0], np.cumsum(weights)])
-        self.first = starts[first].astype(np.int32)
-        self.later = self.order[_runs(starts[later], weights[later])]
+        self.first = starts[front_starts].astype(np.int32)
+        self.later = self.order[_concatenated_ranges(starts[later], weights[later])]
         self.later_starts = np.concatenate([[0], np.cumsum(weights[later], dtype=np.int64)])[later_starts]
 
     @property
     def own_counts(self) -> Array:
+        """The number of unknowns that each front eliminates."""
         return np.diff(self.first).astype(np.int64)
 
     @property
     def later_counts(self) -> Array:
+        """The number of later unknowns that each front updates."""
         return np.diff(self.later_starts)
 
     @property
     def flops(self) -> Array:
-        """Of each front in a symmetric factorisation."""
-        own = self.own_counts.astype(float)
+        """The floating-point operations that each front takes in a symmetric factorisation."""
+        pivots = self.own_counts.astype(float)
         later = self.later_counts
-        return own**3 / 3 + own**2 * later + own * later**2
+        return pivots**3 / 3 + pivots**2 * later + pivots * later**2
 
     def later_of(self, front: int) -> Array:
+        """Returns the later unknowns that a front updates."""
         return self.later[self.later_starts[front] : self.later_starts[front + 1]]
 
 
 def pivot_groups(matrix: SparseMatrix) -> Array | None:
-    """Groups that give each unknown with no diagonal, such as a pressure, a partner to pivot on."""
-    sizes = abs(matrix).tocsr()
-    largest = sizes.max(axis=1).toarray().ravel()
-    is_weak = sizes.diagonal() < 1e-6 * largest
+    """Returns a group number for each unknown, which pairs those that need a partner to pivot on.
+
+    An unknown with a zero or tiny diagonal, such as a pressure, shares its group with a strongly coupled
+    unknown that has a diagonal, if one is free. Returns None if no unknown needs a partner.
+    """
+    magnitudes = abs(matrix).tocsr()
+    largest = magnitudes.max(axis=1).toarray().ravel()
+    is_weak = magnitudes.diagonal() < 1e-6 * largest
     if not is_weak.any():
         return None
-    sizes.data *= (sizes.data >= 0.2 * np.repeat(largest, np.diff(sizes.indptr))) & ~is_weak[sizes.indices]
-    sizes.eliminate_zeros()
+    magnitudes.data *= (magnitudes.data >= 0.2 * np.repeat(largest, np.diff(magnitudes.indptr))) & ~is_weak[
+        magnitudes.indices
+    ]
+    magnitudes.eliminate_zeros()
     weak = np.flatnonzero(is_weak)
     partners = scipy.sparse.csgraph.maximum_bipartite_matching(
-        with_short_indices(sizes[weak]), perm_type="column"
+        with_short_indices(magnitudes[weak]), perm_type="column"
     )
     leaders = np.arange(len(is_weak))
     leaders[weak[partners >= 0]] = partners[partners >= 0]
     return np.unique(leaders, return_inverse=True)[1]
 
 
-def _merged(pattern: SparseMatrix, groups: Array) -> SparseMatrix:
-    """The pattern between groups."""
+def _pattern_between_groups(pattern: SparseMatrix, groups: Array) -> SparseMatrix:
+    """Returns the pattern with one row and column for each group, linked wherever any members are."""
     size = len(groups)
     gather = scipy.sparse.csr_array((np.ones(size, bool), (groups, np.arange(size))))
     renamed = (np.ones(pattern.nnz, bool), groups.astype(np.int32)[pattern.indices], pattern.indptr)
     return gather @ scipy.sparse.csr_array(renamed, shape=(size, gather.shape[0]))
 
 
-def _dissected(graph: native.SparseStruct, points: Array, leaf_size: int) -> Array:
-    """The cuts are across the axes and the diagonals between two axes."""
+def _dissection_order(graph: native.SparseStruct, points: Array, leaf_size: int) -> Array:
+    """Returns the vertices of a graph in the order of nested dissection, given their coordinates.
+
+    The cuts are across the axes and across the diagonals between two axes.
+    """
     points = points[:, np.ptp(points, axis=0) > 0] if np.ptp(points, axis=0).any() else points[:, :1]
     points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
     axes = np.eye(points.shape[1])
@@ -134,7 +150,7 @@ def _dissected(graph: native.SparseStruct, points: Array, leaf_size: int) -> Arr
     return order
 
 
-def _fronts(
+def _find_fronts(
     graph: native.SparseStruct,
     order: Array,
     parents: Array,
@@ -142,24 +158,28 @@ def _fronts(
     granularity: Granularity,
     work: Array,
 ) -> tuple[Array, Array, Array]:
-    """`first`, `later_starts` and `later`, in places of the vertices' order."""
+    """Returns the arrays `first`, `later_starts` and `later` of a `Dissection`, for a graph's vertices.
+
+    `first` and `later` hold positions in `order`. `parents` is the elimination tree, `weights` is the number
+    of unknowns in each vertex, and `work` is scratch space of seven integers a vertex.
+    """
     size = len(order)
-    first = np.empty(size + 1, np.int32)
+    front_starts = np.empty(size + 1, np.int32)
     later_starts = np.empty(size + 1, np.int64)
-    room = 64 * size
+    capacity = 64 * size
     while True:
-        later = np.empty(room, np.int32)
+        later = np.empty(capacity, np.int32)
         count = native.call(
             "find_fronts", graph, size, order, parents, weights, granularity.leaf_size, granularity.slack,
-            first, later_starts, later, room, work,
+            front_starts, later_starts, later, capacity, work,
         )  # fmt: skip
         if count >= 0:
-            return first[: count + 1], later_starts[: count + 1], later[: later_starts[count]]
-        room *= 4
+            return front_starts[: count + 1], later_starts[: count + 1], later[: later_starts[count]]
+        capacity *= 4
 
 
-def _runs(starts: Array, lengths: Array) -> Array:
-    """The numbers from each start on, so many of each."""
+def _concatenated_ranges(starts: Array, lengths: Array) -> Array:
+    """Returns the ranges start, ..., start + length - 1 for all starts and lengths, joined in one array."""
     if (lengths == 1).all():
         return starts
     return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())

@@ -19,23 +19,24 @@ def search_root(
     options: SolverOptions,
     iterative: bool,
 ) -> str:
-    """Moves a state towards a root of the residual. Collective.
+    """Moves `state` towards a root of the residual by Newton's method, in place. Collective.
 
     Args:
-        state: The start, which is overwritten. The two functions read it.
-        residual: Gives a load.
-        jacobian: Gives this rank's part.
-        ownership: Of the unknowns.
-        options: For the SNES.
-        iterative: Its steps use multigrid by default, and not a factor.
+        state: The initial guess on this rank's unknowns, ghosts included. The two functions read it.
+        residual: Returns this rank's part of the residual at `state`. The ranks' parts sum to the whole.
+        jacobian: Returns this rank's part of the Jacobian at `state`, likewise.
+        ownership: How the ranks share the unknowns.
+        options: The PETSc options for the SNES.
+        iterative: The linear solves use GMRES with multigrid by default, and not a factorisation.
 
     Returns:
-        PETSc's name for the reason why it stopped.
+        PETSc's name for the reason why the iteration stopped, such as "CONVERGED_FNORM_RELATIVE". A failure
+            to converge raises no error.
     """
-    first = jacobian()
+    initial_jacobian = jacobian()
     ones = np.ones(len(state))
     # The line search weighs all rows alike, so none may be hidden by the units of another.
-    weights, _ = equilibration(first, ownership) or (ones, None)
+    weights, _ = equilibration(initial_jacobian, ownership) or (ones, None)
 
     def fill_residual(snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
         state[:] = ownership.spread(x.array_r)
@@ -50,7 +51,7 @@ def search_root(
         fresh.destroy()
 
     snes = PETSc.SNES().create(ownership.team.comm)
-    matrix = petsc_matrix(first, ownership)
+    matrix = petsc_matrix(initial_jacobian, ownership)
     # An entry that is zero at the start need not stay so.
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -60,11 +61,15 @@ def search_root(
     snes.setFunction(fill_residual, work)
     snes.setJacobian(fill_jacobian, matrix)
     snes.setTolerances(rtol=1e-12, atol=0.0, stol=1e-10, max_it=60)
-    if iterative and not options.choose_a_solver and ownership.team.all(ownership.summed(first.diagonal())):
+    if (
+        iterative
+        and not options.choose_a_solver
+        and ownership.team.all(ownership.summed(initial_jacobian.diagonal()))
+    ):
         set_iterative(snes.ksp)
     else:
         set_direct(snes.ksp)
-    del first
+    del initial_jacobian
     with options.applied():
         snes.setFromOptions()
         snes.solve(None, x)

@@ -1,4 +1,4 @@
-"""Solves with a matrix that leaves some constants open.
+"""Solves with a singular matrix A that fixes the solution only up to constants, as a Neumann problem does.
 
 The result is that of the system [[A, M], [Mᵀ, 0]] with Lagrange multipliers, whose dense rows are never
 formed. One diagonal entry is raised for each constant, which makes A regular. Loads are first made
@@ -17,14 +17,16 @@ from physmle._solvers.ownership import Ownership
 
 
 class NullSpaceSolver:
-    """It solves as a `BlockSolver` does. All is collective.
+    """Solves A u = b for the u whose integrals Mᵀ u are zero. Every method is collective.
+
+    On several ranks, a *load* is in parts that sum to its value, and a *state* has its full values on each.
 
     Args:
         matrix: A, or this rank's part of it.
-        constants: States that span its null space.
-        integrals: M, as loads.
-        ownership: How ranks share them.
-        factor: Gives the solver for a regular matrix.
+        constants: States that span the null space of A, as columns.
+        integrals: M, with one load for each constant.
+        ownership: How the ranks share the unknowns.
+        factor: Returns the solver for a nonsingular matrix.
     """
 
     def __init__(
@@ -45,29 +47,40 @@ class NullSpaceSolver:
                 "reaction term or a time derivative that fixes it, so leave zero_mean out"
             )
         pins = self._pins(constants, ownership)
-        stiffness = self._stiffness(ownership)
+        stiffness = self._pin_stiffness(ownership)
         self._solver = factor((matrix + scipy.sparse.diags_array(stiffness * pins.sum(axis=1))).tocsr())
-        # By whether the solve is transposed: the null space of that matrix.
+        # The null spaces of A and of Aᵀ, so that `transposed` indexes them.
         self._null_spaces = (constants, self._solver.solve(pins, transposed=True))
 
     def solve(self, block: Array, transposed: bool = False, overwrite: bool = False) -> Array:
-        left = self._null_spaces[not transposed]
-        multipliers = np.linalg.solve(self._inner(left, self._integrals), self._inner(left, block))
+        """Returns the states with zero integrals that solve with A, or Aᵀ, for a block of loads.
+
+        The part of a load that has no solution is removed, along the columns of M.
+        """
+        left_null_space = self._null_spaces[not transposed]
+        multipliers = np.linalg.solve(
+            self._inner(left_null_space, self._integrals), self._inner(left_null_space, block)
+        )
         solution = self._solver.solve(block - self._integrals @ multipliers, transposed, overwrite=True)
         return self.centred(solution, transposed)
 
     def centred(self, states: Array, transposed: bool = False) -> Array:
-        """The states, shifted within the null space until their integrals are zero."""
-        right = self._null_spaces[transposed]
-        shifts = np.linalg.solve(self._inner(self._integrals, right), self._inner(self._integrals, states))
-        return states - right @ shifts
+        """Returns the states, shifted within the null space of A, or Aᵀ, until their integrals are zero."""
+        null_space = self._null_spaces[transposed]
+        shifts = np.linalg.solve(
+            self._inner(self._integrals, null_space), self._inner(self._integrals, states)
+        )
+        return states - null_space @ shifts
 
-    def _inner(self, first: Array, second: Array) -> Array:
-        """Of states with loads."""
-        return self._team.sum(first.T @ second)
+    def _inner(self, left: Array, right: Array) -> Array:
+        """Returns leftᵀ right over all ranks, where one block holds states and the other loads."""
+        return self._team.sum(left.T @ right)
 
     def _pins(self, constants: Array, ownership: Ownership) -> Array:
-        """For each constant, a unit load on the first of its unknowns that has an equation of its own."""
+        """Returns a column for each constant: a unit load on the unknown whose diagonal is to be raised.
+
+        That is the first of the constant's unknowns that has an equation of its own.
+        """
         pins = np.zeros(constants.shape)
         has_equation = (constants * ownership.summed(np.abs(self._integrals)))[: ownership.owned] > 0
         for column, candidates in enumerate(has_equation.T):
@@ -75,8 +88,12 @@ class NullSpaceSolver:
                 pins[np.argmax(candidates), column] = 1
         return pins
 
-    def _stiffness(self, ownership: Ownership) -> Array:
-        """A diagonal entry of the right size for each row. A pressure's is that of the Schur complement."""
+    def _pin_stiffness(self, ownership: Ownership) -> Array:
+        """Returns, for each row, an amount of the right size to add to its diagonal.
+
+        It is the diagonal entry itself. Where that is zero, as for a pressure, it is an estimate of the Schur
+        complement's.
+        """
         diagonal = ownership.summed(self.matrix.diagonal())
         inverse = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal != 0)
         return np.where(diagonal != 0, diagonal, -ownership.summed(self.matrix.power(2) @ inverse))

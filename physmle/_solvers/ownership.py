@@ -19,11 +19,13 @@ from physmle._parallel import ALONE, Team
 
 
 class Ownership:
-    """Which of a rank's unknowns are its own. On one rank, every method gives its argument back. Collective.
+    """Says which of a rank's unknowns it owns, and converts between loads and states. Collective.
+
+    On one rank, every conversion returns its argument itself.
 
     Args:
-        owned: How many are.
-        ghosts: The numbers of the others, among those of all ranks.
+        owned: The number of unknowns that this rank owns.
+        ghosts: The global numbers of its ghosts.
         team: The ranks.
         block_size: How many components each node has.
     """
@@ -42,7 +44,7 @@ class Ownership:
             self._ghosts = Ghosts(team, owned, self._ghost_numbers)
 
     def collect(self, load: Array, keeps_largest: bool = False) -> Array:
-        """The full values of a load, in the owned rows."""
+        """Returns the owned rows of a load, summed over the ranks; with `keeps_largest`, their maximum."""
         if self._ghosts is None:
             return load
         rows = np.array(load[: self.owned], float, order="C")
@@ -50,29 +52,29 @@ class Ownership:
         return rows
 
     def spread(self, rows: Array) -> Array:
-        """The state that has these owned rows."""
+        """Returns the state that has these owned rows, by appending the ghosts' values from their owners."""
         return rows if self._ghosts is None else np.concatenate([rows, self._ghosts.fetch(rows)])
 
     def summed(self, load: Array) -> Array:
-        """The full values of a load, as a state."""
+        """Returns the full values of a load, as a state."""
         return self.spread(self.collect(load))
 
     def largest(self, values: Array) -> Array:
-        """The largest of the ranks' values for each unknown."""
+        """Returns, for each of this rank's unknowns, the largest of the values that the ranks have for it."""
         return self.spread(self.collect(values, keeps_largest=True))
 
     def as_load(self, state: Array) -> Array:
-        """The load with the values of a state: the owner has all of each. It does not communicate."""
+        """Returns the load with the values of a state, by zeroing the ghosts. It does not communicate."""
         if self._ghosts is None:
             return state
         return np.concatenate([state[: self.owned], np.zeros_like(state[self.owned :])])
 
     def random_state(self) -> Array:
-        """One column of numbers from 1 to 2."""
+        """Returns a state of one column, with reproducible random values between 1 and 2."""
         return self.spread(np.random.default_rng(self.team.rank).uniform(1, 2, (self.owned, 1)))
 
     @cached_property
     def numbers(self) -> Array:
-        """Of this rank's unknowns, among those of all ranks."""
+        """The global numbers of this rank's unknowns: the owned ones, and then the ghosts."""
         start = sum(self.team.gather(self.owned)[: self.team.rank])
         return np.concatenate([start + np.arange(self.owned), self._ghost_numbers])

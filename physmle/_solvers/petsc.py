@@ -1,4 +1,8 @@
-"""Solves with a sparse matrix for blocks of vectors, through PETSc."""
+"""Solves with a sparse matrix for blocks of vectors, through PETSc.
+
+On several ranks, a right-hand side is a *load*, whose parts on the ranks sum to its value. A solution is a
+*state*, which has its full values on each rank, ghosts included.
+"""
 
 import weakref
 from collections.abc import Iterator, Mapping
@@ -32,12 +36,13 @@ class SolverOptions:
 
     @property
     def choose_a_solver(self) -> bool:
-        """Whether the user or the plugin has said anything of the linear solver."""
+        """Whether the user or the plugin has set any ksp_, pc_ or mat_ option under this prefix."""
         names = [*self.defaults, *PETSc.Options(self.prefix).getAll()]
         return any(name.lstrip("-").startswith(("ksp_", "pc_", "mat_")) for name in names)
 
     @contextmanager
     def applied(self) -> Iterator[None]:
+        """Puts the defaults in PETSc's database within the context, and turns its errors into InputError."""
         database = PETSc.Options(self.prefix)
         added = [name for name in self.defaults if not database.hasName(name)]
         for name in added:
@@ -54,7 +59,7 @@ class SolverOptions:
 
 @contextmanager
 def petsc_options(options: str | Mapping[str, Any]) -> Iterator[None]:
-    """Adds to PETSc's database for a while, as the variable PETSC_OPTIONS does for a whole run."""
+    """Adds options to PETSc's database within the context, as PETSC_OPTIONS does for a whole run."""
     database = PETSc.Options()
     before = database.getAll()
     if not isinstance(options, str):
@@ -71,32 +76,40 @@ def petsc_options(options: str | Mapping[str, Any]) -> Iterator[None]:
 
 
 def petsc_matrix(matrix: SparseMatrix, ownership: Ownership | None = None) -> PETSc.Mat:
-    """With an `ownership`, it is the sum of the ranks' matrices, and the call is collective."""
+    """Returns a scipy CSR matrix as a PETSc AIJ matrix. The indices of `matrix` are sorted in place.
+
+    With an `ownership`, the result is the sum of the ranks' matrices, and the call is collective.
+    """
     ownership = ownership or Ownership(matrix.shape[0])
     team = ownership.team
     owned = ownership.owned
     matrix.sort_indices()
     arrays = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
-    whole = PETSc.Mat().create(team.comm)
-    whole.setSizes([(owned, PETSc.DETERMINE)] * 2, ownership.block_size)
-    whole.setType("aij")
+    assembled = PETSc.Mat().create(team.comm)
+    assembled.setSizes([(owned, PETSc.DETERMINE)] * 2, ownership.block_size)
+    assembled.setType("aij")
     if team.size == 1:
-        whole.setPreallocationCSR(arrays)
-        return whole
+        assembled.setPreallocationCSR(arrays)
+        return assembled
     # Destroying a shared object is collective, so PETSc puts it off until it is asked.
     PETSc.garbage_cleanup(team.comm)
     lengths = ownership.collect(np.diff(matrix.indptr)) + 1
-    inside = np.diff(np.concatenate([[0], np.cumsum(matrix.indices < owned)])[matrix.indptr[: owned + 1]])
-    room = np.minimum(lengths, owned), np.minimum(lengths - inside, team.sum(owned) - owned)
-    whole.setPreallocationNNZ([counts.astype(PETSc.IntType) for counts in room])
+    owned_column_counts = np.diff(
+        np.concatenate([[0], np.cumsum(matrix.indices < owned)])[matrix.indptr[: owned + 1]]
+    )
+    preallocation = (
+        np.minimum(lengths, owned),
+        np.minimum(lengths - owned_column_counts, team.sum(owned) - owned),
+    )
+    assembled.setPreallocationNNZ([counts.astype(PETSc.IntType) for counts in preallocation])
     numbering = PETSc.LGMap().create(ownership.numbers.astype(PETSc.IntType), comm=team.comm)
-    whole.setLGMap(numbering, numbering)
+    assembled.setLGMap(numbering, numbering)
     numbering.destroy()
-    whole.setValuesLocalCSR(*arrays, addv=True)
+    assembled.setValuesLocalCSR(*arrays, addv=True)
     diagonal = np.arange(owned + 1, dtype=PETSc.IntType)  # PETSc's solvers expect it to be stored
-    whole.setValuesLocalCSR(diagonal, diagonal[:-1], np.zeros(owned), addv=True)
-    whole.assemble()
-    return whole
+    assembled.setValuesLocalCSR(diagonal, diagonal[:-1], np.zeros(owned), addv=True)
+    assembled.assemble()
+    return assembled
 
 
 def set_direct(ksp: PETSc.KSP, definite: bool = False, package: str = "mumps") -> None:
@@ -119,6 +132,7 @@ def _destroy(ksp: PETSc.KSP) -> None:
 
 
 def _tune_mumps(preconditioner: PETSc.PC) -> None:
+    """Sets MUMPS's ordering, spare workspace and block size, before the factorisation."""
     preconditioner.setFactorSetUpSolverType()
     factor = preconditioner.getFactorMatrix()
     if preconditioner.comm.size == 1:
@@ -129,13 +143,24 @@ def _tune_mumps(preconditioner: PETSc.PC) -> None:
 
 
 class PetscSolver:
-    """A⁻¹ X and A⁻ᵀ X, from loads to states. With an `ownership`, all is collective.
+    """Computes A⁻¹ X and A⁻ᵀ X with a PETSc KSP. With an `ownership`, every method is collective.
 
-    With any other solver than a factorisation, solutions are refined until their true residuals
-    are at rounding level. The user's tolerance then changes the time, and not the covariance.
+    With any other solver than a factorisation, solutions are refined until their true residuals are at
+    rounding level. The user's tolerance then changes the time, and not the covariance.
+
+    Args:
+        matrix: A, or this rank's part of it.
+        options: The PETSc options, which override the choices below.
+        definite: A is symmetric and positive definite.
+        package: The direct solver on one rank. Several ranks use MUMPS.
+        ownership: How the ranks share the unknowns; None on one rank.
+        iterative: Use GMRES with multigrid in place of a factorisation.
 
     Attributes:
-        is_direct: It is a factorisation.
+        is_direct: The solver is a factorisation.
+
+    Raises:
+        NumericalError: If A is singular.
     """
 
     def __init__(
@@ -155,7 +180,7 @@ class PetscSolver:
         self._package = package if self._team.size == 1 else "mumps"
         self._iterative = iterative
         self._set_up()
-        self._make_room()
+        self._retry_with_more_workspace()
         has_failed = self._team.any(self._ksp.pc.getFailedReason())
         if has_failed or (self.is_direct and not definite and self._is_singular()):
             raise NumericalError(
@@ -175,10 +200,10 @@ class PetscSolver:
         self.matrix = matrix
         with self._options.applied():
             self._ksp.setUp()
-        self._make_room()
+        self._retry_with_more_workspace()
 
     def solve(self, block: Array, transposed: bool = False) -> Array:
-        """For a block of shape (N, m)."""
+        """Returns the states A⁻¹ X or A⁻ᵀ X for a block of loads X, of shape (N, m)."""
         transposed = transposed and not self._definite
         if transposed and not (self.is_direct and _TRANSPOSES_BLOCKS):
             return self._transpose.solve(block)
@@ -188,25 +213,26 @@ class PetscSolver:
             return self._apply(load, transposed)
         solution = np.zeros(block.shape)
         residual = load
-        sizes = np.maximum(self._norms(load), 1e-300)
-        worst = np.inf
+        load_norms = np.maximum(self._norms(load), 1e-300)
+        worst_residual = np.inf
         for _ in range(200):
             solution += self._apply(residual, transposed=False)
             residual = load - ownership.collect(self.matrix @ solution)
-            before = worst
-            worst = (self._norms(residual) / sizes).max()
-            has_stalled = not worst < 0.95 * before
-            is_near_rounding = worst < 1e-10 and worst > before / 4
-            if worst <= 1e-13 or has_stalled or is_near_rounding:
+            previous_residual = worst_residual
+            worst_residual = (self._norms(residual) / load_norms).max()
+            has_stalled = not worst_residual < 0.95 * previous_residual
+            is_near_rounding = worst_residual < 1e-10 and worst_residual > previous_residual / 4
+            if worst_residual <= 1e-13 or has_stalled or is_near_rounding:
                 break
-        if not worst <= 1e-9:
+        if not worst_residual <= 1e-9:
             raise NumericalError(
-                f"solver -{self._options.prefix} stalls at a relative residual of {worst:.1e}; "
+                f"solver -{self._options.prefix} stalls at a relative residual of {worst_residual:.1e}; "
                 "choose another Krylov method or preconditioner"
             )
         return solution
 
     def _set_up(self) -> None:
+        """Creates the KSP, applies the options, and computes the factor or the preconditioner."""
         ksp = PETSc.KSP().create(self._team.comm)
         self._ksp = ksp
         if self._team.size == 1:
@@ -228,7 +254,7 @@ class PetscSolver:
             ksp.setUp()
         operator.destroy()
 
-    def _make_room(self) -> None:
+    def _retry_with_more_workspace(self) -> None:
         """Factors again for as long as MUMPS runs out of its workspace, as pivoting can make it do."""
         for percent in (*_MORE_WORKSPACE, None):
             if (
@@ -252,15 +278,19 @@ class PetscSolver:
         return PetscSolver(matrix, self._options, False, self._package, self._ownership, self._iterative)
 
     def _is_singular(self) -> bool:
-        """A factorisation passes over a pivot that is zero but for rounding; one solve shows it."""
+        """Whether a solve fails to recover a known solution.
+
+        A factorisation passes over a pivot that is zero but for rounding, so only a solve shows it.
+        """
         known = self._ownership.random_state()
         return not self._team.all(np.abs(self.solve(self.matrix @ known) - known) < 1e-3)
 
     def _norms(self, rows: Array) -> Array:
+        """Returns the 2-norm of each column over all ranks, given the owned rows."""
         return np.sqrt(self._team.sum(np.einsum("nc,nc->c", rows, rows)))
 
     def _apply(self, rows: Array, transposed: bool) -> Array:
-        """From the owned rows of a load to a state."""
+        """Runs the KSP once on the owned rows of a block of right-hand sides, and returns the states."""
         rows = np.asfortranarray(rows)
         solution = np.zeros(rows.shape, order="F")
         shape = ((len(rows), PETSc.DETERMINE), (None, rows.shape[1]))

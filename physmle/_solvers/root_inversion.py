@@ -1,6 +1,7 @@
 """Selected inversion for a matrix that holds near-exact constraints, which would ruin the plain recurrence.
 
-It carries R, with R Rᵀ the inverse on a front, down the tree. Rounding is then amplified only once.
+It carries a square root R down the elimination tree, where R Rᵀ is the inverse's block on the unknowns of a
+front. Rounding is then amplified only once.
 """
 
 import numpy as np
@@ -12,11 +13,14 @@ from physmle._solvers.multifrontal import Multifrontal
 
 
 def inverse_by_roots(factor: Multifrontal, pattern: SparseMatrix) -> SparseMatrix:
-    """As `Multifrontal.selected_inverse`, for a Cholesky factor. Collective."""
+    """Returns the entries of A⁻¹ on a symmetric pattern, from the Cholesky factor of A. Collective.
+
+    The factor's fronts must cover the pattern. Every rank gets all the entries.
+    """
     schedule = factor.schedule
     dissection = schedule.dissection
     order = dissection.order
-    # A front's entries are one run of rows of this.
+    # In the order of elimination, a front's entries are consecutive rows of the upper triangle.
     upper = scipy.sparse.triu(pattern[order][:, order], format="csr")
     rows = np.repeat(np.arange(len(order), dtype=np.int32), np.diff(upper.indptr))
     columns = order[upper.indices]
@@ -25,19 +29,21 @@ def inverse_by_roots(factor: Multifrontal, pattern: SparseMatrix) -> SparseMatri
     for front, parent in enumerate(dissection.parents.tolist()):
         children.setdefault(parent, []).append(front)
     roots: dict[int, Array] = {}
-    local = np.empty(len(order), np.int32)
+    position_in_front = np.empty(len(order), np.int32)
 
     def invert(begin: int, end: int) -> None:
         for front in reversed(range(begin, end)):
-            first, last = dissection.first[front : front + 2]
-            own = last - first
-            root = _extended(factor.panel(front), roots.pop(front, np.zeros((0, 0))))
-            local[order[first:last]] = np.arange(own)
-            local[dissection.later_of(front)] = np.arange(own, len(root))
-            entries = slice(upper.indptr[first], upper.indptr[last])
-            values[entries] = (root[:own] @ root.T)[rows[entries] - first, local[columns[entries]]]
+            first_pivot, end_pivot = dissection.first[front : front + 2]
+            pivot_count = end_pivot - first_pivot
+            root = _root_on_front(factor.panel(front), roots.pop(front, np.zeros((0, 0))))
+            position_in_front[order[first_pivot:end_pivot]] = np.arange(pivot_count)
+            position_in_front[dissection.later_of(front)] = np.arange(pivot_count, len(root))
+            entries = slice(upper.indptr[first_pivot], upper.indptr[end_pivot])
+            values[entries] = (root[:pivot_count] @ root.T)[
+                rows[entries] - first_pivot, position_in_front[columns[entries]]
+            ]
             for child in children.get(front, []):
-                roots[child] = _narrowed(root[local[dissection.later_of(child)]])
+                roots[child] = _narrowed_root(root[position_in_front[dissection.later_of(child)]])
 
     schedule.downward(invert, roots.pop, roots.__setitem__)
     values = schedule.team.sum(values)
@@ -46,19 +52,26 @@ def inverse_by_roots(factor: Multifrontal, pattern: SparseMatrix) -> SparseMatri
     return half + half.T
 
 
-def _extended(panel: Array, later: Array) -> Array:
-    """The root on a whole front, from that on its later unknowns."""
-    own = panel.shape[1]
-    root = np.zeros((len(panel), own + later.shape[1]))
-    root[own:, own:] = later
-    root[:own, :own] = np.eye(own)
-    root[:own, own:] = -panel[own:].T @ later
-    blas.dtrsm(1.0, panel[:own], root[:own].T, side=1, lower=True, overwrite_b=True)
+def _root_on_front(panel: Array, later_root: Array) -> Array:
+    """Returns the square root R of the inverse on all the unknowns of a front, with its pivots first.
+
+    `panel` is the front's columns of the Cholesky factor. `later_root` is the root on the front's other
+    unknowns, which its ancestors eliminate.
+    """
+    pivot_count = panel.shape[1]
+    root = np.zeros((len(panel), pivot_count + later_root.shape[1]))
+    root[pivot_count:, pivot_count:] = later_root
+    root[:pivot_count, :pivot_count] = np.eye(pivot_count)
+    root[:pivot_count, pivot_count:] = -panel[pivot_count:].T @ later_root
+    blas.dtrsm(1.0, panel[:pivot_count], root[:pivot_count].T, side=1, lower=True, overwrite_b=True)
     return root
 
 
-def _narrowed(root: Array) -> Array:
-    """Another root of the same matrix with no more columns than rows, if that saves much."""
+def _narrowed_root(root: Array) -> Array:
+    """Returns a square matrix with the same R Rᵀ as a wide `root`, which it may overwrite.
+
+    A root that is too narrow for this to save much is returned as it is.
+    """
     height, width = root.shape
     if width < 1.8 * height:
         return root

@@ -17,24 +17,26 @@ _SWEEPS = 6
 
 
 def equilibration(matrix: SparseMatrix, ownership: Ownership | None = None) -> tuple[Array, Array] | None:
-    """The diagonals of R and C that give R A C entries of about 1; None if A needs none.
+    """Returns the diagonals of R and C that give R A C entries of about 1, or None if A needs no scaling.
 
     With an `ownership`, the matrix is this rank's part, and the call is collective.
     """
-    shared = ownership or Ownership(matrix.shape[0])
-    team = shared.team
+    layout = ownership or Ownership(matrix.shape[0])
+    team = layout.team
 
-    def in_rows(sizes: SparseMatrix, empty: float = 1.0) -> Array:
-        largest = shared.largest(largest_in_rows(sizes, 0.0))
+    def row_maxima(magnitudes: SparseMatrix, empty: float = 1.0) -> Array:
+        """Returns the largest entry of each row over all ranks, or `empty` for a row of zeros."""
+        largest = layout.largest(largest_in_rows(magnitudes, 0.0))
         return np.where(largest > 0, largest, empty)
 
     def is_even(values: Array) -> bool:
+        """Whether the values of all ranks are within the tolerated ratio of one another."""
         return bool(team.largest(values.max()) < _TOLERATED * team.least(values.min()))
 
-    sizes = abs(matrix).tocsr()
-    sizes.eliminate_zeros()
-    row_sizes = in_rows(sizes)
-    diagonal = np.abs(shared.summed(matrix.diagonal()))
+    magnitudes = abs(matrix).tocsr()
+    magnitudes.eliminate_zeros()
+    row_sizes = row_maxima(magnitudes)
+    diagonal = np.abs(layout.summed(matrix.diagonal()))
     if (
         is_even(row_sizes)
         and 1 / _TOLERATED < team.quantile(row_sizes, 0.5) < _TOLERATED
@@ -43,38 +45,47 @@ def equilibration(matrix: SparseMatrix, ownership: Ownership | None = None) -> t
         return None
 
     # A Dirichlet row has its diagonal alone. It gets the size of its neighbours' diagonals.
-    is_held = (shared.summed(np.diff(sizes.indptr)) == 1) & (diagonal > 0)
-    rows = np.ones(len(diagonal))
-    if not team.all(is_held):
-        others = scaled(sizes, ~is_held * (diagonal > 0) * 1.0, np.ones(len(rows))).T.tocsr()
-        typical = team.quantile(row_sizes[~is_held], 0.5)
-        rows[is_held] = (in_rows(others, empty=typical) / np.where(is_held, diagonal, 1))[is_held]
-    diagonal = diagonal * rows
+    is_dirichlet = (layout.summed(np.diff(magnitudes.indptr)) == 1) & (diagonal > 0)
+    row_scales = np.ones(len(diagonal))
+    if not team.all(is_dirichlet):
+        neighbours = scaled(
+            magnitudes, ~is_dirichlet * (diagonal > 0) * 1.0, np.ones(len(row_scales))
+        ).T.tocsr()
+        typical = team.quantile(row_sizes[~is_dirichlet], 0.5)
+        row_scales[is_dirichlet] = (
+            row_maxima(neighbours, empty=typical) / np.where(is_dirichlet, diagonal, 1)
+        )[is_dirichlet]
+    diagonal = diagonal * row_scales
     if is_even(diagonal):
-        return _power_of_two(rows / team.quantile(diagonal, 0.5)), np.ones(len(rows))
+        return _power_of_two(row_scales / team.quantile(diagonal, 0.5)), np.ones(len(row_scales))
 
     # Unit diagonals; a multiplier, which has none, gets unit couplings. Ruiz's sweeps even out the rest.
-    columns = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(rows)), where=diagonal > 0)
-    rows *= columns
+    column_scales = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(row_scales)), where=diagonal > 0)
+    row_scales *= column_scales
     is_multiplier = diagonal == 0
-    columns_of_multipliers = 1 / in_rows(scaled(sizes, rows, np.ones(len(rows))).T.tocsr())
-    rows[is_multiplier] = 1 / in_rows(scaled(sizes, np.ones(len(rows)), columns))[is_multiplier]
-    columns[is_multiplier] = columns_of_multipliers[is_multiplier]
+    columns_of_multipliers = 1 / row_maxima(
+        scaled(magnitudes, row_scales, np.ones(len(row_scales))).T.tocsr()
+    )
+    row_scales[is_multiplier] = (
+        1 / row_maxima(scaled(magnitudes, np.ones(len(row_scales)), column_scales))[is_multiplier]
+    )
+    column_scales[is_multiplier] = columns_of_multipliers[is_multiplier]
     for _ in range(_SWEEPS):
-        present = scaled(sizes, rows, columns)
-        rows /= np.sqrt(in_rows(present))
-        columns /= np.sqrt(in_rows(present.T.tocsr()))
-    return _power_of_two(rows), _power_of_two(columns)
+        rescaled = scaled(magnitudes, row_scales, column_scales)
+        row_scales /= np.sqrt(row_maxima(rescaled))
+        column_scales /= np.sqrt(row_maxima(rescaled.T.tocsr()))
+    return _power_of_two(row_scales), _power_of_two(column_scales)
 
 
 def scaled(matrix: SparseMatrix, rows: Array, columns: Array) -> SparseMatrix:
-    """R A C, on the pattern of A."""
+    """Returns diag(rows) A diag(columns) as a new CSR matrix with the pattern of A."""
     data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
     return scipy.sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
 
 
-def largest_in_rows(sizes: SparseMatrix, empty: float = 1.0) -> Array:
-    largest = sizes.max(axis=1).toarray().ravel()
+def largest_in_rows(magnitudes: SparseMatrix, empty: float = 1.0) -> Array:
+    """Returns the largest entry of each row of a non-negative matrix, or `empty` for a row of zeros."""
+    largest = magnitudes.max(axis=1).toarray().ravel()
     return np.where(largest > 0, largest, empty)
 
 

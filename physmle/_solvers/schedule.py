@@ -1,4 +1,8 @@
-"""Shares the fronts of a factor among ranks, and runs work up or down their tree."""
+"""Shares the fronts of a multifrontal factor among ranks, and runs work up or down their tree.
+
+A *front* is a dense block of the factor. Its *panel* is its columns of the factor, and its *update* is the
+Schur complement that it passes to its parent, by way of a stack.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -14,13 +18,13 @@ from physmle._solvers.nested_dissection import Dissection
 
 
 class Schedule:
-    """The ranks split at the branches of the tree, in proportion to the work under each.
+    """An assignment of fronts to ranks, which split at the tree's branches in proportion to the work.
 
     Attributes:
-        dissection: The fronts.
+        dissection: The tree of fronts.
         team: The ranks.
         is_own: For each front, whether this rank has it.
-        struct: The fronts for the kernels.
+        struct: The fronts in the form that the C kernels take.
         panel_starts: Where each front's panel lies in this rank's part of a factor, and where the last ends.
         update_starts: Where each front's update lies in this rank's stack.
         stack_length: The length of that stack.
@@ -34,11 +38,12 @@ class Schedule:
         self._owners = _owners(dissection, team.size)
         self._parents_owners = np.where(parents < 0, self._owners, self._owners[parents])
         self.is_own = self._owners == team.rank
+        # The fronts whose parent is on another rank.
         self._crossings = np.flatnonzero(self._owners != self._parents_owners)
 
-        own = dissection.own_counts
+        pivot_counts = dissection.own_counts
         self.panel_starts = np.concatenate(
-            [[0], np.cumsum(self.is_own * own * (own + dissection.later_counts))]
+            [[0], np.cumsum(self.is_own * pivot_counts * (pivot_counts + dissection.later_counts))]
         )
         self.update_starts = np.empty(count, np.int64)
         last_child, sibling, work = np.empty((3, count), np.int32)
@@ -70,7 +75,7 @@ class Schedule:
 
     @cached_property
     def unknowns_by_rank(self) -> list[Array]:
-        """Those that each rank eliminates."""
+        """The sorted unknowns that each rank eliminates."""
         owners = np.repeat(self._owners, self.dissection.own_counts)
         return [np.sort(self.dissection.order[owners == rank]) for rank in range(self.team.size)]
 
@@ -82,7 +87,7 @@ class Schedule:
         )
 
     def update(self, stack: Array, front: int) -> Array:
-        """A front's part of a stack."""
+        """Returns the view of `stack` that holds a front's square update matrix, flattened."""
         return stack[self.update_starts[front] :][: len(self.dissection.later_of(front)) ** 2]
 
     def upward(
@@ -91,12 +96,12 @@ class Schedule:
         pack: Callable[[int], Any],
         unpack: Callable[[int, Any], None],
     ) -> None:
-        """Children before parents. Collective.
+        """Runs `work` on this rank's fronts, children before parents. Collective.
 
         Args:
-            work: Does this rank's fronts from one number to before another.
-            pack: Gives what a front hands to its parent on another rank.
-            unpack: Takes that in, just before the parent's turn.
+            work: `work(begin, end)` processes the fronts from `begin` to `end - 1`.
+            pack: `pack(child)` returns the array that a front sends to its parent on another rank.
+            unpack: `unpack(child, array)` takes that in on the parent's rank, just before the parent's turn.
         """
         parents = self.dissection.parents
         with self.team.posting() as post:
@@ -113,7 +118,13 @@ class Schedule:
         pack: Callable[[int], Any],
         unpack: Callable[[int, Any], None],
     ) -> None:
-        """Parents before children. `pack` and `unpack` get the child's number. Collective."""
+        """Runs `work` on this rank's fronts, parents before children. Collective.
+
+        Args:
+            work: `work(begin, end)` processes the fronts from `end - 1` down to `begin`.
+            pack: `pack(child)` returns the array that a parent sends to its child on another rank.
+            unpack: `unpack(child, array)` takes that in on the child's rank, just before the child's turn.
+        """
         parents = self.dissection.parents
         with self.team.posting() as post:
             for begin, end in reversed(self._runs):
@@ -124,42 +135,50 @@ class Schedule:
                     post(pack(child), self._owners[child], self._tag(child))
 
     def _tag(self, front: int) -> int:
+        """Returns the MPI tag of the messages between a front and its parent on another rank."""
         return int(np.searchsorted(self._crossings, front))
 
 
-def _owners(dissection: Dissection, ranks: int) -> Array:
+def _owners(dissection: Dissection, rank_count: int) -> Array:
+    """Returns the rank that gets each front.
+
+    From the roots down, the subtrees are split into two sets of similar cost, and the ranks are divided
+    between the sets in proportion. A front above a split goes to the first of its ranks.
+    """
     parents = dissection.parents
     owners = np.zeros(len(parents), int)
-    if ranks == 1:
+    if rank_count == 1:
         return owners
     # A subtree is a run of fronts that ends at its root.
     begins = list(range(len(parents)))
     for front, parent in enumerate(parents.tolist()):
         if parent >= 0:
             begins[parent] = min(begins[parent], begins[front])
-    total = np.concatenate([[0], np.cumsum(dissection.flops + 100.0 * dissection.later_counts**2 + 1)])
+    cumulative_cost = np.concatenate(
+        [[0], np.cumsum(dissection.flops + 100.0 * dissection.later_counts**2 + 1)]
+    )
 
-    def load(front: int) -> float:
-        return total[front + 1] - total[begins[front]]
+    def subtree_cost(front: int) -> float:
+        return cumulative_cost[front + 1] - cumulative_cost[begins[front]]
 
     def children(front: int) -> list[int]:
         return (begins[front] + np.flatnonzero(parents[begins[front] : front] == front)).tolist()
 
-    pending = [(np.flatnonzero(parents < 0).tolist(), 0, ranks)]
+    pending = [(np.flatnonzero(parents < 0).tolist(), 0, rank_count)]
     while pending:
-        roots, first, count = pending.pop()
-        roots.sort(key=load, reverse=True)
+        roots, first_rank, count = pending.pop()
+        roots.sort(key=subtree_cost, reverse=True)
         for root in roots:
-            owners[begins[root] : root + 1] = first
+            owners[begins[root] : root + 1] = first_rank
         if count == 1 or not roots:
             continue
-        if load(roots[0]) > 0.8 * sum(map(load, roots)):  # it is no branch worth splitting at
-            pending.append((children(roots[0]), first, count))
+        if subtree_cost(roots[0]) > 0.8 * sum(map(subtree_cost, roots)):  # it is no branch worth splitting at
+            pending.append((children(roots[0]), first_rank, count))
             continue
         halves: list[list[int]] = [[], []]
         for root in roots:
-            min(halves, key=lambda half: sum(map(load, half))).append(root)
-        share = sum(map(load, halves[0])) / sum(map(load, roots))
+            min(halves, key=lambda half: sum(map(subtree_cost, half))).append(root)
+        share = sum(map(subtree_cost, halves[0])) / sum(map(subtree_cost, roots))
         split = min(max(round(share * count), 1), count - 1)
-        pending += [(halves[0], first, split), (halves[1], first + split, count - split)]
+        pending += [(halves[0], first_rank, split), (halves[1], first_rank + split, count - split)]
     return owners
