@@ -69,11 +69,12 @@ def argument(keyword: str, value: object = None) -> str:
     if value is None or value is True:
         return flag
     if isinstance(value, Mapping):
-        return " ".join(f"{flag} {name}={_shell_word(item)}" for name, item in value.items())
+        return " ".join(f"{flag} {name}={_shell_word(setting)}" for name, setting in value.items())
     return f"{flag} {_shell_word(value)}"
 
 
 def _shell_word(value: object) -> str:
+    """Returns a value as it would be typed after a flag: `a:b` for a tuple, and VALUE for an ellipsis."""
     if value is ...:
         return "VALUE"
     if isinstance(value, tuple):
@@ -83,15 +84,18 @@ def _shell_word(value: object) -> str:
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
-    """The error for a name that does not exist. It suggests the nearest names, and lists all."""
-    names = [str(item) for item in known]
+    """Returns the error, for the caller to raise, for a name that is not among the `known` ones.
+
+    The message reads "there is no <kind> <name>", suggests the nearest names, and lists the choices.
+    """
+    names = [str(known_name) for known_name in known]
     nearest = get_close_matches(str(name), names, n=3, cutoff=0.6)
     hint = f" Did you mean {' or '.join(map(repr, nearest))}?" if nearest else ""
     return InputError(f"there is no {kind} {name!r}.{hint} Choose from: {listing(names, 40) or '(none)'}")
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:
-    """The first few items, and a count of the rest."""
+    """Returns the first `most` items joined by commas, with a count of the rest: "a, b and 3 more"."""
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest

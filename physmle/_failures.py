@@ -19,13 +19,17 @@ _GROUP_PATIENCE = 30
 
 
 def leave_together(status: int) -> None:
-    """Call this after an error. It aborts the job unless all ranks arrive here within seconds."""
+    """Waits, after an error, for all ranks to call this too. Aborts the job with `status` if they do not."""
     if not _all_arrive(exit_comm(), _EXIT_PATIENCE):
         mpi().COMM_WORLD.Abort(status)
 
 
 def meet(comm: "MPI.Intracomm", failure: BaseException | None) -> None:
-    """Waits for a solver group. A rank that has failed and waits in vain ends the job with its message."""
+    """Waits at a barrier for the ranks of `comm`, a group that shares its solves.
+
+    `failure` is this rank's error, or None. A rank that has failed waits only for a while. If the others do
+    not arrive, it prints its error and aborts the job.
+    """
     if failure is None:
         comm.Ibarrier().Wait()
     elif not _all_arrive(comm, _GROUP_PATIENCE):
@@ -36,6 +40,7 @@ def meet(comm: "MPI.Intracomm", failure: BaseException | None) -> None:
 
 
 def _all_arrive(comm: "MPI.Intracomm", seconds: float) -> bool:
+    """Enters a barrier, and returns whether all ranks of `comm` reach it within the time."""
     arrival = comm.Ibarrier()
     deadline = time.monotonic() + seconds
     while not arrival.Test():
@@ -47,12 +52,15 @@ def _all_arrive(comm: "MPI.Intracomm", seconds: float) -> bool:
 
 @cache
 def exit_comm() -> "MPI.Intracomm":
-    """Collective the first time."""
+    """Returns the duplicate of COMM_WORLD on which ranks wait after an error. Collective the first time."""
     return mpi().COMM_WORLD.Dup()
 
 
 def portable(error: BaseException) -> BaseException:
-    """The error, or a stand-in with its message if it would not survive being sent."""
+    """Returns a copy of an error that can be sent to other ranks.
+
+    An error that does not survive pickling becomes a PhysmleError with its type and message.
+    """
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

@@ -21,28 +21,32 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 def evaluate_formula(
     text: str, lookup: Callable[[str], Any], functions: Mapping[str, Callable[..., Any]]
 ) -> Any:
-    """The value of numbers, names, + - * / ** ^ and calls of `functions`; a list for `a, b`."""
+    """Returns the value of a formula of numbers, names, + - * / ** ^ and calls; a list for `a, b`.
 
-    def value(node: ast.expr) -> Any:
+    `lookup` returns the value of a name, and `functions` are the functions of one argument that may be
+    called. Anything else in the text, or a failure of the arithmetic, raises an InputError.
+    """
+
+    def evaluate(node: ast.expr) -> Any:
         match node:
             case ast.Constant(value=int() | float() as constant):
                 return float(constant)
             case ast.Name(id=name):
                 return lookup(name)
-            case ast.Tuple(elts=items) | ast.List(elts=items):
-                return [value(item) for item in items]
-            case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _OPERATORS:
-                return _OPERATORS[type(sign)](value(operand))
-            case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _OPERATORS:
-                return _OPERATORS[type(sign)](value(left), value(right))
+            case ast.Tuple(elts=elements) | ast.List(elts=elements):
+                return [evaluate(element) for element in elements]
+            case ast.UnaryOp(op=operation, operand=operand) if type(operation) in _OPERATORS:
+                return _OPERATORS[type(operation)](evaluate(operand))
+            case ast.BinOp(left=left, op=operation, right=right) if type(operation) in _OPERATORS:
+                return _OPERATORS[type(operation)](evaluate(left), evaluate(right))
             case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]):
                 if name not in functions:
                     raise unknown("function", name, functions)
-                return functions[name](value(argument))
+                return functions[name](evaluate(argument))
         raise InputError(f"{ast.unparse(node)!r} is not plain arithmetic")
 
     try:
-        return value(_parsed(text))
+        return evaluate(_parsed(text))
     except RecursionError:
         raise _too_long(text) from None
     except (ArithmeticError, TypeError, ValueError) as error:
@@ -50,7 +54,7 @@ def evaluate_formula(
 
 
 def names_in(text: str) -> list[str]:
-    """The variables of a formula, in their order. A name that is called is a function, and no variable."""
+    """Returns a formula's distinct variables in order of appearance, without the functions that it calls."""
     nodes = list(ast.walk(_parsed(text)))
     called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     variables = [node for node in nodes if isinstance(node, ast.Name) and id(node) not in called]
@@ -59,6 +63,7 @@ def names_in(text: str) -> list[str]:
 
 
 def _parsed(text: str) -> ast.expr:
+    """Returns the syntax tree of a formula, in which ^ means a power."""
     try:
         return ast.parse(text.strip().replace("^", "**"), mode="eval").body
     except (RecursionError, MemoryError):

@@ -17,7 +17,10 @@ _BLOCKS = 16
 
 @contextlib.contextmanager
 def reusing_memory() -> Iterator[None]:
-    """Holds one block at the top of a free stretch of the heap. Pages that nothing touches cost nothing."""
+    """Keeps freed heap memory in the process within the context, by holding one block above it.
+
+    The stretch under the block is allocated and freed untouched, and untouched pages cost nothing.
+    """
     blocks = []
     with contextlib.suppress(MemoryError):
         np.empty(_BLOCK_BYTES, np.uint8)

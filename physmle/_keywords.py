@@ -18,11 +18,11 @@ Names: TypeAlias = str | Sequence[str] | None
 
 
 class KeywordError(InputError, TypeError):
-    """A function has no such keyword. Python itself would raise a TypeError, so this is one too."""
+    """The error for a keyword that a function lacks. It is a TypeError too, as Python's would be."""
 
 
 def suggests_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Makes a misspelt keyword an error that suggests the right one."""
+    """Decorates a function so that a misspelt keyword raises an error that suggests the right one."""
     known = [name for name in inspect.signature(function).parameters if name != "self"]
 
     @functools.wraps(function)
@@ -36,39 +36,43 @@ def suggests_keywords(function: Callable[Arguments, Result]) -> Callable[Argumen
 
 
 def shares_keywords_with(*sources: object) -> Callable[[Documented], Documented]:
-    """Completes the Args of a docstring from other docstrings, so that `help` explains every keyword."""
+    """Returns a decorator that completes a docstring's Args from the docstrings of `sources`.
+
+    `help` then explains every keyword. Where several describe one keyword, the decorated object's entry is
+    used, or else that of the earliest source.
+    """
 
     def complete(target: Any) -> Any:
         if target.__doc__:  # Python drops docstrings under -OO
             docstring = inspect.cleandoc(target.__doc__) + "\n"
-            own = documented_arguments(docstring)
+            target_entries = documented_arguments(docstring)
             available: dict[str, str] = {}
             for source in reversed(sources):
                 available |= documented_arguments(inspect.cleandoc(source.__doc__ or ""))
-            available |= own
+            available |= target_entries
             entries = [available[name] for name in inspect.signature(target).parameters if name in available]
-            target.__doc__ = docstring.replace("".join(own.values()), "".join(entries))
+            target.__doc__ = docstring.replace("".join(target_entries.values()), "".join(entries))
         return target
 
     return complete
 
 
 def documented_arguments(docstring: str) -> dict[str, str]:
-    """The lines of each entry under `Args:` in a docstring without its indentation."""
+    """Returns the text of each entry under `Args:`, by argument name, from a dedented docstring."""
     section = re.search(r"^Args:\n((?: {4}.*\n)+)", docstring + "\n", re.MULTILINE)
     entries = re.finditer(r"^ {4}(\w+): .*\n(?: {8}.*\n)*", section[1] if section else "", re.MULTILINE)
     return {entry[1]: entry[0] for entry in entries}
 
 
 def listed(names: Names) -> list[str]:
-    """The names as a list."""
+    """Returns names as a list. A string is split at its commas, and None gives an empty list."""
     if isinstance(names, str):
         return [name.strip() for name in names.split(",") if name.strip()]
     return list(names or ())
 
 
 def number(what: str, value: Any) -> float:
-    """The value as a finite float, or an error that names `what`."""
+    """Returns the value as a finite float, or raises an InputError that names `what`."""
     try:
         if math.isfinite(float(value)):
             return float(value)
@@ -78,17 +82,17 @@ def number(what: str, value: Any) -> float:
 
 
 def positive_number(keyword: str, value: Any) -> float:
-    """The value of a keyword as a float above zero."""
-    result = number(argument(keyword), value)
-    if result <= 0:
+    """Returns the value of a keyword as a float above zero, or raises an InputError."""
+    converted = number(argument(keyword), value)
+    if converted <= 0:
         raise InputError(f"{argument(keyword)} must be positive, not {value}")
-    return result
+    return converted
 
 
 def whole_number(keyword: str, value: Any, least: int, most: float = math.inf) -> int:
-    """The value of a keyword as an integer within limits."""
-    result = number(argument(keyword), value)
-    if result % 1 or not least <= result <= most:
+    """Returns the value of a keyword as an integer from `least` to `most`, or raises an InputError."""
+    converted = number(argument(keyword), value)
+    if converted % 1 or not least <= converted <= most:
         upper_limit = f" to {most:,}" if most < math.inf else ""
         raise InputError(f"{argument(keyword)} must be a whole number from {least}{upper_limit}, not {value}")
-    return int(result) if isinstance(value, str) else int(value)
+    return int(converted) if isinstance(value, str) else int(value)

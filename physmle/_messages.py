@@ -15,19 +15,19 @@ _TRADE_TAG = 32767
 
 
 def pieces(array: Array) -> list[Array]:
-    """Views of a contiguous array that are each short enough for one message."""
+    """Splits a contiguous array into flat views that are each short enough for one message."""
     flat = array.reshape(-1)
     return [flat[start : start + LONGEST] for start in range(0, flat.size, LONGEST)]
 
 
 def broadcast(comm: Any, array: Array, root: int) -> None:
-    """In place, for a contiguous array."""
+    """Overwrites a contiguous array on every rank with that of the rank `root`. Collective."""
     for piece in pieces(array):
         comm.Bcast(piece, root)
 
 
 def broadcast_object(comm: Any, value: Any) -> Any:
-    """The first rank's value, on every rank."""
+    """Returns the first rank's value on every rank, however long its pickle is. Collective."""
     content = np.frombuffer(pickle.dumps(value, pickle.HIGHEST_PROTOCOL), np.uint8)
     length = comm.bcast(len(content))
     content = content if comm.rank == 0 else np.empty(length, np.uint8)
@@ -36,7 +36,10 @@ def broadcast_object(comm: Any, value: Any) -> Any:
 
 
 def trade(comm: Any, sent: Sequence[Array], received: Sequence[Array]) -> None:
-    """Sends one contiguous array to each rank, and fills one from each."""
+    """Sends `sent[r]` to each rank r, and fills `received[r]` from it, in place. Collective.
+
+    All the arrays must be contiguous.
+    """
     requests = []
     for rank, array in enumerate(received):
         if rank != comm.rank:

@@ -24,14 +24,14 @@ class Code(Enum):
 
 @dataclass(frozen=True)
 class Notice:
-    """One warning."""
+    """One warning: what it is about, and the text that the user sees."""
 
     code: Code
     text: str
 
 
 def texts(notices: Iterable[Notice]) -> list[str]:
-    """The warnings as a result holds them."""
+    """Returns the texts of the warnings, which is the form in which a result holds them."""
     return [notice.text for notice in notices]
 
 

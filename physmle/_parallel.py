@@ -27,9 +27,9 @@ Communicator: TypeAlias = "MPI.Intracomm | None"
 
 
 class Team:
-    """Some ranks that work together. A team of one never calls MPI.
+    """A set of MPI ranks that work together. A team of one never calls MPI.
 
-    Blocks of vectors are shared out by columns, over *solver groups*: runs of `ranks_per_solve`
+    Blocks of vectors are shared out by columns, over *solver groups*: runs of `ranks_per_solve` consecutive
     ranks that hold one mesh of the model between them.
     """
 
@@ -58,18 +58,21 @@ class Team:
         return self.rank // self.ranks_per_solve
 
     def solver_group(self) -> "Team":
-        """The ranks with which this one shares its solves."""
-        first = self.group_number * self.ranks_per_solve
-        return self.subteam(first, first + self.ranks_per_solve - 1)
+        """Returns the team of the ranks with which this one shares its solves."""
+        first_rank = self.group_number * self.ranks_per_solve
+        return self.subteam(first_rank, first_rank + self.ranks_per_solve - 1)
 
-    def subteam(self, first: int, last: int) -> "Team":
-        """The team of ranks `first` to `last`. It is made once, since MPI has few communicators."""
-        if first == last:
+    def subteam(self, first_rank: int, last_rank: int) -> "Team":
+        """Returns the team of the ranks `first_rank` to `last_rank`, inclusive. Only those ranks call it.
+
+        Each such team is made once, since MPI has few communicators.
+        """
+        if first_rank == last_rank:
             return ALONE
-        if (first, last) not in self._subteams:
-            group = self._comm.group.Incl(range(first, last + 1))
-            self._subteams[first, last] = Team(self._comm.Create_group(group))
-        return self._subteams[first, last]
+        if (first_rank, last_rank) not in self._subteams:
+            group = self._comm.group.Incl(range(first_rank, last_rank + 1))
+            self._subteams[first_rank, last_rank] = Team(self._comm.Create_group(group))
+        return self._subteams[first_rank, last_rank]
 
     def free(self) -> None:
         """Gives the team's communicators back to MPI."""
@@ -82,7 +85,7 @@ class Team:
 
     @contextmanager
     def posting(self) -> Iterator[Callable[[Array, int, int], None]]:
-        """Gives a function that sends an array to a rank, with a tag, and does not wait for its `receive`.
+        """Yields a function `post(array, rank, tag)` that sends an array without waiting for `receive`.
 
         Only the two ranks take part. The context ends once all has been sent.
         """
@@ -98,13 +101,14 @@ class Team:
             request.Wait()
 
     def receive(self, rank: int, tag: int) -> Array:
+        """Returns the array that another rank posted with this tag. Only the two ranks take part."""
         array = np.empty(self._comm.recv(source=int(rank), tag=tag))
         for piece in _messages.pieces(array):
             self._comm.Recv(piece, int(rank), tag)
         return array
 
     def sum(self, values: ArrayLike) -> Array:
-        """The elementwise sum over the ranks."""
+        """Returns the elementwise sum over the ranks, as floats."""
         if self.size == 1:
             return np.asarray(values, dtype=float)
         total = np.array(values, dtype=float, order="C")
@@ -113,15 +117,15 @@ class Team:
         return total
 
     def largest(self, values: ArrayLike) -> Array:
-        """The elementwise maximum over the ranks."""
-        found = np.array(values, dtype=float, order="C")
+        """Returns the elementwise maximum over the ranks, as floats."""
+        maximum = np.array(values, dtype=float, order="C")
         if self.size > 1:
-            for piece in _messages.pieces(found):
+            for piece in _messages.pieces(maximum):
                 self._comm.Allreduce(mpi().IN_PLACE, piece, mpi().MAX)
-        return found
+        return maximum
 
     def least(self, values: ArrayLike) -> Array:
-        """The elementwise minimum over the ranks."""
+        """Returns the elementwise minimum over the ranks, as floats."""
         return -self.largest(-np.asarray(values, dtype=float))
 
     def any(self, flags: ArrayLike) -> bool:
@@ -133,43 +137,46 @@ class Team:
         return not self.any(not np.all(flags))
 
     def quantile(self, values: Array, share: float) -> float:
-        """As numpy's, of all ranks' values together. They must not be negative."""
+        """Returns the quantile `share` of all ranks' values together, interpolated as numpy does.
+
+        The values must not be negative.
+        """
         if self.size == 1:
             return float(np.quantile(values, share))
-        place = share * (self.sum(len(values)) - 1)
-        wanted = np.array([np.floor(place), np.ceil(place)])
-        # Such numbers are in the order of their bits, so a bisection on those finds them exactly.
+        position = share * (self.sum(len(values)) - 1)
+        neighbours = np.array([np.floor(position), np.ceil(position)])
+        # Non-negative floats sort as their bit patterns do, so a bisection on the bits is exact.
         keys = np.sort(values).view(np.int64)
-        found = np.zeros(2, np.int64)
+        bits = np.zeros(2, np.int64)
         for bit in reversed(range(63)):
-            tried = found + 2**bit
-            found = np.where(self.sum(np.searchsorted(keys, tried)) <= wanted, tried, found)
-        lower, upper = found.view(float)
-        return float(lower + (place - wanted[0]) * (upper - lower))
+            trial_bits = bits + 2**bit
+            bits = np.where(self.sum(np.searchsorted(keys, trial_bits)) <= neighbours, trial_bits, bits)
+        lower, upper = bits.view(float)
+        return float(lower + (position - neighbours[0]) * (upper - lower))
 
     def sum_over_groups(self, values: ArrayLike) -> Array:
-        """The sum over the solver groups, of values that each group's ranks have in common."""
+        """Returns the sum over the solver groups, of values that are the same on all ranks of a group."""
         return self.sum(np.asarray(values) * self._leads_group)
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value, on every rank. It is for small ones."""
+        """Returns the list of every rank's value, on every rank. It is meant for small objects."""
         return self._comm.allgather(value) if self.size > 1 else [value]
 
     def stack(self, rows: Array) -> Array:
-        """The ranks' rows, one above the other, on every rank."""
+        """Returns the ranks' rows, one above the other in the order of the ranks, on every rank."""
         if self.size == 1:
             return rows
         heights = np.array(self.gather(len(rows)))
-        whole = np.empty((heights.sum(), *rows.shape[1:]))
+        stacked = np.empty((heights.sum(), *rows.shape[1:]))
         rows = np.ascontiguousarray(rows, float)
-        if whole.size <= _messages.LONGEST:
-            self._comm.Allgatherv(rows, [whole, heights * int(np.prod(rows.shape[1:]))])
+        if stacked.size <= _messages.LONGEST:
+            self._comm.Allgatherv(rows, [stacked, heights * int(np.prod(rows.shape[1:]))])
         else:
-            _messages.trade(self._comm, [rows] * self.size, np.split(whole, np.cumsum(heights)[:-1]))
-        return whole
+            _messages.trade(self._comm, [rows] * self.size, np.split(stacked, np.cumsum(heights)[:-1]))
+        return stacked
 
     def exchange(self, parts: Sequence[Array]) -> list[Array]:
-        """Sends one array to each rank, and returns those that came from each."""
+        """Sends `parts[r]` to each rank r, and returns the array that came from each rank."""
         received = [np.empty(shape) for shape in self._comm.alltoall([part.shape for part in parts])]
         _messages.trade(self._comm, [np.ascontiguousarray(part, float) for part in parts], received)
         return received
@@ -179,8 +186,8 @@ class Team:
         if self.size == 1:
             return work()
         with self.together():
-            result = work() if self.rank == 0 else None
-        return _messages.broadcast_object(self._comm, result)
+            outcome = work() if self.rank == 0 else None
+        return _messages.broadcast_object(self._comm, outcome)
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -207,18 +214,25 @@ class Team:
                 raise failure if failure and rank == self.rank else reported
 
     def to_columns(self, rows: Array, row_bounds: Array) -> Array:
-        """Trades each rank's rows of a block for its solver group's share of the whole columns."""
+        """Redistributes a block from rows to columns, and returns this solver group's whole columns.
+
+        `rows` are this rank's rows. `row_bounds` says where each rank's rows begin, and where the last end.
+        """
         if self.size == 1:
             return rows
         bounds = self._column_bounds(rows.shape[1])
-        shares = [np.ascontiguousarray(rows[:, first:last]) for first, last in pairwise(bounds)]
+        shares = [np.ascontiguousarray(rows[:, start:stop]) for start, stop in pairwise(bounds)]
         columns = np.empty((row_bounds[-1], shares[self.group_number].shape[1]))
         sent = [shares[rank // self.ranks_per_solve] for rank in range(self.size)]
         _messages.trade(self._comm, sent, np.split(columns, row_bounds[1:-1]))
         return columns
 
     def to_rows(self, columns: Array, row_bounds: Array, out: Array) -> None:
-        """Undoes `to_columns`, into `out`. Each rank hears from those that have its place in their groups."""
+        """Redistributes a block from columns to rows, the reverse of `to_columns`, and fills `out`.
+
+        `columns` are this solver group's, and `out` gets this rank's rows of all columns. A rank receives
+        from the one rank in each group that has the same position in its group.
+        """
         if self.size == 1:
             out[:] = columns
             return
@@ -231,23 +245,30 @@ class Team:
             sent[peer] = parts[peer]
             received[peer] = np.empty((len(out), width))
         _messages.trade(self._comm, sent, received)
-        for peer, (first, last) in zip(peers, pairwise(bounds), strict=True):
-            out[:, first:last] = received[peer]
+        for peer, (start, stop) in zip(peers, pairwise(bounds), strict=True):
+            out[:, start:stop] = received[peer]
 
     def map_columns(self, work: Callable[[Array], Array], block: Array) -> Array:
-        """`work(block)` for a block that all ranks hold. Each solver group works on some of its columns."""
+        """Returns `work(block)` on every rank, for a block that all ranks hold.
+
+        Each solver group works on some of the columns, so `work` must treat the columns independently.
+        """
         bounds = self._column_bounds(block.shape[1])
         with self.together():
-            result = work(block[:, bounds[self.group_number] : bounds[self.group_number + 1]])
+            group_columns = work(block[:, bounds[self.group_number] : bounds[self.group_number + 1]])
         if self.group_count == 1:
-            return result
-        whole = np.empty((len(result), block.shape[1]))
-        for group, (first, last) in enumerate(pairwise(bounds)):
-            is_own = group == self.group_number
-            columns = np.ascontiguousarray(result, float) if is_own else np.empty((len(result), last - first))
+            return group_columns
+        all_columns = np.empty((len(group_columns), block.shape[1]))
+        for group, (start, stop) in enumerate(pairwise(bounds)):
+            is_my_group = group == self.group_number
+            columns = (
+                np.ascontiguousarray(group_columns, float)
+                if is_my_group
+                else np.empty((len(group_columns), stop - start))
+            )
             _messages.broadcast(self._comm, columns, group * self.ranks_per_solve)
-            whole[:, first:last] = columns
-        return whole
+            all_columns[:, start:stop] = columns
+        return all_columns
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
@@ -269,7 +290,7 @@ class Team:
 
     @cached_property
     def _meeting_comm(self) -> "MPI.Intracomm":
-        """On it a rank that has failed can wait, whatever call the others are in."""
+        """A duplicate communicator, on which a failed rank can wait whatever call the others are in."""
         return self._comm.Dup()
 
     @property
@@ -277,7 +298,7 @@ class Team:
         return self.rank % self.ranks_per_solve == 0
 
     def _column_bounds(self, count: int) -> Array:
-        """Cuts `count` columns into one even run for each solver group."""
+        """Returns the bounds that cut `count` columns into one even run for each solver group."""
         return np.arange(self.group_count + 1) * count // self.group_count
 
 
@@ -287,13 +308,13 @@ _current_team: ContextVar[Team] = ContextVar("team")
 
 
 def current_team() -> Team:
-    """The ranks of the public call that is under way."""
+    """Returns the team of the public call that is under way, or the whole job outside any call."""
     return _current_team.get(None) or whole_job()
 
 
 @contextmanager
 def working_as(team: Team, ranks_per_solve: int = 1) -> Iterator[None]:
-    """Makes `team` the current one."""
+    """Makes `team` the current team within the context, with solver groups of `ranks_per_solve` ranks."""
     if team.is_freed:
         raise InputError("the communicator with which this result was made has been freed; give `comm`")
     token = _current_team.set(team)
@@ -307,7 +328,7 @@ def working_as(team: Team, ranks_per_solve: int = 1) -> Iterator[None]:
 
 
 def team_of(comm: Communicator, default: Team | None = None) -> Team:
-    """The team for the keyword `comm`. Without one it is `default`, or else the whole job.
+    """Returns the team for the user's keyword `comm`; for None, `default` or else the whole job.
 
     A team talks on a duplicate of the user's communicator, so that their messages never meet. The
     duplicate is made once, and is freed when the user frees the original.
@@ -328,14 +349,16 @@ def team_of(comm: Communicator, default: Team | None = None) -> Team:
 
 @cache
 def _team_key() -> int:
+    """Returns the MPI attribute key under which a communicator keeps its team, and frees it with itself."""
     return mpi().Comm.Create_keyval(delete_fn=lambda comm, key, team: team.free())
 
 
 @cache
 def whole_job() -> Team:
-    """All ranks of the job.
+    """Returns the team of all ranks of the job. Collective the first time.
 
-    Once they work together, an uncaught error on one must end them all, or the others would wait for it.
+    On several ranks it also installs an exception hook, by which an uncaught error on one rank ends them all.
+    Otherwise the others would wait for that rank.
     """
     require_one_job()
     if job_size() == 1:

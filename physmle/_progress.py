@@ -23,7 +23,7 @@ class _Bar(tqdm):
 
 @dataclass(frozen=True)
 class _Audience:
-    """Where this rank's progress goes."""
+    """Where this rank's progress goes: to the logger, to standard error as lines, or there as bars."""
 
     logs: bool = False
     prints: bool = False
@@ -35,7 +35,11 @@ _audience = ContextVar("audience", default=_Audience())  # noqa: B039 - it is fr
 
 @contextmanager
 def reporting(is_first_rank: bool, progress: bool | None) -> Iterator[None]:
-    """Surrounds a public call. Only the first rank reports. `progress` is the keyword of `fit`."""
+    """Sets where progress goes within the context, which surrounds a public call.
+
+    Only the first rank reports, and it always logs. `progress` is the keyword of `fit`: True also prints each
+    line, and False turns off the bars that a terminal gets otherwise.
+    """
     is_terminal = sys.stderr is not None and sys.stderr.isatty()
     audience = _Audience(logs=True, prints=bool(progress), draws_bars=is_terminal and progress is not False)
     token = _audience.set(audience if is_first_rank else _Audience())
@@ -55,7 +59,7 @@ def report(line: str) -> None:
 
 
 def with_bar(items: Iterable[Item], title: str) -> Iterable[Item]:
-    """The items of a long loop, which a progress bar counts where there is a terminal."""
+    """Returns the items of a long loop, wrapped in a progress bar if this rank draws bars."""
     if not _audience.get().draws_bars:
         return items
     return _Bar(items, desc=title, leave=False, delay=_BAR_DELAY, file=sys.stderr)

@@ -19,7 +19,10 @@ _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "S
 
 
 def prepare_wheel() -> None:
-    """The dolfinx on PyPI can be imported only after its `dolfinx_solver` has started MPI."""
+    """Imports `dolfinx_solver`, if it is installed, after setting the environment that its MPI needs.
+
+    The dolfinx wheel on PyPI can be imported only after that package has started MPI.
+    """
     if find_spec("dolfinx_solver"):
         # The wheel's UCX probes network devices at start-up, which fails on some hosts. On a
         # cluster the fast network is wanted, so the choice stays with the site.
@@ -37,17 +40,17 @@ def prepare_wheel() -> None:
 
 @cache
 def mpi() -> Any:
-    """The module `mpi4py.MPI`, or None where it is not installed."""
+    """Returns the module `mpi4py.MPI`, or None where it is not installed."""
     return importlib.import_module("mpi4py.MPI") if find_spec("mpi4py") else None
 
 
 def job_size() -> int:
-    """The number of ranks that were started together."""
+    """Returns the number of ranks that were started together, which is 1 without mpi4py."""
     return mpi().COMM_WORLD.size if mpi() else 1
 
 
 def require_one_job() -> None:
-    """Refuses to be one of several copies that a launcher started, but that MPI did not join."""
+    """Raises an InputError if a launcher started several copies of this process that MPI did not join."""
     if job_size() > 1 or os.environ.get("PHYSMLE_LONE_COPIES"):
         return
     for name in _LAUNCHER_SIZES:
@@ -61,7 +64,7 @@ def require_one_job() -> None:
 
 
 def require_fenics() -> None:
-    """Makes dolfinx and petsc4py safe to import, or says how to get them."""
+    """Imports dolfinx and petsc4py, or raises an InputError if they are missing or PETSc is not real64."""
     try:
         importlib.import_module("dolfinx")
         petsc = importlib.import_module("petsc4py.PETSc")
@@ -72,7 +75,7 @@ def require_fenics() -> None:
 
 
 def versions() -> str:
-    """The versions of physmle, and of the libraries that decide its speed."""
+    """Returns the versions of physmle and of the libraries that decide its speed, one to a line."""
     import scipy.linalg  # noqa: F401 - loads the BLAS that is to be named
     from threadpoolctl import threadpool_info
 

@@ -19,7 +19,12 @@ from physmle._runtime import job_size
 
 @dataclass(frozen=True)
 class _Limit:
-    """The limits of the call under way, and the threads that the process had before it."""
+    """The limit on threads of the call under way.
+
+    Attributes:
+        undo: Restores the libraries' numbers of threads when it is closed.
+        usual_threads: The most threads that any library had before the outermost limit.
+    """
 
     undo: ExitStack
     usual_threads: int
@@ -30,7 +35,7 @@ _limit: ContextVar[_Limit | None] = ContextVar("limit", default=None)
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Keeps every library to one thread, and restores its own number afterwards."""
+    """Keeps every BLAS and OpenMP library to one thread within the context, and restores them afterwards."""
     outer = _limit.get()
     threads = [library["num_threads"] for library in _libraries().info()]
     with ExitStack() as undo:
@@ -48,7 +53,10 @@ def limit_new_libraries() -> None:
 
 @contextmanager
 def all_threads(is_worthwhile: bool) -> Iterator[None]:
-    """Gives a process that runs alone its threads back, for work on a large dense matrix."""
+    """Lifts the limit of `one_thread` within the context, for work on a large dense matrix.
+
+    It does so only if `is_worthwhile` is true and the job has a single rank.
+    """
     limit = _limit.get()
     if limit and is_worthwhile and job_size() == 1:
         with _libraries().limit(limits=min(limit.usual_threads, os.cpu_count() or 1)):
@@ -63,5 +71,9 @@ def _libraries() -> ThreadpoolController:
 
 @lru_cache(maxsize=1)
 def _find_libraries(_module_count: int) -> ThreadpoolController:
-    """Searches anew after any import, which may have loaded another library."""
+    """Returns a controller of the loaded BLAS and OpenMP libraries.
+
+    The argument is only the cache's key. It forces a new search after any import, which may have loaded
+    another library.
+    """
     return ThreadpoolController()
