@@ -260,12 +260,10 @@ class Team:
             return group_columns
         all_columns = np.empty((len(group_columns), block.shape[1]))
         for group, (start, stop) in enumerate(pairwise(bounds)):
-            is_my_group = group == self.group_number
-            columns = (
-                np.ascontiguousarray(group_columns, float)
-                if is_my_group
-                else np.empty((len(group_columns), stop - start))
-            )
+            if group == self.group_number:
+                columns = np.ascontiguousarray(group_columns, float)
+            else:
+                columns = np.empty((len(group_columns), stop - start))
             _messages.broadcast(self._comm, columns, group * self.ranks_per_solve)
             all_columns[:, start:stop] = columns
         return all_columns

@@ -29,9 +29,8 @@ class Deflated:
         solved = factor.solve(loads)
         energy_norms = np.sqrt(np.maximum(np.einsum("nc,nc->c", loads, solved), 1e-300))
         eigenvalues, eigenvectors = np.linalg.eigh((loads / energy_norms).T @ (solved / energy_norms))
-        basis = (solved / energy_norms) @ (
-            eigenvectors[:, eigenvalues > 1e-6] / np.sqrt(eigenvalues[eigenvalues > 1e-6])
-        )
+        is_kept = eigenvalues > 1e-6
+        basis = (solved / energy_norms) @ (eigenvectors[:, is_kept] / np.sqrt(eigenvalues[is_kept]))
         image = root @ basis
         gram = image.T @ image
         precision_times_basis = root.T @ image

@@ -115,9 +115,8 @@ class MultigridSolver:
         self._has_dirichlet_rows = self._team.any(is_dirichlet)
         self._coupling = BlockOperator(_without_zeros(scaled(matrix, ~is_dirichlet, is_dirichlet)))
         signs = np.sign(diagonal) * ~is_dirichlet
-        free = scaled(matrix, signs, ~is_dirichlet) + scipy.sparse.diags_array(
-            ownership.as_load(1.0 * is_dirichlet)
-        )
+        dirichlet_identity = scipy.sparse.diags_array(ownership.as_load(1.0 * is_dirichlet))
+        free = scaled(matrix, signs, ~is_dirichlet) + dirichlet_identity
         scale = self._build_levels(petsc_matrix(_without_zeros(free.tocsr()), ownership))
         self._load_scale = (scale * signs[: ownership.owned])[:, None]
         self._state_scale = scale[:, None]

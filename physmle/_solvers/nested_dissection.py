@@ -110,9 +110,8 @@ def pivot_groups(matrix: SparseMatrix) -> Array | None:
     is_weak = magnitudes.diagonal() < 1e-6 * largest
     if not is_weak.any():
         return None
-    magnitudes.data *= (magnitudes.data >= 0.2 * np.repeat(largest, np.diff(magnitudes.indptr))) & ~is_weak[
-        magnitudes.indices
-    ]
+    is_strong = magnitudes.data >= 0.2 * np.repeat(largest, np.diff(magnitudes.indptr))
+    magnitudes.data *= is_strong & ~is_weak[magnitudes.indices]
     magnitudes.eliminate_zeros()
     weak = np.flatnonzero(is_weak)
     partners = scipy.sparse.csgraph.maximum_bipartite_matching(

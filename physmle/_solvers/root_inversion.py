@@ -39,9 +39,8 @@ def inverse_by_roots(factor: Multifrontal, pattern: SparseMatrix) -> SparseMatri
             position_in_front[order[first_pivot:end_pivot]] = np.arange(pivot_count)
             position_in_front[dissection.later_of(front)] = np.arange(pivot_count, len(root))
             entries = slice(upper.indptr[first_pivot], upper.indptr[end_pivot])
-            values[entries] = (root[:pivot_count] @ root.T)[
-                rows[entries] - first_pivot, position_in_front[columns[entries]]
-            ]
+            positions = (rows[entries] - first_pivot, position_in_front[columns[entries]])
+            values[entries] = (root[:pivot_count] @ root.T)[positions]
             for child in children.get(front, []):
                 roots[child] = _narrowed_root(root[position_in_front[dissection.later_of(child)]])
 

@@ -46,15 +46,13 @@ def equilibration(matrix: SparseMatrix, ownership: Ownership | None = None) -> t
 
     # A Dirichlet row has its diagonal alone. It gets the size of its neighbours' diagonals.
     is_dirichlet = (layout.summed(np.diff(magnitudes.indptr)) == 1) & (diagonal > 0)
-    row_scales = np.ones(len(diagonal))
+    ones = np.ones(len(diagonal))
+    row_scales = ones.copy()
     if not team.all(is_dirichlet):
-        neighbours = scaled(
-            magnitudes, ~is_dirichlet * (diagonal > 0) * 1.0, np.ones(len(row_scales))
-        ).T.tocsr()
+        neighbours = scaled(magnitudes, ~is_dirichlet * (diagonal > 0) * 1.0, ones).T.tocsr()
         typical = team.quantile(row_sizes[~is_dirichlet], 0.5)
-        row_scales[is_dirichlet] = (
-            row_maxima(neighbours, empty=typical) / np.where(is_dirichlet, diagonal, 1)
-        )[is_dirichlet]
+        ratios = row_maxima(neighbours, empty=typical) / np.where(is_dirichlet, diagonal, 1)
+        row_scales[is_dirichlet] = ratios[is_dirichlet]
     diagonal = diagonal * row_scales
     if is_even(diagonal):
         return _power_of_two(row_scales / team.quantile(diagonal, 0.5)), np.ones(len(row_scales))
@@ -63,12 +61,8 @@ def equilibration(matrix: SparseMatrix, ownership: Ownership | None = None) -> t
     column_scales = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(row_scales)), where=diagonal > 0)
     row_scales *= column_scales
     is_multiplier = diagonal == 0
-    columns_of_multipliers = 1 / row_maxima(
-        scaled(magnitudes, row_scales, np.ones(len(row_scales))).T.tocsr()
-    )
-    row_scales[is_multiplier] = (
-        1 / row_maxima(scaled(magnitudes, np.ones(len(row_scales)), column_scales))[is_multiplier]
-    )
+    columns_of_multipliers = 1 / row_maxima(scaled(magnitudes, row_scales, ones).T.tocsr())
+    row_scales[is_multiplier] = 1 / row_maxima(scaled(magnitudes, ones, column_scales))[is_multiplier]
     column_scales[is_multiplier] = columns_of_multipliers[is_multiplier]
     for _ in range(_SWEEPS):
         rescaled = scaled(magnitudes, row_scales, column_scales)
