@@ -1,1 +1,1 @@
-"""Matérn random fields, through their SPDE."""
+"""Matérn random fields, represented as the solutions of a stochastic PDE (SPDE)."""

@@ -1,6 +1,12 @@
-"""The covariance of a field's components on the model's mesh: P (Σ ⊗ K_unit) Pᵀ.
+"""The covariance of a Matérn field's components on the model's mesh: P (Σ ⊗ K_unit) Pᵀ.
 
-P interpolates from the field's mesh, and multiplies by any part of sigma that varies in space.
+Σ is the covariance between the components, and K_unit is that of a Matérn field of unit variance on the
+field's mesh. P interpolates from that mesh to the model's, and multiplies by the profiles: the part of each
+component's sigma that varies in space.
+
+Loads are the vectors by which the covariance is multiplied. Loads and products are dictionaries with a block
+of shape (nodes, columns) for each variable, in which a missing variable is zero. A `direction` holds the
+derivatives of the field's parameters with respect to one parameter of the model.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,50 +27,64 @@ from physmle._solvers.products import BlockOperator
 
 @dataclass(frozen=True)
 class SolvedLoads:
-    """Loads on the model's mesh, and the unit field's solves for them with the components side by side."""
+    """Loads together with the solves that their covariance product and all its derivatives share.
+
+    Attributes:
+        loads: The loads on the model's mesh.
+        unit: The unit field's solves for Pᵀ times the loads, with the components' columns side by side.
+    """
 
     loads: States
     unit: FieldSolves
 
 
 class FieldCovariance:
-    """A field at the parameters that were current when it was made.
+    """The spatial covariance of a field, at the parameter values that were set when this object was made.
 
-    The Jacobians that `latent` gets have columns for so many `steps` of it.
+    `steps` is the number of time steps for which the Jacobians passed to `latent` have columns.
     """
 
     def __init__(self, field: MaternField, steps: int = 1) -> None:
         self.field = field
         self._steps = steps
-        self._count = len(field.variables)
+        self._component_count = len(field.variables)
         self.parameters = field.checked_parameters()
         variances, axes = np.linalg.eigh(self.parameters.sigma)
         if variances[0] < -1e-12 * variances[-1]:
             raise NumericalError("the correlations of a Matérn field are not those of any covariance matrix")
-        self._root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+        self._sigma_root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
         self.unit = UnitField(field.spde, self.parameters.shape, field.solver)
         self._mixers: dict[tuple[float, ...], BlockOperator] = {}
         self._unit_derivatives: dict[tuple[UnitField, FieldParameters], UnitDerivative] = {}
 
     def solves(self, loads: States, profiles: Sequence[Array] | None = None) -> SolvedLoads | None:
-        """For the loads on this field's variables, if it has any."""
-        given = [loads[variable] for variable in self.field.variables if variable in loads]
-        if not given:
+        """Moves the loads to the field's mesh, ready for `product` and `product_derivatives`.
+
+        Returns None if none of the loads is on a variable of this field. `profiles`, if given, take the place
+        of the field's profiles in Pᵀ.
+        """
+        field_loads = [loads[variable] for variable in self.field.variables if variable in loads]
+        if not field_loads:
             return None
         profiles = profiles or self.parameters.profiles
-        parts = []
+        component_loads = []
         for index, variable in enumerate(self.field.variables):
-            load = loads[variable] if variable in loads else np.zeros(given[0].shape)
+            load = loads[variable] if variable in loads else np.zeros(field_loads[0].shape)
             load = load * profiles[index][:, None] if profiles else load
-            parts.append(self.field.from_model(load))
-        return SolvedLoads(loads, FieldSolves(self.unit, parts[0] if self._count == 1 else np.hstack(parts)))
+            component_loads.append(self.field.from_model(load))
+        return SolvedLoads(
+            loads,
+            FieldSolves(
+                self.unit, component_loads[0] if self._component_count == 1 else np.hstack(component_loads)
+            ),
+        )
 
     def product(self, solves: SolvedLoads | None) -> States:
-        """The covariance times the loads."""
+        """Returns the covariance times the loads of `solves`. None stands for zero loads."""
         return {} if solves is None else self._mix([(self.parameters.sigma, solves.unit.product)])
 
     def product_derivatives(self, solves: SolvedLoads | None, direction: FieldParameters) -> list[States]:
-        """Parts that sum to the derivative of the covariance times the loads."""
+        """Returns terms whose sum is the derivative of `product` along a direction, at fixed loads."""
         if solves is None:
             return []
         sigma = self.parameters.sigma
@@ -78,7 +98,10 @@ class FieldCovariance:
         return [*parts, self._mix(pairs)] if pairs else parts
 
     def rescaling(self, direction: FieldParameters) -> float | None:
-        """The c for which the covariance's derivative is c times itself, or None."""
+        """Returns the number c for which dK = c K along a direction, where K is the covariance.
+
+        Returns None if the direction does more than rescale the covariance, or if Σ is zero.
+        """
         sigma = self.parameters.sigma
         if direction.has_shape or direction.has_profiles or not sigma.any():
             return None
@@ -86,7 +109,12 @@ class FieldCovariance:
         return rate if np.allclose(direction.sigma, rate * sigma, rtol=1e-14, atol=0) else None
 
     def sparse_terms(self, frees_nu: bool, may_subtract: bool) -> UnitField:
-        """The unit field as `latent` is to expand it."""
+        """Returns the form of the unit field to pass to `latent` and `latent_derivatives`.
+
+        Args:
+            frees_nu: The smoothness is estimated, so no term may have a weight of zero.
+            may_subtract: The caller accepts terms of negative weight, whose precisions are sparser.
+        """
         if may_subtract and not frees_nu:
             return self._partial_fractions
         return self._all_terms if frees_nu else self.unit
@@ -94,7 +122,14 @@ class FieldCovariance:
     def latent(
         self, jacobians: Mapping[Variable, SparseMatrix], size: int, unit: UnitField
     ) -> list[LatentField]:
-        """The field's terms as `size` rows with these Jacobians see them."""
+        """Returns the field as latent fields with sparse precisions, one for each nonzero term of `unit`.
+
+        Args:
+            jacobians: For each variable, the derivative of the rows of the linearised model with respect to
+                it.
+            size: The number of those rows.
+            unit: The result of `sparse_terms`.
+        """
         loadings = self._loadings(jacobians, size, self.parameters.profiles)
         return [
             LatentField(
@@ -111,30 +146,31 @@ class FieldCovariance:
         unit: UnitField,
         direction: FieldParameters,
     ) -> list[LatentDerivative]:
-        """The derivatives of `latent` along a direction."""
-        parts = []
+        """Returns the derivative along a direction of each latent field that `latent` returns.
+
+        `jacobian_derivatives` are the derivatives of `jacobians` along the same direction.
+        """
+        loading_terms = []
         if any(variable in jacobian_derivatives for variable in self.field.variables):
-            parts.append(self._loadings(jacobian_derivatives, size, self.parameters.profiles))
+            loading_terms.append(self._loadings(jacobian_derivatives, size, self.parameters.profiles))
         if direction.has_profiles:
-            parts.append(self._loadings(jacobians, size, direction.profiles))
-        loadings = sum(parts[1:], parts[0]) if parts else None
+            loading_terms.append(self._loadings(jacobians, size, direction.profiles))
+        d_loadings = sum(loading_terms[1:], loading_terms[0]) if loading_terms else None
         derivative = self._unit_derivative(unit, direction) if direction.has_shape else None
-        return [
-            LatentDerivative(
-                loadings,
-                abs(term.weight) * direction.sigma
-                + np.sign(term.weight)
-                * (derivative.terms[index].weight if derivative else 0)
-                * self.parameters.sigma,
-                TermPrior(unit, term).derivative(derivative) if derivative else None,
-            )
-            for index, term in enumerate(unit.terms)
-            if term.weight
-        ]
+        term_derivatives = []
+        for index, term in enumerate(unit.terms):
+            if not term.weight:
+                continue
+            d_weight = derivative.terms[index].weight if derivative else 0
+            d_absolute_weight = np.sign(term.weight) * d_weight
+            d_sigma = abs(term.weight) * direction.sigma + d_absolute_weight * self.parameters.sigma
+            d_prior = TermPrior(unit, term).derivative(derivative) if derivative else None
+            term_derivatives.append(LatentDerivative(d_loadings, d_sigma, d_prior))
+        return term_derivatives
 
     def draw(self, generators: Sequence[np.random.Generator]) -> States:
-        """Draws of mean zero, one column from each generator."""
-        return self._mix([(self._root, self.unit.draw(generators, self._count))])
+        """Draws the field with a mean of zero. Each variable's block has one column for each generator."""
+        return self._mix([(self._sigma_root, self.unit.draw(generators, self._component_count))])
 
     @cached_property
     def _all_terms(self) -> UnitField:
@@ -152,6 +188,10 @@ class FieldCovariance:
     def _loadings(
         self, jacobians: Mapping[Variable, SparseMatrix], size: int, profiles: Sequence[Array]
     ) -> SparseMatrix:
+        """Returns the Jacobians times P: the sparse map from the field on its mesh to the `size` rows.
+
+        The components' columns follow one another. An empty `profiles` stands for profiles of one.
+        """
         blocks = []
         for index, variable in enumerate(self.field.variables):
             block = jacobians.get(variable, scipy.sparse.csr_array((size, self._steps * variable.size)))
@@ -163,13 +203,19 @@ class FieldCovariance:
         return scipy.sparse.hstack(blocks, "csr")
 
     def _mix(self, pairs: Sequence[tuple[Array, Array]], profiles: Sequence[Array] | None = None) -> States:
-        """The sum of P (weights ⊗ I) block over the pairs, by variable."""
+        """Returns the sum of P (weights ⊗ I) block over the pairs (weights, block), split by variable.
+
+        `weights` is a square matrix over the components. `block` lies on the field's mesh, with the
+        components' columns side by side. `profiles`, if given, take the place of the field's profiles in P.
+        """
         mixed: States = {}
         for weights, block in pairs:
             # The components stand side by side, and so are also the alternate rows of a narrower block.
-            stacked = np.ascontiguousarray(block).reshape(len(block) * self._count, -1)
-            for variable, own_weights in zip(self.field.variables, weights, strict=True):
-                mixed[variable] = self._mixer(tuple(own_weights)).times(stacked, onto=mixed.get(variable))
+            stacked = np.ascontiguousarray(block).reshape(len(block) * self._component_count, -1)
+            for variable, variable_weights in zip(self.field.variables, weights, strict=True):
+                mixed[variable] = self._mixer(tuple(variable_weights)).times(
+                    stacked, onto=mixed.get(variable)
+                )
         if routing := self.field.routing:
             mixed = {variable: routing.to_senders(part) for variable, part in mixed.items()}
         for part, profile in zip(mixed.values(), profiles or self.parameters.profiles, strict=False):
@@ -177,11 +223,16 @@ class FieldCovariance:
         return mixed
 
     def _mixer(self, weights: tuple[float, ...]) -> BlockOperator:
-        """From the stacked components on the field's mesh to their weighted sum on the model's."""
+        """Returns the operator that sums the components with these weights and interpolates the sum.
+
+        Its input has a row for each component of each node of the field's mesh, node by node.
+        """
         if weights not in self._mixers:
             transfer = self.field.transfer
-            nodes = scipy.sparse.eye_array(len(self.unit.lumped)) if transfer is None else transfer.matrix
+            interpolation = (
+                scipy.sparse.eye_array(len(self.unit.lumped)) if transfer is None else transfer.matrix
+            )
             self._mixers[weights] = BlockOperator(
-                scipy.sparse.kron(nodes, scipy.sparse.csr_array([weights]), "csr")
+                scipy.sparse.kron(interpolation, scipy.sparse.csr_array([weights]), "csr")
             )
         return self._mixers[weights]

@@ -1,8 +1,8 @@
-"""A field that changes in time. Its covariance is R ⊗ K_space, where R is that of a Markov chain:
+"""The covariance R ⊗ K_space of a field that changes in time, where R is that of a Markov chain:
 
     z_k = ρ_k z_(k-1) + s_k w_k,    with independent w_k of covariance K_space.
 
-So R = B⁻¹ S² B⁻ᵀ, where B has ones on its diagonal and -ρ under it.
+So R = B⁻¹ S² B⁻ᵀ, where S = diag(s), and B has ones on its diagonal and -ρ under it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,31 +26,38 @@ _DRAWN_AT_ONCE = 256
 
 @dataclass(frozen=True)
 class Chain:
-    """The ρ and the s of each step, or their derivatives. The first ρ is zero."""
+    """The coefficients of the Markov chain, or their derivatives with respect to one parameter.
+
+    In the methods, the block X has one row for each time step.
+
+    Attributes:
+        correlations: ρ, the correlation of each step with the one before. The first is zero.
+        scales: s, the standard deviation of each step's innovation.
+    """
 
     correlations: Array
     scales: Array
 
     def forward(self, block: Array) -> Array:
-        """B⁻¹ X, in place. The steps lie along the first axis."""
+        """Runs the recursion forward in time, in place, and returns B⁻¹ X."""
         for step in np.flatnonzero(self.correlations):
             block[step] += self.correlations[step] * block[step - 1]
         return block
 
     def backward(self, block: Array) -> Array:
-        """B⁻ᵀ X, in place."""
+        """Runs the adjoint recursion backward in time, in place, and returns B⁻ᵀ X."""
         for step in np.flatnonzero(self.correlations)[::-1]:
             block[step - 1] += self.correlations[step] * block[step]
         return block
 
     def times(self, block: Array) -> Array:
-        """R X, in place."""
+        """Multiplies X by the covariance in time, in place, and returns R X."""
         block = self.backward(block)
         block *= self.scales[:, None] ** 2
         return self.forward(block)
 
     def derivative_times(self, derivative: "Chain", block: Array) -> Array:
-        """dR X. It overwrites X."""
+        """Returns dR X, given the derivatives of the chain's coefficients. It overwrites X."""
         adjoint = self.backward(block)
         product = self.forward(self.scales[:, None] ** 2 * adjoint)
         forcing = np.zeros(block.shape)
@@ -62,24 +69,29 @@ class Chain:
 
     @cached_property
     def root(self) -> SparseMatrix:
-        """S⁻¹ B, the square root of the precision."""
+        """The bidiagonal square root S⁻¹ B of the precision R⁻¹."""
         return _bidiagonal(1 / self.scales, -self.correlations / self.scales)
 
     def root_derivative(self, derivative: "Chain") -> SparseMatrix:
+        """Returns the derivative of S⁻¹ B, given the derivatives of the chain's coefficients."""
         d_inverse = -derivative.scales / self.scales**2
         return _bidiagonal(d_inverse, -self.correlations * d_inverse - derivative.correlations / self.scales)
 
 
 def chain_of(in_time: str, timescale: float, timeline: Timeline) -> Chain:
-    """That of a steady, white or AR(1) field."""
+    """Returns the Markov chain of a "steady", "white" or "ar1" field over the timeline's steps.
+
+    The variance of a white field is one over the step's length. That of the others is one.
+    """
     if in_time == "white":
         return Chain(np.zeros(len(timeline.times)), 1 / np.sqrt(timeline.lengths))
-    lags = np.append(np.inf, timeline.gaps / timescale if in_time == "ar1" else 0 * timeline.gaps)
+    scaled_gaps = timeline.gaps / timescale if in_time == "ar1" else 0 * timeline.gaps
+    lags = np.append(np.inf, scaled_gaps)
     return Chain(np.exp(-lags), np.sqrt(-np.expm1(-2 * lags)))
 
 
 def chain_derivative(in_time: str, timescale: float, d_timescale: float, timeline: Timeline) -> Chain:
-    """The derivative of `chain_of`, given that of the timescale."""
+    """Returns the derivatives of the coefficients of `chain_of`, given the timescale's derivative."""
     zeros = np.zeros(len(timeline.times))
     if in_time != "ar1":
         return Chain(zeros, zeros)
@@ -90,7 +102,11 @@ def chain_derivative(in_time: str, timescale: float, d_timescale: float, timelin
 
 @dataclass(frozen=True)
 class ChainPrior:
-    """The `Prior` of one term of the field over all steps: R⁻¹ ⊗ Q."""
+    """The sparse precision R⁻¹ ⊗ Q of one term of the field over all time steps.
+
+    It is a `Prior`, as is `in_space`, which holds the term's precision Q at one time. The log-determinant of
+    a `Prior` is `log_scale` + Σ p log det A, over the pairs (A, p) of its `operators`.
+    """
 
     chain: Chain
     in_space: Prior
@@ -101,7 +117,7 @@ class ChainPrior:
 
     @cached_property
     def precision(self) -> SparseMatrix:
-        return sparse.kron(self._in_time, self.in_space.precision, "csr")
+        return sparse.kron(self._precision_in_time, self.in_space.precision, "csr")
 
     @property
     def square_root(self) -> SparseMatrix:
@@ -113,24 +129,28 @@ class ChainPrior:
 
     @property
     def log_scale(self) -> float:
-        return self._steps * self.in_space.log_scale - 2 * self._nodes * np.log(self.chain.scales).sum()
+        return self._steps * self.in_space.log_scale - 2 * self._node_count * np.log(self.chain.scales).sum()
 
-    def derivative(self, in_space: PriorDerivative | None, chain: Chain) -> PriorDerivative | None:
-        if in_space is None and not chain.scales.any():
+    def derivative(self, d_in_space: PriorDerivative | None, d_chain: Chain) -> PriorDerivative | None:
+        """Returns the derivatives of this prior's parts, from those of the spatial prior and of the chain.
+
+        None stands for a derivative of zero, both as `d_in_space` and as the result.
+        """
+        if d_in_space is None and not d_chain.scales.any():
             return None
-        d_in_time = 2 * self.chain.root.T @ self.chain.root_derivative(chain)
+        d_in_time = 2 * self.chain.root.T @ self.chain.root_derivative(d_chain)
         precision = sparse.kron(d_in_time, self.in_space.precision, "csr")
-        log_scale = -2 * self._nodes * float((chain.scales / self.chain.scales).sum())
-        if in_space is None:
+        log_scale = -2 * self._node_count * float((d_chain.scales / self.chain.scales).sum())
+        if d_in_space is None:
             return PriorDerivative(precision, [0 * matrix for matrix, _ in self.operators], log_scale)
         return PriorDerivative(
-            precision + sparse.kron(self._in_time, in_space.precision, "csr"),
-            in_space.operators,
-            log_scale + self._steps * in_space.log_scale,
+            precision + sparse.kron(self._precision_in_time, d_in_space.precision, "csr"),
+            d_in_space.operators,
+            log_scale + self._steps * d_in_space.log_scale,
         )
 
     @property
-    def _in_time(self) -> SparseMatrix:
+    def _precision_in_time(self) -> SparseMatrix:
         return self.chain.root.T @ self.chain.root
 
     @property
@@ -138,12 +158,17 @@ class ChainPrior:
         return len(self.chain.scales)
 
     @property
-    def _nodes(self) -> int:
+    def _node_count(self) -> int:
         return self.in_space.precision.shape[0]
 
 
 class CovarianceInTime:
-    """It has the methods of `FieldCovariance`, for vectors with all steps."""
+    """The covariance R ⊗ K_space of a field, with the same methods as the spatial `FieldCovariance`.
+
+    Each variable's block of loads or products has shape (steps * nodes, columns), with the steps one after
+    another. A `direction` holds the derivatives of the field's parameters with respect to one parameter of
+    the model.
+    """
 
     def __init__(self, field: MaternField, timeline: Timeline) -> None:
         self.field = field
@@ -155,24 +180,29 @@ class CovarianceInTime:
         self.sparse_terms = self._in_space.sparse_terms
 
     def solves(self, loads: States) -> SolvedLoads | None:
-        own = [variable for variable in self.field.variables if variable in loads]
-        return self._in_space.solves({variable: self._side_by_side(loads[variable]) for variable in own})
+        """Prepares the spatial solves for the loads of all steps. Returns None if the field has no load."""
+        loaded = [variable for variable in self.field.variables if variable in loads]
+        return self._in_space.solves({variable: self._side_by_side(loads[variable]) for variable in loaded})
 
     def product(self, solves: SolvedLoads | None) -> States:
+        """Returns the covariance times the loads of `solves`. None stands for zero loads."""
         return self._over_time(self._in_space.product(solves))
 
     def product_derivatives(self, solves: SolvedLoads | None, direction: FieldParameters) -> list[States]:
+        """Returns terms whose sum is the derivative of `product` along a direction, at fixed loads."""
         parts = [self._over_time(part) for part in self._in_space.product_derivatives(solves, direction)]
         if direction.timescale:
             parts.append(self._over_time(self._in_space.product(solves), self._chain_derivative(direction)))
         return parts
 
     def rescaling(self, direction: FieldParameters) -> float | None:
+        """Returns the c for which the covariance K has dK = c K along a direction, or None if none does."""
         return None if direction.timescale else self._in_space.rescaling(direction)
 
     def latent(
         self, jacobians: Mapping[Variable, SparseMatrix], size: int, unit: UnitField
     ) -> list[LatentField]:
+        """Returns the field over all steps as latent fields with sparse precisions, one for each term."""
         return [
             replace(term, prior=ChainPrior(self._chain, term.prior), steps=self._steps)
             for term in self._in_space.latent(jacobians, size, unit)
@@ -186,16 +216,18 @@ class CovarianceInTime:
         unit: UnitField,
         direction: FieldParameters,
     ) -> list[LatentDerivative]:
+        """Returns the derivative along a direction of each latent field that `latent` returns."""
         derivatives = self._in_space.latent_derivatives(
             jacobians, jacobian_derivatives, size, unit, direction
         )
-        of_chain = self._chain_derivative(direction)
+        d_chain = self._chain_derivative(direction)
         return [
-            replace(derivative, prior=ChainPrior(self._chain, prior).derivative(derivative.prior, of_chain))
+            replace(derivative, prior=ChainPrior(self._chain, prior).derivative(derivative.prior, d_chain))
             for derivative, prior in zip(derivatives, unit.priors, strict=True)
         ]
 
     def draw(self, generators: Sequence[np.random.Generator]) -> States:
+        """Draws the field at all steps with a mean of zero, one column for each generator."""
         width = len(generators)
         drawn = {
             variable: np.empty((self._steps, variable.size * width)) for variable in self.field.variables
@@ -211,32 +243,34 @@ class CovarianceInTime:
         return chain_derivative(in_time, self._timescale, direction.timescale, self._timeline)
 
     def _side_by_side(self, block: Array) -> Array:
-        """With the steps next to each other as columns, so that one solve serves them all."""
+        """Rearranges (steps * nodes, columns) to (nodes, steps * columns), so one solve serves all steps."""
         by_step = block.reshape(self._steps, -1, block.shape[1])
         return np.ascontiguousarray(by_step.transpose(1, 0, 2)).reshape(by_step.shape[1], -1)
 
     def _over_time(self, side_by_side: States, derivative: Chain | None = None) -> States:
-        """R, or its derivative, times blocks that have their steps side by side."""
+        """Multiplies each variable's block by R, or by dR if the chain's `derivative` is given.
+
+        The blocks have shape (nodes, steps * columns), and the products (steps * nodes, columns).
+        """
         products = {}
         for variable, block in side_by_side.items():
             by_step = _by_step(block, self._steps)
-            by_step = (
-                self._chain.derivative_times(derivative, by_step)
-                if derivative
-                else self._chain.times(by_step)
-            )
+            if derivative:
+                by_step = self._chain.derivative_times(derivative, by_step)
+            else:
+                by_step = self._chain.times(by_step)
             products[variable] = by_step.reshape(self._steps * variable.size, -1)
         return products
 
 
 def _by_step(side_by_side: Array, steps: int) -> Array:
-    """A new array with a row for each step."""
+    """Copies a block of shape (nodes, steps * columns) to a new one of shape (steps, nodes * columns)."""
     by_node = side_by_side.reshape(len(side_by_side), steps, -1)
     return np.array(by_node.transpose(1, 0, 2), order="C").reshape(steps, -1)
 
 
 def _bidiagonal(diagonal: Array, left: Array) -> SparseMatrix:
-    """`left` has the entry before the diagonal in each row. The first row has none."""
+    """Returns the lower bidiagonal matrix with `left[i]` at (i, i - 1). `left[0]` must be zero."""
     matrix = sparse.diags_array(diagonal, format="csr")
     rows = np.flatnonzero(left)
     return matrix + sparse.csr_array((left[rows], (rows, rows - 1)), matrix.shape)

@@ -1,4 +1,8 @@
-"""A Matérn field as a plugin declared it, and its own parameters at the model's current values."""
+"""A Matérn field as a plugin declared it, and the field's parameters at the model's current values.
+
+With `tangent=True`, a method returns derivatives in place of values. They are taken with respect to the model
+parameter that was chosen with `Symbols.set`.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -31,25 +35,28 @@ from physmle._solvers.nested_dissection import FOR_SOLVES
 from physmle._solvers.petsc import SolverOptions
 from physmle._solvers.products import BlockOperator
 
-# Gives an expression's values at some points, or with True their derivatives.
+# Returns an expression's values at fixed points. Called with True, it returns their derivatives.
 Evaluator = Callable[[bool], Array]
 
 
 @dataclass(frozen=True)
 class Declaration:
-    """The arguments of a field, as UFL expressions or numbers.
+    """The arguments with which a plugin declared a field, as UFL expressions or numbers.
 
     Attributes:
-        covariance: Σ, between the components.
-        profiles: A factor on each component that varies in space; or none.
-        means: Of each component; or none, for a field that is added to another.
-        length: As it was given.
-        stretch: A further factor on the length.
-        nu: With `ratio` and `angle`, as for `Shape`.
+        covariance: Σ, the covariance between the components.
+        profiles: For each component, a factor on its sigma that may vary in space. Empty if all are one.
+        means: The mean of each component. Empty for a further scale, which is added to another field.
+        length: The correlation length, as the plugin gave it.
+        stretch: A factor on the length, from the option `log_length`.
+        nu: The smoothness.
+        ratio: The length along `angle` divided by the length across it.
+        angle: The direction of the anisotropy, in degrees anticlockwise from the x axis.
         barriers: The tags of the cells that correlation does not cross.
-        in_time: With `timescale`, as for `matern_field`.
-        periodic: The axes along which it is periodic.
-        is_lumped: Its operator has the lumped mass matrix, as in INLA and sdmTMB.
+        in_time: "steady", "white" or "ar1".
+        timescale: The correlation time of an "ar1" field.
+        periodic: The axes along which the field is periodic.
+        is_lumped: The SPDE's operator has the lumped mass matrix, as in INLA and sdmTMB.
     """
 
     covariance: Sequence[Sequence[Expr | float]]
@@ -69,9 +76,15 @@ class Declaration:
 
 @dataclass(frozen=True, eq=False)
 class FieldParameters:
-    """A field's shape, Σ, timescale, and profiles at the nodes of the model's mesh; or their derivatives.
+    """The numerical values of a field's parameters, or their derivatives along one model parameter.
 
-    `has_shape` and `has_profiles` say whether those are other than zero, on any rank.
+    Attributes:
+        shape: The length, smoothness and anisotropy.
+        sigma: Σ, the covariance matrix of the components.
+        timescale: The correlation time of an "ar1" field.
+        profiles: Each component's factor on sigma, at the nodes of the model's mesh. Empty if there is none.
+        has_shape: Some entry of `shape` is not zero, on some rank.
+        has_profiles: Some entry of `profiles` is not zero, on some rank.
     """
 
     shape: Shape
@@ -83,17 +96,22 @@ class FieldParameters:
 
 
 def varies(expression: Expr) -> bool:
-    """Whether it depends on the place."""
+    """Returns whether an expression may vary in space: whether it reads the coordinates or a Function."""
     terminals = traverse_unique_terminals(ufl.as_ufl(expression))
     return any(isinstance(terminal, ufl.SpatialCoordinate | ufl.Coefficient) for terminal in terminals)
 
 
 class MaternField:
-    """`attach` gives it the mesh on which its SPDE is solved. On a distributed mesh all is collective.
+    """A declared Matérn field, which evaluates its parameters and mean and keeps its SPDE's solvers.
+
+    `attach` gives it the mesh on which its SPDE is solved. On a distributed mesh every method is collective.
 
     Attributes:
-        transfer: Interpolates from that mesh to the nodes of the model's, unless the two are one.
-        routing: On a distributed mesh, it has brought those nodes to the ranks that interpolate there.
+        variables: One for each component.
+        transfer: Interpolates from the field's mesh to the nodes of the model's, or copies values across
+            periodic sides. None if neither is needed.
+        routing: Moves values between the ranks that have the model's nodes and the ranks that interpolate
+            there. None unless the two meshes differ and are distributed.
     """
 
     def __init__(self, symbols: Symbols, variables: Sequence[Variable], declared: Declaration) -> None:
@@ -120,23 +138,31 @@ class MaternField:
 
     @property
     def is_added(self) -> bool:
-        """Whether it is a further scale of another field."""
+        """Whether this is a further scale, which is added to another field and has no mean."""
         return not self._means
 
     @property
     def may_be_fractional(self) -> bool:
-        """Whether its nu may need the rational approximation."""
+        """Whether nu + d/2 may be other than a whole number, which needs the rational approximation."""
         nu = self.declared.nu
         return not isinstance(nu, int | float) or bool((nu + self._symbols.domain.dimension / 2) % 1)
 
     @property
     def length_name(self) -> str | None:
-        """The parameter that was given as its length, if one was."""
+        """The name of the parameter that the plugin gave as the length, or None if it gave anything else."""
         constants = self._symbols.parameters.items()
         return next((name for name, constant in constants if constant is self.declared.length), None)
 
     def attach(self, domain: Domain, box: Array, design_length: float | None) -> None:
-        """Beyond the corners in `box`, sigma and the length keep the values that they have on its sides."""
+        """Sets the mesh on which the field's SPDE is solved, and builds the interpolation from it.
+
+        Args:
+            domain: The field's mesh, which may be the model's.
+            box: The lower and upper corner of a box. Beyond it, sigma and the length keep the values that
+                they have on its sides.
+            design_length: The length for which the rational approximation is laid out. With None, the
+                approximation follows the field's length.
+        """
         self.domain = domain
         self._box = box
         self._design_length = design_length
@@ -152,7 +178,7 @@ class MaternField:
             if self._team.size > 1:
                 self.routing = Routing(domain, nodes, describe)
                 nodes = self.routing.points
-            self.transfer = BlockOperator(domain.interpolation(nodes, lambda which: describe(len(which))))
+            self.transfer = BlockOperator(domain.interpolation(nodes, lambda outside: describe(len(outside))))
 
     @cached_property
     def spde(self) -> Spde:
@@ -160,7 +186,11 @@ class MaternField:
         return Spde(self.domain, declared.barriers, self._design_length, self._partners, declared.is_lumped)
 
     def solver(self, pole: int, matrix: SparseMatrix) -> BlockSolver:
-        """The one factor for each pole, refactored when its matrix changes."""
+        """Returns a solver for the matrix of one pole of the rational approximation.
+
+        Pole 0 is the SPDE's operator itself. One factorisation is kept for each pole, and is computed again
+        when the matrix's entries change.
+        """
         solver = self._solvers.get(pole)
         if solver is not None and solver.matrix is matrix:
             return solver
@@ -187,13 +217,13 @@ class MaternField:
         return Analysis(self.domain.nodes, FOR_SOLVES)
 
     def parameters(self, tangent: bool = False) -> FieldParameters:
-        """At the current parameters, or their derivatives along the chosen one."""
+        """Evaluates the field's parameters at the model's current values, or their derivatives."""
         uniform = [float(self._value(expression, tangent)) for expression in self._uniform]
         nu, ratio, angle, timescale, *sigma = uniform
         length = self._lengths(tangent) if self._lengths else self._value(self._length, tangent)
         shape = Shape(length, nu, ratio, angle)
-        model = self._symbols.domain
-        ownership = model.ownership(model.linear_space)
+        model_domain = self._symbols.domain
+        ownership = model_domain.ownership(model_domain.linear_space)
         # A covariate may jump at a node, where the owner's value then holds.
         profiles = [ownership.spread(profile(tangent)[: ownership.owned]) for profile in self._profiles]
         return FieldParameters(
@@ -206,7 +236,11 @@ class MaternField:
         )
 
     def overall_shape(self) -> Shape:
-        """Its lengths have the least, the median and the largest of those on all ranks."""
+        """Returns the field's length, smoothness and anisotropy, in a form that is the same on all ranks.
+
+        A length that varies over a distributed mesh is reduced to three: the least, the median and the
+        largest.
+        """
         shape = self.parameters().shape
         if self._team.size == 1 or not self._lengths:
             return shape
@@ -218,15 +252,17 @@ class MaternField:
         )
 
     def checked_parameters(self) -> FieldParameters:
+        """Returns `parameters()`, or raises an error that names a value outside its valid range."""
         parameters = self.parameters()
         shape = parameters.shape
         lengths = np.atleast_1d(shape.length)
         is_valid = (lengths > 0) & (lengths < math.inf)
-        bad = np.concatenate(self._team.gather(lengths[~is_valid][:1]))
-        if len(bad):
-            is_input = not self._lengths and bad[0] == 0
-            raise (InputError if is_input else NumericalError)(
-                f"a Matérn field needs a positive length that is finite, not {bad[0]}"
+        invalid_lengths = np.concatenate(self._team.gather(lengths[~is_valid][:1]))
+        if len(invalid_lengths):
+            is_input = not self._lengths and invalid_lengths[0] == 0
+            error_type = InputError if is_input else NumericalError
+            raise error_type(
+                f"a Matérn field needs a positive length that is finite, not {invalid_lengths[0]}"
             )
         if not self._team.all(
             [np.isfinite(values).all() for values in (parameters.sigma, *parameters.profiles)]
@@ -241,23 +277,32 @@ class MaternField:
         return parameters
 
     def mean(self, tangent: bool = False) -> States:
-        """The mean of each component, taken at the nodes of the field's mesh; or its derivative."""
+        """Returns each component's mean at the nodes of the model's mesh, or its derivative.
+
+        The mean is evaluated at the nodes of the field's mesh and interpolated. A further scale gives an
+        empty dictionary.
+        """
         return {
             variable: self.to_model(self._value(mean, tangent) + np.zeros(len(self.domain.nodes)))
             for variable, mean in zip(self.variables, self._means, strict=False)
         }
 
     def to_model(self, values: Array) -> Array:
-        """Interpolates one state on the field's mesh."""
+        """Interpolates nodal values from the field's mesh to the model's."""
         values = values if self.transfer is None else self.transfer.matrix @ values
         return self.routing.to_senders(values) if self.routing else values
 
     def from_model(self, loads: Array) -> Array:
-        """The transpose of that, for a block of loads."""
+        """Moves a block of loads from the model's mesh to the field's, by the transpose of `to_model`."""
         loads = self.routing.to_holders(loads) if self.routing else loads
         return loads if self.transfer is None else self.transfer.T @ loads
 
     def _value(self, expression: Expr, tangent: bool) -> Any:
+        """Evaluates an expression of the parameters and coordinates, or its derivative.
+
+        The result is one number, or one for each node of the field's mesh if it reads the coordinates.
+        """
+
         def terminals(terminal: Expr, order: int, component: tuple[int, ...]) -> Any:
             if isinstance(terminal, ufl.SpatialCoordinate):
                 return self.domain.nodes[:, component[0]]
@@ -272,21 +317,28 @@ class MaternField:
 
     @cached_property
     def _tangents(self) -> dict[int, Expr]:
+        """The derivative of each of the field's expressions, keyed by the `id` of the expression."""
         expressions = self._length, *self._uniform, *self._means
         return {id(expression): lowered(self._symbols.tangent(expression)) for expression in expressions}
 
     @cached_property
     def _lengths(self) -> Evaluator | None:
-        return self._placed(self._length, self.domain.centres) if varies(self._length) else None
+        """The evaluator of the length at the centres of the field's cells, or None if it is uniform."""
+        return self._evaluator_at(self._length, self.domain.centres) if varies(self._length) else None
 
     @cached_property
     def _profiles(self) -> list[Evaluator]:
-        return [self._placed(profile, self._symbols.domain.nodes) for profile in self.declared.profiles]
+        """The evaluator of each component's profile at the nodes of the model's mesh."""
+        return [self._evaluator_at(profile, self._symbols.domain.nodes) for profile in self.declared.profiles]
 
-    def _placed(self, expression: Expr, points: Array) -> Evaluator:
-        """A Function has no value outside the model's mesh, so there the nearest cell speaks for it."""
+    def _evaluator_at(self, expression: Expr, points: Array) -> Evaluator:
+        """Returns a function that evaluates an expression, or its derivative, at some points.
+
+        The points are first clipped to the box of `attach`. A Function has no value outside the model's mesh,
+        so for an expression that reads one, a point outside moves to the nearest centre of a cell.
+        """
         symbols = self._symbols
-        model = self._symbols.domain
+        model_domain = self._symbols.domain
         points = np.clip(points, *self._box)
         terminals = list(traverse_unique_terminals(ufl.as_ufl(expression)))
         if any(terminal in symbols.views for terminal in terminals):
@@ -294,11 +346,11 @@ class MaternField:
         routing = None
         if any(isinstance(terminal, ufl.Coefficient) for terminal in terminals):
             if self._team.size > 1:
-                routing = Routing(model, points)
+                routing = Routing(model_domain, points)
                 points = routing.points.copy()
-            outside = model.find(points)[0] < 0
-            points[outside] = model.centres[KDTree(model.centres).query(points[outside])[1]]
-        probes = Probes(model, points, None, lambda *_: "a cell's centre lies outside its own mesh")
+            outside = model_domain.find(points)[0] < 0
+            points[outside] = model_domain.centres[KDTree(model_domain.centres).query(points[outside])[1]]
+        probes = Probes(model_domain, points, None, lambda *_: "a cell's centre lies outside its own mesh")
         at_points = PointExpression(expression, probes, symbols)
 
         def evaluate(tangent: bool) -> Array:

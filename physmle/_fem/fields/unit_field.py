@@ -1,7 +1,13 @@
-"""A Matérn field of unit variance, as a sum of terms w L^-m B⁻¹, or w L^-m M~⁻¹ with no pole.
+"""The covariance of a Matérn field of unit variance, as a sum of terms with sparse precisions.
 
-L = M~⁻¹ A, and B = s A + (1 - s) M~ for a pole's share s. A whole power has one term.
-A name that begins with `d_` is a derivative along one parameter.
+A is the SPDE's operator, M~ the lumped mass matrix and L = M~⁻¹ A. The covariance is L^-α M~⁻¹. A whole α
+needs one term, and any other is replaced by a rational approximation. A `Term` of weight w and power m is
+
+    w L^-m M~⁻¹    if it has no pole (its `pole` is 0),
+    w L^-m B⁻¹     if it has one, where B = s A + (1 - s) M~ and s is the term's `share`.
+
+Loads are the vectors by which the covariance is multiplied. A name that begins with `d_` is a derivative
+along one parameter.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,20 +31,28 @@ from physmle._solvers.products import BlockOperator
 
 @dataclass(frozen=True)
 class UnitDerivative:
-    """The derivatives of the operator, and of each of the field's terms."""
+    """The derivatives along one parameter of the SPDE's operator, and of each term's weight and share."""
 
     operator: Operator
     terms: list[Term]
-    # By pole, once they are needed.
+    # The derivative of each pole's matrix B, stored when it is first needed.
     matrices: dict[int, BlockOperator] = dataclass_field(default_factory=dict)
 
     @cached_property
     def mass(self) -> BlockOperator:
+        """The derivative of the lumped mass matrix M~."""
         return BlockOperator(sparse.diags_array(self.operator.lumped))
 
 
 class UnitField:
-    """At one shape. `solver` gives the factor of a pole's matrix, where pole 0 is A itself."""
+    """A Matérn field of unit variance, at one length, smoothness and anisotropy.
+
+    `solver(pole, matrix)` returns a solver for a pole's matrix B, where pole 0 stands for A itself.
+
+    Attributes:
+        operator: A, M~ and α. On a distributed mesh, the matrices are this rank's parts.
+        lumped: The diagonal of M~ summed over the ranks, as a column.
+    """
 
     def __init__(self, spde: Spde, shape: Shape, solver: Callable[[int, SparseMatrix], BlockSolver]) -> None:
         self._spde = spde
@@ -54,27 +68,39 @@ class UnitField:
 
     @cached_property
     def terms(self) -> list[Term]:
-        terms = rational.terms(self._whole, self._fraction, self._top, self._spde.width)
+        """The terms of the covariance, including any of weight zero.
+
+        The first two have no pole, so the term with pole p has the index p + 1.
+        """
+        terms = rational.terms(self._whole, self._fraction, self._largest_eigenvalue, self._spde.width)
         return rational.with_simple_poles(terms) if self._has_simple_poles else terms
 
     @property
     def priors(self) -> list["TermPrior"]:
-        """Of the terms that have a weight."""
+        """The sparse precision of each term whose weight is not zero."""
         return [TermPrior(self, term) for term in self.terms if term.weight]
 
     @property
     def rational_error(self) -> float:
-        return rational.relative_error(self._fraction, self._top, self._spde.width)
+        """The largest relative error of the rational approximation over the spectrum of L."""
+        return rational.relative_error(self._fraction, self._largest_eigenvalue, self._spde.width)
 
     def with_all_terms(self) -> "UnitField":
-        """A field in which no weight is zero, so that each has a square root with a derivative."""
+        """Returns a field in which no weight is zero, so that each weight's square root has a derivative.
+
+        If α is whole, the smoothness is raised just enough to make it fractional.
+        """
         if self._fraction:
             return self
         shape = replace(self._shape, nu=self._shape.nu + 2 * rational.WHOLE_WITHIN)
         return UnitField(self._spde, shape, self._solver)
 
     def with_partial_fractions(self) -> "UnitField":
-        """The same field, with the sparser terms of `rational.with_simple_poles` if they apply."""
+        """Returns the same field with sparser terms, of which some have negative weights.
+
+        They come from `rational.with_simple_poles`, and exist only for 1 < α < 2. For any other α the result
+        is this field itself.
+        """
         if self._whole != 1 or not self._fraction:
             return self
         field = UnitField(self._spde, self._shape, self._solver)
@@ -82,28 +108,37 @@ class UnitField:
         return field
 
     def derivative(self, direction: Shape) -> UnitDerivative:
+        """Returns the derivatives of the operator and the terms, given those of the field's parameters."""
         d_operator = self._spde.derivative(self._shape, direction)
         summed = self.ownership.summed
         d_log_ratios = (
             summed(d_operator.matrix.diagonal()) / self._diagonal
             - summed(d_operator.lumped) / self.lumped[:, 0]
         )
-        d_top = (self._top - 10) * self._spde.mean_at_fine_nodes(d_log_ratios)
+        d_largest_eigenvalue = (self._largest_eigenvalue - 10) * self._spde.mean_at_fine_nodes(d_log_ratios)
         d_terms = rational.term_derivatives(
-            self._whole, self._fraction, self._top, self._spde.width, (d_operator.power, d_top)
+            self._whole,
+            self._fraction,
+            self._largest_eigenvalue,
+            self._spde.width,
+            (d_operator.power, d_largest_eigenvalue),
         )
         if self._has_simple_poles:
-            plain = rational.terms(self._whole, self._fraction, self._top, self._spde.width)
-            d_terms = rational.simple_pole_derivatives(plain, d_terms)
+            plain_terms = rational.terms(
+                self._whole, self._fraction, self._largest_eigenvalue, self._spde.width
+            )
+            d_terms = rational.simple_pole_derivatives(plain_terms, d_terms)
         return UnitDerivative(d_operator, d_terms)
 
     def matrix(self, pole: int) -> SparseMatrix:
+        """Returns a pole's matrix B = s A + (1 - s) M~, or A for pole 0."""
         if pole not in self._matrices:
             share = self.terms[pole + 1].share
             self._matrices[pole] = self.operator.combined(share, (1 - share) * self.operator.lumped)
         return self._matrices[pole]
 
     def matrix_derivative(self, pole: int, derivative: UnitDerivative) -> SparseMatrix:
+        """Returns the derivative of `matrix(pole)`, including the change in the pole's share s."""
         if not pole:
             return derivative.operator.matrix
         share = self.terms[pole + 1].share
@@ -112,61 +147,77 @@ class UnitField:
         return at_fixed_share + self.operator.combined(d_share, -d_share * self.operator.lumped)
 
     def solve(self, pole: int, block: Array, overwrite: bool = True) -> Array:
+        """Returns B⁻¹ times a block, or A⁻¹ times it for pole 0. By default it may overwrite the block."""
         return self._solver(pole, self.matrix(pole)).solve(block, overwrite=overwrite)
 
     @cached_property
     def mass(self) -> BlockOperator:
-        """M~."""
+        """The lumped mass matrix M~."""
         return BlockOperator(sparse.diags_array(self.operator.lumped))
 
     def draw(self, generators: Sequence[np.random.Generator], count: int) -> Array:
-        """`count` draws from each generator, as `count` blocks side by side."""
+        """Returns `count` draws of the field from each generator, in shape (nodes, count * generators).
+
+        The first draws of all generators come first, then their second draws, and so on.
+        """
         total: Any = 0.0
         for term in (candidate for candidate in self.terms if candidate.weight):
-            odd = replace(term, power=term.power % 2)
-            field = FieldSolves(self, self._white_loads(odd, generators, count)).solution(odd)
+            reduced_term = replace(term, power=term.power % 2)
+            term_draws = FieldSolves(self, self._white_loads(reduced_term, generators, count)).solution(
+                reduced_term
+            )
             for _ in range(term.power // 2):
-                field = self.solve(0, self.mass @ field)
-            total = total + np.sqrt(term.weight) * field
+                term_draws = self.solve(0, self.mass @ term_draws)
+            total = total + np.sqrt(term.weight) * term_draws
         return total
 
     def precision(self, power: int) -> SparseMatrix:
-        """M~ L^power."""
+        """Returns M~ L^power, the sparse precision of a term without a pole."""
         if power < 2:
             return self.operator.matrix if power else sparse.diags_array(self.operator.lumped, format="csr")
         if power not in self._precisions:
-            inner = self.precision(power - 2) @ self._step if power > 2 else self.operator.matrix
-            self._precisions[power] = (self._step.T @ inner).tocsr()
+            inner = self.precision(power - 2) @ self._scaled_operator if power > 2 else self.operator.matrix
+            self._precisions[power] = (self._scaled_operator.T @ inner).tocsr()
         return self._precisions[power]
 
     def precision_derivative(self, power: int, d_operator: Operator) -> SparseMatrix:
-        """A matrix whose symmetric part is its derivative."""
+        """Returns a matrix whose symmetric part is the derivative of `precision(power)`."""
         if power < 2:
             return d_operator.matrix if power else sparse.diags_array(d_operator.lumped, format="csr")
         d_log_mass = sparse.diags_array(d_operator.lumped / self.operator.lumped)
         if power == 2:
-            return self._step.T @ (2 * d_operator.matrix - d_log_mass @ self.operator.matrix)
-        step = sparse.diags_array(1 / self.operator.lumped) @ d_operator.matrix - d_log_mass @ self._step
-        inner = (
-            2 * self.precision(power - 2) @ step
-            + self.precision_derivative(power - 2, d_operator) @ self._step
+            return self._scaled_operator.T @ (2 * d_operator.matrix - d_log_mass @ self.operator.matrix)
+        d_scaled_operator = (
+            sparse.diags_array(1 / self.operator.lumped) @ d_operator.matrix
+            - d_log_mass @ self._scaled_operator
         )
-        return self._step.T @ inner
+        inner = (
+            2 * self.precision(power - 2) @ d_scaled_operator
+            + self.precision_derivative(power - 2, d_operator) @ self._scaled_operator
+        )
+        return self._scaled_operator.T @ inner
 
     def square_root(self, power: int) -> SparseMatrix:
-        """A sparse B with Bᵀ B = M~ L^power."""
+        """Returns a sparse R with Rᵀ R = M~ L^power. It need not be square."""
         if power < 2:
-            return self._root if power else sparse.diags_array(np.sqrt(self.operator.lumped), format="csr")
-        return self.square_root(power - 2) @ self._step
+            return (
+                self._operator_root
+                if power
+                else sparse.diags_array(np.sqrt(self.operator.lumped), format="csr")
+            )
+        return self.square_root(power - 2) @ self._scaled_operator
 
     def _white_loads(self, term: Term, generators: Sequence[np.random.Generator], count: int) -> Array:
-        """Loads whose covariance is the precision of a term with a power under two."""
-        mixture = _mixture(term)
-        heights = [self._root.shape[0] if power == 1 else len(self.lumped) for _, power in mixture]
+        """Draws loads whose covariance is the precision of a term with a power of 0 or 1.
+
+        The columns are ordered as in `draw`.
+        """
+        shares = _precision_shares(term)
+        heights = [self._operator_root.shape[0] if power == 1 else len(self.lumped) for _, power in shares]
         white = np.array([generator.standard_normal((count, sum(heights))) for generator in generators])
         white = white.transpose(1, 0, 2).reshape(-1, sum(heights)).T
         loads = []
-        for (share, power), part in zip(mixture, np.split(white, np.cumsum(heights)[:-1]), strict=True):
+        for (share, power), part in zip(shares, np.split(white, np.cumsum(heights)[:-1]), strict=True):
             if power == 2:  # its root has a row for each node, and ranks must agree on those that they share
                 state = self.ownership.spread(part[: self.ownership.owned]) / np.sqrt(self.lumped)
                 loads.append(np.sqrt(share) * (self.operator.matrix @ state))
@@ -175,27 +226,33 @@ class UnitField:
         return sum(loads[1:], loads[0])
 
     @cached_property
-    def _root(self) -> SparseMatrix:
+    def _operator_root(self) -> SparseMatrix:
+        """A sparse R with Rᵀ R = A."""
         return self._spde.root(self._shape)
 
     @cached_property
-    def _step(self) -> SparseMatrix:
+    def _scaled_operator(self) -> SparseMatrix:
+        """The matrix L = M~⁻¹ A."""
         return sparse.diags_array(1 / self.operator.lumped) @ self.operator.matrix
 
     @cached_property
     def _diagonal(self) -> Array:
+        """The diagonal of A, summed over the ranks."""
         return self.ownership.summed(self.operator.matrix.diagonal())
 
     @cached_property
-    def _top(self) -> float:
-        """About L's largest eigenvalue, as a smooth function of the parameters."""
+    def _largest_eigenvalue(self) -> float:
+        """An estimate of the largest eigenvalue of L that is a smooth function of the parameters."""
         return 10 + 2 * float(
             np.exp(self._spde.mean_at_fine_nodes(np.log(self._diagonal / self.lumped[:, 0])))
         )
 
 
 class FieldSolves:
-    """The solves of a unit field for one block of loads. All derivatives share them."""
+    """Multiplies one block of loads by a unit field's covariance, and by its derivatives.
+
+    The solves are kept, so that all terms and all derivatives share them.
+    """
 
     def __init__(self, field: UnitField, loads: Array) -> None:
         self._field = field
@@ -205,50 +262,57 @@ class FieldSolves:
     @cached_property
     def product(self) -> Array:
         """The covariance times the loads."""
-        return _weighted([(term.weight, self.solution(term)) for term in self._field.terms if term.weight])
+        return _weighted_sum(
+            [(term.weight, self.solution(term)) for term in self._field.terms if term.weight]
+        )
 
     def product_derivative(self, derivative: UnitDerivative) -> Array:
-        known: dict[tuple[int, int], Array] = {}
+        """Returns the derivative of the covariance times the loads, at fixed loads."""
+        d_solved: dict[tuple[int, int], Array] = {}
         parts = [
-            (term.weight, self._solution_derivative(term, derivative, known))
+            (term.weight, self._solution_derivative(term, derivative, d_solved))
             for term in self._field.terms
             if term.weight
         ]
-        return _weighted(
+        return _weighted_sum(
             parts + [(d_term.weight, self.solution(d_term)) for d_term in derivative.terms if d_term.weight]
         )
 
     def solution(self, term: Term) -> Array:
-        """The product with one term, without its weight."""
-        if (key := (term.power, term.pole)) not in self._solved:
+        """Returns one term of the covariance, without its weight, times the loads."""
+        key = (term.power, term.pole)
+        if key not in self._solved:
             if key == (0, 0):
                 return self._field.ownership.summed(self._loads) / self._field.lumped
-            before = _before(term)
-            load = self._field.mass @ self.solution(before) if before.power else self._loads
+            preceding = _preceding_term(term)
+            load = self._field.mass @ self.solution(preceding) if preceding.power else self._loads
             self._solved[key] = self._field.solve(term.pole, load, overwrite=load is not self._loads)
         return self._solved[key]
 
     def _solution_derivative(
-        self, term: Term, derivative: UnitDerivative, known: dict[tuple[int, int], Array]
+        self, term: Term, derivative: UnitDerivative, d_solved: dict[tuple[int, int], Array]
     ) -> Array:
+        """Returns the derivative of `solution(term)`. `d_solved` caches the results by (power, pole)."""
         field = self._field
-        if (key := (term.power, term.pole)) not in known:
+        key = (term.power, term.pole)
+        if key not in d_solved:
             if key == (0, 0):
-                lumped = field.ownership.summed(derivative.operator.lumped)[:, None]
-                return -lumped / field.lumped * self.solution(term)
+                d_lumped = field.ownership.summed(derivative.operator.lumped)[:, None]
+                return -d_lumped / field.lumped * self.solution(term)
             if term.pole not in derivative.matrices:
                 derivative.matrices[term.pole] = BlockOperator(field.matrix_derivative(term.pole, derivative))
             load = derivative.matrices[term.pole].times(self.solution(term), -1)
-            if (before := _before(term)).power:
-                derivative.mass.times(self.solution(before), onto=load)
-                field.mass.times(self._solution_derivative(before, derivative, known), onto=load)
-            known[key] = field.solve(term.pole, load)
-        return known[key]
+            preceding = _preceding_term(term)
+            if preceding.power:
+                derivative.mass.times(self.solution(preceding), onto=load)
+                field.mass.times(self._solution_derivative(preceding, derivative, d_solved), onto=load)
+            d_solved[key] = field.solve(term.pole, load)
+        return d_solved[key]
 
 
 @dataclass(frozen=True)
 class TermPrior:
-    """The sparse precision of one term, without its weight."""
+    """The sparse precision Q of one term of a unit field, without the term's weight."""
 
     field: UnitField
     term: Term
@@ -259,40 +323,54 @@ class TermPrior:
 
     @cached_property
     def precision(self) -> SparseMatrix:
-        parts = [(self.sign * share, self.field.precision(power)) for share, power in _mixture(self.term)]
-        return _weighted(parts).tocsr()
+        """Q, times the sign of the term's weight."""
+        parts = [
+            (self.sign * share, self.field.precision(power)) for share, power in _precision_shares(self.term)
+        ]
+        return _weighted_sum(parts).tocsr()
 
     @property
     def square_root(self) -> SparseMatrix:
-        parts = [np.sqrt(share) * self.field.square_root(power) for share, power in _mixture(self.term)]
+        """A sparse R with Rᵀ R = Q."""
+        parts = [
+            np.sqrt(share) * self.field.square_root(power) for share, power in _precision_shares(self.term)
+        ]
         return sparse.vstack(parts, "csr") if self.term.pole else parts[0]
 
     @property
     def operators(self) -> list[tuple[SparseMatrix, int]]:
+        """Pairs of a matrix C and a power p, such that log det Q = `log_scale` + Σ p log det C."""
         return [(self.field.matrix(pole), power) for pole, power in self._factors]
 
     @property
     def log_scale(self) -> float:
+        """The part of log det Q that comes from the lumped mass matrix."""
         return self._lumped_power * float(np.log(self.field.lumped).sum())
 
     def derivative(self, derivative: UnitDerivative) -> PriorDerivative:
+        """Returns the derivatives of `precision`, of the matrices in `operators`, and of `log_scale`.
+
+        For the precision, only the symmetric part of the returned matrix is the derivative.
+        """
         field = self.field
         term = self.term
         d_operator = derivative.operator
         parts = [
-            (share, field.precision_derivative(power, d_operator)) for share, power in _mixture(self.term)
+            (share, field.precision_derivative(power, d_operator))
+            for share, power in _precision_shares(self.term)
         ]
         if term.pole:
             d_share = derivative.terms[term.pole + 1].share
             parts += [(d_share, field.precision(term.power + 1)), (-d_share, field.precision(term.power))]
         return PriorDerivative(
-            _weighted([(self.sign * weight, part) for weight, part in parts]),
+            _weighted_sum([(self.sign * weight, part) for weight, part in parts]),
             [field.matrix_derivative(pole, derivative) for pole, _ in self._factors],
             self._lumped_power * float((d_operator.lumped / field.operator.lumped).sum()),
         )
 
     @property
     def _factors(self) -> list[tuple[int, int]]:
+        """Pairs (pole, power) that say how often A and B occur as factors of Q."""
         factors = [(0, self.term.power)] if self.term.power else []
         if self.term.pole:
             factors.append((self.term.pole, 1))
@@ -300,24 +378,31 @@ class TermPrior:
 
     @property
     def _lumped_power(self) -> int:
+        """The power of det M~ in det Q."""
         return 1 - sum(power for _, power in self._factors)
 
 
-def _mixture(term: Term) -> list[tuple[float, int]]:
-    """A term's precision, as shares of those of whole powers."""
+def _precision_shares(term: Term) -> list[tuple[float, int]]:
+    """Returns pairs (share, power) such that a term's precision is Σ share M~ L^power."""
     return [(term.share, term.power + 1), (1 - term.share, term.power)] if term.pole else [(1.0, term.power)]
 
 
-def _before(term: Term) -> Term:
-    """The term whose product is one solve short of this one's."""
+def _preceding_term(term: Term) -> Term:
+    """Returns the term from whose product one further solve gives the product of `term`.
+
+    That is the same power without the pole, or the next lower power if there is no pole.
+    """
     return replace(term, power=term.power - (not term.pole), pole=0)
 
 
-def _weighted(parts: Sequence[tuple[float, Any]]) -> Any:
-    """The weighted sum of some blocks, or of some sparse matrices."""
-    (first_weight, first), *others = parts
-    total = first if first_weight == 1 and not others else first_weight * first
-    for weight, part in others:
+def _weighted_sum(parts: Sequence[tuple[float, Any]]) -> Any:
+    """Returns Σ weight * part over the pairs (weight, part), of dense blocks or of sparse matrices.
+
+    A single part of weight one is returned without a copy.
+    """
+    (first_weight, first_part), *later_parts = parts
+    total = first_part if first_weight == 1 and not later_parts else first_weight * first_part
+    for weight, part in later_parts:
         if isinstance(total, np.ndarray):  # in place, since a temporary would double the traffic
             total = blas.daxpy(part.ravel(), total.ravel(), a=weight).reshape(total.shape)
         else:
