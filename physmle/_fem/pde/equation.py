@@ -25,14 +25,19 @@ from physmle._solvers.products import are_equal
 
 
 class Equation:
-    """Works on the values that the dolfinx Functions hold at the time of each call.
+    """The residual F of one steady PDE or one time step, with its boundary conditions.
 
-    On a distributed mesh all is collective, and residuals and Jacobians are this rank's parts.
+    Each method works on the values that the dolfinx Functions hold at the time of the call. With
+    `tangent=True`, a method returns a total derivative with respect to the parameter that was chosen with
+    `Symbols.set`. On a distributed mesh every method is collective, and residuals and Jacobians are this
+    rank's parts of a sum over the ranks.
 
     Attributes:
-        inputs: The Functions that show the variables which it reads.
-        known: The Functions that it reads which change with the time or the experiment.
-        parameters: The names of those that it reads.
+        unknown: The Function u for which the equation is solved.
+        inputs: The Functions that it reads which hold fields or states, the unknown included.
+        known: The Functions that it reads which are not random, but change with the time or the experiment.
+        parameters: The names of the parameters that it reads.
+        is_linear: It is linear in all of its inputs together.
     """
 
     def __init__(
@@ -49,96 +54,117 @@ class Equation:
         self._ownership = symbols.domain.ownership(unknown.function_space)
         self._team = symbols.domain.team
         self._form = with_fixed_measures(form, symbols.domain)
-        self._forms = {
+        self._jacobian_forms = {
             function: expand_derivatives(
                 ufl.derivative(self._form, function, ufl.TrialFunction(function.function_space))
             )
             for function in symbols.inputs(self._form)
         }
-        if unknown not in self._forms:
+        if unknown not in self._jacobian_forms:
             raise InputError("a PDE's residual does not contain its unknown")
         self._constraints = [
-            part for bc in bcs for part in boundary_conditions.constraints(bc, unknown, symbols)
+            constraint for bc in bcs for constraint in boundary_conditions.constraints(bc, unknown, symbols)
         ]
-        expressions = [part.expression for part in self._constraints if part.expression]
+        expressions = [constraint.expression for constraint in self._constraints if constraint.expression]
         self._boundary_jacobians = [
-            jacobian for value in expressions for jacobian in value.jacobian_expressions.values()
+            jacobian for expression in expressions for jacobian in expression.jacobian_expressions.values()
         ]
         self.known = [function for function in extract_coefficients(self._form) if function in symbols.known]
-        self.known += [function for value in expressions for function in value.known]
+        self.known += [function for expression in expressions for function in expression.known]
         self.inputs = list(
-            dict.fromkeys([*self._forms, *(function for value in expressions for function in value.inputs)])
+            dict.fromkeys(
+                [
+                    *self._jacobian_forms,
+                    *(function for expression in expressions for function in expression.inputs),
+                ]
+            )
         )
         self.parameters = set(symbols.parameters_in(self._form)).union(
-            *(value.parameters for value in expressions)
+            *(expression.parameters for expression in expressions)
         )
-        self.is_linear = all(value.is_linear for value in expressions) and not any(
-            map(symbols.inputs, self._forms.values())
+        self.is_linear = all(expression.is_linear for expression in expressions) and not any(
+            map(symbols.inputs, self._jacobian_forms.values())
         )
-        self._needs_newton = unknown in symbols.inputs(self._forms[unknown]) or any(
-            unknown in value.inputs for value in expressions
+        self._needs_newton = unknown in symbols.inputs(self._jacobian_forms[unknown]) or any(
+            unknown in expression.inputs for expression in expressions
         )
-        # The last condition on an unknown wins, as in dolfinx.
-        self._condition = np.full(len(unknown.x.array), -1)
+        # The index of the constraint on each degree of freedom, or -1. The last one wins, as in dolfinx.
+        self._constraint_index = np.full(len(unknown.x.array), -1)
         for index, constraint in enumerate(self._constraints):
-            self._condition[constraint.dofs] = index
+            self._constraint_index[constraint.dofs] = index
         self._periodic = self._periodic_rows(boundary_conditions.periodic_partners(bcs, unknown, symbols))
         self._open_constants = boundary_conditions.open_constants(bcs, unknown)
         self._solver: Solver | None = None
         self._analysis: Analysis | None = None
 
     def has_fixed_jacobians(self, changes: Callable[[Variable], bool]) -> bool:
-        """Whether they are the same at all times, given which variables change."""
-        jacobians = [*self._forms.values(), *self._boundary_jacobians]
+        """Returns whether the Jacobians are the same at all times.
+
+        `changes` tells whether a variable changes in time.
+        """
+        jacobians = [*self._jacobian_forms.values(), *self._boundary_jacobians]
         return not any(self._symbols.changes_in_time(jacobian, changes) for jacobian in jacobians)
 
     def residual(self, tangent: bool = False) -> Array:
-        """F, or its total derivative along the chosen parameter with the unknown's derivative at zero."""
-        assembler = (self._tangents if tangent else self._assemblers).get(None)
-        values = assembler.vector() if assembler else np.zeros(len(self._condition))
+        """Assembles F, with the boundary conditions in their rows.
+
+        With `tangent`, it assembles the total derivative of F, in which the unknown's derivative is zero.
+        """
+        assembler = (self._tangent_assemblers if tangent else self._assemblers).get(None)
+        values = assembler.vector() if assembler else np.zeros(len(self._constraint_index))
         if self._periodic:
             folding, gaps = self._periodic
             values = folding @ values + (0 if tangent else gaps @ self.unknown.x.array)
         for constraint in self._constraints:
             if constraint.expression:
-                wanted = constraint.expression.value(tangent=tangent)
+                boundary_values = constraint.expression.value(tangent=tangent)
+            elif tangent or constraint.fixed is None:
+                boundary_values = np.zeros(len(constraint.dofs))
             else:
-                wanted = (
-                    np.zeros(len(constraint.dofs))
-                    if tangent or constraint.fixed is None
-                    else constraint.fixed
-                )
-            gaps = (0 if tangent else self.unknown.x.array[constraint.dofs]) - wanted
-            values[constraint.dofs] = gaps * self._is_own(constraint.dofs)
+                boundary_values = constraint.fixed
+            gaps = (0 if tangent else self.unknown.x.array[constraint.dofs]) - boundary_values
+            values[constraint.dofs] = gaps * self._is_owned(constraint.dofs)
         return values
 
     def jacobian(self, function: fem.Function, tangent: bool = False) -> SparseMatrix:
-        """∂F/∂function as a sparse matrix, or its total derivative along the chosen parameter."""
-        size = len(self._condition)
-        assembler = (self._tangents if tangent else self._assemblers).get(function)
+        """Assembles ∂F/∂function with the boundary conditions, or with `tangent` its total derivative."""
+        size = len(self._constraint_index)
+        assembler = (self._tangent_assemblers if tangent else self._assemblers).get(function)
         matrix = assembler.matrix() if assembler else scipy.sparse.csr_array((size, len(function.x.array)))
         if self._periodic:
             folding, gaps = self._periodic
-            matrix = folding @ matrix + gaps if function is self.unknown and not tangent else folding @ matrix
+            matrix = folding @ matrix
+            if function is self.unknown and not tangent:
+                matrix = matrix + gaps
         if not self._constraints:
             return matrix
-        matrix.data[np.repeat(self._condition >= 0, np.diff(matrix.indptr))] = 0
+        matrix.data[np.repeat(self._constraint_index >= 0, np.diff(matrix.indptr))] = 0
         if function is self.unknown and not tangent:
-            matrix = matrix + scipy.sparse.diags_array(self._ownership.as_load(1.0 * (self._condition >= 0)))
+            matrix = matrix + scipy.sparse.diags_array(
+                self._ownership.as_load(1.0 * (self._constraint_index >= 0))
+            )
         for index, constraint in enumerate(self._constraints):
-            if (
-                constraint.expression
-                and (rows := constraint.expression.jacobians(tangent=tangent).get(function)) is not None
-            ):
+            if not constraint.expression:
+                continue
+            boundary_jacobian = constraint.expression.jacobians(tangent=tangent).get(function)
+            if boundary_jacobian is not None:
                 entries = (
-                    1.0 * (self._condition[constraint.dofs] == index) * self._is_own(constraint.dofs),
+                    1.0
+                    * (self._constraint_index[constraint.dofs] == index)
+                    * self._is_owned(constraint.dofs),
                     (constraint.dofs, np.arange(len(constraint.dofs))),
                 )
-                matrix = matrix - scipy.sparse.csr_array(entries, shape=(size, len(constraint.dofs))) @ rows
+                matrix = (
+                    matrix
+                    - scipy.sparse.csr_array(entries, shape=(size, len(constraint.dofs))) @ boundary_jacobian
+                )
         return matrix.tocsr()
 
     def solve(self, package: str) -> Solver:
-        """Leaves the solution in the unknown, and returns a solver for the Jacobian there."""
+        """Solves F = 0, leaves the solution in the unknown, and returns a solver for the Jacobian there.
+
+        `package` names PETSc's factorisation package.
+        """
         if self._needs_newton:
             self._newton()
         solver = self.solver(package)
@@ -151,7 +177,7 @@ class Equation:
         return solver
 
     def solver(self, package: str = "mumps") -> Solver:
-        """For the Jacobian. It is the last one, unless that has changed."""
+        """Returns a solver for ∂F/∂u at the current values. The last one is reused if ∂F/∂u is unchanged."""
         matrix = self.jacobian(self.unknown)
         if self._solver is None or not self._team.all(are_equal(self._solver.matrix, matrix)):
             self._solver = None  # its memory is free for the next
@@ -175,39 +201,54 @@ class Equation:
         )
 
     def _periodic_rows(self, partners: Array) -> tuple[SparseMatrix, SparseMatrix] | None:
-        """The matrix that adds each row to its partner's, and the one that gives the gaps u_i - u_j."""
-        own = np.arange(len(partners))
-        if (partners == own).all():
+        """Returns the two matrices that impose periodicity, or None if there is no periodic condition.
+
+        The first adds each row i to the row of its partner j = `partners[i]`. The second maps u to the gaps
+        u_i - u_j.
+        """
+        dofs = np.arange(len(partners))
+        if (partners == dofs).all():
             return None
-        is_held = self._condition >= 0
+        is_held = self._constraint_index >= 0
         if (is_held != is_held[partners]).any():
             raise InputError("a Dirichlet condition holds on one periodic side, and not on the opposite one")
-        copying = scipy.sparse.csr_array((np.ones(len(own)), (own, partners)), (len(own), len(own)))
+        copying = scipy.sparse.csr_array((np.ones(len(dofs)), (dofs, partners)), (len(dofs), len(dofs)))
         # The gaps' rows get the size of the others from the solver's scaling.
-        return copying.T.tocsr(), scipy.sparse.eye_array(len(own), format="csr") - copying
+        return copying.T.tocsr(), scipy.sparse.eye_array(len(dofs), format="csr") - copying
 
     def _ordering(self, matrix: SparseMatrix) -> Analysis:
+        """Returns the analysis that orders the sparse factorisation. The first matrix sets it for all."""
         if self._analysis is None:
             points = self._symbols.views[self.unknown].variable.points
             self._analysis = Analysis(points, FOR_SOLVES, pivot_groups(matrix))
         return self._analysis
 
-    def _is_own(self, dofs: Array) -> Array:
-        """A Dirichlet row is in its owner's part alone."""
+    def _is_owned(self, dofs: Array) -> Array:
+        """Returns which degrees of freedom this rank owns. Only the owner's part has their Dirichlet rows."""
         return dofs < self._ownership.owned
 
     def _newton(self) -> None:
+        """Solves a nonlinear equation by Newton's method, in place in the unknown.
+
+        PETSc's SNES runs first, unless there is a zero-mean condition. Plain Newton steps then follow until
+        the relative change is at most 1e-8, or else a NumericalError is raised.
+        """
         state = self.unknown.x.array
         if self._open_constants is not None:  # PETSc would meet a singular matrix
             reason = "not used"
-            attempts = 30
+            most_steps = 30
         else:
             jacobian = partial(self.jacobian, self.unknown)
             is_iterative = self._symbols.solving.is_iterative
             reason = search_root(state, self.residual, jacobian, self._ownership, self._options, is_iterative)
-            # A user's loose tolerance may have ended it early, and our solver may succeed where its failed.
-            attempts = 8 if reason.startswith("CONVERGED") else 30 if reason == "DIVERGED_LINEAR_SOLVE" else 1
-        for _ in range(attempts):
+            # A loose tolerance may have ended SNES early, and `solver` may succeed where PETSc's failed.
+            if reason.startswith("CONVERGED"):
+                most_steps = 8
+            elif reason == "DIVERGED_LINEAR_SOLVE":
+                most_steps = 30
+            else:
+                most_steps = 1
+        for _ in range(most_steps):
             step = self.solver().solve(self.residual()[:, None])[:, 0]
             state -= step
             change, size = self._team.largest([np.abs(step).max(), np.abs(state).max()])
@@ -217,15 +258,18 @@ class Equation:
 
     @cached_property
     def _assemblers(self) -> dict[fem.Function | None, Assembler]:
-        return _assemblers({None: self._form, **self._forms})
+        """The assemblers of F, under the key None, and of ∂F/∂function, under each Function."""
+        return _assemblers({None: self._form, **self._jacobian_forms})
 
     @cached_property
-    def _tangents(self) -> dict[fem.Function | None, Assembler]:
-        forms = {None: self._form, **self._forms}
+    def _tangent_assemblers(self) -> dict[fem.Function | None, Assembler]:
+        """The assemblers of the total derivatives of F and its Jacobians, keyed as in `_assemblers`."""
+        forms = {None: self._form, **self._jacobian_forms}
         return _assemblers(
             {key: self._symbols.tangent(form) for key, form in forms.items() if not form.empty()}
         )
 
 
 def _assemblers(forms: dict[fem.Function | None, ufl.Form]) -> dict[fem.Function | None, Assembler]:
+    """Returns an assembler for each form that is not empty, under the form's key."""
     return {key: Assembler(form) for key, form in forms.items() if not form.empty()}

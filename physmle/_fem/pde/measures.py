@@ -14,42 +14,44 @@ from physmle._fem.tags import Tag
 
 
 def with_fixed_measures(form: ufl.Form, domain: Domain) -> ufl.Form:
-    """Pins each integral's quadrature, and resolves its tags.
+    """Returns the form with an explicit quadrature degree in each integral, and tags resolved to entities.
 
-    Left to FFCx, a derived form could get another rule than F, and would not be its derivative.
+    If FFCx chose the degree, a derivative of the form could get another rule than the form itself, and would
+    then not be its exact derivative.
     """
-    ids: dict[str, dict[tuple[Tag, ...], int]] = {}
+    subdomain_ids: dict[str, dict[tuple[Tag, ...], int]] = {}
     integrals = []
     for integral in form.integrals():
         metadata = dict(integral.metadata())
-        where = integral.subdomain_id()
+        subdomain_id = integral.subdomain_id()
         degree = estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
         metadata.setdefault("quadrature_degree", int(np.max(degree)) + (0 if domain.is_affine else 2))
-        if isinstance(tags := integral.subdomain_data(), TagSet) or (tags is None and where != "everywhere"):
-            chosen = tags.tags if tags else tuple(np.atleast_1d(where).tolist())
-            known = ids.setdefault(integral.integral_type(), {})
-            where = known.setdefault(chosen, len(known) + 1)
+        tags = integral.subdomain_data()
+        if isinstance(tags, TagSet) or (tags is None and subdomain_id != "everywhere"):
+            tag_tuple = tags.tags if tags else tuple(np.atleast_1d(subdomain_id).tolist())
+            ids_by_tags = subdomain_ids.setdefault(integral.integral_type(), {})
+            subdomain_id = ids_by_tags.setdefault(tag_tuple, len(ids_by_tags) + 1)
             tags = None
-        integrals.append((integral, metadata, where, tags))
+        integrals.append((integral, metadata, subdomain_id, tags))
     # Explicit lists of entities, unlike MeshTags, let tagged parts overlap.
-    data = {
-        kind: [(number, _entities(domain, kind, tags)) for tags, number in known.items()]
-        for kind, known in ids.items()
+    entities_by_kind = {
+        kind: [(number, _entities(domain, kind, tags)) for tags, number in ids_by_tags.items()]
+        for kind, ids_by_tags in subdomain_ids.items()
     }
     return ufl.Form(
         [
             original.reconstruct(
                 metadata=metadata,
-                subdomain_id=where,
-                subdomain_data=tags or data.get(original.integral_type()),
+                subdomain_id=subdomain_id,
+                subdomain_data=tags or entities_by_kind.get(original.integral_type()),
             )
-            for original, metadata, where, tags in integrals
+            for original, metadata, subdomain_id, tags in integrals
         ]
     )
 
 
 class TagSet:
-    """Marks a measure as being over the parts of the mesh with these tags."""
+    """The `subdomain_data` of a UFL measure that covers the cells or facets with any of these tags."""
 
     def __init__(self, tags: Sequence[Tag]) -> None:
         self.tags = tuple(tags)
@@ -59,6 +61,7 @@ class TagSet:
 
 
 def _entities(domain: Domain, kind: str, tags: Sequence[Tag]) -> Array:
+    """Returns the tagged cells or facets, as dolfinx lists them for the integral type `kind`."""
     if kind == "cell":
         return domain.tagged(domain.dimension, tags)
     facets = domain.tagged(domain.dimension - 1, tags)

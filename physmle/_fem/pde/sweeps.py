@@ -1,6 +1,8 @@
 """The tangent-linear and the adjoint sweep through a chain of linearised PDEs.
 
-Each PDE is A u + Σ B x = 0, where the x are fields and the states of earlier PDEs.
+Each PDE is A u + Σ B x = 0, where u is its state, and the x are fields and the states of earlier PDEs. A
+slice is one time step of one experiment. `States` holds a block of column vectors for each variable, and a
+missing variable is zero.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,14 +22,14 @@ Jacobians = dict[Variable, BlockOperator | RecomputedOperator]
 
 @dataclass(frozen=True)
 class LinearisedPde:
-    """A u + Σ B x = 0, for small changes about the mean state. A is block lower triangular.
+    """One PDE as A u + Σ B x = 0, for small changes about the mean state. A is block lower triangular.
 
     Attributes:
         variable: The state u.
-        experiments: How many slices each step has.
-        solvers: For the diagonal blocks of A, one for each slice.
-        couplings: For each slice, the other blocks in its rows, by how many steps they look back.
-        jacobians: The B.
+        experiments: The number of slices in each time step.
+        solvers: For each slice, a solver for its diagonal block of A.
+        couplings: For each slice, the other blocks of A in its rows, keyed by how many steps they look back.
+        jacobians: The matrix B of each input x.
     """
 
     variable: Variable
@@ -37,9 +39,9 @@ class LinearisedPde:
     jacobians: Jacobians
 
     def solve(self, block: Array, transposed: bool = False) -> Array:
-        """A⁻¹ X, which runs forward in time; or A⁻ᵀ X, which runs backward. It overwrites X.
+        """Returns A⁻¹ X by stepping forward in time, or if `transposed` A⁻ᵀ X by stepping backward.
 
-        X may have the rows of the first steps alone.
+        X is `block`, which may be overwritten. It may have the rows of the first steps alone.
         """
         if len(block) == self.variable.size:
             return self.solvers[0].solve(block, transposed, overwrite=True)
@@ -48,34 +50,38 @@ class LinearisedPde:
             couplings = self.couplings[index]
             if not transposed:
                 for lag, coupling in couplings.items():
-                    coupling.times(slices[self._earlier(index, lag)], -1, onto=slices[index])
+                    coupling.times(slices[self._earlier_slice(index, lag)], -1, onto=slices[index])
             solved = self.solvers[index].solve(slices[index], transposed, overwrite=True)
             if not np.may_share_memory(solved, slices):
                 slices[index] = solved
             if transposed:
                 for lag, coupling in couplings.items():
-                    coupling.T.times(slices[index], -1, onto=slices[self._earlier(index, lag)])
+                    coupling.T.times(slices[index], -1, onto=slices[self._earlier_slice(index, lag)])
         return slices.reshape(block.shape)
 
     @property
     def matrix(self) -> SparseMatrix:
-        """A, over all slices."""
+        """The sparse matrix A, over all slices."""
         size = self.variable.size
         blocks = [(index * size, index * size, solver.matrix) for index, solver in enumerate(self.solvers)]
         for index, couplings in enumerate(self.couplings):
             for lag, coupling in couplings.items():
-                blocks.append((index * size, self._earlier(index, lag) * size, coupling.matrix))
+                blocks.append((index * size, self._earlier_slice(index, lag) * size, coupling.matrix))
         return joined_blocks(blocks, (size * len(self.solvers),) * 2)
 
-    def _earlier(self, index: int, lag: int) -> int:
-        """The slice of the same experiment, so many steps before; or else in the first step."""
+    def _earlier_slice(self, index: int, lag: int) -> int:
+        """Returns the index of the same experiment's slice `lag` steps earlier, or at step 0 at the least."""
         return max(index - lag * self.experiments, index % self.experiments)
 
 
 def tangent_sweep(
     pdes: Sequence[LinearisedPde], changes: States, forcing: Sequence[Array | None] = ()
 ) -> States:
-    """Adds to the changes of the fields those of the states: u = A⁻¹ (forcing - Σ B x)."""
+    """Propagates changes of the fields through the PDEs in order: u = A⁻¹ (forcing - Σ B x).
+
+    Each state's change u is stored in `changes`, which is returned. `forcing` is empty, or has a block or
+    None for each PDE; its blocks may be overwritten.
+    """
     for index, pde in enumerate(pdes):
         load = product(pde.jacobians, changes, forcing[index] if forcing else None, sign=-1)
         if load is not None:
@@ -84,7 +90,10 @@ def tangent_sweep(
 
 
 def adjoint_sweep(pdes: Sequence[LinearisedPde], loads: States) -> States:
-    """Carries loads on the states back to the fields. Each state's load becomes its adjoint solution."""
+    """Propagates loads on the states back to the fields, by the transpose of `tangent_sweep`.
+
+    `loads` is changed in place and returned. Each state's load is replaced by its adjoint solution.
+    """
     for pde in reversed(pdes):
         if pde.variable in loads:
             loads[pde.variable] = pde.solve(loads[pde.variable], transposed=True)
@@ -93,7 +102,10 @@ def adjoint_sweep(pdes: Sequence[LinearisedPde], loads: States) -> States:
 
 
 def product(jacobians: Jacobians, changes: States, total: Array | None = None, sign: int = 1) -> Array | None:
-    """total + sign Σ B x, where None is zero. It overwrites `total`."""
+    """Returns total + sign Σ B x, with B from `jacobians` and x from `changes`. It may overwrite `total`.
+
+    None stands for zero, both as `total` and as the result.
+    """
     for variable, matrix in jacobians.items():
         if variable in changes:
             total = matrix.times(changes[variable], sign, onto=total)
@@ -101,14 +113,14 @@ def product(jacobians: Jacobians, changes: States, total: Array | None = None, s
 
 
 def add_transposed_product(loads: States, jacobians: Jacobians, block: Array, sign: int = 1) -> States:
-    """Adds sign Bᵀ X to the load of each variable."""
+    """Adds sign Bᵀ `block` to the load of each variable of `jacobians`, in place, and returns `loads`."""
     for variable, matrix in jacobians.items():
         loads[variable] = matrix.T.times(block, sign, onto=loads.get(variable))
     return loads
 
 
 def summed(parts: Iterable[States]) -> States:
-    """The sum by variable. It may overwrite the parts."""
+    """Returns the sum of the parts, variable by variable. It may overwrite their arrays."""
     sums: States = {}
     for part in parts:
         for variable, term in part.items():

@@ -1,4 +1,12 @@
-"""A PDE over all its time steps and experiments, as one block lower-triangular system."""
+"""Solves and linearises a PDE over all time steps and experiments, as one block lower-triangular system.
+
+The linearised PDE is A u + Σ B x = 0. A is the Jacobian of the residual with respect to the PDE's state u,
+and each B is the Jacobian with respect to an input x: a field, or the state of an earlier PDE. A slice is one
+time step of one experiment, and a `Moment` names one.
+
+`states` holds a vector for each variable. `derivatives` holds the derivatives of those vectors with respect
+to the parameter that was chosen with `Symbols.set`; a missing variable's derivative is zero.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -24,7 +32,10 @@ _MOST_MUMPS_FACTORS = 100
 
 @dataclass(frozen=True)
 class StepBlock:
-    """The Jacobian of one slice's equation with respect to one slice of a variable, or its derivative."""
+    """The Jacobian of one slice's residual with respect to one slice of a variable, or its derivative.
+
+    `step` and `experiment` name the slice of the residual. The variable is read `lag` steps earlier.
+    """
 
     step: int
     experiment: int
@@ -34,12 +45,15 @@ class StepBlock:
 
 
 class Pde:
-    """Step k solves equation k, and the last equation serves for all further steps. A steady PDE has one.
+    """A steady or time-dependent PDE, given by the equations of its steps.
+
+    Step k solves equation k, and the last equation serves for all further steps. A steady PDE has one
+    equation.
 
     Attributes:
-        variable: Its state.
+        variable: The PDE's state.
         needs: The variables that its equations read.
-        random: Those of the model's variables so far that depend on a field, its own included.
+        random: The variables that depend on a random field, among the fields and the PDEs up to this one.
     """
 
     def __init__(self, symbols: Symbols, equations: Sequence[Equation], random: set[Variable]) -> None:
@@ -55,11 +69,12 @@ class Pde:
         self.random = random | {self.variable} if random & self.needs else random
 
     def solve(self, states: States, timeline: Timeline, with_inputs: bool = True) -> LinearisedPde:
-        """Adds this PDE's state to `states`, and linearises there.
+        """Solves the PDE, stores its state in `states`, and returns its linearisation about that state.
 
-        Without `with_inputs`, the result lacks the Jacobians of its inputs.
+        A state that is constant in time is stored for one step only. If `with_inputs` is false, the result
+        lacks the Jacobians B.
         """
-        changes = _changing(states, timeline)
+        changes = _changes_in_time(states, timeline)
         is_constant = self.variable.has_constant_mean and not any(map(changes, self.needs - {self.variable}))
         steps = self.variable.steps(timeline)
         experiments = self.variable.experiments(timeline)
@@ -72,7 +87,7 @@ class Pde:
         couplings: list[dict[int, BlockOperator]] = []
         blocks: list[StepBlock] = []
         for moment in self._moments(timeline, max(len(trajectory), linearised_steps)):
-            equation = self._loaded(moment, states)
+            equation = self._loaded_equation(moment, states)
             package = "mumps" if len(factors) < _MOST_MUMPS_FACTORS else "petsc"
             if moment.step < len(trajectory):
                 solver = self._solve_slice(equation, moment, trajectory, package)
@@ -82,27 +97,35 @@ class Pde:
                 solvers.append(solver)
                 factors.add(solver)
                 couplings.append(self._couplings(equation, couplings[-1] if couplings else {}))
-                inputs = self._random_inputs(equation, with_own=False) if with_inputs else []
+                inputs = self._random_inputs(equation, with_state=False) if with_inputs else []
                 blocks += [self._block(moment, equation, function) for function in inputs]
         if self._is_checkpointed:
-            return self._checkpointed(states, timeline, with_inputs)
+            return self._checkpointed_linearisation(states, timeline, with_inputs)
         solvers += solvers[-experiments:] * (steps - linearised_steps)
         couplings += couplings[-experiments:] * (steps - linearised_steps)
-        jacobians = self._joined(blocks, linearised_steps, timeline)
+        jacobians = self._joined_jacobians(blocks, linearised_steps, timeline)
         return LinearisedPde(self.variable, experiments, solvers, couplings, jacobians)
 
     def depends_on(self, name: str, derivatives: States) -> bool:
-        """Whether a parameter changes it, given the derivatives of the earlier variables along that one."""
-        return bool(self.needs & set(derivatives)) or any(name in own.parameters for own in self.equations)
+        """Returns whether the parameter `name` changes the state, directly or through an input.
+
+        `derivatives` holds the earlier variables that the parameter changes.
+        """
+        if self.needs & set(derivatives):
+            return True
+        return any(name in equation.parameters for equation in self.equations)
 
     def add_state_derivative(
         self, linearised: LinearisedPde, states: States, derivatives: States, timeline: Timeline
     ) -> None:
-        """Adds the state's derivative along the chosen parameter to `derivatives`."""
+        """Solves the tangent-linear equation for the state's derivative, and stores it in `derivatives`.
+
+        Nothing is stored if the derivative is zero.
+        """
         steps = len(states[self.variable]) // self.variable.step_size(timeline)
         forcing = np.concatenate(
             [
-                self._loaded(moment, states, derivatives).residual(tangent=True)
+                self._loaded_equation(moment, states, derivatives).residual(tangent=True)
                 for moment in self._moments(timeline, steps)
             ]
         )
@@ -110,21 +133,34 @@ class Pde:
             derivatives[self.variable] = -linearised.solve(forcing[:, None])[:, 0]
 
     def jacobian_derivatives(self, states: States, derivatives: States, timeline: Timeline) -> Jacobians:
-        """The derivatives of A and the B along the chosen parameter."""
+        """Returns the derivatives of A and of each B along the chosen parameter, keyed by variable.
+
+        Those that are zero are left out.
+        """
         if self._is_checkpointed:
-            return self._recomputed(states, derivatives, timeline)
+            return self._recomputed_jacobians(states, derivatives, timeline)
         steps = self._distinct_steps(states, timeline)
-        blocks = self._blocks(self._moments(timeline, steps), states, derivatives, with_own=True)
-        return self._joined(list(blocks), steps, timeline)
+        blocks = self._blocks(self._moments(timeline, steps), states, derivatives, with_state=True)
+        return self._joined_jacobians(list(blocks), steps, timeline)
 
     def step_blocks(
         self, step: int, states: States, derivatives: States | None, timeline: Timeline
     ) -> list[StepBlock]:
-        """The blocks of A and the B in the rows of one step; or with `derivatives`, their derivatives."""
-        moments = [Moment(timeline, step, number) for number in range(self.variable.experiments(timeline))]
-        return list(self._blocks(moments, states, derivatives, with_own=True))
+        """Returns the blocks of A and of each B in the rows of one step, for all experiments.
+
+        If `derivatives` is not None, it returns the derivatives of those blocks instead.
+        """
+        moments = [
+            Moment(timeline, step, experiment) for experiment in range(self.variable.experiments(timeline))
+        ]
+        return list(self._blocks(moments, states, derivatives, with_state=True))
 
     def _solve_slice(self, equation: Equation, moment: Moment, trajectory: Array, package: str) -> Solver:
+        """Solves one slice, stores it in `trajectory`, and returns a solver for the Jacobian there.
+
+        `trajectory` has shape (steps, experiments, degrees of freedom). The solve starts from the step
+        before. `package` names PETSc's factorisation package.
+        """
         step = moment.step
         equation.unknown.x.array[:] = trajectory[step - 1, moment.experiment] if step else self._guess
         try:
@@ -135,45 +171,55 @@ class Pde:
         return solver
 
     def _distinct_steps(self, states: States, timeline: Timeline) -> int:
-        """After so many steps, the Jacobians only repeat those of the last."""
+        """Returns the number of steps after which the Jacobians only repeat those of the last of them."""
         steps = self.variable.steps(timeline)
-        if self.equations[-1].has_fixed_jacobians(_changing(states, timeline)):
+        if self.equations[-1].has_fixed_jacobians(_changes_in_time(states, timeline)):
             return min(steps, len(self.equations))
         return steps
 
-    def _checkpointed(self, states: States, timeline: Timeline, with_inputs: bool) -> LinearisedPde:
+    def _checkpointed_linearisation(
+        self, states: States, timeline: Timeline, with_inputs: bool
+    ) -> LinearisedPde:
+        """Returns a linearisation that stores no matrices, but assembles them from `states` on each use."""
         snapshot = self._symbols.snapshot()
         moments = list(self._moments(timeline, self.variable.steps(timeline)))
 
         def solver(index: int) -> Solver:
             with self._symbols.restored(snapshot):
-                return self._loaded(moments[index], states).solver()
+                return self._loaded_equation(moments[index], states).solver()
 
         def couplings(index: int) -> dict[int, BlockOperator]:
             with self._symbols.restored(snapshot):
-                return self._couplings(self._loaded(moments[index], states), {})
+                return self._couplings(self._loaded_equation(moments[index], states), {})
 
         return LinearisedPde(
             self.variable,
             self.variable.experiments(timeline),
             ByStep(len(moments), solver),
             ByStep(len(moments), couplings),
-            self._recomputed(states, None, timeline) if with_inputs else {},
+            self._recomputed_jacobians(states, None, timeline) if with_inputs else {},
         )
 
-    def _recomputed(self, states: States, derivatives: States | None, timeline: Timeline) -> Jacobians:
-        """As `_joined` would give them: the B, or with `derivatives` the derivatives of A and the B."""
+    def _recomputed_jacobians(
+        self, states: States, derivatives: States | None, timeline: Timeline
+    ) -> Jacobians:
+        """Returns each B as an operator that assembles its blocks again for every product.
+
+        If `derivatives` is not None, the operators are the derivatives of A and of each B instead.
+        """
         snapshot = self._symbols.snapshot()
         moments = list(self._moments(timeline, self.variable.steps(timeline)))
-        blocks = partial(self._blocks, moments, states, derivatives, with_own=derivatives is not None)
+        blocks = partial(self._blocks, moments, states, derivatives, with_state=derivatives is not None)
 
         def placed(variable: Variable) -> Iterator[PlacedBlock]:
             with self._symbols.restored(snapshot):
-                yield from (self._placed(block, block.step, timeline) for block in blocks(only=variable))
+                yield from (
+                    self._placed_block(block, block.step, timeline) for block in blocks(only=variable)
+                )
 
         return {
-            variable: RecomputedOperator(self._shape(variable, timeline), partial(placed, variable))
-            for variable in self._with_entries(blocks())
+            variable: RecomputedOperator(self._jacobian_shape(variable, timeline), partial(placed, variable))
+            for variable in self._variables_with_entries(blocks())
         }
 
     def _blocks(
@@ -181,47 +227,72 @@ class Pde:
         moments: Iterable[Moment],
         states: States,
         derivatives: States | None,
-        with_own: bool,
+        with_state: bool,
         only: Variable | None = None,
     ) -> Iterator[StepBlock]:
-        """Those of the B, and `with_own` of A too. With `derivatives` they are derivatives."""
+        """Assembles and yields the blocks of each B in the rows of some slices.
+
+        Args:
+            moments: The slices.
+            states: The vectors about which the PDE is linearised.
+            derivatives: If not None, the blocks' derivatives are yielded instead.
+            with_state: The blocks of A are included.
+            only: If given, the blocks of all other variables are skipped.
+        """
         for moment in moments:
-            equation = self._loaded(moment, states, derivatives)
-            for function in self._random_inputs(equation, with_own):
+            equation = self._loaded_equation(moment, states, derivatives)
+            for function in self._random_inputs(equation, with_state):
                 if only in (None, self._symbols.views[function].variable):
                     yield self._block(moment, equation, function, tangent=derivatives is not None)
 
     def _block(
         self, moment: Moment, equation: Equation, function: fem.Function, tangent: bool = False
     ) -> StepBlock:
+        """Assembles the Jacobian with respect to one Function, or with `tangent` its derivative.
+
+        The equation must already hold the values of the slice.
+        """
         view = self._symbols.views[function]
         matrix = equation.jacobian(function, tangent)
         return StepBlock(moment.step, moment.experiment, view.variable, view.lag, matrix)
 
-    def _random_inputs(self, equation: Equation, with_own: bool) -> list[fem.Function]:
-        """No sweep changes any other, so their Jacobians are not needed."""
-        wanted = self.random if with_own else self.random - {self.variable}
+    def _random_inputs(self, equation: Equation, with_state: bool) -> list[fem.Function]:
+        """Returns the equation's Functions that depend on a random field, as only their Jacobians are used.
+
+        Those that hold the PDE's state are included only if `with_state` is true.
+        """
+        wanted = self.random if with_state else self.random - {self.variable}
         return [function for function in equation.inputs if self._symbols.views[function].variable in wanted]
 
-    def _couplings(self, equation: Equation, last: dict[int, BlockOperator]) -> dict[int, BlockOperator]:
-        """The Jacobians with respect to earlier states. Those that equal the `last` are not stored again."""
+    def _couplings(
+        self, equation: Equation, previous_couplings: dict[int, BlockOperator]
+    ) -> dict[int, BlockOperator]:
+        """Returns the Jacobians with respect to the PDE's state at earlier steps, keyed by lag.
+
+        One that equals its counterpart in `previous_couplings` shares that object, to save memory.
+        """
         couplings = {}
         for function in equation.inputs:
             view = self._symbols.views[function]
             if view.variable is self.variable and view.lag:
                 matrix = equation.jacobian(function)
-                is_same = view.lag in last and are_equal(last[view.lag].matrix, matrix)
-                couplings[view.lag] = last[view.lag] if is_same else BlockOperator(matrix)
+                is_same = view.lag in previous_couplings and are_equal(
+                    previous_couplings[view.lag].matrix, matrix
+                )
+                couplings[view.lag] = previous_couplings[view.lag] if is_same else BlockOperator(matrix)
         return couplings
 
     def _moments(self, timeline: Timeline, steps: int) -> Iterator[Moment]:
-        """The experiments of a step follow one another, and so share its factor where they can."""
+        """Yields the slices of the first `steps` steps.
+
+        The experiments of a step follow one another, so that they can share a factorisation.
+        """
         for step in range(steps):
             for experiment in range(self.variable.experiments(timeline)):
                 yield Moment(timeline, step, experiment)
 
-    def _loaded(self, moment: Moment, states: States, derivatives: States | None = None) -> Equation:
-        """A slice's equation, with that slice's values in its Functions."""
+    def _loaded_equation(self, moment: Moment, states: States, derivatives: States | None = None) -> Equation:
+        """Loads one slice's time, states and any derivatives into its equation, and returns the equation."""
         equation = self.equations[min(moment.step, len(self.equations) - 1)]
         self._symbols.move_to(moment, equation.known)
         self._symbols.load(equation.inputs, states, moment)
@@ -229,33 +300,40 @@ class Pde:
             self._symbols.load(equation.inputs, derivatives, moment, is_derivative=True)
         return equation
 
-    def _placed(self, block: StepBlock, step: int, timeline: Timeline) -> PlacedBlock:
+    def _placed_block(self, block: StepBlock, step: int, timeline: Timeline) -> PlacedBlock:
+        """Returns a block's first row, first column and matrix, when it is placed in the rows of `step`."""
         row = self.variable.offset(timeline, step, block.experiment)
         return row, block.variable.offset(timeline, step - block.lag, block.experiment), block.matrix
 
-    def _shape(self, variable: Variable, timeline: Timeline) -> tuple[int, int]:
+    def _jacobian_shape(self, variable: Variable, timeline: Timeline) -> tuple[int, int]:
+        """Returns the shape of the Jacobian with respect to a variable, over all slices."""
         return self.variable.length(timeline), variable.length(timeline)
 
-    def _with_entries(self, blocks: Iterable[StepBlock]) -> list[Variable]:
-        """The variables for which any block is not zero, on any rank."""
+    def _variables_with_entries(self, blocks: Iterable[StepBlock]) -> list[Variable]:
+        """Returns the variables for which some block is not zero on some rank. Collective."""
         has_entries: dict[Variable, bool] = {}
         for block in blocks:
             has_entries[block.variable] = has_entries.get(block.variable, False) or block.matrix.data.any()
-        return [variable for variable, has in has_entries.items() if self._team.any(has)]
+        return [variable for variable, is_nonzero in has_entries.items() if self._team.any(is_nonzero)]
 
-    def _joined(self, blocks: Sequence[StepBlock], distinct_steps: int, timeline: Timeline) -> Jacobians:
-        """Places the blocks in matrices over all slices. Those of the last distinct step are repeated."""
+    def _joined_jacobians(
+        self, blocks: Sequence[StepBlock], distinct_steps: int, timeline: Timeline
+    ) -> Jacobians:
+        """Joins the blocks into one sparse matrix over all slices for each variable that has nonzero blocks.
+
+        The blocks cover the first `distinct_steps` steps. Those of the last are repeated at all later steps.
+        """
         later_steps = range(distinct_steps, self.variable.steps(timeline))
         joined: Jacobians = {}
-        for variable in self._with_entries(blocks):
+        for variable in self._variables_with_entries(blocks):
             placed = []
             for block in (block for block in blocks if block.variable is variable):
                 steps = [block.step, *(later_steps if block.step == distinct_steps - 1 else [])]
-                placed += [self._placed(block, step, timeline) for step in steps]
-            joined[variable] = BlockOperator(joined_blocks(placed, self._shape(variable, timeline)))
+                placed += [self._placed_block(block, step, timeline) for step in steps]
+            joined[variable] = BlockOperator(joined_blocks(placed, self._jacobian_shape(variable, timeline)))
         return joined
 
 
-def _changing(states: States, timeline: Timeline) -> Callable[[Variable], bool]:
-    """Tells whether a variable has values of its own at each step."""
+def _changes_in_time(states: States, timeline: Timeline) -> Callable[[Variable], bool]:
+    """Returns a function that tells whether `states` holds more than one time step of a variable."""
     return lambda variable: len(states[variable]) > variable.step_size(timeline)
