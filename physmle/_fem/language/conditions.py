@@ -44,12 +44,12 @@ def dirichlet(
     """
     domain = recording(space.mesh).domain
     tags = [tag for tag in where if not callable(tag)]
-    parts = [domain.tagged(domain.dimension - 1, tags)] if tags else []
+    facet_lists = [domain.tagged(domain.dimension - 1, tags)] if tags else []
     for marker in filter(callable, where):
-        parts.append(dolfinx.mesh.locate_entities_boundary(domain.mesh, domain.dimension - 1, marker))
-        if not (domain.is_sample or domain.team.any(len(parts[-1]))):
+        facet_lists.append(dolfinx.mesh.locate_entities_boundary(domain.mesh, domain.dimension - 1, marker))
+        if not (domain.is_sample or domain.team.any(len(facet_lists[-1]))):
             raise InputError("dirichlet: the marker selects no boundary facet")
-    facets = np.unique(np.concatenate(parts)) if parts else domain.exterior_facets()
+    facets = np.unique(np.concatenate(facet_lists)) if facet_lists else domain.exterior_facets()
     return Dirichlet(
         space, ufl.as_vector(value) if isinstance(value, Sequence | np.ndarray) else value, facets
     )

@@ -34,7 +34,7 @@ def solve(
         residual: A UFL form F with a test function, for F = 0; or `a == L`.
         unknown: A dolfinx Function. Its present values are where Newton's method starts.
         bcs: From `dirichlet`, `periodic` and `zero_mean`, or from `dolfinx.fem.dirichletbc` for fixed values.
-        prefix: Of this solver's PETSc options.
+        prefix: The prefix of this solver's PETSc options.
         petsc_options: Defaults for those, without the prefix: `{"ksp_type": "cg", "pc_type": "gamg"}`.
 
     Returns:
@@ -105,27 +105,27 @@ def evolve(
         >>> is_sound(Cooling)
         True
     """
-    forms = [_residual(given, unknown) for given in (*_listed(first_steps), residual)]
+    forms = [_residual(step_residual, unknown) for step_residual in (*_listed(first_steps), residual)]
     graph = recording(unknown.function_space.mesh)
-    earlier = _listed(previous)
-    if not earlier or not all(_is_in_space_of(unknown, function) for function in earlier):
+    previous_states = _listed(previous)
+    if not previous_states or not all(_is_in_space_of(unknown, function) for function in previous_states):
         raise InputError("evolve: `previous` must be another Function in the space of the unknown")
     is_stationary = isinstance(initial, str)
     if is_stationary and initial != "stationary":
         raise InputError(f'evolve: `initial` must be an expression or "stationary", not {initial!r}')
     if is_stationary:
         forms = forms[-1:]
-    elif len(forms) < len(earlier):
+    elif len(forms) < len(previous_states):
         raise InputError(
-            f"evolve: a scheme with {len(earlier)} previous states needs {len(earlier) - 1} residual(s) in "
-            "`first_steps`, for the steps that do not have them all yet"
+            f"evolve: a scheme with {len(previous_states)} previous states needs {len(previous_states) - 1} "
+            "residual(s) in `first_steps`, for the steps that do not have them all yet"
         )
     else:
-        initial = earlier[0].copy() if initial is None else ufl.as_ufl(initial)
+        initial = previous_states[0].copy() if initial is None else ufl.as_ufl(initial)
     clock = _clock(dt, start, times, is_stationary)
 
     variable = Variable(unknown.function_space, has_steps=True)
-    for lag, function in enumerate([unknown, *earlier]):
+    for lag, function in enumerate([unknown, *previous_states]):
         graph.symbols.register(function, variable, lag)
     options = SolverOptions(prefix, petsc_options or {})
     graph.statements.append(
@@ -137,17 +137,18 @@ def evolve(
 
 
 def _clock(dt: float | None, start: float, times: Sequence[float] | None, is_stationary: bool) -> Clock:
+    """Checks the `dt`, `start` and `times` of `evolve`, and returns the time steps that they describe."""
     if (dt is None) == (times is None) or (times is not None and start):
         raise InputError("evolve: give `dt` and perhaps `start`, or else `times`")
     if times is None:
-        length = number("evolve: dt", dt)
-        if length <= 0:
+        step_length = number("evolve: dt", dt)
+        if step_length <= 0:
             raise InputError(f"evolve: dt must be positive, not {dt}")
-        return Clock((number("evolve: start", start),), length, is_stationary)
-    given = tuple(number("evolve: each of the times", time) for time in times)
-    if len(given) < 2 or (np.diff(given) <= 0).any():
+        return Clock((number("evolve: start", start),), step_length, is_stationary)
+    step_times = tuple(number("evolve: each of the times", time) for time in times)
+    if len(step_times) < 2 or (np.diff(step_times) <= 0).any():
         raise InputError("evolve: `times` must be two or more, each later than the one before")
-    return Clock(given, given[-1] - given[-2], is_stationary)
+    return Clock(step_times, step_times[-1] - step_times[-2], is_stationary)
 
 
 def _is_in_space_of(unknown: fem.Function, function: object) -> bool:
@@ -155,12 +156,18 @@ def _is_in_space_of(unknown: fem.Function, function: object) -> bool:
 
 
 def _conditions(bcs: Any, unknown: fem.Function) -> list[Condition]:
+    """Returns `bcs` as a list, after checking that each is a condition on the unknown's space."""
     conditions = _listed(bcs)
     require_conditions_on(unknown, conditions)
     return conditions
 
 
 def _residual(residual: Any, unknown: fem.Function) -> ufl.Form:
+    """Returns the form F of the equation F = 0, from a plugin's form or its equation `a == L`.
+
+    A trial function is replaced by the unknown. Raises an InputError unless the result has one test function,
+    from the unknown's space.
+    """
     if not isinstance(unknown, fem.Function):
         raise InputError("a PDE's unknown must be a dolfinx Function")
     if isinstance(residual, ufl.equation.Equation):
@@ -169,15 +176,17 @@ def _residual(residual: Any, unknown: fem.Function) -> ufl.Form:
         residual = left - right if isinstance(right, ufl.Form) else left
     if isinstance(residual, ufl.Form):
         residual = with_short_sums(residual)
-        trials = [given for given in ufl.algorithms.extract_arguments(residual) if given.number() == 1]
+        trials = [
+            argument for argument in ufl.algorithms.extract_arguments(residual) if argument.number() == 1
+        ]
         residual = ufl.replace(residual, {trials[0]: unknown}) if trials else residual
-    spaces = (
-        [test.ufl_function_space() for test in residual.arguments()] if isinstance(residual, ufl.Form) else []
-    )
+    test_functions = residual.arguments() if isinstance(residual, ufl.Form) else ()
+    spaces = [test.ufl_function_space() for test in test_functions]
     if spaces != [unknown.function_space]:
         raise InputError("a PDE's residual must be a UFL form with a test function from the unknown's space")
     return residual
 
 
 def _listed(items: Any) -> list[Any]:
+    """Returns a sequence as a list, and anything else as a list of one item."""
     return list(items) if isinstance(items, Sequence) else [items]

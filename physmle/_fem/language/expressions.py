@@ -16,7 +16,7 @@ from physmle._keywords import number
 
 
 def time(mesh: dolfinx.mesh.Mesh) -> fem.Constant:
-    """The time: that of the new step in a PDE, and that of the observation in an output.
+    """Returns the time: that of the new step in a PDE, and that of the observation in an output.
 
     Args:
         mesh: The one given to `outputs`.

@@ -1,4 +1,4 @@
-"""`matern_field`: a plugin's arguments, together with the settings that the user added."""
+"""Declares a Matérn field from a plugin's arguments and the settings that the user added to them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -74,9 +74,11 @@ def matern_field(
         ['noise']
     """
     graph = recording(mesh)
-    given = {"nu": nu, "ratio": ratio, "angle": angle, "scales": scales, "barriers": barriers}
-    given |= {"in_time": in_time, "timescale": timescale}
-    chosen = _chosen(graph, {name: value for name, value in given.items() if value is not None})
+    optional = {"nu": nu, "ratio": ratio, "angle": angle, "scales": scales, "barriers": barriers}
+    optional |= {"in_time": in_time, "timescale": timescale}
+    arguments = _merged_arguments(
+        graph, {name: value for name, value in optional.items() if value is not None}
+    )
     sigmas: list[Any] = list(sigma) if isinstance(sigma, Sequence) else [sigma]
     count = len(sigmas)
     if not isinstance(correlation, Sequence):
@@ -84,22 +86,25 @@ def matern_field(
     means = list(mean) if isinstance(mean, Sequence) else [mean] * count
     if len(means) != count or [len(row) for row in correlation] != [count] * count:
         raise InputError(f"matern_field: mean and correlation must match the {count} values of sigma")
-    factor = _exponential_of_option(graph, "log_sigma")
-    profiles = [factor * (own if varies(own) else 1.0) for own in sigmas]
-    sigmas = [1.0 if varies(own) else own for own in sigmas]
+    sigma_factor = _exponential_of_option(graph, "log_sigma")
+    # A sigma that varies in space goes into its component's profile, and any other into the covariance.
+    profiles = [sigma_factor * (deviation if varies(deviation) else 1.0) for deviation in sigmas]
+    sigmas = [1.0 if varies(deviation) else deviation for deviation in sigmas]
     covariance = [
         [sigmas[i] * sigmas[j] * correlation[max(i, j)][min(i, j)] for j in range(count)]
         for i in range(count)
     ]
-    variables = [Variable(graph.domain.linear_space, has_steps=chosen["in_time"] != "steady") for _ in sigmas]
+    variables = [
+        Variable(graph.domain.linear_space, has_steps=arguments["in_time"] != "steady") for _ in sigmas
+    ]
     functions = tuple(fem.Function(variable.space) for variable in variables)
     for function, variable in zip(functions, variables, strict=True):
         graph.symbols.register(function, variable)
-    further = chosen.pop("scales")
-    is_even = all(isinstance(profile, float) and profile == 1 for profile in profiles)
-    first = Declaration(
+    further_scales = arguments.pop("scales")
+    has_no_profiles = all(isinstance(profile, float) and profile == 1 for profile in profiles)
+    declaration = Declaration(
         covariance,
-        [] if is_even else profiles,
+        [] if has_no_profiles else profiles,
         means,
         length,
         _exponential_of_option(graph, "log_length"),
@@ -107,41 +112,48 @@ def matern_field(
             listed(periodic) if isinstance(periodic, str) else periodic, graph.domain.coordinates
         ),
         is_lumped=bool(graph.field_settings.get("lumped_mass")),
-        **chosen,
+        **arguments,
     )
-    graph.fields.append(MaternField(graph.symbols, variables, first))
-    for weight, own in further:
+    graph.fields.append(MaternField(graph.symbols, variables, declaration))
+    for weight, scale_length in further_scales:
         weighted = [[weight**2 * entry for entry in row] for row in covariance]
-        added = replace(first, covariance=weighted, means=[], length=own)
-        graph.fields.append(MaternField(graph.symbols, variables, added))
+        scale_declaration = replace(declaration, covariance=weighted, means=[], length=scale_length)
+        graph.fields.append(MaternField(graph.symbols, variables, scale_declaration))
     return functions if isinstance(sigma, Sequence) else functions[0]
 
 
-def _chosen(graph: Graph, given: dict[str, Any]) -> dict[str, Any]:
-    """The plugin's arguments, the user's settings, or else the defaults. The first two may not overlap."""
+def _merged_arguments(graph: Graph, from_plugin: dict[str, Any]) -> dict[str, Any]:
+    """Returns the optional arguments of `matern_field`, each from the plugin, the user or its default.
+
+    The keys are nu, ratio, angle, scales, barriers, in_time and timescale. Raises an InputError if the plugin
+    and the user both set one.
+    """
     settings = graph.field_settings
     domain = graph.domain
-    asked = {name: settings[name] for name in ("nu",) if name in settings}
+    from_user = {"nu": settings["nu"]} if "nu" in settings else {}
     if settings.get("anisotropy"):
-        asked |= {name: settings[name] for name in ("ratio", "angle")}
-    if numbers := range(2, int(settings.get("scales", 1)) + 1):
-        asked["scales"] = [(settings[f"weight_{number}"], settings[f"length_{number}"]) for number in numbers]
+        from_user |= {name: settings[name] for name in ("ratio", "angle")}
+    numbers = range(2, int(settings.get("scales", 1)) + 1)
+    if numbers:
+        from_user["scales"] = [
+            (settings[f"weight_{number}"], settings[f"length_{number}"]) for number in numbers
+        ]
     if settings.get("barriers"):
-        asked["barriers"] = settings["barriers"]
+        from_user["barriers"] = settings["barriers"]
     if "in_time" in settings:
-        asked |= {name: settings[name] for name in ("in_time", "timescale") if name in settings}
-    if twice := [name for name in asked if name in given]:
-        raise InputError(f"this model sets the {twice[0]} of its field itself")
-    chosen = asked | given
-    is_anisotropic = "ratio" in chosen or "angle" in chosen
+        from_user |= {name: settings[name] for name in ("in_time", "timescale") if name in settings}
+    if set_by_both := [name for name in from_user if name in from_plugin]:
+        raise InputError(f"this model sets the {set_by_both[0]} of its field itself")
+    arguments = from_user | from_plugin
+    is_anisotropic = "ratio" in arguments or "angle" in arguments
     if is_anisotropic and domain.is_surface:
         raise unsupported_on_sphere()
     if is_anisotropic and domain.dimension == 1:
         raise InputError("anisotropy needs two or three coordinates")
-    chosen["barriers"] = _tags(chosen.get("barriers", ()))
-    if chosen.setdefault("in_time", "steady") not in IN_TIME:
-        raise unknown("value of in_time", chosen["in_time"], IN_TIME)
-    if (chosen["in_time"] == "ar1") != ("timescale" in chosen):
+    arguments["barriers"] = _tags(arguments.get("barriers", ()))
+    if arguments.setdefault("in_time", "steady") not in IN_TIME:
+        raise unknown("value of in_time", arguments["in_time"], IN_TIME)
+    if (arguments["in_time"] == "ar1") != ("timescale" in arguments):
         raise InputError('matern_field: in_time="ar1" needs a timescale, and no other field has one')
     return {
         "nu": 2 - domain.dimension / 2,
@@ -149,20 +161,23 @@ def _chosen(graph: Graph, given: dict[str, Any]) -> dict[str, Any]:
         "angle": 0.0,
         "scales": (),
         "timescale": 1.0,
-    } | chosen
+    } | arguments
 
 
-def _tags(given: Any) -> list[int | str]:
-    """From one tag, a sequence of them, or text such as `"3, wall"`."""
-    if isinstance(given, str):
-        given = given.split(",")
-    words = [str(tag).strip() for tag in (given if isinstance(given, Sequence) else [given])]
+def _tags(tags: Any) -> list[int | str]:
+    """Returns a list of tag numbers and names, from one tag, a sequence, or text such as `"3, wall"`."""
+    if isinstance(tags, str):
+        tags = tags.split(",")
+    words = [str(tag).strip() for tag in (tags if isinstance(tags, Sequence) else [tags])]
     return [int(word) if word.isdecimal() else word for word in words if word]
 
 
 def _exponential_of_option(graph: Graph, option: str) -> Any:
-    if not (text := graph.field_settings.get(option, "").strip()):
+    """Returns exp of the formula in the option `log_sigma` or `log_length`, or 1.0 if it is not set."""
+    text = graph.field_settings.get(option, "").strip()
+    if not text:
         return 1.0
-    if isinstance(value := graph.symbols.formula(text, with_parameters=True), list):
+    exponent = graph.symbols.formula(text, with_parameters=True)
+    if isinstance(exponent, list):
         raise InputError(f"option {option} must be one formula, not a list")
-    return ufl.exp(value)
+    return ufl.exp(exponent)
