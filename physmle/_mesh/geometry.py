@@ -1,4 +1,4 @@
-"""What the user or the model said of the meshes: files, a domain, an outline, a cell size."""
+"""The geometry that the user or the model supplied: mesh files, a box, an outline or a cell size."""
 
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -19,15 +19,16 @@ from physmle._mesh.reading import open_mesh
 
 @dataclass(frozen=True)
 class Geometry:
-    """A model's domain and meshes, as far as they are given.
+    """A model's domain and meshes, as far as they were supplied. What was not supplied is None.
 
     Attributes:
-        mesh: The model's mesh, if it is given.
-        field_mesh: The fields' mesh, if it is given.
-        region: The two corners of a box, or an outline.
-        cell_size: For the meshes that are built.
-        is_users: The mesh or region is in the data's coordinates, not in the model's plane.
-        spherical: The sites lie on the globe.
+        mesh: The model's mesh.
+        field_mesh: The mesh of the random fields.
+        region: The two corners of a box, or the vertices of an outline.
+        cell_size: The cell size of the meshes that are built.
+        is_users: Any `mesh` or `region` came from the user, and so is in the data's coordinates. One that
+            the model declared is already in the model's plane.
+        spherical: The model is solved on the whole globe.
     """
 
     mesh: GivenMesh | None = None
@@ -39,13 +40,17 @@ class Geometry:
 
     @property
     def dimension(self) -> int | None:
-        """None if nothing that is given decides it."""
-        if given := self.mesh or self.field_mesh:
-            return given.dimension
+        """The dimension of the supplied meshes or region, or None if there is neither."""
+        mesh = self.mesh or self.field_mesh
+        if mesh:
+            return mesh.dimension
         return None if self.region is None else self.region.shape[1]
 
     def in_plane(self, frame: Frame) -> "Geometry":
-        """The same geometry, with the user's longitudes and latitudes projected as the data are."""
+        """Returns the geometry with the user's longitudes and latitudes projected as the data are.
+
+        If the frame is the whole globe, nothing is projected, and the result is marked `spherical`.
+        """
         if not frame.geographic:
             return self
         if frame.spherical:
@@ -62,7 +67,10 @@ class Geometry:
         return projected
 
     def trial_mesh(self, points: Array) -> Mesh:
-        """A mesh on which to run the model, only to learn its structure."""
+        """Returns a small mesh on which to run the model, only to learn its structure.
+
+        If no mesh or region was supplied, it covers the box round `points`, or else the globe.
+        """
         if self.mesh:
             return self.mesh.sample()
         if self.spherical:
@@ -79,7 +87,10 @@ def given_geometry(
     cell_size: float | None,
     domain: Array | Path | None,
 ) -> Geometry:
-    """Reads the user's meshes. The model's own `domain` counts only if the user gave none."""
+    """Opens the user's mesh files, and returns them with the other arguments as a `Geometry`.
+
+    `domain` is the model's box or mesh file. It counts only if the user gave no mesh and no outline.
+    """
     if mesh is not None and outline is not None:
         raise InputError(f"give {argument('mesh')} or {argument('outline')}, not both")
     geometry = Geometry(
@@ -94,20 +105,22 @@ def given_geometry(
         geometry = replace(geometry, region=domain, is_users=False)
     if field_mesh is None:
         return geometry
-    fields = open_mesh(Path(field_mesh))
+    opened_field_mesh = open_mesh(Path(field_mesh))
     if geometry.mesh and cell_size:
         raise InputError(f"{argument('cell_size')} has no effect when both meshes are given")
-    if geometry.dimension not in (None, fields.dimension):
+    if geometry.dimension not in (None, opened_field_mesh.dimension):
         raise InputError("the fields' mesh and the model's differ in dimension")
-    return replace(geometry, field_mesh=fields)
+    return replace(geometry, field_mesh=opened_field_mesh)
 
 
 def _projected_mesh(mesh: GivenMesh, frame: Frame) -> GivenMesh:
+    """Returns a mesh in longitude and latitude projected to the plane. A `MeshFile` projects as it reads."""
     points = _projected(mesh.support, frame)
     return replace(mesh, frame=frame) if isinstance(mesh, MeshFile) else replace(mesh, points=points)
 
 
 def _projected(points: Array, frame: Frame) -> Array:
+    """Projects longitudes and latitudes to the plane. Raises an InputError if the points cannot be such."""
     if points.shape[1] < 2 or np.abs(points[:, 1]).max() > 90:
         raise InputError(
             "the data are in longitude and latitude, so the mesh or outline must be too; "

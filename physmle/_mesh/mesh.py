@@ -1,4 +1,4 @@
-"""A mesh as plain arrays."""
+"""A mesh as plain arrays, the interface that all meshes share, and uniform refinement."""
 
 import itertools
 from dataclasses import dataclass, field, replace
@@ -34,14 +34,16 @@ SAMPLED_CELLS = 2000
 
 @dataclass(frozen=True, eq=False)
 class MeshPart:
-    """One rank's run of a mesh's nodes and cells, from which dolfinx makes its partition.
+    """One rank's contiguous share of a mesh's nodes and cells, from which dolfinx makes its partition.
 
     Attributes:
-        points: The coordinates of the run of nodes.
-        cells: With the node numbers of the whole mesh.
-        cell_type: As for `Mesh`, and so are the names.
-        tagged_cells: The corner nodes of some tagged cells, and their tags.
-        tagged_facets: The same for facets.
+        points: The coordinates of this share of the nodes.
+        cells: This share of the cells, with the node numbers of the whole mesh.
+        cell_type: A key of CELL_TYPES.
+        tagged_cells: The corner nodes of a share of the tagged cells, and their tags.
+        tagged_facets: The corner nodes of a share of the tagged facets, and their tags.
+        facet_names: The tag of each named boundary.
+        cell_names: The tag of each named region.
     """
 
     points: Array
@@ -54,7 +56,7 @@ class MeshPart:
 
 
 class MeshSource(Protocol):
-    """A mesh that need not be in memory. No method communicates."""
+    """The interface of a mesh that need not be in memory. No method communicates between ranks."""
 
     @property
     def cell_type(self) -> str: ...
@@ -70,42 +72,45 @@ class MeshSource(Protocol):
 
     @property
     def support(self) -> Array:
-        """Points that span the mesh's box, its first node first. In the plane they are all of its nodes.
+        """Points with the same bounding box as the mesh, starting with its first node.
 
-        That is what a graded mesh round it depends on.
+        A graded mesh round this one is built from them. For a plane mesh of up to `MAX_NODES` nodes, they are
+        all of its nodes.
         """
 
-    def whole(self) -> "Mesh": ...
+    def whole(self) -> "Mesh":
+        """Returns the whole mesh in memory."""
 
-    def part(self, rank: int, ranks: int) -> MeshPart: ...
+    def part(self, rank: int, ranks: int) -> MeshPart:
+        """Returns the share of the mesh that one of `ranks` ranks passes to dolfinx."""
 
     def sample(self) -> "Mesh":
-        """A small mesh of the same cell type and extent, on which to try a model."""
+        """Returns a small mesh of the same cell type and about the same extent, to try a model on."""
 
     def refined(self) -> "MeshSource":
-        """With every edge halved."""
+        """Returns the mesh with every edge halved."""
 
 
-def run_of(count: int, rank: int, ranks: int) -> slice:
-    """One rank's even share of some items."""
+def rank_slice(count: int, rank: int, ranks: int) -> slice:
+    """Returns the slice of `count` items that falls to one rank, when `ranks` ranks share them evenly."""
     return slice(rank * count // ranks, (rank + 1) * count // ranks)
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Cells of one type, with optional tags. It is a `MeshSource` in memory.
+    """A mesh in memory, with cells of one type and optional tags. It implements `MeshSource`.
 
     Attributes:
-        points: Shape (nodes, d).
-        cells: Node numbers, one row a cell.
+        points: The coordinates of the nodes, shape (nodes, d).
+        cells: The node numbers, with one row for each cell.
         cell_type: A key of CELL_TYPES.
-        cell_tags: One for each cell, or none.
-        facets: The corner nodes of the tagged facets. A facet with two tags stands twice.
-        facet_tags: One for each of those.
+        cell_tags: The tag of each cell. Empty if no cell is tagged.
+        facets: The corner nodes of the tagged facets. A facet with two tags is listed twice.
+        facet_tags: The tag of each row of `facets`.
         facet_names: The tag of each named boundary.
         cell_names: The tag of each named region.
         further_cell_tags: Pairs (cell, tag), for the cells that are in more regions than one.
-        is_sample: It stands for another mesh, and may lack that one's tags and boundaries.
+        is_sample: This mesh stands for another, and may lack that one's tags and boundaries.
     """
 
     points: Array
@@ -145,16 +150,16 @@ class Mesh:
 
     def part(self, rank: int, ranks: int) -> MeshPart:
         further_cells, further_tags = self.further_cell_tags.T
-        cells = np.concatenate([np.arange(len(self.cell_tags)), further_cells])
+        tagged_cells = np.concatenate([np.arange(len(self.cell_tags)), further_cells])
         tags = np.concatenate([self.cell_tags, further_tags])
-        own_cells = run_of(len(cells), rank, ranks)
-        own_facets = run_of(len(self.facets), rank, ranks)
+        cell_share = rank_slice(len(tagged_cells), rank, ranks)
+        facet_share = rank_slice(len(self.facets), rank, ranks)
         return MeshPart(
-            self.points[run_of(self.node_count, rank, ranks)],
-            self.cells[run_of(self.cell_count, rank, ranks)],
+            self.points[rank_slice(self.node_count, rank, ranks)],
+            self.cells[rank_slice(self.cell_count, rank, ranks)],
             self.cell_type,
-            (self.cells[cells[own_cells], : CELL_TYPES[self.cell_type][3]], tags[own_cells]),
-            (self.facets[own_facets], self.facet_tags[own_facets]),
+            (self.cells[tagged_cells[cell_share], : CELL_TYPES[self.cell_type][3]], tags[cell_share]),
+            (self.facets[facet_share], self.facet_tags[facet_share]),
             self.facet_names,
             self.cell_names,
         )
@@ -168,16 +173,20 @@ class Mesh:
         return refine(self)
 
     def of_cells(self, cells: Array) -> "Mesh":
-        """The mesh of some of its cells, given by their nodes, without tags."""
+        """Returns a mesh without tags that has only the given rows of `self.cells`, and their nodes."""
         used, numbers = np.unique(cells, return_inverse=True)
         return Mesh(self.points[used], numbers.reshape(cells.shape), self.cell_type)
 
     def cell_size(self, near: Array | None = None) -> float:
-        """The median width of the cells that are nearest to some points, or by default to its nodes."""
+        """Returns the median width of the cells nearest to the points `near`, or by default to the nodes."""
         return float(np.median(self.nearest_cells(thinned(self.points if near is None else near))[1]))
 
     def nearest_cells(self, points: Array) -> tuple[Array, Array]:
-        """The distance to each nearest centre, and that cell's width: a square's side, for half of one."""
+        """Returns the distance from each point to the nearest centre of a cell, and that cell's width.
+
+        The width is the d-th root of the volume that the cell's edges span, so a triangle that is half of a
+        square has the width of the square's side.
+        """
         corners = self.corners
         distances, nearest = KDTree(corners.mean(axis=1)).query(points)
         edges = corners[nearest, 1 : self.dimension + 1] - corners[nearest, :1]
@@ -187,12 +196,12 @@ class Mesh:
 
 
 def thinned(points: Array) -> Array:
-    """Enough of them for a median."""
+    """Returns at most 5,000 of the points, at a regular stride, which is enough to take a median."""
     return points[:: len(points) // 5000 + 1]
 
 
 def refine(mesh: Mesh) -> Mesh:
-    """Halves every edge, and keeps the tags."""
+    """Returns a first-order mesh with every edge halved. New cells and facets keep their parents' tags."""
     if CELL_TYPES[mesh.cell_type][2] > 1:
         raise InputError(
             "a second-order mesh cannot be refined here; compare with a fit on a finer mesh file"
@@ -204,12 +213,12 @@ def refine(mesh: Mesh) -> Mesh:
     parents = np.sort(np.vstack([cells.reshape(-1, 8), facets.reshape(-1, 8)]), axis=1)
     parents, numbers = np.unique(parents, axis=0, return_inverse=True)
     cell_nodes, facet_nodes = np.split(numbers.ravel(), [cells.size // 8])
-    count = cells.shape[1]
-    parent, tag = mesh.further_cell_tags.T
-    children = (count * parent[:, None] + np.arange(count)).ravel()
+    children_per_cell = cells.shape[1]
+    further_cells, further_tags = mesh.further_cell_tags.T
+    children = (children_per_cell * further_cells[:, None] + np.arange(children_per_cell)).ravel()
     return replace(
         mesh,
-        further_cell_tags=np.column_stack([children, np.repeat(tag, count)]),
+        further_cell_tags=np.column_stack([children, np.repeat(further_tags, children_per_cell)]),
         points=mesh.points[parents].mean(axis=1),
         cells=cell_nodes.reshape(-1, cells.shape[2]),
         cell_tags=np.repeat(mesh.cell_tags, cells.shape[1]),
@@ -219,7 +228,11 @@ def refine(mesh: Mesh) -> Mesh:
 
 
 def _children(cell_type: str) -> Array:
-    """For each corner of each child, the parent's corners that it averages, repeated to eight."""
+    """Returns how a cell is split, as an array of shape (children, corners of a child, 8).
+
+    Each corner of a child is the mean of some corners of the parent. The last axis lists those, repeated to
+    fill eight places.
+    """
     dimension = CELL_TYPES[cell_type][1]
     if cell_type in SIMPLICES:
         inner = {

@@ -14,7 +14,13 @@ from physmle._mesh.points import overhang
 
 
 class Meshes(NamedTuple):
-    """The model's mesh, the fields' if that is another, and those of the further scales."""
+    """The meshes of one model.
+
+    Attributes:
+        model: The mesh of the outputs and of any PDE.
+        fields: The mesh of the random fields, or None if they use the model's.
+        scales: A mesh for each further scale, which is a field of another length added to the first.
+    """
 
     model: MeshSource
     fields: MeshSource | None
@@ -22,29 +28,31 @@ class Meshes(NamedTuple):
 
     @property
     def node_count(self) -> int:
-        """Of the largest."""
+        """The number of nodes of the largest mesh."""
         return max(mesh.node_count for mesh in (self.model, self.fields, *self.scales) if mesh)
 
 
 @dataclass(frozen=True, eq=False)
 class MeshPlan:
-    """A model's meshes, given or still to be built.
+    """The supplied meshes of a model, and the sizes from which its other meshes are built.
+
+    A graded mesh has fine cells near some points, and cells that grow with the distance from them.
 
     Attributes:
-        focus: The distinct sites, where a graded mesh is fine.
-        cell_size: There, or in a PDE's mesh.
+        focus: The points near which a graded mesh is fine: the data's distinct sites, and any added to them.
+        cell_size: The size of the cells at the focus, or throughout a PDE's mesh.
         margin: How far a graded mesh reaches beyond its focus.
-        settled: The user chose the cell size or the mesh, so it stays.
-        has_pde: The fields get a mesh of their own, round the model's.
+        settled: The user chose the cell size or the mesh, so the cell size is not adapted.
+        has_pde: The model solves a PDE, so the fields get a mesh of their own round the model's.
         region: The two corners or the outline of a PDE's domain, if its mesh is to be built.
-        mesh: The model's mesh, if it is given.
-        field_mesh: The fields' mesh, if it is given.
+        mesh: The model's mesh, if it was supplied.
+        field_mesh: The fields' mesh, if it was supplied.
         scales: The cell size and the margin for each further scale of a field, if those meshes are built.
-        design_lengths: For each field, the length for which its rational approximation is laid out.
-            Without them it follows the length itself.
+        design_lengths: For each field, the length for which its rational approximation is laid out. If empty,
+            the approximation follows the field's length.
         rising: The squares of graded meshes are cut along the diagonal that rises with x.
         spherical: The meshes cover the globe.
-        halved: Each mesh is refined once, to check it.
+        halved: Each mesh is refined once after it is built, to check the discretisation error.
     """
 
     focus: Array
@@ -68,7 +76,7 @@ class MeshPlan:
 
     @property
     def sizes(self) -> tuple[float, ...]:
-        """What tells the plans for one problem apart."""
+        """The numbers in which two plans for the same model and data can differ."""
         return (
             self.cell_size,
             self.margin,
@@ -78,7 +86,11 @@ class MeshPlan:
         )
 
     def build(self) -> Meshes:
-        """A box, and a graded mesh outside the plane, take no time or memory until they are used."""
+        """Builds the meshes that were not supplied, and returns all of the model's meshes.
+
+        The mesh of a box, and a graded mesh in one or three dimensions, take no time or memory until they are
+        used.
+        """
         mesh: MeshSource
         if self.mesh is not None:
             mesh = self.mesh
@@ -88,30 +100,34 @@ class MeshPlan:
             mesh = building.in_region(self.region, self.cell_size)
         fields: MeshSource | None = self.field_mesh
         support = mesh.support
-        inner = support if self.has_pde else self.focus
+        fine_points = support if self.has_pde else self.focus
         is_huge = self.has_pde and mesh.node_count > MAX_NODES
         if fields is None and self.has_pde:
-            fields = self._mesh_round(inner, self.cell_size, self.margin, is_huge)
-        least_margin = overhang(inner, support) + self.cell_size
+            fields = self._mesh_round(fine_points, self.cell_size, self.margin, is_huge)
+        least_margin = overhang(fine_points, support) + self.cell_size
         scales = [
-            self._mesh_round(inner, cell_size, max(margin, least_margin), is_huge)
+            self._mesh_round(fine_points, cell_size, max(margin, least_margin), is_huge)
             for cell_size, margin in self.scales
         ]
         return Meshes(
-            self._finished(mesh), fields and self._finished(fields), list(map(self._finished, scales))
+            model=self._halved_if_planned(mesh),
+            fields=self._halved_if_planned(fields) if fields else None,
+            scales=[self._halved_if_planned(scale_mesh) for scale_mesh in scales],
         )
 
     def refined(self) -> "MeshPlan":
-        """With all cells halved."""
+        """Returns the plan with `halved` set. A plan that is already halved is not refined further."""
         return replace(self, halved=True)
 
     def node_count(self) -> float:
-        """About how many nodes a built mesh has."""
+        """Estimates the number of nodes without building a mesh. It ignores `halved` and `scales`."""
         if self.spherical:
             return sphere.node_count(self.cell_size)
         if self.mesh is not None:  # only the fields' mesh is built, round this one
-            inner = self.mesh.support
-            return self.mesh.node_count + building.graded_size(inner, inner[0], self.cell_size, self.margin)
+            fine_points = self.mesh.support
+            return self.mesh.node_count + building.graded_size(
+                fine_points, fine_points[0], self.cell_size, self.margin
+            )
         if self.region is not None:
             return float(np.prod(np.ptp(self.region, axis=0) / self.cell_size + 1))
         return building.graded_size(self.focus, self.focus[0], self.cell_size, self.margin)
@@ -119,6 +135,10 @@ class MeshPlan:
     def _mesh_round(
         self, points: Array, cell_size: float, margin: float, is_huge: bool = False
     ) -> MeshSource:
+        """Returns a graded mesh that is fine at `points`, or a uniform one if the plan covers the globe.
+
+        With `is_huge`, or outside two dimensions, it is a tensor grid, which can be built in parts.
+        """
         if self.spherical:
             return sphere.globe(cell_size)
         if is_huge or points.shape[1] != 2:
@@ -127,7 +147,8 @@ class MeshPlan:
         mesh = building.graded(mirror * points, mirror * points[0], cell_size, margin)
         return replace(mesh, points=mirror * mesh.points)
 
-    def _finished(self, mesh: MeshSource) -> MeshSource:
+    def _halved_if_planned(self, mesh: MeshSource) -> MeshSource:
+        """Returns the mesh refined once if the plan is `halved`, and otherwise the mesh itself."""
         if not self.halved:
             return mesh
         return sphere.on_globe(refine(mesh.whole())) if self.spherical else mesh.refined()

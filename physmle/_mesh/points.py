@@ -7,12 +7,16 @@ from physmle._arrays import Array
 
 
 def extent_of(points: Array) -> float:
-    """The longest side of the box round the points, or one for a single point."""
+    """Returns the longest side of the box round the points, or 1.0 if they all coincide."""
     return float(np.ptp(points, axis=0).max()) or 1.0
 
 
 def grid_spacing(points: Array) -> float | None:
-    """The least spacing of the regular grid that distinct points lie on, perhaps with gaps; or None."""
+    """Returns the least spacing along an axis of the regular grid on which distinct points lie.
+
+    The grid may have gaps. Returns None if there is no such grid, if the points fill less than an eighth of
+    it, or if there are fewer than four points.
+    """
     steps = []
     nodes = 1.0
     for axis in points.T:
@@ -29,27 +33,39 @@ def grid_spacing(points: Array) -> float | None:
 
 
 def typical_spacing(points: Array) -> float:
-    """The spacing of a grid with about one node for each distinct point, where the points are."""
+    """Returns the spacing of a grid that is about as dense as some distinct points are where they lie.
+
+    For points off a grid it comes from the median distance to a near neighbour. It is kept between an eighth
+    of the spacing that would spread them evenly over their extent, and that spacing itself.
+    """
     if spacing := grid_spacing(points):
         return spacing
     if len(points) == 1:
         return 1.0
     # The fourth neighbour, so that pairs of nearly equal sites do not decide.
-    count = min(4, len(points) - 1)
+    neighbour_count = min(4, len(points) - 1)
     dimension = points.shape[1]
-    distance = float(np.median(KDTree(points).query(points[:: len(points) // 20000 + 1], [count + 1])[0]))
-    ball = (2, np.pi, 4 * np.pi / 3)[dimension - 1]
-    even = extent_of(points) / len(points) ** (1 / dimension)
-    return float(np.clip(distance * (ball / count) ** (1 / dimension), even / 8, even))
+    distance = float(
+        np.median(KDTree(points).query(points[:: len(points) // 20000 + 1], [neighbour_count + 1])[0])
+    )
+    unit_ball_volume = (2, np.pi, 4 * np.pi / 3)[dimension - 1]
+    uniform_spacing = extent_of(points) / len(points) ** (1 / dimension)
+    return float(
+        np.clip(
+            distance * (unit_ball_volume / neighbour_count) ** (1 / dimension),
+            uniform_spacing / 8,
+            uniform_spacing,
+        )
+    )
 
 
 def box_round(points: Array) -> Array:
-    """The two corners of the box round the points. It is padded along an axis on which it would be flat."""
+    """Returns the lower and upper corner of the box round the points, padded where it would be flat."""
     padding = np.where(np.ptp(points, axis=0) > 0, 0, extent_of(points) / 2)
     return np.array([points.min(axis=0) - padding, points.max(axis=0) + padding])
 
 
 def overhang(inner: Array, points: Array) -> float:
-    """How far some points reach outside the box round `inner`."""
+    """Returns how far `points` reach outside the box round `inner` along any axis, or 0 if none does."""
     distances = np.maximum(inner.min(axis=0) - points, points - inner.max(axis=0))
     return max(float(distances.max()), 0.0)

@@ -1,8 +1,9 @@
-"""The one policy for how fine and how wide the meshes that physmle builds must be.
+"""Chooses the cell size and the margin of the meshes that physmle builds.
 
-A mesh starts with about one node for each site. Its cells are halved while the shortest length
-spans too few of them, and its margin grows with the longest length. Sizes change in big steps, so
-nearby parameter values share their meshes.
+Sites are the distinct places of the data, lengths are the fields' correlation lengths, and the margin is how
+far a mesh reaches beyond the sites. A mesh starts with about one node for each site. Its cells are halved
+while the shortest length spans too few of them, and its margin grows with the longest length. Sizes change in
+big steps, so nearby parameter values share their meshes.
 """
 
 from collections.abc import Sequence
@@ -24,10 +25,11 @@ _CELLS_PER_LENGTH = 8
 _MARGIN_LENGTHS = 4
 # Cells across a PDE's domain, by dimension: at least, and at most unless the sites ask for more.
 _PDE_CELLS = {1: (200, 20_000), 2: (40, 128), 3: (12, 24)}
-# So many sites feel the ripple of the rational approximation. If that followed the length, a fit would
-# move the length to tune the ripple; so it is laid out for a length that changes only with the meshes.
+# With this many sites, the likelihood is sensitive to the oscillating error of the rational approximation.
+# If the approximation followed the length, a fit would move the length to tune that error. So it is laid
+# out for a design length, which changes only with the meshes.
 _MANY_SITES = 5000
-# A mesh may always grow to so many nodes in order to reach the points of a prediction.
+# A mesh may always grow to this many nodes in order to reach the points of a prediction.
 _PREDICTION_NODES = 400_000
 # The widest margin, in cells.
 _WIDEST_MARGIN = 2**18
@@ -35,12 +37,12 @@ _WIDEST_MARGIN = 2**18
 
 @dataclass(frozen=True)
 class MeshNeeds:
-    """What a model asks of its meshes, whatever its parameters are.
+    """The properties of a model that bear on its meshes, whatever its parameter values are.
 
     Attributes:
-        has_pde: It solves a PDE.
+        has_pde: The model solves a PDE.
         has_barriers: A field has barriers, which are tagged cells.
-        stencil_reach: How far from a site its finite differences read.
+        stencil_reach: How far from a site the model's finite differences read.
         may_be_fractional: A field's smoothness may need the rational approximation.
     """
 
@@ -55,13 +57,13 @@ class FieldLengths:
     """The correlation lengths of one field, at some parameter values.
 
     Attributes:
-        parameter: The name of the parameter that is its length, if one is.
-        median: Over the cells.
-        shortest: In any cell and direction.
-        longest: Likewise, with an allowance for the wider reach of a smooth field.
-        lean: Positive if the long axis of its anisotropy rises with x.
-        is_added: It is a further scale of another field, and gets a mesh of its own.
-        nu: Its smoothness.
+        parameter: The name of the parameter that is the field's length, or None if no parameter is.
+        median: The median length over the cells.
+        shortest: The shortest length in any cell and direction.
+        longest: The longest such length, with an allowance for the wider reach of a smooth field.
+        lean: The anisotropy matrix's entry off the diagonal: positive if the long axis rises with x.
+        is_added: The field is a further scale of another, and gets a mesh of its own.
+        nu: The field's smoothness.
     """
 
     parameter: str | None
@@ -74,16 +76,19 @@ class FieldLengths:
 
 
 def site_spacing(geometry: Geometry, sites: Array) -> float:
-    """The grid spacing of distinct sites if they lie on a grid, or else the first cell size."""
-    given = geometry.mesh or geometry.field_mesh
-    return grid_spacing(sites) or (given.cell_size(sites) if given else _first_cell_size(geometry, sites))
+    """Returns the grid spacing of distinct sites, if they lie on a regular grid.
+
+    Otherwise it returns the cell size of a supplied mesh near the sites, or else the starting cell size.
+    """
+    mesh = geometry.mesh or geometry.field_mesh
+    return grid_spacing(sites) or (mesh.cell_size(sites) if mesh else _first_cell_size(geometry, sites))
 
 
 class MeshPolicy:
-    """Gives the plan that suits some distinct sites and the fields' lengths.
+    """Chooses the meshes for one set of distinct sites, as the fields' lengths change.
 
     Attributes:
-        notices: Warnings of what was assumed.
+        notices: Warnings about what was assumed, such as the domain of a PDE.
     """
 
     def __init__(self, geometry: Geometry, sites: Array, needs: MeshNeeds) -> None:
@@ -92,26 +97,34 @@ class MeshPolicy:
         self._node_counts: dict[tuple[float, float], float] = {}
         if needs.has_barriers and not (geometry.mesh or geometry.field_mesh):
             raise InputError(f"barriers are tagged cells of a mesh; give one with {argument('mesh')}")
-        plan = self._with_pde(geometry, sites) if needs.has_pde else _without_pde(geometry, sites)
+        plan = self._plan_with_pde(geometry, sites) if needs.has_pde else _plan_without_pde(geometry, sites)
         margin = max(8 * plan.cell_size, 2 * needs.stencil_reach, extent_of(plan.focus) / 4)
         self._coarsest = replace(plan, margin=margin)
 
     def plan(self, fields: Sequence[FieldLengths], at_least: MeshPlan | None = None) -> MeshPlan:
-        """The same lengths give the same plan. With `at_least`, it is no coarser or narrower than that."""
-        plan = at_least or self._oriented(fields)
+        """Returns a plan whose cells resolve the fields' shortest length, with a margin for the longest.
+
+        The same lengths give the same plan. With `at_least`, the result is no coarser or narrower than that
+        plan, and is that very object if nothing needs to change.
+        """
+        plan = at_least or self._starting_plan(fields)
         if plan.field_mesh is not None or (plan.mesh is not None and not plan.has_pde):
             return plan
         spans = [self._span(field) for field in fields]
         longest = max(span[1] for span, field in zip(spans, fields, strict=True) if not field.is_added)
-        suited = replace(plan, margin=_grown_margin(plan, plan.margin, longest, plan.cell_size))
-        suited = self._resolving(suited, min(shortest for shortest, _ in spans))
-        added = [span for span, field in zip(spans, fields, strict=True) if field.is_added]
-        suited = replace(
-            suited, scales=[_scale_sizes(suited, index, *span) for index, span in enumerate(added)]
+        adapted = replace(plan, margin=_grown_margin(plan, plan.margin, longest, plan.cell_size))
+        adapted = self._refined_to_resolve(adapted, min(shortest for shortest, _ in spans))
+        added_spans = [span for span, field in zip(spans, fields, strict=True) if field.is_added]
+        adapted = replace(
+            adapted, scales=[_scale_sizes(adapted, index, *span) for index, span in enumerate(added_spans)]
         )
-        return plan if suited.sizes == plan.sizes else suited
+        return plan if adapted.sizes == plan.sizes else adapted
 
-    def _with_pde(self, geometry: Geometry, sites: Array) -> MeshPlan:
+    def _plan_with_pde(self, geometry: Geometry, sites: Array) -> MeshPlan:
+        """Returns the coarsest plan for a model with a PDE, with a margin of zero.
+
+        If no domain was supplied, it takes the box round the sites and adds a notice.
+        """
         if geometry.spherical:
             raise unsupported_on_sphere()
         mesh = geometry.mesh
@@ -142,8 +155,8 @@ class MeshPolicy:
             field_mesh=geometry.field_mesh or (mesh if self._needs.has_barriers else None),
         )
 
-    def _oriented(self, fields: Sequence[FieldLengths]) -> MeshPlan:
-        """The coarsest plan, laid out for the fields' anisotropy and smoothness."""
+    def _starting_plan(self, fields: Sequence[FieldLengths]) -> MeshPlan:
+        """Returns the coarsest plan, with diagonals and design lengths that suit the fields."""
         plan = self._coarsest
         # Edges across the long axis would cost much accuracy.
         if plan.focus.shape[1] == 2 and sum(field.lean for field in fields) > 0.1:
@@ -154,7 +167,7 @@ class MeshPolicy:
         return plan
 
     def _span(self, field: FieldLengths) -> tuple[float, float]:
-        """The shortest and the longest length that the meshes should allow for."""
+        """Returns the shortest and the longest length of a field that the meshes should allow for."""
         coarsest = self._coarsest
         shortest, longest = (
             length if 0 < length < np.inf else coarsest.margin / 4
@@ -163,8 +176,11 @@ class MeshPolicy:
         # Many sites say little of a length far under their spacing, so the mesh need not chase one.
         return max(shortest, coarsest.cell_size if len(coarsest.focus) > 20 else 0), longest
 
-    def _resolving(self, plan: MeshPlan, length: float) -> MeshPlan:
-        """Halves the cells until they resolve a length, as far as a budget of nodes allows."""
+    def _refined_to_resolve(self, plan: MeshPlan, length: float) -> MeshPlan:
+        """Returns the plan with its cells halved until they resolve `length`, within a budget of nodes.
+
+        A cell size that the user chose is kept.
+        """
         while not plan.settled and plan.cell_size * _CELLS_PER_LENGTH > length:
             finer = replace(plan, cell_size=plan.cell_size / 2)
             budget = max(16_000, 3 * len(plan.focus))
@@ -176,6 +192,7 @@ class MeshPolicy:
         return plan
 
     def _node_count(self, plan: MeshPlan) -> float:
+        """Returns about how many nodes a plan has, or infinity if its margin is too wide to build."""
         key = (plan.cell_size, plan.margin)
         if key not in self._node_counts:
             is_buildable = plan.margin < _WIDEST_MARGIN * plan.cell_size
@@ -184,7 +201,11 @@ class MeshPolicy:
 
 
 def for_prediction(plan: MeshPlan, targets: Array) -> tuple[MeshPlan, list[Notice]]:
-    """Makes a graded mesh as fine at some targets as at the data, within reason."""
+    """Returns a plan whose graded mesh also covers the points `targets`, and a list of warnings.
+
+    The mesh is made as fine at the targets as at the data. If that takes too many nodes, only its margin is
+    widened, with a warning. A plan whose mesh is not graded is returned as it is.
+    """
     if not plan.is_graded:
         return plan, []
     far_targets = targets[~building.is_fine_at(targets, plan.focus, plan.cell_size)]
@@ -209,11 +230,14 @@ def for_prediction(plan: MeshPlan, targets: Array) -> tuple[MeshPlan, list[Notic
 
 
 def for_extrapolation(plan: MeshPlan) -> tuple[MeshPlan, MeshPlan | None]:
-    """A plan like a fit's whose error falls regularly when refined, and one twice as coarse if possible.
+    """Returns two plans for Richardson extrapolation in the cell size h.
 
-    At the nodes a mesh has too much variance at short wavelengths, and between them too little. With
-    nodes at the sites of a grid, the error is therefore far from its h² law. A third of the way along
-    an edge the two parts nearly balance, and a site stays at such a place when the cells are halved.
+    The first has the cell size of `plan`, and is shifted if need be so that its error falls regularly under
+    refinement. The second is twice as coarse, or None if there is no such plan.
+
+    At the nodes a mesh has too much variance at short wavelengths, and between them too little. With nodes at
+    the sites of a grid, the error is therefore far from its h² law. A third of the way along an edge the two
+    parts nearly balance, and a site stays at such a place when the cells are halved.
     """
     spacing = grid_spacing(plan.focus) if plan.is_graded else None
     if spacing is not None and _is_whole(spacing / plan.cell_size):
@@ -225,7 +249,7 @@ def for_extrapolation(plan: MeshPlan) -> tuple[MeshPlan, MeshPlan | None]:
 
 
 def coarser(plan: MeshPlan) -> MeshPlan | None:
-    """With cells of twice the size; None if a mesh was given."""
+    """Returns the plan with cells of twice the size, or None if one of its meshes was supplied."""
     if plan.mesh is not None or plan.field_mesh is not None:
         return None
     scales = [(2 * cell_size, margin) for cell_size, margin in plan.scales]
@@ -233,22 +257,29 @@ def coarser(plan: MeshPlan) -> MeshPlan | None:
 
 
 def _is_whole(number: float) -> bool:
+    """Returns whether a number is within 0.02 of a positive whole number."""
     return number > 0.9 and abs(number - round(number)) < 0.02
 
 
 def _first_cell_size(geometry: Geometry, sites: Array) -> float:
+    """Returns the user's cell size, or else one that gives about one node for each site."""
     if geometry.cell_size:
         return geometry.cell_size
     return sphere.cell_size_for(len(sites)) if geometry.spherical else typical_spacing(sites)
 
 
-def _without_pde(geometry: Geometry, sites: Array) -> MeshPlan:
+def _plan_without_pde(geometry: Geometry, sites: Array) -> MeshPlan:
+    """Returns the coarsest plan for a model without a PDE, with a margin of zero.
+
+    The mesh is to be fine at the sites, and throughout an outline if one was supplied.
+    """
     if geometry.mesh and geometry.cell_size:
         raise InputError(f"{argument('cell_size')} has no effect beside {argument('mesh')}")
     mesh = geometry.mesh or geometry.field_mesh
     cell_size = _first_cell_size(geometry, sites)
     focus = sites
-    if (outline := geometry.region) is not None and len(outline) > 2:
+    outline = geometry.region
+    if outline is not None and len(outline) > 2:
         focus = np.vstack([sites, outline, building.fill(outline, max(cell_size, extent_of(outline) / 100))])
     if mesh and not geometry.cell_size:
         cell_size = mesh.cell_size(focus)
@@ -264,14 +295,22 @@ def _without_pde(geometry: Geometry, sites: Array) -> MeshPlan:
 
 
 def _grown_margin(plan: MeshPlan, margin: float, length: float, cell_size: float) -> float:
-    wanted = _MARGIN_LENGTHS * min(length, 10 * extent_of(plan.focus), 2**13 * cell_size)
-    while margin < wanted and not plan.spherical:
+    """Returns `margin`, quadrupled until it spans `_MARGIN_LENGTHS` times `length`.
+
+    The length is capped by the extent of the sites and by the cell size. On the globe the margin stays.
+    """
+    least_margin = _MARGIN_LENGTHS * min(length, 10 * extent_of(plan.focus), 2**13 * cell_size)
+    while margin < least_margin and not plan.spherical:
         margin *= 4
     return margin
 
 
 def _scale_sizes(plan: MeshPlan, index: int, shortest: float, longest: float) -> tuple[float, float]:
-    """The cell size and the margin of the mesh for a further scale."""
+    """Returns the cell size and the margin of the mesh for further scale number `index`, counted from 0.
+
+    `shortest` and `longest` are that scale's lengths. Sizes that the plan already has for it are never made
+    coarser or narrower.
+    """
     coarsest, margin = plan.scales[index] if plan.scales else (np.inf, plan.margin)
     doublings = np.log2(min(shortest, extent_of(plan.focus) / 2) / _CELLS_PER_LENGTH / plan.cell_size)
     cell_size = min(plan.cell_size * 2 ** max(int(doublings), 0), coarsest)

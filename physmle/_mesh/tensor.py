@@ -9,7 +9,7 @@ import numpy as np
 
 from physmle._arrays import Array
 from physmle._errors import InputError, argument
-from physmle._mesh.mesh import MAX_NODES, SIMPLICES, Mesh, MeshPart, run_of
+from physmle._mesh.mesh import MAX_NODES, SIMPLICES, Mesh, MeshPart, rank_slice
 
 _SIDES = ("left", "right", "bottom", "top", "front", "back")
 _SAMPLED_PER_AXIS = 5
@@ -17,11 +17,13 @@ _SAMPLED_PER_AXIS = 5
 
 @dataclass(frozen=True, eq=False)
 class TensorMesh:
-    """A `MeshSource`. Each box of the grid is cut along its main diagonal.
+    """A tensor grid whose boxes are cut into simplices along their main diagonals.
+
+    It implements `MeshSource`, and makes nodes and cells only when they are asked for.
 
     Attributes:
-        axes: The coordinates along each.
-        has_sides: Its sides are tagged from 1: left, right (x), bottom, top (y), front, back (z).
+        axes: The coordinates of the grid along each axis.
+        has_sides: The sides are tagged from 1: left, right (x), bottom, top (y), front, back (z).
     """
 
     axes: Sequence[Array]
@@ -45,11 +47,13 @@ class TensorMesh:
 
     @property
     def support(self) -> Array:
+        """All the nodes of a plane mesh of up to `MAX_NODES`, or else the lower and the upper corner."""
         if self.dimension == 2 and self.node_count <= MAX_NODES:
             return self._points(slice(0, self.node_count))
         return np.array([[axis[end] for axis in self.axes] for end in (0, -1)])
 
     def whole(self) -> Mesh:
+        """Builds the whole mesh in memory. Raises an InputError if it has over `MAX_NODES` nodes."""
         if self.node_count > MAX_NODES:
             raise InputError(
                 f"the mesh would have over {MAX_NODES:,} nodes, which is too many for one rank; raise "
@@ -67,16 +71,17 @@ class TensorMesh:
         )
 
     def part(self, rank: int, ranks: int) -> MeshPart:
+        """Builds one rank's even share of the nodes, the cells and the tagged facets."""
         axes = list(range(self.dimension))
         sides = [
-            self._simplices([other for other in axes if other != axis], rank, ranks)
+            self._simplices([side_axis for side_axis in axes if side_axis != axis], rank, ranks)
             + end * self._strides[axis]
             for axis in (axes if self.has_sides else [])
             for end in (0, self._shape[axis] - 1)
         ]
         tags = np.repeat(np.arange(len(sides)) + 1, [len(side) for side in sides])
         return MeshPart(
-            self._points(run_of(self.node_count, rank, ranks)),
+            self._points(rank_slice(self.node_count, rank, ranks)),
             self._simplices(axes, rank, ranks),
             self.cell_type,
             tagged_cells=(np.zeros((0, 1), int), np.zeros(0, int)),
@@ -85,10 +90,12 @@ class TensorMesh:
         )
 
     def sample(self) -> Mesh:
+        """Returns a mesh of the same box with only a few nodes along each axis, to try a model on."""
         axes = [np.linspace(axis[0], axis[-1], _SAMPLED_PER_AXIS) for axis in self.axes]
         return replace(replace(self, axes=axes).whole(), is_sample=True)
 
     def refined(self) -> "TensorMesh":
+        """Returns the mesh with every edge halved."""
         axes = [np.insert(axis, np.arange(1, len(axis)), (axis[:-1] + axis[1:]) / 2) for axis in self.axes]
         return replace(self, axes=axes)
 
@@ -102,18 +109,23 @@ class TensorMesh:
 
     @property
     def _strides(self) -> list[int]:
+        """The difference between the numbers of neighbouring nodes along each axis."""
         return [math.prod(self._shape[axis + 1 :]) for axis in range(self.dimension)]
 
-    def _points(self, run: slice) -> Array:
-        places = np.unravel_index(np.arange(run.start, run.stop), self._shape)
-        return np.column_stack([axis[place] for axis, place in zip(self.axes, places, strict=True)])
+    def _points(self, node_range: slice) -> Array:
+        """Returns the coordinates of a range of nodes, shape (nodes, d)."""
+        grid_indices = np.unravel_index(np.arange(node_range.start, node_range.stop), self._shape)
+        return np.column_stack([axis[indices] for axis, indices in zip(self.axes, grid_indices, strict=True)])
 
     def _simplices(self, axes: list[int], rank: int, ranks: int) -> Array:
-        """A rank's share of those that span some of the axes, at the start of the others."""
+        """Returns the node numbers of one rank's share of the simplices that span `axes`, one row for each.
+
+        With all axes these are the cells. With one axis left out, they are the facets on its lower side.
+        """
         counts = [self._shape[axis] - 1 for axis in axes]
         strides = [self._strides[axis] for axis in axes]
-        run = run_of(math.prod(counts), rank, ranks)
-        boxes = np.arange(run.start, run.stop)
-        first = np.dot(strides, np.unravel_index(boxes, counts)) if axes else boxes
+        box_range = rank_slice(math.prod(counts), rank, ranks)
+        boxes = np.arange(box_range.start, box_range.stop)
+        lower_corners = np.dot(strides, np.unravel_index(boxes, counts)) if axes else boxes
         paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
-        return (first[:, None, None] + paths).reshape(-1, len(axes) + 1)
+        return (lower_corners[:, None, None] + paths).reshape(-1, len(axes) + 1)

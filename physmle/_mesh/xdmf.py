@@ -32,13 +32,14 @@ CHUNK = 200_000
 
 @dataclass(frozen=True)
 class Dataset:
-    """An array in an HDF5 file, of which a slice of rows can be read.
+    """An array in an HDF5 file. Indexing it with a slice reads those rows.
 
     Attributes:
-        file: Its path.
-        name: Within the file.
-        shape: Of the array.
-        modified: When the file was last changed, in nanoseconds; 0 for one that may be moved and copied.
+        file: The path of the file.
+        name: The array's name within the file.
+        shape: The array's shape.
+        modified: The file's modification time when it was opened, in nanoseconds. Reading fails if that has
+            changed. With 0 it is not checked, so the file may be moved and copied.
     """
 
     file: str
@@ -62,25 +63,35 @@ class Dataset:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Cells or facets of one type, with their tags if they have any."""
+    """The cells or facets of one type that an XDMF grid lists.
+
+    Attributes:
+        cell_type: meshio's name for the type.
+        nodes: The node numbers, with one row for each cell or facet.
+        tags: The tag of each row, or None if the grid has no tags.
+    """
 
     cell_type: str
     nodes: Dataset | Array
     tags: Dataset | Array | None
 
     def read(self, rows: slice = slice(None)) -> tuple[str, Array, Array]:
-        """The type, the nodes and the tags, where 0 is no tag."""
+        """Reads some rows, and returns the cell type, their node numbers and their tags (0 is no tag)."""
         nodes = self.nodes[rows].astype(int)
         tags = np.zeros(len(nodes), int) if self.tags is None else self.tags[rows].ravel().astype(int)
         return self.cell_type, nodes, tags
 
 
 def chunks(array: Dataset | Array) -> Iterator[slice]:
+    """Yields slices that cover an array's rows, `CHUNK` rows at a time."""
     return (slice(start, start + CHUNK) for start in range(0, len(array), CHUNK))
 
 
 def parse(path: Path) -> tuple[Dataset | Array, list[Grid]]:
-    """The nodes' coordinates and the grids. meshio reads one only, and dolfinx's tags are further ones."""
+    """Returns the node coordinates and all the grids of an XDMF file.
+
+    meshio is not used because it reads only one grid, and dolfinx writes its tags as further grids.
+    """
     root = ElementTree.parse(path).getroot()
     grids = []
     for grid in root.iter("Grid"):
@@ -89,23 +100,27 @@ def parse(path: Path) -> tuple[Dataset | Array, list[Grid]]:
             if kind not in _XDMF_TYPES:
                 raise InputError(f"it has {kind} cells; physmle needs one type of {', '.join(_XDMF_TYPES)}")
             nodes = _array(topology, path.parent)
-            marks = (
-                _array(item, path.parent)
-                for item in grid.findall("Attribute")
-                if item.get("Center") == "Cell"
+            cell_attributes = (
+                _array(attribute, path.parent)
+                for attribute in grid.findall("Attribute")
+                if attribute.get("Center") == "Cell"
             )
-            grids.append(
-                Grid(_XDMF_TYPES[kind], nodes, next((mark for mark in marks if _are_tags(mark, nodes)), None))
-            )
+            tags = next((values for values in cell_attributes if _are_tags(values, nodes)), None)
+            grids.append(Grid(_XDMF_TYPES[kind], nodes, tags))
     return _array(next(root.iter("Geometry")), path.parent), grids
 
 
 def _array(parent: Any, folder: Path) -> Dataset | Array:
-    item = parent.find("DataItem")
-    shape = tuple(int(size) for size in item.get("Dimensions").split())
-    if item.get("Format", "XML") != "HDF":
-        return np.array(item.text.split(), dtype=float).reshape(shape)
-    file_name, _, name = item.text.strip().rpartition(":")
+    """Returns the array in an XML element's `DataItem`, as an unread `Dataset` where that is possible.
+
+    An array is read at once if it is written in the XML, or if its rows in HDF5 are not those that the XML
+    states.
+    """
+    data_item = parent.find("DataItem")
+    shape = tuple(int(size) for size in data_item.get("Dimensions").split())
+    if data_item.get("Format", "XML") != "HDF":
+        return np.array(data_item.text.split(), dtype=float).reshape(shape)
+    file_name, _, name = data_item.text.strip().rpartition(":")
     path = (folder / file_name).resolve()
     if not path.is_file():
         raise InputError(f"its data file {file_name} is missing")
@@ -115,6 +130,7 @@ def _array(parent: Any, folder: Path) -> Dataset | Array:
     return Dataset(str(path), name, shape, path.stat().st_mtime_ns)
 
 
-def _are_tags(marks: Dataset | Array, nodes: Dataset | Array) -> bool:
-    is_one_each = len(marks) == np.prod(marks.shape) == len(nodes)
-    return bool(is_one_each) and not any((marks[rows] % 1).any() for rows in chunks(marks))
+def _are_tags(values: Dataset | Array, nodes: Dataset | Array) -> bool:
+    """Returns whether an attribute has one whole number for each cell, and so can serve as tags."""
+    is_one_per_cell = len(values) == np.prod(values.shape) == len(nodes)
+    return bool(is_one_per_cell) and not any((values[rows] % 1).any() for rows in chunks(values))
