@@ -1,4 +1,4 @@
-"""The two classes that plugins derive from."""
+"""The classes from which plugins derive, and the functions that read a plugin's declarations."""
 
 import copy
 import sysconfig
@@ -18,24 +18,24 @@ SomePlugin = TypeVar("SomePlugin", bound="Plugin")
 
 
 class Plugin:
-    """What every model has: parameters, options, and noise."""
+    """The base of `Model` and `BlackBox`, which gives them parameters, options and measurement noise."""
 
     noise = Parameter(lambda scales: scales.noise, lower=0)
     observed: tuple[str, ...] = ()
     vectors: Sequence[tuple[str, str]] | None = None
     dimension: int = 2
-    _field_settings: Mapping[str, Option | Parameter] = {}
-    _family_parameters: Mapping[str, Parameter] = {}  # those of the measurements' distribution
+    _field_settings: Mapping[str, Option | Parameter] = {}  # what the user added to the Matérn fields
+    _family_parameters: Mapping[str, Parameter] = {}  # the parameters of the measurements' distribution
     _inputs: Mapping[str, Any] = {}  # what was read for each `Input` that names a file
 
     def __init__(self, **options: Any) -> None:
         vars(self).update(configuration(self, options))
 
     def _with_attributes(self, attributes: Mapping[str, Any]) -> Self:
-        """A copy in which these parameters and options read as the given objects."""
-        twin = copy.copy(self)
-        vars(twin).update(attributes)
-        return twin
+        """Returns a shallow copy of the model in which these attributes have the given values."""
+        model = copy.copy(self)
+        vars(model).update(attributes)
+        return model
 
 
 class Model(Plugin):
@@ -53,7 +53,7 @@ class Model(Plugin):
             `v_name`, form a vector without being listed, unless `vectors` is empty.
         domain: A PDE's domain when the user gives no mesh: the corners `(lower, upper)` of a box,
             or the path of a mesh file. By default, the box round the data.
-        dimension: Of the space that `physmle check` uses when there is no domain.
+        dimension: The dimension of the space that `physmle check` uses when there is no domain.
 
     Example:
         >>> class Patchy(physmle.Model):
@@ -135,73 +135,96 @@ class BlackBox(Plugin):
 
 
 def declared(model: Plugin, kind: type[T]) -> dict[str, T]:
-    """A model's parameters or options, in the order of declaration, with the noises last."""
-    found: dict[str, Any] = {}
-    for owner in reversed(type(model).__mro__):
-        found.update(vars(owner))
-    found.update(model._field_settings)
-    found.update(model._family_parameters)
+    """Returns a model's declarations of one kind, such as `Parameter` or `Option`, by name.
+
+    They include inherited ones, field settings and the parameters of the measurements' distribution. They are
+    in the order of declaration, but `noise` and `noise_*` come last.
+    """
+    attributes: dict[str, Any] = {}
+    for base in reversed(type(model).__mro__):
+        attributes.update(vars(base))
+    attributes.update(model._field_settings)
+    attributes.update(model._family_parameters)
     names = sorted(
-        (name for name in found if isinstance(found[name], kind)),
+        (name for name in attributes if isinstance(attributes[name], kind)),
         key=lambda name: name.split("_")[0] == "noise",
     )
-    return {name: found[name] for name in names}
+    return {name: attributes[name] for name in names}
 
 
 def configuration(model: Plugin, options: Mapping[str, Any], named: Collection[str] = ()) -> dict[str, Any]:
-    """The attributes that set some options, and that add the field settings among them and in `named`."""
-    bare = model._with_attributes({"_field_settings": {}})
-    parameters = declared(bare, Parameter)
-    known = declared(bare, Option)
-    offered = field_settings.OPTIONS if isinstance(model, Model) else {}
-    offered = {name: option for name, option in offered.items() if not hasattr(type(model), name)}
+    """Checks and converts the user's options, and returns the attributes that set them on the model.
+
+    The attributes are the options' values and, if any field setting is in use, `_field_settings`. That
+    declares the options of the Matérn fields that were set, and the parameters that come with them.
+
+    Args:
+        model: The model, which is not changed.
+        options: The values by name, perhaps as text.
+        named: The parameters that the user named. If `nu` is among them and the model has no attribute of
+            that name, it is added as a field setting.
+    """
+    bare_model = model._with_attributes({"_field_settings": {}})
+    parameters = declared(bare_model, Parameter)
+    model_options = declared(bare_model, Option)
+    field_options = field_settings.OPTIONS if isinstance(model, Model) else {}
+    field_options = {name: option for name, option in field_options.items() if not hasattr(type(model), name)}
     for name in options:
-        if name in parameters or (name == "nu" and offered and name not in known):
+        if name in parameters or (name == "nu" and field_options and name not in model_options):
             raise InputError(
                 f"{name} is a parameter, not an option: use {argument('set')} or {argument('fix')}"
             )
-        if name not in known | offered:
-            raise unknown("option", name, known | offered)
-    values = {name: convert_option(name, (known | offered)[name], value) for name, value in options.items()}
-    chosen = {name: getattr(model, name) for name in offered if name in model._field_settings}
-    chosen |= {name: values[name] for name in offered if name in values}
-    implied = field_settings.implied_parameters(chosen, parameters)
-    for name in (name for name in implied if hasattr(type(model), name) or name in offered):
-        raise InputError(f"the field's options need a parameter named {name}, and that name is taken")
-    if offered and not hasattr(type(model), "nu") and "nu" in [*named, *model._field_settings]:
+        if name not in model_options | field_options:
+            raise unknown("option", name, model_options | field_options)
+    values = {
+        name: convert_option(name, (model_options | field_options)[name], value)
+        for name, value in options.items()
+    }
+    field_values = {name: getattr(model, name) for name in field_options if name in model._field_settings}
+    field_values |= {name: values[name] for name in field_options if name in values}
+    implied = field_settings.implied_parameters(field_values, parameters)
+    for name in implied:
+        if hasattr(type(model), name) or name in field_options:
+            raise InputError(f"the field's options need a parameter named {name}, and that name is taken")
+    if field_options and not hasattr(type(model), "nu") and "nu" in [*named, *model._field_settings]:
         implied = {"nu": field_settings.NU} | implied
-    added = {name: offered[name] for name in chosen} | implied
-    return values | ({"_field_settings": added} if added or model._field_settings else {})
+    settings = {name: field_options[name] for name in field_values} | implied
+    if settings or model._field_settings:
+        return values | {"_field_settings": settings}
+    return values
 
 
 def options_of(model: Plugin) -> dict[str, Any]:
-    """The values of all of a model's options."""
+    """Returns the value of each of a model's options, by name."""
     return {name: getattr(model, name) for name in declared(model, Option)}
 
 
 def column_names(model: Plugin) -> list[str]:
-    """The data's column for each of a model's `Column`s."""
+    """Returns the name of the data column that each of a model's `Column` options reads."""
     return [str(getattr(model, name)) for name in declared(model, Column)]
 
 
 def with_default_options(model: SomePlugin, scales: Scales) -> SomePlugin:
-    """The model with the defaults that depend on the data worked out."""
-    settled = {}
+    """Returns a copy of the model with each option that is a function of the data's scales evaluated."""
+    values = {}
     with plugin_code("an option's default"):
         for name, option in declared(model, Option).items():
             value = vars(model).get(name, option.default)
-            settled[name] = float(value(scales)) if callable(value) else value
-    return model._with_attributes(settled)
+            values[name] = float(value(scales)) if callable(value) else value
+    return model._with_attributes(values)
 
 
 def noise_parameter(model: Plugin, output: str) -> str:
-    """The name of the parameter that is the standard deviation of an output's measurement error."""
+    """Returns the name of the parameter that is the standard deviation of an output's measurement error."""
     return f"noise_{output}" if f"noise_{output}" in declared(model, Parameter) else "noise"
 
 
 @contextmanager
-def plugin_code(what: str) -> Iterator[None]:
-    """Turns an exception in a user's code into an error that gives the line."""
+def plugin_code(activity: str) -> Iterator[None]:
+    """Turns an exception from a plugin's code into an InputError that gives the plugin's file and line.
+
+    The message begins with `activity`. physmle's errors and MemoryError pass through unchanged.
+    """
     try:
         yield
     except (PhysmleError, MemoryError):
@@ -214,4 +237,4 @@ def plugin_code(what: str) -> Iterator[None]:
             if not frame.filename.startswith(libraries)
         ]
         place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
-        raise InputError(f"{what} failed{place}: {type(error).__name__}: {error}") from error
+        raise InputError(f"{activity} failed{place}: {type(error).__name__}: {error}") from error

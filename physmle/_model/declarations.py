@@ -47,7 +47,7 @@ class Parameter:
     Attributes:
         value: The start of a fit and the default elsewhere, or a function of `Scales` that gives it.
         lower: The least value allowed.
-        upper: The greatest.
+        upper: The greatest value allowed.
         fixed: Hold it at `value` unless the user frees it.
 
     Example:
@@ -141,21 +141,27 @@ class Input(Option):
 
 
 def file_and_variables(text: Any) -> tuple[str, list[str]] | None:
-    """The file and the variables that the value of an `Input` names; None for a number or a formula."""
+    """Splits the value of an `Input`, such as `"wind.nc:u,v"`, into the file and a list of variables.
+
+    The list is empty if the value names no variable. Returns None for a number or a formula.
+    """
     match = re.fullmatch(r"(.+\.[a-z]\w*)(?::([^/\\]+))?", str(text).strip(), re.IGNORECASE)
     return None if match is None else (match[1], listed(match[2]))
 
 
 def convert_option(name: str, option: Option, value: Any) -> Any:
-    """The value in the type of the option's default, if it came as text."""
+    """Returns an option's value, converted from text if the default is a truth value or a number.
+
+    Raises an InputError if the text cannot be converted, or if the value is not among the option's choices.
+    """
     if isinstance(value, str) and isinstance(option.default, bool):
         truths = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
         if value.lower() not in truths:
             raise InputError(f"option {name} must be true or false, not {value!r}")
         value = truths[value.lower()]
     elif isinstance(value, str) and (callable(option.default) or isinstance(option.default, int | float)):
-        whole = isinstance(option.default, int) and value.strip().lstrip("+-").isdigit()
-        value = int(value) if whole else number(f"option {name}", value)
+        is_integer = isinstance(option.default, int) and value.strip().lstrip("+-").isdigit()
+        value = int(value) if is_integer else number(f"option {name}", value)
     if option.choices and value not in option.choices:
         raise unknown(f"value of option {name}", value, option.choices)
     return value

@@ -26,23 +26,32 @@ OPTIONS = {
 NU = Parameter(1.0, LEAST_NU, MOST_NU, fixed=True)
 
 
-def implied_parameters(options: Mapping[str, Any], taken: Collection[str]) -> dict[str, Parameter]:
-    """Those that come with some field options. A formula may also use the parameters in `taken`."""
+def implied_parameters(options: Mapping[str, Any], model_parameters: Collection[str]) -> dict[str, Parameter]:
+    """Returns the parameters that some field options add to a model, by name.
+
+    Each name in the formulas `log_sigma` and `log_length` becomes a parameter that starts at zero, unless it
+    is among `model_parameters` or comes with another option.
+    """
     added: dict[str, Parameter] = {}
     if options.get("anisotropy"):
         # At a ratio of 1 the angle would have no score. Its range has room to pass ±90°.
         added |= {"ratio": Parameter(1.25, lower=0), "angle": Parameter(0.0, -180, 180)}
     if options.get("in_time") == "ar1":
-        added["timescale"] = Parameter(_first_timescale, lower=0)
+        added["timescale"] = Parameter(_starting_timescale, lower=0)
     for number in range(2, int(options.get("scales", 1)) + 1):
         added[f"weight_{number}"] = Parameter(1.0, lower=0)
-        added[f"length_{number}"] = Parameter(partial(_longer, number - 1), lower=0)
+        added[f"length_{number}"] = Parameter(partial(_further_length, number - 1), lower=0)
     names = [name for key in ("log_sigma", "log_length") for name in _coefficients(key, options.get(key, ""))]
-    return added | {name: Parameter(0.0) for name in names if name not in taken and name not in added}
+    return added | {
+        name: Parameter(0.0) for name in names if name not in model_parameters and name not in added
+    }
 
 
 def upright(values: Mapping[str, float]) -> dict[str, float]:
-    """The same anisotropy, with a ratio of at least 1 and an angle within ±90°."""
+    """Returns a copy of the parameter values with the anisotropy in its canonical form.
+
+    The anisotropy is the same, but has a ratio of at least 1 and an angle within ±90°.
+    """
     ratio = values["ratio"]
     angle = values["angle"]
     if ratio >= 1 and abs(angle) <= 90:
@@ -50,16 +59,21 @@ def upright(values: Mapping[str, float]) -> dict[str, float]:
     return {**values, "ratio": max(ratio, 1 / ratio), "angle": (angle + 90 * (ratio >= 1)) % 180 - 90}
 
 
-def _first_timescale(data: Scales) -> float:
-    return 2 * data.interval
+def _starting_timescale(scales: Scales) -> float:
+    return 2 * scales.interval
 
 
-def _longer(steps: int, data: Scales) -> float:
-    """The start of a further scale's length."""
-    return max(min(8**steps * data.length, data.extent / 4), 3**steps * data.length)
+def _further_length(scale_index: int, scales: Scales) -> float:
+    """Returns the starting length of a further scale, where the first further scale has the index 1.
+
+    It is 8^index times the first guess at the field's length, capped at a quarter of the data's extent, but
+    never under 3^index times that guess.
+    """
+    return max(min(8**scale_index * scales.length, scales.extent / 4), 3**scale_index * scales.length)
 
 
 def _coefficients(option: str, text: Any) -> list[str]:
+    """Returns the names in an option's formula, apart from the coordinates, the time and pi."""
     if not isinstance(text, str):
         raise InputError(f"option {option} must be a formula as text, such as 'a * x + b * y'")
     return [name for name in names_in(text.strip() or "0") if name not in ("x", "y", "z", "t", "pi")]

@@ -12,7 +12,14 @@ from physmle._model.declarations import Option, Parameter, Scales
 
 @dataclass(frozen=True)
 class ParameterRequest:
-    """What the user said of the parameters, with the keywords of the same names."""
+    """The user's keywords `set`, `fix`, `free` and `bounds`.
+
+    Attributes:
+        set: Values that replace the parameters' defaults, and from which a fit starts.
+        fix: Values at which parameters are held.
+        free: The parameters to estimate even if the model holds them.
+        bounds: Lower and upper bounds that narrow the model's. None leaves that side as it is.
+    """
 
     set: Mapping[str, float]
     fix: Mapping[str, float]
@@ -32,13 +39,13 @@ class FreeParameter:
 
 @dataclass(frozen=True)
 class ParameterValues:
-    """The parameters at the start.
+    """The starting values and the bounds of a model's parameters, and which of them are estimated.
 
     Attributes:
         values: The value of every parameter that the model declares.
         bounds: The lower and upper bound of each.
-        free: Those that are estimated.
-        unused: The noises of outputs that have no data.
+        free: The parameters that are estimated.
+        unused: The names of the noise parameters of outputs that have no data.
     """
 
     values: dict[str, float]
@@ -58,24 +65,23 @@ def settle_parameters(
     unused: Collection[str] = (),
     held_at_zero: Collection[str] = (),
 ) -> ParameterValues:
-    """Joins a model's declarations and the user's request.
+    """Returns each parameter's starting value and bounds, from the model's declarations and the request.
 
     Args:
         model: The model.
-        request: The user's values and bounds.
+        request: The user's values and bounds, which override the model's.
         scales_for: Gives the data's scales for a parameter's default, from its name.
         unused: The parameters that are never estimated.
-        held_at_zero: Those that are zero and held, unless the user frees them.
+        held_at_zero: The parameters that default to zero and are held, unless the user frees them.
     """
     _check_names(model, request)
-    settled = ParameterValues({}, {}, [], unused)
+    parameters = ParameterValues({}, {}, [], unused)
     for name, parameter in declared(model, Parameter).items():
         lower, upper = _bounds(name, parameter, request)
         with plugin_code(f"the start of {name}"):
-            default = float(
-                parameter.value(scales_for(name)) if callable(parameter.value) else parameter.value
-            )
-        typical = default if lower < default < upper else _inside(lower, upper, abs(default) or 1.0)
+            start = parameter.value(scales_for(name)) if callable(parameter.value) else parameter.value
+            default = float(start)
+        typical = default if lower < default < upper else _value_between(lower, upper, abs(default) or 1.0)
         if name in held_at_zero and name not in request.free:
             default = 0.0
         elif not lower <= default <= upper:
@@ -83,15 +89,16 @@ def settle_parameters(
         value = number(name, request.fix.get(name, request.set.get(name, default)))
         if not lower <= value <= upper:
             raise InputError(f"{name} = {value:g} is outside its bounds, {lower:g} to {upper:g}")
-        settled.values[name] = value
-        settled.bounds[name] = (lower, upper)
+        parameters.values[name] = value
+        parameters.bounds[name] = (lower, upper)
         is_held = (parameter.fixed or name in held_at_zero) and name not in request.free
         if not (is_held or name in request.fix or name in unused):
-            settled.free.append(FreeParameter(name, lower, upper, typical))
-    return settled
+            parameters.free.append(FreeParameter(name, lower, upper, typical))
+    return parameters
 
 
 def _check_names(model: Plugin, request: ParameterRequest) -> None:
+    """Raises an InputError if the request names an unknown parameter, or fixes one that it sets or frees."""
     parameters = declared(model, Parameter)
     for name in [*request.set, *request.fix, *request.free, *request.bounds]:
         if name in declared(model, Option):
@@ -105,10 +112,11 @@ def _check_names(model: Plugin, request: ParameterRequest) -> None:
 
 
 def _bounds(name: str, parameter: Parameter, request: ParameterRequest) -> tuple[float, float]:
+    """Returns a parameter's lower and upper bound: the tighter of the model's and the user's on each side."""
     try:
-        low, high = request.bounds.get(name, (None, None))
-        lower = max(parameter.lower, -math.inf if low is None else float(low))
-        upper = min(parameter.upper, math.inf if high is None else float(high))
+        user_lower, user_upper = request.bounds.get(name, (None, None))
+        lower = max(parameter.lower, -math.inf if user_lower is None else float(user_lower))
+        upper = min(parameter.upper, math.inf if user_upper is None else float(user_upper))
     except (TypeError, ValueError):
         example = argument("bounds", {name: (0.1, 10)})
         raise InputError(f"the bounds of {name} must be two numbers, as in {example}") from None
@@ -119,8 +127,12 @@ def _bounds(name: str, parameter: Parameter, request: ParameterRequest) -> tuple
     return lower, upper
 
 
-def _inside(lower: float, upper: float, size: float) -> float:
-    """A value between two bounds, about `size` from a bound if only one is finite."""
+def _value_between(lower: float, upper: float, size: float) -> float:
+    """Returns a value strictly between two bounds, of which at least one is finite.
+
+    With two finite bounds it is their mean, which is geometric if they are positive. With one, it lies as far
+    from that bound as the bound is from zero, or `size` from a bound of zero.
+    """
     if math.isfinite(upper - lower):
         return math.sqrt(lower * upper) if lower > 0 else (lower + upper) / 2
     if math.isfinite(lower):

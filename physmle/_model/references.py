@@ -10,13 +10,16 @@ from physmle._errors import InputError, argument
 from physmle._model import registry
 from physmle._model.base import Plugin
 
-# It has the key `name` for an installed model. Otherwise it has `class`, and for a plugin file also
-# `file` and `sha256`.
+# What a saved fit records of its model. It has the key `name` for an installed model. Otherwise it has
+# `class`, and for a plugin file also `file` and `sha256`.
 Reference = dict[str, str]
 
 
 def reference_to(model: Plugin) -> Reference:
-    """How to find a model again. A plugin file is also noted as one that this user has run."""
+    """Returns the reference by which a saved fit can find its model again.
+
+    For a plugin file, it also leaves a mark in the user's cache to say that this user has run the file.
+    """
     if name := registry.registered_name(model):
         return {"name": name}
     reference = {"class": type(model).__name__}
@@ -31,9 +34,11 @@ def reference_to(model: Plugin) -> Reference:
 
 
 def resolve(reference: Reference, folder: Path) -> str:
-    """What `registry.load` takes. A plugin file may have moved to `folder`, which holds the fit.
+    """Returns the name or the `file.py:Class` from which `registry.load` can load a saved fit's model.
 
-    A fit from elsewhere must not choose code to run, so a file needs this user's mark.
+    A plugin file is sought at its recorded path, and then in `folder`, which holds the fit. A fit from
+    elsewhere must not choose code to run, so the file must be unchanged, and marked as one that this user has
+    run. Raises an InputError if the model is not found.
     """
     if "name" in reference:
         if reference["name"] not in entry_points(group=registry.GROUP).names:
@@ -58,5 +63,6 @@ def _checksum(path: Path) -> str:
 
 
 def _trust_mark(checksum: str) -> Path:
+    """Returns the path of the empty file that marks a plugin with this checksum as run by this user."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser()
     return cache / "physmle" / "plugins" / checksum

@@ -28,8 +28,8 @@ class ModelInfo:
     Attributes:
         name: What to call it in a command.
         summary: The first line of its docstring.
-        parameters: Their names.
-        options: Their names.
+        parameters: The names of its parameters.
+        options: The names of its options.
         error: Why it cannot be loaded, or None.
     """
 
@@ -51,34 +51,35 @@ def models() -> list[ModelInfo]:
         >>> next(model.parameters for model in physmle.models() if model.name == "matern")
         ('sigma', 'length', 'noise')
     """
-    found = []
+    descriptions = []
     for name in sorted(entry_points(group=GROUP).names):
         try:
             model = load(name)
         except PhysmleError as error:
-            found.append(ModelInfo(name, error=str(error)))
+            descriptions.append(ModelInfo(name, error=str(error)))
         else:
             summary = (type(model).__doc__ or "").strip().partition("\n")[0]
-            found.append(
+            descriptions.append(
                 ModelInfo(name, summary, tuple(declared(model, Parameter)), tuple(declared(model, Option)))
             )
-    return found
+    return descriptions
 
 
 def load(model: ModelLike) -> Plugin:
-    """A model from its name, `file.py[:Class]`, class or instance."""
+    """Returns a model instance, from an installed model's name, `file.py[:Class]`, a class or an instance."""
     if isinstance(model, Model | BlackBox):
         return model
-    found: object = model
+    model_class: object = model
     if isinstance(model, str | PathLike):
         text = str(model)
         installed = entry_points(group=GROUP)
-        path, _, member = text.rpartition(":") if ".py:" in text else (text, "", "")
+        names = {name.lower(): name for name in installed.names}
+        path, _, class_name = text.rpartition(":") if ".py:" in text else (text, "", "")
         if path.endswith(".py"):
-            found = _from_file(Path(path), member)
-        elif text.lower() in (names := {name.lower(): name for name in installed.names}):
+            model_class = _from_file(Path(path), class_name)
+        elif text.lower() in names:
             with plugin_code(f"loading model {text!r}"):
-                found = installed[names[text.lower()]].load()
+                model_class = installed[names[text.lower()]].load()
         elif not installed:
             raise InputError(
                 f"there is no model {text!r}, since Python finds no installed models at all. If physmle runs "
@@ -86,21 +87,21 @@ def load(model: ModelLike) -> Plugin:
             )
         else:
             raise unknown("model", text, sorted(installed.names))
-    if not _is_model_class(found):
+    if not _is_model_class(model_class):
         raise InputError(f"{model} is not a subclass of physmle.Model or physmle.BlackBox")
-    assert isinstance(found, type)
-    with plugin_code(f"creating {found.__name__}"):
-        return found()
+    assert isinstance(model_class, type)
+    with plugin_code(f"creating {model_class.__name__}"):
+        return model_class()
 
 
 def registered_name(model: Plugin) -> str | None:
-    """The name under which the model's class is installed, if it is."""
+    """Returns the name under which the model's class is installed, or None if it is not installed."""
     target = f"{type(model).__module__}:{type(model).__qualname__}"
     return next((entry.name for entry in entry_points(group=GROUP) if entry.value == target), None)
 
 
 def source_file(model: Plugin) -> Path | None:
-    """The file that defines the model's class, if there is one."""
+    """Returns the path of the file that defines the model's class, or None if there is no such file."""
     try:
         path = Path(inspect.getfile(type(model)))
     except (TypeError, OSError):
@@ -109,12 +110,16 @@ def source_file(model: Plugin) -> Path | None:
 
 
 def is_from_plugin_file(model: Plugin) -> bool:
-    """Whether physmle loaded the model's class from a file that the user named."""
+    """Returns whether physmle loaded the model's class from a file that the user named."""
     return type(model).__module__.startswith(_FILE_MODULE_PREFIX)
 
 
 def declared_domain(model: Model) -> Array | Path | None:
-    """The two corners of a model's own domain, or the path of its mesh file."""
+    """Returns a model's `domain` as the corners of a box, shape (2, d), or as the path of a mesh file.
+
+    A relative path starts from the folder of the model's source file. Returns None if the model declares no
+    domain.
+    """
     if model.domain is None:
         return None
     if not isinstance(model.domain, tuple | list | np.ndarray):
@@ -131,7 +136,11 @@ def _is_model_class(candidate: object) -> bool:
     return isinstance(candidate, type) and issubclass(candidate, Model | BlackBox)
 
 
-def _from_file(path: Path, member: str) -> object:
+def _from_file(path: Path, class_name: str) -> object:
+    """Runs a Python file as a module, and returns its model class named `class_name`.
+
+    If that name is empty, the file must itself define exactly one model class.
+    """
     if not path.is_file():
         raise InputError(f"the model file {path} does not exist")
     module = types.ModuleType(_FILE_MODULE_PREFIX + hashlib.sha256(bytes(path.resolve())).hexdigest()[:12])
@@ -144,19 +153,21 @@ def _from_file(path: Path, member: str) -> object:
             exec(compile(path.read_bytes(), module.__file__, "exec"), vars(module))
     finally:
         sys.path.remove(str(path.resolve().parent))
-    classes = {name: item for name, item in vars(module).items() if _is_model_class(item)}
-    if member:
-        if member not in classes:
-            raise unknown(f"model class in {path} named", member, classes)
-        return classes[member]
-    own = [name for name, item in classes.items() if item.__module__ == module.__name__]
-    if not own:
+    classes = {name: member for name, member in vars(module).items() if _is_model_class(member)}
+    if class_name:
+        if class_name not in classes:
+            raise unknown(f"model class in {path} named", class_name, classes)
+        return classes[class_name]
+    defined_here = [name for name, member in classes.items() if member.__module__ == module.__name__]
+    if not defined_here:
         raise InputError(f"{path} defines no subclass of physmle.Model or physmle.BlackBox")
-    if len(own) > 1:
-        raise InputError(f"{path} defines {', '.join(own)}; choose one, as in {path}:{own[0]}")
-    return classes[own[0]]
+    if len(defined_here) > 1:
+        raise InputError(
+            f"{path} defines {', '.join(defined_here)}; choose one, as in {path}:{defined_here[0]}"
+        )
+    return classes[defined_here[0]]
 
 
 def is_built_in(model: Plugin) -> bool:
-    """Whether it is one of the models that come with physmle."""
+    """Returns whether the model is one of those that come with physmle."""
     return type(model).__module__.startswith("physmle_models.")
