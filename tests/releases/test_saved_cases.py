@@ -91,7 +91,8 @@ def test_the_same_data_have_the_saved_likelihood_at_the_saved_values(label):
     values = {name: estimate.on_mesh or estimate.value for name, estimate in estimates.items()}
     again = physmle.evaluate(case.model, case.data.round(4), set=values, order=0, **case.keywords)
     assert again.mesh["nodes"] == saved.mesh["nodes"]
-    assert again.loglik == pytest.approx(saved.loglik, abs=1e-6 + saved.loglik_error)
+    assert again.loglik_error < 1e-3
+    assert again.loglik == pytest.approx(saved.loglik, abs=1e-8 + saved.loglik_error + again.loglik_error)
     assert again.log_prior == pytest.approx(saved.log_prior)
     assert list(again.coefficients) == list(saved.coefficients)
     for name, estimate in saved.coefficients.items():
