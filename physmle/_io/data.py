@@ -140,8 +140,8 @@ def _open(
         if not isinstance(table, Table):
             return Gridded(listing(paths), table, select)
     elif isinstance(source, pd.DataFrame) and hasattr(type(source), "crs"):  # from geopandas
-        attributes = pd.DataFrame(source.drop(columns=source.shapes.name))
-        table = with_geometry(attributes, source.shapes.to_numpy(), source.crs, "the data frame")
+        attributes = pd.DataFrame(source.drop(columns=source.geometry.name))
+        table = with_geometry(attributes, source.geometry.to_numpy(), source.crs, "the data frame")
     else:
         table = from_frame(source if isinstance(source, pd.DataFrame) else _as_frame(source))
     if not len(table.rows):
