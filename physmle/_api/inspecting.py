@@ -8,7 +8,7 @@ from physmle._errors import InputError, argument, listing
 from physmle._io import conventions
 from physmle._io.data import Data
 from physmle._keywords import Names, shares_keywords_with, suggests_keywords
-from physmle._observations import extraction, vectors
+from physmle._observations import extra_roles, extraction, vectors
 from physmle._observations.coordinates import coordinate_names
 from physmle._parallel import Communicator, team_of, working_as
 from physmle._results.inspection import Inspection
@@ -67,7 +67,7 @@ def _inspection(data: Data) -> Inspection:
     except InputError:  # it may be a file of places alone
         coords = coordinate_names(data, 2, with_values=False)
     taken = [*coords, *roles.known_noise, *roles.covariates, *filter(None, [roles.time, roles.replicate])]
-    taken += [*roles.ends, *filter(None, [roles.until, roles.exposure, roles.trials, roles.limits])]
+    taken += [*roles.ends, *filter(None, [roles.until]), *extra_roles.all_columns(roles.extra_names)]
     candidates = conventions.measured_columns(data._source, taken)
     names = roles.values or _likely_values(data, candidates)
     others = [name for name in candidates if name not in names]

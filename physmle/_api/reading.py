@@ -1,6 +1,5 @@
 """`read`."""
 
-import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,10 +7,9 @@ from physmle._api.settings import checked_settings
 from physmle._engines.memory import memory_budget
 from physmle._errors import InputError, listing
 from physmle._io.data import Data, open_data
+from physmle._io.roles import all_roles
 from physmle._keywords import Names, suggests_keywords
 from physmle._parallel import Communicator, current_team, team_of, working_as
-
-_KEYWORDS = [name for name in inspect.signature(open_data).parameters if name not in ("source", "memory")]
 
 
 @suggests_keywords
@@ -85,7 +83,8 @@ def read(
 
 def opened(source: Any, keywords: Mapping[str, Any]) -> Data:
     """The data, read with those of a public function's arguments that are `read`'s. Collective."""
-    given = {name: keywords[name] for name in _KEYWORDS if keywords.get(name) is not None}
+    names = [role.keyword for role in all_roles()]
+    given = {name: keywords[name] for name in names if keywords.get(name) is not None}
     if isinstance(source, Data):
         if choices := [name for name, value in given.items() if value is not False and value != ()]:
             raise InputError(f"these data are already read; give {listing(choices)} to physmle.read")

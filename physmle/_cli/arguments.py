@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from physmle._errors import InputError
+from physmle._io.roles import Form, Topic, all_roles
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,10 +45,18 @@ _ASSIGN = {"action": _Assign, "metavar": "NAME=VALUE"}
 _LIST = {"action": "extend", "type": _names, "metavar": "A,B"}
 _SWITCH = {"action": "store_true"}
 _FILE = {"metavar": "FILE"}
+_PARSING_BY_FORM: dict[Form, dict[str, Any]] = {
+    Form.COLUMN: {"metavar": "NAME"},
+    Form.COLUMNS: _LIST,
+    Form.TERMS: _LIST,
+    Form.CODES: {"action": "append", "metavar": "CODE"},
+    Form.CHOICES: _ASSIGN,
+    Form.TEXT: {},
+    Form.SWITCH: _SWITCH,
+}
 
 _FITS = ("fit", "evaluate")
 _READERS = (*_FITS, "simulate", "predict")
-_INSPECTORS = (*_FITS, "inspect")
 _MODELLERS = (*_FITS, "simulate", "check")
 
 
@@ -61,71 +70,21 @@ class _Flag:
     parsing: dict[str, Any]
 
 
-# By the title of their group in the help.
+def _role_flags(topic: Topic) -> list[_Flag]:
+    """Returns the flags that the table of roles lists under a topic."""
+    flags = []
+    for role in all_roles():
+        if role.topic == topic:
+            name = "--" + role.keyword.replace("_", "-")
+            parsing = _PARSING_BY_FORM[role.form] | ({"metavar": role.metavar} if role.metavar else {})
+            escaped_help = role.help.replace("%", "%%")
+            flags.append(_Flag(name, role.commands, escaped_help, parsing))
+    return flags
+
+
+# All flags, by the title of their group in the help.
 _FLAGS = {
-    "reading": [
-        _Flag("--coords", (*_READERS, "inspect"), "the coordinate columns or variables", _LIST),
-        _Flag(
-            "--values",
-            (*_INSPECTORS, "simulate"),
-            "the measured ones; for simulate, the names to write",
-            _LIST,
-        ),
-        _Flag(
-            "--select",
-            (*_READERS, "inspect"),
-            "a value or low:high; on a grid, whole numbers are an index or start:stop:step",
-            _ASSIGN,
-        ),
-        _Flag("--time", (*_INSPECTORS, "simulate"), "the column or dimension of times", {"metavar": "NAME"}),
-        _Flag(
-            "--replicate",
-            (*_INSPECTORS, "simulate"),
-            "the column or dimension of independent repeats",
-            {"metavar": "NAME"},
-        ),
-        _Flag("--known-noise", _INSPECTORS, "columns of known standard deviations", _LIST),
-        _Flag(
-            "--ends", (*_READERS, "inspect"), "columns of a second place, for lines and differences", _LIST
-        ),
-        _Flag(
-            "--shapes",
-            (*_READERS, "inspect"),
-            "a column of lines and polygons, as WKT",
-            {"metavar": "NAME"},
-        ),
-        _Flag("--until", (*_READERS, "inspect"), "a column with the end of each period", {"metavar": "NAME"}),
-        _Flag(
-            "--measure",
-            (*_READERS, "inspect"),
-            "what such rows hold; default average",
-            {"metavar": "average|integral|difference|COLUMN"},
-        ),
-        _Flag(
-            "--missing",
-            (*_READERS, "inspect"),
-            "a code for gaps; 'none' to detect none",
-            {"action": "append", "metavar": "CODE"},
-        ),
-        _Flag(
-            "--planar",
-            (*_INSPECTORS, "simulate"),
-            "take longitude and latitude as plane coordinates",
-            _SWITCH,
-        ),
-        _Flag(
-            "--decimal",
-            (*_READERS, "inspect"),
-            "'.' or ',', where the file leaves it open",
-            {"metavar": "MARK"},
-        ),
-        _Flag(
-            "--date-format",
-            (*_READERS, "inspect"),
-            "such as %%d/%%m/%%Y, where the file leaves it open",
-            {"metavar": "FORMAT"},
-        ),
-    ],
+    "reading": _role_flags("reading"),
     "model": [
         _Flag("--set", _MODELLERS, "a parameter's value; for fit, its start", _ASSIGN),
         _Flag("--fix", _MODELLERS, "hold a parameter", _ASSIGN),
@@ -143,12 +102,7 @@ _FLAGS = {
             "a regression added to each output",
             {"metavar": "none|constant|linear"},
         ),
-        _Flag(
-            "--covariates",
-            _INSPECTORS,
-            "columns, formulas such as sqrt(dist), or rasters such as dem.tif",
-            _LIST,
-        ),
+        *_role_flags("regression"),
         _Flag("--transform", _FITS, "model this function of the values", {"metavar": "log|sqrt"}),
         _Flag(
             "--family",
@@ -156,14 +110,7 @@ _FLAGS = {
             "gaussian, student, poisson, negative-binomial, binomial, gamma or tweedie; or one a value",
             _LIST,
         ),
-        _Flag(
-            "--exposure",
-            (*_INSPECTORS, "simulate"),
-            "a column that multiplies each mean",
-            {"metavar": "NAME"},
-        ),
-        _Flag("--trials", (*_INSPECTORS, "simulate"), "a column of binomial trials", {"metavar": "NAME"}),
-        _Flag("--limits", _INSPECTORS, "a column of detection limits", {"metavar": "NAME"}),
+        *_role_flags("family"),
         _Flag("--linearise", _FITS, "where a nonlinear model is; default prior", {"metavar": "prior|mode"}),
         _Flag(
             "--prior", _FITS, "normal(mean,sd), lognormal(median,sd) or pc(threshold,probability)", _ASSIGN

@@ -16,14 +16,19 @@ from physmle._io import conventions, selection
 from physmle._io.features import with_geometry
 from physmle._io.formats import open_files
 from physmle._io.gridded import Gridded, opener_of
+from physmle._io.roles import CORE_ROLES, EXTRA_ROLES, Form, all_roles
 from physmle._io.shapes import with_coordinates_of_shapes
 from physmle._io.table import Source, Table, find, from_frame
-from physmle._keywords import Names, listed
+from physmle._keywords import listed
 
 
 @dataclass(frozen=True)
 class Roles:
-    """The roles that the user gave to columns, with the columns' names as the source spells them."""
+    """The roles that the user gave to columns, with the columns' names as the source spells them.
+
+    Each attribute but `extra_names` is the keyword of `physmle.read` with the same name. `extra_names`
+    holds the names that were given for each of `EXTRA_ROLES`, by keyword; a role with none is absent.
+    """
 
     coords: list[str] = field(default_factory=list)
     values: list[str] = field(default_factory=list)
@@ -38,9 +43,7 @@ class Roles:
     shapes: str | None = None
     until: str | None = None
     measure: str | None = None
-    exposure: str | None = None
-    trials: str | None = None
-    limits: str | None = None
+    extra_names: dict[str, list[str]] = field(default_factory=dict)
 
 
 class Data:
@@ -66,61 +69,54 @@ class Data:
 def open_data(
     source: Any,
     *,
-    coords: Names = None,
-    values: Names = None,
     select: Mapping[str, Any] | None = None,
-    time: str | None = None,
-    replicate: str | None = None,
-    covariates: Names = None,
-    known_noise: Names = None,
-    ends: Names = None,
-    shapes: str | None = None,
-    until: str | None = None,
-    measure: str | None = None,
-    exposure: str | None = None,
-    trials: str | None = None,
-    limits: str | None = None,
-    missing: Any = (),
-    planar: bool = False,
     decimal: str | None = None,
-    date_format: str | None = None,
     memory: float = math.inf,
+    **keywords: Any,
 ) -> Data:
-    """Opens a source on this rank, which may use `memory` bytes. `physmle.read` documents the rest."""
+    """Opens a source on this rank, which may use `memory` bytes. Other keywords are `physmle.read`'s."""
+    if unknown := set(keywords) - {role.keyword for role in all_roles()}:
+        raise TypeError(f"open_data has no keyword {listing(sorted(unknown))}")
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be '.' or ',', not {decimal!r}")
     paths = _paths(source)
     opened = _open(source, paths, select or {}, decimal, memory)
     if isinstance(source, np.ndarray | list | tuple) and not paths:
-        coords = coords or [name for name in "xyz" if name in opened.headers]
+        keywords["coords"] = keywords.get("coords") or [name for name in "xyz" if name in opened.headers]
 
-    shapes = find(opened, shapes) if shapes else getattr(opened, "shapes", None)
+    shapes = find(opened, keywords["shapes"]) if keywords.get("shapes") else getattr(opened, "shapes", None)
+    coords = keywords.get("coords")
     if shapes and not coords and isinstance(opened, Table) and not conventions.has_coordinates(opened):
         opened = with_coordinates_of_shapes(opened, shapes)
+    return Data(opened, _roles(opened, keywords | {"shapes": shapes}), paths)
 
-    def columns(names: Names) -> list[str]:
-        return [find(opened, name) for name in listed(names)]
 
-    codes = missing if isinstance(missing, list | tuple) else listed(str(missing))
-    roles = Roles(
-        coords=columns(coords),
-        values=columns(values),
-        time=time and find(opened, time),
-        replicate=replicate and find(opened, replicate),
-        covariates=listed(covariates),
-        known_noise=columns(known_noise),
-        missing=[str(code) for code in codes],
-        planar=planar,
-        date_format=date_format,
-        ends=columns(ends),
-        shapes=shapes,
-        until=until and find(opened, until),
-        measure=measure,
-        exposure=exposure and find(opened, exposure),
-        trials=trials and find(opened, trials),
-        limits=limits and find(opened, limits),
-    )
-    return Data(opened, roles, paths)
+def _roles(source: Source, keywords: Mapping[str, Any]) -> Roles:
+    """Returns the roles that some keywords give to a source's columns. A keyword that is None gives none."""
+    attributes = {
+        role.keyword: _parsed(source, role.form, keywords[role.keyword])
+        for role in CORE_ROLES
+        if keywords.get(role.keyword) is not None
+    }
+    extra_names = {}
+    for role in EXTRA_ROLES:
+        if names := _parsed(source, role.form, keywords.get(role.keyword)):
+            extra_names[role.keyword] = [names] if role.form is Form.COLUMN else names
+    return Roles(**attributes, extra_names=extra_names)
+
+
+def _parsed(source: Source, form: Form, value: Any) -> Any:
+    """Returns a keyword's value with several names as a list, and with columns spelt as in the source."""
+    if form is Form.COLUMN:
+        return value and find(source, value)
+    if form is Form.COLUMNS:
+        return [find(source, name) for name in listed(value)]
+    if form is Form.TERMS:
+        return listed(value)
+    if form is Form.CODES:
+        codes = value if isinstance(value, list | tuple) else listed(str(value))
+        return [str(code) for code in codes]
+    return value
 
 
 def _paths(source: Any) -> list[Path]:

@@ -43,9 +43,8 @@ def censored_numbers(reader: ColumnReader, name: str, unit: str) -> tuple[Array,
     values = own.numbers(name, unit)
     reader.notes += own.notes
     reader.remarks += own.remarks
-    limits = (
-        reader.numbers(reader.roles.limits, unit) if reader.roles.limits else np.full(len(values), np.nan)
-    )
+    limit_columns = reader.roles.extra_names.get("limits")
+    limits = reader.numbers(limit_columns[0], unit) if limit_columns else np.full(len(values), np.nan)
     if (is_bad := is_undetected & np.isnan(limits)).any():
         word = table.cells[name][is_bad][0]
         raise table.fault(

@@ -11,7 +11,7 @@ from physmle._io import conventions, units
 from physmle._io.data import Data
 from physmle._io.labels import column_labels
 from physmle._io.table import Source, plain
-from physmle._observations import covariates, pooling, row_details, vectors
+from physmle._observations import covariates, extra_roles, pooling, row_details, vectors
 from physmle._observations.censoring import censored_numbers
 from physmle._observations.columns import ColumnReader
 from physmle._observations.coordinates import note_unused_height, read_coordinates, with_frame
@@ -77,7 +77,7 @@ def measurements(
     if moving := pooling.time_of_moving_grid(data, coords):
         schema = replace(schema, replicate=moving)
     extras = [*schema.known_noise, *covariates.input_columns(source, schema), *row_details.columns_of(schema)]
-    extras += [schema.limits] if schema.limits else []
+    extras += [name for name in extra_roles.all_columns(schema.extra_names) if name not in extras]
     extras += [labels] if labels and labels not in _axes(schema) else []
     names = _value_names(data, observed, _axes(schema), extras)
     is_geographic = not data._roles.planar and conventions.is_geographic(source, coords)
@@ -148,7 +148,8 @@ def _schema(data: Data, coords: list[str], columns: Sequence[str]) -> Schema:
     headers = data._source.headers
     roles = data._roles
     settings = row_details.setting_columns(data._source, columns)
-    with_units = [*coords, *filter(None, [roles.time, roles.exposure]), *settings]
+    with_units = [*coords, *filter(None, [roles.time])]
+    with_units += [*extra_roles.columns_with_units(roles.extra_names), *settings]
     schema = Schema(
         coords,
         units={name: unit for name in with_units if (unit := headers[name].units) and " since " not in unit},
@@ -157,9 +158,7 @@ def _schema(data: Data, coords: list[str], columns: Sequence[str]) -> Schema:
         covariates=roles.covariates,
         known_noise=roles.known_noise,
         settings=settings,
-        exposure=roles.exposure,
-        trials=roles.trials,
-        limits=roles.limits,
+        extra_names=roles.extra_names,
     )
     return row_details.with_footprint_columns(schema, data._source, roles)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from physmle._arrays import Array
-from physmle._errors import unknown
+from physmle._errors import InputError, listing, unknown
 from physmle._io.labels import meaning
 from physmle._io.projection import Frame, ReferenceSystem, unwrapped
 from physmle._io.raster import Raster
@@ -24,8 +24,6 @@ _BY_ROW = (
     "footprints",
     "settings",
     "labels",
-    "exposure",
-    "trials",
     "censoring",
 )
 
@@ -52,7 +50,7 @@ class Schema:
         rasters: The covariates that came from files of their own, by name.
         ends: With `shapes`, `until` and `measure`, as for `physmle.read`.
         settings: The columns that a model's `Column`s read.
-        exposure: With `trials` and `limits`, as for `physmle.read`.
+        extra_names: The names that were given for each of `EXTRA_ROLES`, such as exposure, by keyword.
     """
 
     coords: list[str]
@@ -75,9 +73,7 @@ class Schema:
     until: str | None = None
     measure: str | None = None
     settings: list[str] = field(default_factory=list)
-    exposure: str | None = None
-    trials: str | None = None
-    limits: str | None = None
+    extra_names: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def reference_system(self) -> ReferenceSystem:
@@ -124,8 +120,7 @@ class Measurements:
         footprints: What the rows cover, in the user's coordinates; None if all are points.
         settings: The values of the model's `Column`s, shape (m, s); or None.
         labels: Those of a column by which the rows are to be cross-validated; or None.
-        exposure: Of each row, or None.
-        trials: Likewise.
+        extra_arrays: The parsed cells of each of `EXTRA_ROLES` that these rows have, by keyword.
         censoring: Shape (m, k): -1 where the value is a limit that the truth lies below, 1 above; or None.
     """
 
@@ -144,9 +139,16 @@ class Measurements:
     footprints: Footprints | None = None
     settings: Array | None = None
     labels: Array | None = None
-    exposure: Array | None = None
-    trials: Array | None = None
+    extra_arrays: dict[str, Array] = field(default_factory=dict)
     censoring: Array | None = None
+
+    @property
+    def exposure(self) -> Array | None:
+        return self.extra_arrays.get("exposure")
+
+    @property
+    def trials(self) -> Array | None:
+        return self.extra_arrays.get("trials")
 
     @property
     def points(self) -> Array:
@@ -205,7 +207,8 @@ class Measurements:
     def subset(self, index: Array) -> "Measurements":
         """Some of the rows."""
         arrays = {name: getattr(self, name)[index] for name in _BY_ROW if getattr(self, name) is not None}
-        return replace(self, **arrays, notes=[])
+        extra_arrays = {keyword: array[index] for keyword, array in self.extra_arrays.items()}
+        return replace(self, **arrays, extra_arrays=extra_arrays, notes=[])
 
     def followed_by(self, later: "Measurements") -> "Measurements":
         """These rows and then some that were read in the same way."""
@@ -218,4 +221,10 @@ class Measurements:
                 own.footprints or Footprints.of_points(*own.coordinates.shape) for own in (self, later)
             )
             arrays["footprints"] = first + second
-        return replace(self, **arrays)
+        extra_arrays = {}
+        for keyword, array in self.extra_arrays.items():
+            if keyword not in later.extra_arrays:
+                columns = listing(self.schema.extra_names[keyword])
+                raise InputError(f"{later.source} has no {columns}, which the fitted data have")
+            extra_arrays[keyword] = np.concatenate([array, later.extra_arrays[keyword]])
+        return replace(self, **arrays, extra_arrays=extra_arrays)

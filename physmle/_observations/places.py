@@ -12,10 +12,11 @@ from physmle._io import cells, conventions, units
 from physmle._io.data import Data, open_data
 from physmle._io.labels import cell_label, column_labels, meaning
 from physmle._io.projection import mapped_frame
-from physmle._io.table import Header, Source, Table, find, plain
-from physmle._observations import covariates, row_details
+from physmle._io.table import Header, Table, find, plain
+from physmle._observations import covariates, extra_roles, row_details
 from physmle._observations.columns import ColumnReader
 from physmle._observations.coordinates import coordinate_names, read_coordinates, without_constant_axes
+from physmle._observations.extra_roles import column_if_present
 from physmle._observations.extraction import locations
 from physmle._observations.measurements import Measurements, Schema
 
@@ -60,9 +61,7 @@ def read_places(
     own_units = {own: schema.units[name] for name, own in renamed if own and name in schema.units}
     own = replace(schema, time=time, replicate=replicate, settings=settings, units=schema.units | own_units)
     own = row_details.with_footprint_columns(own, source, data._roles)
-    own = replace(
-        own, exposure=_if_present(source, schema.exposure), trials=_if_present(source, schema.trials)
-    )
+    own = replace(own, extra_names=extra_roles.names_at_points(source, schema.extra_names))
     noise = [find(source, name) for name in schema.known_noise if with_noise or with_values]
     values = [find(source, name) for name in schema.values if with_values]
     axes = [name for name in [*coords, time, replicate] if name and name not in constants]
@@ -123,20 +122,12 @@ def _with_fitted_footprints(data: Data, fitted: Schema) -> Data:
     if roles.ends or roles.until or roles.shapes not in (None, fitted.shapes):
         return data
 
-    ends = [own for name in fitted.ends if (own := _if_present(data._source, name))]
-    shapes = _if_present(data._source, fitted.shapes)
-    until = _if_present(data._source, fitted.until)
+    ends = [own for name in fitted.ends if (own := column_if_present(data._source, name))]
+    shapes = column_if_present(data._source, fitted.shapes)
+    until = column_if_present(data._source, fitted.until)
     if not (ends or shapes or until):
         return data
     return data._with_roles(ends=ends, shapes=shapes, until=until, measure=roles.measure or fitted.measure)
-
-
-def _if_present(source: Source, name: str | None) -> str | None:
-    """The source's own spelling of a column's name, if it has that column."""
-    try:
-        return name and find(source, name)
-    except InputError:
-        return None
 
 
 def read_outline(source: Any, coords: list[str]) -> Measurements:

@@ -1,4 +1,4 @@
-"""Reads what rows cover, their settings and their sizes, for data and for points to predict at."""
+"""Reads what rows cover, their settings and their extra roles, for data and for points to predict at."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,6 +12,7 @@ from physmle._io.data import Roles
 from physmle._io.labels import column_labels
 from physmle._io.shapes import read_shapes
 from physmle._io.table import Source, find
+from physmle._observations import extra_roles
 from physmle._observations.columns import ColumnReader
 from physmle._observations.footprints import MEASURES, Footprints
 from physmle._observations.measurements import Measurements, Schema
@@ -49,13 +50,14 @@ def setting_columns(source: Source, names: Sequence[str]) -> list[str]:
 def columns_of(schema: Schema) -> list[str]:
     """Those that `with_details` reads."""
     single = [schema.shapes, schema.until, None if schema.measure in MEASURES else schema.measure]
-    return [*schema.ends, *filter(None, [*single, schema.exposure, schema.trials]), *schema.settings]
+    extra = extra_roles.array_columns(schema.extra_names)
+    return [*schema.ends, *filter(None, single), *extra, *schema.settings]
 
 
 def with_details(
     found: Measurements, reader: ColumnReader, convert: Callable[[Array], Array] | None = None
 ) -> Measurements:
-    """Adds the footprints, the settings, the exposures and the trials of the reader's rows.
+    """Adds the footprints, the settings and the arrays of the extra roles of the reader's rows.
 
     Args:
         found: Those rows, in the table's own coordinates.
@@ -72,8 +74,7 @@ def with_details(
         found,
         footprints=footprints,
         settings=_settings(schema, reader) if schema.settings else None,
-        exposure=_sizes(reader, schema, schema.exposure, are_whole=False),
-        trials=_sizes(reader, schema, schema.trials, are_whole=True),
+        extra_arrays=extra_roles.read_arrays(reader, schema),
         notes=list(dict.fromkeys(reader.notes)),
         remarks=list(dict.fromkeys(reader.remarks)),
     )
@@ -85,16 +86,6 @@ def _settings(schema: Schema, reader: ColumnReader) -> Array:
         if np.isnan(column).any():
             raise reader.table.fault(np.isnan(column), f"{name} is missing, and the model needs it")
     return np.column_stack(columns)
-
-
-def _sizes(reader: ColumnReader, schema: Schema, name: str | None, are_whole: bool) -> Array | None:
-    if name is None:
-        return None
-    sizes = reader.numbers(name, schema.units.get(name, ""))
-    if (is_bad := ~(sizes > 0) | (are_whole & (sizes % 1 != 0))).any():
-        kind = "a whole number of trials from 1" if are_whole else "an exposure above zero"
-        raise reader.table.fault(is_bad, f"{name} is {sizes[is_bad][0]:g}, and must be {kind}")
-    return sizes
 
 
 def _footprints(found: Measurements, reader: ColumnReader) -> Footprints | None:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from physmle._errors import InputError
 from physmle._inference.search import SearchState, Start, Step
+from physmle._io.roles import roles_with_arrays
 from physmle._io.writing import PathLike, check_target, write_atomically
 from physmle._model.base import options_of
 from physmle._parallel import current_team
@@ -83,7 +84,8 @@ def _fingerprint(start: Start) -> str:
     ):
         digest.update(b"" if array is None else array.tobytes())
     further = [*(vars(data.footprints).values() if data.footprints else []), data.settings]
-    further += [data.exposure, data.trials, data.censoring]
+    further += [data.extra_arrays.get(role.keyword) for role in roles_with_arrays()]
+    further.append(data.censoring)
     if method.families or method.priors or method.linearise != "prior":
         digest.update(repr((list(method.families), list(method.priors), method.linearise)).encode())
     for array in [*further, *(known.values for known in model._inputs.values())]:

@@ -2,12 +2,14 @@
 
 import textwrap
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.special
 
 from physmle._arrays import Array
 from physmle._errors import InputError, argument, listing
+from physmle._io.roles import roles_with_arrays
 from physmle._mesh.plan import MeshPlan
 from physmle._observations.measurements import Measurements
 from physmle._results.fit import Fit
@@ -126,8 +128,14 @@ def _require_comparable(small: Fit, large: Fit) -> None:
         raise InputError(
             "the fits differ in their family; if both are of counts, or neither, compare their AIC"
         )
-    for name in ("exposure", "trials", "censoring"):
-        if not np.array_equal(getattr(ours, name), getattr(theirs, name)):
+    arrays: dict[str, tuple[Any, Any]] = {
+        role.keyword: (ours.extra_arrays.get(role.keyword), theirs.extra_arrays.get(role.keyword))
+        for role in roles_with_arrays()
+        if role.is_compared
+    }
+    arrays["censoring"] = (ours.censoring, theirs.censoring)
+    for name, pair in arrays.items():
+        if not np.array_equal(*pair):
             raise InputError(f"the fits are to different data: they differ in their {name}")
     covered = [
         [] if data.footprints is None else list(vars(data.footprints).values()) for data in (ours, theirs)

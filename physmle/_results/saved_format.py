@@ -28,6 +28,7 @@ from physmle._inference.priors import Prior
 from physmle._inference.search import SearchState
 from physmle._io.projection import Frame
 from physmle._io.raster import Raster
+from physmle._io.roles import EXTRA_ROLES, Form, roles_with_arrays
 from physmle._io.writing import is_stream
 from physmle._mesh.mesh import Mesh
 from physmle._mesh.mesh_file import GivenMesh, MeshFile
@@ -92,6 +93,47 @@ class _Keys:
         return [(key, (self.attributes or {}).get(key, key)) for key in self.keys.split()]
 
 
+class _SchemaKeys(_Keys):
+    """The keys of a `Schema`. In place of `extra_names`, each extra role is saved under its own keyword.
+
+    A role of one column is saved as its name or None, and any other as a list of names.
+    """
+
+    def read_from(self, item: Any) -> Document:
+        by_role: Document = {}
+        for role in EXTRA_ROLES:
+            names = item.extra_names.get(role.keyword, [])
+            by_role[role.keyword] = next(iter(names), None) if role.form is Form.COLUMN else names
+        return _with_key_replaced(super().read_from(item), "extra_names", by_role)
+
+    def arguments(self, saved: Mapping[str, Any]) -> dict[str, Any]:
+        extra_names = {}
+        for role in EXTRA_ROLES:
+            if names := saved.get(role.keyword):
+                extra_names[role.keyword] = [names] if role.form is Form.COLUMN else names
+        return super().arguments(saved) | {"extra_names": extra_names}
+
+
+class _MeasurementKeys(_Keys):
+    """The keys of `Measurements`. In place of `extra_arrays`, each role's keyword has its array or None."""
+
+    def read_from(self, item: Any) -> Document:
+        by_role = {role.keyword: item.extra_arrays.get(role.keyword) for role in roles_with_arrays()}
+        return _with_key_replaced(super().read_from(item), "extra_arrays", by_role)
+
+    def arguments(self, saved: Mapping[str, Any]) -> dict[str, Any]:
+        keywords = [role.keyword for role in roles_with_arrays() if saved.get(role.keyword) is not None]
+        return super().arguments(saved) | {"extra_arrays": {keyword: saved[keyword] for keyword in keywords}}
+
+
+def _with_key_replaced(document: Document, key: str, entries: Document) -> Document:
+    """Returns a copy of a document that has several entries at the position of one key."""
+    replaced: Document = {}
+    for name, value in document.items():
+        replaced |= entries if name == key else {name: value}
+    return replaced
+
+
 _FIT = _Keys(
     FitRecord,
     """model engine n converged loglik loglik_error parameters coefficients free score fisher products
@@ -111,10 +153,10 @@ _RECORDS = {
     "Frame": _Keys(Frame, "projection geographic unit turned spherical scales"),
     "Grid": _Keys(Grid, "cell_type nodes tags"),
     "KnownInput": _Keys(KnownInput, "label points grid_shape times values own data anchor slack"),
-    "Measurements": _Keys(
+    "Measurements": _MeasurementKeys(
         Measurements,
         """schema coordinates rows values covariates times replicates known_noise dropped notes source
-        remarks footprints settings labels exposure trials censoring""",
+        remarks footprints settings labels extra_arrays censoring""",
     ),
     "Mesh": _Keys(
         Mesh,
@@ -134,11 +176,11 @@ _RECORDS = {
     ),
     "Prior": _Keys(Prior, "name kind first second"),
     "Raster": _Keys(Raster, "x y values unit geographic grid_mapping axis_unit"),
-    "Schema": _Keys(
+    "Schema": _SchemaKeys(
         Schema,
         """coords values units time epoch replicate covariates levels known_noise grid_mapping frame
         calendar was_along_grid noise_is_untransformed rasters ends shapes until measure settings
-        exposure trials limits""",
+        extra_names""",
     ),
 }
 
@@ -262,5 +304,5 @@ def _decoded(item: Any) -> Any:
         return np.frombuffer(content, item["dtype"]).reshape(item["shape"]).copy()
     if "$record" in item:
         record = _RECORDS[item["$record"]]
-        return record.kind(**{name: _decoded(value) for name, value in record.arguments(item).items()})
+        return record.kind(**record.arguments({key: _decoded(value) for key, value in item.items()}))
     return {key: _decoded(value) for key, value in item["$pairs"]}
