@@ -15,7 +15,8 @@ from physmle._io.projection import unwrapped
 from physmle._io.raster import file_term, read_raster
 from physmle._io.table import Source, find, plain, split_units
 from physmle._observations.columns import ColumnReader
-from physmle._observations.measurements import Schema
+from physmle._observations.measurements import Measurements, Schema
+from physmle._observations.raster_quadrature import RasterQuadrature
 
 _FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "log", "log10", "exp", "abs", "sin", "cos")}
 _MOST_LEVELS = 200
@@ -31,6 +32,16 @@ def with_rasters(schema: Schema, source: Source) -> Schema:
             rasters[term] = read_raster(path, variable)
         terms.append(term)
     return replace(schema, covariates=terms, rasters=rasters)
+
+
+def with_cropped_rasters(schema: Schema, coordinates: Array, with_footprints: Measurements | None) -> Schema:
+    """Returns the schema with each large raster cut down to the surroundings of the sites and footprints."""
+    if with_footprints and with_footprints.footprints:
+        coordinates = np.vstack([coordinates, with_footprints.footprints.vertices])
+    rasters = {
+        name: raster.around(coordinates, schema.reference_system) for name, raster in schema.rasters.items()
+    }
+    return replace(schema, rasters=rasters)
 
 
 def input_columns(source: Source, schema: Schema) -> list[str]:
@@ -61,15 +72,23 @@ def learn(reader: ColumnReader, schema: Schema) -> Schema:
 
 
 def evaluate(
-    reader: ColumnReader, schema: Schema, coordinates: Array, fitted: Array | None = None
+    reader: ColumnReader,
+    schema: Schema,
+    coordinates: Array,
+    fitted: Array | None = None,
+    with_footprints: Measurements | None = None,
 ) -> dict[str, Array]:
-    """The columns of the regression by term, with NaN in the rows that lack an input.
+    """Returns the columns of the regression by term, with NaN in the rows that lack an input.
+
+    A number has one column, and a text covariate one for each level. A term that has a raster in it is
+    measured over each row's footprint as the field is.
 
     Args:
         reader: Of the table.
         schema: From `learn`, for this table or for a fit's.
         coordinates: Those of its rows, as the schema has them.
         fitted: The coordinates of the fit, if these are points to predict at.
+        with_footprints: The same rows with their footprints, from `footprints_for_rasters`.
     """
     table = reader.table
 
@@ -91,15 +110,55 @@ def evaluate(
             columns[term] = _indicators(reader, term, schema.levels[term], is_fitted=fitted is not None)
             continue
         inputs = {name: numbers(name) for name in _names(table, term)}
-        column = inputs[term] if term in inputs else np.zeros(len(table.rows))
-        if term not in inputs:
-            with np.errstate(all="ignore"):
-                column += evaluate_formula(term, inputs.__getitem__, _FUNCTIONS)
-        is_blank = np.isnan(sum(inputs.values(), np.zeros(len(column))))
+        column, is_blank = _pointwise(term, inputs, len(table.rows))
+        if with_footprints and set(inputs) & set(schema.rasters):
+            is_extended, measured, has_gap = _over_footprints(reader, schema, term, inputs, with_footprints)
+            column = np.where(is_extended, measured, column)
+            is_blank = np.where(is_extended, has_gap, is_blank)
         if (is_bad := ~np.isfinite(column) & ~is_blank).any():
             raise table.fault(is_bad, f"the covariate {term} is not finite")
         columns[term] = column[:, None]
     return columns
+
+
+def _pointwise(term: str, inputs: dict[str, Array], count: int) -> tuple[Array, Array]:
+    """Returns a term's values at `count` points, and which of those points lack one of its `inputs`."""
+    is_blank = np.isnan(sum(inputs.values(), np.zeros(count)))
+    if term in inputs:
+        return inputs[term], is_blank
+    with np.errstate(all="ignore"):
+        return np.zeros(count) + evaluate_formula(term, inputs.__getitem__, _FUNCTIONS), is_blank
+
+
+def _over_footprints(
+    reader: ColumnReader, schema: Schema, term: str, inputs: dict[str, Array], data: Measurements
+) -> tuple[Array, Array, Array]:
+    """Takes the average, integral or difference of a term with rasters in it over each row's footprint.
+
+    The term's other `inputs` are columns, which are constant over a footprint.
+
+    Returns:
+        For each row: whether it has a footprint; the measure of the term over it; and whether an input
+        is missing anywhere in it, in which case that measure is NaN.
+    """
+    rasters = {name: schema.rasters[name] for name in inputs if name in schema.rasters}
+    quadrature = RasterQuadrature(data, list(rasters.values()))
+    count = len(data.rows)
+    measured = np.zeros(count)
+    has_gap = np.zeros(count, bool)
+    for batch in quadrature.batches():
+        at_points = {name: column[batch.rows] for name, column in inputs.items()}
+        for name, raster in rasters.items():
+            at_points[name] = raster.at(batch.coordinates, schema.reference_system)
+        values, is_blank = _pointwise(term, at_points, len(batch.rows))
+        measured += np.bincount(batch.rows, batch.weights * values, count)
+        has_gap[batch.rows[is_blank]] = True
+    if (is_sampled := quadrature.skips_cells & ~has_gap).any():
+        reader.notes.append(
+            f"row {listing(data.rows[is_sampled])} covers so many cells that {term} is taken from a regular "
+            "sample of them; if it varies from cell to cell, average the raster to larger cells first"
+        )
+    return quadrature.is_extended, np.where(has_gap, np.nan, measured), has_gap
 
 
 def design(

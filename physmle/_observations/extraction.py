@@ -103,11 +103,13 @@ def measurements(
     whole_table = reader.table
     reader.table = whole_table.subset(has_value)
     coordinates, schema = read_coordinates(data, reader, schema, names)
-    rasters = {
-        name: raster.around(coordinates, schema.reference_system) for name, raster in schema.rasters.items()
-    }
-    schema = covariates.learn(reader, replace(schema, rasters=rasters))
-    by_term = covariates.evaluate(reader, schema, coordinates)
+    with_footprints = None
+    if schema.rasters:
+        framed = with_frame(data, ColumnReader(reader.table, data._roles), schema, coordinates, False)
+        with_footprints = row_details.footprints_for_rasters(reader, framed, coordinates)
+    schema = covariates.with_cropped_rasters(schema, coordinates, with_footprints)
+    schema = covariates.learn(reader, schema)
+    by_term = covariates.evaluate(reader, schema, coordinates, with_footprints=with_footprints)
     reader.table = whole_table
     for term, columns in by_term.items():
         causes[term] = np.zeros(len(gaps), bool)
@@ -119,7 +121,9 @@ def measurements(
     known = None if known is None else known[kept]
     coordinates = coordinates[kept[has_value]]
     schema, design = covariates.design(schema, by_term, kept[has_value])
-    schema = with_frame(data, reader, schema, coordinates, values.points_north)
+    # Rasters were integrated in the plane of all rows that have a value, so the model must use that plane.
+    framing = coordinates if with_footprints is None else with_footprints.coordinates
+    schema = with_frame(data, reader, schema, framing, values.points_north)
     used = [*names, *_axes(schema), *extras, *data._roles.coords]
     note_unused_height(source, coords, used, reader)
     if not (schema.time or schema.replicate or schema.ends or schema.shapes or schema.settings):

@@ -75,7 +75,13 @@ def read_places(
     convert = partial(_converted, own=given_schema, fitted=schema, reader=reader)
     coordinates = convert(given)
     _note_if_far(coordinates, fitted, reader)
-    by_term = covariates.evaluate(reader, schema, coordinates, fitted.coordinates)
+    in_own_coordinates = replace(
+        own, coords=coords, units=own.units | given_schema.units, frame=given_schema.frame
+    )
+    with_footprints = row_details.footprints_for_rasters(reader, in_own_coordinates, given, True, convert)
+    if with_footprints:
+        with_footprints = replace(with_footprints, schema=schema, coordinates=coordinates)
+    by_term = covariates.evaluate(reader, schema, coordinates, fitted.coordinates, with_footprints)
     _, design = covariates.design(schema, by_term, np.ones(len(given), bool), drops_levels=False)
     known = None
     if noise:
@@ -90,9 +96,6 @@ def read_places(
     ]
     found = reader.finish(
         own, coordinates, np.column_stack([given[:, :0], *measured]), design, known, 0, is_fitted=True
-    )
-    in_own_coordinates = replace(
-        own, coords=coords, units=own.units | given_schema.units, frame=given_schema.frame
     )
     detailed = row_details.with_details(
         replace(found, schema=in_own_coordinates, coordinates=given), reader, convert

@@ -67,17 +67,52 @@ def with_details(
     schema = found.schema
     if not columns_of(schema):
         return found
-    footprints = _footprints(found, reader)
-    if footprints and convert and len(footprints.edges):
-        footprints = footprints.with_vertices(convert(footprints.vertices))
     return replace(
         found,
-        footprints=footprints,
+        footprints=_converted_footprints(found, reader, convert),
         settings=_settings(schema, reader) if schema.settings else None,
         extra_arrays=extra_roles.read_arrays(reader, schema),
         notes=list(dict.fromkeys(reader.notes)),
         remarks=list(dict.fromkeys(reader.remarks)),
     )
+
+
+def footprints_for_rasters(
+    reader: ColumnReader,
+    schema: Schema,
+    coordinates: Array,
+    is_fitted: bool = False,
+    convert: Callable[[Array], Array] | None = None,
+) -> Measurements | None:
+    """Returns the reader's rows with only their places, times and footprints, for `covariates.evaluate`.
+
+    It returns None if no covariate is a raster, or if every row is a point. The reader gets no notes.
+
+    Args:
+        reader: The reader of the table.
+        schema: The table's schema, with its frame.
+        coordinates: The coordinates of its rows, as the table gives them.
+        is_fitted: Whether the times are counted as those of a fit.
+        convert: As for `with_details`.
+    """
+    if not (schema.rasters and (schema.ends or schema.shapes or schema.until)):
+        return None
+    scratch = ColumnReader(reader.table, reader.roles)
+    no_columns = coordinates[:, :0]
+    schema = replace(schema, replicate=None)
+    rows = scratch.finish(schema, coordinates, no_columns, no_columns, None, 0, is_fitted)
+    footprints = _converted_footprints(rows, scratch, convert)
+    return None if footprints is None else replace(rows, footprints=footprints)
+
+
+def _converted_footprints(
+    found: Measurements, reader: ColumnReader, convert: Callable[[Array], Array] | None
+) -> Footprints | None:
+    """Returns what the rows cover, with `convert` applied to the vertices; None if all rows are points."""
+    footprints = _footprints(found, reader)
+    if footprints and convert and len(footprints.edges):
+        return footprints.with_vertices(convert(footprints.vertices))
+    return footprints
 
 
 def _settings(schema: Schema, reader: ColumnReader) -> Array:
@@ -115,10 +150,6 @@ def _footprints(found: Measurements, reader: ColumnReader) -> Footprints | None:
     is_averaged = (dimensions > 0) & (measures != MEASURES.index("difference"))
     if schema.frame.spherical and is_averaged.any():
         raise InputError("lines and areas need data that fit on one map, and these span the globe")
-    if schema.rasters and is_extended.any():
-        raise InputError(
-            f"a raster is read at points, so it cannot be one of the {argument('covariates')} here"
-        )
     return Footprints(dimensions, measures, edges, counts, until) if is_extended.any() else None
 
 
