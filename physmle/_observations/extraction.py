@@ -1,4 +1,4 @@
-"""Takes the measurements for a model out of opened data."""
+"""Reads from opened data the rows that a model is fitted to, or the places at which it is simulated."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,9 +20,12 @@ from physmle._observations.measurements import Measurements, Schema
 
 @dataclass(frozen=True)
 class Observed:
-    """The outputs of a model that data measure, and the pairs among them that form vectors.
+    """What a model needs from a table.
 
-    `columns` are those of the data that the model reads.
+    Attributes:
+        names: The model's outputs that the data measure.
+        vectors: The pairs among those outputs that are the two components of a vector.
+        columns: The names of the data's columns that the model reads as `Column`s.
     """
 
     names: Sequence[str]
@@ -31,19 +34,20 @@ class Observed:
 
     @property
     def is_one_vector(self) -> bool:
+        """Whether the observed outputs are the two components of one vector, and nothing else."""
         return [tuple(self.names)] == list(self.vectors)
 
 
 @dataclass(frozen=True)
 class _Values:
-    """The value columns of a table.
+    """The parsed value columns of a table.
 
     Attributes:
-        schema: With their names and units.
+        schema: The table's schema, with the names and units of these columns.
         array: Shape (rows, columns), with NaN for gaps.
         outputs: The model's output for each column.
-        points_north: Their vectors are eastward and northward.
-        censoring: As for `Measurements`.
+        points_north: Whether their vectors have eastward and northward components.
+        censoring: Shape (rows, columns), as in `Measurements.censoring`; None if no value is censored.
     """
 
     schema: Schema
@@ -60,49 +64,60 @@ def measurements(
     labels: str | None = None,
     timed_as: Schema | None = None,
 ) -> tuple[Measurements, list[str]]:
-    """The rows that have a value, and the output that each value column measures.
+    """Returns the usable rows of the data, and the model's output that each value column measures.
+
+    A value that lacks its known noise or a covariate counts as a gap, and a row of only gaps is dropped.
 
     Args:
-        data: The source.
-        coords: Its coordinate columns.
+        data: The opened data.
+        coords: Their coordinate columns.
         observed: What the model measures and reads.
-        labels: A further column to read, for cross-validation.
-        timed_as: The times get the epoch or the unit of these other data.
+        labels: The column by whose values the rows are to be cross-validated, if any.
+        timed_as: The schema of other data, whose epoch or unit of time these data are to share.
     """
     source = data._source
     schema = covariates.with_rasters(_schema(data, coords, observed.columns), source)
     if timed_as and schema.time:
         unit = timed_as.units.get(str(timed_as.time), "")
         schema = replace(schema, epoch=timed_as.epoch, units=schema.units | {schema.time: unit})
-    if moving := pooling.time_of_moving_grid(data, coords):
-        schema = replace(schema, replicate=moving)
-    extras = [*schema.known_noise, *covariates.input_columns(source, schema), *row_details.columns_of(schema)]
-    extras += [name for name in extra_roles.all_columns(schema.extra_names) if name not in extras]
-    extras += [labels] if labels and labels not in _axes(schema) else []
-    names = _value_names(data, observed, _axes(schema), extras)
+    if time_dimension := pooling.time_of_moving_grid(data, coords):
+        schema = replace(schema, replicate=time_dimension)
+    other_columns = [
+        *schema.known_noise,
+        *covariates.input_columns(source, schema),
+        *row_details.columns_of(schema),
+    ]
+    other_columns += [
+        name for name in extra_roles.all_columns(schema.extra_names) if name not in other_columns
+    ]
+    other_columns += [labels] if labels and labels not in _axes(schema) else []
+    value_names = _value_names(data, observed, _axes(schema), other_columns)
     is_geographic = not data._roles.planar and conventions.is_geographic(source, coords)
-    needs_angles = is_geographic and any(vectors.is_along_grid(source, name) for name in names)
-    reader = ColumnReader(source.table(_axes(schema), [*names, *extras], needs_angles), data._roles)
+    needs_angles = is_geographic and any(vectors.is_along_grid(source, name) for name in value_names)
+    reader = ColumnReader(
+        source.table(_axes(schema), [*value_names, *other_columns], needs_angles), data._roles
+    )
     reader.notes += source.notes
-    if moving:
+    if time_dimension:
         reader.notes.append(
-            f"each entry along {moving} is taken as an independent replicate; "
-            f"{argument('select', {moving: 0})} takes one time"
+            f"each entry along {time_dimension} is taken as an independent replicate; "
+            f"{argument('select', {time_dimension: 0})} takes one time"
         )
 
-    values = _read_values(data, reader, schema, names, observed, is_geographic)
-    known, schema = _known_noise(reader, values.schema, names)
-    gaps = np.isnan(values.array if known is None else values.array + known)
-    causes = {name: np.isnan(column) for name, column in zip(names, values.array.T, strict=True)}
-    causes |= {} if known is None else {listing(schema.known_noise): np.isnan(known).any(axis=1)}
+    values = _read_values(data, reader, schema, value_names, observed, is_geographic)
+    known_noise, schema = _known_noise(reader, values.schema, value_names)
+    gaps = np.isnan(values.array if known_noise is None else values.array + known_noise)
+    gaps_by_cause = {name: np.isnan(column) for name, column in zip(value_names, values.array.T, strict=True)}
+    if known_noise is not None:
+        gaps_by_cause[listing(schema.known_noise)] = np.isnan(known_noise).any(axis=1)
 
     # A row without a value needs no coordinates and no covariates.
     has_value = ~gaps.all(axis=1)
     if not has_value.any():
-        reader.drop(gaps, causes)
+        reader.drop(gaps, gaps_by_cause)
     whole_table = reader.table
     reader.table = whole_table.subset(has_value)
-    coordinates, schema = read_coordinates(data, reader, schema, names)
+    coordinates, schema = read_coordinates(data, reader, schema, value_names)
     with_footprints = None
     if schema.rasters:
         framed = with_frame(data, ColumnReader(reader.table, data._roles), schema, coordinates, False)
@@ -112,43 +127,46 @@ def measurements(
     by_term = covariates.evaluate(reader, schema, coordinates, with_footprints=with_footprints)
     reader.table = whole_table
     for term, columns in by_term.items():
-        causes[term] = np.zeros(len(gaps), bool)
-        causes[term][has_value] = np.isnan(columns).any(axis=1)
-        gaps |= causes[term][:, None]
+        gaps_by_cause[term] = np.zeros(len(gaps), bool)
+        gaps_by_cause[term][has_value] = np.isnan(columns).any(axis=1)
+        gaps |= gaps_by_cause[term][:, None]
 
-    kept = reader.drop(gaps, causes)
-    array = np.where(gaps, np.nan, values.array)[kept]
-    known = None if known is None else known[kept]
+    kept = reader.drop(gaps, gaps_by_cause)
+    kept_values = np.where(gaps, np.nan, values.array)[kept]
+    known_noise = None if known_noise is None else known_noise[kept]
     coordinates = coordinates[kept[has_value]]
     schema, design = covariates.design(schema, by_term, kept[has_value])
     # Rasters were integrated in the plane of all rows that have a value, so the model must use that plane.
     framing = coordinates if with_footprints is None else with_footprints.coordinates
     schema = with_frame(data, reader, schema, framing, values.points_north)
-    used = [*names, *_axes(schema), *extras, *data._roles.coords]
+    used = [*value_names, *_axes(schema), *other_columns, *data._roles.coords]
     note_unused_height(source, coords, used, reader)
     if not (schema.time or schema.replicate or schema.ends or schema.shapes or schema.settings):
         pooling.note_pooled_times(reader, coordinates, used)
-    found = reader.finish(schema, coordinates, array, design, known, int(gaps.sum()))
+    rows = reader.finish(schema, coordinates, kept_values, design, known_noise, int(gaps.sum()))
     if values.censoring is not None:
-        found = replace(found, censoring=values.censoring[kept])
+        rows = replace(rows, censoring=values.censoring[kept])
     if labels:
-        found = replace(found, labels=column_labels(reader.table, labels).astype(str))
-    return row_details.with_details(found, reader), values.outputs
+        rows = replace(rows, labels=column_labels(reader.table, labels).astype(str))
+    return row_details.with_details(rows, reader), values.outputs
 
 
 def locations(data: Data, coords: list[str], columns: Sequence[str] = ()) -> Measurements:
-    """All rows, as places without values. The model reads the `columns`."""
+    """Reads all rows as places without values. `columns` are those that the model reads as `Column`s."""
     schema = replace(_schema(data, coords, columns), covariates=[], known_noise=[])
     reader = ColumnReader(data._source.table(_axes(schema), row_details.columns_of(schema)), data._roles)
     reader.notes += data._source.notes
     coordinates, schema = read_coordinates(data, reader, schema, [])
     schema = with_frame(data, reader, schema, coordinates, points_north=False)
     note_unused_height(data._source, coords, [*_axes(schema), *data._roles.coords], reader)
-    nothing = np.zeros((len(coordinates), 0))
-    return row_details.with_details(reader.finish(schema, coordinates, nothing, nothing, None, 0), reader)
+    no_columns = np.zeros((len(coordinates), 0))
+    return row_details.with_details(
+        reader.finish(schema, coordinates, no_columns, no_columns, None, 0), reader
+    )
 
 
 def _schema(data: Data, coords: list[str], columns: Sequence[str]) -> Schema:
+    """Returns a first schema from the roles that the user gave, before any cell is parsed."""
     headers = data._source.headers
     roles = data._roles
     settings = row_details.setting_columns(data._source, columns)
@@ -168,17 +186,18 @@ def _schema(data: Data, coords: list[str], columns: Sequence[str]) -> Schema:
 
 
 def _axes(schema: Schema) -> list[str]:
-    """The columns that say where, when and in which replicate."""
+    """Returns the names of the coordinate columns, and of the time and replicate columns if any."""
     return [*schema.coords, *filter(None, [schema.time, schema.replicate])]
 
 
-def _value_names(data: Data, observed: Observed, axes: list[str], extras: list[str]) -> list[str]:
+def _value_names(data: Data, observed: Observed, axes: list[str], other_columns: list[str]) -> list[str]:
+    """Returns the value columns that the user named, or else finds them among those with no role."""
     roles = data._roles
-    taken = [*axes, *extras, *roles.coords]
+    taken = [*axes, *other_columns, *roles.coords]
     names = roles.values or conventions.values(data._source, observed.names, taken, observed.is_one_vector)
-    if twice := [name for name in names if name in axes or names.count(name) > 1]:
+    if repeated := [name for name in names if name in axes or names.count(name) > 1]:
         raise InputError(
-            f"{twice[0]} is given two roles; it cannot be a value and also a coordinate or another value"
+            f"{repeated[0]} is given two roles; it cannot be a value and also a coordinate or another value"
         )
     if len(roles.known_noise) not in (0, 1, len(names)):
         raise InputError(f"{argument('known_noise')} needs one column, or one for each of the values")
@@ -193,19 +212,24 @@ def _read_values(
     observed: Observed,
     is_geographic: bool,
 ) -> _Values:
+    """Parses the value columns, and matches each to an output of the model.
+
+    A speed and a direction become eastward and northward components. In geographic data, so do components
+    along a grid's axes.
+    """
     source = data._source
-    given_units = {name: source.headers[name].units for name in names}
+    value_units = {name: source.headers[name].units for name in names}
     if observed.is_one_vector and (polar := vectors.speed_and_direction(source, names)):
         outputs = list(observed.names)
-        stated = given_units | dict.fromkeys(outputs, given_units[polar[0]])
-        schema = replace(schema, values=outputs, units=schema.units | _known(stated))
+        stated = value_units | dict.fromkeys(outputs, value_units[polar[0]])
+        schema = replace(schema, values=outputs, units=schema.units | _stated_units(stated))
         return _Values(schema, vectors.from_polar(reader, *polar), outputs, points_north=True)
 
     outputs = _matching_outputs(source, names, observed)
     pairs = [[outputs.index(name) for name in pair] for pair in observed.vectors if set(pair) <= set(outputs)]
-    for first, second in pairs:
-        given_units[names[second]] = given_units[names[first]] or given_units[names[second]]
-    columns = [censored_numbers(reader, name, given_units[name]) for name in names]
+    for x_column, y_column in pairs:
+        value_units[names[y_column]] = value_units[names[x_column]] or value_units[names[y_column]]
+    columns = [censored_numbers(reader, name, value_units[name]) for name in names]
     array = np.column_stack([values for values, _ in columns])
     censoring = np.column_stack([sides for _, sides in columns])
     if any(censoring[:, pair].any() for pair in pairs):
@@ -226,16 +250,20 @@ def _read_values(
         points_north |= vectors.is_eastward(source, components[0])
         if points_north:  # turning needs both components
             array[np.ix_(np.isnan(array[:, pair]).any(axis=1), pair)] = np.nan
-    schema = replace(schema, values=names, units=schema.units | _known(given_units))
+    schema = replace(schema, values=names, units=schema.units | _stated_units(value_units))
     return _Values(schema, array, outputs, points_north, censoring if censoring.any() else None)
 
 
-def _known(given_units: dict[str, str]) -> dict[str, str]:
-    return {name: unit for name, unit in given_units.items() if unit}
+def _stated_units(units_by_column: dict[str, str]) -> dict[str, str]:
+    """Returns the units without the entries that are blank."""
+    return {name: unit for name, unit in units_by_column.items() if unit}
 
 
 def _matching_outputs(source: Source, columns: list[str], observed: Observed) -> list[str]:
-    """The output of each column: by name if all are named so, else by position."""
+    """Returns the output that each column measures: by name if all have outputs' names, else by position.
+
+    A vector whose northward column comes before its eastward one is matched in reverse.
+    """
     by_name = {plain(output): output for output in observed.names}
     if all(plain(column) in by_name for column in columns):
         return [by_name[plain(column)] for column in columns]
@@ -248,28 +276,34 @@ def _matching_outputs(source: Source, columns: list[str], observed: Observed) ->
         conventions.has_role(source, column, role)
         for column, role in zip(columns, ("northward", "eastward"), strict=True)
     )
-    return list(observed.names)[:: -1 if is_swapped else 1]
+    return list(reversed(observed.names) if is_swapped else observed.names)
 
 
 def _known_noise(reader: ColumnReader, schema: Schema, names: list[str]) -> tuple[Array | None, Schema]:
-    """A standard deviation for each value, in that value's unit if both have one."""
+    """Reads the known standard deviations, in each value's unit where they can be converted to it.
+
+    Returns:
+        The deviations, shape (rows, values), or None if the data have none; and the schema with
+        `noise_is_untransformed` set if every deviation has such a unit.
+    """
     if not schema.known_noise:
         return None, schema
-    sources = list(schema.known_noise) * (len(names) // len(schema.known_noise))
+    noise_names = list(schema.known_noise) * (len(names) // len(schema.known_noise))
     columns = []
-    have_units = []
-    for name, value in zip(sources, schema.values, strict=True):
-        own_unit = reader.table.headers[name].units
-        unit = schema.units.get(value, "")
-        if units.is_percent(own_unit) and not units.is_percent(unit):
-            raise InputError(f"the known noise {name} is in percent; give it in the unit of {value}")
-        have_units.append(bool(own_unit and unit and units.conversion(own_unit, unit)))
-        if own_unit and unit and not have_units[-1]:
+    is_convertible = []
+    for name, value_name in zip(noise_names, schema.values, strict=True):
+        noise_unit = reader.table.headers[name].units
+        value_unit = schema.units.get(value_name, "")
+        if units.is_percent(noise_unit) and not units.is_percent(value_unit):
+            raise InputError(f"the known noise {name} is in percent; give it in the unit of {value_name}")
+        is_convertible.append(bool(noise_unit and value_unit and units.conversion(noise_unit, value_unit)))
+        if noise_unit and value_unit and not is_convertible[-1]:
             reader.notes.append(
-                f"the known noise {name} is in {own_unit} and {value} in {unit}; it is taken as it is"
+                f"the known noise {name} is in {noise_unit} and {value_name} in {value_unit}; "
+                "it is taken as it is"
             )
-        columns.append(reader.numbers(name, unit if have_units[-1] else "", is_difference=True))
-    known = np.column_stack(columns)
-    if (known < 0).any():
-        raise reader.table.fault((known < 0).any(axis=1), "the known noise is negative")
-    return known, replace(schema, noise_is_untransformed=all(have_units))
+        columns.append(reader.numbers(name, value_unit if is_convertible[-1] else "", is_difference=True))
+    deviations = np.column_stack(columns)
+    if (deviations < 0).any():
+        raise reader.table.fault((deviations < 0).any(axis=1), "the known noise is negative")
+    return deviations, replace(schema, noise_is_untransformed=all(is_convertible))

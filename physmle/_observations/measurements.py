@@ -1,4 +1,4 @@
-"""Data as arrays, with what is needed to read further points in the same way."""
+"""The rows of a table as arrays, and the schema by which further points are read in the same way."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,6 +13,7 @@ from physmle._io.raster import Raster
 from physmle._observations.footprints import Footprints
 from physmle._observations.sites import Sites
 
+# The attributes of `Measurements` that have an entry for each row, apart from `extra_arrays`.
 _BY_ROW = (
     "coordinates",
     "rows",
@@ -30,25 +31,28 @@ _BY_ROW = (
 
 @dataclass(frozen=True)
 class Schema:
-    """The roles of a table's columns.
+    """The roles and units of a table's columns, and how its coordinates and dates are understood.
 
     Attributes:
         coords: The coordinate columns.
         values: The names under which results are reported.
-        units: By column, where the file gives them.
+        units: The unit of each column for which the file gives one.
         time: The time column, if any.
         epoch: The date from which dates are counted, in days.
         replicate: The column that tells replicates apart, if any.
-        covariates: Column names or formulas.
+        covariates: The terms of the regression: names of columns or rasters, or formulas of those.
         levels: For each covariate that is text, its values; the first is the baseline.
         known_noise: The columns of known standard deviations, if any.
         grid_mapping: The CF attributes of projected coordinates, to pass on to maps.
         frame: How the coordinates map to the plane.
         calendar: The CF calendar of the dates, if it is not the usual one.
-        was_along_grid: The file's vectors lay along a grid's axes, and were turned to east and north.
-        noise_is_untransformed: The known noise is in the values' own unit, even under a transform.
-        rasters: The covariates that came from files of their own, by name.
-        ends: With `shapes`, `until` and `measure`, as for `physmle.read`.
+        was_along_grid: Whether the file's vectors lay along a grid's axes, and were turned to east and north.
+        noise_is_untransformed: Whether the known noise is in the values' unit, even under a transform.
+        rasters: The gridded covariates that were read from separate files, by name.
+        ends: The coordinate columns of a second place, for lines and differences.
+        shapes: The column of lines and polygons as well-known text, if any.
+        until: The column with the end of each period, if any.
+        measure: "average", "integral", "difference", or the column that has one of those for each row.
         settings: The columns that a model's `Column`s read.
         extra_names: The names that were given for each of `EXTRA_ROLES`, such as exposure, by keyword.
     """
@@ -87,12 +91,12 @@ class Schema:
         return any(term not in self.rasters for term in self.covariates)
 
     def with_unit(self, name: str) -> str:
-        """A column's name, and its unit in brackets if that is known."""
+        """Returns a column's name, followed by its unit in brackets if that is known."""
         return f"{name} ({self.units[name]})" if name in self.units else name
 
     @property
     def covariate_columns(self) -> list[str]:
-        """A text covariate has one for each level but the first."""
+        """The names of the regression's columns. A text covariate has one for each level but the first."""
         expanded = [
             [f"{name}={level}" for level in self.levels[name][1:]] if name in self.levels else [name]
             for name in self.covariates
@@ -102,15 +106,15 @@ class Schema:
 
 @dataclass(frozen=True)
 class Measurements:
-    """m rows of a table, or m places to predict at.
+    """The m rows of a table of data, or m places to predict at, as arrays.
 
     Attributes:
-        schema: What the columns were.
-        coordinates: As the user gave them, shape (m, d).
+        schema: The roles and units of the table's columns.
+        coordinates: The places in the user's coordinates, shape (m, d).
         rows: The row numbers in the source.
         values: Shape (m, k), with NaN for gaps; vectors as the user gave them.
-        covariates: Shape (m, c).
-        times: Or None.
+        covariates: The columns of the regression, shape (m, c), named by `schema.covariate_columns`.
+        times: Shape (m,), with dates as days after `schema.epoch`; None for data without time.
         replicates: A label for each row, or None.
         known_noise: Standard deviations of shape (m, k), or None.
         dropped: How many values were missing.
@@ -119,7 +123,7 @@ class Measurements:
         remarks: Lines for the summary, on what was converted and what was left out.
         footprints: What the rows cover, in the user's coordinates; None if all are points.
         settings: The values of the model's `Column`s, shape (m, s); or None.
-        labels: Those of a column by which the rows are to be cross-validated; or None.
+        labels: Each row's value in the column by which the rows are to be cross-validated; or None.
         extra_arrays: The parsed cells of each of `EXTRA_ROLES` that these rows have, by keyword.
         censoring: Shape (m, k): -1 where the value is a limit that the truth lies below, 1 above; or None.
     """
@@ -171,7 +175,7 @@ class Measurements:
         return footprints.covering(self.points)
 
     def sites(self, rows: Array, outputs: Array) -> Sites:
-        """Those of some of the rows, which may repeat, with an output for each."""
+        """Returns the sites of the rows with some indices, which may repeat. `outputs` names one for each."""
         times = None if self.times is None else self.times[rows]
         settings = None if self.settings is None else self.settings[rows]
         return Sites(self.points[rows], outputs, times, self.rows[rows], settings)
@@ -185,42 +189,47 @@ class Measurements:
         return coordinates
 
     def replicate_numbers(self) -> tuple[list[str], Array]:
-        """The distinct labels, and each row's index among them."""
+        """Returns the distinct labels of the replicates, and the index of each row's label among them."""
         if self.replicates is None:
             return [""], np.zeros(len(self.rows), int)
         names, numbers = np.unique(self.replicates.astype(str), return_inverse=True)
         return names.tolist(), numbers
 
     def replicates_of(self, places: "Measurements", may_be_new: bool = False) -> Array:
-        """For each of some other rows, the number of its replicate among these; -1 if it `may_be_new`."""
-        known, _ = self.replicate_numbers()
-        by_label = {meaning(label): number for number, label in enumerate(known)}
-        by_label |= {label: number for number, label in enumerate(known)}
-        labels, index = places.replicate_numbers()
-        numbers = [by_label.get(label, by_label.get(meaning(label), -1)) for label in labels]
+        """Returns for each row of `places` the number that its replicate has in these data.
+
+        A replicate that these data lack is an error, or gets -1 if it `may_be_new`.
+        """
+        fitted_labels, _ = self.replicate_numbers()
+        number_by_label = {meaning(label): number for number, label in enumerate(fitted_labels)}
+        number_by_label |= {label: number for number, label in enumerate(fitted_labels)}
+        labels, label_of_row = places.replicate_numbers()
+        numbers = [number_by_label.get(label, number_by_label.get(meaning(label), -1)) for label in labels]
         if -1 in numbers and not may_be_new:
             raise unknown(
-                f"{self.schema.replicate} in the fitted data equal to", labels[numbers.index(-1)], known
+                f"{self.schema.replicate} in the fitted data equal to",
+                labels[numbers.index(-1)],
+                fitted_labels,
             )
-        return np.array(numbers)[index]
+        return np.array(numbers)[label_of_row]
 
     def subset(self, index: Array) -> "Measurements":
-        """Some of the rows."""
+        """Returns the rows that some indices or a mask select, without the notes."""
         arrays = {name: getattr(self, name)[index] for name in _BY_ROW if getattr(self, name) is not None}
         extra_arrays = {keyword: array[index] for keyword, array in self.extra_arrays.items()}
         return replace(self, **arrays, extra_arrays=extra_arrays, notes=[])
 
     def followed_by(self, later: "Measurements") -> "Measurements":
-        """These rows and then some that were read in the same way."""
+        """Returns these rows and then the `later` ones, which were read alike. Labels are dropped."""
         arrays: dict[str, Any] = {"labels": None}
         for name in set(_BY_ROW) - {"footprints", "labels"}:
             if getattr(self, name) is not None:
                 arrays[name] = np.concatenate([getattr(self, name), getattr(later, name)])
         if self.footprints or later.footprints:
-            first, second = (
-                own.footprints or Footprints.of_points(*own.coordinates.shape) for own in (self, later)
+            earlier_footprints, later_footprints = (
+                part.footprints or Footprints.of_points(*part.coordinates.shape) for part in (self, later)
             )
-            arrays["footprints"] = first + second
+            arrays["footprints"] = earlier_footprints + later_footprints
         extra_arrays = {}
         for keyword, array in self.extra_arrays.items():
             if keyword not in later.extra_arrays:

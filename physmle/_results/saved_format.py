@@ -49,7 +49,7 @@ CHECKPOINT_FORMAT = 1
 
 
 def _fit_from_format_1(document: Document) -> Document:
-    """In format 1 a covariate such as `-depth` meant the column depth. Its other keys are unchanged."""
+    """Turns a fit of format 1, in which a covariate `-depth` meant the column depth, into format 2."""
     schema = document["state"]["measurements"]["schema"]
     names = {
         term: term.replace("-", " ").strip() for term in schema["covariates"] if not set(term) & set("()+*/^")
@@ -62,7 +62,11 @@ def _fit_from_format_1(document: Document) -> Document:
 
 
 def _fit_from_format_2(document: Document) -> Document:
-    """Format 3 only adds keys, as for footprints, inputs and families, which older releases would ignore."""
+    """Returns a fit of format 2 as it is, since format 3 only adds keys.
+
+    Those keys, as for footprints, inputs and families, needed a new number because older releases would
+    ignore them.
+    """
     return document
 
 
@@ -73,23 +77,28 @@ CHECKPOINT_MIGRATIONS: dict[int, Migration] = {}
 
 @dataclass(frozen=True)
 class _Keys:
-    """The keys under which a class is saved.
+    """The keys under which the attributes of a class are saved.
 
-    Each is its attribute's name, unless `attributes` gives another.
+    Attributes:
+        kind: The class.
+        keys: The keys, separated by white space.
+        attributes: The attribute for each key that is not itself the name of its attribute.
     """
 
     kind: type
     keys: str
     attributes: Mapping[str, str] | None = None
 
-    def read_from(self, item: object) -> Document:
-        return {key: getattr(item, attribute) for key, attribute in self._pairs()}
+    def read_from(self, instance: object) -> Document:
+        """Returns the attributes of an instance by their keys, not yet encoded."""
+        return {key: getattr(instance, attribute) for key, attribute in self._pairs()}
 
     def arguments(self, saved: Mapping[str, Any]) -> dict[str, Any]:
-        """For the class's constructor. An attribute whose key is absent keeps its default."""
+        """Returns the constructor's keywords. An attribute whose key is not saved keeps its default."""
         return {attribute: saved[key] for key, attribute in self._pairs() if key in saved}
 
     def _pairs(self) -> list[tuple[str, str]]:
+        """Returns each key with the name of its attribute."""
         return [(key, (self.attributes or {}).get(key, key)) for key in self.keys.split()]
 
 
@@ -99,12 +108,12 @@ class _SchemaKeys(_Keys):
     A role of one column is saved as its name or None, and any other as a list of names.
     """
 
-    def read_from(self, item: Any) -> Document:
+    def read_from(self, instance: Any) -> Document:
         by_role: Document = {}
         for role in EXTRA_ROLES:
-            names = item.extra_names.get(role.keyword, [])
+            names = instance.extra_names.get(role.keyword, [])
             by_role[role.keyword] = next(iter(names), None) if role.form is Form.COLUMN else names
-        return _with_key_replaced(super().read_from(item), "extra_names", by_role)
+        return _with_key_replaced(super().read_from(instance), "extra_names", by_role)
 
     def arguments(self, saved: Mapping[str, Any]) -> dict[str, Any]:
         extra_names = {}
@@ -117,9 +126,9 @@ class _SchemaKeys(_Keys):
 class _MeasurementKeys(_Keys):
     """The keys of `Measurements`. In place of `extra_arrays`, each role's keyword has its array or None."""
 
-    def read_from(self, item: Any) -> Document:
-        by_role = {role.keyword: item.extra_arrays.get(role.keyword) for role in roles_with_arrays()}
-        return _with_key_replaced(super().read_from(item), "extra_arrays", by_role)
+    def read_from(self, instance: Any) -> Document:
+        by_role = {role.keyword: instance.extra_arrays.get(role.keyword) for role in roles_with_arrays()}
+        return _with_key_replaced(super().read_from(instance), "extra_arrays", by_role)
 
     def arguments(self, saved: Mapping[str, Any]) -> dict[str, Any]:
         keywords = [role.keyword for role in roles_with_arrays() if saved.get(role.keyword) is not None]
@@ -186,12 +195,12 @@ _RECORDS = {
 
 
 def record_document(record: FitRecord) -> Document:
-    """The numbers of a fit, in JSON's types."""
+    """Returns the top level of a saved fit: its format and its results, in JSON's types."""
     return _plain({"format": FIT_FORMAT, **_FIT.read_from(record)})
 
 
 def state_document(state: FitState, path: Path) -> Document:
-    """What a saved fit holds under `state`. A mesh that is too large for it is written beside `path`."""
+    """Returns what a saved fit holds under `state`. A mesh too large for that is written beside `path`."""
     state = _with_mesh_files(
         state, lambda mesh: mesh.whole() if is_stream(path) else mesh.copied_beside(path.resolve())
     )
@@ -200,7 +209,7 @@ def state_document(state: FitState, path: Path) -> Document:
 
 
 def parse_fit(document: Document, path: Path) -> tuple[dict[str, Any], FitState]:
-    """The attributes of a `FitRecord`, and the state, from a saved fit of any format so far."""
+    """Returns the keywords of a `FitRecord`, and the fit's state, from a saved fit of any known format."""
     document = _migrated(document, "format", FIT_FORMAT, FIT_MIGRATIONS, path)
     record = _FIT.arguments(document)
     for name in ("parameters", "coefficients"):
@@ -218,7 +227,7 @@ def checkpoint_document(state: SearchState, fingerprint: str) -> Document:
 
 
 def parse_checkpoint(document: Document, path: Path) -> tuple[SearchState, str]:
-    """The state of the search, and the fingerprint of the fit that it belongs to."""
+    """Returns the state of the search, and the fingerprint of the fit that it belongs to."""
     document = _migrated(document, "checkpoint", CHECKPOINT_FORMAT, CHECKPOINT_MIGRATIONS, path)
     saved = SearchState(**_CHECKPOINT.arguments(document))
     values = {name: float(value) for name, value in saved.values.items()}
@@ -228,6 +237,7 @@ def parse_checkpoint(document: Document, path: Path) -> tuple[SearchState, str]:
 def _migrated(
     document: Document, key: str, newest: int, migrations: Mapping[int, Migration], path: Path
 ) -> Document:
+    """Returns a document in the `newest` format, or refuses a newer one. `key` holds its format's number."""
     if document[key] > newest:
         raise InputError(
             f"{path} has format {document[key]}; this physmle reads up to {newest}, so upgrade it"
@@ -238,71 +248,78 @@ def _migrated(
 
 
 def _with_mesh_files(state: FitState, change: Callable[[MeshFile], GivenMesh]) -> FitState:
+    """Returns the state with `change` applied to each of its meshes that is a `MeshFile`."""
     if state.meshes is None:
         return state
     mesh, field_mesh = (
-        change(given) if isinstance(given, MeshFile) else given
-        for given in (state.meshes.mesh, state.meshes.field_mesh)
+        change(given_mesh) if isinstance(given_mesh, MeshFile) else given_mesh
+        for given_mesh in (state.meshes.mesh, state.meshes.field_mesh)
     )
     return replace(state, meshes=replace(state.meshes, mesh=mesh, field_mesh=field_mesh))
 
 
 def _without_machine_settings(method: Method) -> Method:
-    """PETSc options can name files to write and libraries to load, so a file never gives them."""
+    """Returns the method with the default PETSc options, ranks per solve and solver.
+
+    PETSc options can name files to write and libraries to load, so a saved fit never gives them.
+    """
     return replace(method, petsc="", ranks_per_solve=1, solver="auto")
 
 
 def _estimate(saved: Document) -> Estimate:
+    """Returns a saved estimate, with its intervals as tuples again."""
     arguments = _ESTIMATE.arguments(saved)
-    arguments |= {name: tuple(item) for name, item in arguments.items() if isinstance(item, list)}
+    arguments |= {name: tuple(entry) for name, entry in arguments.items() if isinstance(entry, list)}
     return Estimate(**arguments)
 
 
-def _plain(item: Any) -> Any:
-    """In JSON's types, with None for a number that is not finite."""
-    if isinstance(item, Estimate):
-        item = _ESTIMATE.read_from(item)
-    if isinstance(item, np.ndarray | np.generic):
-        item = item.tolist()
-    if isinstance(item, dict):
-        return {key: _plain(value) for key, value in item.items()}
-    if isinstance(item, list | tuple):
-        return [_plain(element) for element in item]
-    return None if isinstance(item, float) and not math.isfinite(item) else item
+def _plain(content: Any) -> Any:
+    """Returns results as JSON's plain lists and dictionaries, with None for a number that is not finite."""
+    if isinstance(content, Estimate):
+        content = _ESTIMATE.read_from(content)
+    if isinstance(content, np.ndarray | np.generic):
+        content = content.tolist()
+    if isinstance(content, dict):
+        return {key: _plain(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return [_plain(element) for element in content]
+    return None if isinstance(content, float) and not math.isfinite(content) else content
 
 
-def _encoded(item: Any) -> Any:
-    if isinstance(item, np.ndarray):
-        packed = base64.b64encode(zlib.compress(np.ascontiguousarray(item).tobytes(), 1)).decode()
-        return {"$array": packed, "dtype": item.dtype.str, "shape": item.shape}
-    for name, record in _RECORDS.items():
-        if type(item) is record.kind:
+def _encoded(content: Any) -> Any:
+    """Returns a part of a fit's state in JSON's types, marked with `$array`, `$pairs` and `$record`."""
+    if isinstance(content, np.ndarray):
+        packed = base64.b64encode(zlib.compress(np.ascontiguousarray(content).tobytes(), 1)).decode()
+        return {"$array": packed, "dtype": content.dtype.str, "shape": content.shape}
+    for name, keys in _RECORDS.items():
+        if type(content) is keys.kind:
             return {
                 "$record": name,
-                **{key: _encoded(value) for key, value in record.read_from(item).items()},
+                **{key: _encoded(value) for key, value in keys.read_from(content).items()},
             }
-    if isinstance(item, dict):
-        return {"$pairs": [[key, _encoded(value)] for key, value in item.items()]}
-    if isinstance(item, list | tuple):
-        return [_encoded(element) for element in item]
-    if isinstance(item, np.generic):
-        return item.item()
-    if not isinstance(item, str | int | float | None):
+    if isinstance(content, dict):
+        return {"$pairs": [[key, _encoded(value)] for key, value in content.items()]}
+    if isinstance(content, list | tuple):
+        return [_encoded(element) for element in content]
+    if isinstance(content, np.generic):
+        return content.item()
+    if not isinstance(content, str | int | float | None):
         raise InputError(
-            f"a fit whose option is a {type(item).__name__} cannot be saved; use numbers, text or lists"
+            f"a fit whose option is a {type(content).__name__} cannot be saved; use numbers, text or lists"
         )
-    return item
+    return content
 
 
-def _decoded(item: Any) -> Any:
-    if isinstance(item, list):
-        return [_decoded(element) for element in item]
-    if not isinstance(item, dict):
-        return item
-    if "$array" in item:
-        content = zlib.decompress(base64.b64decode(item["$array"]))
-        return np.frombuffer(content, item["dtype"]).reshape(item["shape"]).copy()
-    if "$record" in item:
-        record = _RECORDS[item["$record"]]
-        return record.kind(**record.arguments({key: _decoded(value) for key, value in item.items()}))
-    return {key: _decoded(value) for key, value in item["$pairs"]}
+def _decoded(content: Any) -> Any:
+    """Rebuilds the arrays, dictionaries and records that `_encoded` wrote. Tuples come back as lists."""
+    if isinstance(content, list):
+        return [_decoded(element) for element in content]
+    if not isinstance(content, dict):
+        return content
+    if "$array" in content:
+        array_bytes = zlib.decompress(base64.b64decode(content["$array"]))
+        return np.frombuffer(array_bytes, content["dtype"]).reshape(content["shape"]).copy()
+    if "$record" in content:
+        keys = _RECORDS[content["$record"]]
+        return keys.kind(**keys.arguments({key: _decoded(value) for key, value in content.items()}))
+    return {key: _decoded(value) for key, value in content["$pairs"]}
