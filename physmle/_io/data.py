@@ -60,6 +60,7 @@ class Data:
         self._paths = list(paths)
 
     def _with_roles(self, **changes: Any) -> "Data":
+        """Returns the same source with some attributes of its `Roles` replaced."""
         return Data(self._source, replace(self._roles, **changes), self._paths)
 
     def __repr__(self) -> str:
@@ -75,8 +76,8 @@ def open_data(
     **keywords: Any,
 ) -> Data:
     """Opens a source on this rank, which may use `memory` bytes. Other keywords are `physmle.read`'s."""
-    if unknown := set(keywords) - {role.keyword for role in all_roles()}:
-        raise TypeError(f"open_data has no keyword {listing(sorted(unknown))}")
+    if unknown_keywords := set(keywords) - {role.keyword for role in all_roles()}:
+        raise TypeError(f"open_data has no keyword {listing(sorted(unknown_keywords))}")
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be '.' or ',', not {decimal!r}")
     paths = _paths(source)
@@ -120,13 +121,19 @@ def _parsed(source: Source, form: Form, value: Any) -> Any:
 
 
 def _paths(source: Any) -> list[Path]:
-    items = source if isinstance(source, list | tuple) else [source]
-    return [Path(item) for item in items] if all(isinstance(item, str | PathLike) for item in items) else []
+    """Returns the paths that a source consists of; none unless it is a path, or a list or tuple of paths."""
+    candidates = source if isinstance(source, list | tuple) else [source]
+    return (
+        [Path(candidate) for candidate in candidates]
+        if all(isinstance(candidate, str | PathLike) for candidate in candidates)
+        else []
+    )
 
 
 def _open(
     source: Any, paths: list[Path], select: Mapping[str, Any], decimal: str | None, memory: float
 ) -> Source:
+    """Opens a path, a frame, an xarray object or arrays as a table or a grid, and applies `select`."""
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "value")
     if isinstance(source, xr.Dataset):
@@ -148,6 +155,10 @@ def _open(
 
 
 def _as_frame(source: Any) -> pd.DataFrame:
+    """Returns a frame of a dictionary of columns, of an array of points, or of `(points, values, ...)`.
+
+    The columns of arrays are named x, y and z, and `value` or else `value1`, `value2` and so on.
+    """
     try:
         if isinstance(source, Mapping):
             return pd.DataFrame(source)

@@ -18,10 +18,14 @@ _UNDETECTED = re.compile(
 
 
 def censored_numbers(reader: ColumnReader, name: str, unit: str) -> tuple[Array, Array]:
-    """A column's values, with the limit for a censored one; and -1 where that is an upper limit, 1 a lower.
+    """Parses a column of values, some of which may be censored.
 
-    A cell such as `<0.5` has its own limit. With a column of limits, a value up to its limit is censored,
-    and so is a word such as `ND`.
+    A cell such as `<0.5` or `>100` states its limit. If the data have a column of limits, a value up to its
+    limit is censored, and so is a word such as `ND`.
+
+    Returns:
+        The values in `unit`, with the limit in place of a censored one; and for each row -1 if the truth
+        lies below that limit, 1 if it lies above, and 0 if the value is not censored.
     """
     table = reader.table
     column = table.cells[name]
@@ -30,19 +34,19 @@ def censored_numbers(reader: ColumnReader, name: str, unit: str) -> tuple[Array,
     if column.dtype.kind == "O":
         texts = pd.Series(column, dtype=object)
         is_gap = texts.str.casefold().isin([code.casefold() for code in reader.roles.missing]).to_numpy()
-        is_wordy = ~texts.str[:1].str.isdigit().to_numpy(bool) & ~is_gap
+        is_not_a_plain_number = ~texts.str[:1].str.isdigit().to_numpy(bool) & ~is_gap
         column = column.copy()
-        for row in np.flatnonzero(is_wordy):
-            if signed := CENSORED.fullmatch(column[row]):
-                sides[row] = -1 if signed[1][0] in "<≤＜" else 1
-                column[row] = signed[2]
+        for row in np.flatnonzero(is_not_a_plain_number):
+            if signed_cell := CENSORED.fullmatch(column[row]):
+                sides[row] = -1 if signed_cell[1][0] in "<≤＜" else 1
+                column[row] = signed_cell[2]
             elif _UNDETECTED.fullmatch(column[row]):
                 is_undetected[row] = True
                 column[row] = ""
-    own = ColumnReader(replace(table, cells={**table.cells, name: column}), reader.roles)
-    values = own.numbers(name, unit)
-    reader.notes += own.notes
-    reader.remarks += own.remarks
+    unsigned_reader = ColumnReader(replace(table, cells={**table.cells, name: column}), reader.roles)
+    values = unsigned_reader.numbers(name, unit)
+    reader.notes += unsigned_reader.notes
+    reader.remarks += unsigned_reader.remarks
     limit_columns = reader.roles.extra_names.get("limits")
     limits = reader.numbers(limit_columns[0], unit) if limit_columns else np.full(len(values), np.nan)
     if (is_bad := is_undetected & np.isnan(limits)).any():

@@ -19,13 +19,13 @@ from physmle._observations.measurements import Measurements, Schema
 
 
 class ColumnReader:
-    """Parses the columns of one table.
+    """Parses the columns of one table, and collects what the user should be told about them.
 
     Attributes:
-        table: What is left of it.
-        roles: What the user said of it.
-        notes: Warnings.
-        remarks: Lines for the summary.
+        table: The rows that have not been dropped.
+        roles: The roles that the user gave to its columns.
+        notes: The warnings so far.
+        remarks: The lines for the summary so far, on what was converted and what was left out.
     """
 
     def __init__(self, table: Table, roles: Roles) -> None:
@@ -35,21 +35,27 @@ class ColumnReader:
         self.remarks: list[str] = []
 
     def numbers(self, name: str, unit: str = "", is_difference: bool = False) -> Array:
-        """With NaN for gaps, and converted to `unit`. A difference, such as an error, has no offset."""
+        """Returns a column as numbers in `unit`, with NaN for gaps.
+
+        With `is_difference`, as for a standard deviation, the conversion scales but adds no offset.
+        """
         values = self.without_codes(name, cells.numbers(self.table, name, self.roles.missing))
-        own_unit = self.table.headers[name].units
-        change = units.conversion(own_unit, unit)
-        if change is None:
+        column_unit = self.table.headers[name].units
+        conversion = units.conversion(column_unit, unit)
+        if conversion is None:
             raise InputError(
-                f"{self.table.label}: {name} is in {own_unit}, which cannot be converted to {unit}"
+                f"{self.table.label}: {name} is in {column_unit}, which cannot be converted to {unit}"
             )
-        if change == units.Conversion():
+        if conversion == units.Conversion():
             return values
-        self.remarks.append(f"converted: {name} from {own_unit} to {unit}")
-        return change.scale * values if is_difference else change(values)
+        self.remarks.append(f"converted: {name} from {column_unit} to {unit}")
+        return conversion.scale * values if is_difference else conversion(values)
 
     def without_codes(self, name: str, values: Array) -> Array:
-        """Puts NaN for the customary codes of a gap."""
+        """Replaces customary missing-value codes by NaN, in place and with a warning. Returns `values`.
+
+        It does nothing if the user's codes for gaps include "none".
+        """
         if "none" not in self.roles.missing and (coded := cells.missing_codes(values)).any():
             codes = listing(f"{code:g}" for code in np.unique(values[coded]))
             self.notes.append(
@@ -60,10 +66,14 @@ class ColumnReader:
         return values
 
     def stack(self, names: Sequence[str]) -> Array:
+        """Returns some columns as numbers side by side, shape (rows, len(names))."""
         return np.column_stack([np.zeros((len(self.table.rows), 0)), *map(self.numbers, names)])
 
     def degrees(self, name: str, sides: str) -> Array:
-        """Longitudes to the east, for `sides` "EW"; or latitudes to the north, for "NS"."""
+        """Returns a column in degrees: east if `sides` is "EW", and north if it is "NS".
+
+        A column whose title or unit says west or south has its sign changed, unless no value is positive.
+        """
         header = self.table.headers[name]
         values = self.without_codes(name, angles.degrees(self.table, name, sides, self.roles.missing))
         if units.is_radians(header.units):
@@ -78,7 +88,11 @@ class ColumnReader:
         return -values
 
     def coordinates(self, names: Sequence[str], geographic: bool, may_be_blank: bool = False) -> Array:
-        """A row that has a shape needs none of its own. With `may_be_blank`, no row does."""
+        """Returns the coordinates, shape (rows, len(names)), and refuses blanks and impossible degrees.
+
+        A row that has a shape and blank coordinates gets a point on that shape. With `may_be_blank`, blanks
+        stay NaN instead. With `geographic`, the first two names are longitude and latitude.
+        """
         if geographic:
             place = [self.degrees(names[0], "EW"), self.degrees(names[1], "NS")]
             coordinates = np.column_stack([*place, self.stack(names[2:])])
@@ -103,16 +117,18 @@ class ColumnReader:
         return coordinates
 
     def drop(self, gaps: Array, causes: Mapping[str, Array]) -> Array:
-        """Removes the rows that have only gaps or are copies, and returns which were kept.
+        """Removes from `table` the rows that have only gaps or are copies. Returns a mask of those kept.
 
-        `causes` says for each column in which rows it has a gap.
+        Args:
+            gaps: Which values are missing, shape (rows, value columns).
+            causes: For the messages: by the name of a column or term, a mask of the rows that lack it.
         """
-        lacking = {name: rows for name, rows in causes.items() if rows.any()}
+        gaps_by_cause = {name: rows for name, rows in causes.items() if rows.any()}
         if gaps.all():
-            names = [name for name, rows in lacking.items() if rows.all()] or list(lacking)
+            names = [name for name, rows in gaps_by_cause.items() if rows.all()] or list(gaps_by_cause)
             raise InputError(f"{self.table.label}: every row lacks {' or '.join(names)}")
         if gaps.any():
-            counts = listing(f"{name} in {rows.sum():,} row(s)" for name, rows in lacking.items())
+            counts = listing(f"{name} in {rows.sum():,} row(s)" for name, rows in gaps_by_cause.items())
             self.notes.append(
                 f"{gaps.sum():,} of {gaps.size:,} values are missing (NaN, blank or masked) and were "
                 f"dropped: {counts}"
@@ -120,7 +136,7 @@ class ColumnReader:
         kept = ~gaps.all(axis=1)
         if not kept.all():
             self.remarks.append(
-                f"left out: row {listing(self.table.rows[~kept])}, for want of {' or '.join(lacking)}"
+                f"left out: row {listing(self.table.rows[~kept])}, for want of {' or '.join(gaps_by_cause)}"
             )
         if (repeats := self._repeats(kept)).any():
             self.remarks.append(
@@ -131,20 +147,23 @@ class ColumnReader:
         return kept
 
     def _repeats(self, kept: Array) -> Array:
-        """Rows that copy an earlier one. They go only if a time stamp shows them to be the same report."""
+        """Returns a mask of the `kept` rows that are to be dropped as exact copies of earlier rows.
+
+        Copies are always warned of, but dropped only if a time stamp shows them to be the same report.
+        """
         if (
             self.table.grid
             or not (copies := pd.DataFrame(dict(self.table.cells)).duplicated().to_numpy() & kept).any()
         ):
             return np.zeros(len(kept), bool)
-        stamped = conventions.has_time_column(self.table)
+        has_time_stamps = conventions.has_time_column(self.table)
         fate = (
             "and were dropped"
-            if stamped
+            if has_time_stamps
             else "and count as new measurements; if they are copies, remove them"
         )
         self.notes.append(f"{copies.sum():,} row(s) repeat an earlier row exactly, {fate}")
-        return copies & stamped
+        return copies & has_time_stamps
 
     def finish(
         self,
@@ -152,11 +171,15 @@ class ColumnReader:
         coordinates: Array,
         values: Array,
         covariates: Array,
-        known: Array | None,
+        known_noise: Array | None,
         dropped: int,
         is_fitted: bool = False,
     ) -> Measurements:
-        """With `is_fitted`, the schema is a fit's."""
+        """Parses the times and replicates, and returns them with the given arrays as `Measurements`.
+
+        `dropped` is the number of missing values. With `is_fitted`, the schema is that of a fit, and times
+        are counted as they were for its data.
+        """
         table = self.table
         times = None
         replicates = None
@@ -177,7 +200,7 @@ class ColumnReader:
             covariates,
             times,
             replicates,
-            known,
+            known_noise,
             dropped,
             list(dict.fromkeys(self.notes)),
             source=", ".join(Path(name).name for name in table.label.split(", ")),
@@ -185,7 +208,12 @@ class ColumnReader:
         )
 
     def times(self, schema: Schema, is_fitted: bool) -> tuple[Array, Schema]:
-        """Numbers as they are, and dates as days after the epoch. With `is_fitted`, the schema is a fit's."""
+        """Returns the times, and the schema with the epoch and calendar from which they are counted.
+
+        Dates become days after the schema's epoch, or after the earliest date if it has none. Numbers are
+        converted to the schema's unit of time. With `is_fitted`, the schema is that of a fit, whose
+        calendar applies.
+        """
         table = self.table
         name = schema.time
         assert name is not None

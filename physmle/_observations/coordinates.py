@@ -16,7 +16,11 @@ from physmle._observations.measurements import Schema
 
 
 def coordinate_names(data: Data, dimension: int, with_values: bool = True) -> list[str]:
-    """Longitude comes before latitude, in whichever order they were named."""
+    """Returns the coordinate columns that the user named, or else finds them by their names.
+
+    Longitude comes before latitude, in whichever order they were named. `dimension` is the most coordinates
+    to look for, and `with_values` says whether the source also holds measured values.
+    """
     source = data._source
     roles = data._roles
     names = roles.coords or conventions.coordinates(
@@ -29,7 +33,10 @@ def coordinate_names(data: Data, dimension: int, with_values: bool = True) -> li
 
 
 def without_constant_axes(source: Source, names: list[str], dimension: int | None) -> list[str]:
-    """Mesh tools write plane points with z = 0. Such coordinates beyond `dimension` are left out."""
+    """Returns the names without the trailing coordinates beyond `dimension` that are constant.
+
+    Mesh tools write the points of a plane with z = 0.
+    """
     while (
         dimension
         and len(names) > dimension
@@ -42,9 +49,10 @@ def without_constant_axes(source: Source, names: list[str], dimension: int | Non
 def read_coordinates(
     data: Data, reader: ColumnReader, schema: Schema, variables: Sequence[str]
 ) -> tuple[Array, Schema]:
-    """The coordinates of the reader's rows, and the schema with their units and their grid mapping.
+    """Returns the coordinates of the reader's rows, and the schema with their units and grid mapping.
 
-    Its frame says only whether they are geographic. `variables` may name the grid mapping.
+    That schema's frame says only whether they are geographic; `with_frame` completes it. The grid mapping
+    is taken from the first of `variables` that has one, or with no `variables` from any on the grid.
     """
     source = data._source
     is_geographic = not data._roles.planar and conventions.is_geographic(source, schema.coords)
@@ -62,7 +70,10 @@ def read_coordinates(
 def with_frame(
     data: Data, reader: ColumnReader, schema: Schema, coordinates: Array, points_north: bool
 ) -> Schema:
-    """Chooses the model's plane. With `points_north`, measured vectors are eastward and northward."""
+    """Returns the schema with the frame that maps these coordinates to the model's plane.
+
+    With `points_north`, measured vectors are eastward and northward. Warnings go to the reader.
+    """
     if schema.frame.geographic:
         frame, notes = geographic_frame(coordinates)
         reader.notes += notes
@@ -78,6 +89,7 @@ def with_frame(
 
 
 def note_unused_height(source: Source, coords: list[str], used: list[str], reader: ColumnReader) -> None:
+    """Warns if there are two coordinates, and a numeric column z is not among the `used` columns."""
     for name, header in source.headers.items():
         if len(coords) == 2 and plain(name) == "z" and header.numeric and name not in used:
             advice = argument("coords", ",".join([*coords, name]))
@@ -85,7 +97,10 @@ def note_unused_height(source: Source, coords: list[str], used: list[str], reade
 
 
 def _height_scales(schema: Schema, reader: ColumnReader) -> list[float]:
-    """Longitude and latitude become km, and so must a third coordinate."""
+    """Returns the frame's scales that bring a third coordinate to km, beside longitude and latitude.
+
+    The list is empty if there is no third coordinate, or, with a warning, if its unit is no known length.
+    """
     for name in schema.coords[2:]:
         unit = schema.units.get(name) or _unit_in_name(name)
         if metres := units.metres_in(unit):
@@ -99,26 +114,27 @@ def _height_scales(schema: Schema, reader: ColumnReader) -> list[float]:
 
 
 def _plane_scales(schema: Schema, label: str) -> list[float]:
-    """All coordinates take the unit of the first that has one."""
-    given = [schema.units.get(name) or _unit_in_name(name) for name in schema.coords]
-    given = ["" if units.is_degrees(unit) else unit for unit in given]
-    changes = [units.conversion(unit, next(filter(None, given), "")) for unit in given]
-    scales = [change.scale for change in changes if change]
-    if len(scales) < len(changes):
+    """Returns the factors that bring all coordinates to the unit of the first that has one; [] if all 1."""
+    axis_units = [schema.units.get(name) or _unit_in_name(name) for name in schema.coords]
+    axis_units = ["" if units.is_degrees(unit) else unit for unit in axis_units]
+    conversions = [units.conversion(unit, next(filter(None, axis_units), "")) for unit in axis_units]
+    scales = [conversion.scale for conversion in conversions if conversion]
+    if len(scales) < len(conversions):
         stated = ", ".join(
-            f"{name} in {unit}" for name, unit in zip(schema.coords, given, strict=True) if unit
+            f"{name} in {unit}" for name, unit in zip(schema.coords, axis_units, strict=True) if unit
         )
         raise InputError(f"{label} has {stated}; they must share one unit, or all be lengths")
     return scales if set(scales) != {1.0} else []
 
 
 def _unit_in_name(name: str) -> str:
-    """As in `depth_m`."""
+    """Returns the unit of length with which a name such as `depth_m` ends, or ""."""
     *before, last = conventions.words(name) or [""]
     return last if before and last in ("mm", "cm", "m", "km", "ft") else ""
 
 
 def _note_doubtful_plane(data: Data, coords: list[str], reader: ColumnReader) -> None:
+    """Warns if coordinates that are taken as those of a plane only count pixels, or are in degrees."""
     headers = [data._source.headers[name] for name in coords[:2]]
     if data._roles.planar or len(coords) < 2:
         return

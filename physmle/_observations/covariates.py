@@ -23,7 +23,7 @@ _MOST_LEVELS = 200
 
 
 def with_rasters(schema: Schema, source: Source) -> Schema:
-    """Reads the terms that are files, and gives those terms their names."""
+    """Returns the schema with the rasters that its terms name as files, and those terms by their names."""
     terms = []
     rasters = {}
     for term in schema.covariates:
@@ -45,7 +45,7 @@ def with_cropped_rasters(schema: Schema, coordinates: Array, with_footprints: Me
 
 
 def input_columns(source: Source, schema: Schema) -> list[str]:
-    """The columns that the terms are, or are formulas of."""
+    """Returns the source's columns that the terms of the regression need."""
     return [
         find(source, name)
         for term in schema.covariates
@@ -55,7 +55,7 @@ def input_columns(source: Source, schema: Schema) -> list[str]:
 
 
 def learn(reader: ColumnReader, schema: Schema) -> Schema:
-    """Adds the levels of the text columns, and the units of the others."""
+    """Returns the schema with the levels of the text covariates, and the units of the other inputs."""
     table = reader.table
     levels = {}
     units = {}
@@ -80,13 +80,13 @@ def evaluate(
 ) -> dict[str, Array]:
     """Returns the columns of the regression by term, with NaN in the rows that lack an input.
 
-    A number has one column, and a text covariate one for each level. A term that has a raster in it is
+    A numeric term has one column, and a text covariate one for each level. A term that has a raster in it is
     measured over each row's footprint as the field is.
 
     Args:
-        reader: Of the table.
+        reader: The reader of the table.
         schema: From `learn`, for this table or for a fit's.
-        coordinates: Those of its rows, as the schema has them.
+        coordinates: The coordinates of its rows, in the schema's reference system.
         fitted: The coordinates of the fit, if these are points to predict at.
         with_footprints: The same rows with their footprints, from `footprints_for_rasters`.
     """
@@ -164,9 +164,10 @@ def _over_footprints(
 def design(
     schema: Schema, by_term: dict[str, Array], rows: Array, drops_levels: bool = True
 ) -> tuple[Schema, Array]:
-    """Some rows of the columns side by side. A text covariate loses its first level, the baseline.
+    """Puts the terms' columns side by side for a mask of `rows`. Returns the schema and that matrix.
 
-    With `drops_levels`, it also loses those that these rows lack, of which nothing can be learnt.
+    A text covariate loses its first level, the baseline. With `drops_levels`, it first loses the levels
+    that these rows lack, of which nothing can be learnt, and the returned schema lacks them too.
     """
     blocks = [np.zeros((np.count_nonzero(rows), 0))]
     levels = dict(schema.levels)
@@ -181,11 +182,15 @@ def design(
 
 
 def _names(source: Source, term: str) -> list[str]:
+    """Returns the names of the columns and rasters that a term is, or is a formula of."""
     return [term] if _is_column(source, term) else names_in(term)
 
 
 def _is_column(source: Source, term: str) -> bool:
-    """`height (m)` and `soil-type` may name columns, but `sqrt(m)`, `-depth` and `top-base` are formulas."""
+    """Returns whether a term is a plain name, and not a formula.
+
+    `height (m)` and `soil-type` may name columns, but `sqrt(m)`, `-depth` and `top-base` are formulas.
+    """
     if term in source.headers or not set(term) & set("()+-*/^"):
         return True
     columns = {plain(name) for name in source.headers}
@@ -204,6 +209,7 @@ def _is_column(source: Source, term: str) -> bool:
 
 
 def _levels(reader: ColumnReader, name: str) -> list[str]:
+    """Returns the sorted distinct labels of a text column, without those that mark a gap."""
     labels = column_labels(reader.table, name)
     levels = sorted(set(labels) - {"", *reader.roles.missing})
     if len(levels) > _MOST_LEVELS:
@@ -219,11 +225,14 @@ def _levels(reader: ColumnReader, name: str) -> list[str]:
 
 
 def _indicators(reader: ColumnReader, term: str, levels: Sequence[str], is_fitted: bool) -> Array:
-    """A column for each level, with NaN in the rows that have none."""
+    """Returns a column of 0 and 1 for each level, with NaN in the rows that have none of the levels.
+
+    With `is_fitted`, the levels are those of a fit, and a label that is not among them is an error.
+    """
     labels = column_labels(reader.table, find(reader.table, term))
-    known = {meaning(level): index for index, level in enumerate(levels)}
-    numbers = {label: known.get(meaning(label), -1) for label in set(labels)}
-    index = np.array([numbers[label] for label in labels])
+    index_by_meaning = {meaning(level): index for index, level in enumerate(levels)}
+    index_by_label = {label: index_by_meaning.get(meaning(label), -1) for label in set(labels)}
+    index = np.array([index_by_label[label] for label in labels])
     is_new = (index < 0) & ~np.isin(labels, ["", *reader.roles.missing])
     if is_fitted and is_new.any():
         raise reader.table.fault(
@@ -233,7 +242,7 @@ def _indicators(reader: ColumnReader, term: str, levels: Sequence[str], is_fitte
 
 
 def _longitudes(longitude: Array, fitted: Array) -> Array:
-    """In the convention of the fitted ones, with no jump among those."""
+    """Shifts longitudes by whole turns into the range in which the `fitted` longitudes have no jump."""
     continuous = unwrapped(fitted)
     middle = (continuous.min() + continuous.max()) / 2
     return longitude - 360 * np.round((longitude - middle) / 360)

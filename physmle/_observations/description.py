@@ -12,7 +12,7 @@ from physmle._observations.measurements import Measurements, Schema
 
 
 def describe(data: Measurements) -> list[str]:
-    """The lines with which a summary begins."""
+    """Returns the lines with which a summary begins: the values, places, times and other roles."""
     schema = data.schema
     sites = len(np.unique(data.coordinates, axis=0))
     count = np.count_nonzero(~np.isnan(data.values))
@@ -30,7 +30,8 @@ def describe(data: Measurements) -> list[str]:
         lines.append(f"replicates: {len(labels):,} by {schema.replicate} ({listing(labels, 3)})")
     if data.censoring is not None:
         below, above = (np.count_nonzero(data.censoring == side) for side in (-1, 1))
-        lines.append(f"censored: {below:,} values below a limit" + f", and {above:,} above one" * bool(above))
+        also_above = f", and {above:,} above one" if above else ""
+        lines.append(f"censored: {below:,} values below a limit{also_above}")
     if data.footprints:
         lines.append(f"measured: {_footprints(data.footprints)}")
     if data.settings is not None:
@@ -46,15 +47,19 @@ def describe(data: Measurements) -> list[str]:
 
 
 def _ranges(schema: Schema, names: list[str], columns: Array, digits: int = 4) -> str:
+    """Returns a text such as `zinc (ppm) from 113 to 1839` for each column, joined by commas."""
     parts = []
     for name, column in zip(names, columns.T, strict=True):
-        known = column[~np.isnan(column)]
-        span = f"from {known.min():.{digits}g} to {known.max():.{digits}g}" if len(known) else "is empty"
+        present = column[~np.isnan(column)]
+        span = (
+            f"from {present.min():.{digits}g} to {present.max():.{digits}g}" if len(present) else "is empty"
+        )
         parts.append(f"{schema.with_unit(name)} {span}")
     return ", ".join(parts)
 
 
 def _coordinates(data: Measurements) -> str:
+    """Returns a text with the ranges of the coordinates, and how they map to the model's plane."""
     schema = data.schema
     frame = schema.frame
     if frame.spherical:
@@ -71,6 +76,7 @@ def _coordinates(data: Measurements) -> str:
 
 
 def _footprints(footprints: Footprints) -> str:
+    """Returns a text that counts the rows of each kind, as in `3 averages along lines`."""
     kinds: Counter[str] = Counter()
     has_period = ~np.isnan(footprints.until)
     for dimension, measure, is_timed in zip(
@@ -84,6 +90,7 @@ def _footprints(footprints: Footprints) -> str:
 
 
 def _times(schema: Schema, times: Array) -> str:
+    """Returns a text with the number of distinct times, their column and their range."""
     unit = f" days after {schema.epoch}" if schema.epoch else ""
     calendar = f" in the {schema.calendar} calendar" if schema.calendar else ""
     span = f"from {times.min():.6g} to {times.max():.6g}{unit}{calendar}"
@@ -91,6 +98,7 @@ def _times(schema: Schema, times: Array) -> str:
 
 
 def _covariate(schema: Schema, term: str) -> str:
+    """Returns a term's name with its levels if it is text, or else with its unit."""
     if term in schema.levels:
         return f"{term} (levels {listing(schema.levels[term])}; the first is the baseline)"
     return schema.with_unit(term)

@@ -29,9 +29,9 @@ class Places:
     """Points to predict at.
 
     Attributes:
-        as_fitted: In the coordinates and units of the fit.
-        as_given: In their own.
-        table: Their own columns.
+        as_fitted: The rows in the coordinates and units of the fit, with their footprints and settings.
+        as_given: The rows in the coordinates and units in which the user gave them.
+        table: The user's columns, to be shown beside the predictions.
     """
 
     as_fitted: Measurements
@@ -42,14 +42,14 @@ class Places:
 def read_places(
     data: Data, fitted: Measurements, constants: dict[str, str], with_noise: bool, with_values: bool = False
 ) -> Places:
-    """Reads the rows of a table as the fitted ones were read.
+    """Reads the rows of a table as the fitted data were read.
 
     Args:
-        data: The table.
+        data: The opened table.
         fitted: The fit's data.
-        constants: They give one time, replicate or setting to all rows.
-        with_noise: Read the known noise too.
-        with_values: Read the measured values too, which may have gaps.
+        constants: By the name of its column, a time, replicate or setting that holds for all rows.
+        with_noise: Whether to read the known noise too.
+        with_values: Whether to read the measured values, which may have gaps, and their known noise.
     """
     source = data._source
     schema = fitted.schema
@@ -58,74 +58,93 @@ def read_places(
     time, replicate = (_axis_name(data, name, constants) for name in (schema.time, schema.replicate))
     settings = [str(_axis_name(data, name, constants)) for name in schema.settings]
     renamed = zip([schema.time, *schema.settings], [time, *settings], strict=True)
-    own_units = {own: schema.units[name] for name, own in renamed if own and name in schema.units}
-    own = replace(schema, time=time, replicate=replicate, settings=settings, units=schema.units | own_units)
-    own = row_details.with_footprint_columns(own, source, data._roles)
-    own = replace(own, extra_names=extra_roles.names_at_points(source, schema.extra_names))
-    noise = [find(source, name) for name in schema.known_noise if with_noise or with_values]
+    renamed_units = {new: schema.units[old] for old, new in renamed if new and old in schema.units}
+    points_schema = replace(
+        schema, time=time, replicate=replicate, settings=settings, units=schema.units | renamed_units
+    )
+    points_schema = row_details.with_footprint_columns(points_schema, source, data._roles)
+    points_schema = replace(
+        points_schema, extra_names=extra_roles.names_at_points(source, schema.extra_names)
+    )
+    noise_columns = [find(source, name) for name in schema.known_noise if with_noise or with_values]
     values = [find(source, name) for name in schema.values if with_values]
     axes = [name for name in [*coords, time, replicate] if name and name not in constants]
-    details = [name for name in row_details.columns_of(own) if name not in constants]
-    others = [*noise, *values, *details, *covariates.input_columns(source, schema)]
-    reader = ColumnReader(source.table(axes, others), data._roles)
+    details = [name for name in row_details.columns_of(points_schema) if name not in constants]
+    other_columns = [*noise_columns, *values, *details, *covariates.input_columns(source, schema)]
+    reader = ColumnReader(source.table(axes, other_columns), data._roles)
     reader.notes += source.notes
     table = _with_constants(reader, constants)
 
-    given, given_schema = _given_coordinates(data, reader, coords, schema)
-    convert = partial(_converted, own=given_schema, fitted=schema, reader=reader)
-    coordinates = convert(given)
+    given_coordinates, given_schema = _given_coordinates(data, reader, coords, schema)
+    convert = partial(_converted, given_schema=given_schema, fitted=schema, reader=reader)
+    coordinates = convert(given_coordinates)
     _note_if_far(coordinates, fitted, reader)
     in_own_coordinates = replace(
-        own, coords=coords, units=own.units | given_schema.units, frame=given_schema.frame
+        points_schema, coords=coords, units=points_schema.units | given_schema.units, frame=given_schema.frame
     )
-    with_footprints = row_details.footprints_for_rasters(reader, in_own_coordinates, given, True, convert)
+    with_footprints = row_details.footprints_for_rasters(
+        reader, in_own_coordinates, given_coordinates, True, convert
+    )
     if with_footprints:
         with_footprints = replace(with_footprints, schema=schema, coordinates=coordinates)
     by_term = covariates.evaluate(reader, schema, coordinates, fitted.coordinates, with_footprints)
-    _, design = covariates.design(schema, by_term, np.ones(len(given), bool), drops_levels=False)
-    known = None
-    if noise:
-        wanted = [schema.units.get(name, "") * schema.noise_is_untransformed for name in schema.values]
-        known = np.column_stack(
-            [reader.numbers(*pair, is_difference=True) for pair in zip(noise, wanted, strict=False)]
+    _, design = covariates.design(schema, by_term, np.ones(len(given_coordinates), bool), drops_levels=False)
+    known_noise = None
+    if noise_columns:
+        value_units = schema.units if schema.noise_is_untransformed else {}
+        noise_units = [value_units.get(name, "") for name in schema.values]
+        known_noise = np.column_stack(
+            [
+                reader.numbers(*pair, is_difference=True)
+                for pair in zip(noise_columns, noise_units, strict=False)
+            ]
         )
-        known = np.broadcast_to(known, (len(known), len(schema.values)))
+        known_noise = np.broadcast_to(known_noise, (len(known_noise), len(schema.values)))
     measured = [
-        reader.numbers(name, schema.units.get(theirs, ""))
-        for name, theirs in zip(values, schema.values, strict=False)
+        reader.numbers(name, schema.units.get(fitted_name, ""))
+        for name, fitted_name in zip(values, schema.values, strict=False)
     ]
-    found = reader.finish(
-        own, coordinates, np.column_stack([given[:, :0], *measured]), design, known, 0, is_fitted=True
+    rows = reader.finish(
+        points_schema,
+        coordinates,
+        np.column_stack([given_coordinates[:, :0], *measured]),
+        design,
+        known_noise,
+        0,
+        is_fitted=True,
     )
     detailed = row_details.with_details(
-        replace(found, schema=in_own_coordinates, coordinates=given), reader, convert
+        replace(rows, schema=in_own_coordinates, coordinates=given_coordinates), reader, convert
     )
-    as_fitted = replace(detailed, schema=found.schema, coordinates=coordinates)
-    return Places(as_fitted, replace(found, schema=given_schema, coordinates=given), table)
+    as_fitted = replace(detailed, schema=rows.schema, coordinates=coordinates)
+    return Places(as_fitted, replace(rows, schema=given_schema, coordinates=given_coordinates), table)
 
 
 def read_places_at_mean_covariates(data: Data, fitted: Measurements, constants: dict[str, str]) -> Places:
-    """As `read_places`, for points that lack the fit's covariates. Each gets their means over the data."""
-    without = replace(fitted, schema=replace(fitted.schema, covariates=[], levels={}, rasters={}))
-    found = read_places(data, without, constants, with_noise=False)
-    places = found.as_fitted
+    """Reads points that lack the fit's covariates, and gives each the covariates' means over the data."""
+    without_covariates = replace(fitted, schema=replace(fitted.schema, covariates=[], levels={}, rasters={}))
+    places = read_places(data, without_covariates, constants, with_noise=False)
+    as_fitted = places.as_fitted
     schema = replace(
-        places.schema,
+        as_fitted.schema,
         covariates=fitted.schema.covariates,
         levels=fitted.schema.levels,
         rasters=fitted.schema.rasters,
     )
-    means = np.tile(fitted.covariates.mean(axis=0), (len(places.rows), 1))
-    return replace(found, as_fitted=replace(places, schema=schema, covariates=means))
+    means = np.tile(fitted.covariates.mean(axis=0), (len(as_fitted.rows), 1))
+    return replace(places, as_fitted=replace(as_fitted, schema=schema, covariates=means))
 
 
 def _with_fitted_footprints(data: Data, fitted: Schema) -> Data:
-    """Rows that have the fit's columns for lines, areas or periods are such, unless the user names others."""
+    """Returns the data with the fit's `ends`, `shapes` and `until`, as far as they have those columns.
+
+    The data are returned unchanged if they already have other columns in those roles.
+    """
     roles = data._roles
     if roles.ends or roles.until or roles.shapes not in (None, fitted.shapes):
         return data
 
-    ends = [own for name in fitted.ends if (own := column_if_present(data._source, name))]
+    ends = [column for name in fitted.ends if (column := column_if_present(data._source, name))]
     shapes = column_if_present(data._source, fitted.shapes)
     until = column_if_present(data._source, fitted.until)
     if not (ends or shapes or until):
@@ -134,7 +153,10 @@ def _with_fitted_footprints(data: Data, fitted: Schema) -> Data:
 
 
 def read_outline(source: Any, coords: list[str]) -> Measurements:
-    """The vertices of a polygon, from anything that `read` takes. It may use the data's names, `coords`."""
+    """Reads the vertices of a polygon, without repeats of the one before, from anything that `read` takes.
+
+    Its coordinate columns are the first two of `coords`, the names in the data, if it has those.
+    """
     data = open_data(source)
     if data._roles.shapes:
         raise InputError(
@@ -156,20 +178,21 @@ def read_outline(source: Any, coords: list[str]) -> Measurements:
     return ring
 
 
-def in_system_of(coordinates: Array, own: Schema, target: Schema) -> Array:
-    """Coordinates in another file's projection and units, as far as both files state them."""
+def in_system_of(coordinates: Array, source: Schema, target: Schema) -> Array:
+    """Converts coordinates from one schema's projection and units to another's, as far as both are stated."""
     converted = coordinates.astype(float)
-    is_reprojected = own.reference_system.can_reproject(target.reference_system)
+    is_reprojected = source.reference_system.can_reproject(target.reference_system)
     if is_reprojected:
-        converted[:, :2] = own.reference_system.reprojected(coordinates[:, :2], target.reference_system)
-    for axis in range(2 if is_reprojected or own.frame.geographic else 0, coordinates.shape[1]):
-        old, new = (schema.units.get(schema.coords[axis], "") for schema in (own, target))
-        if change := units.conversion(old, new):
-            converted[:, axis] = change(coordinates[:, axis])
+        converted[:, :2] = source.reference_system.reprojected(coordinates[:, :2], target.reference_system)
+    for axis in range(2 if is_reprojected or source.frame.geographic else 0, coordinates.shape[1]):
+        source_unit, target_unit = (schema.units.get(schema.coords[axis], "") for schema in (source, target))
+        if conversion := units.conversion(source_unit, target_unit):
+            converted[:, axis] = conversion(coordinates[:, axis])
     return converted
 
 
 def _coordinate_names(data: Data, schema: Schema) -> list[str]:
+    """Returns the points' coordinate columns: as the user named them, as in the fit, or else by custom."""
     source = data._source
     try:
         coords = list(data._roles.coords) or [find(source, name) for name in schema.coords]
@@ -188,6 +211,10 @@ def _coordinate_names(data: Data, schema: Schema) -> list[str]:
 
 
 def _axis_name(data: Data, name: str | None, constants: dict[str, str]) -> str | None:
+    """Returns the points' column for the fit's time, replicate or setting column `name`.
+
+    It returns `name` itself if that is None or one of the `constants`.
+    """
     try:
         return name if name is None or name in constants else find(data._source, name)
     except InputError:
@@ -198,16 +225,26 @@ def _axis_name(data: Data, name: str | None, constants: dict[str, str]) -> str |
 
 
 def _with_constants(reader: ColumnReader, constants: dict[str, str]) -> Table:
-    """Adds them to the reader's table. Returns the table to show, in which they replace its own columns."""
+    """Adds a column for each of the constants to the reader's table, and returns the table to show.
+
+    The table to show gains no column. If it has one whose values differ from the constant of that name,
+    they are replaced, with a warning.
+    """
     shown = reader.table
     for name, value in constants.items():
         column = np.full(len(shown.rows), value, dtype=object)
         header = Header(numeric=cells.is_number(value))
-        for own in [own for own in shown.cells if plain(own) == plain(name)]:
-            if set(map(meaning, column_labels(shown, own))) != {meaning(cell_label(value))}:
-                reader.notes.append(f"{argument('at', {name: value})} replaces the points' own {own}")
+        for present_name in [
+            present_name for present_name in shown.cells if plain(present_name) == plain(name)
+        ]:
+            if set(map(meaning, column_labels(shown, present_name))) != {meaning(cell_label(value))}:
+                reader.notes.append(
+                    f"{argument('at', {name: value})} replaces the points' own {present_name}"
+                )
                 shown = replace(
-                    shown, cells={**shown.cells, own: column}, headers={**shown.headers, own: header}
+                    shown,
+                    cells={**shown.cells, present_name: column},
+                    headers={**shown.headers, present_name: header},
                 )
         table = reader.table
         reader.table = replace(
@@ -219,84 +256,92 @@ def _with_constants(reader: ColumnReader, constants: dict[str, str]) -> Table:
 def _given_coordinates(
     data: Data, reader: ColumnReader, coords: list[str], fitted: Schema
 ) -> tuple[Array, Schema]:
-    """The points' own coordinates. What their file does not state is taken to be as in the fit."""
+    """Returns the points' coordinates as they were given, and a schema that says what those mean.
+
+    A projection or unit that their file does not state is taken to be that of the fit.
+    """
     source = data._source
-    stated = {name: source.headers[name].units for name in coords if source.headers[name].units}
+    stated_units = {name: source.headers[name].units for name in coords if source.headers[name].units}
     is_planar_fit = fitted.reference_system.crs is None
     roles = replace(data._roles, planar=is_planar_fit)
-    given, own = read_coordinates(Data(source, roles, []), reader, Schema(coords, units=stated), [])
+    coordinates, stated_schema = read_coordinates(
+        Data(source, roles, []), reader, Schema(coords, units=stated_units), []
+    )
     has_same_names = list(map(plain, coords)) == list(map(plain, fitted.coords))
-    if own.reference_system.crs is not None and not is_planar_fit:
-        is_same = not own.reference_system.can_reproject(fitted.reference_system)
+    if stated_schema.reference_system.crs is not None and not is_planar_fit:
+        has_fitted_system = not stated_schema.reference_system.can_reproject(fitted.reference_system)
     elif (
         data._roles.coords
         or has_same_names
         or conventions.is_geographic(source, coords) == fitted.frame.geographic
     ):
-        is_same = True
-        given = reader.coordinates(coords, fitted.frame.geographic)
+        has_fitted_system = True
+        coordinates = reader.coordinates(coords, fitted.frame.geographic)
     else:
         raise InputError(
             f"{source.label} has {listing(coords)}, but the fit used {listing(fitted.coords)}; "
             f"name the matching columns with {argument('coords')}"
         )
-    own_units = fitted.units | own.units
-    if not is_same:
-        is_turned = fitted.frame.turns_vectors and not own.frame.geographic
-        frame = mapped_frame(own.grid_mapping, own.reference_system.unit) if is_turned else None
-        return given, replace(
-            own,
-            units={name: unit for name, unit in own_units.items() if name not in coords} | own.units,
-            frame=frame or own.frame,
+    merged_units = fitted.units | stated_schema.units
+    if not has_fitted_system:
+        is_turned = fitted.frame.turns_vectors and not stated_schema.frame.geographic
+        frame = (
+            mapped_frame(stated_schema.grid_mapping, stated_schema.reference_system.unit)
+            if is_turned
+            else None
         )
-    inherited = {
-        name: fitted.units[theirs]
-        for name, theirs in zip(coords, fitted.coords, strict=True)
-        if theirs in fitted.units
+        return coordinates, replace(
+            stated_schema,
+            units={name: unit for name, unit in merged_units.items() if name not in coords}
+            | stated_schema.units,
+            frame=frame or stated_schema.frame,
+        )
+    inherited_units = {
+        name: fitted.units[fitted_name]
+        for name, fitted_name in zip(coords, fitted.coords, strict=True)
+        if fitted_name in fitted.units
     }
     schema = replace(
         fitted,
         coords=coords,
-        units=fitted.units | inherited | own.units,
-        grid_mapping=fitted.grid_mapping or own.grid_mapping,
+        units=fitted.units | inherited_units | stated_schema.units,
+        grid_mapping=fitted.grid_mapping or stated_schema.grid_mapping,
     )
-    change = (
+    conversion = (
         units.conversion(schema.reference_system.unit, fitted.reference_system.unit) or units.Conversion()
     )
-    return given, replace(schema, frame=replace(fitted.frame, unit=fitted.frame.unit * change.scale))
+    return coordinates, replace(
+        schema, frame=replace(fitted.frame, unit=fitted.frame.unit * conversion.scale)
+    )
 
 
-def _converted(given: Array, own: Schema, fitted: Schema, reader: ColumnReader) -> Array:
-    """The coordinates in the fit's projection and units."""
-    coordinates = given.copy()
-    is_reprojected = own.reference_system.can_reproject(fitted.reference_system)
+def _converted(given_coordinates: Array, given_schema: Schema, fitted: Schema, reader: ColumnReader) -> Array:
+    """Converts the coordinates of points, or of footprints' vertices, to the fit's projection and units."""
+    coordinates = given_coordinates.copy()
+    is_reprojected = given_schema.reference_system.can_reproject(fitted.reference_system)
     if is_reprojected:
-        coordinates[:, :2] = own.reference_system.reprojected(given[:, :2], fitted.reference_system)
+        coordinates[:, :2] = given_schema.reference_system.reprojected(
+            given_coordinates[:, :2], fitted.reference_system
+        )
         if (is_lost := ~np.isfinite(coordinates).all(axis=1)).any():
             problem = "the point has no place in the fit's projection"
-            is_by_row = len(is_lost) == len(reader.table.rows)
-            raise (
-                reader.table.fault(is_lost, problem)
-                if is_by_row
-                else InputError(f"of a line or an area, {problem}")
-            )
-    for axis, (name, theirs) in enumerate(zip(own.coords, fitted.coords, strict=True)):
-        unit = own.units.get(name, "")
-        wanted = fitted.units.get(theirs, "")
-        if (
-            axis < 2
-            and (is_reprojected or fitted.frame.geographic)
-            or units.is_degrees(unit)
-            and units.is_degrees(wanted)
-        ):
+            if len(is_lost) == len(reader.table.rows):
+                raise reader.table.fault(is_lost, problem)
+            raise InputError(f"of a line or an area, {problem}")
+    for axis, (name, fitted_name) in enumerate(zip(given_schema.coords, fitted.coords, strict=True)):
+        unit = given_schema.units.get(name, "")
+        fitted_unit = fitted.units.get(fitted_name, "")
+        is_mapped = axis < 2 and (is_reprojected or fitted.frame.geographic)
+        if is_mapped or (units.is_degrees(unit) and units.is_degrees(fitted_unit)):
             continue
-        if (change := units.conversion(unit, wanted)) is None:
-            raise InputError(f"{reader.table.label}: {name} is in {unit}, and the fit in {wanted}")
-        coordinates[:, axis] = change(given[:, axis])
+        if (conversion := units.conversion(unit, fitted_unit)) is None:
+            raise InputError(f"{reader.table.label}: {name} is in {unit}, and the fit in {fitted_unit}")
+        coordinates[:, axis] = conversion(given_coordinates[:, axis])
     return coordinates
 
 
 def _note_if_far(coordinates: Array, fitted: Measurements, reader: ColumnReader) -> None:
+    """Warns if points lie far outside the data or huddle at the origin, as they do in a wrong unit."""
     points = fitted.schema.frame.to_plane(coordinates)
     low = fitted.points.min(axis=0)
     high = fitted.points.max(axis=0)

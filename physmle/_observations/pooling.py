@@ -16,7 +16,10 @@ _SURVEY_ROWS = 5
 
 
 def time_of_moving_grid(data: Data, coords: list[str]) -> str | None:
-    """A dimension of time along which the coordinates of a whole grid vary, as they do in WRF's output."""
+    """Returns the dimension of time along which a grid's coordinates vary, as they do in WRF's output.
+
+    It returns None if there is no such dimension, or if the user named a time or a replicate.
+    """
     source = data._source
     if not isinstance(source, Gridded) or data._roles.time or data._roles.replicate:
         return None
@@ -26,7 +29,11 @@ def time_of_moving_grid(data: Data, coords: list[str]) -> str | None:
 
 
 def note_pooled_times(reader: ColumnReader, coordinates: Array, used: list[str]) -> None:
-    """Warns of a column of times that has no role, where neither times nor replicates are given."""
+    """Warns if rows of several times, or many rows for each site, are to be fitted as one field.
+
+    It is for data with neither times nor replicates, and looks for times in the columns that are not
+    `used`.
+    """
     table = reader.table
     sites = np.unique(coordinates, axis=0, return_inverse=True)[1].ravel()
     site_count = sites.max() + 1

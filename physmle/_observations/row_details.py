@@ -1,4 +1,8 @@
-"""Reads what rows cover, their settings and their extra roles, for data and for points to predict at."""
+"""Reads the footprints, settings and extra roles of rows, for data and for points to predict at.
+
+A footprint is the line, area, pair of places or period that a row measures. A setting is the value of a
+column that the model reads as a `Column`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -19,7 +23,7 @@ from physmle._observations.measurements import Measurements, Schema
 
 
 def with_footprint_columns(schema: Schema, source: Source, roles: Roles) -> Schema:
-    """Takes the user's names into the schema, and checks them."""
+    """Checks the user's `ends`, `shapes`, `until` and `measure`, and returns the schema with them."""
     measure = roles.measure
     if measure and measure not in MEASURES:
         try:
@@ -40,7 +44,7 @@ def with_footprint_columns(schema: Schema, source: Source, roles: Roles) -> Sche
 
 
 def setting_columns(source: Source, names: Sequence[str]) -> list[str]:
-    """The source's columns for a model's `Column`s."""
+    """Returns the names of a model's `Column`s as the source spells them."""
     try:
         return [find(source, name) for name in names]
     except InputError as error:
@@ -48,28 +52,28 @@ def setting_columns(source: Source, names: Sequence[str]) -> list[str]:
 
 
 def columns_of(schema: Schema) -> list[str]:
-    """Those that `with_details` reads."""
-    single = [schema.shapes, schema.until, None if schema.measure in MEASURES else schema.measure]
-    extra = extra_roles.array_columns(schema.extra_names)
-    return [*schema.ends, *filter(None, single), *extra, *schema.settings]
+    """Returns the names of the columns that `with_details` reads."""
+    single_columns = [schema.shapes, schema.until, None if schema.measure in MEASURES else schema.measure]
+    extra_columns = extra_roles.array_columns(schema.extra_names)
+    return [*schema.ends, *filter(None, single_columns), *extra_columns, *schema.settings]
 
 
 def with_details(
-    found: Measurements, reader: ColumnReader, convert: Callable[[Array], Array] | None = None
+    rows: Measurements, reader: ColumnReader, convert: Callable[[Array], Array] | None = None
 ) -> Measurements:
-    """Adds the footprints, the settings and the arrays of the extra roles of the reader's rows.
+    """Returns the rows with their footprints, their settings and the arrays of their extra roles.
 
     Args:
-        found: Those rows, in the table's own coordinates.
-        reader: Of the table.
-        convert: Takes those coordinates to the ones in which the footprints are wanted.
+        rows: The reader's rows, in the table's coordinates.
+        reader: The reader of the table.
+        convert: Maps the table's coordinates to those in which the footprints are wanted.
     """
-    schema = found.schema
+    schema = rows.schema
     if not columns_of(schema):
-        return found
+        return rows
     return replace(
-        found,
-        footprints=_converted_footprints(found, reader, convert),
+        rows,
+        footprints=_converted_footprints(rows, reader, convert),
         settings=_settings(schema, reader) if schema.settings else None,
         extra_arrays=extra_roles.read_arrays(reader, schema),
         notes=list(dict.fromkeys(reader.notes)),
@@ -106,16 +110,17 @@ def footprints_for_rasters(
 
 
 def _converted_footprints(
-    found: Measurements, reader: ColumnReader, convert: Callable[[Array], Array] | None
+    rows: Measurements, reader: ColumnReader, convert: Callable[[Array], Array] | None
 ) -> Footprints | None:
     """Returns what the rows cover, with `convert` applied to the vertices; None if all rows are points."""
-    footprints = _footprints(found, reader)
+    footprints = _footprints(rows, reader)
     if footprints and convert and len(footprints.edges):
         return footprints.with_vertices(convert(footprints.vertices))
     return footprints
 
 
 def _settings(schema: Schema, reader: ColumnReader) -> Array:
+    """Returns the values of the model's `Column`s, shape (rows, settings). A blank is an error."""
     columns = [reader.numbers(name, schema.units.get(name, "")) for name in schema.settings]
     for name, column in zip(schema.settings, columns, strict=True):
         if np.isnan(column).any():
@@ -123,85 +128,98 @@ def _settings(schema: Schema, reader: ColumnReader) -> Array:
     return np.column_stack(columns)
 
 
-def _footprints(found: Measurements, reader: ColumnReader) -> Footprints | None:
-    schema = found.schema
+def _footprints(rows: Measurements, reader: ColumnReader) -> Footprints | None:
+    """Reads and checks what each row covers, in the table's coordinates. None if all rows are points."""
+    schema = rows.schema
     table = reader.table
-    dimensions, edges, counts = _shapes(found, reader)
+    dimensions, edges, edge_counts = _shapes(rows, reader)
     has_ends = np.zeros(len(dimensions), bool)
     if schema.ends:
-        ends = _ends(found, reader)
+        ends = _ends(rows, reader)
         has_ends = ~np.isnan(ends[:, 0])
-        if (is_twice := has_ends & (dimensions > 0)).any():
-            raise table.fault(is_twice, f"it has both {listing(schema.ends)} and a shape; leave one blank")
-        owners = np.append(np.repeat(np.arange(len(counts)), counts), np.flatnonzero(has_ends))
-        segments = np.stack([found.coordinates, ends], axis=1)[has_ends]
-        edges = np.concatenate([edges, segments])[np.argsort(owners, kind="stable")]
-        counts = counts + has_ends
+        if (has_both := has_ends & (dimensions > 0)).any():
+            raise table.fault(has_both, f"it has both {listing(schema.ends)} and a shape; leave one blank")
+        edge_rows = np.append(np.repeat(np.arange(len(edge_counts)), edge_counts), np.flatnonzero(has_ends))
+        segments = np.stack([rows.coordinates, ends], axis=1)[has_ends]
+        edges = np.concatenate([edges, segments])[np.argsort(edge_rows, kind="stable")]
+        edge_counts = edge_counts + has_ends
         dimensions = dimensions + has_ends
-    until = _ends_of_periods(found, reader)
+    until = _ends_of_periods(rows, reader)
     is_extended = (dimensions > 0) | ~np.isnan(until)
     measures = _measures(schema, reader, is_extended)
     if (is_bad := (measures == MEASURES.index("difference")) & ~has_ends).any():
         raise table.fault(is_bad, f"a difference needs its second place, in {argument('ends')}")
     lengths = np.linalg.norm(edges[:, 1] - edges[:, 0], axis=1)
-    totals = np.bincount(np.repeat(np.arange(len(counts)), counts), lengths, len(counts))
-    if (is_bad := (dimensions > 0) & (totals == 0)).any():
+    total_lengths = np.bincount(
+        np.repeat(np.arange(len(edge_counts)), edge_counts), lengths, len(edge_counts)
+    )
+    if (is_bad := (dimensions > 0) & (total_lengths == 0)).any():
         raise table.fault(is_bad, "both ends are one place; for a value at a point, leave the end blank")
     is_averaged = (dimensions > 0) & (measures != MEASURES.index("difference"))
     if schema.frame.spherical and is_averaged.any():
         raise InputError("lines and areas need data that fit on one map, and these span the globe")
-    return Footprints(dimensions, measures, edges, counts, until) if is_extended.any() else None
+    return Footprints(dimensions, measures, edges, edge_counts, until) if is_extended.any() else None
 
 
-def _shapes(found: Measurements, reader: ColumnReader) -> tuple[Array, Array, Array]:
-    """The dimension of each row's shape, all edges, and how many of those each row has."""
-    count, dimension = found.coordinates.shape
-    if not found.schema.shapes:
+def _shapes(rows: Measurements, reader: ColumnReader) -> tuple[Array, Array, Array]:
+    """Reads the column of shapes, if there is one.
+
+    Returns:
+        The dimension of each row's shape, which is 0 without one; the edges of all shapes, row after
+        row, shape (edges, 2, d); and the number of edges of each row.
+    """
+    count, dimension = rows.coordinates.shape
+    if not rows.schema.shapes:
         return np.zeros(count, int), np.zeros((0, 2, dimension)), np.zeros(count, int)
-    shapes = read_shapes(reader.table, found.schema.shapes)
+    shapes = read_shapes(reader.table, rows.schema.shapes)
     if dimension != 2 and (shapes.dimensions == 2).any():
         raise reader.table.fault(shapes.dimensions == 2, "a polygon needs data with two coordinates")
     edges = shapes.edges[:, :, :dimension]
     if np.isnan(edges).any():
-        raise InputError(f"the data have three coordinates, and a line in {found.schema.shapes} has two")
+        raise InputError(f"the data have three coordinates, and a line in {rows.schema.shapes} has two")
     return shapes.dimensions, edges, shapes.edge_counts
 
 
-def _ends(found: Measurements, reader: ColumnReader) -> Array:
-    """In the units of the coordinates, with NaN in the rows that have none."""
-    schema = found.schema
+def _ends(rows: Measurements, reader: ColumnReader) -> Array:
+    """Returns each row's second place in the units of the coordinates, or NaN if it has none."""
+    schema = rows.schema
     ends = reader.coordinates(schema.ends, schema.frame.geographic, may_be_blank=True)
     for axis, (name, start) in enumerate(zip(schema.ends, schema.coords, strict=True)):
-        own_unit = reader.table.headers[name].units
-        if own_unit and not (schema.frame.geographic and axis < 2):
-            change = units.conversion(own_unit, schema.units.get(start, ""))
-            if change is None:
-                raise InputError(f"{name} is in {own_unit}, and {schema.with_unit(start)} is not")
-            ends[:, axis] = change(ends[:, axis])
+        end_unit = reader.table.headers[name].units
+        if end_unit and not (schema.frame.geographic and axis < 2):
+            conversion = units.conversion(end_unit, schema.units.get(start, ""))
+            if conversion is None:
+                raise InputError(f"{name} is in {end_unit}, and {schema.with_unit(start)} is not")
+            ends[:, axis] = conversion(ends[:, axis])
     is_blank = np.isnan(ends)
     if (is_partial := is_blank.any(axis=1) & ~is_blank.all(axis=1)).any():
         raise reader.table.fault(is_partial, f"give all of {listing(schema.ends)}, or none")
     return ends
 
 
-def _ends_of_periods(found: Measurements, reader: ColumnReader) -> Array:
-    """NaN for a row that has no period, or one of no length."""
-    schema = found.schema
-    until = np.full(len(found.rows), np.nan)
-    if not schema.until or found.times is None:
+def _ends_of_periods(rows: Measurements, reader: ColumnReader) -> Array:
+    """Returns the time at which each row's period ends; NaN if it has no period, or one of no length."""
+    schema = rows.schema
+    until = np.full(len(rows.rows), np.nan)
+    if not schema.until or rows.times is None:
         return until
-    is_given = column_labels(reader.table, schema.until) != ""
-    if is_given.any():
-        own_units = schema.units | {schema.until: schema.units.get(str(schema.time), "")}
-        given = ColumnReader(reader.table.subset(is_given), reader.roles)
-        until[is_given], _ = given.times(replace(schema, time=schema.until, units=own_units), is_fitted=True)
-    if (is_early := until < found.times).any():
+    has_end = column_labels(reader.table, schema.until) != ""
+    if has_end.any():
+        units_with_until = schema.units | {schema.until: schema.units.get(str(schema.time), "")}
+        period_reader = ColumnReader(reader.table.subset(has_end), reader.roles)
+        until[has_end], _ = period_reader.times(
+            replace(schema, time=schema.until, units=units_with_until), is_fitted=True
+        )
+    if (is_early := until < rows.times).any():
         raise reader.table.fault(is_early, f"{schema.until} is before {schema.time}")
-    return np.where(until > found.times, until, np.nan)
+    return np.where(until > rows.times, until, np.nan)
 
 
 def _measures(schema: Schema, reader: ColumnReader, is_extended: Array) -> Array:
-    """Indices in `MEASURES`. A point counts as an average, whatever is said of it."""
+    """Returns each row's measure as an index in `MEASURES`.
+
+    A row that is not `is_extended` is one point at one time, and counts as an average.
+    """
     if schema.measure is None or schema.measure in MEASURES:
         return MEASURES.index(schema.measure or "average") * is_extended
     words = np.char.lower(column_labels(reader.table, schema.measure).astype(str))

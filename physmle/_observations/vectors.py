@@ -16,7 +16,7 @@ WIND = ("u", "v")
 
 
 def speed_and_direction(source: Source, names: Sequence[str]) -> list[str] | None:
-    """The two columns in that order, if one of them holds a direction."""
+    """Returns the names of two columns as [speed, direction], or None if they are not such a pair."""
     directions = [name for name in names if _is_direction(source, name)]
     if len(names) != 2 or len(directions) != 1:
         return None
@@ -25,7 +25,10 @@ def speed_and_direction(source: Source, names: Sequence[str]) -> list[str] | Non
 
 
 def from_polar(reader: ColumnReader, speed_name: str, direction_name: str) -> Array:
-    """The eastward and northward components. A calm needs no direction."""
+    """Returns the eastward and northward components, shape (rows, 2), of a speed and a compass direction.
+
+    A row whose speed is zero needs no direction.
+    """
     table = reader.table
     header = table.headers[direction_name]
     speed = reader.numbers(speed_name)
@@ -45,8 +48,8 @@ def from_polar(reader: ColumnReader, speed_name: str, direction_name: str) -> Ar
         f"converted: {speed_name} and {direction_name} to components; the direction is the one that the flow "
         f"{'goes to' if is_towards else 'comes from'}, clockwise from north"
     )
-    along = np.column_stack([np.sin(np.radians(direction)), np.cos(np.radians(direction))])
-    return (1 if is_towards else -1) * speed[:, None] * along
+    unit_vectors = np.column_stack([np.sin(np.radians(direction)), np.cos(np.radians(direction))])
+    return (1 if is_towards else -1) * speed[:, None] * unit_vectors
 
 
 def is_along_grid(source: Source, name: str) -> bool:
@@ -69,7 +72,10 @@ def is_eastward(source: Source, name: str) -> bool:
 
 
 def turned_to_north(reader: ColumnReader, components: Array, names: Sequence[str]) -> Array:
-    """From along the axes of the reader's grid to eastward and northward."""
+    """Rotates vectors, shape (rows, 2), from the axes of the reader's grid to eastward and northward.
+
+    If the grid's orientation is unknown, it warns and returns them as they are.
+    """
     angle = reader.table.angles
     if angle is None:
         reader.notes.append(
@@ -87,11 +93,11 @@ def turned_to_north(reader: ColumnReader, components: Array, names: Sequence[str
 
 def note_if_polar(reader: ColumnReader, components: Array, names: Sequence[str]) -> None:
     """Warns of components that look like a speed and a direction."""
-    known = components[~np.isnan(components).any(axis=1)]
-    if len(known) < 10 or known.min() < 0:
+    complete_rows = components[~np.isnan(components).any(axis=1)]
+    if len(complete_rows) < 10 or complete_rows.min() < 0:
         return
-    small, large = np.sort(known.max(axis=0))
-    if 180 < large <= 360 and small < large / 4:
+    smaller_maximum, larger_maximum = np.sort(complete_rows.max(axis=0))
+    if 180 < larger_maximum <= 360 and smaller_maximum < larger_maximum / 4:
         reader.notes.append(
             f"{listing(names)} are fitted as a vector's components, but look like a speed and a direction; "
             "if so, call them speed and direction"
@@ -104,7 +110,10 @@ def _is_direction(source: Source, name: str) -> bool:
 
 
 def _points_towards(name: str, header: Header) -> bool:
-    """A wind is named by where it comes from, and a current by where it goes."""
+    """Returns whether a column gives the direction that a flow goes to, and not the one it comes from.
+
+    By custom a wind is named by where it comes from, and a current by where it goes.
+    """
     words = set(conventions.words(header.standard_name or f"{name} {header.long_name}"))
     towards = {"to", "towards", "toward", "current", "water", "heading", "drift"}
     return "from" not in words and (bool(words & towards) or "todir" in plain(name))
