@@ -1,4 +1,4 @@
-"""`inspect`."""
+"""The public function `inspect`, which reads data without a model."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -61,17 +61,31 @@ def inspect(
 
 
 def _inspection(data: Data) -> Inspection:
+    """Reads the data with the named or the likely values, or as places alone if there are none."""
     roles = data._roles
     try:
         coords = coordinate_names(data, 2)
     except InputError:  # it may be a file of places alone
         coords = coordinate_names(data, 2, with_values=False)
-    taken = [*coords, *roles.known_noise, *roles.covariates, *filter(None, [roles.time, roles.replicate])]
-    taken += [*roles.ends, *filter(None, [roles.until]), *extra_roles.all_columns(roles.extra_names)]
-    candidates = conventions.measured_columns(data._source, taken)
+    columns_with_roles = [
+        *coords,
+        *roles.known_noise,
+        *roles.covariates,
+        *filter(None, [roles.time, roles.replicate]),
+    ]
+    columns_with_roles += [
+        *roles.ends,
+        *filter(None, [roles.until]),
+        *extra_roles.all_columns(roles.extra_names),
+    ]
+    candidates = conventions.measured_columns(data._source, columns_with_roles)
     names = roles.values or _likely_values(data, candidates)
-    others = [name for name in candidates if name not in names]
-    remarks = [f"other numeric columns, for {argument('values')}: {listing(others, 20)}"] if others else []
+    unused_columns = [name for name in candidates if name not in names]
+    remarks = (
+        [f"other numeric columns, for {argument('values')}: {listing(unused_columns, 20)}"]
+        if unused_columns
+        else []
+    )
     if not names:
         return Inspection(extraction.locations(data, coords), [], remarks)
 
@@ -82,12 +96,14 @@ def _inspection(data: Data) -> Inspection:
     measurements, outputs = extraction.measurements(data._with_roles(values=names), coords, observed)
     columns = dict(zip(outputs, measurements.schema.values, strict=True))
     return Inspection(
-        measurements, [(columns[first], columns[second]) for first, second in observed.vectors], remarks
+        measurements,
+        [(columns[x_output], columns[y_output]) for x_output, y_output in observed.vectors],
+        remarks,
     )
 
 
 def _likely_values(data: Data, candidates: list[str]) -> list[str]:
-    """A wind, or the only numeric column; or else none."""
+    """Returns the two columns of a wind, or else the only candidate, or else no column."""
     try:
         wind = conventions.wind(data._source, list(data._source.headers))
     except InputError:  # there are several

@@ -1,4 +1,4 @@
-"""`read`."""
+"""The public function `read`, and the opening of data for the other public functions."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -82,15 +82,20 @@ def read(
 
 
 def opened(source: Any, keywords: Mapping[str, Any]) -> Data:
-    """The data, read with those of a public function's arguments that are `read`'s. Collective."""
+    """Opens a source with those of a public function's `keywords` that `read` takes. Collective.
+
+    `Data` that are already open are returned as they are, and may be given none of those keywords.
+    """
     names = [role.keyword for role in all_roles()]
-    given = {name: keywords[name] for name in names if keywords.get(name) is not None}
+    reading_keywords = {name: keywords[name] for name in names if keywords.get(name) is not None}
     if isinstance(source, Data):
-        if choices := [name for name, value in given.items() if value is not False and value != ()]:
-            raise InputError(f"these data are already read; give {listing(choices)} to physmle.read")
+        if ignored := [
+            name for name, value in reading_keywords.items() if value is not False and value != ()
+        ]:
+            raise InputError(f"these data are already read; give {listing(ignored)} to physmle.read")
         return source
     budget = memory_budget(
         current_team(), checked_settings({"max_memory": keywords.get("max_memory")}).max_memory
     )
     with current_team().together():
-        return open_data(source, **given, memory=budget.limit / budget.ranks_per_machine)
+        return open_data(source, **reading_keywords, memory=budget.limit / budget.ranks_per_machine)

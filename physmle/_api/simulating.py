@@ -1,4 +1,4 @@
-"""`simulate`."""
+"""The public function `simulate`, which draws measurements from a model."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -168,7 +168,7 @@ def simulate(
 
 
 def _in_users_axes(columns: Array, places: Measurements, observed: extraction.Observed) -> Array:
-    """Turns vectors from the plane's axes to east and north, where the places are geographic."""
+    """Rotates the vectors among the columns to east and north, in place, if the places are geographic."""
     frame = places.schema.frame
     if frame.turns_vectors:
         for vector in observed.vectors:

@@ -9,6 +9,8 @@ from physmle._io.roles import Form, Topic, all_roles
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises `InputError` for a bad command line, instead of exiting."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
@@ -24,20 +26,22 @@ class _Assign(argparse.Action):
         flag: str | None = None,
     ) -> None:
         name, equals, value = (part.strip() for part in text.partition("="))
-        known = getattr(namespace, self.dest, {})
+        assigned = getattr(namespace, self.dest, {})
         if not (name and equals and value):
             parser.error(f"{flag} needs name=value, not {text!r}")
-        if name in known:
+        if name in assigned:
             parser.error(f"{flag} gives {name} twice")
         converted = tuple(end or None for end in value.split(":")) if self.dest == "bounds" else value
-        setattr(namespace, self.dest, known | {name: converted})
+        setattr(namespace, self.dest, assigned | {name: converted})
 
 
 def _names(text: str) -> list[str]:
+    """Splits a flag's value at its commas."""
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _counts(text: str) -> list[int]:
+    """Parses the size of a grid, such as `100` or `100x50`."""
     return [int(part) for part in text.lower().replace(",", "x").split("x")]
 
 
@@ -253,12 +257,18 @@ _POSITIONALS = {
 
 
 def parser() -> argparse.ArgumentParser:
-    """Flags that are not given are absent from the result, so that Python's defaults apply."""
-    top = _Parser(prog="physmle", description="Fits Gaussian processes whose covariance comes from physics.")
-    top.add_argument(
+    """Builds the parser of all commands.
+
+    Flags that are not given are absent from what it parses, so that the defaults of the Python functions
+    apply.
+    """
+    main_parser = _Parser(
+        prog="physmle", description="Fits Gaussian processes whose covariance comes from physics."
+    )
+    main_parser.add_argument(
         "--version", action="store_true", default=argparse.SUPPRESS, help="of physmle and its libraries"
     )
-    commands = top.add_subparsers(dest="command", metavar="COMMAND")
+    commands = main_parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, (summary, positionals) in _COMMANDS.items():
         usage = " ".join(["%(prog)s", *(positional.upper() for positional in positionals), "[options]"])
         command = commands.add_parser(
@@ -270,14 +280,14 @@ def parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         for positional in positionals:
-            optional: dict[str, Any] = {"nargs": "?"} if (name, positional) == ("predict", "points") else {}
-            optional |= {"nargs": "+"} if positional == "data" else {}
+            arity: dict[str, Any] = {"nargs": "?"} if (name, positional) == ("predict", "points") else {}
+            arity |= {"nargs": "+"} if positional == "data" else {}
             command.add_argument(
-                positional, metavar=positional.upper(), help=_POSITIONALS[positional], **optional
+                positional, metavar=positional.upper(), help=_POSITIONALS[positional], **arity
             )
         for title, flags in _FLAGS.items():
             group = command.add_argument_group(title)
             for flag in flags:
                 if name in flag.commands:
                     group.add_argument(flag.name, help=flag.help, **flag.parsing)
-    return top
+    return main_parser

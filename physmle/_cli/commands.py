@@ -21,7 +21,10 @@ _OUTPUTS = ("out", "report", "residuals", "plot")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns 0 when done, 1 if not converged or not accurate enough, and 2 for bad input."""
+    """Runs a command line, and returns its exit status.
+
+    That is 0 when done, 1 if not converged, not accurate enough or out of memory, and 2 for bad input.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack the letters of a user's units
         sys.stdout.reconfigure(errors="backslashreplace")
     is_first_rank = mpi() is None or mpi().COMM_WORLD.rank == 0
@@ -55,10 +58,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return status
 
 
-def _run(given: dict[str, Any]) -> int:
-    command = given.pop("command")
-    if given.pop("version", False):
-        print(versions(), _kernels(), sep="\n")
+def _run(keywords: dict[str, Any]) -> int:
+    """Runs the command that the parsed `keywords` name, and returns its exit status."""
+    command = keywords.pop("command")
+    if keywords.pop("version", False):
+        print(versions(), _kernel_description(), sep="\n")
         return 0
     if command is None:
         raise InputError(
@@ -66,21 +70,22 @@ def _run(given: dict[str, Any]) -> int:
             "physmle --help"
         )
     require_one_job()
-    targets = _checked_targets(given)
+    output_files = _take_output_files(keywords)
     if command in ("fit", "evaluate"):
-        return _fit(command, given, targets)
+        return _run_fit(command, keywords, output_files)
     if command in ("predict", "simulate"):
-        return _values(command, given, targets)
+        return _run_predict_or_simulate(command, keywords, output_files)
     if command == "inspect":
-        return _inspect(given, targets)
+        return _run_inspect(keywords, output_files)
     if command == "compare":
-        found = physmle.compare(given["first"], given["second"])
-        print(json.dumps(asdict(found), indent=1) if "json" in given else found)
+        comparison = physmle.compare(keywords["first"], keywords["second"])
+        print(json.dumps(asdict(comparison), indent=1) if "json" in keywords else comparison)
         return 0
-    return _check(given) if command == "check" else _models()
+    return _run_check(keywords) if command == "check" else _list_models()
 
 
-def _kernels() -> str:
+def _kernel_description() -> str:
+    """Returns the line of `--version` that says whether the compiled kernel is available."""
     from physmle._solvers.native import instructions
 
     try:
@@ -89,85 +94,94 @@ def _kernels() -> str:
         return "block solves: no kernel, for want of a C compiler"
 
 
-def _checked_targets(given: dict[str, Any]) -> dict[str, str]:
-    """Takes the output files out of `given`, and refuses bad ones before any work is done."""
+def _take_output_files(keywords: dict[str, Any]) -> dict[str, str]:
+    """Removes the output files from `keywords`, and returns them by flag. Collective.
+
+    A file that cannot be written, or that is also an input or another output, is refused before any work is
+    done.
+    """
     from physmle._io.raster import file_term
     from physmle._io.writing import check_target
     from physmle._parallel import current_team
 
-    inputs = [given[name] for name in _INPUTS if name in given] + given.get("data", [])
-    inputs += [parts[1] for term in given.get("covariates", []) if (parts := file_term(term))]
-    inputs += [given["model"].partition(".py")[0] + ".py"] if ".py" in given.get("model", "") else []
-    targets = {name: given.pop(name) for name in _OUTPUTS if name in given}
+    inputs = [keywords[name] for name in _INPUTS if name in keywords] + keywords.get("data", [])
+    inputs += [parts[1] for term in keywords.get("covariates", []) if (parts := file_term(term))]
+    inputs += [keywords["model"].partition(".py")[0] + ".py"] if ".py" in keywords.get("model", "") else []
+    output_files = {name: keywords.pop(name) for name in _OUTPUTS if name in keywords}
 
     def check_all() -> None:
-        for name, path in targets.items():
-            check_target(path, [*inputs, *(other for key, other in targets.items() if key != name)])
+        for name, path in output_files.items():
+            check_target(
+                path, [*inputs, *(other_path for key, other_path in output_files.items() if key != name)]
+            )
 
     current_team().once(check_all)
-    if Path(targets.get("plot", "none.png")).suffix.lower() not in (".png", ".pdf", ".svg"):
+    if Path(output_files.get("plot", "none.png")).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError("the name for --plot must end in .png, .pdf or .svg")
-    return targets
+    return output_files
 
 
-def _fit(command: str, given: dict[str, Any], targets: dict[str, str]) -> int:
+def _run_fit(command: str, keywords: dict[str, Any], output_files: dict[str, str]) -> int:
+    """Runs `fit` or `evaluate`, prints the result and writes its files. Returns 1 unless it converged."""
     from physmle._io.writing import write_atomically, write_csv
 
-    as_json = given.pop("json", False)
-    quiet = given.pop("quiet", False)
-    result = getattr(physmle, command)(progress=not quiet, **given)
+    as_json = keywords.pop("json", False)
+    quiet = keywords.pop("quiet", False)
+    fit = getattr(physmle, command)(progress=not quiet, **keywords)
     try:
-        if "out" in targets:
-            result.save(targets["out"])
+        if "out" in output_files:
+            fit.save(output_files["out"])
     finally:
-        print(json.dumps(result.to_dict(), indent=1) if as_json else result, flush=True)
-    if "residuals" in targets:
-        table = result.residuals()
-        write_atomically(targets["residuals"], lambda path: write_csv(table, path))
-    if "report" in targets:
-        result.report(targets["report"])
-    return 0 if result.converged else 1
+        print(json.dumps(fit.to_dict(), indent=1) if as_json else fit, flush=True)
+    if "residuals" in output_files:
+        table = fit.residuals()
+        write_atomically(output_files["residuals"], lambda path: write_csv(table, path))
+    if "report" in output_files:
+        fit.report(output_files["report"])
+    return 0 if fit.converged else 1
 
 
-def _values(command: str, given: dict[str, Any], targets: dict[str, str]) -> int:
+def _run_predict_or_simulate(command: str, keywords: dict[str, Any], output_files: dict[str, str]) -> int:
+    """Runs `predict` or `simulate`, writes the values and their plot, and prints the warnings."""
     from physmle._io.writing import write_atomically
     from physmle._parallel import current_team
     from physmle._results.prediction import format_of
 
-    if "out" not in targets and "plot" not in targets:
+    if "out" not in output_files and "plot" not in output_files:
         raise InputError(f"{command} needs --out FILE")
-    format_of(targets.get("out", ""))
-    result = getattr(physmle, command)(**given)
-    if result._is_part and format_of(targets.get("out", "")) != "pvtu":
+    format_of(output_files.get("out", ""))
+    prediction = getattr(physmle, command)(**keywords)
+    if prediction._is_part and format_of(output_files.get("out", "")) != "pvtu":
         # The work is done, and must not be lost.
-        asked = Path(targets.get("out") or targets["plot"])
-        targets = {"out": str(asked.with_name(f"{asked.name}.pvtu"))}
-        result.warnings.append(f"such parts cannot be written as {asked.name}, only as a .pvtu file")
-    if "out" in targets:
-        result.save(targets["out"])
-    if "plot" in targets:
-        write_atomically(targets["plot"], lambda path: result.plot().savefig(path, dpi=150))
+        asked_path = Path(output_files.get("out") or output_files["plot"])
+        output_files = {"out": str(asked_path.with_name(f"{asked_path.name}.pvtu"))}
+        prediction.warnings.append(f"such parts cannot be written as {asked_path.name}, only as a .pvtu file")
+    if "out" in output_files:
+        prediction.save(output_files["out"])
+    if "plot" in output_files:
+        write_atomically(output_files["plot"], lambda path: prediction.plot().savefig(path, dpi=150))
     if current_team().rank == 0:
-        for warning in result.warnings:
+        for warning in prediction.warnings:
             print(f"warning: {warning}", file=sys.stderr)
-    print("wrote", " and ".join(targets.values()))
+    print("wrote", " and ".join(output_files.values()))
     return 0
 
 
-def _inspect(given: dict[str, Any], targets: dict[str, str]) -> int:
+def _run_inspect(keywords: dict[str, Any], output_files: dict[str, str]) -> int:
     from physmle._io.writing import write_atomically
 
-    found = physmle.inspect(**given)
-    print(found)
-    if "plot" in targets:
-        write_atomically(targets["plot"], lambda path: found.plot().savefig(path, dpi=150))
+    inspection = physmle.inspect(**keywords)
+    print(inspection)
+    if "plot" in output_files:
+        write_atomically(output_files["plot"], lambda path: inspection.plot().savefig(path, dpi=150))
     return 0
 
 
-def _check(given: dict[str, Any]) -> int:
+def _run_check(keywords: dict[str, Any]) -> int:
+    """Runs `check` and prints a table of its tests. Returns 1 if any failed."""
     from physmle._results.summary import aligned
 
-    tests = physmle.check(**given)
+    tests = physmle.check(**keywords)
     rows = [
         [
             test.name,
@@ -181,7 +195,8 @@ def _check(given: dict[str, Any]) -> int:
     return 0 if all(test.passed for test in tests) else 1
 
 
-def _models() -> int:
+def _list_models() -> int:
+    """Prints the installed models, with their parameters and options."""
     for model in physmle.models():
         print(f"{model.name:10} {f'BROKEN: {model.error}' if model.error else model.summary}")
         for title, names in (("parameters", model.parameters), ("options", model.options)):

@@ -17,7 +17,11 @@ _FAR = 10
 
 
 class Checkpoint:
-    """Refuses a file that belongs to another fit, or is no checkpoint, and leaves it alone. Collective."""
+    """Reads and writes the checkpoint of one fit. Collective.
+
+    A file that belongs to another fit, or is no checkpoint, is refused and left alone. `inputs` are the
+    fit's input files, which must not be overwritten.
+    """
 
     def __init__(self, path: PathLike, start: Start, inputs: list[Path]) -> None:
         self._path = Path(path)
@@ -27,10 +31,11 @@ class Checkpoint:
         current_team().once(lambda: check_target(path, inputs))
 
     def read(self) -> SearchState | None:
-        """None if there is no file yet."""
+        """Returns the saved state of the search, or None if there is no file yet."""
         return current_team().once(self._read)
 
     def write(self, step: Step) -> None:
+        """Replaces the file atomically by the state of the search after a step."""
         state = SearchState(step.values, step.number, is_rough=step.distance > _FAR)
         text = json.dumps(saved_format.checkpoint_document(state, self._fingerprint))
         write_atomically(self._path, lambda scratch: scratch.write_text(text), self._inputs)
@@ -59,7 +64,7 @@ class Checkpoint:
 
 
 def _fingerprint(start: Start) -> str:
-    """A hash of what defines the likelihood. The engine, tolerance, meshes and start may change.
+    """Returns a hash of what defines the likelihood. The engine, tolerance, meshes and start may change.
 
     It is a part of the checkpoint's format, so what goes into it must stay as it is.
     """
@@ -83,11 +88,11 @@ def _fingerprint(start: Start) -> str:
         data.known_noise,
     ):
         digest.update(b"" if array is None else array.tobytes())
-    further = [*(vars(data.footprints).values() if data.footprints else []), data.settings]
-    further += [data.extra_arrays.get(role.keyword) for role in roles_with_arrays()]
-    further.append(data.censoring)
+    further_arrays = [*(vars(data.footprints).values() if data.footprints else []), data.settings]
+    further_arrays += [data.extra_arrays.get(role.keyword) for role in roles_with_arrays()]
+    further_arrays.append(data.censoring)
     if method.families or method.priors or method.linearise != "prior":
         digest.update(repr((list(method.families), list(method.priors), method.linearise)).encode())
-    for array in [*further, *(known.values for known in model._inputs.values())]:
+    for array in [*further_arrays, *(known_input.values for known_input in model._inputs.values())]:
         digest.update(b"" if array is None else array.tobytes())
     return digest.hexdigest()

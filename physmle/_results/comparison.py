@@ -21,7 +21,7 @@ class Comparison:
 
     Attributes:
         statistic: Twice the gain in log-likelihood.
-        statistic_error: Bounds its numerical error.
+        statistic_error: A bound on its numerical error.
         added: The parameters and coefficients that only the larger fit estimates.
         p_value: From the χ² distribution with one degree of freedom for each of those.
         aic_change: The larger fit's AIC less the smaller one's.
@@ -46,22 +46,29 @@ class Comparison:
 
 
 def likelihood_ratio_test(first: Fit, second: Fit) -> Comparison:
-    """Twice the gain in log-likelihood is χ² under the smaller model (Wilks' theorem)."""
+    """Tests the smaller of two nested fits against the larger. They may come in either order.
+
+    Under the smaller model, twice the gain in log-likelihood is asymptotically χ² (Wilks' theorem).
+    """
     small, large = sorted([first, second], key=lambda fit: len(_estimated(fit)))
     _require_comparable(small, large)
     added = [name for name in _estimated(large) if name not in _estimated(small)]
-    lost = [name for name in _estimated(small) if name not in _estimated(large)]
-    lost += [
+    not_nested = [name for name in _estimated(small) if name not in _estimated(large)]
+    not_nested += [
         name
         for name, estimate in small.parameters.items()
-        if (other := large.parameters.get(name))
-        and other.fixed
-        and not np.isclose(estimate.value, other.value, atol=0)
+        if (in_large := large.parameters.get(name))
+        and in_large.fixed
+        and not np.isclose(estimate.value, in_large.value, atol=0)
     ]
     if _held_nu(large) not in (None, _held_nu(small)):
-        lost.append("nu")
-    if lost or not added:
-        reason = f"they differ in {listing(dict.fromkeys(lost))}" if lost else "they estimate the same things"
+        not_nested.append("nu")
+    if not_nested or not added:
+        reason = (
+            f"they differ in {listing(dict.fromkeys(not_nested))}"
+            if not_nested
+            else "they estimate the same things"
+        )
         raise InputError(f"neither fit is nested in the other: {reason}; compare their AIC instead")
     statistic = 2 * (large.loglik - small.loglik)
     error = 2 * (large.loglik_error + small.loglik_error)
@@ -73,72 +80,91 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> Comparison:
 
 
 def _estimated(fit: Fit) -> list[str]:
+    """Returns the names of the parameters and coefficients that a fit estimated.
+
+    A result of `evaluate` took no steps, and so estimated only its coefficients.
+    """
     return [*(fit.free if fit.steps is not None else []), *fit.coefficients]
 
 
 def _held_nu(fit: Fit) -> float | None:
-    """None if it is estimated. A fit that does not name it has the default."""
+    """Returns the Matérn smoothness that a fit held, or None if it estimated it.
+
+    A fit with no parameter `nu` has the default, 2 - d/2 in d dimensions. One with no mesh gets 0.
+    """
     if "nu" not in fit.parameters:
         plan = fit._state.meshes
         return 2 - (plan.focus.shape[1] - plan.spherical) / 2 if plan else 0.0
     return None if "nu" in _estimated(fit) else fit.parameters["nu"].value
 
 
-def _columns(data: Measurements) -> dict[str, Array]:
+def _covariates_by_name(data: Measurements) -> dict[str, Array]:
+    """Returns the covariates' columns of the regression, by name."""
     return dict(zip(data.schema.covariate_columns, data.covariates.T, strict=True))
 
 
-def _meshes_differ(first: MeshPlan | None, second: MeshPlan | None) -> bool:
-    if first is None or second is None:
+def _meshes_differ(small_plan: MeshPlan | None, large_plan: MeshPlan | None) -> bool:
+    """Returns whether two fits used different meshes. It is False if either has none."""
+    if small_plan is None or large_plan is None:
         return False
-    if (first.cell_size, first.rising, first.halved) != (second.cell_size, second.rising, second.halved):
+    if (small_plan.cell_size, small_plan.rising, small_plan.halved) != (
+        large_plan.cell_size,
+        large_plan.rising,
+        large_plan.halved,
+    ):
         return True
     nodes = [
         [np.zeros(0) if mesh is None else mesh.support for mesh in (plan.mesh, plan.field_mesh)]
         + [np.zeros(0) if plan.region is None else plan.region]
-        for plan in (first, second)
+        for plan in (small_plan, large_plan)
     ]
     return not all(map(np.array_equal, *nodes))
 
 
 def _require_comparable(small: Fit, large: Fit) -> None:
-    ours = small._state.measurements
-    theirs = large._state.measurements
+    """Refuses fits whose likelihoods are not of the same data, family, transform and kind (REML or not)."""
+    small_data = small._state.measurements
+    large_data = large._state.measurements
     for name in ("coordinates", "values"):
-        if not np.array_equal(getattr(ours, name), getattr(theirs, name), equal_nan=True):
+        if not np.array_equal(getattr(small_data, name), getattr(large_data, name), equal_nan=True):
             raise InputError(f"the fits are to different data: their {name} differ")
-    noises = [np.zeros(0) if data.known_noise is None else data.known_noise for data in (ours, theirs)]
+    noises = [
+        np.zeros(0) if data.known_noise is None else data.known_noise for data in (small_data, large_data)
+    ]
     if not np.array_equal(noises[0], noises[1], equal_nan=True):
         raise InputError(
             "neither fit is nested in the other: they differ in their known noise; compare their AIC"
         )
-    if not np.array_equal(ours.replicate_numbers()[1], theirs.replicate_numbers()[1]):
+    if not np.array_equal(small_data.replicate_numbers()[1], large_data.replicate_numbers()[1]):
         raise InputError(
             "neither fit is nested in the other: they differ in their replicates; compare their AIC"
         )
-    if not np.array_equal(ours.points, theirs.points):
+    if not np.array_equal(small_data.points, large_data.points):
         raise InputError("neither fit is nested in the other: their coordinates are projected differently")
-    for name, column in _columns(ours).items():
-        other = _columns(theirs).get(name, column)
+    for name, small_column in _covariates_by_name(small_data).items():
+        large_column = _covariates_by_name(large_data).get(name, small_column)
         # Another unit changes a restricted likelihood, and no other.
-        is_rescaled = not small.reml and np.allclose(other * (column @ other), column * (other @ other))
-        if not (np.array_equal(column, other) or is_rescaled):
+        is_rescaled = not small.reml and np.allclose(
+            large_column * (small_column @ large_column), small_column * (large_column @ large_column)
+        )
+        if not (np.array_equal(small_column, large_column) or is_rescaled):
             raise InputError(f"neither fit is nested in the other: their covariates called {name} differ")
     if small.families != large.families:
         raise InputError(
             "the fits differ in their family; if both are of counts, or neither, compare their AIC"
         )
     arrays: dict[str, tuple[Any, Any]] = {
-        role.keyword: (ours.extra_arrays.get(role.keyword), theirs.extra_arrays.get(role.keyword))
+        role.keyword: (small_data.extra_arrays.get(role.keyword), large_data.extra_arrays.get(role.keyword))
         for role in roles_with_arrays()
         if role.is_compared
     }
-    arrays["censoring"] = (ours.censoring, theirs.censoring)
+    arrays["censoring"] = (small_data.censoring, large_data.censoring)
     for name, pair in arrays.items():
         if not np.array_equal(*pair):
             raise InputError(f"the fits are to different data: they differ in their {name}")
     covered = [
-        [] if data.footprints is None else list(vars(data.footprints).values()) for data in (ours, theirs)
+        [] if data.footprints is None else list(vars(data.footprints).values())
+        for data in (small_data, large_data)
     ]
     if [part.tobytes() for part in covered[0]] != [part.tobytes() for part in covered[1]]:
         raise InputError("the fits are to different data: their lines, areas or periods differ")
@@ -151,6 +177,7 @@ def _require_comparable(small: Fit, large: Fit) -> None:
 
 
 def _doubts(small: Fit, large: Fit, added: list[str]) -> list[str]:
+    """Returns a warning for each reason why the χ² distribution may not hold for these fits."""
     doubts = []
     if not (small.converged and large.converged) or large.steps is None:
         doubts.append("a fit is not at its maximum, so the test does not hold")

@@ -1,4 +1,4 @@
-"""What `inspect` returns."""
+"""The result of `inspect`: a description of some data, and a map of their sites."""
 
 from typing import TYPE_CHECKING
 
@@ -20,7 +20,7 @@ class Inspection:
 
     Attributes:
         reading: The lines with which a fit's summary would begin.
-        warnings: Those of the reading.
+        warnings: The warnings that reading the data gave.
     """
 
     def __init__(self, data: Measurements, vectors: list[tuple[str, str]], remarks: list[str]) -> None:
@@ -41,7 +41,10 @@ class Inspection:
 
 
 def _text_map(data: Measurements) -> list[str]:
-    """The sites, with the second coordinate upward. A character is twice as high as it is wide."""
+    """Returns the lines of a map of the sites in characters, with the second coordinate upward.
+
+    A character is taken to be twice as high as it is wide.
+    """
     points = np.pad(data.continuous_coordinates, ((0, 0), (0, 1)))[:, :2]
     points -= points.min(axis=0)
     if data.schema.frame.geographic:
