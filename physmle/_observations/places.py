@@ -55,23 +55,14 @@ def read_places(
     schema = fitted.schema
     data = _with_fitted_footprints(data, schema)
     coords = _coordinate_names(data, schema)
-    time, replicate = (_axis_name(data, name, constants) for name in (schema.time, schema.replicate))
-    settings = [str(_axis_name(data, name, constants)) for name in schema.settings]
-    renamed = zip([schema.time, *schema.settings], [time, *settings], strict=True)
-    renamed_units = {new: schema.units[old] for old, new in renamed if new and old in schema.units}
-    points_schema = replace(
-        schema, time=time, replicate=replicate, settings=settings, units=schema.units | renamed_units
-    )
-    points_schema = row_details.with_footprint_columns(points_schema, source, data._roles)
-    points_schema = replace(
-        points_schema, extra_names=extra_roles.names_at_points(source, schema.extra_names)
-    )
+    points_schema = _points_schema(data, schema, constants)
     noise_columns = [find(source, name) for name in schema.known_noise if with_noise or with_values]
-    values = [find(source, name) for name in schema.values if with_values]
-    axes = [name for name in [*coords, time, replicate] if name and name not in constants]
+    value_columns = [find(source, name) for name in schema.values if with_values]
+    axes = [*coords, points_schema.time, points_schema.replicate]
+    axis_columns = [name for name in axes if name and name not in constants]
     details = [name for name in row_details.columns_of(points_schema) if name not in constants]
-    other_columns = [*noise_columns, *values, *details, *covariates.input_columns(source, schema)]
-    reader = ColumnReader(source.table(axes, other_columns), data._roles)
+    other_columns = [*noise_columns, *value_columns, *details, *covariates.input_columns(source, schema)]
+    reader = ColumnReader(source.table(axis_columns, other_columns), data._roles)
     reader.notes += source.notes
     table = _with_constants(reader, constants)
 
@@ -83,36 +74,19 @@ def read_places(
         points_schema, coords=coords, units=points_schema.units | given_schema.units, frame=given_schema.frame
     )
     with_footprints = row_details.footprints_for_rasters(
-        reader, in_own_coordinates, given_coordinates, True, convert
+        reader, in_own_coordinates, given_coordinates, is_fitted=True, convert=convert
     )
     if with_footprints:
         with_footprints = replace(with_footprints, schema=schema, coordinates=coordinates)
     by_term = covariates.evaluate(reader, schema, coordinates, fitted.coordinates, with_footprints)
     _, design = covariates.design(schema, by_term, np.ones(len(given_coordinates), bool), drops_levels=False)
-    known_noise = None
-    if noise_columns:
-        value_units = schema.units if schema.noise_is_untransformed else {}
-        noise_units = [value_units.get(name, "") for name in schema.values]
-        known_noise = np.column_stack(
-            [
-                reader.numbers(*pair, is_difference=True)
-                for pair in zip(noise_columns, noise_units, strict=False)
-            ]
-        )
-        known_noise = np.broadcast_to(known_noise, (len(known_noise), len(schema.values)))
+    known_noise = _known_noise(reader, noise_columns, schema) if noise_columns else None
     measured = [
         reader.numbers(name, schema.units.get(fitted_name, ""))
-        for name, fitted_name in zip(values, schema.values, strict=False)
+        for name, fitted_name in zip(value_columns, schema.values, strict=False)
     ]
-    rows = reader.finish(
-        points_schema,
-        coordinates,
-        np.column_stack([given_coordinates[:, :0], *measured]),
-        design,
-        known_noise,
-        0,
-        is_fitted=True,
-    )
+    values = np.column_stack([coordinates[:, :0], *measured])
+    rows = reader.finish(points_schema, coordinates, values, design, known_noise, dropped=0, is_fitted=True)
     detailed = row_details.with_details(
         replace(rows, schema=in_own_coordinates, coordinates=given_coordinates), reader, convert
     )
@@ -133,6 +107,34 @@ def read_places_at_mean_covariates(data: Data, fitted: Measurements, constants: 
     )
     means = np.tile(fitted.covariates.mean(axis=0), (len(as_fitted.rows), 1))
     return replace(places, as_fitted=replace(as_fitted, schema=schema, covariates=means))
+
+
+def _points_schema(data: Data, fitted: Schema, constants: dict[str, str]) -> Schema:
+    """Returns the fit's schema with the points' columns for time, replicate and the rows' details."""
+    time = _axis_name(data, fitted.time, constants)
+    replicate = _axis_name(data, fitted.replicate, constants)
+    settings = [str(_axis_name(data, name, constants)) for name in fitted.settings]
+    renamed = zip([fitted.time, *fitted.settings], [time, *settings], strict=True)
+    renamed_units = {new: fitted.units[old] for old, new in renamed if new and old in fitted.units}
+    schema = replace(
+        fitted,
+        time=time,
+        replicate=replicate,
+        settings=settings,
+        units=fitted.units | renamed_units,
+        extra_names=extra_roles.names_at_points(data._source, fitted.extra_names),
+    )
+    return row_details.with_footprint_columns(schema, data._source, data._roles)
+
+
+def _known_noise(reader: ColumnReader, names: list[str], fitted: Schema) -> Array:
+    """Returns the points' known standard deviations, shape (rows, values), in the units of the fit's."""
+    value_units = fitted.units if fitted.noise_is_untransformed else {}
+    columns = [
+        reader.numbers(name, value_units.get(value_name, ""), is_difference=True)
+        for name, value_name in zip(names, fitted.values, strict=False)
+    ]
+    return np.broadcast_to(np.column_stack(columns), (len(reader.table.rows), len(fitted.values)))
 
 
 def _with_fitted_footprints(data: Data, fitted: Schema) -> Data:
@@ -234,17 +236,12 @@ def _with_constants(reader: ColumnReader, constants: dict[str, str]) -> Table:
     for name, value in constants.items():
         column = np.full(len(shown.rows), value, dtype=object)
         header = Header(numeric=cells.is_number(value))
-        for present_name in [
-            present_name for present_name in shown.cells if plain(present_name) == plain(name)
-        ]:
-            if set(map(meaning, column_labels(shown, present_name))) != {meaning(cell_label(value))}:
-                reader.notes.append(
-                    f"{argument('at', {name: value})} replaces the points' own {present_name}"
-                )
+        same_names = [title for title in shown.cells if plain(title) == plain(name)]
+        for title in same_names:
+            if set(map(meaning, column_labels(shown, title))) != {meaning(cell_label(value))}:
+                reader.notes.append(f"{argument('at', {name: value})} replaces the points' own {title}")
                 shown = replace(
-                    shown,
-                    cells={**shown.cells, present_name: column},
-                    headers={**shown.headers, present_name: header},
+                    shown, cells={**shown.cells, title: column}, headers={**shown.headers, title: header}
                 )
         table = reader.table
         reader.table = replace(
@@ -282,20 +279,12 @@ def _given_coordinates(
             f"{source.label} has {listing(coords)}, but the fit used {listing(fitted.coords)}; "
             f"name the matching columns with {argument('coords')}"
         )
-    merged_units = fitted.units | stated_schema.units
     if not has_fitted_system:
-        is_turned = fitted.frame.turns_vectors and not stated_schema.frame.geographic
-        frame = (
-            mapped_frame(stated_schema.grid_mapping, stated_schema.reference_system.unit)
-            if is_turned
-            else None
-        )
-        return coordinates, replace(
-            stated_schema,
-            units={name: unit for name, unit in merged_units.items() if name not in coords}
-            | stated_schema.units,
-            frame=frame or stated_schema.frame,
-        )
+        frame = stated_schema.frame
+        if fitted.frame.turns_vectors and not frame.geographic:
+            frame = mapped_frame(stated_schema.grid_mapping, stated_schema.reference_system.unit) or frame
+        other_units = {name: unit for name, unit in fitted.units.items() if name not in coords}
+        return coordinates, replace(stated_schema, units=other_units | stated_schema.units, frame=frame)
     inherited_units = {
         name: fitted.units[fitted_name]
         for name, fitted_name in zip(coords, fitted.coords, strict=True)
