@@ -8,6 +8,8 @@ import pytest
 import physmle
 from support import ROOT, run
 
+pytestmark = pytest.mark.slow
+
 # The factor by which an estimate may miss the truth. Each is about three standard errors of the logarithm, at
 # the sizes below. They are fixed, so that a fit gains nothing by stating wider intervals.
 ALLOWED_FACTORS = {

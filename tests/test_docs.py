@@ -52,6 +52,7 @@ def is_near(path, name, truth):
     return abs(estimate.value - truth) < 3 * estimate.stderr < truth
 
 
+@pytest.mark.slow
 def test_the_page_on_writing_a_model():
     output = follow("docs/writing-a-model.md")
     assert is_near("fit.json", "conductivity", 0.02)
@@ -64,6 +65,7 @@ def test_the_readme_s_example():
     assert "converged" in follow("README.md") and Path("map.nc").exists()
 
 
+@pytest.mark.slow
 def test_the_tutorial_prints_what_it_shows_and_its_notebook_is_the_same(capsys):
     page = (ROOT / "docs" / "tutorial.md").read_text()
     blocks = re.findall(r"^```python\n(.*?)\n```", page, re.MULTILINE | re.DOTALL)
@@ -77,6 +79,7 @@ def test_the_tutorial_prints_what_it_shows_and_its_notebook_is_the_same(capsys):
     assert is_near("fit.json", "sigma", 0.6)
 
 
+@pytest.mark.slow
 def test_getting_started():
     output = follow("docs/getting-started.md")
     assert all(
@@ -85,23 +88,27 @@ def test_getting_started():
     assert is_near("fit.json", "length", 0.1) and Path("map.png").exists()
 
 
+@pytest.mark.slow
 def test_the_page_on_fields():
     assert "the larger fit adds ratio, angle" in follow("docs/fields.md") and is_near(
         "turned.json", "ratio", 3
     )
 
 
+@pytest.mark.slow
 def test_the_page_on_time():
     assert "kalman engine" in follow("docs/time.md") and is_near("fit.json", "timescale", 4)
     ahead = pd.read_csv("ahead.csv")
     assert np.std((ahead["value"] - ahead["value_mean"]) / ahead["value_sd"]) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_page_on_families():
     assert "family: poisson" in follow("docs/families.md") and is_near("fit.json", "length", 0.15)
     assert Path("rates.png").exists() and Path("fit.html").exists()
 
 
+@pytest.mark.slow
 def test_the_page_on_python():
     lines = dict(line.split(": ") for line in follow("docs/python.md").splitlines() if ": " in line)
     fitted, optimised, sampled, spread = (
@@ -111,6 +118,7 @@ def test_the_page_on_python():
     assert 0 < spread < fitted
 
 
+@pytest.mark.slow
 def test_the_page_on_engines():
     distance = np.abs(np.subtract.outer(*[np.linspace(0, 10, 2000)] * 2))
     matrix = np.exp(-distance) + 0.1 * np.eye(2000)
@@ -120,6 +128,7 @@ def test_the_page_on_engines():
     assert len(logliks) == 3 and np.ptp([float(line.split()[5]) for line in logliks]) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["your-data", "fitting", "meshes", "prediction"])
 def test_the_output_on_a_page_is_up_to_date(name):
     """This shows only that the page is fresh. `test_manual_numbers.py` checks that its numbers are right."""

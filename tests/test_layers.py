@@ -69,6 +69,7 @@ def test_help_loads_no_heavy_library():
     assert "--cell-size" in done.stdout and not {"dolfinx", "pandas", "scipy"} & set(done.stdout.split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [

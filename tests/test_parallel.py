@@ -41,8 +41,16 @@ for engine in ("dense", "hodlr"):
 """
 
 
-@pytest.mark.parametrize(("ranks", "ranks_per_solve"), [(1, 1), (2, 1), (3, 1), (4, 2)])
-@pytest.mark.parametrize("name", ["wind", "adr"])
+@pytest.mark.parametrize(
+    ("ranks", "ranks_per_solve"),
+    [
+        pytest.param(1, 1, marks=pytest.mark.slow),
+        (2, 1),
+        pytest.param(3, 1, marks=pytest.mark.slow),
+        pytest.param(4, 2, marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.parametrize("name", ["wind", pytest.param("adr", marks=pytest.mark.slow)])
 def test_reference(name, ranks, ranks_per_solve, tmp_path):
     expected, arguments = reference(name)
     done = run(ranks, "-c", SCRIPT, *arguments, "--ranks-per-solve", ranks_per_solve)
@@ -62,23 +70,27 @@ def test_reference(name, ranks, ranks_per_solve, tmp_path):
         assert oracle.information_error(sparse["fisher"], expected["fisher"]) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_an_error_on_one_rank_reaches_all(ranks):
     done = run(ranks, "-c", FAILING, timeout=120)
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_an_uncaught_error_on_one_rank_ends_the_job():
     script = "from physmle._parallel import whole_job as job\nassert job().rank == 0, 'lost'\njob().sum(1)"
     done = run(2, "-c", script, timeout=60)
     assert done.returncode != 0 and "lost" in done.stderr
 
 
+@pytest.mark.slow
 def test_bad_input_is_said_once_with_no_traceback():
     done = run(3, "-m", "physmle", "fit", "wind", "absent.csv", timeout=60)
     assert done.returncode == 2 and done.stderr.count("absent.csv") == 1 and "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [40, 400])  # with 40, two of three ranks own no leaf
 def test_fits_and_maps_do_not_depend_on_the_number_of_ranks(rows):
     pd.read_csv(DATA / "wind.csv")[:rows].to_csv("d.csv", index=False)
@@ -94,6 +106,7 @@ fit.predict(grid=5, outputs="u, phi", draws=1, samples=50).save(sys.argv[1])
     assert np.allclose(pd.read_csv("1.csv"), pd.read_csv("3.csv"), atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
 def test_lone_copies_from_another_launcher_are_refused(variable):
     def alone(*arguments, **more):
@@ -110,6 +123,7 @@ def test_lone_copies_from_another_launcher_are_refused(variable):
     assert alone("-c", script, PHYSMLE_LONE_COPIES="1").returncode == 0
 
 
+@pytest.mark.slow
 def test_ranks_fill_a_cold_form_cache_together(tmp_path):
     cache = {"XDG_CACHE_HOME": str(tmp_path / "cold")}
     done = run(

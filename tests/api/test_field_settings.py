@@ -18,12 +18,13 @@ ALL = {"anisotropy": True, "scales": 2, "log_sigma": "a * x", "log_length": "b *
 @pytest.mark.parametrize(
     ("model", "keywords"),
     [
-        ("matern", {"free": "nu"}),
+        pytest.param("matern", {"free": "nu"}, marks=pytest.mark.slow),
         ("matern", {"fix": {"nu": 2}}),
         ("matern", {"free": "nu", "set": {"nu": 0.4, "a": 0.3, "b": -0.2, "angle": 25}, "options": ALL}),
-        (
+        pytest.param(
             "wind",
             {"free": "nu", "set": {"nu": 1.25, "rho": 0.4, "a": 0.3}, "options": {"log_sigma": "a * x"}},
+            marks=pytest.mark.slow,
         ),
     ],
 )
@@ -71,6 +72,7 @@ def test_anisotropy_is_recovered_in_its_customary_form_saved_and_tested(cli):
     assert found["p_value"] == pytest.approx(np.exp(-gain / 2), rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 def test_every_setting_survives_saving_on_any_number_of_ranks():
     pd.DataFrame({"x": POINTS[:, 0], "y": POINTS[:, 1], "value": np.sin(9 * POINTS).sum(axis=1)}).to_csv(
         "data.csv", index=False

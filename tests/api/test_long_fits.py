@@ -40,6 +40,7 @@ def stopped_after_a_step(ranks, how, *more):
     return job.communicate(timeout=60)
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes_on_other_ranks():
     stopped_after_a_step(2, signal.SIGTERM, "--checkpoint", "c.json")
     steps = json.loads(Path("c.json").read_text())["steps"]
@@ -50,6 +51,7 @@ def test_a_killed_fit_resumes_on_other_ranks():
     assert physmle.load("f.json").loglik == pytest.approx(whole.loglik, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.skipif("Open MPI" in versions(), reason="its launcher kills the ranks at Ctrl-C")
 def test_ctrl_c_leaves_the_best_point(ranks):

@@ -15,6 +15,7 @@ def within_a_quarter(fit, expected):
     } == dict.fromkeys(expected, True)
 
 
+@pytest.mark.slow
 def test_spdetoy(public):
     fit = physmle.fit("matern", public / "fields" / "spdetoy.csv")
     within_a_quarter(
@@ -22,6 +23,7 @@ def test_spdetoy(public):
     )
 
 
+@pytest.mark.slow
 def test_meuse_in_metres_and_kilometres(public):
     frame, fits = pd.read_csv(public / "fields" / "meuse.csv"), []
     for unit in (1, 1000):
@@ -60,5 +62,6 @@ def test_elevation_at_nu_three_halves(public):
     assert fit.loglik == pytest.approx(-242.1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_spdetoy_with_nu_free(public):
     within_a_quarter(physmle.fit("matern", public / "fields" / "spdetoy.csv", free="nu"), {"nu": 1.086})

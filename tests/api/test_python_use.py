@@ -69,6 +69,7 @@ def test_predict_reads_its_points_with_the_keywords_of_fit():
     assert of_predict and [argument for argument in of_predict if argument not in of_fit] == []
 
 
+@pytest.mark.slow
 def test_mypy_sees_the_keywords(tmp_path):
     program = 'import physmle\nphysmle.fit("a", "b", cellsize=1)\nphysmle.evaluate("a", "b", tol="c")\n'
     command = [
@@ -173,6 +174,7 @@ def test_progress_goes_to_the_logger_and_the_callback(caplog, capsys):
     assert stopped.steps == 1 and not stopped.converged and "interrupted" in stopped.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("progress", [None, False])
 def test_long_work_shows_a_bar_on_a_terminal(progress):
     script = (
@@ -195,7 +197,14 @@ class Patch(physmle.Model):
         return {"value": physmle.matern_field(mesh, sigma=self.sigma, length=0.3)}
 
 
-@pytest.mark.parametrize("model", ["matern", f"{PLUGINS / 'pdes.py'}:Semilinear", Kernel])
+@pytest.mark.parametrize(
+    "model",
+    [
+        pytest.param("matern", marks=pytest.mark.slow),
+        pytest.param(f"{PLUGINS / 'pdes.py'}:Semilinear", marks=pytest.mark.slow),
+        Kernel,
+    ],
+)
 def test_a_fit_pickles_for_another_process(model, tmp_path):
     fit = physmle.evaluate(model, kernel_data(20), **({} if model is Kernel else {"cell_size": 0.2}))
     prediction = fit.predict(grid=3)
@@ -221,6 +230,7 @@ def test_a_fit_of_a_local_class_pickles_and_asks_for_it():
     assert np.allclose(copy.predict(grid=3, model=Local)["value_sd"], fit.predict(grid=3)["value_sd"])
 
 
+@pytest.mark.slow
 def test_hundreds_of_fits_live_in_one_process():
     """If each kept its meshes, MPI would run out of communicators after about 200."""
     script = """
@@ -233,6 +243,7 @@ assert fits[0].predict(grid=2)["value_sd"].max() < fits[-1].predict(grid=2)["val
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_ranks_work_alone_or_in_groups(ranks):
     script = """
@@ -263,6 +274,7 @@ group.Free()
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_the_library_leaves_its_process_as_it_found_it():
     script = """
 import ctypes, logging, signal, threading, numpy, scipy.linalg, threadpoolctl, physmle, support

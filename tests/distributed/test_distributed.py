@@ -4,6 +4,8 @@ import pytest
 
 from support import run
 
+pytestmark = pytest.mark.slow
+
 CASES = Path(__file__).with_name("cases.py")
 
 

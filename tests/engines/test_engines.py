@@ -39,7 +39,8 @@ def agrees(result, y, model, values, names=None):
 @pytest.mark.parametrize(
     "points",
     [
-        *(pytest.param(uniform(n), id=f"n={n}") for n in (1, 2, 255, 256, 257, 521)),
+        *(pytest.param(uniform(n), id=f"n={n}") for n in (1, 2, 257)),
+        *(pytest.param(uniform(n), id=f"n={n}", marks=pytest.mark.slow) for n in (255, 256, 521)),
         pytest.param(
             np.vstack([np.full((300, 2), 0.123), uniform(100)]), id="one site more often than a leaf holds"
         ),
@@ -82,8 +83,10 @@ def wind_case(values, points):
     ("change", "names"),
     [
         ({}, None),
-        ({"noise": 0.01, "length": 10.0}, None),
-        ({"sigma_chi": 0.0}, ["sigma_phi", "sigma_chi", "length", "noise"]),
+        pytest.param({"noise": 0.01, "length": 10.0}, None, marks=pytest.mark.slow),
+        pytest.param(
+            {"sigma_chi": 0.0}, ["sigma_phi", "sigma_chi", "length", "noise"], marks=pytest.mark.slow
+        ),
         ({"sigma_chi": 0.0, "sigma_phi": 0.0}, ["noise"]),
         ({"rho": 1.0}, None),  # the blocks of K have half the rank of their derivatives
     ],

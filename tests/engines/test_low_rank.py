@@ -43,6 +43,7 @@ def test_a_low_rank_is_found_with_few_products_and_the_stated_error(seed):
     assert oracle.information_error(found.fisher, fisher) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_a_fit_and_its_map_on_several_ranks(ranks):
     script = """

@@ -63,7 +63,16 @@ def agree(model, data, **keywords):
 
 
 @pytest.mark.parametrize(
-    "name", ["Semilinear", "TwoSpecies", "Block", "Heat", "Burgers", "Stokes", "MixedPoisson"]
+    "name",
+    [
+        "Semilinear",
+        "TwoSpecies",
+        "Block",
+        "Heat",
+        pytest.param("Burgers", marks=pytest.mark.slow),
+        "Stokes",
+        "MixedPoisson",
+    ],
 )
 def test_any_plugin_with_pdes(name):
     dimension = {"Block": 3, "Burgers": 1}.get(name, 2)
@@ -85,7 +94,9 @@ def test_adr_with_a_noise_of_a_fifth_of_a_percent(tall, monkeypatch):
     agree("adr", data, free="diffusivity, decay", **keywords)
 
 
-@pytest.mark.parametrize("nu", [0.3, 0.5, 0.9])
+@pytest.mark.parametrize(
+    "nu", [pytest.param(0.3, marks=pytest.mark.slow), 0.5, pytest.param(0.9, marks=pytest.mark.slow)]
+)
 def test_a_rough_field_whose_poles_are_subtracted(nu, monkeypatch):
     monkeypatch.setattr(posterior_precision, "_LARGE", 0)
     keywords = {"set": {"sigma": 1, "length": 0.3, "noise": 0.1}, "fix": {"nu": nu}, "cell_size": 0.06}

@@ -77,6 +77,7 @@ EXACT_WAYS = {
 }
 
 
+@pytest.mark.slow
 def test_the_reference_on_any_number_of_ranks(tmp_path):
     expected, arguments = reference("adr")
     rough = []
@@ -91,7 +92,15 @@ def test_the_reference_on_any_number_of_ranks(tmp_path):
     assert np.allclose(rough, rough[0], rtol=1e-7) and abs(rough[0][0] - expected["loglik"]) > 1e-5
 
 
-@pytest.mark.parametrize("how", [{"engine": "dense"}, {"engine": "hodlr"}, {"rank": 100}], ids=str)
+@pytest.mark.parametrize(
+    "how",
+    [
+        {"engine": "dense"},
+        pytest.param({"engine": "hodlr"}, marks=pytest.mark.slow),
+        pytest.param({"rank": 100}, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
 def test_bfgs_finds_the_same_maximum(how):
     data, start = kernel_data(400), {"sigma": 3, "length": 0.5, "noise": 1}
     expected = physmle.fit(Kernel, data, engine="dense")

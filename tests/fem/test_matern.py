@@ -18,7 +18,11 @@ CLOSED_FORMS = {
 
 @pytest.mark.parametrize(
     ("dimension", "cells", "last", "gain"),
-    [(1, (4, 8, 16), 1e-3, 3.5), (2, (4, 8, 16), 5e-3, 2.5), (3, (2, 4, 8), 0.06, 1.5)],
+    [
+        (1, (4, 8, 16), 1e-3, 3.5),
+        (2, (4, 8, 16), 5e-3, 2.5),
+        pytest.param(3, (2, 4, 8), 0.06, 1.5, marks=pytest.mark.slow),
+    ],
 )
 def test_the_covariance_converges_to_the_closed_form(dimension, cells, last, gain):
     distances, errors = np.array([1e-12, 1, 2]), []

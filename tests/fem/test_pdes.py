@@ -128,6 +128,7 @@ def test_a_fit_matches_dense_algebra(name):
     assert (fit.nonlinearity is None) == (name != "Semilinear")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_draws_through_the_real_solver_have_covariance_k(name):
     mesh, frame, _, truth, _ = setting(name)

@@ -24,13 +24,20 @@ def _files(_in_scratch_folder):
     physics_cases.write_files()
 
 
-@pytest.mark.parametrize(
-    ("name", "engine"), [(name, engine) for name in CASES for engine in CASES[name].engines]
-)
+def cases_on_all_engines():
+    """Pairs each case with each of its engines. One pair a case is quick, by each engine in turn."""
+    for number, (name, case) in enumerate(CASES.items()):
+        quick_engine = case.engines[(number) % len(case.engines)]
+        for engine in case.engines:
+            yield pytest.param(name, engine, marks=() if engine == quick_engine else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("name", "engine"), list(cases_on_all_engines()))
 def test_an_engine_agrees_with_dense_algebra(name, engine):
     physics_cases.compare(name, engine)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "names"),
     [(2, "ar1 stationary experiments insulated weathered bdf2 experiments_in_time"), (3, "steady_pde ring")],

@@ -123,6 +123,7 @@ def test_one_step_ahead_forecasts(name):
     assert found[["value_mean", "value_sd"]].to_numpy() == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_one_step_ahead_forecasts_at_the_shell(ranks):
     expected = forecast_case("long_record")

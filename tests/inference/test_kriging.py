@@ -104,6 +104,7 @@ def test_another_engine_can_predict():
     )
 
 
+@pytest.mark.slow
 def test_the_cost_of_a_map_does_not_grow_with_its_pixels(monkeypatch):
     from physmle._solvers.block_solver import BlockSolver
 

@@ -25,11 +25,15 @@ def test_a_family_agrees_with_dense_algebra(name, engine):
     laplace_cases.compare_family(name, engine)
 
 
-@pytest.mark.parametrize("engine", ["dense", "hodlr", "sparse"])
+@pytest.mark.parametrize(
+    "engine",
+    ["dense", pytest.param("hodlr", marks=pytest.mark.slow), pytest.param("sparse", marks=pytest.mark.slow)],
+)
 def test_darcy_at_the_mode_agrees_with_dense_algebra(engine):
     laplace_cases.compare_mode(engine)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_agree_with_dense_algebra(ranks):
     done = run(ranks, laplace_cases.__file__)
@@ -108,7 +112,9 @@ def test_predictions_of_counts_from_a_saved_fit():
     assert counts["value_sd"] ** 2 == pytest.approx(size * rates.mean() + size**2 * rates.var(), rel=1e-5)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name == "poisson" else pytest.mark.slow) for name in FAMILIES]
+)
 def test_a_fit_finds_the_truth_and_its_checks_are_calm(name):
     table, keywords = sample(name, 400)
     truth = keywords.pop("set")

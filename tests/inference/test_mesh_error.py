@@ -27,6 +27,7 @@ def test_the_default_fit_is_near_the_exact_one(case):
         assert abs(estimate.value - value) < 0.5 * estimate.stderr and estimate.mesh_error < estimate.stderr
 
 
+@pytest.mark.slow
 def test_a_given_cell_size_is_kept_and_its_error_stated(case):
     data, exact = case
     plain, fit = (

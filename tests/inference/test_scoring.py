@@ -87,6 +87,7 @@ def test_running_out_of_steps_is_reported():
     assert not fit.converged and "did not converge" in fit.warnings[0]
 
 
+@pytest.mark.slow
 def test_metres_and_kilometres_give_the_same_fit():
     points = np.random.default_rng(0).uniform(0, 10, (120, 2))
     data = physmle.simulate(

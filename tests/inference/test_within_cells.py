@@ -42,7 +42,12 @@ def kriged_deviations(sites, targets, covariance, noise):
 
 @pytest.mark.parametrize(
     ("dimension", "count", "nu", "length"),
-    [(1, 30, 0.5, 0.4), (2, 25, 1, 0.4), (2, 25, 0.5, 0.4), (3, 6, 0.5, 2)],
+    [
+        (1, 30, 0.5, 0.4),
+        (2, 25, 1, 0.4),
+        (2, 25, 0.5, 0.4),
+        pytest.param(3, 6, 0.5, 2, marks=pytest.mark.slow),
+    ],
 )
 def test_between_gridded_data_they_are_those_of_the_matern_field(dimension, count, nu, length):
     sites = lattice(count, dimension)
@@ -66,6 +71,7 @@ def test_an_anisotropic_field_with_a_varying_sigma():
     assert ratios.min() > 0.95 and ratios.max() < 1.25
 
 
+@pytest.mark.slow
 def test_a_wind_between_its_sites():
     sites = lattice(21)
     targets = points(200)
@@ -162,6 +168,7 @@ def test_a_white_field_in_a_model_with_steps_has_the_variance_of_its_mean_over_a
     assert between == pytest.approx(at_node, rel=0.003) and at_node == pytest.approx(2, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_a_distributed_mesh_gives_the_same(ranks):
     script = """

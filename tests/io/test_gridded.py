@@ -89,6 +89,7 @@ def stations(longitude):
     }
 
 
+@pytest.mark.slow
 def test_the_date_line_and_0_to_360_change_nothing():
     plain, across = stations(0), stations(180)
     variants = [

@@ -102,6 +102,7 @@ def test_a_formula_is_never_run():
     assert not Path("ran").exists()
 
 
+@pytest.mark.slow
 def test_a_package_installed_with_pip_fits_and_a_broken_one_does_not_stop_it(tmp_path):
     Path("lab").mkdir()
     Path("lab/lab_models.py").write_text(

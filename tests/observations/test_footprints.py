@@ -135,6 +135,7 @@ def test_a_mixed_table_agrees_with_dense_algebra(engine):
     assert len(physmle.predict("fit.json", grid=5).to_frame()) == 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_agree_on_a_mixed_table(ranks):
     mixed().to_csv("mixed.csv", index=False)

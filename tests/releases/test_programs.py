@@ -158,6 +158,7 @@ def test_a_hierarchical_matrix():
     assert np.allclose(matrix.dot(x=points), dense @ points)
 
 
+@pytest.mark.slow
 def test_every_flag(cli):
     def succeeds(line):
         status, output, errors = cli(*line.split())

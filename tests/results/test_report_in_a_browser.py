@@ -43,6 +43,7 @@ def address(tmp_path):
         server.shutdown()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 def test_the_report_fits_a_laptop_and_a_phone(address):
     sync_api = pytest.importorskip("playwright.sync_api")

@@ -109,6 +109,7 @@ print(native.instructions())
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_on_several_ranks_and_without_vector_instructions(ranks):
     """One rank compiles its own kernels, for the oldest processor of its kind."""

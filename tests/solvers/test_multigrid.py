@@ -72,7 +72,7 @@ def test_mumps_gets_more_room_when_it_runs_out(monkeypatch):
     assert len(attempts) == 2 and np.allclose(matrix @ solver.solve(np.eye(1000, 2)), np.eye(1000, 2))
 
 
-@pytest.mark.parametrize("name", ["Heat", "Burgers"])
+@pytest.mark.parametrize("name", ["Heat", pytest.param("Burgers", marks=pytest.mark.slow)])
 def test_a_checkpointed_trajectory_changes_no_number(name, monkeypatch):
     from physmle._engines import costs
 
