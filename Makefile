@@ -2,9 +2,10 @@
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 RANKS ?= 2
+PYTEST := "$(BIN)/python" -m pytest -q -n 2 --dist worksteal
 export PATH := $(BIN):$(PATH)
 
-.PHONY: setup demo test lint docs clean
+.PHONY: setup demo test test-slow test-all lint docs clean
 
 setup: $(VENV)/.ready
 
@@ -16,7 +17,13 @@ demo: setup
 	"$(BIN)/mpirun" -n $(RANKS) "$(BIN)/python" demos/wind.py
 
 test: setup
-	"$(BIN)/python" -m pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: setup
+	$(PYTEST) -m slow
+
+test-all: setup
+	$(PYTEST)
 
 lint: setup
 	"$(BIN)/ruff" check .
