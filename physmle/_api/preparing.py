@@ -140,11 +140,6 @@ def observations_of(
     require_suitable_columns(measurements, families)
     if method.transform != "none" and not all(own.family.has_noise for own in families):
         raise InputError(f"a {argument('family')} with a link takes no {argument('transform')}")
-    is_turned = (
-        [name in pair for pair in vectors for name in outputs] if measurements.schema.frame.turned else []
-    )
-    if any(is_turned) and not all(own.family.has_noise for own in families):
-        raise InputError("the components of a vector on a map need the gaussian or the student family")
     observations = observation_model(
         measurements,
         outputs,

@@ -1,6 +1,7 @@
 """The public function `simulate`, which draws measurements from a model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from physmle._inference.family_choice import (
     output_families,
     with_family_parameters,
 )
-from physmle._inference.problem import workload
+from physmle._inference.problem import quadrature_for, workload
 from physmle._inference.simulation import draw_measurements
 from physmle._io.writing import PathLike
 from physmle._keywords import Names, listed, shares_keywords_with, suggests_keywords
@@ -38,6 +39,7 @@ from physmle._notices import texts
 from physmle._observations import extraction, row_details
 from physmle._observations.measurements import Measurements
 from physmle._observations.noise import GaussianNoise
+from physmle._observations.operator import observation_operator
 from physmle._observations.responses import require_suitable_columns, responses_at
 from physmle._parallel import Communicator, team_of
 from physmle._results.prediction import Layout, Prediction
@@ -130,7 +132,6 @@ def simulate(
         notices = unresolved_periods(discretised, places, parameters)
         rows = np.repeat(np.arange(len(places.rows)), len(observed.names))
         sites = places.sites(rows, np.tile(observed.names, len(places.rows)))
-        footprints = places.plane_footprints
         work = workload(discretised, sites, [len(sites)], parameters)
         if work.solved:
             solving = choose_solving(None, work, team, settings.ranks_per_solve, settings.solver)
@@ -138,11 +139,25 @@ def simulate(
             discretised = discretised.with_solving(solving)
         value_columns = np.resize(np.arange(len(names)), len(rows))
         noises = np.array([noise_parameter(plugin, output) for output in observed.names])
+        # Equal Gaussian noise on both components is the same along any axes. Such a vector is drawn along
+        # the plane's axes and rotated afterwards, so that a seed gives the same values in every release.
+        drawn_in_plane = [
+            vector
+            for vector in observed.vectors
+            if not families and len({parameters[noise_parameter(plugin, name)] for name in vector}) == 1
+        ]
+        operator = observation_operator(
+            places,
+            rows,
+            sites.outputs,
+            vectors=[vector for vector in observed.vectors if vector not in drawn_in_plane],
+            resolution=partial(quadrature_for, discretised),
+        )
         drawn = draw_measurements(
             discretised,
             parameters | dict.fromkeys(noises.tolist() if families else [], 0.0),
             sites,
-            footprints and footprints[rows],
+            operator,
             places.replicate_numbers()[1][rows],
             seed=settings.seed,
             engine=settings.engine,
@@ -152,7 +167,7 @@ def simulate(
             noise = GaussianNoise(np.zeros(len(rows)), noises[value_columns])
             responses = responses_at(places, rows, value_columns, by_output, noise)
             drawn = responses.draw(drawn, parameters, np.random.default_rng([settings.seed, 13]))
-        columns = _in_users_axes(drawn.reshape(len(places.rows), -1), places, observed)
+        columns = _in_users_axes(drawn.reshape(len(places.rows), -1), places, observed.names, drawn_in_plane)
         notices += unresolved_lengths(discretised, parameters)
     schema = places.schema
     table = data._source.table(
@@ -167,11 +182,13 @@ def simulate(
     )
 
 
-def _in_users_axes(columns: Array, places: Measurements, observed: extraction.Observed) -> Array:
+def _in_users_axes(
+    columns: Array, places: Measurements, outputs: Sequence[str], vectors: Sequence[tuple[str, str]]
+) -> Array:
     """Rotates the vectors among the columns to east and north, in place, if the places are geographic."""
     frame = places.schema.frame
     if frame.turns_vectors:
-        for vector in observed.vectors:
-            pair = [observed.names.index(component) for component in vector]
+        for vector in vectors:
+            pair = [outputs.index(component) for component in vector]
             columns[:, pair] = (columns[:, None, pair] @ frame.rotations(places.points))[:, 0]
     return columns

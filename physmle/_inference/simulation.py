@@ -8,10 +8,10 @@ from physmle._covariance.observed import Covariance, ProductCount
 from physmle._covariance.operator import LinearisedSignal, Values
 from physmle._engines import choice
 from physmle._engines.interface import RootFactor
-from physmle._inference.problem import quadrature_for, workload
+from physmle._inference.problem import workload
 from physmle._model.base import noise_parameter
-from physmle._observations.footprints import Footprints
-from physmle._observations.sites import Sites, selection
+from physmle._observations.operator import ObservationOperator
+from physmle._observations.sites import Sites
 from physmle._parallel import current_team
 from physmle._progress import with_bar
 
@@ -20,7 +20,7 @@ def draw_measurements(
     discretised: DiscretisedModel,
     values: Values,
     sites: Sites,
-    footprints: Footprints | None,
+    operator: ObservationOperator,
     replicates: Array,
     *,
     seed: int,
@@ -33,11 +33,7 @@ def draw_measurements(
     its own, so an engine supplies one.
     """
     team = current_team()
-    model_sites = sites
-    operator = selection(np.arange(len(sites)), len(sites))
-    if footprints:
-        model_sites, operator = footprints.expand(sites, quadrature_for(discretised, sites, footprints))
-    process = discretised.process(model_sites)
+    process = discretised.process(operator.sites)
     with team.together():
         signal = process.at(values)
     names, index = np.unique(sites.outputs, return_inverse=True)
@@ -45,19 +41,20 @@ def draw_measurements(
     drawn = np.empty(len(sites))
     for replicate in with_bar(np.unique(replicates).tolist(), "replicates"):
         own = np.flatnonzero(replicates == replicate)
+        matrix = operator.matrix[own]
         generator = np.random.default_rng([seed, 6, replicate])
         if isinstance(signal, LinearisedSignal):
             with team.together():
                 outputs = signal.nonlinear_outputs(signal.draw_fields([generator]), 0)
-            drawn[own] = operator[own] @ outputs + noise[own] * generator.standard_normal(len(own))
+            drawn[own] = matrix @ outputs + noise[own] * generator.standard_normal(len(own))
         else:
             chosen = choice.choose(engine, workload(discretised, sites, [len(own)], values), team)
-            covariance = Covariance(signal, noise[own] ** 2, {}, operator[own], ProductCount())
+            covariance = Covariance(signal, noise[own] ** 2, {}, matrix, ProductCount())
             factor = choice.create(chosen.engine, sites[own].positions(), team, seed).factor(
                 covariance, tolerance
             )
             assert isinstance(factor, RootFactor)
             drawn[own] = (
-                operator[own] @ signal.mean + factor.correlate(generator.standard_normal((len(own), 1)))[:, 0]
+                matrix @ signal.mean + factor.correlate(generator.standard_normal((len(own), 1)))[:, 0]
             )
     return drawn

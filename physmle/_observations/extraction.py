@@ -232,8 +232,8 @@ def _read_values(
     columns = [censored_numbers(reader, name, value_units[name]) for name in names]
     array = np.column_stack([values for values, _ in columns])
     censoring = np.column_stack([sides for _, sides in columns])
-    if any(censoring[:, pair].any() for pair in pairs):
-        raise InputError("the components of a vector cannot be censored")
+    if is_geographic:
+        _require_whole_grid_vectors(source, names, outputs, observed, censoring)
     points_north = is_geographic and bool(observed.vectors)
     for pair in pairs:
         components = [names[column] for column in pair]
@@ -248,10 +248,30 @@ def _read_values(
                 ),
             )
         points_north |= vectors.is_eastward(source, components[0])
-        if points_north:  # turning needs both components
+        if points_north:  # a row with a gap in one component counts as a gap in both
             array[np.ix_(np.isnan(array[:, pair]).any(axis=1), pair)] = np.nan
     schema = replace(schema, values=names, units=schema.units | _stated_units(value_units))
     return _Values(schema, array, outputs, points_north, censoring if censoring.any() else None)
+
+
+def _require_whole_grid_vectors(
+    source: Source, names: list[str], outputs: list[str], observed: Observed, censoring: Array
+) -> None:
+    """Refuses a vector along a grid's axes that cannot be rotated to east and north.
+
+    The rotation mixes the two components, so both must be measured, and neither may be censored.
+    """
+    for vector in observed.vectors:
+        columns = [outputs.index(component) for component in vector if component in outputs]
+        if not columns or not vectors.is_along_grid(source, names[columns[0]]):
+            continue
+        reason = f"{names[columns[0]]} lies along a grid's axis, and must be rotated to east and north"
+        if len(columns) == 1:
+            raise InputError(
+                f"{reason}; give both components ({listing(vector)}), or add {argument('planar', True)}"
+            )
+        if censoring[:, columns].any():
+            raise InputError(f"{reason}, so its vector cannot be censored; or add {argument('planar', True)}")
 
 
 def _stated_units(units_by_column: dict[str, str]) -> dict[str, str]:

@@ -55,6 +55,9 @@ class Schema:
         measure: "average", "integral", "difference", or the column that has one of those for each row.
         settings: The columns that a model's `Column`s read.
         extra_names: The names that were given for each of `EXTRA_ROLES`, such as exposure, by keyword.
+        rotates_data_to_plane: The measured vectors are rotated to the plane's axes, instead of the model's to
+            east and north. Their noise and residuals then lie along those axes. It is true only for a fit
+            that was first saved in one of the formats 1 to 3.
     """
 
     coords: list[str]
@@ -78,6 +81,7 @@ class Schema:
     measure: str | None = None
     settings: list[str] = field(default_factory=list)
     extra_names: dict[str, list[str]] = field(default_factory=dict)
+    rotates_data_to_plane: bool = False
 
     @property
     def reference_system(self) -> ReferenceSystem:

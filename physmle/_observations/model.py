@@ -4,6 +4,7 @@
 
 Here s holds the outputs at some sites, the sparse observation operator P picks or combines them,
 X β is a regression, and e is the noise. Replicates are independent draws of s and e that share β.
+On a map, y and e keep the user's eastward and northward components, and P rotates the model's.
 """
 
 from collections.abc import Sequence
@@ -13,10 +14,10 @@ from functools import cached_property
 import numpy as np
 
 from physmle._arrays import Array, SparseMatrix
-from physmle._errors import InputError, argument, listing
 from physmle._observations.footprints import Footprints, Resolution
 from physmle._observations.measurements import Measurements
 from physmle._observations.noise import GaussianNoise
+from physmle._observations.operator import PlaneComponents, plane_components
 from physmle._observations.regression import Regression
 from physmle._observations.responses import (
     OutputFamily,
@@ -24,7 +25,7 @@ from physmle._observations.responses import (
     require_possible_values,
     responses_at,
 )
-from physmle._observations.sites import Sites, selection
+from physmle._observations.sites import Sites
 from physmle._observations.transforms import transformed, transformed_deviation
 
 
@@ -43,20 +44,23 @@ class ReplicateGroup:
 
 @dataclass(frozen=True, eq=False)
 class ObservationModel:
-    """n scalar observations.
+    """The n measured values of a table, with their sites, noise, regression and observation operator.
 
     Attributes:
         measurements: The table that they come from.
-        outputs: The model's output for each of its value columns.
+        outputs: The name of the model's output for each of the table's value columns.
         rows: Each observation's row in `measurements.values`.
-        columns: Its column there.
-        values: Its value, transformed and in the model's axes.
-        sites: Where and when it was measured, and of which output.
-        replicates: The number of its replicate.
-        noise: Its error.
+        columns: Each observation's column there.
+        values: Each observation's transformed value.
+        sites: Where and when each was measured, and of which output.
+        replicates: The number of each observation's replicate.
+        noise: The measurement errors.
         mean: The kind of trend in the regression.
-        footprints: What each covers, in the model's plane; None if all are points.
-        resolution: That of the quadrature over those.
+        components: The model's outputs of which each observation is a sum.
+        vectors: The pairs of outputs that the operator rotates to east and north.
+        footprints: What each observation covers, in the model's plane; None if all are points.
+        resolution: The resolution of the quadrature over the footprints. It depends on the meshes, and
+            must be set before `model_sites` or `groups` is read.
         responses: The values and their families, if the likelihood is a Laplace approximation. `values` is
             then only a first guess at the linear predictor.
     """
@@ -70,6 +74,8 @@ class ObservationModel:
     replicates: Array
     noise: GaussianNoise
     mean: str
+    components: PlaneComponents
+    vectors: Sequence[tuple[str, str]] = ()
     footprints: Footprints | None = None
     resolution: Resolution | None = None
     responses: Responses | None = None
@@ -78,7 +84,7 @@ class ObservationModel:
         return len(self.values)
 
     def with_responses(self, families: Sequence[OutputFamily]) -> "ObservationModel":
-        """The same values, for a Laplace approximation."""
+        """Returns these observations with a family for each value column, for a Laplace approximation."""
         data = self.measurements
         responses = responses_at(data, self.rows, self.columns, families, self.noise, self.values)
         require_possible_values(responses, data.schema.values, self.sites.rows)
@@ -102,16 +108,16 @@ class ObservationModel:
 
     @cached_property
     def design(self) -> Array:
-        """X, with centred and scaled columns."""
+        """The design matrix X, with centred and scaled columns."""
         return self.design_by(self.regression)
 
     def design_by(self, regression: Regression) -> Array:
-        """The rows that these observations have in the regression of others."""
-        return regression.design(self.sites, self.measurements.covariates[self.rows], self.footprints)
+        """Returns the design matrix of these observations in a regression, which may be of other data."""
+        return self.components.design(regression)
 
     @cached_property
     def centres(self) -> Sites:
-        """The sites, with each line or area at its middle."""
+        """The observations' sites, with each line or area moved to its centroid."""
         if self.footprints is None:
             return self.sites
         totals, *moments = self.footprints.moments(self.sites).T
@@ -121,23 +127,33 @@ class ObservationModel:
 
     @property
     def typical_gain(self) -> float:
-        """By about this factor an observation exceeds the field: the length of a ray, for an integral."""
+        """The median observation of a field that is 1 everywhere, such as the length of a line integral."""
         if self.footprints is None:
             return 1.0
         totals = self.footprints.moments(self.sites)[:, 0]
         return float(np.median(np.where(totals != 0, totals, 1)))
 
     def least_squares_residuals(self) -> Array:
-        """The values less their ordinary least-squares regression."""
-        return self.values - self.design @ np.linalg.lstsq(self.design, self.values)[0]
+        """Returns the residuals of the ordinary least-squares regression, one for each observation.
+
+        Where both components of a vector are measured, their residuals lie along the axes of the model's
+        plane, so that a variogram compares the same component at all sites.
+        """
+        residuals = self.values - self.design @ np.linalg.lstsq(self.design, self.values)[0]
+        if not self.vectors:
+            return residuals
+        table = np.full(self.measurements.values.shape, np.nan)
+        table[self.rows, self.columns] = residuals
+        _rotate_to_plane(table, self.measurements, self.outputs, self.vectors)
+        rotated = table[self.rows, self.columns]
+        return np.where(np.isnan(rotated), residuals, rotated)
 
     def observe(self, at_sites: Array) -> Array:
-        """What every observation would be, for one vector of values at the model's sites."""
+        """Returns P s for all observations, given one vector s of outputs at `model_sites`."""
         values = np.empty(len(self))
         for group in self.groups:
-            values[group.members] = (at_sites if group.operator is None else group.operator @ at_sites)[
-                :, None
-            ]
+            observed = at_sites if group.operator is None else group.operator @ at_sites
+            values[group.members] = observed[:, None]
         return values
 
     @property
@@ -147,35 +163,44 @@ class ObservationModel:
 
     @property
     def groups(self) -> list[ReplicateGroup]:
+        """The replicates, grouped by their covariance. Data without replicates form one group."""
         return self._support[1]
 
     @cached_property
     def _support(self) -> tuple[Sites, list[ReplicateGroup]]:
-        """Finds s and P. Nothing else assumes that an observation is the value at one point."""
+        """The sites of s, and the groups of replicates with their rows of P."""
+        operator = self.components.operator(self._resolution_of, regression=None)
+        has_replicates = self.replicates.any()
         everything = np.arange(len(self))[:, None]
-        if self.footprints:
-            assert self.resolution is not None
-            model_sites, operator = self.footprints.expand(self.sites, self.resolution)
-            if not self.replicates.any():
-                return model_sites, [ReplicateGroup(everything, operator)]
-            # Observations with the same weights get the same index.
-            fingerprints = operator @ np.random.default_rng(0).standard_normal(len(model_sites))
-            index = np.unique(fingerprints, return_inverse=True)[1]
-        elif self.replicates.any():
-            model_sites, index = self.sites.distinct()
-            operator = selection(index, len(model_sites))
+        if operator.is_identity and not has_replicates:
+            return operator.sites, [ReplicateGroup(everything, None)]
+        if self.footprints is None:  # the sites of a quadrature are distinct already
+            operator = operator.with_distinct_sites()
+        if not has_replicates:
+            return operator.sites, [ReplicateGroup(everything, operator.matrix)]
+        return operator.sites, self._replicate_groups(operator.matrix)
+
+    def _resolution_of(self, sites: Sites, footprints: Footprints) -> Resolution:
+        assert self.resolution is not None
+        return self.resolution
+
+    def _replicate_groups(self, matrix: SparseMatrix) -> list[ReplicateGroup]:
+        """Groups the replicates that have the same rows of the operator's matrix, and equal known noise."""
+        # Observations with the same row of the matrix get the same label.
+        if self.footprints is None:
+            labels = self.sites.distinct()[1]
         else:
-            return self.sites, [ReplicateGroup(everything, None)]
+            fingerprints = matrix @ np.random.default_rng(0).standard_normal(matrix.shape[1])
+            labels = np.unique(fingerprints, return_inverse=True)[1]
         known_variance = self.noise.known_variance
-        order = np.lexsort((known_variance, index, self.replicates))
+        order = np.lexsort((known_variance, labels, self.replicates))
         by_pattern: dict[bytes, list[Array]] = {}
         for members in np.split(order, np.flatnonzero(np.diff(self.replicates[order])) + 1):
-            pattern = index[members].tobytes() + known_variance[members].tobytes()
-            if self.responses:  # each replicate has a noise of its own at its mode
+            pattern = labels[members].tobytes() + known_variance[members].tobytes()
+            if self.responses:  # the working noise at the mode differs between replicates
                 pattern = members.tobytes()
             by_pattern.setdefault(pattern, []).append(members)
-        groups = [ReplicateGroup(np.array(alike).T, operator[alike[0]]) for alike in by_pattern.values()]
-        return model_sites, groups
+        return [ReplicateGroup(np.array(alike).T, matrix[alike[0]]) for alike in by_pattern.values()]
 
 
 def observation_model(
@@ -187,7 +212,7 @@ def observation_model(
     mean: str,
     transform: str,
 ) -> ObservationModel:
-    """The model of every value in a table that is not a gap.
+    """Builds the observation model of every value in a table that is not a gap.
 
     Args:
         measurements: The table.
@@ -197,14 +222,18 @@ def observation_model(
         mean: The kind of trend in the regression.
         transform: The function of the values that is modelled.
     """
-    rows, columns = np.nonzero(~np.isnan(measurements.values))
-    points = measurements.points
     values = transformed(measurements.values, transform, measurements.rows)
-    frame = measurements.schema.frame
-    if frame.turned:
-        for vector in vectors:
-            _turn_to_plane(values, outputs, vector, frame.rotations(points))
-    footprints = measurements.plane_footprints
+    if not measurements.schema.frame.turned:
+        vectors = []
+    elif measurements.schema.rotates_data_to_plane:
+        _rotate_to_plane(values, measurements, outputs, vectors)
+        vectors = []
+    rows, columns = np.nonzero(~np.isnan(values))
+    observed_outputs = np.array(outputs)[columns]
+    components = plane_components(measurements, rows, observed_outputs, vectors)
+    unrotated = components
+    if components.rotation is not None:
+        unrotated = plane_components(measurements, rows, observed_outputs, vectors=[])
     known_variance = np.zeros(len(rows))
     if measurements.known_noise is not None:
         deviation = measurements.known_noise[rows, columns]
@@ -217,20 +246,26 @@ def observation_model(
         rows=rows,
         columns=columns,
         values=values[rows, columns],
-        sites=measurements.sites(rows, np.array(outputs)[columns]),
+        sites=unrotated.sites,
         replicates=measurements.replicate_numbers()[1][rows],
         noise=GaussianNoise(known_variance, np.array(noise_parameters)[columns]),
         mean=mean,
-        footprints=footprints and footprints[rows],
+        components=components,
+        vectors=vectors,
+        footprints=unrotated.footprints,
     )
 
 
-def _turn_to_plane(values: Array, outputs: list[str], vector: tuple[str, str], rotations: Array) -> None:
-    columns = [outputs.index(component) for component in vector if component in outputs]
-    if len(columns) == 1:
-        raise InputError(
-            f"both components ({listing(vector)}) are needed to turn a vector to the map's axes; "
-            f"or add {argument('planar', True)}"
-        )
-    if columns:
-        values[:, columns] = (rotations @ values[:, columns, None])[..., 0]
+def _rotate_to_plane(
+    values: Array, measurements: Measurements, outputs: list[str], vectors: Sequence[tuple[str, str]]
+) -> None:
+    """Rotates the vectors that have both their columns from east and north to the plane's axes, in place.
+
+    `values` has the shape of `measurements.values`, and `outputs` names the output of each column. A gap in
+    one component makes a gap of the other.
+    """
+    for vector in vectors:
+        if set(vector) <= set(outputs):
+            columns = [outputs.index(component) for component in vector]
+            rotations = measurements.schema.frame.rotations(measurements.points)
+            values[:, columns] = (rotations @ values[:, columns, None])[..., 0]

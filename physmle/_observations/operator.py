@@ -37,6 +37,11 @@ class ObservationOperator:
     design: Array
     is_identity: bool
 
+    def with_distinct_sites(self) -> "ObservationOperator":
+        """Returns the same map with repeated sites merged, so that the model is evaluated once at each."""
+        sites, index = self.sites.distinct()
+        return ObservationOperator(sites, self.matrix @ selection(index, len(sites)), self.design, False)
+
 
 @dataclass(frozen=True)
 class PlaneComponents:

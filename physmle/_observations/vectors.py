@@ -53,12 +53,12 @@ def from_polar(reader: ColumnReader, speed_name: str, direction_name: str) -> Ar
 
 
 def is_along_grid(source: Source, name: str) -> bool:
-    """Whether the file says that a vector's first component lies along its grid's x axis."""
+    """Whether the file says that a vector's component lies along its grid's x axis or y axis."""
     header = source.headers[name]
     if header.standard_name:
-        return bool(re.search(r"(^|_)x_|grid_eastward", header.standard_name))
+        return bool(re.search(r"(^|_)[xy]_|grid_(east|north)ward", header.standard_name))
     return bool(
-        re.match(r"xwind", plain(name)) or re.search(r"grid.?relative|along.*grid", header.long_name, re.I)
+        re.match(r"[xy]wind", plain(name)) or re.search(r"grid.?relative|along.*grid", header.long_name, re.I)
     )
 
 

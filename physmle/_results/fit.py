@@ -190,7 +190,10 @@ class Fit(FitRecord):
         return self._computations.predict(self, **keywords)
 
     def residuals(self, *, comm: Communicator = None) -> pd.DataFrame:
-        """Leave-one-out residuals, without refitting. They are on the scale and in the axes of the model.
+        """Leave-one-out residuals, without refitting. They are on the scale of the transformed values.
+
+        A vector on a map has eastward and northward residuals. In a fit that was saved in a format before 4,
+        they lie along the axes of the model's plane.
 
         Args:
             comm: The ranks that make this call.

@@ -44,7 +44,7 @@ from physmle._results.state import FitState
 Document = dict[str, Any]
 Migration = Callable[[Document], Document]
 
-FIT_FORMAT = 3
+FIT_FORMAT = 4
 CHECKPOINT_FORMAT = 1
 
 
@@ -70,8 +70,14 @@ def _fit_from_format_2(document: Document) -> Document:
     return document
 
 
+def _fit_from_format_3(document: Document) -> Document:
+    """Up to format 3, the noise of a vector on a map lay along the plane's axes, and not east and north."""
+    document["state"]["measurements"]["schema"]["rotates_data_to_plane"] = True
+    return document
+
+
 # For each older format, the function that turns its document into one of the next format.
-FIT_MIGRATIONS: dict[int, Migration] = {1: _fit_from_format_1, 2: _fit_from_format_2}
+FIT_MIGRATIONS: dict[int, Migration] = {1: _fit_from_format_1, 2: _fit_from_format_2, 3: _fit_from_format_3}
 CHECKPOINT_MIGRATIONS: dict[int, Migration] = {}
 
 
@@ -189,7 +195,7 @@ _RECORDS = {
         Schema,
         """coords values units time epoch replicate covariates levels known_noise grid_mapping frame
         calendar was_along_grid noise_is_untransformed rasters ends shapes until measure settings
-        extra_names""",
+        extra_names rotates_data_to_plane""",
     ),
 }
 

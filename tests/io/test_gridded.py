@@ -148,6 +148,11 @@ def test_true_north_on_a_projected_grid():
         "wind_direction": (("y", "x"), np.zeros((4, 4)), attributes),
     }
     dataset = xr.Dataset(fields | {"crs": ((), 0, mapping)}, {"x": axis, "y": ("y", *axis[1:])})
-    table = physmle.evaluate("wind", dataset, order=0, mean="none", cell_size=600).residuals()
-    outward = np.where(table["output"] == "u", table["x"], table["y"]) / np.hypot(table["x"], table["y"])
-    assert np.allclose(table["observed"], outward, atol=1e-6)
+    keywords = {"order": 0, "mean": "none", "cell_size": 600}
+    x, y = (np.ravel(coordinate) for coordinate in np.meshgrid(axis[1], axis[1]))
+    outward = {"x": x, "y": y, "u": x / np.hypot(x, y), "v": y / np.hypot(x, y)}
+    in_plane = physmle.evaluate("wind", outward, **keywords)
+    fit = physmle.evaluate("wind", dataset, **keywords)
+    assert fit.loglik == pytest.approx(in_plane.loglik, abs=1e-4)
+    table = fit.residuals()
+    assert np.allclose(table["observed"], np.where(table["output"] == "u", 0, -1), atol=1e-6)

@@ -3,15 +3,19 @@
 import functools
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from releases import saved_cases
 
 import physmle
+from physmle._observations import extraction
 
 FITS = [f"{commit}/{name}" for commit, cases in saved_cases.FITS.items() for name in cases]
 CHECKPOINTS = [f"{commit}/{name}" for commit, cases in saved_cases.CHECKPOINTS.items() for name in cases]
+# The noise of these vectors depends on their axes, which are the plane's up to format 3.
+NOISE_ALONG_PLANE = ("eea58a3/wind_student", "eea58a3/wind_known_noise", "eea58a3/checkpoint_wind")
 # The search for a Laplace fit's mode stops about 1e-6 from it, at a place that depends on where it began.
 TOLERANCES = {
     "gaussian": {"rel": 1e-6, "abs": 1e-8},
@@ -83,8 +87,21 @@ def test_saving_it_again_loses_nothing(label):
     assert within(json.loads(Path("again.json").read_text()), old) == old
 
 
+def use_the_saved_axes_of_noise(label, monkeypatch):
+    """Makes a new fit of a case take the axes for its noise that the saved one has."""
+    read_measurements = extraction.measurements
+
+    def rotating_the_data(*arguments):
+        data, outputs = read_measurements(*arguments)
+        return replace(data, schema=replace(data.schema, rotates_data_to_plane=True)), outputs
+
+    if label in NOISE_ALONG_PLANE:
+        monkeypatch.setattr(extraction, "measurements", rotating_the_data)
+
+
 @pytest.mark.parametrize("label", FITS)
-def test_the_same_data_have_the_saved_likelihood_at_the_saved_values(label):
+def test_the_same_data_have_the_saved_likelihood_at_the_saved_values(label, monkeypatch):
+    use_the_saved_axes_of_noise(label, monkeypatch)
     saved = physmle.load(path_of(label))
     case = case_of(label)
     estimates = {name: saved.parameters[name] for name in saved.free}
@@ -101,7 +118,8 @@ def test_the_same_data_have_the_saved_likelihood_at_the_saved_values(label):
 
 
 @pytest.mark.parametrize("label", CHECKPOINTS)
-def test_a_fit_goes_on_from_its_checkpoint(label):
+def test_a_fit_goes_on_from_its_checkpoint(label, monkeypatch):
+    use_the_saved_axes_of_noise(label, monkeypatch)
     checkpoint = json.loads(path_of(label).read_text())
     shutil.copy(path_of(label), "checkpoint.json")
     steps = []
@@ -114,3 +132,13 @@ def test_a_fit_goes_on_from_its_checkpoint(label):
     assert fit.loglik == pytest.approx(uninterrupted["loglik"], abs=0.01)
     for name, value in uninterrupted["estimates"].items():
         assert fit.parameters[name].value == pytest.approx(value, abs=0.05 * fit.parameters[name].stderr)
+
+
+def test_a_resumed_fit_of_vectors_ends_where_a_new_fit_does():
+    label = "eea58a3/checkpoint_wind"
+    shutil.copy(path_of(label), "checkpoint.json")
+    case = case_of(label, saved_cases.CHECKPOINTS)
+    steps = []
+    resumed = case.fit(checkpoint="checkpoint.json", callback=steps.append)
+    assert steps[0].number == 2 and resumed.converged
+    assert resumed.loglik == pytest.approx(case.fit().loglik, abs=0.01)
