@@ -21,12 +21,12 @@ _MOST_TWEEDIE_TERMS = 100_000_000
 
 @dataclass(frozen=True)
 class Given:
-    """All that the distribution of some measurements depends on, besides η.
+    """The quantities besides the linear predictor η on which the distribution of some measurements depends.
 
     Attributes:
         sizes: The exposures, or a binomial's trials.
         variances: The squared scale of the noise, for the families that have one.
-        parameters: The family's own, by their plain names.
+        parameters: The values of the family's parameters, under the names that `Family.starts` has.
     """
 
     sizes: Array
@@ -39,9 +39,9 @@ class Density:
     """A log-density and its derivatives in η.
 
     Attributes:
-        value: With all constants.
+        value: The log-density, perhaps without the part that does not depend on η.
         gradient: The first derivative.
-        curvature: Minus the second.
+        curvature: Minus the second derivative.
         weight: The curvature that the Laplace approximation uses, which is never negative.
     """
 
@@ -52,12 +52,14 @@ class Density:
 
 
 class Family(ABC):
-    """One distribution with its link.
+    """A distribution of measured values y, with the link from its mean to the linear predictor η.
+
+    The methods work on arrays with one entry for each measurement. The defaults are for the log link.
 
     Attributes:
-        link: Its name.
-        starts: For each of its parameters, the start and the two bounds.
-        has_noise: The parameter `noise` is its scale, and no further term on the link's scale.
+        link: The name of the link function.
+        starts: For each of its parameters, the starting value, the lower bound and the upper bound.
+        has_noise: The parameter `noise` is the distribution's scale. Otherwise it is a nugget added to η.
         is_discrete: Its values are whole numbers.
     """
 
@@ -68,47 +70,53 @@ class Family(ABC):
 
     @abstractmethod
     def density(self, y: Array, eta: Array, given: Given) -> Density:
-        """Its value may leave out `constant`."""
+        """Returns the log-density of y and its derivatives in η. The value may leave out `constant`."""
 
     def constant(self, y: Array, given: Given) -> Any:
-        """The part of the log-density that does not depend on η."""
+        """Returns the terms of the log-density that `density` leaves out, which do not depend on η."""
         return 0.0
 
     @abstractmethod
-    def variance(self, eta: Array, given: Given) -> Array: ...
+    def variance(self, eta: Array, given: Given) -> Array:
+        """Returns the variance of a measurement, given η."""
 
     @abstractmethod
     def cdf(self, y: Array, eta: Array, given: Given) -> Array:
-        """The probability of a value up to y."""
+        """Returns the probability of a value at most y, given η."""
 
     @abstractmethod
-    def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array: ...
+    def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
+        """Draws one measurement for each η."""
 
     def mean(self, eta: Array, given: Given) -> Array:
+        """Returns the expected measurement, given η."""
         return given.sizes * np.exp(eta)
 
     def predictor(self, mean: Array, sizes: Array) -> Array:
-        """The inverse of `mean`."""
+        """Returns the η at which the expected measurement is `mean`."""
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(mean, 0) / sizes)
 
     def first_guess(self, y: Array, sizes: Array) -> Array:
-        """A finite η for each value."""
+        """Returns a finite η that roughly fits each value, from which to search for the mode."""
         return self.predictor(y + 0.5, sizes)
 
     def strict_cdf(self, y: Array, eta: Array, given: Given) -> Array:
+        """Returns the probability of a value strictly below y, given η."""
         return self.cdf(y - self.is_discrete, eta, given)
 
     def support_violations(self, y: Array, sizes: Array) -> dict[str, Array]:
-        """Which values it cannot have, by the reason."""
+        """Returns a mask of the impossible values for each reason, which is worded for an error message."""
         return {"is negative": y < 0, "is no whole number": self.is_discrete & (y % 1 != 0)}
 
     def separation_sign(self, y: Array, sizes: Array) -> Array:
-        """-1 for a value that is likeliest at η = -∞, 1 at ∞, and else 0."""
+        """Returns -1 for a value that is likeliest at η = -∞, 1 for one likeliest at ∞, and else 0."""
         return -1 * (y == 0)
 
 
 class _WithIdentityLink(Family):
+    """A family of real values that are centred on η, with the noise as their scale."""
+
     link = "identity"
     has_noise = True
 
@@ -172,7 +180,10 @@ class Censored(Gaussian):
 
 
 class Student(_WithIdentityLink):
-    """An outlier's curvature is negative, so the expected one is used :cite:p:`hartmann`."""
+    """Student's t distribution about η, with `df` degrees of freedom.
+
+    An outlier's curvature is negative, so the weight is the expected curvature :cite:p:`hartmann`.
+    """
 
     starts = {"df": (5.0, 2.0, 200.0)}
 
@@ -219,7 +230,7 @@ class Poisson(Family):
 
 
 class NegativeBinomial(Family):
-    """The variance is mean + mean² / size."""
+    """Overdispersed counts, whose variance is mean + mean² / size."""
 
     starts = {"size": (2.0, 0.0, 1e6)}
     is_discrete = True
@@ -291,7 +302,7 @@ class Binomial(Family):
 
 
 class Gamma(Family):
-    """The variance is mean² / shape."""
+    """Positive amounts, whose variance is mean² / shape."""
 
     starts = {"shape": (2.0, 0.0, 1e6)}
 
@@ -322,7 +333,7 @@ class Gamma(Family):
 
 
 class Tweedie(Family):
-    """A Poisson number of gamma amounts. The variance is dispersion mean^power."""
+    """The sum of a Poisson number of gamma amounts, whose variance is dispersion × mean^power."""
 
     # The dispersion's start comes from the data.
     starts = {"dispersion": (np.nan, 0.0, np.inf), "power": (1.5, 1.01, 1.99)}
@@ -337,12 +348,12 @@ class Tweedie(Family):
         return Density(falling / (1 - power) - rising / (2 - power), falling - rising, curvature, curvature)
 
     def constant(self, y: Array, given: Given) -> Any:
-        """The series of :cite:t:`dunn_tweedie`, summed round its largest term."""
+        """Sums the series of :cite:t:`dunn_tweedie` around its largest term. A zero has no such terms."""
         dispersion = given.parameters["dispersion"]
         power = given.parameters["power"]
         shape = (2 - power) / (power - 1)
         amounts = y[y > 0, None]
-        counts = _counts_round(np.real(amounts[:, 0] ** (2 - power) / (dispersion * (2 - power))))
+        counts = _counts_around(np.real(amounts[:, 0] ** (2 - power) / (dispersion * (2 - power))))
         slope = shape * np.log(amounts / (power - 1)) - (1 + shape) * np.log(dispersion) - np.log(2 - power)
         terms = counts * slope - loggamma(counts + 1) - loggamma(counts * shape)
         largest = terms.real.max(axis=1, keepdims=True, initial=-np.inf)
@@ -358,8 +369,8 @@ class Tweedie(Family):
         return self.predictor(y + 0.3 * y.mean(), sizes)
 
     def cdf(self, y: Array, eta: Array, given: Given) -> Array:
-        rate, shape, scale = self._parts(eta, given)
-        counts = _counts_round(rate)
+        rate, shape, scale = self._poisson_gamma_parameters(eta, given)
+        counts = _counts_around(rate)
         within = scipy.special.gammainc(counts * shape, (np.maximum(y, 0) / scale)[:, None])
         positive = (scipy.stats.poisson.pmf(counts, rate[:, None]) * within).sum(axis=1)
         return np.where(y >= 0, np.exp(-rate) + positive, 0.0)
@@ -368,11 +379,11 @@ class Tweedie(Family):
         return self.cdf(y, eta, given) * (y > 0)
 
     def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
-        rate, shape, scale = self._parts(eta, given)
+        rate, shape, scale = self._poisson_gamma_parameters(eta, given)
         return generator.gamma(shape * generator.poisson(_drawable(rate)), scale)
 
-    def _parts(self, eta: Array, given: Given) -> tuple[Array, float, Array]:
-        """The Poisson rate, and each amount's shape and scale."""
+    def _poisson_gamma_parameters(self, eta: Array, given: Given) -> tuple[Array, float, Array]:
+        """Returns the Poisson rate of the number of amounts, and the gamma shape and scale of an amount."""
         dispersion = given.parameters["dispersion"]
         power = given.parameters["power"]
         mean = self.mean(eta, given)
@@ -391,8 +402,11 @@ FAMILIES: dict[str, Family] = {
 }
 
 
-def _counts_round(centres: Array) -> Array:
-    """A row of positive whole numbers for each centre, that holds all of a Poisson distribution there."""
+def _counts_around(centres: Array) -> Array:
+    """Returns a row of consecutive positive counts for each centre.
+
+    A Poisson distribution whose mean is the centre has negligible mass on the other positive counts.
+    """
     reach = np.ceil(9 * np.sqrt(centres.max(initial=0)) + 12)
     if not 2 * reach * len(centres) < _MOST_TWEEDIE_TERMS:
         raise NumericalError("the Tweedie dispersion is so small that its series is too long")
@@ -400,6 +414,7 @@ def _counts_round(centres: Array) -> Array:
 
 
 def _drawable(rates: Array) -> Array:
+    """Returns Poisson rates unchanged, and refuses those that are too large for numpy to draw from."""
     if not (rates < 1e18).all():
         raise NumericalError("a mean is too large to draw a count; is sigma on the scale of the link?")
     return rates

@@ -1,4 +1,4 @@
-"""Measurements that are not values at points, and the quadrature that turns each into a sum of those."""
+"""Measurements over lines, areas and periods, and the quadrature that writes each as a sum over points."""
 
 from dataclasses import dataclass, replace
 
@@ -17,11 +17,11 @@ _MOST_POINTS = 20_000_000
 
 @dataclass(frozen=True)
 class Resolution:
-    """How fine a quadrature is.
+    """The spacing of a quadrature's points in space and in time.
 
     Attributes:
-        spacing: Between its points along a line. Those in an area are twice as far apart.
-        steps: The times between which the model is linear in time, if it has such.
+        spacing: The greatest distance between neighbouring points on a line. In an area it is doubled.
+        steps: The model's time steps, between which it is linear in time; None if it has none.
     """
 
     spacing: float
@@ -30,14 +30,14 @@ class Resolution:
 
 @dataclass(frozen=True)
 class Footprints:
-    """What each of m rows covers.
+    """The point, line or area, and the period, that each of m rows of a table covers.
 
     Attributes:
         dimensions: 0 for a point, 1 for a line or the two places of a difference, and 2 for an area.
-        measures: An index in `MEASURES`.
+        measures: Whether each row is an average, an integral or a difference, as an index in `MEASURES`.
         edges: The segments of all lines and of all areas' borders, shape (e, 2, d), row after row.
-        edge_counts: How many of them each row has.
-        until: The end of its period, or NaN.
+        edge_counts: The number of edges of each row.
+        until: The end of each row's period, or NaN for an instant.
     """
 
     dimensions: Array
@@ -59,6 +59,7 @@ class Footprints:
 
     @classmethod
     def of_points(cls, count: int, dimension: int) -> "Footprints":
+        """Returns the footprints of `count` rows that each cover one point at one instant."""
         zeros = np.zeros(count, int)
         return cls(zeros, zeros, np.zeros((0, 2, dimension)), zeros, np.full(count, np.nan))
 
@@ -68,33 +69,39 @@ class Footprints:
 
     @property
     def vertices(self) -> Array:
+        """Both ends of every edge, shape (2 e, d)."""
         return self.edges.reshape(-1, self.edges.shape[2])
 
     def with_vertices(self, vertices: Array) -> "Footprints":
-        """The same shapes in other coordinates."""
+        """Returns the same footprints with new coordinates for their `vertices`."""
         return replace(self, edges=vertices.reshape(len(self.edges), 2, vertices.shape[1]))
 
     def expand(self, sites: Sites, resolution: Resolution) -> tuple[Sites, SparseMatrix]:
-        """The distinct points of the quadrature, and its weights, with a row for each of the sites."""
-        owners, points, weights = self._in_space(sites.points, resolution.spacing)
+        """Builds the quadrature over the footprints, given the site of each of the m rows.
+
+        Returns the quadrature's q distinct sites, and their weights as a matrix of shape (m, q).
+        """
+        point_rows, points, weights = self._in_space(sites.points, resolution.spacing)
         times = None
         if sites.times is not None:
             time_counts, all_times, time_weights = self._in_time(sites.times, resolution.steps)
-            counts = time_counts[owners]
+            counts = time_counts[point_rows]
             _require_few(counts.sum())
-            picks = np.repeat((np.cumsum(time_counts) - time_counts)[owners], counts) + _ranks_within(counts)
+            picks = np.repeat((np.cumsum(time_counts) - time_counts)[point_rows], counts) + _ranks_within(
+                counts
+            )
             times = all_times[picks]
             weights = np.repeat(weights, counts) * time_weights[picks]
             points = np.repeat(points, counts, axis=0)
-            owners = np.repeat(owners, counts)
-        distinct, index = replace(sites[owners], points=points, times=times).distinct()
-        return distinct, scipy.sparse.csr_array((weights, (owners, index)), (len(sites), len(distinct)))
+            point_rows = np.repeat(point_rows, counts)
+        distinct, index = replace(sites[point_rows], points=points, times=times).distinct()
+        return distinct, scipy.sparse.csr_array((weights, (point_rows, index)), (len(sites), len(distinct)))
 
     def moments(self, sites: Sites) -> Array:
-        """What each row would measure of the constant 1, and of each coordinate."""
-        owners, points, weights = self._in_space(sites.points, np.inf)
+        """Returns what each row would measure of the constant 1 and of each coordinate, shape (m, 1 + d)."""
+        point_rows, points, weights = self._in_space(sites.points, np.inf)
         summing = scipy.sparse.csr_array(
-            (weights, (owners, np.arange(len(owners)))), (len(sites), len(owners))
+            (weights, (point_rows, np.arange(len(point_rows)))), (len(sites), len(point_rows))
         )
         moments = summing @ np.column_stack([np.ones(len(points)), points])
         if sites.times is not None:
@@ -103,42 +110,50 @@ class Footprints:
         return moments
 
     def covering(self, points: Array) -> Array:
-        """About one point for each row, spread over all that the rows cover, and out to its extremes."""
+        """Returns points that are spread over all that the rows cover, given the point of each row.
+
+        They are one for each occupied cell of a grid, which is finer for more rows, and the extremes along
+        each axis.
+        """
         pool = np.vstack([points, self.vertices])
         extent = np.ptp(pool, axis=0).max() or 1.0
         spacing = extent / np.clip(len(points) ** (1 / points.shape[1]), 10, 300)
         pool = np.vstack([pool, self._in_space(points, spacing / 2)[1]])
-        first = np.unique(np.floor(pool / spacing), axis=0, return_index=True)[1]
-        return np.unique(pool[np.concatenate([first, pool.argmin(axis=0), pool.argmax(axis=0)])], axis=0)
+        one_per_cell = np.unique(np.floor(pool / spacing), axis=0, return_index=True)[1]
+        kept = np.concatenate([one_per_cell, pool.argmin(axis=0), pool.argmax(axis=0)])
+        return np.unique(pool[kept], axis=0)
 
     def _in_space(self, points: Array, spacing: float) -> tuple[Array, Array, Array]:
-        """The row of each quadrature point, its coordinates, and its weight."""
-        edge_owners = np.repeat(np.arange(len(points)), self.edge_counts)
+        """Builds the quadrature in space. Returns the row, the coordinates and the weight of each point."""
+        edge_rows = np.repeat(np.arange(len(points)), self.edge_counts)
         is_difference = self.measures == MEASURES.index("difference")
         single = np.flatnonzero((self.dimensions == 0) | is_difference)
         parts = [(single, points[single], np.ones(len(single)))]
-        subtracted = is_difference[edge_owners]
-        parts.append((edge_owners[subtracted], self.edges[subtracted, 1], -np.ones(subtracted.sum())))
-        on_lines = (self.dimensions == 1)[edge_owners] & ~subtracted
+        subtracted = is_difference[edge_rows]
+        parts.append((edge_rows[subtracted], self.edges[subtracted, 1], -np.ones(subtracted.sum())))
+        on_lines = (self.dimensions == 1)[edge_rows] & ~subtracted
         segments, on_segments, lengths = _midpoints(self.edges[on_lines], spacing)
-        parts.append((edge_owners[on_lines][segments], on_segments, lengths))
+        parts.append((edge_rows[on_lines][segments], on_segments, lengths))
         ends = np.cumsum(self.edge_counts)
         for row in np.flatnonzero(self.dimensions == 2):
             within, areas = _in_polygon(
                 self.edges[ends[row] - self.edge_counts[row] : ends[row]], 2 * spacing
             )
             parts.append((np.full(len(areas), row), within, areas))
-        owners, places, weights = (np.concatenate(part) for part in zip(*parts, strict=True))
-        is_average = self.measures[owners] == MEASURES.index("average")
-        weights[is_average] /= np.bincount(owners, weights)[owners[is_average]]
-        return owners, places, weights
+        point_rows, places, weights = (np.concatenate(part) for part in zip(*parts, strict=True))
+        is_average = self.measures[point_rows] == MEASURES.index("average")
+        weights[is_average] /= np.bincount(point_rows, weights)[point_rows[is_average]]
+        return point_rows, places, weights
 
     def _in_time(self, times: Array, steps: Array | None) -> tuple[Array, Array, Array]:
-        """How many times each row has, and those times and their weights, row after row."""
+        """Builds the quadrature in time, given the start of each row's period.
+
+        Returns the number of times in each row, and then all those times and their weights, row after row.
+        """
         periods = np.column_stack([times, np.where(np.isnan(self.until), times, self.until)])
         distinct, index = np.unique(periods, axis=0, return_inverse=True)
         rules = [_over_period(start, end, steps) for start, end in distinct]
-        sizes = np.array([len(own) for own, _ in rules])
+        sizes = np.array([len(rule_times) for rule_times, _ in rules])
         counts = sizes[index.ravel()]
         picks = np.repeat((np.cumsum(sizes) - sizes)[index.ravel()], counts) + _ranks_within(counts)
         all_times, weights = (np.concatenate(part)[picks] for part in zip(*rules, strict=True))
@@ -147,7 +162,10 @@ class Footprints:
 
 
 def _over_period(start: float, end: float, steps: Array | None) -> tuple[Array, Array]:
-    """The times and the weights of an average: by the trapezoid rule on the steps, or else by midpoints."""
+    """Returns the times and the weights that give an average from `start` to `end`.
+
+    It is the trapezoid rule on the model's steps, or the midpoint rule if there are none.
+    """
     if start == end:
         return np.array([start]), np.ones(1)
     if steps is None:
@@ -160,20 +178,28 @@ def _over_period(start: float, end: float, steps: Array | None) -> tuple[Array, 
 
 
 def _midpoints(segments: Array, spacing: float) -> tuple[Array, Array, Array]:
-    """Cuts segments into pieces. It gives each piece's segment, its middle, and its length."""
+    """Cuts segments of shape (e, 2, d) into equal pieces that are no longer than `spacing`.
+
+    Returns for each piece the index of its segment, its midpoint and its length.
+    """
     spans = segments[:, 1] - segments[:, 0]
     lengths = np.linalg.norm(spans, axis=1)
     counts = np.maximum(np.ceil(lengths / spacing - 1e-9), 1)
     _require_few(counts.sum())
     counts = counts.astype(int)
-    owners = np.repeat(np.arange(len(segments)), counts)
-    shares = (_ranks_within(counts) + 0.5) / counts[owners]
-    return owners, segments[owners, 0] + shares[:, None] * spans[owners], (lengths / counts)[owners]
+    segment_index = np.repeat(np.arange(len(segments)), counts)
+    shares = (_ranks_within(counts) + 0.5) / counts[segment_index]
+    return (
+        segment_index,
+        segments[segment_index, 0] + shares[:, None] * spans[segment_index],
+        (lengths / counts)[segment_index],
+    )
 
 
 def _in_polygon(edges: Array, spacing: float) -> tuple[Array, Array]:
-    """Points and their areas, within some closed rings. It is exact for a linear function.
+    """Returns the points and the weights of a quadrature over a polygon, exact for linear functions.
 
+    The edges form closed rings, which may bound holes, and the weights add up to the area.
     The heights of the vertices cut the polygon into trapezoids, and each strip of those gets two Gauss
     lines. The points on them are then merged, cell by cell of a grid, into their centres of mass.
     """
@@ -182,10 +208,10 @@ def _in_polygon(edges: Array, spacing: float) -> tuple[Array, Array]:
     _, middles, thicknesses = _midpoints(slabs, spacing)
     levels = (middles + thicknesses[:, None] * np.array([-1, 1]) / np.sqrt(12)).ravel()
     low, high = np.sort(edges[:, :, 1], axis=1).T
-    first = np.searchsorted(levels, low)
-    counts = np.searchsorted(levels, high) - first
+    lowest_levels = np.searchsorted(levels, low)
+    counts = np.searchsorted(levels, high) - lowest_levels
     crossed = edges[np.repeat(np.arange(len(edges)), counts)]
-    lines = np.repeat(first, counts) + _ranks_within(counts)
+    lines = np.repeat(lowest_levels, counts) + _ranks_within(counts)
     shares = (levels[lines] - crossed[:, 0, 1]) / (crossed[:, 1, 1] - crossed[:, 0, 1])
     crossings = crossed[:, 0] + shares[:, None] * (crossed[:, 1] - crossed[:, 0])
     order = np.lexsort((crossings[:, 0], lines))  # along a line, they enter and leave in turn
@@ -199,11 +225,12 @@ def _in_polygon(edges: Array, spacing: float) -> tuple[Array, Array]:
 
 
 def _ranks_within(counts: Array) -> Array:
-    """0, 1, ..., count - 1, for each count in turn."""
+    """Concatenates 0, 1, ..., count - 1 for each count in turn."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
 def _require_few(count: float) -> None:
+    """Refuses a quadrature of more than `_MOST_POINTS` points."""
     if count > _MOST_POINTS:
         raise InputError(
             f"the lines, areas and periods need {count:,.0f} points of quadrature, and the limit is "

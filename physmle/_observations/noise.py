@@ -1,4 +1,4 @@
-"""The measurement error."""
+"""Independent Gaussian measurement errors, and the derivatives of their variances."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -27,15 +27,16 @@ class GaussianNoise:
 
     @cached_property
     def names(self) -> list[str]:
-        """The parameters that occur."""
+        """The distinct names of the noise parameters, sorted."""
         return np.unique(self.parameters).tolist()
 
     def variance(self, values: Mapping[str, Any]) -> Array:
+        """Returns each observation's error variance, for the parameter values by name."""
         variance = self.known_variance
         for name in self.names:
             variance = variance + (self.parameters == name) * values[name] ** 2
         return variance
 
     def derivatives(self, values: Mapping[str, float]) -> dict[str, Array]:
-        """The derivatives of `variance`, for the parameters that it depends on."""
+        """Returns the derivative of `variance` with respect to each noise parameter, by name."""
         return {name: (self.parameters == name) * 2 * values[name] for name in self.names}

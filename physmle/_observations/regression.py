@@ -14,7 +14,9 @@ MEANS = ("none", "constant", "linear")
 
 
 class Regression:
-    """Builds design matrices whose columns are centred and scaled, as they were for the data.
+    """Builds design matrices at any sites, with the centring and scaling of the columns that suits the data.
+
+    Each observed output has coefficients of its own. A term that the data cannot identify is left out.
 
     Args:
         trend: One of `MEANS`.
@@ -22,12 +24,12 @@ class Regression:
         covariates: The names of the covariates.
         columns: For each observed output, the name of its column in the data.
         sites: The sites of the observations.
-        covariate_values: The covariates there.
+        covariate_values: The covariates of the observations, shape (n, c).
         footprints: What the observations cover, unless all are points.
 
     Attributes:
         names: The names of the coefficients.
-        to_user: Maps the coefficients of the scaled columns to those of the user's own.
+        to_user: The matrix that turns the coefficients of the scaled columns into those of the unscaled ones.
         notices: Warnings of the terms that were left out.
     """
 
@@ -51,9 +53,9 @@ class Regression:
         unscaled = self._unscaled(sites, covariate_values, footprints)
         blocks = [np.zeros((0, 0))]
         for output, column in columns.items():
-            own_rows = unscaled[sites.outputs == output]
-            scaling = _standardising(own_rows, has_constant=trend != "none")
-            kept = _independent_columns(own_rows @ scaling)
+            output_rows = unscaled[sites.outputs == output]
+            scaling = _standardising(output_rows, has_constant=trend != "none")
+            kept = _independent_columns(output_rows @ scaling)
             for index, term in enumerate(terms):
                 name = f"{column}:{term}" if len(columns) > 1 else term
                 if index in kept:
@@ -68,7 +70,7 @@ class Regression:
         self.to_user = scipy.linalg.block_diag(*blocks)
 
     def design(self, sites: Sites, covariate_values: Array, footprints: Footprints | None = None) -> Array:
-        """The rows of X for some sites. They are zero for an output that is not observed."""
+        """Returns the design matrix X at some sites. The row of an output that is not observed is zero."""
         unscaled = self._unscaled(sites, covariate_values, footprints)
         blocks = [
             (sites.outputs == output)[:, None] * (unscaled @ scaling)
@@ -77,16 +79,24 @@ class Regression:
         return np.hstack(blocks)
 
     def _unscaled(self, sites: Sites, covariate_values: Array, footprints: Footprints | None) -> Array:
-        """The trend is measured as the field is, so an integral has its length for a constant."""
-        trend = (
-            footprints.moments(sites) if footprints else np.column_stack([np.ones(len(sites)), sites.points])
-        )
+        """Returns the columns of the trend and then of the covariates, before centring and scaling.
+
+        The trend is measured as the field is. For a line integral, the constant's entry is the length.
+        """
+        if footprints:
+            trend = footprints.moments(sites)
+        else:
+            trend = np.column_stack([np.ones(len(sites)), sites.points])
         terms = {"none": 0, "constant": 1, "linear": trend.shape[1]}[self._trend]
         return np.hstack([trend[:, :terms], covariate_values])
 
 
 def _standardising(columns: Array, has_constant: bool) -> Array:
-    """The matrix that centres the columns, if the first is a constant, and scales them to unit size."""
+    """Returns the matrix S for which each column of `columns @ S` has a root mean square of one.
+
+    With `has_constant`, each later column first loses its mean times the first column. A column that then
+    vanishes is scaled to zero.
+    """
     scaling = np.eye(columns.shape[1])
     if has_constant and len(columns):
         scaling[0, 1:] = -columns[:, 1:].mean(axis=0)
@@ -96,7 +106,7 @@ def _standardising(columns: Array, has_constant: bool) -> Array:
 
 
 def _independent_columns(columns: Array) -> list[int]:
-    """The columns that are not combinations of earlier ones."""
+    """Returns the indices of the columns that are not linear combinations of earlier ones."""
     kept: list[int] = []
     for index in range(columns.shape[1] if len(columns) else 0):
         if np.linalg.matrix_rank(columns[:, [*kept, index]], rtol=1e-7) > len(kept):

@@ -1,4 +1,4 @@
-"""Measurements that are not Gaussian, or are censored, as functions of the linear predictor η."""
+"""The likelihood of non-Gaussian or censored measurements, as a function of the linear predictor η."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +12,8 @@ from physmle._observations.families import FAMILIES, Censored, Density, Family, 
 from physmle._observations.measurements import Measurements
 from physmle._observations.noise import GaussianNoise
 
-_STEP = 1e-30
+# The imaginary step by which the densities are differentiated.
+_COMPLEX_STEP = 1e-30
 # A weight is kept above this share of its usual size, since its inverse is a variance.
 _LEAST_WEIGHT = 1e-9
 
@@ -38,14 +39,16 @@ class OutputFamily:
 
 @dataclass(frozen=True, eq=False)
 class Responses:
-    """n values with their families.
+    """The n measured values of a Laplace approximation, each with its family.
+
+    In the methods, `eta` has one linear predictor for each value, and `values` holds the parameters by name.
 
     Attributes:
-        values: As measured; for a censored one, its limit.
-        sizes: The exposure, or the trials, of each.
+        values: The measured values. A censored one is given by its limit.
+        sizes: The exposure of each value, or its trials if it is binomial.
         sides: -1 for a value below its limit, 1 for one above, and else 0.
-        columns: The index of each one's family in `families`.
-        families: Of the value columns.
+        columns: The index of each value's column, and so of its family in `families`.
+        families: The family of each value column.
         noise: The scale of a family that has one, and else the nugget.
     """
 
@@ -65,80 +68,91 @@ class Responses:
     @property
     def has_exact_weights(self) -> bool:
         """Whether the weights of the Laplace approximation are the curvatures themselves."""
-        return all(own.name != "student" for own in self.families)
+        return all(column.name != "student" for column in self.families)
 
     @property
     def own_parameters(self) -> list[str]:
-        """Those that the densities depend on."""
-        has_noise = np.array([own.family.has_noise for own in self.families])[self.columns]
+        """The names of the parameters that enter the densities directly: the scales and the families'."""
+        has_noise = np.array([column.family.has_noise for column in self.families])[self.columns]
         scales = self.noise[has_noise].names
-        return [*scales, *(name for own in self.families for name in own.parameters.values())]
+        return [*scales, *(name for column in self.families for name in column.parameters.values())]
 
     def parts(self, values: Mapping[str, complex]) -> Iterator[tuple[Array, Family, Given]]:
-        """The measurements of each distribution, and what is given of it at some parameter values."""
+        """Splits the values into parts that share a column and a side of censoring.
+
+        Yields for each part the indices of its values, their distribution, and its arguments besides η.
+        """
         variances = self.noise.variance(values)
-        for column, own in enumerate(self.families):
-            parameters = {role: values[name] for role, name in own.parameters.items()}
+        for index, column in enumerate(self.families):
+            parameters = {role: values[name] for role, name in column.parameters.items()}
             for side in (0, -1, 1):
-                members = np.flatnonzero((self.columns == column) & (self.sides == side))
+                members = np.flatnonzero((self.columns == index) & (self.sides == side))
                 if len(members):
                     given = Given(self.sizes[members], variances[members], parameters)
-                    yield members, Censored(side) if side else own.family, given
+                    yield members, Censored(side) if side else column.family, given
 
     def density(self, eta: Array, values: Mapping[str, complex]) -> Density:
-        """Its value leaves out `constants`. It is not finite where η overflows."""
-        found = np.zeros((4, len(eta)), np.result_type(eta, *values.values()))
+        """Returns each value's log-density, without `constants`, and its derivatives in η.
+
+        They are not finite where η overflows.
+        """
+        terms = np.zeros((4, len(eta)), np.result_type(eta, *values.values()))
         for members, family, given in self.parts(values):
             if family.has_noise and not given.variances.real.all():
                 raise NumericalError("the Laplace approximation needs a noise above zero")
             with np.errstate(all="ignore"):
-                own = family.density(self.values[members], eta[members], given)
-            least = _LEAST_WEIGHT / (given.variances if family.has_noise else 1)
-            found[:, members] = own.value, own.gradient, own.curvature, own.weight + least
-        return Density(*found)
+                density = family.density(self.values[members], eta[members], given)
+            least_weight = _LEAST_WEIGHT / (given.variances if family.has_noise else 1)
+            weight = density.weight + least_weight
+            terms[:, members] = density.value, density.gradient, density.curvature, weight
+        return Density(*terms)
 
     def constants(self, values: Mapping[str, complex]) -> Array:
-        found = np.zeros(len(self.values), np.result_type(float, *values.values()))
+        """Returns the terms of each value's log-density that `density` leaves out. They are free of η."""
+        constants = np.zeros(len(self.values), np.result_type(float, *values.values()))
         for members, family, given in self.parts(values):
-            found[members] = family.constant(self.values[members], given)
-        return found
+            constants[members] = family.constant(self.values[members], given)
+        return constants
 
     def weight_derivatives(self, eta: Array, values: Mapping[str, float]) -> Array:
-        """The derivatives of the weights in η."""
-        return self.density(eta + 1j * _STEP, values).weight.imag / _STEP
+        """Returns the derivative of each value's Laplace weight with respect to its η."""
+        return self.density(eta + 1j * _COMPLEX_STEP, values).weight.imag / _COMPLEX_STEP
 
     def derivative(self, eta: Array, values: Mapping[str, float], name: str) -> Density:
-        """Of the whole density along one of `own_parameters`, at a fixed η."""
-        stepped = {**values, name: values[name] + 1j * _STEP}
-        found = self.density(eta, stepped)
-        found = replace(found, value=found.value + self.constants(stepped))
-        return Density(*(part.imag / _STEP for part in vars(found).values()))
+        """Differentiates `density`, with its `constants`, by one of `own_parameters`, at a fixed η."""
+        stepped = {**values, name: values[name] + 1j * _COMPLEX_STEP}
+        density = self.density(eta, stepped)
+        density = replace(density, value=density.value + self.constants(stepped))
+        return Density(*(part.imag / _COMPLEX_STEP for part in vars(density).values()))
 
     def nuggets(self, values: Mapping[str, float]) -> Array:
-        """The variances of the independent terms on the link's scale."""
+        """Returns the variance of the independent term that is added to each η; zero where there is none."""
         return self.noise.variance(values) * self._has_nugget
 
     def nugget_derivatives(self, values: Mapping[str, float]) -> dict[str, Array]:
-        return {name: own * self._has_nugget for name, own in self.noise.derivatives(values).items()}
+        """Returns the derivative of `nuggets` with respect to each noise parameter, by name."""
+        derivatives = self.noise.derivatives(values)
+        return {name: derivative * self._has_nugget for name, derivative in derivatives.items()}
 
     def first_guess(self) -> Array:
-        """A finite η for each."""
+        """Returns a finite η that roughly fits each value."""
         guess = np.empty(len(self.values))
-        for column, own in enumerate(self.families):
-            if (is_own := self.columns == column).any():
-                guess[is_own] = own.family.first_guess(self.values[is_own], self.sizes[is_own])
+        for index, column in enumerate(self.families):
+            in_column = self.columns == index
+            if in_column.any():
+                guess[in_column] = column.family.first_guess(self.values[in_column], self.sizes[in_column])
         return guess
 
-    def extremes(self) -> Array:
-        """As `Family.separation_sign`, with the censored values."""
-        sides = self.sides.copy()
-        for column, own in enumerate(self.families):
-            is_own = self.columns == column
-            sides[is_own] += own.family.separation_sign(self.values[is_own], self.sizes[is_own])
-        return sides
+    def separation_signs(self) -> Array:
+        """Returns -1 for a value that is likeliest at η = -∞, 1 for one likeliest at ∞, and else 0."""
+        signs = self.sides.copy()
+        for index, column in enumerate(self.families):
+            in_column = self.columns == index
+            signs[in_column] += column.family.separation_sign(self.values[in_column], self.sizes[in_column])
+        return signs
 
     def draw(self, eta: Array, values: Mapping[str, float], generator: np.random.Generator) -> Array:
-        """New measurements, for an η without its nugget. They are not censored."""
+        """Draws new, uncensored measurements. It adds the nugget to η first."""
         eta = eta + np.sqrt(self.nuggets(values)) * generator.standard_normal(len(eta))
         drawn = np.empty(len(eta))
         for members, family, given in self.parts(values):
@@ -147,7 +161,7 @@ class Responses:
 
     @property
     def _has_nugget(self) -> Array:
-        return np.array([own.has_nugget for own in self.families])[self.columns]
+        return np.array([column.has_nugget for column in self.families])[self.columns]
 
 
 def responses_at(
@@ -158,51 +172,55 @@ def responses_at(
     noise: GaussianNoise,
     values: Array | None = None,
 ) -> Responses:
-    """Those of some cells of a table. Without `values` they are still to be drawn or predicted."""
-    is_binomial = np.array([own.name == "binomial" for own in families])[columns]
-    trials, exposure = (
-        np.ones(len(rows)) if own is None else own[rows] for own in (data.trials, data.exposure)
-    )
-    sides = (
-        np.zeros(len(rows), int)
-        if data.censoring is None or values is None
-        else data.censoring[rows, columns]
-    )
-    values = np.zeros(len(rows)) if values is None else values
+    """Builds the responses of the cells (`rows`, `columns`) of a table.
+
+    Without `values`, they are still to be drawn or predicted, and so are zero and uncensored.
+    """
+    is_binomial = np.array([column.name == "binomial" for column in families])[columns]
+    trials = np.ones(len(rows)) if data.trials is None else data.trials[rows]
+    exposure = np.ones(len(rows)) if data.exposure is None else data.exposure[rows]
+    sides = np.zeros(len(rows), int)
+    if values is None:
+        values = np.zeros(len(rows))
+    elif data.censoring is not None:
+        sides = data.censoring[rows, columns]
     return Responses(values, np.where(is_binomial, trials, exposure), sides, columns, families, noise)
 
 
 def require_suitable_columns(data: Measurements, families: Sequence[OutputFamily]) -> None:
     """Refuses an exposure or trials that no family uses, and a known noise or censoring that one cannot."""
-    names = {own.name for own in families}
+    names = {column.name for column in families}
     if data.trials is not None and "binomial" not in names:
         raise InputError(f"{argument('trials')} needs {argument('family', 'binomial')}")
-    if data.exposure is not None and not any(own.family.link == "log" for own in families):
+    if data.exposure is not None and not any(column.family.link == "log" for column in families):
         raise InputError(
             f"{argument('exposure')} needs a family with the log link, such as "
             f"{argument('family', 'poisson')}"
         )
-    if data.known_noise is not None and not all(own.family.has_noise for own in families):
+    if data.known_noise is not None and not all(column.family.has_noise for column in families):
         raise InputError(f"{argument('known_noise')} is for the gaussian and student families")
-    for column, own in enumerate(families):
-        if data.censoring is not None and own.name != "gaussian" and data.censoring[:, column].any():
+    for index, column in enumerate(families):
+        if data.censoring is not None and column.name != "gaussian" and data.censoring[:, index].any():
             raise InputError(
-                f"row {listing(data.rows[data.censoring[:, column] != 0])}: the value is censored, "
+                f"row {listing(data.rows[data.censoring[:, index] != 0])}: the value is censored, "
                 f"which needs the gaussian family; see {argument('transform')}"
             )
 
 
 def require_possible_values(responses: Responses, names: Sequence[str], rows: Array) -> None:
-    """`names` has those of the value columns, and `rows` each value's row in the user's table."""
-    for column, (name, own) in enumerate(zip(names, responses.families, strict=True)):
-        members = np.flatnonzero(responses.columns == column)
-        for reason, is_bad in own.family.support_violations(
-            responses.values[members], responses.sizes[members]
-        ).items():
+    """Refuses a value that its family cannot have, such as a negative count.
+
+    For the message, `names` holds the name of each value column, and `rows` each value's row in the user's
+    table.
+    """
+    for index, (name, column) in enumerate(zip(names, responses.families, strict=True)):
+        members = np.flatnonzero(responses.columns == index)
+        violations = column.family.support_violations(responses.values[members], responses.sizes[members])
+        for reason, is_bad in violations.items():
             if is_bad.any():
                 advice = f"; see {argument('trials')}" if "trials" in reason else ""
                 raise InputError(
-                    f"row {listing(rows[members[is_bad]])}: the {own.name} value of {name}, "
+                    f"row {listing(rows[members[is_bad]])}: the {column.name} value of {name}, "
                     f"{responses.values[members[is_bad]][0]:g}, {reason}{advice}"
                 )
 
@@ -210,12 +228,15 @@ def require_possible_values(responses: Responses, names: Sequence[str], rows: Ar
 def require_finite_coefficients(
     responses: Responses, design: Array, terms: Sequence[str], names: Sequence[str]
 ) -> None:
-    """Refuses data whose likelihood rises without end as a coefficient does :cite:p:`albert`."""
-    sides = responses.extremes()
+    """Refuses separated data, whose likelihood keeps rising as a coefficient grows :cite:p:`albert`.
+
+    For the message, `terms` names the columns of `design`, and `names` the value columns.
+    """
+    sides = responses.separation_signs()
     for column, name in enumerate(names):
-        own = sides[responses.columns == column]
-        if len(own) and abs(own.sum()) == len(own):
-            kind = "zero" if own[0] < 0 else "equal to its trials"
+        column_sides = sides[responses.columns == column]
+        if len(column_sides) and abs(column_sides.sum()) == len(column_sides):
+            kind = "zero" if column_sides[0] < 0 else "equal to its trials"
             if responses.sides[responses.columns == column].all():
                 kind = "censored"
             raise InputError(f"every value of {name} is {kind}, so there is nothing to fit")
@@ -224,11 +245,11 @@ def require_finite_coefficients(
         return
     signed = np.unique(sides[sides != 0, None] * design[sides != 0], axis=0)
     inner = np.linalg.qr(inner, mode="r")
-    found = scipy.optimize.linprog(
+    separation = scipy.optimize.linprog(
         -signed.sum(axis=0), -signed, np.zeros(len(signed)), inner, np.zeros(len(inner)), bounds=(-1, 1)
     )
-    if found.success and -found.fun > 1e-5:
-        culprits = [term for term, share in zip(terms, found.x, strict=True) if abs(share) > 1e-6]
+    if separation.success and -separation.fun > 1e-5:
+        culprits = [term for term, share in zip(terms, separation.x, strict=True) if abs(share) > 1e-6]
         named = [term for term in culprits if not term.endswith("constant")] or culprits
         raise InputError(
             f"the regression separates the data completely: by {listing(named)}, some zeros, full counts or "

@@ -10,7 +10,7 @@ from physmle._arrays import Array, SparseMatrix
 
 @dataclass(frozen=True)
 class Sites:
-    """Where n scalar quantities are observed or wanted.
+    """The place, time and model output of each of n scalars that are observed or predicted.
 
     Attributes:
         points: Coordinates, shape (n, d).
@@ -35,8 +35,10 @@ class Sites:
         return Sites(self.points[index], self.outputs[index], times, self.rows[index], settings)
 
     def __add__(self, other: "Sites") -> "Sites":
-        def joined(own: Array | None, theirs: Array | None) -> Array | None:
-            return None if own is None or theirs is None else np.concatenate([own, theirs])
+        """Returns these sites followed by the others. Times and settings are kept only if both have them."""
+
+        def joined(head: Array | None, tail: Array | None) -> Array | None:
+            return None if head is None or tail is None else np.concatenate([head, tail])
 
         return Sites(
             np.vstack([self.points, other.points]),
@@ -47,26 +49,29 @@ class Sites:
         )
 
     def positions(self) -> Array:
-        """Space and time as one cloud of points, with time stretched to the extent of space."""
+        """Returns the coordinates, and any varying times as a last column, scaled to the same extent."""
         if self.times is None or np.ptp(self.times) == 0:
             return self.points
         extent = np.ptp(self.points, axis=0).max() or 1.0
         return np.column_stack([self.points, self.times * (extent / np.ptp(self.times))])
 
     def places(self) -> tuple["Sites", Array]:
-        """As `distinct`, whatever their times."""
+        """Returns the sites without times and then without repeats, and each site's index among those."""
         return replace(self, times=None).distinct()
 
     def distinct(self) -> tuple["Sites", Array]:
-        """The sites without repeats, and the index of each of these sites among them."""
+        """Returns the sites without repeats, and each site's index among those.
+
+        Two sites are the same if they agree in place, time, output and settings.
+        """
         output_numbers = np.unique(self.outputs, return_inverse=True)[1]
         settings = [] if self.settings is None else [self.settings]
         keys = np.column_stack([self.positions(), output_numbers, *settings])
-        _, first, index = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        return self[first], index.ravel()
+        _, representatives, index = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        return self[representatives], index.ravel()
 
 
 def selection(index: Array, width: int) -> SparseMatrix:
-    """The matrix that takes the entries `index` of a vector of length `width`."""
+    """Returns the sparse matrix that picks the entries `index` of a vector of length `width`."""
     row_starts = np.arange(len(index) + 1)
     return scipy.sparse.csr_array((np.ones(len(index)), index, row_starts), shape=(len(index), width))

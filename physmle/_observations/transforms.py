@@ -1,4 +1,4 @@
-"""The functions of the measured values that can be modelled in their place."""
+"""Transforms of the measured values, such as the logarithm, and their inverses."""
 
 import numpy as np
 
@@ -9,7 +9,10 @@ TRANSFORMS = ("none", "log", "sqrt")
 
 
 def transformed(values: Array, transform: str, rows: Array) -> Array:
-    """A transformed copy of a table of values. `rows` has the numbers of its rows, for messages."""
+    """Returns a transformed copy of a table of values, and refuses values outside the transform's domain.
+
+    `values` has shape (m, k), and `rows` holds the user's numbers of the m rows, for the error message.
+    """
     if transform == "none":
         return values.copy()
     is_invalid = (values <= 0 if transform == "log" else values < 0).any(axis=1)
@@ -23,13 +26,14 @@ def transformed(values: Array, transform: str, rows: Array) -> Array:
 
 
 def back_transformed(values: Array, transform: str) -> Array:
+    """Applies the inverse of a transform, which gives values on the scale of the measurements."""
     if transform == "none":
         return values
     return np.exp(values) if transform == "log" else values**2
 
 
 def back_transformed_moments(mean: Array, variance: Array, transform: str) -> tuple[Array, Array]:
-    """The mean and variance of a value whose transform is normal with this mean and variance."""
+    """Returns the mean and variance of a value whose transform is normal with the given moments."""
     if transform == "log":
         lognormal_mean = np.exp(mean + variance / 2)
         return lognormal_mean, lognormal_mean**2 * np.expm1(variance)
@@ -39,7 +43,7 @@ def back_transformed_moments(mean: Array, variance: Array, transform: str) -> tu
 
 
 def transformed_deviation(deviation: Array, values: Array, transform: str) -> Array:
-    """A standard deviation of the values, carried to their transform by its slope (the delta method)."""
+    """Converts standard deviations of some values to those of their transform, by the delta method."""
     if transform == "log":
         return deviation / values
     if transform == "sqrt":  # the slope is infinite at zero, but the root changes by no more than √deviation
