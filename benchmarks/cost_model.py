@@ -70,7 +70,9 @@ def counted(data: Any, **keywords: Any) -> tuple[dict[str, Any], dict[str, float
 
 
 def wind(n: int, nodes: int) -> Workload:
-    return Workload((n,), parameters=4, dimension=2, components=2, solved=4 * nodes, factored=nodes)
+    return Workload(
+        (n,), parameters=4, dimension=2, components=2, unknowns_per_product=4 * nodes, factored_unknowns=nodes
+    )
 
 
 def main() -> None:

@@ -78,8 +78,8 @@ def one_product(side: int) -> tuple[dict[str, float], float]:
 
 def workload(nodes: int, field_nodes: int, count: int, ranks_per_solve: int) -> Workload:
     sizes: dict[str, Any] = {
-        "solved": 2 * (nodes + field_nodes),
-        "factored": field_nodes + 2 * nodes,
+        "unknowns_per_product": 2 * (nodes + field_nodes),
+        "factored_unknowns": field_nodes + 2 * nodes,
         "states": nodes,
     }
     return Workload(

@@ -42,6 +42,7 @@ from physmle._observations.noise import GaussianNoise
 from physmle._observations.operator import observation_operator
 from physmle._observations.responses import require_suitable_columns, responses_at
 from physmle._parallel import Communicator, team_of
+from physmle._random import Stream
 from physmle._results.prediction import Layout, Prediction
 
 
@@ -133,7 +134,7 @@ def simulate(
         rows = np.repeat(np.arange(len(places.rows)), len(observed.names))
         sites = places.sites(rows, np.tile(observed.names, len(places.rows)))
         work = workload(discretised, sites, [len(sites)], parameters)
-        if work.solved:
+        if work.unknowns_per_product:
             solving = choose_solving(None, work, team, settings.ranks_per_solve, settings.solver)
             team.ranks_per_solve = solving.ranks_per_solve
             discretised = discretised.with_solving(solving)
@@ -166,7 +167,9 @@ def simulate(
         if families:
             noise = GaussianNoise(np.zeros(len(rows)), noises[value_columns])
             responses = responses_at(places, rows, value_columns, by_output, noise)
-            drawn = responses.draw(drawn, parameters, np.random.default_rng([settings.seed, 13]))
+            drawn = responses.draw(
+                drawn, parameters, np.random.default_rng([settings.seed, Stream.SIMULATED_RESPONSES])
+            )
         columns = _in_users_axes(drawn.reshape(len(places.rows), -1), places, observed.names, drawn_in_plane)
         notices += unresolved_lengths(discretised, parameters)
     schema = places.schema

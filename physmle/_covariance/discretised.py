@@ -23,9 +23,9 @@ class ModelSize:
 
     Attributes:
         components: Correlated fields that are observed directly; 0 behind a PDE.
-        solved: Unknowns solved for in one product with K.
-        factored: Unknowns in the model's own factors.
-        latent: The fields' unknowns in the sparse engine's system; 0 if it does not apply.
+        unknowns_per_product: Unknowns solved for in one product with K.
+        factored_unknowns: Unknowns in the model's own factors.
+        latent_unknowns: The fields' unknowns in the sparse engine's system; 0 if it does not apply.
         terms: How many of those each component has at a node of the finest mesh.
         reach: How many rows of nodes its precision spans.
         states: Unknowns of the PDEs, over all time steps.
@@ -33,16 +33,16 @@ class ModelSize:
         mesh_dimension: The dimension of the meshes.
         has_factor_per_step: A PDE's matrix changes in time.
         field_steps: How many time steps a field has, at most.
-        filtered: The size of the Kalman engine's state; 0 if it does not apply.
-        filtered_at_places: That state is the outputs at the places, and does not grow with the mesh.
+        kalman_state_size: The size of the Kalman engine's state; 0 if it does not apply.
+        has_state_at_places: That state is the outputs at the places, and does not grow with the mesh.
         updates: How many stops its filter makes that are not settled.
         can_be_distributed: Ranks can share the meshes.
     """
 
     components: int = 0
-    solved: int = 0
-    factored: int = 0
-    latent: int = 0
+    unknowns_per_product: int = 0
+    factored_unknowns: int = 0
+    latent_unknowns: int = 0
     terms: float = 1
     reach: float = 2
     states: int = 0
@@ -50,8 +50,8 @@ class ModelSize:
     mesh_dimension: int = 2
     has_factor_per_step: bool = False
     field_steps: int = 1
-    filtered: int = 0
-    filtered_at_places: bool = False
+    kalman_state_size: int = 0
+    has_state_at_places: bool = False
     updates: int = 0
     can_be_distributed: bool = True
 

@@ -82,8 +82,8 @@ class ShiftedSignal(Signal, Protocol):
     def field_covariance(self, loads: Array, along: str | None = None) -> Array:
         """K_z, or its derivative along a parameter, times some loads."""
 
-    def let_move(self, along: str, movement: Array | None) -> None:
-        """From now on, derivatives along a parameter include that the shifts change at this rate."""
+    def set_mode_derivative(self, parameter: str, derivative: Array | None) -> None:
+        """Makes later derivatives along a parameter include this derivative of the shifts; None is zero."""
 
     def load_derivative(self, weights: Array, along: str) -> Array:
         """The derivative of Lᵀ, times a vector at the sites."""

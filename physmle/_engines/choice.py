@@ -160,7 +160,7 @@ def choose_for_other_meshes(
 ) -> EngineChoice | None:
     """A fit's engine, or the sparse one if that is faster; None if neither fits in memory. Collective."""
     is_exact_fit = fitted != "spiked" and not work.rank
-    candidates = {fitted, "sparse"} if work.latent and is_exact_fit else {fitted}
+    candidates = {fitted, "sparse"} if work.latent_unknowns and is_exact_fit else {fitted}
     budget = memory_budget(team, max_memory)
     costs = {name: cost(name, work, team.size) for name in sorted(candidates)}
     seconds = {name: estimate.seconds for name, estimate in costs.items() if budget.allows(estimate.memory)}
@@ -187,7 +187,7 @@ def choose_for_prediction(
         raise InputError("the spiked engine is a baseline for likelihoods, and makes no maps")
     if asked not in (None, "auto"):
         return EngineChoice(str(asked))
-    if fitted == "dense" and exact_points > _MAP_POINTS and work.latent:
+    if fitted == "dense" and exact_points > _MAP_POINTS and work.latent_unknowns:
         sparse = cost("sparse", work, team.size)
         by_products = 2 * exact_points * product_seconds(work) / team.size
         is_cheap = memory_budget(team).allows(sparse.memory) and sparse.seconds < by_products
@@ -200,7 +200,9 @@ def choose_for_forecasts(work: Workload, team: Team) -> str:
     """The Kalman engine, if it applies and is quicker than dense algebra; or else that. Collective."""
     seconds = {name: cost(name, work, team.size).seconds for name in ("dense", "kalman")}
     is_filtered = (
-        work.filtered and _suits("kalman", work) and seconds["kalman"] < max(seconds["dense"], _QUICK)
+        work.kalman_state_size
+        and _suits("kalman", work)
+        and seconds["kalman"] < max(seconds["dense"], _QUICK)
     )
     name = "kalman" if is_filtered else "dense"
     return choose(
@@ -246,11 +248,11 @@ def _ways_to_solve(
             f"a periodic mesh cannot be distributed, nor one with {argument('linearise', 'mode')}; use "
             f"{argument('ranks_per_solve', 1)}"
         )
-    if not work.solved:
+    if not work.unknowns_per_product:
         return [DEFAULT_SOLVING]
-    if engine == "kalman" and not work.filtered_at_places and (ranks_per_solve or 1) > 1:
+    if engine == "kalman" and not work.has_state_at_places and (ranks_per_solve or 1) > 1:
         raise InputError(f"the kalman engine needs the whole mesh; use {argument('ranks_per_solve', 1)}")
-    if engine == "sparse" or (engine == "kalman" and not work.filtered_at_places):
+    if engine == "sparse" or (engine == "kalman" and not work.has_state_at_places):
         return [Solving(is_iterative=solver == "iterative")]
     divisors = [count for count in range(1, team.size + 1) if team.size % count == 0]
     divisors = divisors if work.can_be_distributed else [1]
@@ -267,26 +269,26 @@ def _ways_to_solve(
 
 
 def _candidates(asked: str, work: Workload) -> list[str]:
-    if asked == "sparse" and not work.latent:
+    if asked == "sparse" and not work.latent_unknowns:
         raise InputError(
             "the sparse engine needs a model in UFL without zero_mean, and noise above zero; use "
             f"{argument('engine', 'hodlr')}"
         )
-    if asked == "kalman" and not work.filtered:
+    if asked == "kalman" and not work.kalman_state_size:
         raise InputError(
             "the kalman engine needs a model in time whose linearisation is the same at all steps, and "
             f"measurements that each lie at one step; use {argument('engine', 'auto')}"
         )
     if asked != "auto":
         return [asked]
-    probing = {"sparse": work.latent, "kalman": work.filtered}
+    probing = {"sparse": work.latent_unknowns, "kalman": work.kalman_state_size}
     return ["dense", "hodlr", *(name for name in probing if probing[name] and not work.exact_information)]
 
 
 def _suits(engine: str, work: Workload) -> bool:
     """Whether an engine can serve with the way in which the model is solved."""
     if engine == "kalman":
-        return work.filtered_at_places or work.solving.ranks_per_solve == 1
+        return work.has_state_at_places or work.solving.ranks_per_solve == 1
     return engine != "sparse" or work.solving == DEFAULT_SOLVING
 
 

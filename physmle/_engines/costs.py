@@ -56,7 +56,13 @@ class Workload(ModelSize):
 
     def with_more_nodes(self, factor: float) -> "Workload":
         """The same work on meshes with `factor` times as many nodes."""
-        names = ["solved", "factored", "latent", "states", *([] if self.filtered_at_places else ["filtered"])]
+        names = [
+            "unknowns_per_product",
+            "factored_unknowns",
+            "latent_unknowns",
+            "states",
+            *([] if self.has_state_at_places else ["kalman_state_size"]),
+        ]
         larger: dict[str, Any] = {name: round(factor * getattr(self, name)) for name in names}
         return replace(self, **larger)
 
@@ -104,7 +110,7 @@ def hodlr_ranks(size: int, work: Workload) -> list[float]:
     """A rank is the length of an interface: a few rows of nodes for fields, and less behind a PDE."""
     depth = (math.ceil(size / LEAF_SIZE) - 1).bit_length()
     interface = size ** (1 - 1 / max(work.dimension, 1))
-    rows = (0.9, 2.2, 3.3)[min(work.components, 2)] if work.solved else 3.0
+    rows = (0.9, 2.2, 3.3)[min(work.components, 2)] if work.unknowns_per_product else 3.0
     ranks = []
     for level in range(depth):
         halvings = math.ceil(level / work.dimension) * (work.dimension - 1)
@@ -114,14 +120,16 @@ def hodlr_ranks(size: int, work: Workload) -> list[float]:
 
 def product_seconds(work: Workload) -> float:
     """For K times one vector."""
-    if work.solved:
-        return work.solved * _solve_seconds(work) / work.solving.ranks_per_solve + 30e-9 * max(work.sizes)
+    if work.unknowns_per_product:
+        return work.unknowns_per_product * _solve_seconds(work) / work.solving.ranks_per_solve + 30e-9 * max(
+            work.sizes
+        )
     return 2 * max(work.sizes) ** 2 / _FLOPS_PER_SECOND
 
 
 def _derivative_seconds(work: Workload) -> float:
     """For every K_j times one vector."""
-    return product_seconds(work) * (2 if work.solved else work.parameters)
+    return product_seconds(work) * (2 if work.unknowns_per_product else work.parameters)
 
 
 def model_memory(work: Workload, block_share: float = 1) -> float:
@@ -130,7 +138,11 @@ def model_memory(work: Workload, block_share: float = 1) -> float:
     if solving.is_iterative:
         fill: float = _MULTIGRID_BYTES
     else:
-        fill = 8 * (25 * work.factored ** (1 / 3) if work.is_3d else 12 * math.log2(work.factored + 2))
+        fill = 8 * (
+            25 * work.factored_unknowns ** (1 / 3)
+            if work.is_3d
+            else 12 * math.log2(work.factored_unknowns + 2)
+        )
     trajectory = 0.0
     if work.steps > 1 and solving.is_checkpointed:
         trajectory = 8 * work.states * (1 + work.parameters)
@@ -138,10 +150,13 @@ def model_memory(work: Workload, block_share: float = 1) -> float:
         trajectory = work.states * (_BYTES_PER_STORED + work.has_factor_per_step * (fill + 200))
     # A block has fewer columns as its states grow, down to a least number.
     widest = 24 if solving.is_iterative else BLOCK_WIDTH  # 16 columns, and the Krylov method's own blocks
-    entries = min(widest * work.solved, max(2**26, work.solved * (1 if work.steps > 1 else 8)))
+    entries = min(
+        widest * work.unknowns_per_product,
+        max(2**26, work.unknowns_per_product * (1 if work.steps > 1 else 8)),
+    )
     of_states = 8.0 * entries * 3
     of_data = 8.0 * BLOCK_WIDTH * max(work.sizes) * (6 + work.parameters)
-    shared = work.factored * (_MESH_BYTES + fill) + trajectory + block_share * of_states
+    shared = work.factored_unknowns * (_MESH_BYTES + fill) + trajectory + block_share * of_states
     return BASE_BYTES + shared / solving.ranks_per_solve + 400 * sum(work.sizes) + block_share * of_data
 
 
@@ -151,7 +166,7 @@ def _solve_seconds(work: Workload) -> float:
     if solving.is_iterative:
         seconds = _MULTIGRID_SECONDS
     else:
-        seconds = _SECONDS_PER_UNKNOWN + work.is_3d * 1.5e-9 * work.factored ** (1 / 3)
+        seconds = _SECONDS_PER_UNKNOWN + work.is_3d * 1.5e-9 * work.factored_unknowns ** (1 / 3)
         seconds *= 4 if solving.ranks_per_solve > 1 else 1  # MUMPS, in place of the kernel
     return seconds + solving.is_checkpointed * _RECOMPUTING_SECONDS
 
@@ -163,11 +178,11 @@ def _within_group(work: Workload, products: float) -> Cost:
     makes five passes on the finest level and four on each other one, and two sums over the group.
     """
     ranks = work.solving.ranks_per_solve
-    if ranks == 1 or not work.solved:
+    if ranks == 1 or not work.unknowns_per_product:
         return Cost()
     dimension = 3 if work.is_3d else 2
-    own = work.factored / 3 / ranks  # about one rank's part of one system
-    solves = products * work.solved / (own * ranks)
+    own = work.factored_unknowns / 3 / ranks  # about one rank's part of one system
+    solves = products * work.unknowns_per_product / (own * ranks)
     faces = min(math.log2(ranks), 2 * dimension)
     neighbours = min(ranks - 1, 3**dimension // 2)
     iterations = _MULTIGRID_ITERATIONS if work.solving.is_iterative else 1
@@ -215,7 +230,7 @@ def _hodlr(size: int, work: Workload, ranks: int, groups: int) -> Cost:
 
 def _kalman(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     """The filter and its derivative take about seven products of dense matrices a stop."""
-    state = work.filtered
+    state = work.kalman_state_size
     stops = work.updates + 2 * math.log2(work.steps)
     passes = 2 * (1 + work.parameters)
     probes = _PROBES if size < 5000 else _PROBES / 4
@@ -233,7 +248,12 @@ def _kalman(size: int, work: Workload, ranks: int, groups: int) -> Cost:
 
 def _one_step(work: Workload) -> Workload:
     """The model's part of the work, for one time step."""
-    return replace(work, solved=work.solved // work.steps + 1, states=work.states // work.steps, steps=1)
+    return replace(
+        work,
+        unknowns_per_product=work.unknowns_per_product // work.steps + 1,
+        states=work.states // work.steps,
+        steps=1,
+    )
 
 
 def _spiked(size: int, work: Workload, ranks: int, groups: int) -> Cost:
@@ -250,7 +270,7 @@ def _sparse(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     """Nested dissection of a mesh whose separators have some rows of nodes, each with some unknowns."""
     dimension = work.mesh_dimension
     per_node = max(work.components, 1) * work.terms
-    nodes = work.latent / per_node / work.field_steps
+    nodes = work.latent_unknowns / per_node / work.field_steps
     # A state has its multiplier beside it, and both reach one row.
     rows = (
         work.reach * per_node * (0.62 if work.terms > 2 and work.reach == 2 else 1)
@@ -270,7 +290,7 @@ def _sparse(size: int, work: Workload, ranks: int, groups: int) -> Cost:
             _dissection(step_nodes, 2 * work.steps + work.reach, dimension),
             _dissection(work.states, 2.3, dimension + 1),
         )
-    unknowns = work.latent + 2 * work.states
+    unknowns = work.latent_unknowns + 2 * work.states
     entries += 40 * unknowns
     solves = _PROBES * (1 + work.parameters) * (2 if work.states else 1 if size < 30_000 else 0.5)
     # The entries in a row of the system. States and multipliers widen a separator, but not a row.

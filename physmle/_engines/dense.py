@@ -25,7 +25,7 @@ class DenseEngine:
         self._team = team
         self._seed = seed
 
-    def factor(self, covariance: Covariance, tolerance: float, effort: Effort | None = None) -> "DenseFactor":
+    def factor(self, covariance: Covariance, tolerance: float) -> "DenseFactor":
         return DenseFactor(covariance, self._team, self._seed)
 
 
@@ -65,7 +65,7 @@ class DenseFactor:
         with all_threads(len(self._lower) > _THREADED_FROM):
             return lapack.dtrtri(self._lower, lower=True)[0]
 
-    def measure(self) -> None:
+    def estimate_error(self) -> None:
         """It was measured when it was made."""
 
     def solve(self, block: Array) -> Array:

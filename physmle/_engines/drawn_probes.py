@@ -12,6 +12,7 @@ from physmle._arrays import Array
 from physmle._covariance.observed import Covariance
 from physmle._engines.accuracy import ERROR_PROBES, Discrepancy, discrepancy_from
 from physmle._parallel import Team
+from physmle._random import Stream
 
 
 class DrawnProbes:
@@ -80,7 +81,8 @@ class DrawnProbes:
 
         def simulate(numbers: Array) -> Array:
             generators = [
-                np.random.default_rng([self._seed, 8, *stream, int(number)]) for number in numbers[0]
+                np.random.default_rng([self._seed, Stream.DRAWN_PROBES, *stream, int(number)])
+                for number in numbers[0]
             ]
             if not generators:
                 return np.zeros((len(covariance), 0))

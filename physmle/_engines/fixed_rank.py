@@ -27,9 +27,7 @@ class FixedRankEngine:
         self._rank = rank
         self._is_exact = exact_information
 
-    def factor(
-        self, covariance: Covariance, tolerance: float, effort: Effort | None = None
-    ) -> "FixedRankFactor":
+    def factor(self, covariance: Covariance, tolerance: float) -> "FixedRankFactor":
         # A scaling by the noise would move with the parameters, and would have to be differentiated too.
         ordered = OrderedCovariance(covariance, self._tree, self._seed, by_noise=False)
         peeling = FixedRankPeeling(ordered.apply, self._tree, self._rank, 4 * ordered.rounding, self._seed)
@@ -56,7 +54,7 @@ class FixedRankFactor(OrderedFactor[SymmetricFactor]):
         self._derivatives: list[algebra.TermSum] = []
         self.logdet_error = 0.0
 
-    def measure(self) -> None:
+    def estimate_error(self) -> None:
         if not self.logdet_error:
             error = self._discrepancy(self._seed)
             self.logdet_error = error.bound + abs(error.correction)

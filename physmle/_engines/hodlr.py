@@ -28,6 +28,7 @@ from physmle._hodlr.matrix import HodlrMatrix, Level
 from physmle._hodlr.peeling import MAX_RANK, Accuracy, peel
 from physmle._hodlr.tree import LEFT, RIGHT, Tree
 from physmle._parallel import Team
+from physmle._random import Stream
 
 _ATTEMPTS = 5
 # A leaf costs one product for each of its rows, which is more than a further level does.
@@ -71,7 +72,7 @@ class HodlrEngine:
         may_be_low = self._tree.depth > 2 and not self._is_exact
         self._basis = np.zeros((self._tree.height, 0)) if may_be_low else None
 
-    def factor(self, covariance: Covariance, tolerance: float, effort: Effort | None = None) -> Factor:
+    def factor(self, covariance: Covariance, tolerance: float) -> Factor:
         ordered = OrderedCovariance(covariance, self._tree, self._seed)
         # Beyond this, the error would slow the refinement of solves and leave its own bound.
         tolerance = min(tolerance, 0.3)
@@ -185,7 +186,7 @@ class HodlrFactor(OrderedFactor[SymmetricFactor]):
         self._images: Array | None = None
         self.logdet_error = self._correct_logdet(error_seed)
 
-    def measure(self) -> None:
+    def estimate_error(self) -> None:
         """It was measured when it was made."""
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
@@ -232,7 +233,9 @@ class HodlrFactor(OrderedFactor[SymmetricFactor]):
         Those of K do, unless K has lower ranks here than nearby, as where a variance is zero. Then
         K is perturbed by a standard error along a random direction, to where the ranks are the general ones.
         """
-        step = directions @ np.random.default_rng([self._seed, 3]).uniform(0.5, 1.5, directions.shape[1])
+        step = directions @ np.random.default_rng([self._seed, Stream.PERTURBATION]).uniform(
+            0.5, 1.5, directions.shape[1]
+        )
 
         def perturbed(block: Array) -> Array:
             return self._ordered.apply(block) + np.tensordot(step, self._ordered.derivatives(block, names), 1)

@@ -23,14 +23,14 @@ class Traces:
     """The traces in the score and the expected information.
 
     Attributes:
-        first: tr(K⁻¹ K_j), shape (p,).
-        second: tr(K⁻¹ K_j K⁻¹ K_k), shape (p, p).
+        score_traces: tr(K⁻¹ K_j), shape (p,).
+        information_traces: tr(K⁻¹ K_j K⁻¹ K_k), shape (p, p).
         shortfalls: Says where the accuracy asked for was not reached.
-        is_probed: `first` is off by a fraction of a standard error, which varies smoothly with K.
+        is_probed: `score_traces` is off by a fraction of a standard error, which varies smoothly with K.
     """
 
-    first: Array
-    second: Array
+    score_traces: Array
+    information_traces: Array
     shortfalls: tuple[str, ...] = ()
     is_probed: bool = False
 
@@ -48,7 +48,7 @@ class Factor(Protocol):
     logdet_error: float
     ranks: tuple[int, ...]
 
-    def measure(self) -> None:
+    def estimate_error(self) -> None:
         """Completes `logdet_error`, if the engine had put off a part of it."""
 
     def solve(self, block: Array) -> Array:
@@ -89,7 +89,7 @@ class ForecastingFactor(Protocol):
 class Surrogate(Protocol):
     """A factor whose matrix stands in for K. The likelihood and its derivatives are exactly that matrix's.
 
-    Its `logdet_error` is zero until `measure`.
+    Its `logdet_error` is zero until `estimate_error`.
     """
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Array:
@@ -99,8 +99,8 @@ class Surrogate(Protocol):
 class Engine(Protocol):
     """Factors the covariances of one set of sites, and may learn from one to the next."""
 
-    def factor(self, covariance: Covariance, tolerance: float, effort: Effort | None = None) -> Factor:
-        """Aims at `logdet_error <= tolerance`. `effort` is that of the traces to come, if any.
+    def factor(self, covariance: Covariance, tolerance: float) -> Factor:
+        """Factors a covariance, aiming at `logdet_error <= tolerance`.
 
         Raises NumericalError if K cannot be factored.
         """

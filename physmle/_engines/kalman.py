@@ -34,9 +34,7 @@ class KalmanEngine:
         self._team = team
         self._seed = seed
 
-    def factor(
-        self, covariance: Covariance, tolerance: float, effort: Effort | None = None
-    ) -> "KalmanFactor":
+    def factor(self, covariance: Covariance, tolerance: float) -> "KalmanFactor":
         return KalmanFactor(covariance, self._team, self._seed)
 
 
@@ -57,7 +55,7 @@ class KalmanFactor:
         self.logdet = sum(update.logdet for update in self._filter.updates)
         self.logdet_error = 0.0
 
-    def measure(self) -> None:
+    def estimate_error(self) -> None:
         if not self._is_measured:
             probes = np.random.default_rng(self._seed).standard_normal((len(self._covariance), ERROR_PROBES))
             images = self._team.map_columns(self._covariance.apply, self._whiten_transposed(probes))

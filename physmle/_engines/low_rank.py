@@ -27,7 +27,7 @@ class NoisePlusLowRank(OrderedFactor[LowRankFactor]):
         self._seed = seed
         self.logdet_error = self._correct_logdet(seed)
 
-    def measure(self) -> None:
+    def estimate_error(self) -> None:
         """It was measured when it was made."""
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:

@@ -33,9 +33,7 @@ class SparseEngine:
         self._seed = seed
         self._symbolic = SymbolicFactors(team)
 
-    def factor(
-        self, covariance: Covariance, tolerance: float, effort: Effort | None = None
-    ) -> "SparseFactor":
+    def factor(self, covariance: Covariance, tolerance: float) -> "SparseFactor":
         return SparseFactor(PosteriorPrecision(self._symbolic, covariance), self._team, self._seed)
 
 
@@ -53,7 +51,7 @@ class SparseFactor:
         self._is_measured = False
         self._first: Array | None = None
 
-    def measure(self) -> None:
+    def estimate_error(self) -> None:
         if not self._is_measured:
             error = (
                 self._projector_error()

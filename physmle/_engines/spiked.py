@@ -13,6 +13,7 @@ from physmle._engines.interface import Effort, Traces
 from physmle._errors import NumericalError
 from physmle._hodlr.qr import SmoothQR
 from physmle._parallel import ALONE, Team
+from physmle._random import Stream
 
 
 def spike_count(size: int, rank: int | None) -> int:
@@ -28,9 +29,7 @@ class SpikedEngine:
         self._seed = seed
         self._rank = rank
 
-    def factor(
-        self, covariance: Covariance, tolerance: float, effort: Effort | None = None
-    ) -> "SpikedFactor":
+    def factor(self, covariance: Covariance, tolerance: float) -> "SpikedFactor":
         if not (covariance.noise > 0).all():
             raise NumericalError("the spiked engine needs a noise above zero")
         return SpikedFactor(covariance, spike_count(len(covariance), self._rank), self._team, self._seed)
@@ -44,7 +43,7 @@ class SpikedFactor:
         self._team = team
         self._seed = seed
         self._signal = replace(covariance, noise=0 * covariance.noise, noise_derivatives={})
-        self._sample = np.random.default_rng([seed, 4]).standard_normal((len(covariance), count))
+        self._sample = np.random.default_rng([seed, Stream.SPIKES]).standard_normal((len(covariance), count))
         image = team.map_columns(self._signal.apply, self._sample)
         self._qr = SmoothQR(image, ALONE, 1e-13 * float(np.linalg.norm(image[:, 0])))
         self._image = team.map_columns(self._signal.apply, self._qr.q)
@@ -61,7 +60,7 @@ class SpikedFactor:
         self.ranks: tuple[int, ...] = (count,)
         self._half_derivatives: list[Array] = []
 
-    def measure(self) -> None:
+    def estimate_error(self) -> None:
         if not self.logdet_error:
             probes = np.random.default_rng(self._seed).standard_normal((len(self._axes), ERROR_PROBES))
             images = self._team.map_columns(

@@ -5,6 +5,7 @@ import numpy as np
 from physmle._arrays import Array
 from physmle._covariance.observed import Covariance
 from physmle._parallel import Team
+from physmle._random import Stream
 
 _SAMPLES = 32
 _TEST_SAMPLES = 4
@@ -32,6 +33,6 @@ def _unexplained(coordinate: Array, covariance: Covariance, team: Team, seed: in
     """The norm of what the first samples' span misses of the block between the two halves."""
     lower, upper = np.array_split(np.argsort(coordinate, kind="stable"), 2)
     sample = np.zeros((len(coordinate), _SAMPLES))
-    sample[upper] = np.random.default_rng([seed, 6]).standard_normal((len(upper), _SAMPLES))
+    sample[upper] = np.random.default_rng([seed, Stream.TREE_SPLIT]).standard_normal((len(upper), _SAMPLES))
     r = np.linalg.qr(team.map_columns(covariance.apply, sample)[lower], mode="r")
     return team.gather(float(np.linalg.norm(r[-_TEST_SAMPLES:, -_TEST_SAMPLES:])))[0]

@@ -13,6 +13,7 @@ from physmle._hodlr.derivative_blocks import TraceTerm
 from physmle._hodlr.factor import SymmetricFactor
 from physmle._hodlr.low_rank import LowRankFactor
 from physmle._hodlr.tree import LEFT, RIGHT, Tree
+from physmle._random import Stream
 
 Root = TypeVar("Root", SymmetricFactor, LowRankFactor)
 
@@ -35,7 +36,7 @@ class OrderedCovariance:
         self.tree = tree
         self._position = np.argsort(tree.order)
         # Linearity fails only through rounding and inexact solves, so this pair measures both.
-        probe = np.random.default_rng([seed, 1]).standard_normal((len(covariance), 1))
+        probe = np.random.default_rng([seed, Stream.ROUNDING_PROBE]).standard_normal((len(covariance), 1))
         image, tripled = tree.team.map_columns(covariance.apply, probe * [1, 3]).T
         self.noise = covariance.noise
         self.fingerprint = image - covariance.noise * probe[:, 0]

@@ -40,9 +40,9 @@ class ShiftedLinearisation(Linearisation):
                 parts += covariance.product_derivatives(solves, covariance.field.parameters(tangent=True))
         return self._joined(summed(parts))
 
-    def let_move(self, along: str, movement: Array | None) -> None:
-        self._movements[along] = {} if movement is None else self._by_variable(movement)
-        self._known_derivatives.pop(along, None)
+    def set_mode_derivative(self, parameter: str, derivative: Array | None) -> None:
+        self._movements[parameter] = {} if derivative is None else self._by_variable(derivative)
+        self._known_derivatives.pop(parameter, None)
 
     def load_derivative(self, weights: Array, along: str) -> Array:
         block = weights[:, None]

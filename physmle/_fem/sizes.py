@@ -44,9 +44,9 @@ def model_size(graph: Graph, meshes: Meshes, sites: Sites, values: Values, free:
     form = state_form(graph, meshes.model, sites)
     return ModelSize(
         components=0 if states else components,
-        solved=int(unknowns @ (whole_powers + poles)) + 2 * states,
-        factored=int(nodes @ np.maximum(poles, 1)) + 2 * sum(sizes),
-        latent=0 if graph.has_null_space else latent,
+        unknowns_per_product=int(unknowns @ (whole_powers + poles)) + 2 * states,
+        factored_unknowns=int(nodes @ np.maximum(poles, 1)) + 2 * sum(sizes),
+        latent_unknowns=0 if graph.has_null_space else latent,
         states=states,
         terms=latent / (components * (nodes * field_steps).max()),
         reach=float((whole_powers + is_fractional).max()),
@@ -54,8 +54,8 @@ def model_size(graph: Graph, meshes: Meshes, sites: Sites, values: Values, free:
         field_steps=int(field_steps.max()),
         mesh_dimension=graph.domain.dimension,
         has_factor_per_step=graph.changes_operator_in_time,
-        filtered=form.size,
-        filtered_at_places=form.is_at_places,
+        kalman_state_size=form.size,
+        has_state_at_places=form.is_at_places,
         updates=_distinct_updates(occasions.positions) if form.size else 0,
         can_be_distributed=not graph.is_periodic,
     )

@@ -23,6 +23,7 @@ from physmle._notices import Code, Notice
 from physmle._observations.footprints import PIECES_IN_TIME
 from physmle._observations.measurements import Measurements
 from physmle._parallel import current_team
+from physmle._random import Stream
 
 _NONLINEAR_DRAWS = 4
 _RATIONAL_ERROR = 0.05
@@ -227,7 +228,10 @@ def nonlinearity(problem: Problem, values: Values) -> tuple[float | None, list[N
     assert isinstance(signal, LinearisedSignal)
 
     def draw_gaps(numbers: Array) -> Array:
-        generators = [np.random.default_rng([problem.method.seed, 7, int(number)]) for number in numbers[0]]
+        generators = [
+            np.random.default_rng([problem.method.seed, Stream.NONLINEARITY, int(number)])
+            for number in numbers[0]
+        ]
         if not generators:
             return np.zeros((len(signal.mean), 0))
         fields = signal.draw_fields(generators)

@@ -185,7 +185,7 @@ class FisherScoring:
         if self._evaluation is None:
             self._accept(self._evaluate(self._point))
         assert self._evaluation is not None
-        self._evaluation.measure()
+        self._evaluation.estimate_error()
         self._iterate = full_iterate(self._evaluation)
         exact = self._iterate.derivatives
         assert exact is not None

@@ -185,7 +185,7 @@ class LaplaceLikelihood(LogLikelihood):
             found, gradient = search.run(None)
         self._last = found.iterate.point, found.iterate.predictor, gradient
         if not rough:
-            found.measure()
+            found.estimate_error()
         return found
 
 

@@ -77,8 +77,8 @@ def _with_working_information(at: LaplaceEvaluation, effort: Effort) -> Derivati
     is_probed = False
     for group in at.groups:
         traces = group.factor.traces(at.names, effort)
-        score -= traces.first / 2
-        information += traces.second / 2
+        score -= traces.score_traces / 2
+        information += traces.information_traces / 2
         shortfalls += traces.shortfalls
         is_probed |= traces.is_probed
     if at.likelihood.reml and at.solved_design.size:
@@ -118,7 +118,7 @@ def _partials(at: LaplaceEvaluation) -> list[_Partial]:
         for index, name in enumerate(at.names):
             if likelihood.relinearises:
                 signal = at.shifted_signal
-                signal.let_move(name, None)
+                signal.set_mode_derivative(name, None)
                 of_fields = at.observe(signal.response(signal.field_covariance(at.iterate.point.loads, name)))
             else:
                 of_fields = products[index, :, 0]
@@ -165,7 +165,7 @@ def _movement(at: LaplaceEvaluation, name: str, partial: _Partial) -> tuple[Arra
             _, d_predictor, d_coefficients = followed(d_gradient, partial.predictor)
             return root * d_predictor, d_coefficients
         with likelihood.team.together():
-            signal.let_move(name, unit * guess[count:] if guess.any() else None)
+            signal.set_mode_derivative(name, unit * guess[count:] if guess.any() else None)
             bending = signal.field_covariance(signal.load_derivative(at.to_sites(at.weights), name))
             held = partial.predictor + at.observe(signal.response(bending))
         d_alpha, d_predictor, d_coefficients = followed(d_gradient, held)

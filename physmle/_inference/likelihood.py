@@ -17,7 +17,7 @@ from physmle._covariance.observed import Covariance, ProductCount, TabulatedSign
 from physmle._covariance.operator import Process, SharesSolves, Signal, Values
 from physmle._covariance.state_space import StateSpaceProcess
 from physmle._engines import choice
-from physmle._engines.interface import Effort, Factor, LearningEngine, Surrogate
+from physmle._engines.interface import Factor, LearningEngine, Surrogate
 from physmle._errors import NumericalError
 from physmle._inference.method import Method
 from physmle._inference.priors import log_prior
@@ -92,11 +92,11 @@ class LogLikelihood:
             values: Of all parameters.
             tolerance: The error to aim at.
             names: The parameters whose derivatives may be asked for afterwards.
-            rough: Put off a part of the error that is costly to measure and seldom large, until `measure`.
+            rough: Leave a part of the error that is costly and seldom large to `estimate_error`.
         """
         evaluation = Evaluation(self, self._own_signal(values, names, rough), values, tolerance, names)
         if not rough:
-            evaluation.measure()
+            evaluation.estimate_error()
         return evaluation
 
     def _own_signal(self, values: Values, names: Sequence[str], rough: bool) -> Signal:
@@ -241,10 +241,10 @@ class Evaluation:
     def ranks(self) -> tuple[int, ...]:
         return max(group.factor.ranks for group in self.groups)
 
-    def measure(self) -> None:
+    def estimate_error(self) -> None:
         """Completes `error` after a rough evaluation."""
         for group in self.groups:
-            group.factor.measure()
+            group.factor.estimate_error()
         if isinstance(self.groups[0].factor, Surrogate) and not self._surrogate_error:
             self._surrogate_error = self._quadratic_form_error()
 
@@ -285,7 +285,7 @@ class Evaluation:
         logdet_tolerance = 1.8 * tolerance / sum(group.members.shape[1] for group in groups)
         for group, engine in zip(groups, likelihood.engines, strict=True):
             covariance = likelihood.covariance(self.signal, self.values, group, self.names, self.working)
-            factor = engine.factor(covariance, logdet_tolerance, Effort.ROUGH if self.names else None)
+            factor = engine.factor(covariance, logdet_tolerance)
             yield FactoredGroup(group.members, covariance, factor)
 
     def _fit_regression(self) -> tuple[float, float]:

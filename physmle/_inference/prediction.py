@@ -101,7 +101,7 @@ def joint_signal(
 
 def _batches(problem: Problem, at: Evaluation, places: Measurements) -> list[Array]:
     """The rows of a map in batches of places, if each place makes the Kalman engine's state larger."""
-    if not (isinstance(at.signal, StateSpaceSignal) and problem.workload(at.values).filtered_at_places):
+    if not (isinstance(at.signal, StateSpaceSignal) and problem.workload(at.values).has_state_at_places):
         return []
     index = np.unique(places.coordinates, axis=0, return_inverse=True)[1].ravel()
     batch = index // max(_PLACES_AT_ONCE, at.signal.state_size)

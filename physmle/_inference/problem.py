@@ -97,8 +97,8 @@ class Problem:
         return replace(
             work,
             solving=solving,
-            latent=work.latent if has_sparse_form else 0,
-            filtered=0 if has_periods or is_shifted else work.filtered,
+            latent_unknowns=work.latent_unknowns if has_sparse_form else 0,
+            kalman_state_size=0 if has_periods or is_shifted else work.kalman_state_size,
             can_be_distributed=work.can_be_distributed and not is_shifted,
             has_factor_per_step=work.has_factor_per_step or (is_shifted and work.field_steps > 1),
             rank=self.method.rank,

@@ -52,8 +52,8 @@ def gaussian_derivatives(at: Evaluation, effort: Effort) -> Derivatives:
     is_probed = False
     for group in at.groups:
         traces = group.factor.traces(at.names, effort)
-        score -= group.replicates * traces.first / 2
-        fisher += group.replicates * traces.second / 2
+        score -= group.replicates * traces.score_traces / 2
+        fisher += group.replicates * traces.information_traces / 2
         shortfalls += traces.shortfalls
         is_probed |= traces.is_probed
         products[:, group.members] = derivative_products(at, group, solved)

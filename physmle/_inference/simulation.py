@@ -14,6 +14,7 @@ from physmle._observations.operator import ObservationOperator
 from physmle._observations.sites import Sites
 from physmle._parallel import current_team
 from physmle._progress import with_bar
+from physmle._random import Stream
 
 
 def draw_measurements(
@@ -42,7 +43,7 @@ def draw_measurements(
     for replicate in with_bar(np.unique(replicates).tolist(), "replicates"):
         own = np.flatnonzero(replicates == replicate)
         matrix = operator.matrix[own]
-        generator = np.random.default_rng([seed, 6, replicate])
+        generator = np.random.default_rng([seed, Stream.SIMULATION, replicate])
         if isinstance(signal, LinearisedSignal):
             with team.together():
                 outputs = signal.nonlinear_outputs(signal.draw_fields([generator]), 0)

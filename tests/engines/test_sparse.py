@@ -106,7 +106,7 @@ def test_a_rough_field_whose_poles_are_subtracted(nu, monkeypatch):
 
 def test_auto_leaves_a_sparse_system_that_rounding_spoils(monkeypatch):
     monkeypatch.setattr(choice, "_QUICK", 0)
-    monkeypatch.setattr(SparseFactor, "measure", lambda self: setattr(self, "logdet_error", 1.0))
+    monkeypatch.setattr(SparseFactor, "estimate_error", lambda self: setattr(self, "logdet_error", 1.0))
     for function in (physmle.evaluate, physmle.fit):
         result = function("wind", DATA / "wind.csv", mesh=DATA / "wind.msh")
         assert result.converged and result.engine == "hodlr" and "rounding" in result.engine_reason
@@ -126,13 +126,40 @@ def test_the_stated_error_covers_rounding_at_tiny_noise():
 @pytest.mark.parametrize(
     ("work", "engine"),
     [
-        (Workload((300,), 3, 2, components=1, solved=8000, factored=4000, latent=4000), "dense"),
         (
-            Workload((100_000,), 3, 2, components=1, solved=300_000, factored=150_000, latent=150_000),
+            Workload(
+                (300,),
+                3,
+                2,
+                components=1,
+                unknowns_per_product=8000,
+                factored_unknowns=4000,
+                latent_unknowns=4000,
+            ),
+            "dense",
+        ),
+        (
+            Workload(
+                (100_000,),
+                3,
+                2,
+                components=1,
+                unknowns_per_product=300_000,
+                factored_unknowns=150_000,
+                latent_unknowns=150_000,
+            ),
             "sparse",
         ),
         (
-            Workload((16_384,), 2, 2, solved=70_000, factored=50_000, latent=20_000, states=16_384),
+            Workload(
+                (16_384,),
+                2,
+                2,
+                unknowns_per_product=70_000,
+                factored_unknowns=50_000,
+                latent_unknowns=20_000,
+                states=16_384,
+            ),
             "sparse",
         ),
         (
@@ -140,9 +167,9 @@ def test_the_stated_error_covers_rounding_at_tiny_noise():
                 (10_000,),
                 4,
                 3,
-                solved=370_000,
-                factored=7000,
-                latent=3000,
+                unknowns_per_product=370_000,
+                factored_unknowns=7000,
+                latent_unknowns=3000,
                 states=180_000,
                 steps=100,
             ),
@@ -173,12 +200,25 @@ def test_jobs_that_cannot_run_are_refused():
     ],
 )
 def test_multigrid_is_the_default_only_where_a_factor_would_not_fit(nodes, solid, gigabytes, expected):
-    unknowns = {"solved": 4 * nodes, "factored": 3 * nodes, "latent": nodes, "states": nodes}
+    unknowns = {
+        "unknowns_per_product": 4 * nodes,
+        "factored_unknowns": 3 * nodes,
+        "latent_unknowns": nodes,
+        "states": nodes,
+    }
     work = Workload((100,), 3, 2 + solid, mesh_dimension=2 + solid, **unknowns)
     assert choice.choose("auto", work, ALONE, max_memory=gigabytes * 1e9).solving == expected
 
 
 def test_there_is_no_fallback_on_an_engine_that_would_not_fit():
-    work = Workload((10**6,), 3, 2, solved=1_660_000, factored=1_230_000, latent=430_000, states=400_000)
+    work = Workload(
+        (10**6,),
+        3,
+        2,
+        unknowns_per_product=1_660_000,
+        factored_unknowns=1_230_000,
+        latent_unknowns=430_000,
+        states=400_000,
+    )
     chosen = [choice.choose("auto", work, ALONE, max_memory=limit) for limit in (20e9, 1e12)]
     assert [(each.engine, each.fallback) for each in chosen] == [("sparse", None), ("sparse", "hodlr")]
