@@ -7,7 +7,8 @@ import numpy as np
 
 import physmle
 from harness import header, job, paper_case, row
-from physmle._engines.costs import Workload, cost
+from physmle._engines.costs import Workload
+from physmle._engines.kinds import HODLR
 
 
 class Counting:
@@ -88,7 +89,7 @@ def main() -> None:
     for ranks in (1, 2, 3, 4):
         run = job(ranks, counted, case.data, set=case.truth, **case.keywords)
         result, found = run.result
-        model = cost("hodlr", wind(8192, result["mesh"]["nodes"]), ranks)
+        model = HODLR.cost(wind(8192, result["mesh"]["nodes"]), ranks)
         pairs = [
             (model.seconds, found["seconds"]),
             (model.sent / 1e6, found["bytes"] / 1e6),
@@ -103,7 +104,7 @@ def main() -> None:
     print("\nA projection, not a measurement, for wind at n = 1,048,576:")
     header("ranks", "Tflop", "seconds", "GB sent", "messages", "GB a rank")
     for ranks in (16, 64, 256, 1024):
-        model = cost("hodlr", wind(2**20, 540_000), ranks)
+        model = HODLR.cost(wind(2**20, 540_000), ranks)
         row(
             ranks,
             model.flops / 1e12,

@@ -18,7 +18,8 @@ import physmle
 from harness import Run, header, job, row
 from physmle._api.context import public_call
 from physmle._covariance.discretised import Solving
-from physmle._engines.costs import Workload, cost
+from physmle._engines.costs import Workload
+from physmle._engines.kinds import DENSE
 from physmle._fem.discretisation import FiniteElementModel
 from physmle._mesh.plan import MeshPlan
 from physmle._observations.sites import Sites
@@ -89,9 +90,7 @@ def workload(nodes: int, field_nodes: int, count: int, ranks_per_solve: int) -> 
 
 def modelled(run: Run, ranks: int, ranks_per_solve: int) -> list[float]:
     mesh = run.result["mesh"]
-    model = cost(
-        "dense", workload(mesh["nodes"], mesh["field_nodes"], run.result["n"], ranks_per_solve), ranks
-    )
+    model = DENSE.cost(workload(mesh["nodes"], mesh["field_nodes"], run.result["n"], ranks_per_solve), ranks)
     return [model.seconds, model.memory / 1e9]
 
 
@@ -173,7 +172,7 @@ def projection() -> None:
     header("ranks a solve", "seconds", "GB sent", "messages", "GB a rank")
     work = workload(10**8, 115 * 10**6, 100, 1)
     for size in (256, 1024):
-        model = cost("dense", replace(work, solving=Solving(size, is_iterative=True)), 1024)
+        model = DENSE.cost(replace(work, solving=Solving(size, is_iterative=True)), 1024)
         row(size, round(model.seconds), model.sent / 1e9, round(model.messages), model.memory / 1e9)
 
 

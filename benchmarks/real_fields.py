@@ -14,7 +14,8 @@ from scipy.interpolate import RegularGridInterpolator
 
 import physmle
 from harness import header, row
-from physmle._inference import validation
+from physmle._inference.predictive import NormalPredictive
+from physmle._inference.scores import pooled
 
 # isort: split
 import ufl  # after physmle, which starts MPI
@@ -28,7 +29,8 @@ def scores(fit: physmle.Fit, held: pd.DataFrame, coords: list[str], truths: dict
     found = fit.predict(held[coords], with_noise=True)
     errors = np.concatenate([held[column] - found[f"{name}_mean"] for name, column in truths.items()])
     deviations = np.concatenate([found[f"{name}_sd"] for name in truths])
-    return [f"{score:.3f}" for score in validation.scores(errors, deviations).values()]
+    scores = NormalPredictive(np.zeros(len(errors)), deviations**2).scores(errors, seed=0)
+    return [f"{score:.3f}" for score in pooled([scores]).values()]
 
 
 def shown(fit: physmle.Fit, *names: str) -> str:

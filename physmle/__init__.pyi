@@ -1,6 +1,7 @@
 from ._api.checking import check as check
 from ._api.comparing import compare as compare
 from ._api.evaluating import evaluate as evaluate
+from ._api.fit import Fit as Fit
 from ._api.fitting import fit as fit
 from ._api.hodlr import HODLR as HODLR
 from ._api.inspecting import inspect as inspect
@@ -35,7 +36,6 @@ from ._model.declarations import Parameter as Parameter
 from ._model.declarations import Scales as Scales
 from ._model.registry import models as models
 from ._results.estimate import Estimate as Estimate
-from ._results.fit import Fit as Fit
 from ._results.prediction import Prediction as Prediction
 
 __version__: str

@@ -1,5 +1,6 @@
 """All communication between ranks. Every method of `Team` is collective, unless it says otherwise."""
 
+import gc
 import signal
 import sys
 import threading
@@ -26,6 +27,30 @@ T = TypeVar("T")
 Communicator: TypeAlias = "MPI.Intracomm | None"
 
 
+class LastUsed:
+    """Holds one costly object between public calls, such as a fit's meshes and factors.
+
+    Such objects take communicators, of which MPI has few. So a team keeps only the one that it used last.
+    """
+
+    # Some of dolfinx's objects refer to one another, and so wait for the garbage collector.
+    _RELEASES_PER_COLLECTION = 10
+
+    def __init__(self) -> None:
+        self.value: object = None
+        self._releases = 0
+
+    def keep(self, value: object) -> None:
+        self.value = value
+
+    def release(self) -> None:
+        """Frees the object's memory and communicators, before another is built."""
+        self.value = None
+        self._releases += 1
+        if self._releases % self._RELEASES_PER_COLLECTION == 0:
+            gc.collect()
+
+
 class Team:
     """A set of MPI ranks that work together. A team of one never calls MPI.
 
@@ -41,6 +66,7 @@ class Team:
         self.size: int = comm.size if comm else 1
         self.ranks_per_solve = 1
         self.is_freed = False
+        self.last_used = LastUsed()
 
     @property
     def comm(self) -> "MPI.Intracomm":
@@ -336,7 +362,7 @@ def team_of(comm: Communicator, default: Team | None = None) -> Team:
     if mpi() is None or not isinstance(comm, mpi().Intracomm) or not comm:
         raise InputError(f"`comm` must be an mpi4py communicator that holds this rank, not {comm!r}")
     if comm.size == 1:
-        return Team()
+        return this_rank()
     if comm == mpi().COMM_WORLD:
         return whole_job()
     if comm.Get_attr(_team_key()) is None:
@@ -352,6 +378,12 @@ def _team_key() -> int:
 
 
 @cache
+def this_rank() -> Team:
+    """Returns the team of a public call that this rank makes alone."""
+    return Team()
+
+
+@cache
 def whole_job() -> Team:
     """Returns the team of all ranks of the job. Collective the first time.
 
@@ -360,7 +392,7 @@ def whole_job() -> Team:
     """
     require_one_job()
     if job_size() == 1:
-        return Team()
+        return this_rank()
     team = Team(mpi().COMM_WORLD.Dup())
     exit_comm()
     show_error = sys.excepthook

@@ -3,7 +3,10 @@
 The numbers must not change, since a saved fit and a seed are to give the same draws in every release.
 """
 
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
+
+import numpy as np
 
 
 class Stream(IntEnum):
@@ -31,4 +34,9 @@ class KrigingStream(IntEnum):
 
     VARIANCES = 0
     DRAWS = 1
-    FURTHER_REGRESSION_DRAWS = 6
+    NONLINEAR_MOMENTS = 6
+
+
+def generators(stream: Sequence[int], numbers: Iterable[float]) -> list[np.random.Generator]:
+    """Returns a generator for each numbered draw, so that a draw is the same on any number of ranks."""
+    return [np.random.default_rng([*stream, int(number)]) for number in numbers]

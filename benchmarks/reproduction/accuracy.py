@@ -103,7 +103,7 @@ def _evaluations(cases: list[Case], values: dict[str, float], how: dict[str, Any
     settings = checked_settings({**cases[0].keywords, "set": values, **how})
     results = []
     with public_call(ALONE):
-        start = prepare(cases[0].model, physmle.read(cases[0].data), settings).start
+        start = prepare(cases[0].model, physmle.read(cases[0].data), settings)
         likelihood = start.problem.likelihood
         names = start.parameters.free_names
         (engine,) = likelihood.engines

@@ -97,7 +97,7 @@ def _wind(n: int) -> OrderedCovariance:
     settings = checked_settings(
         case.keywords | {"set": case.truth, "fix": {"noise": 1000.0}, "engine": "sparse"}
     )
-    start = prepare("wind", physmle.read(case.data), settings).start
+    start = prepare("wind", physmle.read(case.data), settings)
     problem = start.problem
     values = start.parameters.values
     (group,) = problem.observations.groups

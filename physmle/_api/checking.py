@@ -89,7 +89,5 @@ def _sites(
 ) -> Sites:
     """Every output at each point that the mesh covers, at random times within the first steps."""
     points = np.repeat(points[discretised.covers(points)], len(outputs), axis=0)
-    times = None
-    if discretised.plan and discretised.uses_time:
-        times = discretised.times_after(generator.uniform(0, 4, len(points)))
+    times = discretised.times_after(generator.uniform(0, 4, len(points)))
     return Sites(points, np.resize(outputs, len(points)), times, np.arange(len(points)) + 1)

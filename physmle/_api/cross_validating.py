@@ -1,38 +1,34 @@
 """Cross-validation: each fold is predicted from the others, with parameters fitted to those alone."""
 
-import math
 from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
-from physmle._api.preparing import observations_of
+from physmle._api.assembling import with_notices
 from physmle._arrays import Array
 from physmle._covariance.operator import Values
 from physmle._engines import choice
 from physmle._errors import InputError, NumericalError, argument, listing
-from physmle._inference import validation
+from physmle._inference.data_scale import held_out_predictive
 from physmle._inference.fisher_scoring import INTERRUPTED
-from physmle._inference.folds import BLOCKS, MOST_FOLDS, TIMES, Split, folds
-from physmle._inference.prediction import Sampling, posterior
-from physmle._inference.predictive import Predictive
+from physmle._inference.folds import BLOCKS, MOST_FOLDS, TIMES, Folds, Split
+from physmle._inference.posterior import Posterior, posterior_of
 from physmle._inference.problem import Problem
-from physmle._inference.search import Search, Start
+from physmle._inference.scores import Scores, pooled
+from physmle._inference.search import Search
+from physmle._inference.setup import FitSetup
+from physmle._inference.targets import Sampling, Targets
 from physmle._io.data import Data
 from physmle._io.table import find
 from physmle._keywords import whole_number
 from physmle._notices import Code, Notice
-from physmle._observations.transforms import transformed
 from physmle._parallel import current_team
 from physmle._progress import report
-from physmle._results.assembly import with_notices
 from physmle._results.record import FitRecord
 
 Record = TypeVar("Record", bound=FitRecord)
 
-# A fold needs no standard errors, which under a Laplace approximation cost as much as several steps. So its
-# search ends this near to the maximum, in standard errors.
-_NEAR_ENOUGH = 0.15
 _MOST_STEPS = 30
 
 
@@ -52,95 +48,79 @@ def split_of(cv: object, data: Data) -> Split | None:
 
 
 def with_cross_validation(
-    record: Record, start: Start, problem: Problem, values: Values, split: Split, refits: bool
+    record: Record, setup: FitSetup, problem: Problem, values: Values, folds: Folds, refits: bool
 ) -> Record:
     """Adds the scores, which are on the modelled scale. A failure adds a warning instead. Collective.
 
     Args:
         record: The result so far.
-        start: The free parameters and the engine.
-        problem: On the meshes of the result, which all folds use.
+        setup: It says which parameters are free.
+        problem: The problem on the meshes of the result, which all folds use.
         values: The result's parameters.
-        split: Into folds.
-        refits: Each fold's parameters are fitted again, from those.
+        folds: The rows of each fold.
+        refits: Each fold's parameters are fitted again, starting from `values`.
     """
     data = problem.observations.measurements
-    numbers = folds(split, problem.observations)
-    count = int(numbers.max()) + 1
-    by_fold = []
+    free = setup.parameters.free_names
+    scores = []
     unconverged = []
-    for number in range(count):
-        report(f"cross-validation: fold {number + 1} of {count}")
-        is_held = numbers == number
-        training = problem.with_observations(
-            observations_of(
-                problem.discretised.model, data.subset(~is_held), problem.observations.outputs, problem.method
-            )
-        )
+    for number in range(folds.count):
+        report(f"cross-validation: fold {number + 1} of {folds.count}")
+        is_held = folds.numbers == number
+        training = problem.with_measurements(data.subset(~is_held))
         try:
-            own_values = values
-            if refits and start.parameters.free:
-                own_values, has_converged = _fitted(start, training, values)
+            fold_values = values
+            if refits and free:
+                fold_values, has_converged = _fitted(setup, training, values)
                 unconverged += [] if has_converged else [number + 1]
-            by_fold.append(_scores(problem, training, own_values, is_held))
+            posterior = _posterior(training, fold_values, free, int(is_held.sum()))
+            scores.append(_held_out_scores(problem, posterior, is_held))
+            del posterior  # its factor would stay in memory beside the next one
         except (InputError, NumericalError) as error:
             text = f"there is no cross-validation, since fold {number + 1} failed: {error}"
             return with_notices(record, [Notice(Code.PREDICTION, text)])
-    record = replace(record, cv={"by": split.by, "folds": count, **_pooled(by_fold)})
+    record = replace(record, cv={"by": folds.by, "folds": folds.count, **pooled(scores)})
     text = f"in the cross-validation, the fit without fold {listing(unconverged)} did not converge"
     return with_notices(record, [Notice(Code.PREDICTION, text)] if unconverged else [])
 
 
-def _pooled(by_fold: list[tuple[int, dict[str, float]]]) -> dict[str, float]:
-    """The scores of all measurements, from each fold's count and scores."""
-    counts = [count for count, _ in by_fold]
-
-    def mean(name: str, power: int = 1) -> float:
-        return float(np.average([scores[name] ** power for _, scores in by_fold], weights=counts))
-
-    return {"rmse": math.sqrt(mean("rmse", power=2)), "crps": mean("crps"), "coverage": mean("coverage")}
-
-
-def _fitted(start: Start, training: Problem, values: Values) -> tuple[Values, bool]:
-    """The estimates, and whether the search converged."""
-    own = replace(
-        start,
+def _fitted(setup: FitSetup, training: Problem, values: Values) -> tuple[Values, bool]:
+    """Returns the estimates from the training data, and whether their search converged."""
+    method = training.method
+    work = training.workload(values, setup.parameters.free_names)
+    fold_setup = replace(
+        setup,
         problem=training,
-        engine=choice.choose_for_residuals(training.method.engine),
-        parameters=replace(start.parameters, values=dict(values)),
+        engine=choice.choose_again(method.engine, work, current_team(), method.max_memory),
+        parameters=replace(setup.parameters, values=dict(values)),
         meshes=None,
     )
-    near_enough = _NEAR_ENOUGH if training.observations.responses else 0.0
-    found, _ = Search(own, "scoring", _MOST_STEPS, near_enough=near_enough).run()
-    if found.maximum.failure == INTERRUPTED:
+    search, _ = Search(fold_setup, "scoring", _MOST_STEPS, near_enough=training.likelihood.near_enough).run()
+    if search.maximum.failure == INTERRUPTED:
         raise KeyboardInterrupt
-    return found.maximum.values, found.maximum.failure is None
+    return search.maximum.values, search.maximum.failure is None
 
 
-def _scores(
-    whole: Problem, training: Problem, values: Values, is_held: Array
-) -> tuple[int, dict[str, float]]:
-    """How many measurements some rows have, and their scores."""
-    observations = whole.observations
-    places = observations.measurements.subset(is_held)
-
-    def krige(engine: str) -> tuple[Array, Array]:
-        problem = training.with_method(engine=engine, rank=None)
-        at = problem.likelihood.at(values, min(problem.method.tol, 0.01), rough=True)
-        found = posterior(problem, at, places, observations.outputs, Sampling(seed=problem.method.seed))
-        return found.mean, found.variance
-
+def _posterior(training: Problem, values: Values, free: list[str], points: int) -> Posterior:
+    """Returns the posterior given the training data, with the engine that `predict` takes for some points."""
+    method = training.method
     work = training.workload(values)
     engines = choice.choose_for_prediction(
-        training.method.engine, None, work, len(places.rows), current_team()
+        method.engine, None, work, points, current_team(), method.max_memory
     )
-    (means, variances), _ = engines.run(krige)
+    return posterior_of(training.with_method(rank=None), values, engines, free)
+
+
+def _held_out_scores(whole: Problem, posterior: Posterior, is_held: Array) -> Scores:
+    """Scores the measurements in some rows, by the intervals that `predict` gives for new measurements."""
+    observations = whole.observations
+    seed = whole.method.seed
+    places = observations.measurements.subset(is_held)
+    moments = posterior.moments(Targets(places, observations.outputs, with_noise=True), Sampling(seed=seed))
     members = np.flatnonzero(is_held[observations.rows])
-    cells = (np.cumsum(is_held) - 1)[observations.rows[members]], observations.columns[members]
-    measured = transformed(places.values, whole.method.transform, places.rows)[cells]  # in the user's axes
-    if observations.responses:
-        responses = replace(observations.responses[members], values=measured)
-        predictive = Predictive(responses, values, means[cells], variances[cells])
-        return len(members), predictive.scores(whole.method.seed)
-    deviations = np.sqrt(variances[cells] + observations.noise[members].variance(values))
-    return len(members), validation.scores(measured - means[cells], deviations)
+    rows_among_held = (np.cumsum(is_held) - 1)[observations.rows[members]]
+    cells = rows_among_held, observations.columns[members]
+    predictive = held_out_predictive(
+        observations, members, posterior.values, moments.mean[cells], moments.variance[cells]
+    )
+    return predictive.scores(whole.measured_values[members], seed)

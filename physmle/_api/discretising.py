@@ -9,7 +9,8 @@ import numpy as np
 
 from physmle._api.settings import Settings
 from physmle._arrays import Array
-from physmle._covariance.discretised import BlackBoxModel, DiscretisedModel, MeshChooser
+from physmle._covariance.black_box import BlackBoxModel
+from physmle._covariance.discretised import DiscretisedModel, MeshChooser
 from physmle._errors import InputError
 from physmle._inference.variogram import typical_interval
 from physmle._io.data import Data

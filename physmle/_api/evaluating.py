@@ -7,21 +7,21 @@ from typing import Any
 from physmle._api.context import public_call
 from physmle._api.cross_validating import split_of, with_cross_validation
 from physmle._api.finishing import new_fit, with_cost, with_validation
+from physmle._api.fit import Fit
 from physmle._api.fitting import fit
 from physmle._api.preparing import prepare
 from physmle._api.reading import opened
-from physmle._api.reviving import release_last_problem
 from physmle._api.settings import checked_settings
 from physmle._covariance.operator import Values
 from physmle._engines.choice import EngineChoice
 from physmle._engines.interface import Effort
+from physmle._inference.folds import folds_of
 from physmle._inference.iterates import Iterate, evaluate_at
-from physmle._inference.search import Start
+from physmle._inference.setup import FitSetup
 from physmle._io.writing import PathLike
 from physmle._keywords import Names, shares_keywords_with, suggests_keywords, whole_number
 from physmle._model.registry import ModelLike
-from physmle._parallel import Communicator, team_of
-from physmle._results.fit import Fit
+from physmle._parallel import Communicator, current_team, team_of
 
 _EFFORT_BY_ORDER = (None, Effort.SCORE, Effort.FULL)
 
@@ -98,32 +98,33 @@ def evaluate(
     began = perf_counter()
     settings = checked_settings(keywords)
     effort = _EFFORT_BY_ORDER[whole_number("order", order, 0, 2)]
-    release_last_problem()
 
     with public_call(team_of(comm), progress, settings.petsc):
+        current_team().last_used.release()
         source = opened(data, keywords)
         split = split_of(cv, source)
-        prepared = prepare(model, source, settings, split)
-        start = prepared.start
-        iterate, chosen = evaluate_once(start, start.parameters.values, effort)
-        problem = start.problem.with_engine(chosen.engine)
+        setup = prepare(model, source, settings, split)
+        folds = folds_of(split, setup.problem.observations) if split else None
+        iterate, chosen = evaluate_once(setup, setup.parameters.values, effort)
+        problem = setup.problem.with_engine(chosen.engine)
         result = new_fit(
-            prepared, problem, chosen, start.space(), iterate, has_information=effort is Effort.FULL
+            setup, problem, chosen, setup.space(), iterate, has_information=effort is Effort.FULL
         )
         if loo:
             result = with_validation(result)
-        if split:
-            result = with_cross_validation(result, start, problem, iterate.values, split, refits=False)
+        if folds:
+            result = with_cross_validation(result, setup, problem, iterate.values, folds, refits=False)
         return with_cost(result, problem, began)
 
 
-def evaluate_once(start: Start, values: Values, effort: Effort | None) -> tuple[Iterate, EngineChoice]:
+def evaluate_once(setup: FitSetup, values: Values, effort: Effort | None) -> tuple[Iterate, EngineChoice]:
     """One evaluation that depends on no earlier one, and the engine that gave it. Collective."""
-    tolerance = start.problem.method.tol
+    tolerance = setup.problem.method.tol
 
     def with_engine(engine: str) -> Iterate:
-        likelihood = start.problem.with_engine(engine).likelihood
+        likelihood = setup.problem.with_engine(engine).likelihood
         likelihood.forget()
-        return evaluate_at(likelihood, values, start.parameters.free_names, tolerance, effort)
+        return evaluate_at(likelihood, values, setup.parameters.free_names, tolerance, effort)
 
-    return start.engine.run(with_engine, lambda iterate: iterate.error <= tolerance)
+    inaccuracy = setup.engine.kind.inaccuracy
+    return setup.engine.run(with_engine, lambda iterate: None if iterate.error <= tolerance else inaccuracy)

@@ -3,25 +3,24 @@
 from dataclasses import replace
 from time import perf_counter
 
-from physmle._api.predicting import FitComputations
-from physmle._api.preparing import Prepared
+from physmle._api.assembling import record_attributes
+from physmle._api.fit import Fit
 from physmle._api.residuals import left_out_scores
-from physmle._api.reviving import keep_alive, revive
+from physmle._api.reviving import keep_for_predictions
 from physmle._engines.choice import EngineChoice
 from physmle._inference.fisher_scoring import Maximum
 from physmle._inference.iterates import Iterate
 from physmle._inference.mesh_error import MeshStudy
 from physmle._inference.parameter_space import ParameterSpace
 from physmle._inference.problem import Problem
+from physmle._inference.setup import FitSetup
 from physmle._model.base import options_of
 from physmle._parallel import current_team
-from physmle._results.assembly import record_attributes
-from physmle._results.fit import Fit
 from physmle._results.state import FitState
 
 
 def new_fit(
-    prepared: Prepared,
+    setup: FitSetup,
     problem: Problem,
     engine: EngineChoice,
     space: ParameterSpace,
@@ -32,7 +31,7 @@ def new_fit(
     study: MeshStudy | None = None,
 ) -> Fit:
     """The result at one point, with its intervals and warnings. Collective."""
-    parameters = prepared.start.parameters
+    parameters = setup.parameters
     attributes = record_attributes(
         problem,
         space,
@@ -40,7 +39,7 @@ def new_fit(
         maximum=maximum,
         has_information=has_information,
         reported=[name for name in iterate.values if name not in parameters.unused],
-        notices=prepared.notices,
+        notices=setup.notices,
         study=study,
     )
     model = problem.discretised.model
@@ -53,22 +52,21 @@ def new_fit(
         outputs=problem.observations.outputs,
         method=problem.method,
         meshes=problem.discretised.plan,
-        inputs=prepared.inputs,
+        inputs=setup.inputs,
         known_inputs=dict(model._inputs),
     )
-    keep_alive(state, problem)
+    keep_for_predictions(state, problem)
     return Fit(
         **attributes,
         engine_reason=engine.reason,
         _state=state,
-        _computations=FitComputations(),
         _team=current_team(),
     )
 
 
 def with_validation(fit: Fit) -> Fit:
     """Adds the scores of the leave-one-out predictions. Collective."""
-    return replace(fit, loo=left_out_scores(revive(fit._state)))
+    return replace(fit, loo=left_out_scores(fit))
 
 
 def with_cost(fit: Fit, problem: Problem, began: float) -> Fit:

@@ -5,28 +5,28 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
+from physmle._api.assembling import with_mesh_shifts, with_notices, with_profile
 from physmle._api.context import public_call
 from physmle._api.cross_validating import split_of, with_cross_validation
 from physmle._api.finishing import new_fit, with_cost, with_validation
-from physmle._api.preparing import Prepared, prepare
+from physmle._api.fit import Fit
+from physmle._api.preparing import prepare
 from physmle._api.reading import opened, read
-from physmle._api.reviving import release_last_problem
 from physmle._api.settings import checked_settings
 from physmle._engines.choice import EngineChoice
 from physmle._errors import InputError, NumericalError, argument, listing, unknown
 from physmle._inference.fisher_scoring import INTERRUPTED
-from physmle._inference.folds import Split
+from physmle._inference.folds import Folds, folds_of
 from physmle._inference.mesh_error import MeshStudy, study_meshes
-from physmle._inference.search import OPTIMIZERS, Search, SearchResult, Start, Step
+from physmle._inference.search import OPTIMIZERS, Search, SearchResult, Step
+from physmle._inference.setup import FitSetup
 from physmle._io.writing import PathLike
 from physmle._keywords import Names, listed, shares_keywords_with, suggests_keywords, whole_number
 from physmle._model.registry import ModelLike
 from physmle._notices import Code, Notice
 from physmle._parallel import Communicator, current_team, team_of
 from physmle._progress import report
-from physmle._results.assembly import with_mesh_shifts, with_notices, with_profile
 from physmle._results.checkpoint import Checkpoint
-from physmle._results.fit import Fit
 
 _MESH_ERROR = ("auto", "off")
 
@@ -173,46 +173,45 @@ def fit(
         raise unknown("optimizer", optimizer, OPTIMIZERS)
     if mesh_error not in (None, True, False, *_MESH_ERROR):
         raise unknown(f"value of {argument('mesh_error')} called", mesh_error, _MESH_ERROR)
-    release_last_problem()
 
     with public_call(team_of(comm), progress, settings.petsc):
+        current_team().last_used.release()
         source = opened(data, keywords)
         split = split_of(cv, source)
-        prepared = prepare(model, source, settings, split)
-        profiled = _profiled_parameters(profile, prepared.start)
-        _require_enough_data(prepared.start)
-        if check_mesh and prepared.start.meshes is None:
+        setup = prepare(model, source, settings, split)
+        folds = folds_of(split, setup.problem.observations) if split else None
+        profiled = _profiled_parameters(profile, setup)
+        _require_enough_data(setup)
+        if check_mesh and setup.meshes is None:
             raise InputError("a black-box model has no mesh to check")
 
         with current_team().interruptible():
-            found, chosen = _maximise(prepared, optimizer, max_steps, checkpoint, callback)
-            is_interrupted = found.maximum.failure == INTERRUPTED
-            notices = [*prepared.notices, *found.notices]
+            search, chosen = _maximise(setup, optimizer, max_steps, checkpoint, callback)
+            is_interrupted = search.maximum.failure == INTERRUPTED
+            notices = [*setup.notices, *search.notices]
             study = None
-            if mesh_error not in ("off", False) and not found.maximum.failure:
+            if mesh_error not in ("off", False) and not search.maximum.failure:
                 try:
-                    study = _study_meshes(prepared.start, found, notices)
+                    study = _study_meshes(setup, search, notices)
                 except KeyboardInterrupt:
                     is_interrupted = True
                     notices.append(_stopped("the mesh's error was found"))
-            prepared = replace(prepared, notices=notices)
-            iterate = found.maximum.iterate
+            setup = replace(setup, notices=notices)
+            iterate = search.maximum.iterate
             result = new_fit(
-                prepared, found.problem, chosen, found.space, iterate, maximum=found.maximum, study=study
+                setup, search.problem, chosen, search.space, iterate, maximum=search.maximum, study=study
             )
             if not is_interrupted:
-                result = _with_extras(
-                    result, prepared.start, found, study, profiled, check_mesh, bool(loo), split
-                )
-        return with_cost(result, found.problem, began)
+                result = _with_extras(result, setup, search, study, profiled, check_mesh, bool(loo), folds)
+        return with_cost(result, search.problem, began)
 
 
-def _study_meshes(start: Start, found: SearchResult, notices: list[Notice]) -> MeshStudy | None:
+def _study_meshes(setup: FitSetup, search: SearchResult, notices: list[Notice]) -> MeshStudy | None:
     """None where there is no mesh or nothing is estimated. A failure is added to `notices`."""
-    if start.meshes is None or len(found.maximum.edges) == len(found.space.names):
+    if setup.meshes is None or len(search.maximum.edges) == len(search.space.names):
         return None
     try:
-        return study_meshes(start, found)
+        return study_meshes(setup, search)
     except (InputError, NumericalError) as error:
         notices.append(
             Notice(Code.MESH, f"the mesh's error was not found, so the intervals leave it out: {error}")
@@ -222,27 +221,27 @@ def _study_meshes(start: Start, found: SearchResult, notices: list[Notice]) -> M
 
 def _with_extras(
     result: Fit,
-    start: Start,
-    found: SearchResult,
+    setup: FitSetup,
+    search: SearchResult,
     study: MeshStudy | None,
     profiled: list[str],
     check_mesh: bool,
     loo: bool,
-    split: Split | None,
+    folds: Folds | None,
 ) -> Fit:
     """Adds what else was asked for. Ctrl-C keeps the fit, and all that is done."""
     try:
         for name in profiled:
             report(f"profiling {name}")
-            result = with_profile(result, found, name, study)
+            result = with_profile(result, search, name, study)
         if check_mesh:
             report("evaluating on a refined mesh")
-            result = with_mesh_shifts(result, found)
+            result = with_mesh_shifts(result, search)
         if loo:
             result = with_validation(result)
-        if split:
+        if folds:
             result = with_cross_validation(
-                result, start, found.problem, found.maximum.values, split, refits=True
+                result, setup, search.problem, search.maximum.values, folds, refits=True
             )
         return result
     except KeyboardInterrupt:
@@ -254,15 +253,13 @@ def _stopped(what: str) -> Notice:
 
 
 def _maximise(
-    prepared: Prepared,
+    setup: FitSetup,
     optimizer: str,
     max_steps: int,
     checkpoint_path: PathLike | None,
     callback: Callable[[Step], object] | None,
 ) -> tuple[SearchResult, EngineChoice]:
-    checkpoint = (
-        None if checkpoint_path is None else Checkpoint(checkpoint_path, prepared.start, prepared.inputs)
-    )
+    checkpoint = None if checkpoint_path is None else Checkpoint(checkpoint_path, setup, setup.inputs)
 
     def on_step(step: Step) -> None:
         if checkpoint:
@@ -271,7 +268,7 @@ def _maximise(
             raise KeyboardInterrupt
 
     resumed = checkpoint.read() if checkpoint else None
-    return Search(prepared.start, optimizer, max_steps, on_step, resumed).run()
+    return Search(setup, optimizer, max_steps, on_step, resumed).run()
 
 
 def _asks_to_stop(callback: Callable[[Step], object], step: Step) -> bool:
@@ -286,8 +283,8 @@ def _asks_to_stop(callback: Callable[[Step], object], step: Step) -> bool:
     return any(team.gather(stops))
 
 
-def _profiled_parameters(profile: bool | Names, start: Start) -> list[str]:
-    free = start.parameters.free_names
+def _profiled_parameters(profile: bool | Names, setup: FitSetup) -> list[str]:
+    free = setup.parameters.free_names
     names = free if profile is True else listed(profile or None)
     for name in names:
         if name not in free:
@@ -295,16 +292,16 @@ def _profiled_parameters(profile: bool | Names, start: Start) -> list[str]:
     return names
 
 
-def _require_enough_data(start: Start) -> None:
-    observations = start.problem.observations
-    free = len(start.parameters.free)
+def _require_enough_data(setup: FitSetup) -> None:
+    observations = setup.problem.observations
+    free = len(setup.parameters.free)
     count, terms = observations.design.shape
     if free and count < free + terms:
         raise InputError(
             f"{count} observation(s) cannot determine {free} parameter(s) and {terms} "
             f"coefficient(s); hold some with {argument('fix')}"
         )
-    if free and not all(start.spreads.values()) and not start.problem.method.families:
+    if free and not all(setup.spreads.values()) and not setup.problem.method.families:
         raise InputError(
             f"{listing(observations.measurements.schema.values)}: the values are constant, or an exact "
             "function of the regression, so there is nothing to fit"

@@ -14,6 +14,7 @@ from physmle._api.reading import opened
 from physmle._api.settings import checked_settings
 from physmle._arrays import Array
 from physmle._engines.interface import Effort
+from physmle._engines.kinds import Form
 from physmle._errors import InputError, NumericalError, argument, unknown
 from physmle._inference import diagnostics
 from physmle._inference.iterates import Iterate
@@ -110,14 +111,13 @@ class Likelihood:
         self._team = team_of(comm)
         self._progress = progress
         with public_call(self._team, progress, settings.petsc):
-            prepared = prepare(model, opened(data, keywords), settings)
-            self._start = prepared.start
+            self._setup = prepare(model, opened(data, keywords), settings)
             self._compile()
-        parameters = self._start.parameters
+        parameters = self._setup.parameters
         self.free: list[str] = parameters.free_names
         self.values: dict[str, float] = dict(parameters.values)
         self.bounds: list[tuple[float, float]] = [parameters.bounds[name] for name in self.free]
-        self.warnings: list[str] = texts(prepared.notices)
+        self.warnings: list[str] = texts(self._setup.notices)
         self._warned_of: list[Code] = []
 
     def __call__(self, /, **values: float) -> float:
@@ -130,7 +130,7 @@ class Likelihood:
             The value. It is -inf outside the bounds, and with a warning where the model cannot be solved.
         """
         iterate = self._evaluate(values, None)
-        return -math.inf if iterate is None else iterate.loglik + self._start.problem.loglik_offset
+        return -math.inf if iterate is None else iterate.loglik + self._setup.problem.loglik_offset
 
     def score(self, /, **values: float) -> Array:
         """The gradient of the log-likelihood.
@@ -147,7 +147,7 @@ class Likelihood:
         return iterate.derivatives.score
 
     def __repr__(self) -> str:
-        problem = self._start.problem
+        problem = self._setup.problem
         name = type(problem.discretised.model).__name__
         return (
             f"<physmle.Likelihood of {name}: n = {len(problem.observations):,}, free {', '.join(self.free)}>"
@@ -161,38 +161,38 @@ class Likelihood:
 
     def _compile(self) -> None:
         """Takes one product with K and its derivatives, so that every form is compiled."""
-        process = self._start.problem.process
-        parameters = self._start.parameters
+        process = self._setup.problem.process
+        parameters = self._setup.parameters
         with self._team.together():
             signal = process.at(parameters.values)
             probe = np.ones((len(signal.mean), 1))
             signal.apply(probe)
             list(signal.derivatives(probe, parameters.free_names))
-        if self._start.engine.engine == "sparse":  # its square root of the precision has forms of its own
-            evaluate_once(self._start, parameters.values, None)
+        if self._setup.engine.kind.form is Form.SPARSE:  # the root of the precision has forms of its own
+            evaluate_once(self._setup, parameters.values, None)
 
     def _evaluate(self, given: Mapping[str, float], effort: Effort | None) -> Iterate | None:
         """None where the likelihood is zero."""
         values = self._all_values(given)
-        bounds = self._start.parameters.bounds
+        bounds = self._setup.parameters.bounds
         if not all(
             bounds[name][0] <= value <= bounds[name][1] and math.isfinite(value)
             for name, value in values.items()
         ):
             return None
-        method = self._start.problem.method
+        method = self._setup.problem.method
         with public_call(self._team, self._progress, method.petsc, method.ranks_per_solve):
             # A length of zero is on its bound, but no field has it.
-            if any(field.shortest == 0 for field in self._start.problem.discretised.field_lengths(values)):
+            if any(field.shortest == 0 for field in self._setup.problem.discretised.field_lengths(values)):
                 return None
             try:
-                iterate, _ = evaluate_once(self._start, values, effort)
+                iterate, _ = evaluate_once(self._setup, values, effort)
             except NumericalError as error:
                 text = f"the likelihood is taken as zero where the model cannot be evaluated: {error}"
                 self._warn([Notice(Code.NOT_CONVERGED, text)])
                 return None
             self._warn(
-                diagnostics.shortfalls(self._start.problem, iterate, None) + self._mesh_notices(values)
+                diagnostics.shortfalls(self._setup.problem, iterate, None) + self._mesh_notices(values)
             )
         return iterate
 
@@ -208,7 +208,7 @@ class Likelihood:
         return values
 
     def _mesh_notices(self, values: Mapping[str, float]) -> list[Notice]:
-        discretised = self._start.problem.discretised
+        discretised = self._setup.problem.discretised
         facts = discretised.mesh_facts(values)
         notices = []
         for field in discretised.field_lengths(values):

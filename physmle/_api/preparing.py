@@ -1,7 +1,6 @@
 """Joins a model and data into a problem, and makes every choice that the user left open."""
 
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 
 from physmle._api.discretising import (
     coordinates_for,
@@ -17,45 +16,37 @@ from physmle._api.settings import Settings
 from physmle._covariance.discretised import DiscretisedModel
 from physmle._engines import choice
 from physmle._errors import InputError, NumericalError, argument, listing
-from physmle._inference.diagnostics import unresolved_periods
+from physmle._inference.diagnostics import require_averages_in_time
 from physmle._inference.family_choice import (
     family_names,
     nugget_names,
-    output_families,
     with_family_parameters,
 )
-from physmle._inference.folds import Split, folds
+from physmle._inference.folds import Split
 from physmle._inference.method import Method
+from physmle._inference.observing import observations_of
 from physmle._inference.priors import Prior, parse_priors
 from physmle._inference.problem import Problem
-from physmle._inference.search import Start
+from physmle._inference.setup import FitSetup
 from physmle._inference.variogram import data_scales
 from physmle._io.data import Data
 from physmle._mesh.resolution import site_spacing
-from physmle._model.base import Plugin, noise_parameter, with_default_options
+from physmle._model.base import noise_parameter, with_default_options
 from physmle._model.parameter_values import ParameterValues, settle_parameters
 from physmle._model.registry import ModelLike
-from physmle._model.vectors import vectors_among
 from physmle._notices import Code, Notice
 from physmle._observations import extraction
 from physmle._observations.measurements import Measurements, Schema
-from physmle._observations.model import ObservationModel, observation_model
-from physmle._observations.responses import require_finite_coefficients, require_suitable_columns
+from physmle._observations.responses import require_finite_coefficients
 from physmle._parallel import current_team
 from physmle._progress import report
 
 
-@dataclass(frozen=True)
-class Prepared:
-    """A start, with the warnings so far and the files that were read."""
+def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | None = None) -> FitSetup:
+    """Checks all input, and returns what a fit starts from. Collective.
 
-    start: Start
-    notices: list[Notice]
-    inputs: list[Path]
-
-
-def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | None = None) -> Prepared:
-    """Checks all input, and that it can be `split` for a cross-validation. Collective."""
+    If a cross-validation is to `split` the rows by a column, that column is read too.
+    """
     team = current_team()
     method = _method(settings)
     with team.together():
@@ -90,9 +81,7 @@ def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | Non
         text = f"the model does not depend on time, so {argument('time')} is ignored"
         notices.append(Notice(Code.DOMAIN, f"{text}; {argument('replicate')} makes times independent"))
 
-    unresolved_periods(discretised, observations.measurements, parameters.values)  # it may refuse them
-    if split:
-        folds(split, observations)
+    require_averages_in_time(discretised, observations.measurements, parameters.values)
     method = replace(method, priors=_priors(settings, parameters, discretised, sites.shape[1]))
     if method.linearise == "mode" and discretised.is_linear_in(outputs):
         method = replace(method, linearise="prior")  # it is the same there
@@ -107,10 +96,8 @@ def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | Non
         require_finite_coefficients(
             observations.responses, observations.design, names, measurements.schema.values
         )
-    return Prepared(
-        Start(problem, engine, parameters, meshes, spreads, settings.max_memory),
-        notices,
-        input_files(plugin, data, settings),
+    return FitSetup(
+        problem, engine, parameters, meshes, spreads, notices, input_files(plugin, data, settings)
     )
 
 
@@ -130,36 +117,12 @@ def _with_engine(
     return problem.with_solving(engine.solving).with_method(engine=engine.engine), engine
 
 
-def observations_of(
-    model: Plugin, measurements: Measurements, outputs: list[str], method: Method
-) -> ObservationModel:
-    """The observation model, with the noises and the vectors that the plugin declares."""
-    declared = [model.observed] if isinstance(model.observed, str) else model.observed
-    vectors = vectors_among(model, list(dict.fromkeys([*declared, *outputs])))
-    families = output_families(model, outputs, method.families)
-    require_suitable_columns(measurements, families)
-    if method.transform != "none" and not all(own.family.has_noise for own in families):
-        raise InputError(f"a {argument('family')} with a link takes no {argument('transform')}")
-    observations = observation_model(
-        measurements,
-        outputs,
-        noise_parameters=[noise_parameter(model, output) for output in outputs],
-        vectors=vectors,
-        mean=method.mean,
-        transform=method.transform,
-    )
-    is_gaussian = not method.families and measurements.censoring is None and method.linearise == "prior"
-    if not is_gaussian and method.is_surrogate:
-        raise InputError(f"a Laplace approximation takes no fixed {argument('rank')}, and no spiked engine")
-    return observations if is_gaussian else observations.with_responses(families)
-
-
 def _priors(
     settings: Settings, parameters: ParameterValues, discretised: DiscretisedModel, dimension: int
 ) -> list[Prior]:
     if not settings.prior:
         return []
-    dimension -= bool(discretised.plan and discretised.plan.spherical)
+    dimension -= discretised.is_spherical
     fields = discretised.field_lengths(parameters.values)
     smoothness = {field.parameter: field.nu for field in fields if field.parameter}
     lower_bounds = {free.name: free.lower for free in parameters.free}
@@ -179,6 +142,7 @@ def _method(settings: Settings) -> Method:
         rank=settings.rank,
         fisher=settings.fisher,
         linearise=settings.linearise,
+        max_memory=settings.max_memory,
     )
 
 

@@ -1,53 +1,42 @@
-"""The leave-one-out residuals of a fit, and their scores. All is collective."""
-
-from collections.abc import Callable
-from typing import TypeVar
+"""The leave-one-out residuals of a fit, and their scores. Every rank must call each function."""
 
 import numpy as np
 import pandas as pd
 
-from physmle._api.reviving import LiveFit
-from physmle._engines import choice
-from physmle._inference import validation
-from physmle._inference.likelihood import Evaluation
-
-Result = TypeVar("Result")
+from physmle._api.reviving import fitted_posterior, problem_of
+from physmle._inference.scores import pooled
+from physmle._results.state import FitResult
 
 
-def left_out_scores(live: LiveFit) -> dict[str, float]:
-    if live.problem.observations.responses:
-        return _of_evaluation(live, validation.left_out_predictive)[0].scores(live.problem.method.seed)
-    return validation.scores(*_of_evaluation(live, validation.leave_one_out))
+def left_out_scores(fit: FitResult) -> dict[str, float]:
+    """Returns the RMSE, the CRPS and the coverage of the leave-one-out predictions."""
+    problem = problem_of(fit._state)
+    left_out = fitted_posterior(fit, problem).leave_one_out()
+    measured = problem.measured_values[left_out.members]
+    return pooled([left_out.predictive.scores(measured, problem.method.seed)])
 
 
-def residual_table(live: LiveFit) -> pd.DataFrame:
-    """As `Fit.residuals` gives it."""
-    observations = live.problem.observations
-    observed = (observations.responses or observations).values
-    if observations.responses:
-        predictive, known = _of_evaluation(live, validation.left_out_predictive)
-        residuals, deviations, standardised = np.full((3, len(observed)), np.nan)
-        means, variances = predictive.moments(with_noise=True)
-        residuals[known] = observed[known] - means
-        deviations[known] = np.sqrt(variances)
-        standardised[known] = predictive.quantile_residuals(live.problem.method.seed)
-    else:
-        residuals, deviations = _of_evaluation(live, validation.leave_one_out)
-        standardised = residuals / deviations
+def residual_table(fit: FitResult) -> pd.DataFrame:
+    """Returns the table of `Fit.residuals`, with NaN for an observation that the others cannot predict."""
+    problem = problem_of(fit._state)
+    left_out = fitted_posterior(fit, problem).leave_one_out()
+    members = left_out.members
+    measured = problem.measured_values
+    means, variances = left_out.predictive.moments()
+    residuals, deviations, standardised = np.full((3, len(measured)), np.nan)
+    residuals[members] = measured[members] - means
+    deviations[members] = np.sqrt(variances)
+    standardised[members] = left_out.predictive.standardised(measured[members], problem.method.seed)
+    observations = problem.observations
     data = observations.measurements
     return pd.DataFrame(
         {
             "row": data.rows[observations.rows],
             **dict(zip(data.schema.coords, data.coordinates[observations.rows].T, strict=True)),
             "output": np.array(data.schema.values)[observations.columns],
-            "observed": observed,
+            "observed": measured,
             "residual": residuals,
             "sd": deviations,
             "standardised": standardised,
         }
     )
-
-
-def _of_evaluation(live: LiveFit, work: Callable[[Evaluation], Result]) -> Result:
-    engines = choice.choose_for_residuals(live.problem.method.engine)
-    return engines.run(lambda engine: work(live.evaluation(live.problem.with_engine(engine))))[0]

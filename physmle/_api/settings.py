@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from physmle._engines.choice import ENGINES, INFORMATION, SOLVERS
+from physmle._engines.choice import ENGINES, INFORMATION, require_valid_request
+from physmle._engines.solving import SOLVERS
 from physmle._errors import InputError, argument, unknown
 from physmle._io.writing import PathLike
 from physmle._keywords import Names, listed, number, positive_number, whole_number
@@ -74,15 +75,7 @@ def checked_settings(keywords: Mapping[str, Any]) -> Settings:
         elif name == "max_memory":
             given[name] = _bytes(value)
     settings = Settings(**given)
-    if settings.rank and settings.engine in ("dense", "sparse", "kalman"):
-        raise InputError(
-            f"the {settings.engine} engine has no rank; {argument('rank')} is for hodlr and spiked"
-        )
-    if settings.engine in ("sparse", "kalman") and settings.fisher == "exact":
-        raise InputError(
-            f"the {settings.engine} engine probes the information; {argument('fisher', 'exact')} needs hodlr "
-            "or dense"
-        )
+    require_valid_request(settings.engine, settings.rank, settings.fisher == "exact")
     return settings
 
 

@@ -20,7 +20,7 @@ from physmle._api.fitting import fit
 from physmle._api.reading import opened
 from physmle._api.settings import checked_settings
 from physmle._arrays import Array
-from physmle._engines.choice import choose_solving
+from physmle._engines.solving import choose_solving
 from physmle._errors import InputError, argument, listing
 from physmle._inference.diagnostics import unresolved_lengths, unresolved_periods
 from physmle._inference.family_choice import (

@@ -192,7 +192,12 @@ _FLAGS = {
         ),
         _Flag("--max-steps", ("fit",), "of the optimiser; default 100", {"type": int, "metavar": "N"}),
         _Flag("--checkpoint", ("fit",), "write each step here, and go on from it if it exists", _FILE),
-        _Flag("--max-memory", _FITS, "for all ranks on one machine; default what is free", {"metavar": "GB"}),
+        _Flag(
+            "--max-memory",
+            (*_FITS, "predict"),
+            "for all ranks on one machine; default what is free",
+            {"metavar": "GB"},
+        ),
         _Flag(
             "--ranks-per-solve",
             _READERS,

@@ -1,11 +1,12 @@
 """The process of a model that gives only products with its covariance."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from physmle._arrays import Array
+from physmle._covariance.discretised import DiscretisedModel
 from physmle._covariance.operator import Values
 from physmle._errors import InputError, NumericalError
 from physmle._model.base import BlackBox, declared, plugin_code
@@ -13,6 +14,20 @@ from physmle._model.declarations import Parameter
 from physmle._observations.sites import Sites
 
 _MOST_DRAWN = 10_000
+
+
+class BlackBoxModel(DiscretisedModel):
+    """A black box, which needs no discretisation."""
+
+    model: BlackBox
+
+    def __init__(self, model: BlackBox) -> None:
+        self.model = model
+
+    def process(
+        self, sites: Sites, unlinearised: Collection[str] = (), local_sites: int = 0
+    ) -> "BlackBoxProcess":
+        return BlackBoxProcess(self.model, sites)
 
 
 class BlackBoxProcess:

@@ -1,5 +1,6 @@
 """A model that is ready to be evaluated: all that the statistics know of its discretisation."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -7,14 +8,18 @@ from typing import Protocol
 import numpy as np
 
 from physmle._arrays import Array, SparseMatrix
-from physmle._covariance.black_box import BlackBoxProcess
 from physmle._covariance.operator import Process, Values
-from physmle._mesh.mesh import Mesh, MeshSource
+from physmle._mesh.mesh import Mesh
 from physmle._mesh.plan import MeshPlan
+from physmle._mesh.points import extent_of
 from physmle._mesh.resolution import FieldLengths
-from physmle._model.base import BlackBox, Plugin
+from physmle._model.base import Plugin
 from physmle._notices import Notice
 from physmle._observations.sites import Sites
+
+_ONLY_PRODUCTS = "it needs a model in UFL, and a black box gives only products with its covariance"
+# For a model without a mesh, a line across the whole of the data is cut into so many pieces.
+_PIECES_ACROSS = 60
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +30,7 @@ class ModelSize:
         components: Correlated fields that are observed directly; 0 behind a PDE.
         unknowns_per_product: Unknowns solved for in one product with K.
         factored_unknowns: Unknowns in the model's own factors.
-        latent_unknowns: The fields' unknowns in the sparse engine's system; 0 if it does not apply.
+        latent_unknowns: The fields' unknowns in the sparse engine's system.
         terms: How many of those each component has at a node of the finest mesh.
         reach: How many rows of nodes its precision spans.
         states: Unknowns of the PDEs, over all time steps.
@@ -33,10 +38,12 @@ class ModelSize:
         mesh_dimension: The dimension of the meshes.
         has_factor_per_step: A PDE's matrix changes in time.
         field_steps: How many time steps a field has, at most.
-        kalman_state_size: The size of the Kalman engine's state; 0 if it does not apply.
+        kalman_state_size: The size of the Kalman engine's state.
         has_state_at_places: That state is the outputs at the places, and does not grow with the mesh.
         updates: How many stops its filter makes that are not settled.
-        can_be_distributed: Ranks can share the meshes.
+        why_not_sparse: Why the covariance has no sparse form; None if it has one.
+        why_not_state_space: Why it has no state-space form; None if it has one.
+        why_not_distributed: Why ranks cannot share the meshes; None if they can.
     """
 
     components: int = 0
@@ -53,7 +60,9 @@ class ModelSize:
     kalman_state_size: int = 0
     has_state_at_places: bool = False
     updates: int = 0
-    can_be_distributed: bool = True
+    why_not_sparse: str | None = _ONLY_PRODUCTS
+    why_not_state_space: str | None = _ONLY_PRODUCTS
+    why_not_distributed: str | None = None
 
 
 @dataclass(frozen=True)
@@ -86,90 +95,156 @@ class Solving:
 DEFAULT_SOLVING = Solving()
 
 
-class MissingVariance(Protocol):
-    """What the meshes leave out of the kriging variances of some targets. Collective."""
+class DiscretisedModel(ABC):
+    """A plugin whose options are settled, and which is ready to be tied to sites.
 
-    def __call__(self, sites: Sites, weights: SparseMatrix, variances: Array, lags: Array) -> Array:
-        """One variance for each target.
+    Only `process` must be written. The other methods describe a linear model that has no mesh and is defined
+    everywhere and at all times. A finite-element model overrides them, so callers need not ask which it is.
+
+    Attributes:
+        model: The plugin.
+        plan: The plan of its meshes; None if it has none.
+        solving: How its equations are solved.
+    """
+
+    model: Plugin
+    plan: MeshPlan | None = None
+    solving: Solving = DEFAULT_SOLVING
+
+    @abstractmethod
+    def process(self, sites: Sites, unlinearised: Collection[str] = (), local_sites: int = 0) -> Process:
+        """Ties the model to sites. Collective.
 
         Args:
+            sites: All ranks have the same, but for the last `local_sites`, which lie in `local_mesh`.
+            unlinearised: The outputs that get no mean and no covariance.
+            local_sites: How many of the sites are this rank's alone.
+        """
+
+    def size(self, sites: Sites, values: Values, free: Sequence[str]) -> ModelSize:
+        """Returns the sizes of the linear systems behind the covariance at these sites."""
+        return ModelSize()
+
+    # The outputs.
+
+    @property
+    def output_names(self) -> list[str]:
+        """The outputs that the plugin names, hidden ones included."""
+        return []
+
+    @property
+    def nonlinear_outputs(self) -> list[str]:
+        """The outputs that are nonlinear functions of the fields and states."""
+        return []
+
+    def is_linear_in(self, outputs: Collection[str]) -> bool:
+        """Whether the PDEs and these outputs are linear in the fields."""
+        return True
+
+    @property
+    def has_cheap_draws(self) -> bool:
+        """Whether a draw costs about as much as a product with the covariance."""
+        return False
+
+    def field_lengths(self, values: Values) -> list[FieldLengths]:
+        """Returns the correlation lengths of each Matérn field."""
+        return []
+
+    # Time.
+
+    @property
+    def uses_time(self) -> bool:
+        """Whether the outputs may depend on the time."""
+        return True
+
+    def times_after(self, steps: Array) -> Array | None:
+        """Returns the times that lie some numbers of steps after the start; None if the model needs none."""
+        return None
+
+    def steps_between(self, start: float, end: float) -> Array | None:
+        """Returns the times of the model's steps within a period; None if it takes no steps."""
+        return None
+
+    def timescales(self, values: Values) -> list[float]:
+        """Returns the timescale of each field that changes in time, with 0 for a white one."""
+        return []
+
+    # Space.
+
+    @property
+    def is_spherical(self) -> bool:
+        """Whether the model lives on the globe, so that its points have three coordinates."""
+        return False
+
+    @property
+    def pde_domain(self) -> Array | None:
+        """Points that span the domain of the PDEs; None if there is no PDE."""
+        return None
+
+    @property
+    def focus(self) -> Array | None:
+        """The points round which the mesh is fine: the sites, and any outline. None if there is no mesh."""
+        return None
+
+    def covers(self, points: Array) -> Array:
+        """Returns whether every output has a value at each of some points."""
+        return np.ones(len(points), bool)
+
+    def reaching(self, points: Array) -> tuple["DiscretisedModel", list[Notice]]:
+        """Returns the model on meshes that are widened to hold these points, and any warnings about that."""
+        return self, []
+
+    def quadrature_spacing(self, points: Array) -> float:
+        """Returns the spacing of the quadrature over lines and areas, whose vertices are among `points`."""
+        return extent_of(points) / _PIECES_ACROSS
+
+    # The meshes.
+
+    @property
+    def node_count(self) -> int:
+        """The number of nodes in the mesh of the outputs."""
+        return 0
+
+    @property
+    def has_given_cells(self) -> bool:
+        """Whether the user gave the mesh or its cell size, which makes it a part of the model."""
+        return False
+
+    def with_meshes(self, plan: MeshPlan) -> "DiscretisedModel":
+        return self
+
+    def with_solving(self, solving: Solving) -> "DiscretisedModel":
+        return self
+
+    def local_mesh(self) -> Mesh | None:
+        """Returns this rank's part of the mesh of the outputs. Collective."""
+        return None
+
+    def mesh_facts(self, values: Values) -> dict[str, float]:
+        """Returns what a result reports as its `mesh`."""
+        return {}
+
+    def convergence_order(self, values: Values) -> float:
+        """Returns the power of the cell size with which the error of the covariance falls."""
+        return np.inf
+
+    def reads_fields(self, outputs: Collection[str]) -> bool:
+        """Whether any of these outputs reads a Matérn field directly, and so has a variance within cells."""
+        return False
+
+    def variance_within_cells(
+        self, values: Values, sites: Sites, weights: SparseMatrix, variances: Array, lags: Array
+    ) -> Array:
+        """Returns the variance of each target that the meshes leave out between their nodes. Collective.
+
+        Args:
+            values: The parameters.
             sites: Where the targets read the outputs.
             weights: Each target as a combination of the sites, whose errors are taken as independent.
             variances: The kriging variances on the mesh.
             lags: From each target to the nearest measurement of the same quantity; NaN if there is none.
         """
-
-
-class DiscretisedModel(Protocol):
-    """A plugin whose options are settled, on the meshes of a plan. A black box has no plan."""
-
-    @property
-    def model(self) -> Plugin: ...
-
-    @property
-    def plan(self) -> MeshPlan | None: ...
-
-    @property
-    def solving(self) -> Solving: ...
-
-    @property
-    def mesh(self) -> MeshSource | None:
-        """The mesh on which the outputs live."""
-
-    @property
-    def output_names(self) -> list[str]:
-        """The outputs that can be predicted, hidden ones included."""
-
-    @property
-    def nonlinear_outputs(self) -> list[str]:
-        """Those that are nonlinear functions of the fields and states."""
-
-    @property
-    def uses_time(self) -> bool: ...
-
-    def is_linear_in(self, outputs: Collection[str]) -> bool:
-        """Whether its PDEs and these outputs are linear in the fields."""
-
-    def with_meshes(self, plan: MeshPlan) -> "DiscretisedModel": ...
-
-    def with_solving(self, solving: Solving) -> "DiscretisedModel": ...
-
-    def own_mesh(self) -> Mesh | None:
-        """This rank's part of `mesh`. Collective."""
-
-    def process(self, sites: Sites, unlinearised: Collection[str] = (), own_sites: int = 0) -> Process:
-        """Ties the model to sites. Collective.
-
-        Args:
-            sites: All ranks have the same, but for the last `own_sites`, which lie in `own_mesh`.
-            unlinearised: The outputs that get no mean and no covariance.
-            own_sites: How many those are.
-        """
-
-    def missing_variance(self, values: Values, outputs: Collection[str]) -> MissingVariance | None:
-        """None if these outputs read no field directly, and so miss nothing that can be stated."""
-
-    def covers(self, points: Array) -> Array:
-        """At which of some points every output has a value."""
-
-    def times_after(self, steps: Array) -> Array:
-        """The times that lie some numbers of the model's own steps after its start."""
-
-    def steps_between(self, start: float, end: float) -> Array | None:
-        """The times of the model's own steps within a period; None if it has none."""
-
-    def timescales(self, values: Values) -> list[float]:
-        """Of the fields that change in time, with 0 for a white one."""
-
-    def field_lengths(self, values: Values) -> list[FieldLengths]: ...
-
-    def mesh_facts(self, values: Values) -> dict[str, float]:
-        """What a result reports as its `mesh`."""
-
-    def convergence_order(self, values: Values) -> float:
-        """The power of the cell size with which the error of the covariance falls."""
-
-    def size(self, sites: Sites, values: Values, free: Sequence[str]) -> ModelSize: ...
+        return np.zeros(len(variances))
 
 
 class MeshChooser(Protocol):
@@ -180,64 +255,3 @@ class MeshChooser(Protocol):
 
     def plan(self, values: Values, at_least: MeshPlan | None = None) -> MeshPlan:
         """With `at_least`, the plan is no coarser or narrower than that one."""
-
-
-@dataclass(frozen=True)
-class BlackBoxModel:
-    """A `DiscretisedModel` that has no mesh, and is defined everywhere and at all times."""
-
-    model: BlackBox
-    plan = None
-    solving = DEFAULT_SOLVING
-    mesh = None
-    uses_time = True
-
-    @property
-    def output_names(self) -> list[str]:
-        return []
-
-    @property
-    def nonlinear_outputs(self) -> list[str]:
-        return []
-
-    def is_linear_in(self, outputs: Collection[str]) -> bool:
-        return True
-
-    def with_meshes(self, plan: MeshPlan) -> "BlackBoxModel":
-        return self
-
-    def with_solving(self, solving: Solving) -> "BlackBoxModel":
-        return self
-
-    def own_mesh(self) -> None:
-        return None
-
-    def process(self, sites: Sites, unlinearised: Collection[str] = (), own_sites: int = 0) -> Process:
-        return BlackBoxProcess(self.model, sites)
-
-    def missing_variance(self, values: Values, outputs: Collection[str]) -> None:
-        return None
-
-    def covers(self, points: Array) -> Array:
-        return np.ones(len(points), bool)
-
-    def times_after(self, steps: Array) -> Array:
-        return steps
-
-    def steps_between(self, start: float, end: float) -> None:
-        return None
-
-    def timescales(self, values: Values) -> list[float]:
-        return []
-
-    def field_lengths(self, values: Values) -> list[FieldLengths]:
-        return []
-
-    def mesh_facts(self, values: Values) -> dict[str, float]:
-        return {}
-
-    def convergence_order(self, values: Values) -> float:
-        return np.inf
-
-    def size(self, sites: Sites, values: Values, free: Sequence[str]) -> ModelSize:
-        return ModelSize()

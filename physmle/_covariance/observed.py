@@ -70,6 +70,11 @@ class Covariance:
         """Pᵀ X."""
         return block if self.operator is None else self.operator.T @ block
 
+    def with_noise(self, at_sites: Array, generators: Sequence[np.random.Generator]) -> Array:
+        """Returns noisy measurements of some draws of the signal, each with noise from its own generator."""
+        white = np.array([generator.standard_normal(len(self)) for generator in generators]).T
+        return self.observe(at_sites) + np.sqrt(self.noise)[:, None] * white
+
     def apply(self, block: Array) -> Array:
         """K X."""
         self.count.vectors += block.shape[1]

@@ -54,6 +54,11 @@ class Workload(ModelSize):
     def is_3d(self) -> bool:
         return self.mesh_dimension == 3
 
+    def one_step(self) -> "Workload":
+        """Returns the model's part of the work for one time step."""
+        unknowns = self.unknowns_per_product // self.steps + 1
+        return replace(self, unknowns_per_product=unknowns, states=self.states // self.steps, steps=1)
+
     def with_more_nodes(self, factor: float) -> "Workload":
         """The same work on meshes with `factor` times as many nodes."""
         names = [
@@ -92,18 +97,6 @@ class Cost:
     def seconds(self) -> float:
         communication = self.sent / _BYTES_PER_SECOND + self.messages * _SECONDS_PER_MESSAGE
         return self.flops / _FLOPS_PER_SECOND + self.model_seconds + communication
-
-
-def cost(engine: str, work: Workload, ranks: int) -> Cost:
-    """On so many ranks, which form solver groups as `work.solving` says."""
-    estimate = {"dense": _dense, "hodlr": _hodlr, "kalman": _kalman, "spiked": _spiked, "sparse": _sparse}[
-        engine
-    ]
-    held = _one_step(work) if engine == "kalman" else work
-    total = Cost(memory=model_memory(held, block_share=1 / 8 if engine == "sparse" else 1))
-    for size in work.sizes:
-        total += estimate(size, work, ranks, ranks // work.solving.ranks_per_solve)
-    return total + _within_group(work, products=total.model_seconds / product_seconds(work))
 
 
 def hodlr_ranks(size: int, work: Workload) -> list[float]:
@@ -171,7 +164,7 @@ def _solve_seconds(work: Workload) -> float:
     return seconds + solving.is_checkpointed * _RECOMPUTING_SECONDS
 
 
-def _within_group(work: Workload, products: float) -> Cost:
+def group_messages(work: Workload, products: float) -> Cost:
     """The messages of a solver group, for so many products with K.
 
     Each pass over a matrix trades the faces of a rank's part with its neighbours. An iteration of multigrid
@@ -193,7 +186,7 @@ def _within_group(work: Workload, products: float) -> Cost:
     )
 
 
-def _dense(size: int, work: Workload, ranks: int, groups: int) -> Cost:
+def dense_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     return Cost(
         flops=size**3 * (2 / 3 + work.parameters / groups) / 1.4,  # large products run faster than the rest
         model_seconds=size * (product_seconds(work) + _derivative_seconds(work)) / groups / len(work.sizes),
@@ -203,7 +196,7 @@ def _dense(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     )
 
 
-def _hodlr(size: int, work: Workload, ranks: int, groups: int) -> Cost:
+def hodlr_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     count = work.parameters
     level_ranks = hodlr_ranks(size, work)
     shared_levels = level_ranks[: math.ceil(math.log2(ranks))]
@@ -228,13 +221,13 @@ def _hodlr(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     return Cost(flops, seconds / groups, sent, messages, memory)
 
 
-def _kalman(size: int, work: Workload, ranks: int, groups: int) -> Cost:
+def kalman_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     """The filter and its derivative take about seven products of dense matrices a stop."""
     state = work.kalman_state_size
     stops = work.updates + 2 * math.log2(work.steps)
     passes = 2 * (1 + work.parameters)
     probes = _PROBES if size < 5000 else _PROBES / 4
-    step = _one_step(work)
+    step = work.one_step()
     return Cost(
         flops=14 * state**3 * stops / (ranks if state > 500 else 1)
         + 4 * state**2 * work.steps * passes * probes / groups,
@@ -246,17 +239,7 @@ def _kalman(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     )
 
 
-def _one_step(work: Workload) -> Workload:
-    """The model's part of the work, for one time step."""
-    return replace(
-        work,
-        unknowns_per_product=work.unknowns_per_product // work.steps + 1,
-        states=work.states // work.steps,
-        steps=1,
-    )
-
-
-def _spiked(size: int, work: Workload, ranks: int, groups: int) -> Cost:
+def spiked_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     spikes = spike_count(size, work.rank)
     count = work.parameters
     return Cost(
@@ -266,7 +249,7 @@ def _spiked(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     )
 
 
-def _sparse(size: int, work: Workload, ranks: int, groups: int) -> Cost:
+def sparse_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
     """Nested dissection of a mesh whose separators have some rows of nodes, each with some unknowns."""
     dimension = work.mesh_dimension
     per_node = max(work.components, 1) * work.terms

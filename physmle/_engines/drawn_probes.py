@@ -12,7 +12,7 @@ from physmle._arrays import Array
 from physmle._covariance.observed import Covariance
 from physmle._engines.accuracy import ERROR_PROBES, Discrepancy, discrepancy_from
 from physmle._parallel import Team
-from physmle._random import Stream
+from physmle._random import Stream, generators
 
 
 class DrawnProbes:
@@ -80,15 +80,10 @@ class DrawnProbes:
         covariance = self._covariance
 
         def simulate(numbers: Array) -> Array:
-            generators = [
-                np.random.default_rng([self._seed, Stream.DRAWN_PROBES, *stream, int(number)])
-                for number in numbers[0]
-            ]
-            if not generators:
+            sources = generators([self._seed, Stream.DRAWN_PROBES, *stream], numbers[0])
+            if not sources:
                 return np.zeros((len(covariance), 0))
-            signal = covariance.observe(covariance.signal.draw(generators))
-            white = np.array([generator.standard_normal(len(covariance)) for generator in generators])
-            return signal + np.sqrt(covariance.noise)[:, None] * white.T
+            return covariance.with_noise(covariance.signal.draw(sources), sources)
 
         return np.ascontiguousarray(self._team.map_columns(simulate, np.arange(count, dtype=float)[None]))
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from physmle._arrays import Array, SparseMatrix
-from physmle._covariance.discretised import DEFAULT_SOLVING, MissingVariance, ModelSize, Solving
+from physmle._covariance.discretised import DEFAULT_SOLVING, DiscretisedModel, ModelSize, Solving
 from physmle._covariance.operator import Values
 from physmle._errors import InputError, argument
 from physmle._fem.graph import Graph
@@ -17,19 +17,26 @@ from physmle._fem.timeline import MAX_REPEATED_STEPS
 from physmle._fem.tracing import field_meshes, trace, try_out
 from physmle._fem.within_cells import missing_variance, reads_a_field
 from physmle._mesh.geometry import Geometry
-from physmle._mesh.mesh import SMALL_NODES, Mesh, MeshSource
+from physmle._mesh.mesh import SMALL_NODES, Mesh
 from physmle._mesh.plan import Meshes, MeshPlan
-from physmle._mesh.resolution import FieldLengths, MeshNeeds, MeshPolicy
+from physmle._mesh.resolution import FieldLengths, MeshNeeds, MeshPolicy, for_prediction
 from physmle._model.base import Model
+from physmle._notices import Notice
 from physmle._observations.sites import Sites
 from physmle._parallel import ALONE, current_team
 
+# A line is cut into so many pieces in each cell.
+_PIECES_IN_CELL = 4
 
-class FiniteElementModel:
-    """A `DiscretisedModel`. Its meshes are built when they are first needed, which is collective.
 
-    Until a large one is needed, all that does not depend on it comes from a sample.
+class FiniteElementModel(DiscretisedModel):
+    """A model in UFL on its meshes. They are built when they are first needed, which is collective.
+
+    Until a large mesh is needed, all that does not depend on it is read from a small sample of that mesh.
     """
+
+    model: Model
+    plan: MeshPlan
 
     def __init__(self, model: Model, plan: MeshPlan, solving: Solving = DEFAULT_SOLVING) -> None:
         self.model = model
@@ -62,8 +69,28 @@ class FiniteElementModel:
             )
 
     @property
-    def mesh(self) -> MeshSource:
-        return self.meshes.model
+    def node_count(self) -> int:
+        return self.meshes.model.node_count
+
+    @property
+    def has_given_cells(self) -> bool:
+        return self.plan.settled
+
+    @property
+    def has_cheap_draws(self) -> bool:
+        return True
+
+    @property
+    def is_spherical(self) -> bool:
+        return self.plan.spherical
+
+    @property
+    def pde_domain(self) -> Array | None:
+        return self.meshes.model.support if self.plan.has_pde else None
+
+    @property
+    def focus(self) -> Array:
+        return self.plan.focus
 
     @property
     def output_names(self) -> list[str]:
@@ -88,31 +115,30 @@ class FiniteElementModel:
     def with_solving(self, solving: Solving) -> "FiniteElementModel":
         if solving == self.solving:
             return self
-        other = FiniteElementModel(self.model, self.plan, solving)
-        other.meshes = self.meshes
-        return other
+        regrouped = FiniteElementModel(self.model, self.plan, solving)
+        regrouped.meshes = self.meshes
+        return regrouped
 
-    def own_mesh(self) -> Mesh:
+    def local_mesh(self) -> Mesh:
         domain = self.graph.domain
         return domain.source.whole() if domain.team.size == 1 else domain.own_mesh()
 
     def process(
-        self, sites: Sites, unlinearised: Collection[str] = (), own_sites: int = 0
+        self, sites: Sites, unlinearised: Collection[str] = (), local_sites: int = 0
     ) -> FiniteElementProcess:
         graph = self.graph
         with current_team().together():
-            return FiniteElementProcess(graph, sites, unlinearised, own_sites)
+            return FiniteElementProcess(graph, sites, unlinearised, local_sites)
 
-    def missing_variance(self, values: Values, outputs: Collection[str]) -> MissingVariance | None:
-        if not any(reads_a_field(self._structure, output) for output in outputs):
-            return None
+    def reads_fields(self, outputs: Collection[str]) -> bool:
+        return any(reads_a_field(self._structure, output) for output in outputs)
+
+    def variance_within_cells(
+        self, values: Values, sites: Sites, weights: SparseMatrix, variances: Array, lags: Array
+    ) -> Array:
         graph = self.graph
-
-        def of_targets(sites: Sites, weights: SparseMatrix, variances: Array, lags: Array) -> Array:
-            with current_team().together():
-                return missing_variance(graph, values, sites, weights, variances, lags)
-
-        return of_targets
+        with current_team().together():
+            return missing_variance(graph, values, sites, weights, variances, lags)
 
     def covers(self, points: Array) -> Array:
         if self.plan.is_graded:  # it can grow to hold any point
@@ -120,7 +146,17 @@ class FiniteElementModel:
         domain = self.graph.domain
         return np.all([domain.covers(domain.moved(points, offset)) for offset in self.graph.stencil], axis=0)
 
-    def times_after(self, steps: Array) -> Array:
+    def reaching(self, points: Array) -> tuple["FiniteElementModel", list[Notice]]:
+        plan, notices = for_prediction(self.plan, points)
+        return self.with_meshes(plan), notices
+
+    def quadrature_spacing(self, points: Array) -> float:
+        """Follows the meshes, so that the quadrature's error falls with theirs and counts in `mesh_error`."""
+        return self.plan.cell_size / _PIECES_IN_CELL / (2 if self.plan.halved else 1)
+
+    def times_after(self, steps: Array) -> Array | None:
+        if not self.uses_time:
+            return None
         clock = self.graph.clock
         return clock.time_of(steps) if clock else np.round(steps)
 

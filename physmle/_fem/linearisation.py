@@ -80,10 +80,10 @@ class Linearisation:
         self._timeline = forward.timeline
         self._graph.symbols.set(values)
         self._fields = [self._covariance_of(field) for field in self._graph.fields]
-        self._at = MeanState(forward, values, shifts=shifts)
-        self._pdes = self._at.pdes
-        self.mean = self._at.outputs
-        self._outputs = forward.output_jacobians(self._at.states)
+        self._mean_state = MeanState(forward, values, shifts=shifts)
+        self._pdes = self._mean_state.pdes
+        self.mean = self._mean_state.outputs
+        self._outputs = forward.output_jacobians(self._mean_state.states)
         # The derivative of the shifts along each parameter, if they depend on it.
         self._movements: dict[str, States] = {}
         self._known_derivatives: dict[str, _Derivative] = {}
@@ -178,9 +178,10 @@ class Linearisation:
 
     def nonlinear_outputs(self, fields: States, column: int) -> Array:
         """Returns the outputs of the full nonlinear model, for one column of the fields' departures."""
-        self._at.restore()
+        self._mean_state.restore()
         inputs = added(
-            self._at.fields, {variable: fields[variable][:, column] for variable in self._at.fields}
+            self._mean_state.fields,
+            {variable: fields[variable][:, column] for variable in self._mean_state.fields},
         )
         states, _ = self._forward.solve(inputs, with_inputs=False)
         return self._forward.outputs(states)
@@ -199,10 +200,10 @@ class Linearisation:
         outputs = []
         for columns in column_blocks(len(generators), self._block_width):
             changes = self._state_changes(self.conditional_fields(generators[columns], block[:, columns]))
-            self._at.restore()
+            self._mean_state.restore()
             for column in range(columns.stop - columns.start):
                 draw_changes = {variable: change[:, column] for variable, change in changes.items()}
-                outputs.append(self._forward.all_outputs(added(self._at.states, draw_changes)))
+                outputs.append(self._forward.all_outputs(added(self._mean_state.states, draw_changes)))
         return np.transpose(outputs)
 
     def _covariance_of(self, field: MaternField) -> FieldCovariance | CovarianceInTime:
@@ -223,7 +224,7 @@ class Linearisation:
         The limit comes from the size of the whole mesh, so that a rank's share of a block falls as ranks are
         added.
         """
-        lengths = self._team.sum([variable.length(self._timeline) for variable in self._at.states])
+        lengths = self._team.sum([variable.length(self._timeline) for variable in self._mean_state.states])
         changing = [field for field in self._graph.fields if field.declared.in_time != "steady"]
         on_field_meshes = len(self._timeline.times) * sum(len(field.domain.nodes) for field in changing)
         entries = lengths.sum() + self._team.sum(on_field_meshes)
@@ -234,7 +235,7 @@ class Linearisation:
 
     @cached_property
     def _sparse_form(self) -> SparseForm:
-        return SparseForm(self._at.fields, self._pdes, len(self.mean))
+        return SparseForm(self._mean_state.fields, self._pdes, len(self.mean))
 
     @cached_property
     def _columns(self) -> dict[Variable, SparseMatrix]:
@@ -245,8 +246,8 @@ class Linearisation:
     def _derivative(self, name: str) -> _Derivative:
         """Returns the derivatives of the linearisation along a parameter, which are computed once."""
         if name not in self._known_derivatives:
-            states = self._at.states
-            state_derivatives, mean_derivative = self._at.derivative(name, self._movements.get(name))
+            states = self._mean_state.states
+            state_derivatives, mean_derivative = self._mean_state.derivative(name, self._movements.get(name))
             self._known_derivatives[name] = _Derivative(
                 fields={field: field.parameters(tangent=True) for field in self._graph.fields},
                 mean=mean_derivative,

@@ -61,11 +61,11 @@ class FiniteElementProcess:
     def state_space(self, values: Values, names: Sequence[str]) -> StateSpaceSignal:
         with current_team().together():
             steps = spin_up_steps(self._graph, values, self._forward.timeline)
-            at = MeanState(self._forward, values, with_inputs=False)
+            mean_state = MeanState(self._forward, values, with_inputs=False)
             at_places = self._at_places if self._state_form.is_at_places else None
         if at_places:
-            return state_space.at_places(at, *at_places, values, names)
-        return state_space.on_mesh(at, steps, names)
+            return state_space.at_places(mean_state, *at_places, values, names)
+        return state_space.on_mesh(mean_state, steps, names)
 
     @cached_property
     def _state_form(self) -> StateForm:

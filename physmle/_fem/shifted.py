@@ -30,7 +30,7 @@ class ShiftedLinearisation(Linearisation):
 
     def field_covariance(self, loads: Array, along: str | None = None) -> Array:
         if along is not None:
-            self._at.restore(along)
+            self._mean_state.restore(along)
         parts = []
         for covariance in self._fields:
             solves = covariance.solves(self._by_variable(loads[:, None].copy()))

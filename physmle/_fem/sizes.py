@@ -46,7 +46,7 @@ def model_size(graph: Graph, meshes: Meshes, sites: Sites, values: Values, free:
         components=0 if states else components,
         unknowns_per_product=int(unknowns @ (whole_powers + poles)) + 2 * states,
         factored_unknowns=int(nodes @ np.maximum(poles, 1)) + 2 * sum(sizes),
-        latent_unknowns=0 if graph.has_null_space else latent,
+        latent_unknowns=latent,
         states=states,
         terms=latent / (components * (nodes * field_steps).max()),
         reach=float((whole_powers + is_fractional).max()),
@@ -57,7 +57,9 @@ def model_size(graph: Graph, meshes: Meshes, sites: Sites, values: Values, free:
         kalman_state_size=form.size,
         has_state_at_places=form.is_at_places,
         updates=_distinct_updates(occasions.positions) if form.size else 0,
-        can_be_distributed=not graph.is_periodic,
+        why_not_sparse="it cannot impose the model's zero_mean" if graph.has_null_space else None,
+        why_not_state_space=form.obstacle,
+        why_not_distributed="it is periodic" if graph.is_periodic else None,
     )
 
 

@@ -22,10 +22,12 @@ class StateForm:
         size: The approximate length of the state vector; 0 if the model has no state-space form.
         is_at_places: The state vector holds the outputs at the sites' distinct places. Otherwise it holds
             degrees of freedom of the mesh.
+        obstacle: Why the model has no such form, as the end of the Kalman engine's refusal; or None.
     """
 
     size: int = 0
     is_at_places: bool = False
+    obstacle: str | None = None
 
 
 def state_form(graph: Graph, mesh: MeshSource, sites: Sites) -> StateForm:
@@ -35,15 +37,19 @@ def state_form(graph: Graph, mesh: MeshSource, sites: Sites) -> StateForm:
     read no earlier step. If neither applies, the form has size 0. `graph` may have been recorded on another
     mesh than `mesh`, with the same type of cell.
     """
-    if not (graph.needs_times and graph.has_fixed_equations):
-        return StateForm()
+    if not graph.needs_times:
+        return StateForm(obstacle="it needs a model in time")
+    if not graph.has_fixed_equations:
+        return StateForm(obstacle="the model's linearised equations change from one time step to the next")
     symbols = graph.symbols
     timeline, occasions = timeline_of(graph, sites)
     output_views = [
         symbols.views[function] for output in graph.outputs.values() for function in symbols.inputs(output)
     ]
-    if (occasions.positions % 1).any() or any(view.lag for view in output_views):
-        return StateForm()
+    if (occasions.positions % 1).any():
+        return StateForm(obstacle="some measurements lie between the model's time steps")
+    if any(view.lag for view in output_views):
+        return StateForm(obstacle="an output reads an earlier time step")
     place_count = len(sites.places()[0])
     forms = []
     if graph.clock is None and graph.has_fixed_outputs:
@@ -67,7 +73,11 @@ def state_form(graph: Graph, mesh: MeshSource, sites: Sites) -> StateForm:
                         graph, mesh, variable, place_count * (variable in observed_variables)
                     )
         forms.append(StateForm(size))
-    return min(forms, key=lambda form: form.size, default=StateForm())
+    if forms:
+        return min(forms, key=lambda form: form.size)
+    if graph.has_null_space:
+        return StateForm(obstacle="it cannot impose the model's zero_mean")
+    return StateForm(obstacle="it needs the whole mesh on each rank, and the mesh is distributed")
 
 
 def fields_by_chain(graph: Graph) -> list[list[MaternField]]:

@@ -14,6 +14,7 @@ from physmle._errors import InputError, NumericalError, argument, listing
 from physmle._inference.fisher_scoring import INTERRUPTED, Maximum
 from physmle._inference.intervals import Wald
 from physmle._inference.iterates import Iterate, evaluate_at
+from physmle._inference.posterior import Posterior
 from physmle._inference.priors import log_prior
 from physmle._inference.problem import Problem
 from physmle._mesh.plan import MeshPlan
@@ -112,7 +113,8 @@ def _unresolved(name: str, length: float, plan: MeshPlan) -> Notice | None:
 def fits_like_white_noise(problem: Problem, iterate: Iterate) -> bool:
     """Whether noise alone, about the regression, fits about as well (a likelihood-ratio test at 5%)."""
     observations = problem.observations
-    if observations.responses or observations.noise.known_variance.any() or len(observations.noise.names) > 1:
+    noise = observations.noise
+    if not problem.is_gaussian or noise.known_variance.any() or len(noise.names) > 1:
         return False
     design = observations.design
     residuals = observations.least_squares_residuals()
@@ -189,21 +191,31 @@ def approximations(problem: Problem, mesh_facts: Mapping[str, float]) -> list[No
     return [Notice(Code.APPROXIMATION, text) for text in texts]
 
 
+def require_averages_in_time(discretised: DiscretisedModel, rows: Measurements, values: Values) -> None:
+    """Refuses rows that cover periods if a field is white in time, and so has no average over them."""
+    if _has_cut_periods(discretised, rows) and 0 in discretised.timescales(values):
+        raise InputError(
+            f"a white field has no average over a period; use {argument('options', {'in_time': 'ar1'})}"
+        )
+
+
+def _has_cut_periods(discretised: DiscretisedModel, rows: Measurements) -> bool:
+    """Whether the rows cover periods that are cut into equal pieces, as the model has no time steps."""
+    has_periods = rows.footprints is not None and rows.footprints.has_periods
+    return has_periods and discretised.steps_between(0, 0) is None
+
+
 def unresolved_periods(discretised: DiscretisedModel, rows: Measurements, values: Values) -> list[Notice]:
-    """A warning if the fields change within the pieces of a period that is averaged over.
+    """Warns if the fields change within the pieces of a period that is averaged over.
 
     Raises:
         InputError: If one is white in time, and so has no average.
     """
-    footprints = rows.footprints
-    if not (footprints and footprints.has_periods) or discretised.steps_between(0, 0) is not None:
+    require_averages_in_time(discretised, rows, values)
+    if rows.footprints is None or not _has_cut_periods(discretised, rows):
         return []
-    piece = np.nanmax(footprints.until - rows.times) / PIECES_IN_TIME
+    piece = np.nanmax(rows.footprints.until - rows.times) / PIECES_IN_TIME
     shortest = min(discretised.timescales(values), default=math.inf)
-    if shortest == 0:
-        raise InputError(
-            f"a white field has no average over a period; use {argument('options', {'in_time': 'ar1'})}"
-        )
     text = (
         f"a timescale ({shortest:.3g}) is under twice the pieces ({piece:.3g}) into which a period is cut, "
         "so the variance of its average is too large by 2% or more"
@@ -211,19 +223,15 @@ def unresolved_periods(discretised: DiscretisedModel, rows: Measurements, values
     return [Notice(Code.APPROXIMATION, text)] if shortest < 2 * piece else []
 
 
-def nonlinearity(problem: Problem, values: Values) -> tuple[float | None, list[Notice]]:
+def nonlinearity(posterior: Posterior) -> tuple[float | None, list[Notice]]:
     """The RMS gap between full nonlinear draws and their linearised twins, in units of the noise.
 
     It is None for a linear model. There is a warning if the gap matters beside the covariance. Collective.
     """
+    problem = posterior.problem
+    values = posterior.values
     if problem.process.is_linear or problem.method.linearise == "mode":
         return None, []
-    # The working data of a Laplace approximation take the place of the noise.
-    at = (
-        problem.likelihood.at(values, problem.method.tol, rough=True)
-        if problem.observations.responses
-        else None
-    )
     signal = problem.process.at(values)
     assert isinstance(signal, LinearisedSignal)
 
@@ -251,17 +259,13 @@ def nonlinearity(problem: Problem, values: Values) -> tuple[float | None, list[N
                 f"the linearisation does not hold: {reason}; try {argument('linearise', 'mode')}",
             )
         ]
-    squares = []
-    for group in problem.observations.groups:
-        covariance = problem.likelihood.covariance(signal, values, group, working=at.working if at else None)
-        squares.append(covariance.observe(gaps) ** 2 / np.maximum(covariance.noise, 1e-300)[:, None])
-    ratio = float(np.sqrt(np.vstack(squares).mean()))
+    observed = np.column_stack([problem.observations.observe(gap) for gap in gaps.T])
+    ratio = float(np.sqrt(np.mean(observed**2 / np.maximum(posterior.noise_variances(), 1e-300)[:, None])))
     if ratio < 0.5:
         return ratio, []
     # A gap of many times the noise does no harm if the linearised covariance has room for it.
-    at = at or problem.likelihood.at(values, max(problem.method.tol, 0.15), rough=True)
-    observed = np.column_stack([at.observe(gap) for gap in gaps.T])
-    unmodelled = float(np.mean(observed * at.solve(observed)[0]))
+    evaluation = problem.likelihood.at(values, max(problem.method.tol, 0.15), rough=True)
+    unmodelled = float(np.mean(observed * evaluation.solve(observed)[0]))
     text = (
         "the linearisation is poor: full nonlinear draws differ from their linearised twins by "
         f"{math.sqrt(max(unmodelled, 0)):.2g} of the model's own standard deviations, so estimates may be "

@@ -196,7 +196,7 @@ class FisherScoring:
         )
         self._score = exact.score * jacobian
         self._fisher = exact.fisher * np.outer(jacobian, jacobian)
-        if self._evaluation.working:  # its rough information is no estimate of this one
+        if exact.is_new_curvature:
             self._average = self._fisher
             self._secants = []
         self._is_accurate = True

@@ -31,8 +31,20 @@ class Split:
     is_column: bool
 
 
-def folds(split: Split, observations: ObservationModel) -> Array:
-    """The number of each row's fold."""
+@dataclass(frozen=True)
+class Folds:
+    """What the folds are `by`, and the number of each row's fold."""
+
+    by: str
+    numbers: Array
+
+    @property
+    def count(self) -> int:
+        return int(self.numbers.max()) + 1
+
+
+def folds_of(split: Split, observations: ObservationModel) -> Folds:
+    """Deals the rows into folds, or refuses data that cannot be split in that way."""
     data = observations.measurements
     if split.is_column:
         assert data.labels is not None
@@ -58,8 +70,10 @@ def folds(split: Split, observations: ObservationModel) -> Array:
             f"the data have {len(units):,} distinct {split.by}, too few for {max(count, 2)} folds"
         )
     if split.is_column:
-        return index % count
-    return index * count // len(units) if split.by == TIMES else _blocks(units, count)[index.ravel()]
+        return Folds(split.by, index % count)
+    if split.by == TIMES:
+        return Folds(split.by, index * count // len(units))
+    return Folds(split.by, _blocks(units, count)[index.ravel()])
 
 
 def _blocks(points: Array, count: int) -> Array:

@@ -5,6 +5,7 @@ the true likelihood to the approximation (:cite:t:`durbin`, chapter 11).
 """
 
 import contextlib
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.special
@@ -15,6 +16,7 @@ from physmle._covariance.operator import LinearisedSignal
 from physmle._errors import NumericalError
 from physmle._inference.laplace import LaplaceEvaluation
 from physmle._notices import Code, Notice
+from physmle._random import Stream, generators
 
 _DRAWS = 256
 _COSTLY_DRAWS = 64
@@ -24,8 +26,16 @@ _DIVERGENCE = 2.0
 _DIVERGENCE_PER_DIRECTION = 0.1
 
 
-def check_laplace(at: LaplaceEvaluation, seed: int) -> tuple[dict[str, float], list[Notice]]:
-    """What a result reports as its `laplace`, and a warning if that is poor. Collective."""
+@dataclass(frozen=True)
+class LaplaceCheck:
+    """What a result reports as its `laplace`, and a warning if the approximation is poor."""
+
+    facts: dict[str, float]
+    notices: list[Notice]
+
+
+def check_laplace(at: LaplaceEvaluation, seed: int) -> LaplaceCheck:
+    """Estimates how far the approximate log-likelihood is from the true one. Collective."""
     is_costly = at.likelihood.relinearises or len(at.weights) > _MANY_VALUES
     count = _COSTLY_DRAWS if is_costly else _DRAWS
     parts = [_log_weights(at, range(count)[part], seed) for part in column_blocks(count, 32)]
@@ -42,7 +52,7 @@ def check_laplace(at: LaplaceEvaluation, seed: int) -> tuple[dict[str, float], l
         f"{correction:+.2g}, and only {effective:.2g} of {count} draws count. Estimates may be biased"
     )
     is_poor = not max(divergence, abs(correction)) <= limit
-    return facts, [Notice(Code.APPROXIMATION, text)] if is_poor else []
+    return LaplaceCheck(facts, [Notice(Code.APPROXIMATION, text)] if is_poor else [])
 
 
 def _log_weights(at: LaplaceEvaluation, numbers: range, seed: int) -> Array:
@@ -66,20 +76,18 @@ def _posterior_changes(at: LaplaceEvaluation, numbers: range, seed: int) -> tupl
     team = likelihood.team
     weights = at.iterate.density.weight[:, None]
     nuggets = likelihood.responses.nuggets(at.values)[:, None]
-    generator = np.random.default_rng([seed, 9, numbers[0]])
+    generator = np.random.default_rng([seed, Stream.IMPORTANCE_NOISE, numbers[0]])
     prior = np.sqrt(nuggets) * generator.standard_normal((len(weights), len(numbers)))
     nugget_terms = prior.copy()
     as_block = np.array([numbers], float)
 
-    def generators(own: Array, group: int = 0) -> list[np.random.Generator]:
-        return [np.random.default_rng([seed, 10, group, int(number)]) for number in own]
+    def sources(draws: Array, group: int = 0) -> list[np.random.Generator]:
+        return generators([seed, Stream.IMPORTANCE_SIGNAL, group], draws)
 
     for index, group in enumerate(at.groups):
 
         def draw(own: Array, index: int = index) -> Array:
-            return (
-                at.signal.draw(generators(own[0], index)) if own.size else np.zeros((len(at.signal.mean), 0))
-            )
+            return at.signal.draw(sources(own[0], index)) if own.size else np.zeros((len(at.signal.mean), 0))
 
         prior[group.members[:, 0]] += group.covariance.observe(team.map_columns(draw, as_block))
     errors = generator.standard_normal(prior.shape) / np.sqrt(weights)
@@ -95,7 +103,7 @@ def _posterior_changes(at: LaplaceEvaluation, numbers: range, seed: int) -> tupl
         found = np.full((len(signal.mean), own.shape[1]), np.nan)
         for column, number in enumerate(own[0]):
             alpha = at.to_sites(at.weights - solved[:, numbers.index(int(number))])
-            fields = signal.conditional_fields(generators(np.array([number])), alpha[:, None])
+            fields = signal.conditional_fields(sources(np.array([number])), alpha[:, None])
             with contextlib.suppress(NumericalError):  # such a draw has no weight
                 found[:, column] = signal.nonlinear_outputs(fields, 0)
         return found

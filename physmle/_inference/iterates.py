@@ -6,10 +6,10 @@ from physmle._arrays import Array
 from physmle._covariance.operator import Values
 from physmle._engines.interface import Effort
 from physmle._errors import NumericalError
+from physmle._inference.leave_one_out import leave_one_out
 from physmle._inference.likelihood import Evaluation, LogLikelihood
 from physmle._inference.objective import derivatives
 from physmle._inference.score import Derivatives
-from physmle._inference.validation import leave_one_out
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def evaluate_at(
 
 def full_iterate(at: Evaluation) -> Iterate:
     iterate = iterate_of(at, derivatives(at, Effort.FULL))
-    if at.working:  # its residuals are not meant to be Gaussian
+    if not at.has_normal_residuals:
         return iterate
     try:
         residuals, deviations = leave_one_out(at)

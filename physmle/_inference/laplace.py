@@ -78,6 +78,7 @@ class LaplaceEvaluation(Evaluation):
     """The Gaussian problem of the working data. At the mode, `finish` gives it its `loglik`."""
 
     likelihood: "LaplaceLikelihood"
+    has_normal_residuals = False
 
     def __init__(
         self,
@@ -149,6 +150,7 @@ class LaplaceLikelihood(LogLikelihood):
         movements: The derivatives of the last mode, by parameter, as first guesses at the next ones.
     """
 
+    near_enough = 0.15  # the observed information costs as much as several steps
     _in_one_pass_up_to = 1500  # each step of the search needs K again
 
     def __init__(
@@ -171,6 +173,11 @@ class LaplaceLikelihood(LogLikelihood):
         self.mode_error = min(_MODE_ERROR, _MODE_SHARE * method.tol)
         self.movements: dict[str, Array] = {}
         self._last: tuple[Point, Array, Array] | None = None  # with its η and the determinant's gradient
+
+    def forget(self) -> None:
+        super().forget()
+        self.movements.clear()
+        self._last = None
 
     def at(
         self, values: Values, tolerance: float, names: Sequence[str] = (), rough: bool = False

@@ -46,6 +46,7 @@ def laplace_derivatives(at: LaplaceEvaluation, effort: Effort) -> Derivatives:
     found = _with_working_information(at, Effort.SCORE if effort is Effort.FULL else effort)
     if effort is not Effort.FULL or not at.names:
         return found
+    found = replace(found, is_new_curvature=True)
     try:
         observed = _observed_information(at, found)
         np.linalg.cholesky(observed)

@@ -16,8 +16,8 @@ from physmle._arrays import Array
 from physmle._covariance.observed import Covariance, ProductCount, TabulatedSignal
 from physmle._covariance.operator import Process, SharesSolves, Signal, Values
 from physmle._covariance.state_space import StateSpaceProcess
-from physmle._engines import choice
 from physmle._engines.interface import Factor, LearningEngine, Surrogate
+from physmle._engines.kinds import EngineSetup, Form
 from physmle._errors import NumericalError
 from physmle._inference.method import Method
 from physmle._inference.priors import log_prior
@@ -47,8 +47,12 @@ class LogLikelihood:
     """The likelihood of some observations, as a function of the parameters. All of it is collective.
 
     An engine may learn from one evaluation to the next, for instance which ranks are enough.
+
+    Attributes:
+        near_enough: A search that needs no standard errors may end so many of them from the maximum.
     """
 
+    near_enough = 0.0
     _in_one_pass_up_to = _IN_ONE_PASS_UP_TO
 
     def __init__(
@@ -65,23 +69,15 @@ class LogLikelihood:
         self.priors = method.priors
         self.team = team
         self._count = count
-        self._tabulates = len(observations.groups) > 1 and method.engine not in ("sparse", "kalman")
-        self._filters = method.engine == "kalman"
-        self._is_dense = method.engine == "dense"
+        self._form = method.engine_kind.form
         positions = observations.centres.positions()
         has_time = positions.shape[1] > observations.sites.points.shape[1]
-        self.engines = [
-            choice.create(
-                method.engine,
-                positions[group.members[:, 0]],
-                team,
-                method.seed,
-                method.rank,
-                method.fisher,
-                has_time,
-            )
-            for group in observations.groups
-        ]
+        exact_information = method.fisher == "exact"
+        self.engines = []
+        for group in observations.groups:
+            points = positions[group.members[:, 0]]
+            setup = EngineSetup(points, team, method.seed, method.rank, exact_information, has_time)
+            self.engines.append(method.engine_kind.create(setup))
 
     def at(
         self, values: Values, tolerance: float, names: Sequence[str] = (), rough: bool = False
@@ -103,10 +99,10 @@ class LogLikelihood:
         """As a table, where that saves solves."""
         signal = self.signal(self.process, values, names)
         size = len(signal.mean)
-        is_small = (
-            self._is_dense and names and size <= self._in_one_pass_up_to and isinstance(signal, SharesSolves)
-        )
-        if is_small or (self._tabulates and size <= _TABULATED_UP_TO):
+        reads_all_columns = self._form is Form.MATRIX and bool(names) and isinstance(signal, SharesSolves)
+        serves_many_groups = self._form.needs_only_products and len(self.observations.groups) > 1
+        is_in_one_pass = reads_all_columns and size <= self._in_one_pass_up_to
+        if is_in_one_pass or (serves_many_groups and size <= _TABULATED_UP_TO):
             # Each of many groups would repeat the solves. There the table's lack of symmetry shows its error.
             is_checked = len(self.observations.groups) == 1 and (self.process.is_iterative or not rough)
             whole = Covariance(signal, np.zeros(size), {}, None, self._count)
@@ -115,7 +111,7 @@ class LogLikelihood:
 
     def signal(self, process: Process, values: Values, names: Sequence[str] = ()) -> Signal:
         """The signal of this or another process, in the form that suits the engine if it has that."""
-        if self._filters and isinstance(process, StateSpaceProcess):
+        if self._form is Form.STATE_SPACE and isinstance(process, StateSpaceProcess):
             is_small = 0 < process.state_size <= max(_LARGEST_STATE, 2 * self._state_size)
             if process is self.process or is_small:
                 return process.state_space(values, names)
@@ -201,7 +197,10 @@ class Evaluation:
         coefficient_covariance: (Xᵀ K⁻¹ X)⁻¹.
         weights: The kriging weights K⁻¹ r.
         solved_design: K⁻¹ X.
+        has_normal_residuals: The leave-one-out residuals are normal if the model holds.
     """
+
+    has_normal_residuals = True
 
     def __init__(
         self,

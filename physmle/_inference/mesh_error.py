@@ -25,7 +25,8 @@ from physmle._inference.fisher_scoring import best_step, logarithmic_mean
 from physmle._inference.objective import derivatives
 from physmle._inference.parameter_space import Axis
 from physmle._inference.problem import Problem
-from physmle._inference.search import SearchResult, Start
+from physmle._inference.search import SearchResult
+from physmle._inference.setup import FitSetup
 from physmle._mesh import resolution
 from physmle._mesh.plan import MeshPlan
 from physmle._parallel import current_team
@@ -92,7 +93,7 @@ class MeshStudy:
     used_finer_mesh: bool
 
 
-def study_meshes(start: Start, found: SearchResult) -> MeshStudy:
+def study_meshes(setup: FitSetup, found: SearchResult) -> MeshStudy:
     """Finds the maximum again on a ladder of meshes, and extrapolates. Collective.
 
     Raises:
@@ -101,7 +102,7 @@ def study_meshes(start: Start, found: SearchResult) -> MeshStudy:
     """
     plan = found.problem.discretised.plan
     assert plan is not None
-    ladder = _Ladder(start, found)
+    ladder = _Ladder(setup, found)
     gain = 2 ** found.problem.discretised.convergence_order(found.maximum.values)
     middle_plan, coarse_plan = resolution.for_extrapolation(plan)
     has_finer = ladder.affords_refining(plan)
@@ -151,11 +152,10 @@ class _Ladder:
         errors: The standard errors on the last mesh.
     """
 
-    def __init__(self, start: Start, found: SearchResult) -> None:
-        self._max_memory = start.max_memory
+    def __init__(self, setup: FitSetup, found: SearchResult) -> None:
         self._found = found
         self._values = found.maximum.iterate.values
-        scales = [AdditiveScale(axis, axis.name in start.spreads) for axis in found.space.axes]
+        scales = [AdditiveScale(axis, axis.name in setup.spreads) for axis in found.space.axes]
         self.scales = [
             scale for scale in scales if scale.is_noise or scale.axis.name not in found.maximum.edges
         ]
@@ -179,7 +179,9 @@ class _Ladder:
 
     def _engine(self, problem: Problem, node_factor: int = 1) -> choice.EngineChoice | None:
         work = problem.workload(self._values, self._names).with_more_nodes(node_factor)
-        return choice.choose_for_other_meshes(problem.method.engine, work, current_team(), self._max_memory)
+        return choice.choose_for_other_meshes(
+            problem.method.engine, work, current_team(), problem.method.max_memory
+        )
 
     def _maximum(self, problem: Problem, guess: Array) -> Array:
         """Fisher scoring with rough derivatives. A likelihood is nearly quadratic on the additive scales."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from physmle._engines.kinds import ENGINE_KINDS, EngineKind
 from physmle._inference.priors import Prior
 
 
@@ -28,8 +29,14 @@ class Method:
     families: Sequence[str] = ()
     linearise: str = "prior"
     priors: Sequence[Prior] = ()
+    max_memory: float | None = None  # in bytes
+
+    @property
+    def engine_kind(self) -> EngineKind:
+        return ENGINE_KINDS[self.engine]
 
     @property
     def is_surrogate(self) -> bool:
         """Whether another matrix stands in for K, whatever its error."""
-        return self.engine == "spiked" or self.rank is not None
+        kind = ENGINE_KINDS.get(self.engine)  # it is still "auto" while a fit is set up
+        return self.rank is not None or (kind is not None and kind.is_baseline)

@@ -7,27 +7,29 @@ from typing import Any
 
 import numpy as np
 
+from physmle._arrays import Array
 from physmle._covariance.discretised import DiscretisedModel, Solving
 from physmle._covariance.observed import ProductCount
 from physmle._covariance.operator import Process, Values
 from physmle._engines.costs import Workload
+from physmle._errors import argument
 from physmle._inference.laplace import LaplaceLikelihood
 from physmle._inference.likelihood import LogLikelihood
 from physmle._inference.method import Method
+from physmle._inference.observing import observations_of
 from physmle._mesh.plan import MeshPlan
 from physmle._mesh.points import extent_of
 from physmle._observations.footprints import Footprints, Resolution
+from physmle._observations.measurements import Measurements
 from physmle._observations.model import ObservationModel
 from physmle._observations.sites import Sites
 from physmle._parallel import current_team
 
-# A line is cut into so many pieces in each cell; for a black box, across the whole of the data.
-_PIECES_IN_CELL = 4
-_PIECES_ACROSS = 60
-
 
 class Problem:
-    """Its parts are built when they are first needed, which is collective.
+    """A discretised model, its observations and the fitting method.
+
+    Its process and its likelihood are built when they are first needed, which is collective.
 
     Attributes:
         discretised: The model on its meshes.
@@ -47,8 +49,8 @@ class Problem:
         self.discretised = discretised
         self.observations = observations
         if observations.footprints and (observations.resolution is None or process is None):
-            own = quadrature_for(discretised, observations.sites, observations.footprints)
-            self.observations = replace(observations, resolution=own)
+            resolution = quadrature_for(discretised, observations.sites, observations.footprints)
+            self.observations = replace(observations, resolution=resolution)
         self.method = method
         self.count = count or ProductCount()
         self._process = process
@@ -59,19 +61,26 @@ class Problem:
             self._process = self.discretised.process(self.observations.model_sites)
         return self._process
 
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the likelihood is exactly Gaussian, and so needs no Laplace approximation."""
+        return self.observations.responses is None
+
+    @property
+    def measured_values(self) -> Array:
+        """The observations after any transform; for a censored one, its limit."""
+        return (self.observations.responses or self.observations).values
+
     @cached_property
     def likelihood(self) -> LogLikelihood:
-        kind = LaplaceLikelihood if self.observations.responses else LogLikelihood
+        kind = LogLikelihood if self.is_gaussian else LaplaceLikelihood
         return kind(self.process, self.observations, self.method, current_team(), self.count)
 
     @property
     def extent(self) -> float:
         """The width of the PDE's domain if there is one, or else of the sites."""
-        plan = self.discretised.plan
-        mesh = self.discretised.mesh
-        if mesh and plan and plan.has_pde:
-            return extent_of(mesh.support)
-        return extent_of(self.observations.measurements.covered_points)
+        domain = self.discretised.pde_domain
+        return extent_of(self.observations.measurements.covered_points if domain is None else domain)
 
     @property
     def loglik_offset(self) -> float:
@@ -81,29 +90,42 @@ class Problem:
         return float(np.linalg.slogdet(self.observations.regression.to_user)[1])
 
     def workload(self, values: Values, free: Sequence[str] = ()) -> Workload:
-        """What the cost of an evaluation depends on."""
+        """Returns what the cost of an evaluation depends on, and what keeps an engine from taking it."""
         observations = self.observations
-        noise = observations.noise
         sizes = [len(group.members) for group in observations.groups]
-        work = workload(self.discretised, observations.model_sites, sizes, values, free)
-        has_noise = noise.known_variance.all() or all(
-            name in free or values[name] > 0 for name in noise.names
-        )
-        has_noise = has_noise or observations.responses is not None
-        has_periods = observations.footprints is not None and observations.footprints.has_periods
-        is_shifted = self.method.linearise == "mode"
-        solving = self.discretised.solving
-        has_sparse_form = has_noise and solving.ranks_per_solve == 1 and not solving.is_checkpointed
-        return replace(
-            work,
-            solving=solving,
-            latent_unknowns=work.latent_unknowns if has_sparse_form else 0,
-            kalman_state_size=0 if has_periods or is_shifted else work.kalman_state_size,
-            can_be_distributed=work.can_be_distributed and not is_shifted,
-            has_factor_per_step=work.has_factor_per_step or (is_shifted and work.field_steps > 1),
+        work = replace(
+            workload(self.discretised, observations.model_sites, sizes, values, free),
+            solving=self.discretised.solving,
             rank=self.method.rank,
             exact_information=self.method.fisher == "exact",
         )
+        if not self._has_noise(values, free):
+            work = replace(work, why_not_sparse=work.why_not_sparse or "it needs a noise above zero")
+        if observations.footprints is not None and observations.footprints.has_periods:
+            reason = f"it takes no measurements over periods ({argument('until')})"
+            work = replace(work, why_not_state_space=reason)
+        if self.method.linearise == "mode":
+            mode = argument("linearise", "mode")
+            work = replace(
+                work,
+                why_not_state_space=f"it needs one linearisation for all steps, which {mode} rules out",
+                why_not_distributed=f"{mode} holds the fields whole on each rank",
+                has_factor_per_step=work.has_factor_per_step or work.field_steps > 1,
+            )
+        return work
+
+    def _has_noise(self, values: Values, free: Sequence[str]) -> bool:
+        """Whether every observation has an error variance above zero. Working data always have."""
+        noise = self.observations.noise
+        if not self.is_gaussian or noise.known_variance.all():
+            return True
+        return all(name in free or values[name] > 0 for name in noise.names)
+
+    def is_discretised_like(self, other: "Problem") -> bool:
+        """Whether two variants of one problem have the same meshes, solves and method."""
+        ours = self.discretised
+        theirs = other.discretised
+        return ours.plan is theirs.plan and ours.solving == theirs.solving and self.method == other.method
 
     def with_method(self, **changes: Any) -> "Problem":
         """The same model and data, with some attributes of the method changed."""
@@ -119,15 +141,24 @@ class Problem:
         return self.with_method(engine=engine)
 
     def with_meshes(self, plan: MeshPlan) -> "Problem":
-        if plan is self.discretised.plan:
-            return self
-        return Problem(self.discretised.with_meshes(plan), self.observations, self.method, self.count)
+        return self.with_model(self.discretised.with_meshes(plan))
 
-    def with_observations(self, observations: ObservationModel) -> "Problem":
+    def with_model(self, discretised: DiscretisedModel) -> "Problem":
+        if discretised is self.discretised:
+            return self
+        return Problem(discretised, self.observations, self.method, self.count)
+
+    def with_measurements(self, measurements: Measurements) -> "Problem":
+        """Returns the same model and method, for other rows of the same columns."""
+        model = self.discretised.model
+        observations = observations_of(model, measurements, self.observations.outputs, self.method)
         return Problem(self.discretised, observations, self.method, self.count)
 
     def with_solving(self, solving: Solving) -> "Problem":
-        """The current team must have groups of that size whenever the result is used."""
+        """Returns the problem with its equations solved in another way.
+
+        The current team must have solver groups of that size whenever the result is used.
+        """
         if solving == self.discretised.solving:
             return self
         solver = "iterative" if solving.is_iterative else "auto"
@@ -136,12 +167,8 @@ class Problem:
 
 
 def quadrature_for(discretised: DiscretisedModel, sites: Sites, footprints: Footprints) -> Resolution:
-    """It follows the meshes, so that its error falls with theirs and counts in `mesh_error`."""
-    plan = discretised.plan
-    if plan is None:
-        spacing = extent_of(np.vstack([sites.points, footprints.vertices])) / _PIECES_ACROSS
-    else:
-        spacing = plan.cell_size / _PIECES_IN_CELL / (2 if plan.halved else 1)
+    """Returns how finely the lines, areas and periods of some sites are to be cut."""
+    spacing = discretised.quadrature_spacing(np.vstack([sites.points, footprints.vertices]))
     if sites.times is None or not footprints.has_periods:
         return Resolution(spacing)
     return Resolution(spacing, discretised.steps_between(sites.times.min(), np.nanmax(footprints.until)))
@@ -155,6 +182,5 @@ def workload(
     free: Sequence[str] = (),
 ) -> Workload:
     """The work of factoring covariances of these sizes, among these sites."""
-    is_spherical = bool(discretised.plan and discretised.plan.spherical)
-    dimension = sites.positions().shape[1] - is_spherical
+    dimension = sites.positions().shape[1] - discretised.is_spherical
     return Workload(tuple(sizes), len(free), dimension, **asdict(discretised.size(sites, values, free)))

@@ -28,6 +28,7 @@ class Derivatives:
         average: The average information ½ (K_j α)ᵀ K⁻¹ (K_k α), in which the data replace the expectation.
         shortfalls: Warnings that they are less accurate than asked.
         is_probed: As for `Traces`.
+        is_new_curvature: The rough information at earlier points was no estimate of this one.
     """
 
     score: Array
@@ -35,6 +36,7 @@ class Derivatives:
     average: Array
     shortfalls: tuple[str, ...] = ()
     is_probed: bool = False
+    is_new_curvature: bool = False
 
 
 def gaussian_derivatives(at: Evaluation, effort: Effort) -> Derivatives:

@@ -1,85 +1,26 @@
 """The search for the maximum of the likelihood, over changes of mesh and of engine."""
 
-import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from physmle._covariance.discretised import MeshChooser
 from physmle._covariance.operator import Values
 from physmle._engines.choice import EngineChoice, fits_in_memory
 from physmle._errors import NumericalError, argument
 from physmle._inference.bfgs import Bfgs
 from physmle._inference.fisher_scoring import INTERRUPTED, FisherScoring, Maximum
-from physmle._inference.parameter_space import Axis, ParameterSpace
+from physmle._inference.parameter_space import ParameterSpace
 from physmle._inference.problem import Problem
+from physmle._inference.setup import FitSetup
 from physmle._mesh.plan import MeshPlan
 from physmle._model import field_settings
-from physmle._model.base import options_of
-from physmle._model.parameter_values import ParameterValues
 from physmle._notices import Code, Notice
 from physmle._parallel import current_team
 from physmle._progress import report
 
 OPTIMIZERS = {"scoring": FisherScoring, "bfgs": Bfgs}
-# The search stops at a noise this far under the data's spread, and a length this far over their extent.
-_LEAST_NOISE = 1e-4
-_MOST_LENGTH = 10
 # After so many starts of the optimiser the meshes only grow, so that the rebuilding ends.
 _FREE_REMESHINGS = 2
-
-
-@dataclass(frozen=True)
-class Start:
-    """A problem that is ready to be evaluated or fitted.
-
-    Attributes:
-        problem: On the meshes that suit the starting values.
-        engine: Its engine.
-        parameters: The starting values, and which are free.
-        meshes: Gives the meshes for other values; None for a black box.
-        spreads: The data's spread, for each noise parameter in use. It is zero if they do not vary.
-        max_memory: The user's limit, in bytes.
-    """
-
-    problem: Problem
-    engine: EngineChoice
-    parameters: ParameterValues
-    meshes: MeshChooser | None
-    spreads: dict[str, float]
-    max_memory: float | None = None
-
-    def space(self, problem: Problem | None = None) -> ParameterSpace:
-        """The free parameters. For a search on `problem`, they get the limits of what it can resolve."""
-        axes = [Axis(free.name, free.lower, free.upper, free.typical) for free in self.parameters.free]
-        if problem is not None:
-            axes = [self._limited(axis, problem) for axis in axes]
-        return ParameterSpace(axes, self.parameters.values)
-
-    def _is_mirrored(self, problem: Problem) -> bool:
-        """Whether a ratio under 1 is its inverse at another angle, so that an upper bound binds both."""
-        bounds = self.parameters.bounds
-        is_free = (
-            "angle" in self.parameters.free_names and "angle" in problem.discretised.model._field_settings
-        )
-        return (
-            is_free and 1 < bounds["ratio"][1] < math.inf and bounds["angle"][1] - bounds["angle"][0] >= 180
-        )
-
-    def _limited(self, axis: Axis, problem: Problem) -> Axis:
-        if axis.name == "ratio" and self._is_mirrored(problem):
-            axis = replace(axis, lower=max(axis.lower, 1 / axis.upper))
-            return replace(axis, typical=min(max(axis.typical, axis.lower), axis.upper))
-        if axis.name in self.spreads:
-            return replace(axis, least=_LEAST_NOISE * self.spreads[axis.name])
-        plan = problem.discretised.plan
-        fields = problem.discretised.field_lengths(self.parameters.values)
-        if plan and any(field.parameter == axis.name for field in fields):
-            # A lumped field is a model in its own right on a coarse mesh, as sdmTMB's users fit it.
-            is_lumped = options_of(problem.discretised.model).get("lumped_mass")
-            least = plan.cell_size / (40 if is_lumped else 4)
-            return replace(axis, least=least, most=_MOST_LENGTH * problem.extent)
-        return axis
 
 
 @dataclass(frozen=True)
@@ -130,7 +71,7 @@ class Search:
     """Runs the optimiser, and starts it again whenever the values that it reaches call for other meshes.
 
     Args:
-        start: The problem and its parameters.
+        setup: The problem and its parameters.
         optimizer: A key of `OPTIMIZERS`.
         max_steps: The most steps to take, beyond those of `resumed`.
         on_step: Is called at each new point. It ends the search by raising KeyboardInterrupt.
@@ -141,21 +82,21 @@ class Search:
 
     def __init__(
         self,
-        start: Start,
+        setup: FitSetup,
         optimizer: str,
         max_steps: int,
         on_step: Callable[[Step], None] | None = None,
         resumed: SearchState | None = None,
         near_enough: float = 0.0,
     ) -> None:
-        self._start = start
+        self._setup = setup
         self._optimizer = OPTIMIZERS[optimizer]
         self._on_step = on_step
         self._near_enough = near_enough
         self._began = time.perf_counter()
-        self._state = resumed or SearchState(_inside_bounds(start))
+        self._state = resumed or SearchState(_inside_bounds(setup))
         self._last_step = self._state.steps + max_steps
-        self._problem = start.problem
+        self._problem = setup.problem
         self._starts = 0
         self._lacks_memory = False
         self._last_result: SearchResult | None = None
@@ -167,9 +108,9 @@ class Search:
     def run(self) -> tuple[SearchResult, EngineChoice]:
         """Returns the result, and the engine that gave it. Collective."""
         try:
-            return self._start.engine.run(self._run_with_engine, self._is_accurate)
+            return self._setup.engine.run(self._run_with_engine, self._shortfall)
         except NumericalError as error:
-            values = _shown(self._state.values, self._start.parameters.free_names)
+            values = _shown(self._state.values, self._setup.parameters.free_names)
             raise NumericalError(f"the model cannot be evaluated at {values}: {error}") from None
 
     def _run_with_engine(self, engine: str) -> SearchResult:
@@ -195,7 +136,7 @@ class Search:
         """One run of the optimiser from the present state, which it updates."""
         state = self._state
         problem = self._problem
-        space = self._start.space(problem)
+        space = self._setup.space(problem)
         self._starts += 1
         optimizer = self._optimizer(
             problem.likelihood, space, state.values, problem.method.tol, state.is_rough
@@ -221,7 +162,7 @@ class Search:
         new_plan = self._better_meshes(state.values)
         if new_plan:
             self._problem = self._problem.with_meshes(new_plan)
-        if not failure and (upright := _upright(result, state.values)) != state.values:
+        if not failure and (upright := _canonical_anisotropy(result, state.values)) != state.values:
             state.values = upright
             return True
         if old_plan is None or new_plan is None:
@@ -234,9 +175,10 @@ class Search:
     def _better_meshes(self, values: Values) -> MeshPlan | None:
         """At first they are the meshes that `evaluate` would build. Later they only grow."""
         present = self._problem.discretised.plan
-        if self._start.meshes is None or present is None:
+        if self._setup.meshes is None or present is None:
             return None
-        plan = self._start.meshes.plan(values, at_least=present if self._starts > _FREE_REMESHINGS else None)
+        self._lacks_memory = False
+        plan = self._setup.meshes.plan(values, at_least=present if self._starts > _FREE_REMESHINGS else None)
         if plan.sizes == present.sizes:
             return None
         self._lacks_memory = not self._fits_in_memory(plan, present, values)
@@ -245,17 +187,22 @@ class Search:
     def _fits_in_memory(self, plan: MeshPlan, present: MeshPlan, values: Values) -> bool:
         """Judged from the growth in nodes, before the meshes are built."""
         growth = plan.node_count() / present.node_count()
-        work = self._problem.workload(values, self._start.parameters.free_names).with_more_nodes(growth)
+        work = self._problem.workload(values, self._setup.parameters.free_names).with_more_nodes(growth)
         return growth <= 1 or fits_in_memory(
-            self._problem.method.engine, work, current_team(), self._start.max_memory
+            self._problem.method.engine, work, current_team(), self._problem.method.max_memory
         )
 
-    def _is_accurate(self, result: SearchResult) -> bool:
+    def _shortfall(self, result: SearchResult) -> str | None:
+        """Returns why the fallback engine should search again, or None if the result stands."""
         maximum = result.maximum
         if maximum.failure == INTERRUPTED or maximum.distance < self._near_enough:
-            return True
-        is_stuck = maximum.failure is not None and maximum.steps < self._last_step
-        return not is_stuck and maximum.iterate.error <= result.problem.method.tol
+            return None
+        method = result.problem.method
+        if not maximum.iterate.error <= method.tol:
+            return method.engine_kind.inaccuracy
+        if maximum.failure is not None and maximum.steps < self._last_step:
+            return f"the search stopped short with the {method.engine} engine: {maximum.failure}"
+        return None
 
     def _report(self, maximum: Maximum) -> None:
         step = Step(
@@ -269,21 +216,21 @@ class Search:
             self._on_step(step)
         report(
             f"step {step.number:3d}  loglik {step.loglik:.3f}  to go {step.distance:7.3g} se  "
-            f"{_shown(step.values, self._start.parameters.free_names)}  ({step.seconds:.1f} s)"
+            f"{_shown(step.values, self._setup.parameters.free_names)}  ({step.seconds:.1f} s)"
         )
 
 
-def _inside_bounds(start: Start) -> dict[str, float]:
+def _inside_bounds(setup: FitSetup) -> dict[str, float]:
     """The starting values. One on a bound is shifted off it, since its coordinate would be infinite."""
-    values = dict(start.parameters.values)
-    for axis in start.space().axes:
+    values = dict(setup.parameters.values)
+    for axis in setup.space().axes:
         if not axis.lower < values[axis.name] < axis.upper:
             towards_bound = 3 if values[axis.name] > axis.lower else -3
             values[axis.name] = axis.value(axis.coordinate(axis.typical) + towards_bound)
     return values
 
 
-def _upright(result: SearchResult, values: dict[str, float]) -> dict[str, float]:
+def _canonical_anisotropy(result: SearchResult, values: dict[str, float]) -> dict[str, float]:
     """An anisotropy has several equal maxima. The search goes on from the customary one, if it may."""
     added = result.problem.discretised.model._field_settings
     axes = [axis for axis in result.space.axes if axis.name in ("ratio", "angle") and axis.name in added]

@@ -8,6 +8,7 @@ from physmle._covariance.observed import Covariance, ProductCount
 from physmle._covariance.operator import LinearisedSignal, Values
 from physmle._engines import choice
 from physmle._engines.interface import RootFactor
+from physmle._engines.kinds import EngineSetup
 from physmle._inference.problem import workload
 from physmle._model.base import noise_parameter
 from physmle._observations.operator import ObservationOperator
@@ -51,7 +52,7 @@ def draw_measurements(
         else:
             chosen = choice.choose(engine, workload(discretised, sites, [len(own)], values), team)
             covariance = Covariance(signal, noise[own] ** 2, {}, matrix, ProductCount())
-            factor = choice.create(chosen.engine, sites[own].positions(), team, seed).factor(
+            factor = chosen.kind.create(EngineSetup(sites[own].positions(), team, seed)).factor(
                 covariance, tolerance
             )
             assert isinstance(factor, RootFactor)

@@ -5,7 +5,8 @@ import json
 from pathlib import Path
 
 from physmle._errors import InputError
-from physmle._inference.search import SearchState, Start, Step
+from physmle._inference.search import SearchState, Step
+from physmle._inference.setup import FitSetup
 from physmle._io.roles import roles_with_arrays
 from physmle._io.writing import PathLike, check_target, write_atomically
 from physmle._model.base import options_of
@@ -23,11 +24,11 @@ class Checkpoint:
     fit's input files, which must not be overwritten.
     """
 
-    def __init__(self, path: PathLike, start: Start, inputs: list[Path]) -> None:
+    def __init__(self, path: PathLike, setup: FitSetup, inputs: list[Path]) -> None:
         self._path = Path(path)
         self._inputs = inputs
-        self._names = list(start.parameters.values)
-        self._fingerprint = _fingerprint(start)
+        self._names = list(setup.parameters.values)
+        self._fingerprint = _fingerprint(setup)
         current_team().once(lambda: check_target(path, inputs))
 
     def read(self) -> SearchState | None:
@@ -63,16 +64,16 @@ class Checkpoint:
         )
 
 
-def _fingerprint(start: Start) -> str:
+def _fingerprint(setup: FitSetup) -> str:
     """Returns a hash of what defines the likelihood. The engine, tolerance, meshes and start may change.
 
     It is a part of the checkpoint's format, so what goes into it must stay as it is.
     """
-    model = start.problem.discretised.model
-    method = start.problem.method
-    data = start.problem.observations.measurements
-    free = start.parameters.free_names
-    held = {name: f"{value:.6g}" for name, value in start.parameters.values.items() if name not in free}
+    model = setup.problem.discretised.model
+    method = setup.problem.method
+    data = setup.problem.observations.measurements
+    free = setup.parameters.free_names
+    held = {name: f"{value:.6g}" for name, value in setup.parameters.values.items() if name not in free}
     options = {
         name: f"{value:.9g}" if isinstance(value, float) else value
         for name, value in options_of(model).items()

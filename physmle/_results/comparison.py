@@ -12,7 +12,7 @@ from physmle._errors import InputError, argument, listing
 from physmle._io.roles import roles_with_arrays
 from physmle._mesh.plan import MeshPlan
 from physmle._observations.measurements import Measurements
-from physmle._results.fit import Fit
+from physmle._results.state import FitResult
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,7 +45,7 @@ class Comparison:
         return "\n".join(lines + [textwrap.fill(f"warning: {text}", 110) for text in self.warnings])
 
 
-def likelihood_ratio_test(first: Fit, second: Fit) -> Comparison:
+def likelihood_ratio_test(first: FitResult, second: FitResult) -> Comparison:
     """Tests the smaller of two nested fits against the larger. They may come in either order.
 
     Under the smaller model, twice the gain in log-likelihood is asymptotically χ² (Wilks' theorem).
@@ -79,7 +79,7 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> Comparison:
     return Comparison(statistic, error, added, p_value, large.aic - small.aic, warnings)
 
 
-def _estimated(fit: Fit) -> list[str]:
+def _estimated(fit: FitResult) -> list[str]:
     """Returns the names of the parameters and coefficients that a fit estimated.
 
     A result of `evaluate` took no steps, and so estimated only its coefficients.
@@ -87,7 +87,7 @@ def _estimated(fit: Fit) -> list[str]:
     return [*(fit.free if fit.steps is not None else []), *fit.coefficients]
 
 
-def _held_nu(fit: Fit) -> float | None:
+def _held_nu(fit: FitResult) -> float | None:
     """Returns the Matérn smoothness that a fit held, or None if it estimated it.
 
     A fit with no parameter `nu` has the default, 2 - d/2 in d dimensions. One with no mesh gets 0.
@@ -121,7 +121,7 @@ def _meshes_differ(small_plan: MeshPlan | None, large_plan: MeshPlan | None) -> 
     return not all(map(np.array_equal, *nodes))
 
 
-def _require_comparable(small: Fit, large: Fit) -> None:
+def _require_comparable(small: FitResult, large: FitResult) -> None:
     """Refuses fits whose likelihoods are not of the same data, family, transform and kind (REML or not)."""
     small_data = small._state.measurements
     large_data = large._state.measurements
@@ -176,7 +176,7 @@ def _require_comparable(small: Fit, large: Fit) -> None:
         )
 
 
-def _doubts(small: Fit, large: Fit, added: list[str]) -> list[str]:
+def _doubts(small: FitResult, large: FitResult, added: list[str]) -> list[str]:
     """Returns a warning for each reason why the χ² distribution may not hold for these fits."""
     doubts = []
     if not (small.converged and large.converged) or large.steps is None:

@@ -16,6 +16,7 @@ from physmle._model.field_settings import OPTIONS
 from physmle._model.references import Reference, reference_to, resolve
 from physmle._observations.known_inputs import KnownInput
 from physmle._observations.measurements import Measurements
+from physmle._results.record import FitRecord
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +73,8 @@ class FitState:
             raise InputError(
                 f"this is not the model that was fitted: they differ in {listing(sorted(different))}"
             )
-        own_options = declared(model, Option)
-        options = {name: self.options[name] for name in own_options if name in self.options}
+        declared_options = declared(model, Option)
+        options = {name: self.options[name] for name in declared_options if name in self.options}
         return model._with_attributes(options | {"_inputs": self.known_inputs})
 
     def portable(self) -> "FitState":
@@ -83,6 +84,13 @@ class FitState:
         if registry.is_from_plugin_file(self.model) or not _pickles(self.model):
             return replace(self, model=None, reference=reference_to(self.model))
         return self
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class FitResult(FitRecord):
+    """The numbers of a fit together with its state: all of a `Fit` but its methods."""
+
+    _state: FitState
 
 
 def _pickles(model: Plugin) -> bool:

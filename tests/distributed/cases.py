@@ -18,7 +18,7 @@ import dolfinx
 from mpi4py import MPI
 
 from physmle import _failures, _messages
-from physmle._api import predicting
+from physmle._api import mapping
 from physmle._engines import costs
 from physmle._fem import discretisation
 from physmle._mesh import mesh as meshes
@@ -193,7 +193,7 @@ def check_files():
     whole = physmle.evaluate(model, data, engine="dense", comm=MPI.COMM_SELF, **keywords)
     expected = whole.predict(on_mesh=True).to_frame().round({"x": 9, "y": 9}).set_index(["x", "y"])
 
-    meshes.SMALL_NODES = discretisation.SMALL_NODES = predicting.SMALL_NODES = xdmf.CHUNK = 20
+    meshes.SMALL_NODES = discretisation.SMALL_NODES = mapping.SMALL_NODES = xdmf.CHUNK = 20
     lazy = physmle.evaluate(model, data, engine="dense", comm=MPI.COMM_SELF, **keywords)
     assert isinstance(lazy._state.meshes.mesh, MeshFile) and lazy.loglik == pytest.approx(
         whole.loglik, abs=1e-9

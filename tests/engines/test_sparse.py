@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,6 +49,10 @@ def test_any_plugin_without_a_pde(noise):
     assert ours.loglik == pytest.approx(exact.loglik, rel=1e-10) and ours.loo == pytest.approx(exact.loo)
     assert oracle.score_error(ours.score, exact.score, exact.fisher) < 1e-4
     assert oracle.information_error(ours.fisher, exact.fisher) < 0.05
+
+
+# The work of a model that has a sparse form.
+in_ufl = partial(Workload, why_not_sparse=None)
 
 
 def agree(model, data, **keywords):
@@ -127,7 +133,7 @@ def test_the_stated_error_covers_rounding_at_tiny_noise():
     ("work", "engine"),
     [
         (
-            Workload(
+            in_ufl(
                 (300,),
                 3,
                 2,
@@ -139,7 +145,7 @@ def test_the_stated_error_covers_rounding_at_tiny_noise():
             "dense",
         ),
         (
-            Workload(
+            in_ufl(
                 (100_000,),
                 3,
                 2,
@@ -151,7 +157,7 @@ def test_the_stated_error_covers_rounding_at_tiny_noise():
             "sparse",
         ),
         (
-            Workload(
+            in_ufl(
                 (16_384,),
                 2,
                 2,
@@ -163,7 +169,7 @@ def test_the_stated_error_covers_rounding_at_tiny_noise():
             "sparse",
         ),
         (
-            Workload(
+            in_ufl(
                 (10_000,),
                 4,
                 3,
@@ -206,12 +212,12 @@ def test_multigrid_is_the_default_only_where_a_factor_would_not_fit(nodes, solid
         "latent_unknowns": nodes,
         "states": nodes,
     }
-    work = Workload((100,), 3, 2 + solid, mesh_dimension=2 + solid, **unknowns)
+    work = in_ufl((100,), 3, 2 + solid, mesh_dimension=2 + solid, **unknowns)
     assert choice.choose("auto", work, ALONE, max_memory=gigabytes * 1e9).solving == expected
 
 
 def test_there_is_no_fallback_on_an_engine_that_would_not_fit():
-    work = Workload(
+    work = in_ufl(
         (10**6,),
         3,
         2,

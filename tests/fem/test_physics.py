@@ -12,10 +12,10 @@ from dolfinx import fem
 import physics_cases
 import physmle
 from physics_cases import CASES, keywords_of, measured_moments, model_of
-from physmle._api.reviving import revive
+from physmle._api.reviving import fitted_posterior, problem_of
 from physmle._covariance import state_space
 from physmle._fem.pde.equation import Equation
-from physmle._inference import prediction
+from physmle._inference import posterior
 from support import run
 
 
@@ -85,14 +85,16 @@ def test_a_long_record_settles_and_auto_filters_it():
     fit = physmle.evaluate(
         "matern", table, time="time", options={"in_time": "ar1"}, mesh="square.msh", order=0
     )
-    live = revive(fit._state)
-    updates = live.evaluation(live.problem).groups[0].factor._filter.updates
+    factor = fitted_posterior(fit, problem_of(fit._state)).with_evaluation(
+        lambda fitted: fitted.groups[0].factor
+    )
+    updates = factor._filter.updates
     assert fit.engine == "kalman" and len(updates) == 3000 and len(set(updates)) < 200
 
 
 def test_a_large_state_and_a_map_in_batches(monkeypatch):
     monkeypatch.setattr(state_space, "_SMALL_STATE", 0)
-    monkeypatch.setattr(prediction, "_PLACES_AT_ONCE", 1)
+    monkeypatch.setattr(posterior, "_PLACES_AT_ONCE", 1)
     physics_cases.compare("stationary_ar1", "kalman")
     case = CASES["ar1"]
     fit = physmle.evaluate(model_of(case), case.table, **keywords_of(case))

@@ -1,21 +1,28 @@
 """Where and what `predict` predicts: grids, mesh nodes, and the names of outputs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from physmle._api.predict_options import PredictOptions
 from physmle._arrays import Array
-from physmle._errors import InputError, argument, unknown
+from physmle._errors import InputError, argument, listing, unknown
 from physmle._inference.problem import Problem
 from physmle._io.data import Data, open_data
 from physmle._io.projection import unwrapped
 from physmle._io.table import plain
 from physmle._keywords import Names, listed, whole_number
 from physmle._mesh.mesh import Mesh
-from physmle._observations.measurements import Schema
+from physmle._model.registry import source_file
+from physmle._model.vectors import vectors_among
+from physmle._observations.measurements import Measurements, Schema
+from physmle._observations.places import read_places, read_places_at_mean_covariates
+from physmle._parallel import current_team
+from physmle._results.prediction import Layout
+from physmle._results.state import FitState
 
 MAX_TARGETS = 20_000_000
 
@@ -42,6 +49,46 @@ def constant_columns(schema: Schema, at: Mapping[str, Any]) -> dict[str, str]:
     return {columns[plain(name)]: str(value) for name, value in at.items()}
 
 
+def vector_pairs(problem: Problem, outputs: Mapping[str, str]) -> list[tuple[str, str]]:
+    """Returns the pairs of names in a result that form vectors."""
+    names = {output: name for name, output in outputs.items()}
+    return [(names[x], names[y]) for x, y in vectors_among(problem.discretised.model, names)]
+
+
+def places_of(
+    problem: Problem, state: FitState, points: Data | None, options: PredictOptions, outputs: Collection[str]
+) -> tuple[Measurements, Layout]:
+    """Returns the places to predict at: in the fit's coordinates, and as they are shown. Collective.
+
+    They are the user's `points`, or else the grid or the mesh that the options name.
+    """
+    fitted = state.measurements
+    schema = fitted.schema
+    # The regression is no part of a hidden output, so a map of one needs no covariates.
+    lacks_covariates = points is None and schema.needs_covariate_columns
+    if lacks_covariates and set(outputs) & set(state.outputs):
+        raise InputError(
+            f"the fit has covariates ({listing(schema.covariates)}), so give {argument('points')} that "
+            "hold their values"
+        )
+    has_values = options.one_step_ahead and points is not None and fitted.times is not None
+    mesh = None
+    local_nodes = None
+    if options.on_mesh:
+        points, mesh, local_nodes = mesh_nodes(problem)
+    elif points is None:
+        assert options.grid is not None
+        points = grid_over(problem, options.grid)
+    with current_team().together():
+        constants = constant_columns(schema, options.at)
+        if lacks_covariates:
+            places = read_places_at_mean_covariates(points, fitted, constants)
+        else:
+            places = read_places(points, fitted, constants, options.with_noise, has_values)
+    inputs = [*state.inputs, *points._paths, *filter(None, [source_file(problem.discretised.model)])]
+    return places.as_fitted, Layout(places.as_given, places.table, {}, mesh, inputs, own_nodes=local_nodes)
+
+
 def mesh_nodes(problem: Problem) -> tuple[Data, Mesh, Array | None]:
     """The nodes of the model's mesh in the user's coordinates, and the cells between them. Collective.
 
@@ -49,7 +96,7 @@ def mesh_nodes(problem: Problem) -> tuple[Data, Mesh, Array | None]:
     """
     data = problem.observations.measurements
     plan = problem.discretised.plan
-    mesh = problem.discretised.own_mesh()
+    mesh = problem.discretised.local_mesh()
     is_part = problem.discretised.solving.ranks_per_solve > 1
     if plan is None or mesh is None:
         raise InputError(f"a black-box model has no mesh; give {argument('points')} or {argument('grid')}")
@@ -58,22 +105,24 @@ def mesh_nodes(problem: Problem) -> tuple[Data, Mesh, Array | None]:
         high = plan.focus.max(axis=0) + 2 * plan.cell_size
         is_inside = ((mesh.corners >= low) & (mesh.corners <= high)).all(axis=(1, 2))
         mesh = mesh.of_cells(mesh.cells[is_inside])
-    own_nodes = mesh.points if is_part else None
+    local_nodes = mesh.points if is_part else None
     nodes = data.schema.frame.from_plane(mesh.points, data.coordinates)
     if plan.spherical:  # the map is cut along a meridian
         mesh = Mesh(nodes, mesh.cells[np.ptp(nodes[mesh.cells, 0], axis=1) < 180], mesh.cell_type)
-    return open_data(pd.DataFrame(nodes, columns=data.schema.coords)), mesh, own_nodes
+    return open_data(pd.DataFrame(nodes, columns=data.schema.coords)), mesh, local_nodes
 
 
 def grid_over(problem: Problem, grid: int | Sequence[int]) -> Data:
     """A regular grid in the user's coordinates: over a PDE's domain or an outline, or else over the data."""
     data = problem.observations.measurements
     frame = data.schema.frame
-    plan = problem.discretised.plan
-    mesh = problem.discretised.mesh
+    domain = problem.discretised.pde_domain
+    focus = problem.discretised.focus
     covered = np.vstack([data.coordinates, *([data.footprints.vertices] if data.footprints else [])])
-    if plan and mesh and (plan.has_pde or len(plan.focus) > len(covered)):
-        covered = frame.from_plane(mesh.support if plan.has_pde else plan.focus, covered).copy()
+    if domain is not None:
+        covered = frame.from_plane(domain, covered).copy()
+    elif focus is not None and len(focus) > len(covered):  # it holds an outline too
+        covered = frame.from_plane(focus, covered).copy()
     if frame.geographic:
         covered[:, 0] = unwrapped(covered[:, 0])
     counts = [whole_number("grid", count, 2) for count in np.atleast_1d(grid).tolist()]

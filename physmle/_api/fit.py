@@ -3,22 +3,26 @@
 import json
 import zlib
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from physmle._arrays import Array
+from physmle._api import mapping
+from physmle._api.context import public_call
+from physmle._api.predict_options import checked_options
+from physmle._api.reading import opened
+from physmle._api.residuals import residual_table
 from physmle._errors import InputError, unknown
 from physmle._io.writing import PathLike, write_atomically
 from physmle._keywords import Names, suggests_keywords
 from physmle._model.registry import ModelLike
-from physmle._parallel import Communicator, Team, team_of
+from physmle._parallel import Communicator, Team, team_of, this_rank
 from physmle._results import saved_format, summary
 from physmle._results.prediction import Prediction
-from physmle._results.record import FitRecord
-from physmle._results.state import FitState
+from physmle._results.state import FitResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,29 +30,8 @@ if TYPE_CHECKING:
 _PLOTS = ("data", "map", "residuals", "profiles", "ranks")
 
 
-class Computations(Protocol):
-    """What a fit can compute. It is given from above, since a result knows nothing of how models run."""
-
-    def predict(self, fit: "Fit", **keywords: Any) -> Prediction: ...
-
-    def predict_at_data(self, fit: "Fit", rows: Array, comm: Communicator) -> Prediction: ...
-
-    def predict_at_mean_covariates(
-        self,
-        fit: "Fit",
-        grid: int | Sequence[int],
-        at: Mapping[str, str],
-        samples: int | None,
-        comm: Communicator,
-    ) -> Prediction: ...
-
-    def residuals(self, fit: "Fit", comm: Communicator) -> pd.DataFrame: ...
-
-    def measured_vectors(self, fit: "Fit", comm: Communicator) -> list[tuple[str, str]]: ...
-
-
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Fit(FitRecord):
+class Fit(FitResult):
     """A model at its estimated or given parameters. `print` gives a summary table.
 
     Its methods are collective over the ranks that made it, unless they are given `comm`. It can be
@@ -103,9 +86,7 @@ class Fit(FitRecord):
         (True, 60, ['sigma', 'length', 'noise'])
     """
 
-    _state: FitState
-    _computations: Computations
-    _team: Team = field(default_factory=Team)
+    _team: Team = field(default_factory=this_rank)
 
     def __repr__(self) -> str:
         return summary.text(self)
@@ -114,7 +95,11 @@ class Fit(FitRecord):
         return summary.html(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_state": self._state.portable(), "_team": Team()}
+        attributes = {name: value for name, value in vars(self).items() if name != "_team"}
+        return attributes | {"_state": self._state.portable()}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes, _team=this_rank())
 
     def __copy__(self) -> "Fit":
         return replace(self)
@@ -166,6 +151,7 @@ class Fit(FitRecord):
         tol: float | None = None,
         ranks_per_solve: int | None = None,
         solver: str | None = None,
+        max_memory: float | str | None = None,
         coords: Names = None,
         select: Mapping[str, Any] | None = None,
         ends: Names = None,
@@ -186,8 +172,13 @@ class Fit(FitRecord):
         Returns:
             The prediction.
         """
-        keywords = {name: value for name, value in locals().items() if name != "self"}
-        return self._computations.predict(self, **keywords)
+        keywords = dict(locals())
+        options = checked_options(keywords)
+        fit = self
+        if model is not None and self._state.model is None:
+            fit = replace(self, _state=replace(self._state, model=model))
+        with self._call(comm, progress):
+            return mapping.predict(fit, None if points is None else opened(points, keywords), options)
 
     def residuals(self, *, comm: Communicator = None) -> pd.DataFrame:
         """Leave-one-out residuals, without refitting. They are on the scale of the transformed values.
@@ -203,7 +194,8 @@ class Fit(FitRecord):
             `observed`, `residual`, its standard deviation `sd`, and `standardised`. Under a Laplace
             approximation they are on the scale of the measurements, and the last is a quantile residual.
         """
-        return self._computations.residuals(self, comm)
+        with self._call(comm):
+            return residual_table(self)
 
     def plot(self, kind: str = "map", *, comm: Communicator = None) -> "Figure":
         """Draws the fit.
@@ -215,15 +207,14 @@ class Fit(FitRecord):
         Returns:
             A matplotlib Figure.
         """
-        from physmle._results import fit_plots  # matplotlib is slow to import
+        from physmle._api import plotting  # matplotlib is slow to import
+        from physmle._results import fit_plots
 
-        data = self._state.measurements
-        if kind == "data":
-            return fit_plots.data(data, self._computations.measured_vectors(self, comm))
-        if kind == "map":
-            return self._map(comm)
+        if kind in ("data", "map"):
+            with self._call(comm):
+                return plotting.data_figure(self) if kind == "data" else plotting.map_figure(self)
         if kind == "residuals":
-            return fit_plots.residuals(data, self.residuals(comm=comm))
+            return fit_plots.residuals(self._state.measurements, self.residuals(comm=comm))
         if kind == "profiles":
             return fit_plots.profiles(self)
         if kind == "ranks":
@@ -245,33 +236,16 @@ class Fit(FitRecord):
             path, lambda scratch: scratch.write_text(page, encoding="utf-8"), self._state.inputs, team
         )
 
-    def _map(self, comm: Communicator) -> "Figure":
-        """On a grid, or in three dimensions at the sites."""
-        from physmle._results import fit_plots
-
-        data = self._state.measurements
-        dimension = data.coordinates.shape[1]
-        rows, at = fit_plots.snapshot(data)
-        if dimension == 3:
-            return self._computations.predict_at_data(self, rows[:: len(rows) // 2000 + 1], comm).plot()
-        plan = self._state.meshes
-        samples = None
-        grid: int | list[int] = 400 if dimension == 1 else 40
-        if plan and dimension == 2:
-            grid = fit_plots.map_grid(data, 80)
-            if plan.has_pde or self.engine != "dense":  # otherwise exact standard deviations are cheap
-                samples = 400
-        if data.schema.needs_covariate_columns:
-            prediction = self._computations.predict_at_mean_covariates(self, grid, at, samples, comm)
-            return fit_plots.titled_map(prediction, at | {"covariates": "their means"})
-        return fit_plots.titled_map(self.predict(grid=grid, at=at, samples=samples, comm=comm), at)
+    def _call(self, comm: Communicator, progress: bool | None = None) -> AbstractContextManager[None]:
+        """Returns the context of a public call on the ranks of `comm`, or else on those of the fit."""
+        return public_call(team_of(comm, self._team), progress, self._state.method.petsc)
 
 
-def read_fit(path: PathLike, model: ModelLike | None, computations: Computations, team: Team) -> Fit:
+def read_fit(path: PathLike, model: ModelLike | None, team: Team) -> Fit:
     """Opens a saved fit on this rank."""
     try:
         record, state = saved_format.parse_fit(json.loads(Path(path).read_bytes()), Path(path))
-        fit = Fit(**record, _state=replace(state, model=model), _computations=computations, _team=team)
+        fit = Fit(**record, _state=replace(state, model=model), _team=team)
         summary.text(fit)  # fails here, and not later, if an edit has left a value of the wrong type
         return fit
     except InputError:

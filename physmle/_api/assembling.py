@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from physmle._arrays import Array
+from physmle._engines.choice import EngineChoice
 from physmle._errors import InputError, NumericalError, argument, listing
 from physmle._inference import diagnostics, intervals
 from physmle._inference.fisher_scoring import Maximum
-from physmle._inference.importance import check_laplace
 from physmle._inference.iterates import Iterate
-from physmle._inference.laplace import LaplaceEvaluation
 from physmle._inference.mesh_error import MeshStudy
 from physmle._inference.parameter_space import ParameterSpace
+from physmle._inference.posterior import posterior_of
 from physmle._inference.predictive import Z_95
 from physmle._inference.priors import log_prior, prior_derivatives
 from physmle._inference.problem import Problem
@@ -68,7 +68,8 @@ def record_attributes(
     )
     notices += interval_notices
     notices += diagnostics.non_normality(problem, iterate)
-    nonlinearity, nonlinear_notices = diagnostics.nonlinearity(problem, values)
+    posterior = posterior_of(problem, values, EngineChoice(problem.method.engine), space.names)
+    nonlinearity, nonlinear_notices = diagnostics.nonlinearity(posterior)
     notices += nonlinear_notices
 
     parameters = {
@@ -76,8 +77,8 @@ def record_attributes(
         for name in reported
     }
     mesh_note = ""
-    if study and (plan := problem.discretised.plan):
-        correction = correct_for_mesh(parameters, study, keeps_values=plan.settled)
+    if study:
+        correction = correct_for_mesh(parameters, study, keeps_values=problem.discretised.has_given_cells)
         parameters = correction.parameters
         mesh_note = correction.note
         outdated = [
@@ -88,12 +89,8 @@ def record_attributes(
     priors = problem.method.priors
     loglik = iterate.loglik + problem.loglik_offset - log_prior(priors, values)
     prior_score, prior_information = prior_derivatives(priors, values, space.names)
-    laplace = None
-    if problem.observations.responses:
-        at = problem.likelihood.at(values, problem.method.tol, rough=True)
-        assert isinstance(at, LaplaceEvaluation)
-        laplace, laplace_notices = check_laplace(at, problem.method.seed)
-        notices += laplace_notices
+    laplace = posterior.check_approximation()
+    notices += laplace.notices if laplace else []
     return {
         "model": registered_name(model) or type(model).__name__,
         "engine": problem.method.engine,
@@ -123,7 +120,7 @@ def record_attributes(
         "mesh_note": mesh_note,
         "families": list(problem.method.families),
         "linearise": problem.method.linearise,
-        "laplace": laplace,
+        "laplace": laplace.facts if laplace else None,
         "log_prior": log_prior(priors, values) if priors else None,
         "practical_ranges": {
             field.parameter: float(np.sqrt(8 * field.nu)) * parameters[field.parameter].value
