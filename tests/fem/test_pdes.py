@@ -149,7 +149,8 @@ def test_draws_through_the_real_solver_have_covariance_k(name):
     "model",
     [
         *(each.name for each in physmle.models()),
-        *(f"{FILE}:{name}" for name in [*CASES, "Burgers", "Stokes", "MixedPoisson"]),
+        *(f"{FILE}:{name}" for name in [*CASES, "Stokes", "MixedPoisson"]),
+        pytest.param(f"{FILE}:Burgers", marks=pytest.mark.slow),
     ],
     ids=lambda name: name.rpartition(":")[2],
 )

@@ -40,6 +40,7 @@ def test_ranks_agree_with_dense_algebra(ranks):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_the_score_of_a_nonlinear_model_in_time_is_the_slope_of_its_likelihood():
     model = f"{PLUGINS / 'pdes.py'}:Seepage"
     table = sample("poisson", 8, days=3)[0][["x", "y", "day"]].assign(day=lambda t: 0.1 * (t["day"] + 1))
