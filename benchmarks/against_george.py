@@ -36,7 +36,7 @@ def main() -> None:
     import george
 
     from physmle._hodlr.tree import Tree
-    from physmle._parallel import ALONE
+    from physmle._runtime.team import ALONE
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=int, default=8192)

@@ -24,8 +24,8 @@ from mpi4py import MPI
 from ufl import dot, dx, grad
 
 from harness import header, row
-from physmle._arrays import Array
-from physmle._solvers.petsc import PetscSolver, SolverOptions
+from physmle._numerics.arrays import Array
+from physmle._solvers.petsc.solver import PetscSolver, SolverOptions
 
 CELLS = 63
 OVERSAMPLING = 10

@@ -18,11 +18,11 @@ import physmle  # noqa: F401 - starts MPI, which PETSc needs
 
 # isort: split
 from harness import header, row
-from physmle._arrays import Array, SparseMatrix
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._solvers import native
-from physmle._solvers.multifrontal import Analysis, Kind
-from physmle._solvers.nested_dissection import FOR_INVERSES, FOR_SOLVES
-from physmle._solvers.petsc import PetscSolver, SolverOptions, petsc_matrix, set_direct
+from physmle._solvers.multifrontal.factor import Analysis, Kind
+from physmle._solvers.multifrontal.nested_dissection import FOR_INVERSES, FOR_SOLVES
+from physmle._solvers.petsc.solver import PetscSolver, SolverOptions, petsc_matrix, set_direct
 
 WIDTH = 64
 MUMPS_ORDERINGS = {"METIS": 5, "Scotch": 3}

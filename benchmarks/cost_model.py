@@ -55,7 +55,7 @@ class Waited:
 
 def counted(data: Any, **keywords: Any) -> tuple[dict[str, Any], dict[str, float]]:
     """Processor time without the waits, so that ranks may outnumber cores."""
-    from physmle._parallel import current_team
+    from physmle._runtime.team import current_team
 
     tally = dict.fromkeys(["messages", "bytes", "waiting"], 0.0)
     if current_team().size > 1:

@@ -23,7 +23,7 @@ from physmle._engines.kinds import DENSE
 from physmle._fem.discretisation import FiniteElementModel
 from physmle._mesh.plan import MeshPlan
 from physmle._observations.sites import Sites
-from physmle._parallel import current_team
+from physmle._runtime.team import current_team
 
 # isort: split
 import ufl

@@ -5,7 +5,7 @@ import scipy.linalg
 import scipy.special
 from scipy.spatial.distance import cdist
 
-from physmle._arrays import Array
+from physmle._numerics.arrays import Array
 
 NAMES = ("sigma", "length", "noise")
 _TABLE = np.linspace(0, np.sqrt(40), 2**16)

@@ -9,7 +9,7 @@ import numpy as np
 import exact_matern
 import physmle
 from harness import START, header, paper_case, row
-from physmle._arrays import Array
+from physmle._numerics.arrays import Array
 
 TRUTH = {"sigma": 1.0, "length": 0.04, "noise": 0.1}
 

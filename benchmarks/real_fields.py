@@ -14,8 +14,8 @@ from scipy.interpolate import RegularGridInterpolator
 
 import physmle
 from harness import header, row
-from physmle._inference.predictive import NormalPredictive
-from physmle._inference.scores import pooled
+from physmle._inference.prediction.predictive import NormalPredictive
+from physmle._inference.validation.scores import pooled
 
 # isort: split
 import ufl  # after physmle, which starts MPI

@@ -5,7 +5,7 @@ The names in `__all__` are the public API. Every module is private.
 
 import lazy_loader as _lazy_loader
 
-from physmle import _runtime
+from physmle._runtime import startup as _startup
 
 __version__ = "0.1.0"
 
@@ -13,4 +13,4 @@ __version__ = "0.1.0"
 # and FEniCSx stays optional.
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
 
-_runtime.prepare_wheel()
+_startup.prepare_wheel()

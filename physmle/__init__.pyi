@@ -1,7 +1,7 @@
 from ._api.checking import check as check
 from ._api.comparing import compare as compare
 from ._api.evaluating import evaluate as evaluate
-from ._api.fit import Fit as Fit
+from ._api.fit_result import Fit as Fit
 from ._api.fitting import fit as fit
 from ._api.hodlr import HODLR as HODLR
 from ._api.inspecting import inspect as inspect
@@ -10,9 +10,6 @@ from ._api.predicting import load as load
 from ._api.predicting import predict as predict
 from ._api.reading import read as read
 from ._api.simulating import simulate as simulate
-from ._errors import InputError as InputError
-from ._errors import NumericalError as NumericalError
-from ._errors import PhysmleError as PhysmleError
 from ._fem.language.conditions import dirichlet as dirichlet
 from ._fem.language.conditions import periodic as periodic
 from ._fem.language.conditions import zero_mean as zero_mean
@@ -27,6 +24,9 @@ from ._fem.language.expressions import time as time
 from ._fem.language.expressions import time_step as time_step
 from ._fem.language.fields import matern_field as matern_field
 from ._io.data import Data as Data
+from ._messages.errors import InputError as InputError
+from ._messages.errors import NumericalError as NumericalError
+from ._messages.errors import PhysmleError as PhysmleError
 from ._model.base import BlackBox as BlackBox
 from ._model.base import Model as Model
 from ._model.declarations import Column as Column

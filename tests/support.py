@@ -14,8 +14,8 @@ from scipy.spatial.distance import cdist
 import physmle
 from physmle._mesh import building
 from physmle._mesh.reading import open_mesh
-from physmle._observations import extraction
-from physmle._observations.coordinates import coordinate_names
+from physmle._observations.reading import extraction
+from physmle._observations.reading.coordinates import coordinate_names
 
 ROOT = Path(__file__).parents[1]
 DATA, PLUGINS = ROOT / "tests" / "data", ROOT / "tests" / "plugins"

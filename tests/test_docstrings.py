@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 import physmle
-from physmle._keywords import documented_arguments
+from physmle._messages.keywords import documented_arguments
 from support import kernel_data
 
 

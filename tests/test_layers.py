@@ -55,7 +55,7 @@ def test_the_core_names_no_flag_and_no_output():
             node for node in ast.walk(tree) if isinstance(node, ast.Constant) and node not in docstrings
         ]
         texts = [node.value for node in constants if isinstance(node.value, str)]
-        if path.parent.name != "_cli" and path.name != "_errors.py":
+        if path.parent.name != "_cli" and path.name != "errors.py":
             assert not [text for text in texts if re.search(r"--[a-z]", text)], path
         if path.name != "vectors.py":
             assert not {"u", "v", "uv"} & set(texts), path

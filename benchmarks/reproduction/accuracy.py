@@ -8,11 +8,11 @@ import numpy as np
 import physmle
 from harness import START, Case, header, information_error, row, score_error
 from physmle._api.context import public_call
-from physmle._api.preparing import prepare
-from physmle._api.settings import checked_settings
 from physmle._engines.interface import Effort
-from physmle._inference import objective
-from physmle._parallel import ALONE
+from physmle._inference.likelihood import objective
+from physmle._runtime.team import ALONE
+from physmle._workflow.preparing import prepare
+from physmle._workflow.settings import checked_settings
 from reproduction.data import exact_case
 from reproduction.ledger import Ledger
 

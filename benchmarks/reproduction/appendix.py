@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 import physmle
 from harness import header, row
-from physmle._arrays import Array
+from physmle._numerics.arrays import Array
 from reproduction.ledger import Ledger
 
 TRUTH = {"a": 0.1, "b": 0.6}

@@ -5,7 +5,7 @@ import xarray as xr
 
 import physmle
 from harness import START, TRUTH, header, row
-from physmle._inference.predictive import Z_95
+from physmle._inference.prediction.predictive import Z_95
 from reproduction.ledger import Ledger
 
 _SIDE = 26

@@ -8,10 +8,10 @@ import scipy.fft
 import scipy.special
 
 from harness import TRUTH, Case
-from physmle._arrays import Array
-from physmle._fem import tracing
-from physmle._fem.timeline import Timeline
+from physmle._fem.symbolic.timeline import Timeline
+from physmle._fem.tracing import tracing
 from physmle._mesh import building
+from physmle._numerics.arrays import Array
 from physmle_models.adr import AdvectionDiffusionReaction
 
 # Fine cells across [-5, 5]. With twice and four times as many in a period, that spans 40 lengths.

@@ -11,15 +11,15 @@ from matplotlib.figure import Figure
 import physmle
 from harness import header, row
 from physmle._api.context import public_call
-from physmle._api.preparing import prepare
-from physmle._api.settings import checked_settings
-from physmle._arrays import Array
-from physmle._engines.tree_order import OrderedCovariance
+from physmle._engines.hodlr.tree_order import OrderedCovariance
 from physmle._hodlr import algebra
 from physmle._hodlr.factor import SymmetricFactor
 from physmle._hodlr.fixed_rank import FixedRankPeeling
 from physmle._hodlr.tree import Tree
-from physmle._parallel import ALONE
+from physmle._numerics.arrays import Array
+from physmle._runtime.team import ALONE
+from physmle._workflow.preparing import prepare
+from physmle._workflow.settings import checked_settings
 from reproduction.data import exact_case
 from reproduction.ledger import Ledger
 

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from physmle._api.context import public_call
-from physmle._api.discretising import discretise_without_data, load_model, observed_outputs, with_inputs
 from physmle._api.evaluating import evaluate
-from physmle._api.settings import checked_settings
-from physmle._arrays import Array
 from physmle._covariance.discretised import DiscretisedModel
 from physmle._covariance.verification import Check, verify
-from physmle._io.writing import PathLike
-from physmle._keywords import shares_keywords_with, suggests_keywords
+from physmle._io.writing.files import PathLike
 from physmle._mesh.mesh import Mesh
 from physmle._mesh.points import extent_of
+from physmle._messages.keywords import shares_keywords_with, suggests_keywords
 from physmle._model.base import declared
 from physmle._model.declarations import Parameter
 from physmle._model.registry import ModelLike
+from physmle._numerics.arrays import Array
 from physmle._observations.sites import Sites
-from physmle._parallel import Communicator, team_of
+from physmle._runtime.team import Communicator, team_of
+from physmle._workflow.discretising import discretise_without_data, load_model, observed_outputs, with_inputs
+from physmle._workflow.settings import checked_settings
 
 _SITES = 30
 # The cells across the domain, by its dimension, unless the user gives a size.

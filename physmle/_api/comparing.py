@@ -1,11 +1,11 @@
 """`compare`."""
 
-from physmle._api.fit import Fit
+from physmle._api.fit_result import Fit
 from physmle._api.predicting import load
-from physmle._io.writing import PathLike
-from physmle._keywords import shares_keywords_with, suggests_keywords
-from physmle._parallel import Communicator
+from physmle._io.writing.files import PathLike
+from physmle._messages.keywords import shares_keywords_with, suggests_keywords
 from physmle._results.comparison import Comparison, likelihood_ratio_test
+from physmle._runtime.team import Communicator
 
 
 @suggests_keywords

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from physmle._heap import reusing_memory
-from physmle._parallel import Team, working_as
-from physmle._progress import reporting
-from physmle._runtime import require_fenics
-from physmle._threads import limit_new_libraries, one_thread
+from physmle._messages.progress import reporting
+from physmle._runtime.heap import reusing_memory
+from physmle._runtime.startup import require_fenics
+from physmle._runtime.team import Team, working_as
+from physmle._runtime.threads import limit_new_libraries, one_thread
 
 
 @contextmanager
@@ -24,7 +24,7 @@ def public_call(
         if petsc:
             require_fenics()
             limit_new_libraries()
-            from physmle._solvers.petsc import petsc_options
+            from physmle._solvers.petsc.solver import petsc_options
 
             stack.enter_context(petsc_options(petsc))
         yield

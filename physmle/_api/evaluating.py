@@ -5,23 +5,23 @@ from time import perf_counter
 from typing import Any
 
 from physmle._api.context import public_call
-from physmle._api.cross_validating import split_of, with_cross_validation
 from physmle._api.finishing import new_fit, with_cost, with_validation
-from physmle._api.fit import Fit
+from physmle._api.fit_result import Fit
 from physmle._api.fitting import fit
-from physmle._api.preparing import prepare
 from physmle._api.reading import opened
-from physmle._api.settings import checked_settings
 from physmle._covariance.operator import Values
 from physmle._engines.choice import EngineChoice
 from physmle._engines.interface import Effort
-from physmle._inference.folds import folds_of
-from physmle._inference.iterates import Iterate, evaluate_at
-from physmle._inference.setup import FitSetup
-from physmle._io.writing import PathLike
-from physmle._keywords import Names, shares_keywords_with, suggests_keywords, whole_number
+from physmle._inference.likelihood.iterates import Iterate, evaluate_at
+from physmle._inference.optimise.setup import FitSetup
+from physmle._inference.validation.folds import folds_of
+from physmle._io.writing.files import PathLike
+from physmle._messages.keywords import Names, shares_keywords_with, suggests_keywords, whole_number
 from physmle._model.registry import ModelLike
-from physmle._parallel import Communicator, current_team, team_of
+from physmle._runtime.team import Communicator, current_team, team_of
+from physmle._workflow.cross_validating import split_of, with_cross_validation
+from physmle._workflow.preparing import prepare
+from physmle._workflow.settings import checked_settings
 
 _EFFORT_BY_ORDER = (None, Effort.SCORE, Effort.FULL)
 

@@ -3,20 +3,20 @@
 from dataclasses import replace
 from time import perf_counter
 
-from physmle._api.assembling import record_attributes
-from physmle._api.fit import Fit
-from physmle._api.residuals import left_out_scores
-from physmle._api.reviving import keep_for_predictions
+from physmle._api.fit_result import Fit
 from physmle._engines.choice import EngineChoice
-from physmle._inference.fisher_scoring import Maximum
-from physmle._inference.iterates import Iterate
-from physmle._inference.mesh_error import MeshStudy
-from physmle._inference.parameter_space import ParameterSpace
+from physmle._inference.likelihood.iterates import Iterate
+from physmle._inference.optimise.fisher_scoring import Maximum
+from physmle._inference.optimise.parameter_space import ParameterSpace
+from physmle._inference.optimise.setup import FitSetup
 from physmle._inference.problem import Problem
-from physmle._inference.setup import FitSetup
+from physmle._inference.uncertainty.mesh_error import MeshStudy
 from physmle._model.base import options_of
-from physmle._parallel import current_team
 from physmle._results.state import FitState
+from physmle._runtime.team import current_team
+from physmle._workflow.assembling import record_attributes
+from physmle._workflow.residuals import left_out_scores
+from physmle._workflow.reviving import keep_for_predictions
 
 
 def new_fit(

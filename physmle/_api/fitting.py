@@ -5,28 +5,28 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
-from physmle._api.assembling import with_mesh_shifts, with_notices, with_profile
 from physmle._api.context import public_call
-from physmle._api.cross_validating import split_of, with_cross_validation
 from physmle._api.finishing import new_fit, with_cost, with_validation
-from physmle._api.fit import Fit
-from physmle._api.preparing import prepare
+from physmle._api.fit_result import Fit
 from physmle._api.reading import opened, read
-from physmle._api.settings import checked_settings
 from physmle._engines.choice import EngineChoice
-from physmle._errors import InputError, NumericalError, argument, listing, unknown
-from physmle._inference.fisher_scoring import INTERRUPTED
-from physmle._inference.folds import Folds, folds_of
-from physmle._inference.mesh_error import MeshStudy, study_meshes
-from physmle._inference.search import OPTIMIZERS, Search, SearchResult, Step
-from physmle._inference.setup import FitSetup
-from physmle._io.writing import PathLike
-from physmle._keywords import Names, listed, shares_keywords_with, suggests_keywords, whole_number
+from physmle._inference.optimise.fisher_scoring import INTERRUPTED
+from physmle._inference.optimise.search import OPTIMIZERS, Search, SearchResult, Step
+from physmle._inference.optimise.setup import FitSetup
+from physmle._inference.uncertainty.mesh_error import MeshStudy, study_meshes
+from physmle._inference.validation.folds import Folds, folds_of
+from physmle._io.writing.files import PathLike
+from physmle._messages.errors import InputError, NumericalError, argument, listing, unknown
+from physmle._messages.keywords import Names, listed, shares_keywords_with, suggests_keywords, whole_number
+from physmle._messages.notices import Code, Notice
+from physmle._messages.progress import report
 from physmle._model.registry import ModelLike
-from physmle._notices import Code, Notice
-from physmle._parallel import Communicator, current_team, team_of
-from physmle._progress import report
-from physmle._results.checkpoint import Checkpoint
+from physmle._runtime.team import Communicator, current_team, team_of
+from physmle._workflow.assembling import with_mesh_shifts, with_notices, with_profile
+from physmle._workflow.checkpoint import Checkpoint
+from physmle._workflow.cross_validating import split_of, with_cross_validation
+from physmle._workflow.preparing import prepare
+from physmle._workflow.settings import checked_settings
 
 _MESH_ERROR = ("auto", "off")
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from physmle._arrays import Array
-from physmle._errors import InputError
 from physmle._hodlr import algebra
 from physmle._hodlr.factor import SymmetricFactor
 from physmle._hodlr.fixed_rank import FixedRankPeeling
 from physmle._hodlr.matrix import HodlrMatrix
 from physmle._hodlr.peeling import MAX_RANK, Accuracy, peel
 from physmle._hodlr.tree import LEAF_SIZE, Tree
-from physmle._keywords import positive_number, whole_number
-from physmle._parallel import ALONE
+from physmle._messages.errors import InputError
+from physmle._messages.keywords import positive_number, whole_number
+from physmle._numerics.arrays import Array
+from physmle._runtime.team import ALONE
 
 
 class HODLR(LinearOperator):

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from physmle._api.reading import opened, read
-from physmle._errors import InputError, argument, listing
-from physmle._io import conventions
 from physmle._io.data import Data
-from physmle._keywords import Names, shares_keywords_with, suggests_keywords
-from physmle._observations import extra_roles, extraction, vectors
-from physmle._observations.coordinates import coordinate_names
-from physmle._parallel import Communicator, team_of, working_as
+from physmle._io.parsing import conventions
+from physmle._messages.errors import InputError, argument, listing
+from physmle._messages.keywords import Names, shares_keywords_with, suggests_keywords
+from physmle._observations.reading import extra_roles, extraction, vectors
+from physmle._observations.reading.coordinates import coordinate_names
 from physmle._results.inspection import Inspection
+from physmle._runtime.team import Communicator, team_of, working_as
 
 
 @suggests_keywords

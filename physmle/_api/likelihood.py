@@ -9,20 +9,20 @@ import numpy as np
 
 from physmle._api.context import public_call
 from physmle._api.evaluating import evaluate, evaluate_once
-from physmle._api.preparing import prepare
 from physmle._api.reading import opened
-from physmle._api.settings import checked_settings
-from physmle._arrays import Array
 from physmle._engines.interface import Effort
 from physmle._engines.kinds import Form
-from physmle._errors import InputError, NumericalError, argument, unknown
-from physmle._inference import diagnostics
-from physmle._inference.iterates import Iterate
-from physmle._io.writing import PathLike
-from physmle._keywords import Names, shares_keywords_with, suggests_keywords
+from physmle._inference.likelihood.iterates import Iterate
+from physmle._inference.uncertainty import diagnostics
+from physmle._io.writing.files import PathLike
+from physmle._messages.errors import InputError, NumericalError, argument, unknown
+from physmle._messages.keywords import Names, shares_keywords_with, suggests_keywords
+from physmle._messages.notices import Code, Notice, texts
 from physmle._model.registry import ModelLike
-from physmle._notices import Code, Notice, texts
-from physmle._parallel import Communicator, team_of
+from physmle._numerics.arrays import Array
+from physmle._runtime.team import Communicator, team_of
+from physmle._workflow.preparing import prepare
+from physmle._workflow.settings import checked_settings
 
 # With a margin of fewer lengths than this, the mesh's boundary raises the variance at the data by percents.
 _LEAST_MARGIN = 2

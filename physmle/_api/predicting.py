@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from physmle._api.fit import Fit, read_fit
+from physmle._api.fit_result import Fit, read_fit
 from physmle._api.reading import read
-from physmle._io.writing import PathLike
-from physmle._keywords import Names, shares_keywords_with, suggests_keywords
+from physmle._io.writing.files import PathLike
+from physmle._messages.keywords import Names, shares_keywords_with, suggests_keywords
 from physmle._model.registry import ModelLike
-from physmle._parallel import Communicator, team_of
 from physmle._results.prediction import Prediction
+from physmle._runtime.team import Communicator, team_of
 
 
 @suggests_keywords

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from physmle._api.settings import checked_settings
 from physmle._engines.memory import memory_budget
-from physmle._errors import InputError, listing
 from physmle._io.data import Data, open_data
 from physmle._io.roles import all_roles
-from physmle._keywords import Names, suggests_keywords
-from physmle._parallel import Communicator, current_team, team_of, working_as
+from physmle._messages.errors import InputError, listing
+from physmle._messages.keywords import Names, suggests_keywords
+from physmle._runtime.team import Communicator, current_team, team_of, working_as
+from physmle._workflow.settings import checked_settings
 
 
 @suggests_keywords

@@ -7,22 +7,9 @@ from typing import Any
 import numpy as np
 
 from physmle._api.context import public_call
-from physmle._api.discretising import (
-    coordinates_for,
-    discretise_without_data,
-    in_plane,
-    input_files,
-    load_model,
-    observed_outputs,
-    with_inputs,
-)
 from physmle._api.fitting import fit
 from physmle._api.reading import opened
-from physmle._api.settings import checked_settings
-from physmle._arrays import Array
 from physmle._engines.solving import choose_solving
-from physmle._errors import InputError, argument, listing
-from physmle._inference.diagnostics import unresolved_lengths, unresolved_periods
 from physmle._inference.family_choice import (
     family_names,
     nugget_names,
@@ -31,19 +18,32 @@ from physmle._inference.family_choice import (
 )
 from physmle._inference.problem import quadrature_for, workload
 from physmle._inference.simulation import draw_measurements
-from physmle._io.writing import PathLike
-from physmle._keywords import Names, listed, shares_keywords_with, suggests_keywords
+from physmle._inference.uncertainty.diagnostics import unresolved_lengths, unresolved_periods
+from physmle._io.writing.files import PathLike
+from physmle._messages.errors import InputError, argument, listing
+from physmle._messages.keywords import Names, listed, shares_keywords_with, suggests_keywords
+from physmle._messages.notices import texts
 from physmle._model.base import noise_parameter
 from physmle._model.registry import ModelLike
-from physmle._notices import texts
-from physmle._observations import extraction, row_details
+from physmle._numerics.arrays import Array
+from physmle._numerics.streams import Stream
 from physmle._observations.measurements import Measurements
 from physmle._observations.noise import GaussianNoise
 from physmle._observations.operator import observation_operator
+from physmle._observations.reading import extraction, row_details
 from physmle._observations.responses import require_suitable_columns, responses_at
-from physmle._parallel import Communicator, team_of
-from physmle._random import Stream
 from physmle._results.prediction import Layout, Prediction
+from physmle._runtime.team import Communicator, team_of
+from physmle._workflow.discretising import (
+    coordinates_for,
+    discretise_without_data,
+    in_plane,
+    input_files,
+    load_model,
+    observed_outputs,
+    with_inputs,
+)
+from physmle._workflow.settings import checked_settings
 
 
 @suggests_keywords

@@ -4,8 +4,8 @@ import argparse
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from physmle._errors import InputError
 from physmle._io.roles import Form, Topic, all_roles
+from physmle._messages.errors import InputError
 
 
 class _Parser(argparse.ArgumentParser):

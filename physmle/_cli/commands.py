@@ -12,9 +12,9 @@ from typing import Any
 
 import physmle
 from physmle._cli.arguments import parser
-from physmle._errors import InputError, PhysmleError, naming_flags
+from physmle._messages.errors import InputError, PhysmleError, naming_flags
 from physmle._model.field_settings import OPTIONS
-from physmle._runtime import job_size, mpi, require_one_job, versions
+from physmle._runtime.startup import job_size, mpi, require_one_job, versions
 
 _INPUTS = ("points", "fit", "mesh", "field_mesh", "outline", "checkpoint")
 _OUTPUTS = ("out", "report", "residuals", "plot")
@@ -52,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             os.dup2(nowhere.fileno(), sys.stdout.fileno())
             status = 141
     if job_size() > 1:
-        from physmle._failures import leave_together
+        from physmle._runtime.failures import leave_together
 
         leave_together(status)
     return status
@@ -100,9 +100,9 @@ def _take_output_files(keywords: dict[str, Any]) -> dict[str, str]:
     A file that cannot be written, or that is also an input or another output, is refused before any work is
     done.
     """
-    from physmle._io.raster import file_term
-    from physmle._io.writing import check_target
-    from physmle._parallel import current_team
+    from physmle._io.geo.raster import file_term
+    from physmle._io.writing.files import check_target
+    from physmle._runtime.team import current_team
 
     inputs = [keywords[name] for name in _INPUTS if name in keywords] + keywords.get("data", [])
     inputs += [parts[1] for term in keywords.get("covariates", []) if (parts := file_term(term))]
@@ -123,7 +123,7 @@ def _take_output_files(keywords: dict[str, Any]) -> dict[str, str]:
 
 def _run_fit(command: str, keywords: dict[str, Any], output_files: dict[str, str]) -> int:
     """Runs `fit` or `evaluate`, prints the result and writes its files. Returns 1 unless it converged."""
-    from physmle._io.writing import write_atomically, write_csv
+    from physmle._io.writing.files import write_atomically, write_csv
 
     as_json = keywords.pop("json", False)
     quiet = keywords.pop("quiet", False)
@@ -143,9 +143,9 @@ def _run_fit(command: str, keywords: dict[str, Any], output_files: dict[str, str
 
 def _run_predict_or_simulate(command: str, keywords: dict[str, Any], output_files: dict[str, str]) -> int:
     """Runs `predict` or `simulate`, writes the values and their plot, and prints the warnings."""
-    from physmle._io.writing import write_atomically
-    from physmle._parallel import current_team
+    from physmle._io.writing.files import write_atomically
     from physmle._results.prediction import format_of
+    from physmle._runtime.team import current_team
 
     if "out" not in output_files and "plot" not in output_files:
         raise InputError(f"{command} needs --out FILE")
@@ -168,7 +168,7 @@ def _run_predict_or_simulate(command: str, keywords: dict[str, Any], output_file
 
 
 def _run_inspect(keywords: dict[str, Any], output_files: dict[str, str]) -> int:
-    from physmle._io.writing import write_atomically
+    from physmle._io.writing.files import write_atomically
 
     inspection = physmle.inspect(**keywords)
     print(inspection)

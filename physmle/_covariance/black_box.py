@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from physmle._arrays import Array
 from physmle._covariance.discretised import DiscretisedModel
 from physmle._covariance.operator import Values
-from physmle._errors import InputError, NumericalError
+from physmle._messages.errors import InputError, NumericalError
 from physmle._model.base import BlackBox, declared, plugin_code
 from physmle._model.declarations import Parameter
+from physmle._numerics.arrays import Array
 from physmle._observations.sites import Sites
 
 _MOST_DRAWN = 10_000

@@ -7,14 +7,14 @@ from typing import Protocol
 
 import numpy as np
 
-from physmle._arrays import Array, SparseMatrix
 from physmle._covariance.operator import Process, Values
 from physmle._mesh.mesh import Mesh
 from physmle._mesh.plan import MeshPlan
 from physmle._mesh.points import extent_of
 from physmle._mesh.resolution import FieldLengths
+from physmle._messages.notices import Notice
 from physmle._model.base import Plugin
-from physmle._notices import Notice
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._observations.sites import Sites
 
 _ONLY_PRODUCTS = "it needs a model in UFL, and a black box gives only products with its covariance"

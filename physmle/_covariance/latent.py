@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-from physmle._arrays import Array, SparseMatrix
+from physmle._numerics.arrays import Array, SparseMatrix
 
 
 class Prior(Protocol):

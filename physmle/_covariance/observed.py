@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from physmle._arrays import Array, SparseMatrix
 from physmle._covariance.operator import SharesSolves, Signal
-from physmle._errors import NumericalError
-from physmle._parallel import Team
+from physmle._messages.errors import NumericalError
+from physmle._numerics.arrays import Array, SparseMatrix
+from physmle._runtime.team import Team
 
 # Columns in one call of the model. Block solves are at full speed from about here, and wider
 # blocks only cost memory.

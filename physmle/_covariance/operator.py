@@ -5,7 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from physmle._arrays import Array
+from physmle._numerics.arrays import Array
 
 # The values of a model's parameters, by name.
 Values = Mapping[str, float]

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from physmle._arrays import Array
+from physmle._numerics.arrays import Array
 
 POLES = 4
 # A power this near a whole number is that number.

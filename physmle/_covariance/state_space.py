@@ -13,9 +13,9 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 import scipy.sparse
 
-from physmle._arrays import Array, SparseMatrix
 from physmle._covariance.observed import column_blocks
 from physmle._covariance.operator import Values
+from physmle._numerics.arrays import Array, SparseMatrix
 
 # Up to this size of the state, a dense product is quicker than a sparse solve.
 _SMALL_STATE = 400

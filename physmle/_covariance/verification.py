@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from physmle._arrays import Array
 from physmle._covariance.operator import LinearisedSignal, Process, Values
 from physmle._model.declarations import Parameter
+from physmle._numerics.arrays import Array
 
 _IDENTITY_ERROR = 1e-9
 _LEAST_ORDER = 1.8

@@ -10,9 +10,9 @@ from physmle._engines.costs import Cost, Workload, product_seconds
 from physmle._engines.kinds import DENSE, ENGINE_KINDS, HODLR, KALMAN, SPARSE, EngineKind
 from physmle._engines.memory import MemoryBudget, memory_budget
 from physmle._engines.solving import ways_to_solve
-from physmle._errors import InputError, NumericalError, argument
-from physmle._parallel import Team
-from physmle._progress import report
+from physmle._messages.errors import InputError, NumericalError, argument
+from physmle._messages.progress import report
+from physmle._runtime.team import Team
 
 Result = TypeVar("Result")
 

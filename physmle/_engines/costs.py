@@ -10,7 +10,7 @@ from typing import Any
 
 from physmle._covariance.discretised import DEFAULT_SOLVING, ModelSize, Solving
 from physmle._covariance.observed import BLOCK_WIDTH
-from physmle._engines.hodlr import LEAF_SIZE
+from physmle._engines.hodlr.engine import LEAF_SIZE
 from physmle._engines.memory import BASE_BYTES
 from physmle._engines.spiked import spike_count
 

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from physmle._arrays import Array
 from physmle._covariance.observed import BLOCK_WIDTH, Covariance, column_blocks
-from physmle._engines.accuracy import ERROR_PROBES, discrepancy
 from physmle._engines.interface import Effort, Traces
-from physmle._errors import NumericalError
-from physmle._parallel import ALONE, Team
-from physmle._progress import with_bar
-from physmle._threads import all_threads
+from physmle._engines.probes.accuracy import ERROR_PROBES, discrepancy
+from physmle._messages.errors import NumericalError
+from physmle._messages.progress import with_bar
+from physmle._numerics.arrays import Array
+from physmle._runtime.team import ALONE, Team
+from physmle._runtime.threads import all_threads
 
 _THREADED_FROM = 1000
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Protocol, runtime_checkable
 
-from physmle._arrays import Array, SparseMatrix
 from physmle._covariance.observed import Covariance
 from physmle._covariance.operator import Signal
+from physmle._numerics.arrays import Array, SparseMatrix
 
 
 class Effort(Enum):

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import ClassVar
 
-from physmle._arrays import Array
 from physmle._engines import costs
 from physmle._engines.costs import Cost, Workload
 from physmle._engines.dense import DenseEngine
-from physmle._engines.fixed_rank import FixedRankEngine
-from physmle._engines.hodlr import HodlrEngine
+from physmle._engines.hodlr.engine import HodlrEngine
+from physmle._engines.hodlr.fixed_rank import FixedRankEngine
 from physmle._engines.interface import Engine
-from physmle._engines.kalman import KalmanEngine
-from physmle._engines.sparse import SparseEngine
+from physmle._engines.kalman.engine import KalmanEngine
+from physmle._engines.sparse.engine import SparseEngine
 from physmle._engines.spiked import SpikedEngine
-from physmle._errors import argument
-from physmle._parallel import Team
+from physmle._messages.errors import argument
+from physmle._numerics.arrays import Array
+from physmle._runtime.team import Team
 
 
 class Form(Enum):

@@ -8,7 +8,7 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from physmle._parallel import Team
+from physmle._runtime.team import Team
 
 # What a rank takes before it does any work.
 BASE_BYTES = 250e6

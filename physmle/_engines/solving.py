@@ -6,8 +6,8 @@ from physmle._covariance.discretised import DEFAULT_SOLVING, Solving
 from physmle._engines.costs import Workload, model_memory
 from physmle._engines.kinds import ENGINE_KINDS, EngineKind
 from physmle._engines.memory import memory_budget
-from physmle._errors import InputError, argument
-from physmle._parallel import Team
+from physmle._messages.errors import InputError, argument
+from physmle._runtime.team import Team
 
 SOLVERS = ("auto", "direct", "iterative")
 # Each factor that ranks share takes some of MPI's 2,048 communicators, so few can be kept.

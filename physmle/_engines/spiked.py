@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from physmle._arrays import Array
 from physmle._covariance.observed import Covariance
-from physmle._engines.accuracy import ERROR_PROBES, discrepancy
 from physmle._engines.interface import Effort, Traces
-from physmle._errors import NumericalError
+from physmle._engines.probes.accuracy import ERROR_PROBES, discrepancy
 from physmle._hodlr.qr import SmoothQR
-from physmle._parallel import ALONE, Team
-from physmle._random import Stream
+from physmle._messages.errors import NumericalError
+from physmle._numerics.arrays import Array
+from physmle._numerics.streams import Stream
+from physmle._runtime.team import ALONE, Team
 
 
 def spike_count(size: int, rank: int | None) -> int:

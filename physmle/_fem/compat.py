@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from physmle._arrays import Array
-from physmle._errors import InputError
+from physmle._messages.errors import InputError
+from physmle._numerics.arrays import Array
 
 _VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
 if not (0, 9) <= _VERSION <= (0, 11):

@@ -5,25 +5,25 @@ from functools import cached_property
 
 import numpy as np
 
-from physmle._arrays import Array, SparseMatrix
 from physmle._covariance.discretised import DEFAULT_SOLVING, DiscretisedModel, ModelSize, Solving
 from physmle._covariance.operator import Values
-from physmle._errors import InputError, argument
-from physmle._fem.graph import Graph
-from physmle._fem.partition_check import require_independence_of_partition
+from physmle._fem.linearised.within_cells import missing_variance, reads_a_field
 from physmle._fem.process import FiniteElementProcess
 from physmle._fem.sizes import model_size
-from physmle._fem.timeline import MAX_REPEATED_STEPS
-from physmle._fem.tracing import field_meshes, trace, try_out
-from physmle._fem.within_cells import missing_variance, reads_a_field
+from physmle._fem.symbolic.timeline import MAX_REPEATED_STEPS
+from physmle._fem.tracing.graph import Graph
+from physmle._fem.tracing.partition_check import require_independence_of_partition
+from physmle._fem.tracing.tracing import field_meshes, trace, try_out
 from physmle._mesh.geometry import Geometry
 from physmle._mesh.mesh import SMALL_NODES, Mesh
 from physmle._mesh.plan import Meshes, MeshPlan
 from physmle._mesh.resolution import FieldLengths, MeshNeeds, MeshPolicy, for_prediction
+from physmle._messages.errors import InputError, argument
+from physmle._messages.notices import Notice
 from physmle._model.base import Model
-from physmle._notices import Notice
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._observations.sites import Sites
-from physmle._parallel import ALONE, current_team
+from physmle._runtime.team import ALONE, current_team
 
 # A line is cut into so many pieces in each cell.
 _PIECES_IN_CELL = 4

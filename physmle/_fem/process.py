@@ -6,18 +6,18 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from physmle._arrays import Array
 from physmle._covariance.operator import ShiftedSignal, Values
 from physmle._covariance.state_space import StateSpaceSignal
-from physmle._fem import state_space
-from physmle._fem.forward_model import ForwardModel
-from physmle._fem.graph import Graph
-from physmle._fem.linearisation import Linearisation
-from physmle._fem.mean_state import MeanState, spin_up_steps
-from physmle._fem.shifted import ShiftedLinearisation
-from physmle._fem.state_forms import StateForm, state_form
+from physmle._fem.linearised import state_space
+from physmle._fem.linearised.forward_model import ForwardModel
+from physmle._fem.linearised.linearisation import Linearisation
+from physmle._fem.linearised.mean_state import MeanState, spin_up_steps
+from physmle._fem.linearised.shifted import ShiftedLinearisation
+from physmle._fem.linearised.state_forms import StateForm, state_form
+from physmle._fem.tracing.graph import Graph
+from physmle._numerics.arrays import Array
 from physmle._observations.sites import Sites
-from physmle._parallel import current_team
+from physmle._runtime.team import current_team
 
 
 class FiniteElementProcess:

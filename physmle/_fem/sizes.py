@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from physmle._arrays import Array
 from physmle._covariance import rational
 from physmle._covariance.discretised import ModelSize
 from physmle._covariance.operator import Values
-from physmle._fem.forward_model import timeline_of
-from physmle._fem.graph import Graph
-from physmle._fem.state_forms import state_form
-from physmle._fem.tracing import field_meshes
-from physmle._fem.unknown_counts import unknown_count, vertex_count
+from physmle._fem.geometry.unknown_counts import unknown_count, vertex_count
+from physmle._fem.linearised.forward_model import timeline_of
+from physmle._fem.linearised.state_forms import state_form
+from physmle._fem.tracing.graph import Graph
+from physmle._fem.tracing.tracing import field_meshes
 from physmle._mesh.plan import Meshes
+from physmle._numerics.arrays import Array
 from physmle._observations.sites import Sites
 
 # A guess at the steps of a spin-up, whose true number depends on the parameters.

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from physmle._arrays import Array
 from physmle._hodlr.factor import SymmetricFactor
 from physmle._hodlr.matrix import HodlrMatrix, add_product, inner
 from physmle._hodlr.tree import RIGHT, Tree
+from physmle._numerics.arrays import Array
 
 
 @dataclass(frozen=True)

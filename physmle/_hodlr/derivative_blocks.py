@@ -13,10 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from physmle._arrays import Array
 from physmle._hodlr.factor import SymmetricFactor
 from physmle._hodlr.matrix import Level, add_product, inner, stacked_identity
 from physmle._hodlr.tree import LEFT, RIGHT, Node, Tree
+from physmle._numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ correlations between them. It is positive definite exactly if all c < 1, and its
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from physmle._arrays import Array
-from physmle._errors import NumericalError
 from physmle._hodlr.matrix import HodlrMatrix, Level, add_product, inner, node_svd
 from physmle._hodlr.qr import orthogonalised
 from physmle._hodlr.tree import LEFT, RIGHT, Node
+from physmle._messages.errors import NumericalError
+from physmle._numerics.arrays import Array
 
 
 class NotPositiveDefinite(NumericalError):

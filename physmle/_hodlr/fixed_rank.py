@@ -8,11 +8,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from physmle._arrays import Array
 from physmle._hodlr.matrix import HodlrMatrix, Level, leaf_blocks, stacked_identity, subtract_levels
 from physmle._hodlr.peeling import Product
 from physmle._hodlr.qr import SmoothQR
 from physmle._hodlr.tree import LEFT, RIGHT, Tree
+from physmle._numerics.arrays import Array
 
 # Maps rows of X to those of every K_j X, shape (p, height, m).
 DerivativeProducts = Callable[[Array], Array]

@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from physmle._arrays import Array
 from physmle._hodlr.peeling import Product
 from physmle._hodlr.qr import TallQR, orthogonalised
 from physmle._hodlr.tree import Tree
+from physmle._numerics.arrays import Array
 
 _BLOCK = 32
 # Fixed random vectors, whose residuals measure what the approximation misses.

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from physmle._arrays import Array
 from physmle._hodlr.tree import LEFT, RIGHT, Node, Tree
+from physmle._numerics.arrays import Array
 
 
 @dataclass(frozen=True)

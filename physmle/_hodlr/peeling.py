@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from physmle._arrays import Array
 from physmle._hodlr.matrix import HodlrMatrix, Level, leaf_blocks, node_svd, stacked_identity, subtract_levels
 from physmle._hodlr.qr import TallQR, orthogonalised
 from physmle._hodlr.tree import LEFT, RIGHT, Tree
-from physmle._progress import with_bar
+from physmle._messages.progress import with_bar
+from physmle._numerics.arrays import Array
 
 Product = Callable[[Array], Array]
 MAX_RANK = 4096

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from physmle._arrays import Array
-from physmle._parallel import ALONE, Team
+from physmle._numerics.arrays import Array
+from physmle._runtime.team import ALONE, Team
 
 
 class TallQR:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from physmle._arrays import Array
-from physmle._parallel import Team
+from physmle._numerics.arrays import Array
+from physmle._runtime.team import Team
 
 LEAF_SIZE = 256
 LEFT = 0

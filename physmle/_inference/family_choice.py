@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from physmle._errors import InputError, argument, listing, unknown
-from physmle._keywords import listed
+from physmle._messages.errors import InputError, argument, listing, unknown
+from physmle._messages.keywords import listed
 from physmle._model.base import Plugin, SomePlugin, noise_parameter
 from physmle._model.declarations import Parameter
 from physmle._observations.families import FAMILIES

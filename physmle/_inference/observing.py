@@ -1,8 +1,8 @@
 """Builds the observation model of some data, for a plugin and a fitting method."""
 
-from physmle._errors import InputError, argument
 from physmle._inference.family_choice import output_families
 from physmle._inference.method import Method
+from physmle._messages.errors import InputError, argument
 from physmle._model.base import Plugin, noise_parameter
 from physmle._model.vectors import vectors_among
 from physmle._observations.measurements import Measurements

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from physmle._arrays import Array
 from physmle._covariance.operator import Values
-from physmle._errors import InputError, argument, unknown
-from physmle._keywords import number
+from physmle._messages.errors import InputError, argument, unknown
+from physmle._messages.keywords import number
+from physmle._numerics.arrays import Array
 
 _KINDS = ("normal", "lognormal", "pc")
 

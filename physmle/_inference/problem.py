@@ -7,23 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from physmle._arrays import Array
 from physmle._covariance.discretised import DiscretisedModel, Solving
 from physmle._covariance.observed import ProductCount
 from physmle._covariance.operator import Process, Values
 from physmle._engines.costs import Workload
-from physmle._errors import argument
-from physmle._inference.laplace import LaplaceLikelihood
-from physmle._inference.likelihood import LogLikelihood
+from physmle._inference.likelihood.gaussian import LogLikelihood
+from physmle._inference.likelihood.laplace.mode import LaplaceLikelihood
 from physmle._inference.method import Method
 from physmle._inference.observing import observations_of
 from physmle._mesh.plan import MeshPlan
 from physmle._mesh.points import extent_of
+from physmle._messages.errors import argument
+from physmle._numerics.arrays import Array
 from physmle._observations.footprints import Footprints, Resolution
 from physmle._observations.measurements import Measurements
 from physmle._observations.model import ObservationModel
 from physmle._observations.sites import Sites
-from physmle._parallel import current_team
+from physmle._runtime.team import current_team
 
 
 class Problem:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from physmle._arrays import Array
 from physmle._covariance.discretised import DiscretisedModel
 from physmle._covariance.observed import Covariance, ProductCount
 from physmle._covariance.operator import LinearisedSignal, Values
@@ -10,12 +9,13 @@ from physmle._engines import choice
 from physmle._engines.interface import RootFactor
 from physmle._engines.kinds import EngineSetup
 from physmle._inference.problem import workload
+from physmle._messages.progress import with_bar
 from physmle._model.base import noise_parameter
+from physmle._numerics.arrays import Array
+from physmle._numerics.streams import Stream
 from physmle._observations.operator import ObservationOperator
 from physmle._observations.sites import Sites
-from physmle._parallel import current_team
-from physmle._progress import with_bar
-from physmle._random import Stream
+from physmle._runtime.team import current_team
 
 
 def draw_measurements(

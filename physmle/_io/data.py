@@ -11,15 +11,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from physmle._errors import InputError, listing
-from physmle._io import conventions, selection
-from physmle._io.features import with_geometry
-from physmle._io.formats import open_files
-from physmle._io.gridded import Gridded, opener_of
+from physmle._io import selection
+from physmle._io.formats.features import with_geometry
+from physmle._io.formats.gridded import Gridded, opener_of
+from physmle._io.formats.opening import open_files
+from physmle._io.parsing import conventions
+from physmle._io.parsing.shapes import with_coordinates_of_shapes
 from physmle._io.roles import CORE_ROLES, EXTRA_ROLES, Form, all_roles
-from physmle._io.shapes import with_coordinates_of_shapes
 from physmle._io.table import Source, Table, find, from_frame
-from physmle._keywords import listed
+from physmle._messages.errors import InputError, listing
+from physmle._messages.keywords import listed
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
-from physmle._errors import InputError
+from physmle._messages.errors import InputError
 
 
 def library(name: str, extra: str, purpose: str) -> ModuleType:

@@ -13,7 +13,7 @@ from enum import Enum, auto
 from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
-    from physmle._arrays import Array
+    from physmle._numerics.arrays import Array
 
 # The part of the command's help in which a flag is listed.
 Topic = Literal["reading", "regression", "family"]

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from physmle._arrays import Array
-from physmle._errors import InputError, argument
-from physmle._io import angles, cells, conventions
-from physmle._io.labels import cell_label, column_labels, meaning
+from physmle._io.parsing import angles, cells, conventions
+from physmle._io.parsing.labels import cell_label, column_labels, meaning
 from physmle._io.table import Table
+from physmle._messages.errors import InputError, argument
+from physmle._numerics.arrays import Array
 
 
 def rows(table: Table, name: str, choice: Any) -> Table:

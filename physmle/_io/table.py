@@ -8,8 +8,8 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from physmle._arrays import Array
-from physmle._errors import InputError, listing, unknown
+from physmle._messages.errors import InputError, listing, unknown
+from physmle._numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from physmle._arrays import Array
-from physmle._errors import InputError
 from physmle._mesh.mesh import CELL_TYPES, Mesh
+from physmle._messages.errors import InputError
+from physmle._numerics.arrays import Array
 
 # A cell type, the node numbers of some cells of that type, and their tags, where 0 is no tag.
 Block = tuple[str, Array, Array]

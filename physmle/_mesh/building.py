@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import Delaunay, KDTree
 
-from physmle._arrays import Array
-from physmle._errors import InputError, argument
 from physmle._mesh.mesh import MAX_NODES, Mesh, MeshSource
 from physmle._mesh.tensor import TensorMesh
+from physmle._messages.errors import InputError, argument
+from physmle._numerics.arrays import Array
 
 # PETSc numbers the unknowns in 32 bits.
 _MOST_TENSOR_NODES = 2_000_000_000

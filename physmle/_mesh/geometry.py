@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from physmle._arrays import Array
-from physmle._errors import InputError, argument
-from physmle._globe import unsupported_on_sphere
-from physmle._io.projection import Frame
+from physmle._io.geo.projection import Frame
 from physmle._mesh import building, sphere
 from physmle._mesh.mesh import Mesh
 from physmle._mesh.mesh_file import GivenMesh, MeshFile
 from physmle._mesh.points import box_round, extent_of
 from physmle._mesh.reading import open_mesh
+from physmle._messages.errors import InputError, argument
+from physmle._numerics.arrays import Array
+from physmle._numerics.globe import unsupported_on_sphere
 
 
 @dataclass(frozen=True)

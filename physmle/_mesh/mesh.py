@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
-from physmle._arrays import Array
-from physmle._errors import InputError
+from physmle._messages.errors import InputError
+from physmle._numerics.arrays import Array
 
 # meshio's name: (dolfinx's name, dimension, degree, corners). Nodes are in VTK's order.
 CELL_TYPES = {

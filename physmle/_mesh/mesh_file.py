@@ -10,15 +10,15 @@ from typing import Any
 import h5py
 import numpy as np
 
-from physmle._arrays import Array
-from physmle._errors import InputError
-from physmle._io.projection import Frame
-from physmle._io.writing import write_atomically
+from physmle._io.geo.projection import Frame
+from physmle._io.writing.files import write_atomically
 from physmle._mesh import mesh as meshes
 from physmle._mesh.blocks import mesh_from_blocks
 from physmle._mesh.mesh import CELL_TYPES, MAX_NODES, SAMPLED_CELLS, Mesh, MeshPart, rank_slice, thinned
 from physmle._mesh.xdmf import CHUNK, Dataset, Grid, chunks
-from physmle._parallel import ALONE
+from physmle._messages.errors import InputError
+from physmle._numerics.arrays import Array
+from physmle._runtime.team import ALONE
 
 # Refining a mesh takes about 12 kB a node, and is done in one piece.
 _MOST_REFINED_NODES = 300_000

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physmle._arrays import Array
 from physmle._mesh import building, sphere
 from physmle._mesh.mesh import MAX_NODES, MeshSource, refine
 from physmle._mesh.mesh_file import GivenMesh
 from physmle._mesh.points import overhang
+from physmle._numerics.arrays import Array
 
 
 class Meshes(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from physmle._arrays import Array
+from physmle._numerics.arrays import Array
 
 
 def extent_of(points: Array) -> float:

@@ -12,12 +12,12 @@ import meshio
 import numpy as np
 from meshio.gmsh import _gmsh41
 
-from physmle._arrays import Array
-from physmle._errors import InputError
 from physmle._mesh import xdmf
 from physmle._mesh.blocks import Block, mesh_from_blocks
 from physmle._mesh.mesh import Mesh
 from physmle._mesh.mesh_file import MeshFile, as_mesh_file
+from physmle._messages.errors import InputError
+from physmle._numerics.arrays import Array
 
 
 def open_mesh(path: Path) -> Mesh | MeshFile:

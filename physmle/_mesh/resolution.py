@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from physmle._arrays import Array
-from physmle._errors import InputError, argument
-from physmle._globe import unsupported_on_sphere
 from physmle._mesh import building, sphere
 from physmle._mesh.geometry import Geometry
 from physmle._mesh.plan import MeshPlan
 from physmle._mesh.points import box_round, extent_of, grid_spacing, overhang, typical_spacing
-from physmle._notices import Code, Notice
+from physmle._messages.errors import InputError, argument
+from physmle._messages.notices import Code, Notice
+from physmle._numerics.arrays import Array
+from physmle._numerics.globe import unsupported_on_sphere
 
 _CELLS_PER_LENGTH = 8
 # Neumann boundaries this many lengths away change the variance at the data by 0.1%.

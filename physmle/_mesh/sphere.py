@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from physmle._errors import InputError, argument
-from physmle._globe import EARTH_RADIUS
 from physmle._mesh.mesh import Mesh, refine
+from physmle._messages.errors import InputError, argument
+from physmle._numerics.globe import EARTH_RADIUS
 
 _MOST_HALVINGS = 9
 

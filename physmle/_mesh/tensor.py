@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from physmle._arrays import Array
-from physmle._errors import InputError, argument
 from physmle._mesh.mesh import MAX_NODES, SIMPLICES, Mesh, MeshPart, rank_slice
+from physmle._messages.errors import InputError, argument
+from physmle._numerics.arrays import Array
 
 _SIDES = ("left", "right", "bottom", "top", "front", "back")
 _SAMPLED_PER_AXIS = 5

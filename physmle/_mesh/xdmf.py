@@ -9,8 +9,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from physmle._arrays import Array
-from physmle._errors import InputError
+from physmle._messages.errors import InputError
+from physmle._numerics.arrays import Array
 
 _XDMF_TYPES = {
     "polyvertex": "vertex",

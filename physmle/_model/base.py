@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from physmle._arrays import Array
-from physmle._errors import InputError, PhysmleError, argument, unknown
+from physmle._messages.errors import InputError, PhysmleError, argument, unknown
 from physmle._model import field_settings
 from physmle._model.declarations import Column, Option, Parameter, Scales, convert_option
+from physmle._numerics.arrays import Array
 
 T = TypeVar("T")
 SomePlugin = TypeVar("SomePlugin", bound="Plugin")

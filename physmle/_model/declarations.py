@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from physmle._errors import InputError, unknown
-from physmle._keywords import listed, number
+from physmle._messages.errors import InputError, unknown
+from physmle._messages.keywords import listed, number
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any
 
-from physmle._errors import InputError
-from physmle._formula import names_in
+from physmle._messages.errors import InputError
 from physmle._model.declarations import Option, Parameter, Scales
+from physmle._numerics.formula import names_in
 
 LEAST_NU = 0.25
 MOST_NU = 3.0

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from physmle._errors import InputError, argument, unknown
-from physmle._keywords import number
+from physmle._messages.errors import InputError, argument, unknown
+from physmle._messages.keywords import number
 from physmle._model.base import Plugin, declared, plugin_code
 from physmle._model.declarations import Option, Parameter, Scales
 

@@ -6,7 +6,7 @@ import os
 from importlib.metadata import entry_points
 from pathlib import Path
 
-from physmle._errors import InputError, argument
+from physmle._messages.errors import InputError, argument
 from physmle._model import registry
 from physmle._model.base import Plugin
 

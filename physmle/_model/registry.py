@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from physmle._arrays import Array
-from physmle._errors import InputError, PhysmleError, unknown
+from physmle._messages.errors import InputError, PhysmleError, unknown
 from physmle._model.base import BlackBox, Model, Plugin, declared, plugin_code
 from physmle._model.declarations import Option, Parameter
+from physmle._numerics.arrays import Array
 
 GROUP = "physmle.models"
 _FILE_MODULE_PREFIX = "physmle_plugin_"

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from physmle._errors import unknown
+from physmle._messages.errors import unknown
 from physmle._model.base import Plugin
 
 

@@ -4,9 +4,9 @@ from collections import Counter
 
 import numpy as np
 
-from physmle._arrays import Array
-from physmle._errors import listing
-from physmle._io.projection import projection_name
+from physmle._io.geo.projection import projection_name
+from physmle._messages.errors import listing
+from physmle._numerics.arrays import Array
 from physmle._observations.footprints import MEASURES, Footprints
 from physmle._observations.measurements import Measurements, Schema
 

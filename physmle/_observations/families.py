@@ -13,8 +13,8 @@ import numpy as np
 import scipy.special  # scipy.stats takes half a second to import, so scipy loads it on first use
 from scipy.special import loggamma
 
-from physmle._arrays import Array
-from physmle._errors import NumericalError
+from physmle._messages.errors import NumericalError
+from physmle._numerics.arrays import Array
 
 _MOST_TWEEDIE_TERMS = 100_000_000
 

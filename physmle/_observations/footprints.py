@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from physmle._arrays import Array, SparseMatrix
-from physmle._errors import InputError, argument
+from physmle._messages.errors import InputError, argument
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._observations.sites import Sites
 
 MEASURES = ("average", "integral", "difference")

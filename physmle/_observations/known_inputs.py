@@ -11,16 +11,16 @@ import numpy as np
 import scipy.sparse
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from physmle._arrays import Array, SparseMatrix
-from physmle._errors import InputError, argument, listing
-from physmle._io import conventions
 from physmle._io.data import Data, open_data
-from physmle._io.projection import unwrapped
+from physmle._io.geo.projection import unwrapped
+from physmle._io.parsing import conventions
 from physmle._io.table import find
-from physmle._observations import extraction
-from physmle._observations.coordinates import coordinate_names
+from physmle._messages.errors import InputError, argument, listing
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._observations.measurements import Measurements, Schema
-from physmle._observations.places import in_system_of
+from physmle._observations.reading import extraction
+from physmle._observations.reading.coordinates import coordinate_names
+from physmle._observations.reading.places import in_system_of
 from physmle._observations.sites import selection
 
 # An input with more values than this is cut down to the surroundings of the model.

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from physmle._arrays import Array
-from physmle._errors import InputError, listing, unknown
-from physmle._io.labels import meaning
-from physmle._io.projection import Frame, ReferenceSystem, unwrapped
-from physmle._io.raster import Raster
+from physmle._io.geo.projection import Frame, ReferenceSystem, unwrapped
+from physmle._io.geo.raster import Raster
+from physmle._io.parsing.labels import meaning
+from physmle._messages.errors import InputError, listing, unknown
+from physmle._numerics.arrays import Array
 from physmle._observations.footprints import Footprints
 from physmle._observations.sites import Sites
 

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from physmle._arrays import Array, SparseMatrix
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._observations.footprints import Footprints, Resolution
 from physmle._observations.measurements import Measurements
 from physmle._observations.noise import GaussianNoise

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from physmle._arrays import Array
+from physmle._numerics.arrays import Array
 
 
 @dataclass(frozen=True)

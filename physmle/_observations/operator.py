@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from physmle._arrays import Array, SparseMatrix
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._observations.footprints import Footprints, Resolution
 from physmle._observations.measurements import Measurements
 from physmle._observations.regression import Regression

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import scipy.linalg
 
-from physmle._arrays import Array
-from physmle._notices import Code, Notice
+from physmle._messages.notices import Code, Notice
+from physmle._numerics.arrays import Array
 from physmle._observations.footprints import Footprints
 from physmle._observations.sites import Sites
 

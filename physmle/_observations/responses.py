@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.optimize
 
-from physmle._arrays import Array
-from physmle._errors import InputError, NumericalError, argument, listing
+from physmle._messages.errors import InputError, NumericalError, argument, listing
+from physmle._numerics.arrays import Array
 from physmle._observations.families import FAMILIES, Censored, Density, Family, Given
 from physmle._observations.measurements import Measurements
 from physmle._observations.noise import GaussianNoise

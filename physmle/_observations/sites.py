@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from physmle._arrays import Array, SparseMatrix
+from physmle._numerics.arrays import Array, SparseMatrix
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from physmle._arrays import Array
-from physmle._errors import InputError, argument, listing
+from physmle._messages.errors import InputError, argument, listing
+from physmle._numerics.arrays import Array
 
 TRANSFORMS = ("none", "log", "sqrt")
 

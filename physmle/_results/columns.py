@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from physmle._arrays import Array
-from physmle._inference.predictive import NoiseSource, Predictive
+from physmle._inference.prediction.predictive import NoiseSource, Predictive
+from physmle._numerics.arrays import Array
 
 
 def of_output(

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from physmle._arrays import Array
-from physmle._errors import InputError, argument, listing
 from physmle._io.roles import roles_with_arrays
 from physmle._mesh.plan import MeshPlan
+from physmle._messages.errors import InputError, argument, listing
+from physmle._numerics.arrays import Array
 from physmle._observations.measurements import Measurements
 from physmle._results.state import FitResult
 

@@ -9,9 +9,9 @@ import scipy.special
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from physmle._arrays import Array
-from physmle._errors import InputError, argument
 from physmle._mesh.points import grid_spacing
+from physmle._messages.errors import InputError, argument
+from physmle._numerics.arrays import Array
 from physmle._observations.measurements import Measurements
 from physmle._results.maps import literal, new_panels, scalar_map, vector_map
 from physmle._results.prediction import Prediction

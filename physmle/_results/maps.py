@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from physmle._arrays import Array
+from physmle._numerics.arrays import Array
 from physmle._observations.measurements import Measurements
 
 

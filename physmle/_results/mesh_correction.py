@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass, replace
 
-from physmle._errors import argument, listing
-from physmle._inference.intervals import Interval
-from physmle._inference.mesh_error import MeshLimit, MeshStudy
-from physmle._inference.predictive import Z_95
-from physmle._notices import Code, Notice
+from physmle._inference.prediction.predictive import Z_95
+from physmle._inference.uncertainty.intervals import Interval
+from physmle._inference.uncertainty.mesh_error import MeshLimit, MeshStudy
+from physmle._messages.errors import argument, listing
+from physmle._messages.notices import Code, Notice
 from physmle._results.estimate import Estimate
 
 # Estimates are extrapolated if any would change by this many standard errors.

@@ -10,16 +10,17 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
-from physmle._arrays import Array
-from physmle._errors import InputError
-from physmle._io import cells, grids
-from physmle._io.geotiff import write_geotiff
+from physmle._io.formats.geotiff import write_geotiff
+from physmle._io.parsing import cells
 from physmle._io.table import Table
-from physmle._io.writing import PathLike, check_target, write_atomically, write_csv
-from physmle._keywords import shares_keywords_with
+from physmle._io.writing import grids
+from physmle._io.writing.files import PathLike, check_target, write_atomically, write_csv
 from physmle._mesh.mesh import Mesh
+from physmle._messages.errors import InputError
+from physmle._messages.keywords import shares_keywords_with
+from physmle._numerics.arrays import Array
 from physmle._observations.measurements import Measurements
-from physmle._parallel import ALONE, Communicator, Team, team_of
+from physmle._runtime.team import ALONE, Communicator, Team, team_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

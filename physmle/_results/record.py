@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from physmle._arrays import Array
+from physmle._numerics.arrays import Array
 from physmle._results.estimate import Estimate
 
 

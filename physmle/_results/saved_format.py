@@ -22,18 +22,18 @@ from typing import Any
 
 import numpy as np
 
-from physmle._errors import InputError
 from physmle._inference.method import Method
+from physmle._inference.optimise.search import SearchState
 from physmle._inference.priors import Prior
-from physmle._inference.search import SearchState
-from physmle._io.projection import Frame
-from physmle._io.raster import Raster
+from physmle._io.geo.projection import Frame
+from physmle._io.geo.raster import Raster
 from physmle._io.roles import EXTRA_ROLES, Form, roles_with_arrays
-from physmle._io.writing import is_stream
+from physmle._io.writing.files import is_stream
 from physmle._mesh.mesh import Mesh
 from physmle._mesh.mesh_file import GivenMesh, MeshFile
 from physmle._mesh.plan import MeshPlan
 from physmle._mesh.xdmf import Dataset, Grid
+from physmle._messages.errors import InputError
 from physmle._observations.footprints import Footprints
 from physmle._observations.known_inputs import KnownInput
 from physmle._observations.measurements import Measurements, Schema

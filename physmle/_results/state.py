@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from physmle._errors import InputError, listing
 from physmle._inference.family_choice import with_family_parameters
 from physmle._inference.method import Method
 from physmle._mesh.plan import MeshPlan
+from physmle._messages.errors import InputError, listing
 from physmle._model import registry
 from physmle._model.base import Plugin, configuration, declared
 from physmle._model.declarations import Option, Parameter

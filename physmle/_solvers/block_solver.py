@@ -9,13 +9,13 @@ from typing import Protocol
 
 import numpy as np
 
-from physmle._arrays import Array, SparseMatrix
-from physmle._errors import NumericalError
-from physmle._solvers.multifrontal import Analysis, Kind, Multifrontal, PivotError
+from physmle._messages.errors import NumericalError
+from physmle._numerics.arrays import Array, SparseMatrix
+from physmle._solvers.multifrontal.factor import Analysis, Kind, Multifrontal, PivotError
 from physmle._solvers.multigrid import MultigridSolver, suits_multigrid
-from physmle._solvers.ownership import Ownership
-from physmle._solvers.petsc import PetscSolver, SolverOptions
-from physmle._solvers.scaling import equilibration, scaled
+from physmle._solvers.petsc.ownership import Ownership
+from physmle._solvers.petsc.scaling import equilibration, scaled
+from physmle._solvers.petsc.solver import PetscSolver, SolverOptions
 
 # A factor whose residuals are larger than this, beside the terms that they are made of, needs more pivoting.
 _BACKWARD_ERROR = 1e-12

@@ -14,15 +14,15 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from physmle._arrays import Array, SparseMatrix
-from physmle._errors import NumericalError, argument
-from physmle._parallel import Team
+from physmle._messages.errors import NumericalError, argument
+from physmle._numerics.arrays import Array, SparseMatrix
+from physmle._runtime.team import Team
 from physmle._solvers import native
-from physmle._solvers.ghosts import Ghosts
-from physmle._solvers.ownership import Ownership
-from physmle._solvers.petsc import SolverOptions, petsc_matrix
+from physmle._solvers.petsc.ghosts import Ghosts
+from physmle._solvers.petsc.ownership import Ownership
+from physmle._solvers.petsc.scaling import scaled
+from physmle._solvers.petsc.solver import SolverOptions, petsc_matrix
 from physmle._solvers.products import BlockOperator
-from physmle._solvers.scaling import scaled
 
 # The relative residual at which the iteration stops. It is measured in the norm of the preconditioner,
 # which is close to the energy norm of the error.

@@ -21,8 +21,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-from physmle._arrays import Array, SparseMatrix
-from physmle._errors import InputError
+from physmle._messages.errors import InputError
+from physmle._numerics.arrays import Array, SparseMatrix
 
 _SOURCES = Path(__file__).with_name("kernels")
 # The first that the compiler takes is used. The last is portable.

@@ -10,10 +10,10 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
-from physmle._arrays import Array, SparseMatrix
-from physmle._errors import InputError
+from physmle._messages.errors import InputError
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._solvers.block_solver import BlockSolver
-from physmle._solvers.ownership import Ownership
+from physmle._solvers.petsc.ownership import Ownership
 
 
 class NullSpaceSolver:

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import physmle
-from physmle._runtime import versions
+from physmle._runtime.startup import versions
 from support import BIN, DATA, Kernel, kernel_data, run
 
 FIT = [

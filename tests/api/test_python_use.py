@@ -14,7 +14,7 @@ import scipy.optimize
 
 import oracle
 import physmle
-from physmle._fem import assembly, domain
+from physmle._fem.geometry import assembly, domain
 from physmle._io import data as opening
 from support import DATA, PLUGINS, ROOT, Kernel, kernel, kernel_data, run
 
@@ -178,7 +178,7 @@ def test_progress_goes_to_the_logger_and_the_callback(caplog, capsys):
 @pytest.mark.parametrize("progress", [None, False])
 def test_long_work_shows_a_bar_on_a_terminal(progress):
     script = (
-        "import physmle, physmle._progress, support; physmle._progress._BAR_DELAY = 0; "
+        "import physmle, physmle._messages.progress, support; physmle._messages.progress._BAR_DELAY = 0; "
         f"physmle.evaluate(support.Kernel, support.kernel_data(99), progress={progress}); import os; "
         "os.write(2, b'end')"
     )

@@ -17,14 +17,14 @@ import physmle
 import dolfinx
 from mpi4py import MPI
 
-from physmle import _failures, _messages
-from physmle._api import mapping
 from physmle._engines import costs
 from physmle._fem import discretisation
 from physmle._mesh import mesh as meshes
 from physmle._mesh import xdmf
 from physmle._mesh.mesh_file import MeshFile
-from physmle._parallel import whole_job
+from physmle._runtime import failures, transfers
+from physmle._runtime.team import whole_job
+from physmle._workflow.prediction import mapping
 from support import PLUGINS, unit_box, write_mesh
 
 WORLD = MPI.COMM_WORLD
@@ -278,7 +278,7 @@ def check_bad_input():
 
 
 def check_failure_of_one_rank():
-    _failures._GROUP_PATIENCE = 1
+    failures._GROUP_PATIENCE = 1
     physmle.evaluate(
         f"{PLUGINS / 'partitioned.py'}:FailsAlone", table("xyu"), ranks_per_solve=2, engine="dense"
     )
@@ -286,7 +286,7 @@ def check_failure_of_one_rank():
 
 def check_long_messages():
     """With a limit of a few numbers, every message goes in pieces."""
-    _messages.LONGEST = 7
+    transfers.LONGEST = 7
     team = whole_job()
     block = np.random.default_rng(0).random((41, 10))
     bounds = np.arange(team.size + 1) * len(block) // team.size

@@ -9,8 +9,8 @@ import physics_cases
 import physmle
 from physmle._engines import choice
 from physmle._engines.kinds import ENGINE_KINDS
-from physmle._engines.sparse import SparseEngine
-from physmle._inference.search import Search
+from physmle._engines.sparse.engine import SparseEngine
+from physmle._inference.optimise.search import Search
 from support import ROOT, Kernel, kernel_data
 
 IN_TIME = {"time": "time", "options": {"in_time": "ar1"}}

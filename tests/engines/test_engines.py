@@ -8,7 +8,7 @@ import pytest
 
 import oracle
 import physmle
-from physmle._engines import hodlr
+from physmle._engines.hodlr import engine as hodlr
 from physmle._mesh import building
 from support import Kernel, kernel, kernel_data, write_mesh
 

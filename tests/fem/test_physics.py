@@ -12,10 +12,10 @@ from dolfinx import fem
 import physics_cases
 import physmle
 from physics_cases import CASES, keywords_of, measured_moments, model_of
-from physmle._api.reviving import fitted_posterior, problem_of
 from physmle._covariance import state_space
 from physmle._fem.pde.equation import Equation
-from physmle._inference import posterior
+from physmle._inference.prediction import posterior
+from physmle._workflow.reviving import fitted_posterior, problem_of
 from support import run
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import physmle
 from physmle._hodlr.qr import SmoothQR
-from physmle._parallel import ALONE
+from physmle._runtime.team import ALONE
 from support import kernel
 
 seeds = st.integers(0, 1000)

@@ -8,7 +8,7 @@ from physmle._hodlr.factor import NotPositiveDefinite, SymmetricFactor
 from physmle._hodlr.peeling import Accuracy, peel
 from physmle._hodlr.qr import TallQR
 from physmle._hodlr.tree import LEFT, RIGHT, Tree
-from physmle._parallel import ALONE
+from physmle._runtime.team import ALONE
 from support import kernel
 
 sizes, seeds = st.integers(1, 150), st.integers(0, 1000)

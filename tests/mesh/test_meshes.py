@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import oracle
 import physmle
-from physmle._fem.domain import Domain
+from physmle._fem.geometry.domain import Domain
 from physmle._mesh import building
 from physmle._mesh.mesh import Mesh, refine
 from support import ROOT, read_mesh, run, unit_box, write_mesh

@@ -10,7 +10,7 @@ import pytest
 from releases import saved_cases
 
 import physmle
-from physmle._observations import extraction
+from physmle._observations.reading import extraction
 
 FITS = [f"{commit}/{name}" for commit, cases in saved_cases.FITS.items() for name in cases]
 CHECKPOINTS = [f"{commit}/{name}" for commit, cases in saved_cases.CHECKPOINTS.items() for name in cases]

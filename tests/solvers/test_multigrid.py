@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import physmle
-from physmle._errors import NumericalError
-from physmle._fem.domain import Domain
+from physmle._fem.geometry.domain import Domain
+from physmle._messages.errors import NumericalError
 from physmle._solvers import multigrid
-from physmle._solvers.ownership import Ownership
-from physmle._solvers.petsc import PetscSolver, SolverOptions
+from physmle._solvers.petsc.ownership import Ownership
+from physmle._solvers.petsc.solver import PetscSolver, SolverOptions
 from support import PLUGINS, unit_box
 
 DOMAIN = Domain(unit_box(3, 9))

@@ -16,12 +16,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from physmle._arrays import Array, SparseMatrix
 from physmle._covariance.latent import LatentDerivative, LatentField
-from physmle._errors import NumericalError
 from physmle._fem.fields.matern import FieldParameters, MaternField
 from physmle._fem.fields.unit_field import FieldSolves, TermPrior, UnitDerivative, UnitField
-from physmle._fem.symbols import States, Variable
+from physmle._fem.symbolic.symbols import States, Variable
+from physmle._messages.errors import NumericalError
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._solvers.products import BlockOperator
 
 

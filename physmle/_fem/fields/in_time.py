@@ -12,14 +12,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from physmle._arrays import Array, SparseMatrix
 from physmle._covariance.latent import LatentDerivative, LatentField, Prior, PriorDerivative
 from physmle._covariance.observed import column_blocks
 from physmle._fem.fields.covariance import FieldCovariance, SolvedLoads
 from physmle._fem.fields.matern import FieldParameters, MaternField
 from physmle._fem.fields.unit_field import UnitField
-from physmle._fem.symbols import States, Variable
-from physmle._fem.timeline import Timeline
+from physmle._fem.symbolic.symbols import States, Variable
+from physmle._fem.symbolic.timeline import Timeline
+from physmle._numerics.arrays import Array, SparseMatrix
 
 _DRAWN_AT_ONCE = 256
 

@@ -16,23 +16,23 @@ from scipy.spatial import KDTree
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from physmle._arrays import Array, SparseMatrix
-from physmle._errors import InputError, NumericalError
-from physmle._fem.domain import Domain
+from physmle._fem.evaluation.pointwise import PointExpression
+from physmle._fem.evaluation.probes import Probes
 from physmle._fem.fields.spde import Shape, Spde
-from physmle._fem.interpreter import interpret, lowered
-from physmle._fem.periodicity import partners
-from physmle._fem.pointwise import PointExpression
-from physmle._fem.probes import Probes
-from physmle._fem.routing import Routing
-from physmle._fem.symbols import States, Symbols, Variable, constant_value
-from physmle._fem.tags import Tag
+from physmle._fem.geometry.domain import Domain
+from physmle._fem.geometry.periodicity import partners
+from physmle._fem.geometry.routing import Routing
+from physmle._fem.geometry.tags import Tag
+from physmle._fem.symbolic.interpreter import interpret, lowered
+from physmle._fem.symbolic.symbols import States, Symbols, Variable, constant_value
+from physmle._messages.errors import InputError, NumericalError
 from physmle._model.field_settings import LEAST_NU, MOST_NU
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._observations.sites import selection
 from physmle._solvers.block_solver import BlockSolver
-from physmle._solvers.multifrontal import Analysis
-from physmle._solvers.nested_dissection import FOR_SOLVES
-from physmle._solvers.petsc import SolverOptions
+from physmle._solvers.multifrontal.factor import Analysis
+from physmle._solvers.multifrontal.nested_dissection import FOR_SOLVES
+from physmle._solvers.petsc.solver import SolverOptions
 from physmle._solvers.products import BlockOperator
 
 # Returns an expression's values at fixed points. Called with True, it returns their derivatives.

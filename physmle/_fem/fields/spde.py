@@ -19,11 +19,11 @@ import scipy.special
 import ufl
 from dolfinx import fem
 
-from physmle._arrays import Array, SparseMatrix
-from physmle._errors import NumericalError
-from physmle._fem.assembly import Assembler
-from physmle._fem.domain import Domain
-from physmle._fem.tags import Tag
+from physmle._fem.geometry.assembly import Assembler
+from physmle._fem.geometry.domain import Domain
+from physmle._fem.geometry.tags import Tag
+from physmle._messages.errors import NumericalError
+from physmle._numerics.arrays import Array, SparseMatrix
 
 
 @dataclass(frozen=True)

@@ -20,11 +20,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from physmle._arrays import Array, SparseMatrix
 from physmle._covariance import rational
 from physmle._covariance.latent import PriorDerivative
 from physmle._covariance.rational import Term
 from physmle._fem.fields.spde import Operator, Shape, Spde
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._solvers.block_solver import BlockSolver
 from physmle._solvers.products import BlockOperator
 

@@ -8,11 +8,11 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from physmle._arrays import Array
-from physmle._errors import InputError
-from physmle._fem.graph import recording
+from physmle._fem.geometry.periodicity import axis_numbers
 from physmle._fem.pde.boundary_conditions import Dirichlet, Periodic, ZeroMean
-from physmle._fem.periodicity import axis_numbers
+from physmle._fem.tracing.graph import recording
+from physmle._messages.errors import InputError
+from physmle._numerics.arrays import Array
 
 
 def dirichlet(

@@ -8,14 +8,14 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from physmle._errors import InputError
-from physmle._fem.graph import Statement, recording
-from physmle._fem.long_sums import with_short_sums
 from physmle._fem.pde.boundary_conditions import Condition, require_conditions_on
-from physmle._fem.symbols import Variable
-from physmle._fem.timeline import Clock
-from physmle._keywords import number, shares_keywords_with
-from physmle._solvers.petsc import SolverOptions
+from physmle._fem.symbolic.long_sums import with_short_sums
+from physmle._fem.symbolic.symbols import Variable
+from physmle._fem.symbolic.timeline import Clock
+from physmle._fem.tracing.graph import Statement, recording
+from physmle._messages.errors import InputError
+from physmle._messages.keywords import number, shares_keywords_with
+from physmle._solvers.petsc.solver import SolverOptions
 
 
 def solve(

@@ -8,11 +8,11 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from physmle._errors import InputError
-from physmle._fem.graph import recording
-from physmle._fem.known_functions import as_expression, delta
 from physmle._fem.pde.measures import TagSet
-from physmle._keywords import number
+from physmle._fem.symbolic.known_functions import as_expression, delta
+from physmle._fem.tracing.graph import recording
+from physmle._messages.errors import InputError
+from physmle._messages.keywords import number
 
 
 def time(mesh: dolfinx.mesh.Mesh) -> fem.Constant:

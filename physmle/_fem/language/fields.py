@@ -9,14 +9,14 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from physmle._errors import InputError, unknown
 from physmle._fem.fields.matern import Declaration, MaternField, varies
-from physmle._fem.graph import Graph, recording
-from physmle._fem.periodicity import axis_numbers
-from physmle._fem.symbols import Variable
-from physmle._globe import unsupported_on_sphere
-from physmle._keywords import listed
+from physmle._fem.geometry.periodicity import axis_numbers
+from physmle._fem.symbolic.symbols import Variable
+from physmle._fem.tracing.graph import Graph, recording
+from physmle._messages.errors import InputError, unknown
+from physmle._messages.keywords import listed
 from physmle._model.field_settings import IN_TIME
+from physmle._numerics.globe import unsupported_on_sphere
 
 Scalar: TypeAlias = Expr | float
 

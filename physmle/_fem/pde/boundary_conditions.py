@@ -13,13 +13,13 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from physmle._arrays import Array
-from physmle._errors import InputError
-from physmle._fem.assembly import Assembler, local_size
-from physmle._fem.periodicity import partners
-from physmle._fem.pointwise import PointExpression, is_continuous
-from physmle._fem.probes import Probes
-from physmle._fem.symbols import Symbols
+from physmle._fem.evaluation.pointwise import PointExpression, is_continuous
+from physmle._fem.evaluation.probes import Probes
+from physmle._fem.geometry.assembly import Assembler, local_size
+from physmle._fem.geometry.periodicity import partners
+from physmle._fem.symbolic.symbols import Symbols
+from physmle._messages.errors import InputError
+from physmle._numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -9,18 +9,18 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
-from physmle._arrays import Array, SparseMatrix
-from physmle._errors import InputError, NumericalError
-from physmle._fem.assembly import Assembler
+from physmle._fem.geometry.assembly import Assembler
 from physmle._fem.pde import boundary_conditions
 from physmle._fem.pde.measures import with_fixed_measures
-from physmle._fem.symbols import Symbols, Variable
+from physmle._fem.symbolic.symbols import Symbols, Variable
+from physmle._messages.errors import InputError, NumericalError
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._solvers.block_solver import BlockSolver, Solver
-from physmle._solvers.multifrontal import Analysis
-from physmle._solvers.nested_dissection import FOR_SOLVES, pivot_groups
-from physmle._solvers.newton import search_root
+from physmle._solvers.multifrontal.factor import Analysis
+from physmle._solvers.multifrontal.nested_dissection import FOR_SOLVES, pivot_groups
 from physmle._solvers.null_space import NullSpaceSolver
-from physmle._solvers.petsc import SolverOptions
+from physmle._solvers.petsc.newton import search_root
+from physmle._solvers.petsc.solver import SolverOptions
 from physmle._solvers.products import are_equal
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from physmle._arrays import Array
 from physmle._fem import compat
-from physmle._fem.domain import Domain
-from physmle._fem.tags import Tag
+from physmle._fem.geometry.domain import Domain
+from physmle._fem.geometry.tags import Tag
+from physmle._numerics.arrays import Array
 
 
 def with_fixed_measures(form: ufl.Form, domain: Domain) -> ufl.Form:

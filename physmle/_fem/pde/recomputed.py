@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse
 
-from physmle._arrays import Array, SparseMatrix
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._solvers.products import BlockOperator
 
 Item = TypeVar("Item")

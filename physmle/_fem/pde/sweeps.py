@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from physmle._arrays import Array, SparseMatrix
 from physmle._fem.pde.recomputed import RecomputedOperator, joined_blocks
-from physmle._fem.symbols import States, Variable
+from physmle._fem.symbolic.symbols import States, Variable
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._solvers.block_solver import Solver
 from physmle._solvers.products import BlockOperator
 

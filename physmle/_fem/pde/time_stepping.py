@@ -15,13 +15,13 @@ from functools import partial
 import numpy as np
 from dolfinx import fem
 
-from physmle._arrays import Array, SparseMatrix
-from physmle._errors import NumericalError
 from physmle._fem.pde.equation import Equation
 from physmle._fem.pde.recomputed import ByStep, PlacedBlock, RecomputedOperator, joined_blocks
 from physmle._fem.pde.sweeps import Jacobians, LinearisedPde
-from physmle._fem.symbols import States, Symbols, Variable
-from physmle._fem.timeline import Moment, Timeline
+from physmle._fem.symbolic.symbols import States, Symbols, Variable
+from physmle._fem.symbolic.timeline import Moment, Timeline
+from physmle._messages.errors import NumericalError
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._solvers.block_solver import Solver
 from physmle._solvers.products import BlockOperator, are_equal
 

@@ -1,0 +1,1 @@
+"""The engines that approximate K by a HODLR matrix. Their linear algebra is in `_hodlr`."""

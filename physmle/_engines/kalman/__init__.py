@@ -1,0 +1,1 @@
+"""The exact engine that runs a Kalman filter through the time steps."""

@@ -1,0 +1,1 @@
+"""Estimates from random probes: the error of a factor, and the Fisher information."""

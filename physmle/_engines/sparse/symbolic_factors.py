@@ -1,0 +1,95 @@
+"""What the sparse engine keeps from one covariance to the next: orderings, patterns and fixed operators."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from physmle._numerics.arrays import Array, SparseMatrix
+from physmle._runtime.team import Team
+from physmle._solvers.multifrontal.factor import Analysis, Kind, Multifrontal, pattern_of
+from physmle._solvers.multifrontal.nested_dissection import FOR_INVERSES
+from physmle._solvers.multifrontal.saddle_point import SaddlePointFactor, paired_groups, saddle_point_matrix
+from physmle._solvers.products import are_equal, holds
+
+
+class FactoredOperator:
+    """The determinant of a symmetric matrix, and its inverse on a pattern."""
+
+    def __init__(self, factor: Multifrontal | SaddlePointFactor, pattern: SparseMatrix) -> None:
+        self.logdet = factor.logdet
+        self._factor = factor
+        self._pattern = pattern
+
+    @cached_property
+    def inverse(self) -> SparseMatrix:
+        """Collective."""
+        entries = self._factor.selected_inverse(self._pattern)
+        del self._factor
+        return entries
+
+
+class SymbolicFactors:
+    """All is collective.
+
+    Attributes:
+        posterior: The analysis of the posterior's system, once there is one.
+        form: What tells that system from others of the same model.
+    """
+
+    def __init__(self, team: Team) -> None:
+        self._team = team
+        self.posterior: Analysis | None = None
+        self.form: object = None
+        self._pattern: SparseMatrix = scipy.sparse.csr_array((0, 0))
+        self._fields: dict[int, Analysis] = {}
+        self._states: Analysis | None = None
+        self._last_states: tuple[SparseMatrix, SparseMatrix, FactoredOperator] | None = None
+
+    def start_posterior(self, points: Array, groups: Array | None, matrices: Sequence[SparseMatrix]) -> None:
+        self.posterior = Analysis(points, FOR_INVERSES, groups, self._team)
+        self._pattern = _symmetric_union(matrices, len(points))
+
+    def posterior_pattern(self, matrices: Sequence[SparseMatrix]) -> SparseMatrix:
+        """The pattern so far, grown to hold these matrices. A smaller one counts as its top left corner."""
+        if missing := [matrix for matrix in matrices if not holds(self._pattern, matrix)]:
+            self._pattern = _symmetric_union([self._pattern, *missing], self._pattern.shape[0])
+        return self._pattern
+
+    def field_operator(self, matrix: SparseMatrix, points: Array) -> FactoredOperator:
+        """For a positive definite matrix on a mesh. All on one mesh share an ordering."""
+        if len(points) not in self._fields:
+            self._fields[len(points)] = Analysis(points, FOR_INVERSES, team=self._team)
+        matrix.sort_indices()
+        return FactoredOperator(self._fields[len(points)].factor(matrix, Kind.CHOLESKY), matrix)
+
+    def state_operator(
+        self, operator: SparseMatrix, points: Array, wanted: Sequence[SparseMatrix] = ()
+    ) -> FactoredOperator:
+        """For [[0, Aᵀ], [A, 0]]. Its inverse has A⁻ᵀ under the diagonal, where A or `wanted` have entries."""
+        patterns = [operator, *wanted]
+        if self._last_states:
+            last, pattern, factored = self._last_states
+            if are_equal(last, operator) and all(holds(pattern, own) for own in wanted):
+                return factored
+            if last.shape == operator.shape:
+                patterns.append(pattern)
+        size = operator.shape[0]
+        if self._states is None or len(self._states.points) != 2 * size:
+            groups = paired_groups(operator, 0)
+            self._states = Analysis(np.vstack([points, points]), FOR_INVERSES, groups, self._team)
+        pattern = _symmetric_union(patterns, size)
+        zero = scipy.sparse.csr_array(operator.shape)
+        doubled = _symmetric_union([saddle_point_matrix(zero, pattern.astype(float))], 2 * size)
+        factor = SaddlePointFactor(saddle_point_matrix(zero, operator), operator, self._states, doubled)
+        self._last_states = operator, pattern, FactoredOperator(factor, doubled)
+        return self._last_states[2]
+
+
+def _symmetric_union(matrices: Sequence[SparseMatrix], size: int) -> SparseMatrix:
+    patterns = [pattern_of(matrix.tocsr()) for matrix in matrices]
+    for pattern in patterns:
+        pattern.resize(size, size)
+    union = sum(patterns[1:], patterns[0])
+    return (union + union.T).T.tocsr()  # the last conversion sorts it

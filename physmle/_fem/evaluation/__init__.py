@@ -1,0 +1,1 @@
+"""Evaluates a model's outputs, and their Jacobians, at points."""

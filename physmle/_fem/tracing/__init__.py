@@ -1,0 +1,1 @@
+"""Runs a plugin's `outputs`, records its problem, and checks that the record is complete."""

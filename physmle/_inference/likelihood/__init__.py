@@ -1,0 +1,1 @@
+"""The log-likelihood and its derivatives: exact for Gaussian data, and else a Laplace approximation."""

@@ -1,0 +1,72 @@
+"""A problem with its parameters and its engine: all that `fit` and `evaluate` start from."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from physmle._covariance.discretised import MeshChooser
+from physmle._engines.choice import EngineChoice
+from physmle._inference.optimise.parameter_space import Axis, ParameterSpace
+from physmle._inference.problem import Problem
+from physmle._messages.notices import Notice
+from physmle._model.base import options_of
+from physmle._model.parameter_values import ParameterValues
+
+# The search stops at a noise this far under the data's spread, and a length this far over their extent.
+_LEAST_NOISE = 1e-4
+_MOST_LENGTH = 10
+
+
+@dataclass(frozen=True)
+class FitSetup:
+    """A problem that is ready to be evaluated or fitted.
+
+    Attributes:
+        problem: On the meshes that suit the starting values.
+        engine: Its engine.
+        parameters: The starting values, and which are free.
+        meshes: Gives the meshes for other values; None for a black box.
+        spreads: The data's spread, for each noise parameter in use. It is zero if they do not vary.
+        notices: The warnings so far.
+        inputs: The files that were read, which must not be overwritten.
+    """
+
+    problem: Problem
+    engine: EngineChoice
+    parameters: ParameterValues
+    meshes: MeshChooser | None
+    spreads: dict[str, float]
+    notices: list[Notice]
+    inputs: list[Path]
+
+    def space(self, problem: Problem | None = None) -> ParameterSpace:
+        """The free parameters. For a search on `problem`, they get the limits of what it can resolve."""
+        axes = [Axis(free.name, free.lower, free.upper, free.typical) for free in self.parameters.free]
+        if problem is not None:
+            axes = [self._limited(axis, problem) for axis in axes]
+        return ParameterSpace(axes, self.parameters.values)
+
+    def _is_mirrored(self, problem: Problem) -> bool:
+        """Whether a ratio under 1 is its inverse at another angle, so that an upper bound binds both."""
+        bounds = self.parameters.bounds
+        is_free = (
+            "angle" in self.parameters.free_names and "angle" in problem.discretised.model._field_settings
+        )
+        return (
+            is_free and 1 < bounds["ratio"][1] < math.inf and bounds["angle"][1] - bounds["angle"][0] >= 180
+        )
+
+    def _limited(self, axis: Axis, problem: Problem) -> Axis:
+        if axis.name == "ratio" and self._is_mirrored(problem):
+            axis = replace(axis, lower=max(axis.lower, 1 / axis.upper))
+            return replace(axis, typical=min(max(axis.typical, axis.lower), axis.upper))
+        if axis.name in self.spreads:
+            return replace(axis, least=_LEAST_NOISE * self.spreads[axis.name])
+        plan = problem.discretised.plan
+        fields = problem.discretised.field_lengths(self.parameters.values)
+        if plan and any(field.parameter == axis.name for field in fields):
+            # A lumped field is a model in its own right on a coarse mesh, as sdmTMB's users fit it.
+            is_lumped = options_of(problem.discretised.model).get("lumped_mass")
+            least = plan.cell_size / (40 if is_lumped else 4)
+            return replace(axis, least=least, most=_MOST_LENGTH * problem.extent)
+        return axis

@@ -1,0 +1,1 @@
+"""What is known given the data. Start with `posterior.py`."""

@@ -1,0 +1,67 @@
+"""Chooses the predictive distribution of an output or of held-out data, with its noise and its family."""
+
+import numpy as np
+
+from physmle._covariance.operator import Values
+from physmle._inference.family_choice import output_families
+from physmle._inference.prediction.predictive import FamilyPredictive, NormalPredictive, Predictive
+from physmle._inference.prediction.targets import Moments, Targets
+from physmle._inference.problem import Problem
+from physmle._model.base import noise_parameter
+from physmle._numerics.arrays import Array
+from physmle._observations.model import ObservationModel
+from physmle._observations.noise import GaussianNoise
+from physmle._observations.responses import responses_at
+from physmle._observations.transforms import back_transformed, transformed_deviation
+
+
+def output_predictive(
+    problem: Problem, values: Values, targets: Targets, moments: Moments, index: int
+) -> Predictive:
+    """Returns the distribution, at all places, of the output with this index among the targets' outputs."""
+    output = targets.outputs[index]
+    means = moments.mean[:, index]
+    variances = moments.variance[:, index]
+    measured = problem.observations.outputs
+    if output not in measured:
+        return NormalPredictive(means, variances)
+
+    method = problem.method
+    model = problem.discretised.model
+    column = measured.index(output)
+    count = len(means)
+    known = _known_variance(problem, targets, column, means) if targets.with_noise else np.zeros(count)
+    noise = GaussianNoise(known, np.full(count, noise_parameter(model, output)))
+    if output in outputs_with_family(problem) and method.transform == "none":
+        families = output_families(model, measured, method.families)
+        responses = responses_at(targets.places, np.arange(count), np.full(count, column), families, noise)
+        return FamilyPredictive(means, variances, responses, values, targets.with_noise)
+    noise_variances = noise.variance(values) if targets.with_noise else None
+    return NormalPredictive(means, variances, noise_variances, method.transform)
+
+
+def held_out_predictive(
+    observations: ObservationModel, members: Array, values: Values, means: Array, variances: Array
+) -> Predictive:
+    """Returns the distribution of some observations after any transform, from their signal's moments."""
+    if observations.responses:
+        return FamilyPredictive(means, variances, observations.responses[members], values)
+    return NormalPredictive(means, variances, observations.noise[members].variance(values))
+
+
+def outputs_with_family(problem: Problem) -> set[str]:
+    """Returns the measured outputs that are not Gaussian."""
+    families = zip(problem.observations.outputs, problem.method.families, strict=False)
+    return {output for output, family in families if family != "gaussian"}
+
+
+def _known_variance(problem: Problem, targets: Targets, column: int, means: Array) -> Array:
+    """Returns the known part of the noise variance at the places, on the model's scale."""
+    known_noise = targets.places.known_noise
+    if known_noise is None:
+        return np.zeros(len(means))
+    deviations = known_noise[:, min(column, known_noise.shape[1] - 1)]
+    if problem.observations.measurements.schema.noise_is_untransformed:
+        transform = problem.method.transform
+        deviations = transformed_deviation(deviations, back_transformed(means, transform), transform)
+    return deviations**2

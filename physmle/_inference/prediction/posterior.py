@@ -1,0 +1,212 @@
+"""The posterior: everything that is known of a model's outputs, given the data and the parameters.
+
+Maps, forecasts, residuals, cross-validation, plots and the check of a Laplace approximation all ask it, so
+they cannot disagree. Its results are on the model's scale, and a `Predictive` takes them to the data's.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from physmle._covariance.operator import Values
+from physmle._covariance.state_space import StateSpaceSignal
+from physmle._engines.choice import EngineChoice
+from physmle._inference.likelihood.gaussian import Evaluation
+from physmle._inference.likelihood.laplace.importance import LaplaceCheck, check_laplace
+from physmle._inference.likelihood.laplace.mode import LaplaceEvaluation
+from physmle._inference.likelihood.leave_one_out import leave_one_out
+from physmle._inference.prediction.conditioning import ConditionedTargets
+from physmle._inference.prediction.predictive import FamilyPredictive, NormalPredictive, Predictive
+from physmle._inference.prediction.targets import Moments, Sampling, Targets
+from physmle._inference.prediction.within_cells import variance_within_cells
+from physmle._inference.problem import Problem
+from physmle._messages.progress import with_bar
+from physmle._numerics.arrays import Array
+
+Result = TypeVar("Result")
+
+# Nothing is predicted to a looser tolerance than this.
+_LOOSEST_TOLERANCE = 0.01
+_PLACES_AT_ONCE = 200
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """The prediction of each observation from all the others.
+
+    Attributes:
+        members: The indices of the observations that can be predicted. One that alone decides a coefficient
+            cannot.
+        predictive: The distribution of those, with their noise.
+    """
+
+    members: Array
+    predictive: Predictive
+
+
+class Posterior:
+    """The posterior for Gaussian data. Every rank must call each method.
+
+    It factors the covariance when that is first needed, and keeps the factor.
+
+    Attributes:
+        problem: The model and its data. Its meshes must reach all targets.
+        values: The parameters.
+        engines: The engine, and its fallback.
+        free: The names of the parameters that were estimated from these data.
+    """
+
+    def __init__(self, problem: Problem, values: Values, engines: EngineChoice, free: Sequence[str]) -> None:
+        self.problem = problem
+        self.values = dict(values)
+        self.engines = engines
+        self.free = list(free)
+        self._evaluations: dict[str, Evaluation] = {}
+        # The moments and the draws of the same targets share their joint signal.
+        self._conditioned: WeakKeyDictionary[Targets, ConditionedTargets] = WeakKeyDictionary()
+
+    def moments(self, targets: Targets, sampling: Sampling, within_cells: bool | None = None) -> Moments:
+        """Returns the means and variances of some targets.
+
+        Args:
+            targets: What to predict.
+            sampling: How to simulate variances that are not exact.
+            within_cells: Whether to add the variance that the fields have between the nodes of their mesh.
+                By default it is added unless the user gave the cells, which are then a part of the model.
+        """
+        moments = self.with_evaluation(lambda evaluation: self._mesh_moments(evaluation, targets, sampling))
+        discretised = self.problem.discretised
+        if within_cells is False or targets.local_nodes is not None:
+            return moments
+        if not discretised.reads_fields(targets.outputs):
+            return moments
+        missing = variance_within_cells(self._fitted, self.values, self.free, targets, moments.variance)
+        if within_cells or not discretised.has_given_cells:
+            return replace(moments, variance=moments.variance + missing)
+        return replace(moments, omitted_variance=missing)
+
+    def covariance_times(self, targets: Targets, block: Array) -> Array:
+        """Multiplies a block, with a row for each target, by their posterior covariance on the mesh."""
+        return self.with_evaluation(
+            lambda evaluation: self._given(evaluation, targets).covariance_times(block)
+        )
+
+    def draws(self, targets: Targets, count: int, seed: int) -> Array:
+        """Returns conditional draws on the mesh, by place, output and draw."""
+        if not count:
+            return np.zeros((*targets.shape, 0))
+        return self.with_evaluation(lambda evaluation: self._given(evaluation, targets).draws(count, seed))
+
+    def leave_one_out(self) -> LeftOut:
+        """Predicts each observation from all the others, without refitting."""
+        residuals, deviations = self.with_evaluation(leave_one_out)
+        members = np.flatnonzero(~np.isnan(residuals))
+        means = self.problem.observations.values - residuals
+        return LeftOut(members, NormalPredictive(means[members], deviations[members] ** 2))
+
+    def noise_variances(self) -> Array:
+        """Returns the variance of the independent error in each observation of the Gaussian problem."""
+        return self.problem.observations.noise.variance(self.values)
+
+    def check_approximation(self) -> LaplaceCheck | None:
+        """Returns how far the posterior is from the true one; None where it is no approximation."""
+        return None
+
+    def with_evaluation(self, work: Callable[[Evaluation], Result]) -> Result:
+        """Calls `work` with the factored covariance, and again with the fallback's if the engine fails."""
+        return self.engines.run(lambda engine: work(self._evaluation(engine)))[0]
+
+    @property
+    def _fitted(self) -> Problem:
+        """The problem whose data gave the parameters and the regression."""
+        return self.problem
+
+    def _evaluation(self, engine: str) -> Evaluation:
+        if engine not in self._evaluations:
+            self._evaluations.clear()  # one factor at a time
+            self._conditioned.clear()
+            problem = self.problem.with_engine(engine)
+            tolerance = min(problem.method.tol, _LOOSEST_TOLERANCE)
+            self._evaluations[engine] = problem.likelihood.at(self.values, tolerance, rough=True)
+        return self._evaluations[engine]
+
+    def _given(self, evaluation: Evaluation, targets: Targets) -> ConditionedTargets:
+        """Returns the targets given the data, as they were last conditioned if they were."""
+        if targets not in self._conditioned:
+            self._conditioned[targets] = self._condition(evaluation, targets)
+        return self._conditioned[targets]
+
+    def _condition(self, evaluation: Evaluation, targets: Targets) -> ConditionedTargets:
+        return ConditionedTargets(self.problem, evaluation, targets, targets.operator(self.problem))
+
+    def _mesh_moments(self, evaluation: Evaluation, targets: Targets, sampling: Sampling) -> Moments:
+        """Returns the moments of the fields as they are on the mesh, in batches of places if need be."""
+        batches = self._batches(evaluation, targets)
+        if len(batches) < 2:
+            return self._given(evaluation, targets).moments(sampling)
+        mean = np.empty(targets.shape)
+        variance = np.empty(targets.shape)
+        samples = 0
+        for rows in with_bar(batches, "parts of the map"):
+            part = self._condition(evaluation, targets.at_rows(rows)).moments(sampling)
+            mean[rows] = part.mean
+            variance[rows] = part.variance
+            samples = max(samples, part.samples)
+        return Moments(mean, variance, samples, evaluation.error)
+
+    def _batches(self, evaluation: Evaluation, targets: Targets) -> list[Array]:
+        """Returns the rows of a map in batches, if each place makes the Kalman filter's state larger."""
+        signal = evaluation.signal
+        if not isinstance(signal, StateSpaceSignal) or targets.local_nodes is not None:
+            return []
+        if not self.problem.workload(self.values).has_state_at_places:
+            return []
+        place = np.unique(targets.places.coordinates, axis=0, return_inverse=True)[1].ravel()
+        batch = place // max(_PLACES_AT_ONCE, signal.state_size)
+        return [np.flatnonzero(batch == number) for number in range(batch.max() + 1)]
+
+
+class LaplacePosterior(Posterior):
+    """The Gaussian approximation of the posterior at its mode, which is the posterior of the working data."""
+
+    def leave_one_out(self) -> LeftOut:
+        """Predicts each observation from the working data of all the others."""
+        responses = self.problem.observations.responses
+        assert responses is not None
+
+        def predict(evaluation: LaplaceEvaluation) -> LeftOut:
+            working = evaluation.working
+            assert working is not None
+            residuals, deviations = leave_one_out(evaluation)
+            members = np.flatnonzero(~np.isnan(residuals))
+            means = (working.values - residuals)[members]
+            variances = np.maximum(deviations**2 - working.variances, 0)[members]
+            return LeftOut(members, FamilyPredictive(means, variances, responses[members], self.values))
+
+        return self._at_mode(predict)
+
+    def noise_variances(self) -> Array:
+        def variances(evaluation: LaplaceEvaluation) -> Array:
+            assert evaluation.working is not None
+            return evaluation.working.variances
+
+        return self._at_mode(variances)
+
+    def check_approximation(self) -> LaplaceCheck:
+        return self._at_mode(lambda evaluation: check_laplace(evaluation, self.problem.method.seed))
+
+    def _at_mode(self, work: Callable[[LaplaceEvaluation], Result]) -> Result:
+        def checked(evaluation: Evaluation) -> Result:
+            assert isinstance(evaluation, LaplaceEvaluation)
+            return work(evaluation)
+
+        return self.with_evaluation(checked)
+
+
+def posterior_of(problem: Problem, values: Values, engines: EngineChoice, free: Sequence[str]) -> Posterior:
+    """Returns the exact posterior for Gaussian data, and else its Laplace approximation."""
+    kind = Posterior if problem.is_gaussian else LaplacePosterior
+    return kind(problem, values, engines, free)

@@ -1,0 +1,1 @@
+"""How far the estimates can be trusted: their intervals, the mesh's error, and diagnostics."""

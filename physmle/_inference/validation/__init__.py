@@ -1,0 +1,1 @@
+"""The folds of a cross-validation, and the scores of held-out predictions."""

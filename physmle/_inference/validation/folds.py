@@ -1,0 +1,88 @@
+"""Splits the rows of the data into the folds of a cross-validation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from physmle._messages.errors import InputError, argument, listing
+from physmle._numerics.arrays import Array
+from physmle._observations.model import ObservationModel
+
+BLOCKS = "blocks"
+TIMES = "times"
+MOST_FOLDS = 1000
+_USUAL_FOLDS = 5
+# A column with more values than this is dealt into ten folds, unless a count is given.
+_OWN_FOLDS_UP_TO = 20
+
+
+@dataclass(frozen=True)
+class Split:
+    """How the user asked for the folds.
+
+    Attributes:
+        by: `BLOCKS`, `TIMES`, or the name of a column.
+        count: Of the folds, if it was given.
+        is_column: Whether `by` is a column.
+    """
+
+    by: str
+    count: int | None
+    is_column: bool
+
+
+@dataclass(frozen=True)
+class Folds:
+    """What the folds are `by`, and the number of each row's fold."""
+
+    by: str
+    numbers: Array
+
+    @property
+    def count(self) -> int:
+        return int(self.numbers.max()) + 1
+
+
+def folds_of(split: Split, observations: ObservationModel) -> Folds:
+    """Deals the rows into folds, or refuses data that cannot be split in that way."""
+    data = observations.measurements
+    if split.is_column:
+        assert data.labels is not None
+        if (is_blank := data.labels == "").any():
+            raise InputError(
+                f"row {listing(data.rows[is_blank])}: {split.by} is missing, which decides the fold"
+            )
+        units, index = np.unique(data.labels, return_inverse=True)
+        usual = len(units) if len(units) <= _OWN_FOLDS_UP_TO else 10
+    elif split.by == TIMES:
+        if data.times is None:
+            raise InputError(f"{argument('cv', TIMES)} needs a model in time, and {argument('time')}")
+        units, index = np.unique(data.times, return_inverse=True)
+        usual = min(_USUAL_FOLDS, len(units))
+    else:
+        centres = data.points.astype(float)
+        centres[observations.rows] = observations.centres.points
+        units, index = np.unique(centres, axis=0, return_inverse=True)
+        usual = min(_USUAL_FOLDS, len(units))
+    count = split.count or usual
+    if not 2 <= count <= len(units):
+        raise InputError(
+            f"the data have {len(units):,} distinct {split.by}, too few for {max(count, 2)} folds"
+        )
+    if split.is_column:
+        return Folds(split.by, index % count)
+    if split.by == TIMES:
+        return Folds(split.by, index * count // len(units))
+    return Folds(split.by, _blocks(units, count)[index.ravel()])
+
+
+def _blocks(points: Array, count: int) -> Array:
+    """Compact blocks with about as many points each. Each cut is across the longest side."""
+    numbers = np.zeros(len(points), int)
+    if count > 1:
+        order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
+        half = count // 2
+        first, second = np.split(order, [round(len(points) * half / count)])
+        numbers[first] = _blocks(points[first], half)
+        numbers[second] = half + _blocks(points[second], count - half)
+    return numbers

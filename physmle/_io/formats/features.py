@@ -1,0 +1,115 @@
+"""Reads points, lines, polygons and outlines from shapefiles, GeoJSON, GeoPackage and Parquet."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+
+from physmle._io.extras import library, reading
+from physmle._io.parsing import conventions
+from physmle._io.table import Header, Table, from_frame
+from physmle._messages.errors import InputError, argument, listing, unknown
+
+
+def read_features(path: Path, layer: str | None) -> Table:
+    """Reads a layer of a shapefile, GeoJSON or GeoPackage file as a table.
+
+    Each feature gives a row; a lone line or ring gives a row for each vertex. `layer` may be None if the file
+    has only one.
+    """
+    pyogrio = library("pyogrio", "vector", f"reading {path}")
+    shapely = library("shapely", "vector", f"reading {path}")
+    with reading(path, "shapefile or GeoJSON"):
+        layers = [name for name, geometry in pyogrio.list_layers(path) if geometry]
+        if layer is None and len(layers) > 1:
+            raise InputError(
+                f"{path} has the layers {listing(layers)}; add {argument('select', {'layer': ...})}"
+            )
+        if layer is not None and layer not in layers:
+            raise unknown(f"layer in {path} named", layer, layers)
+        metadata, _, shapes, fields = pyogrio.raw.read(
+            path, layer=layer or layers[0], datetime_as_string=True
+        )
+        attributes = pd.DataFrame(
+            dict(zip(metadata["fields"], fields, strict=True)), index=range(len(shapes))
+        )
+        return with_geometry(attributes, shapely.from_wkb(shapes), metadata["crs"], str(path))
+
+
+def read_parquet(path: Path) -> Table:
+    """Reads a Parquet or GeoParquet file as a table."""
+    parquet = library("pyarrow.parquet", "parquet", f"reading {path}")
+    with reading(path, "Parquet"):
+        content = parquet.read_table(path, use_threads=False)
+        frame = content.to_pandas(use_threads=False)
+        if b"geo" not in (content.schema.metadata or {}):
+            return from_frame(frame, str(path))
+        shapely = library("shapely", "vector", f"reading {path}")
+        metadata = json.loads(content.schema.metadata[b"geo"])
+        name = metadata["primary_column"]
+        shapes = shapely.from_wkb(frame.pop(name).to_numpy())
+        return with_geometry(frame, shapes, metadata["columns"][name].get("crs", "OGC:CRS84"), str(path))
+
+
+def with_geometry(attributes: pd.DataFrame, shapes: Any, reference_system: Any, label: str) -> Table:
+    """Returns a table of the coordinates of shapely geometries, beside their attributes.
+
+    Points give a row each, and a lone line or ring gives a row for each vertex. Other lines and polygons give
+    one row each, at a point on the shape, and keep the shape as WKT in the column "geometry". The coordinate
+    columns are lon and lat, or x and y, and z if there are heights. Attribute columns that are coordinates
+    themselves are dropped.
+
+    Args:
+        attributes: One row for each geometry.
+        shapes: The array of geometries.
+        reference_system: Their coordinate reference system in a form that pyproj takes, or None.
+        label: The source's name, for messages.
+    """
+    shapely = library("shapely", "vector", f"reading {label}")
+    parts, feature_of_part = shapely.get_parts(shapes, return_index=True)
+    is_outline = (shapely.get_type_id(parts) != shapely.GeometryType.POINT).any()
+    are_footprints = is_outline and (len(parts) > 1 or bool(shapely.get_num_interior_rings(parts[0])))
+    if are_footprints:  # each feature is one measurement, and a point on it stands for its place
+        attributes = attributes.assign(geometry=shapely.to_wkt(shapes, rounding_precision=-1))
+        parts, feature_of_part = shapely.get_parts(shapely.point_on_surface(shapes), return_index=True)
+        is_outline = False
+    has_height = bool(shapely.has_z(parts).any()) and not is_outline
+    points, part_numbers = shapely.get_coordinates(parts, include_z=has_height, return_index=True)
+    rows = feature_of_part[part_numbers]
+    if len(lacking := np.setdiff1d(np.arange(len(attributes)), rows)):
+        raise InputError(f"{label}, feature {listing(lacking + 1)}: the geometry is missing")
+
+    crs = pyproj.CRS.from_user_input(reference_system) if reference_system else None
+    if crs and crs.is_geographic and np.abs(points[:, 1]).max(initial=0) > 90:
+        crs = None  # GeoJSON calls any coordinates degrees
+    unit = crs.axis_info[0].unit_name.replace("metre", "m") if crs else ""
+    axes = (
+        {"lon": "degrees_east", "lat": "degrees_north"}
+        if crs and crs.is_geographic
+        else {"x": unit, "y": unit}
+    )
+    if has_height and np.nan_to_num(points[:, 2]).any():
+        axes["z"] = "m" if "lon" in axes else unit
+
+    table = from_frame(attributes.iloc[rows], label)
+    roles = ["x", "y", "longitude", "latitude"]
+    kept = [
+        name
+        for name in table.headers
+        if name not in axes and not any(conventions.has_usual_role(table, name, role) for role in roles)
+    ]
+    headers = {name: Header(units) for name, units in axes.items()} | {
+        name: table.headers[name] for name in kept
+    }
+    mapping = crs.to_cf() if crs and crs.is_projected else None
+    return replace(
+        table,
+        headers={name: replace(header, grid_mapping=mapping) for name, header in headers.items()},
+        cells=dict(zip(axes, points.T, strict=False)) | {name: table.cells[name] for name in kept},
+        rows=np.arange(1, len(rows) + 1) if is_outline else rows + 1,
+        shapes="geometry" if are_footprints else None,
+    )

@@ -1,0 +1,1 @@
+"""Parses cells and headers as people write them: numbers, angles, dates, labels, units and shapes."""

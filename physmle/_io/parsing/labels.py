@@ -1,0 +1,62 @@
+"""Reads cells as labels, with one spelling for each number and each instant."""
+
+import contextlib
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from physmle._io.parsing.cells import is_blank
+from physmle._io.table import Table
+from physmle._messages.errors import listing
+from physmle._numerics.arrays import Array
+
+# A date such as 3/4/2020, whose day and month may come in either order.
+NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{2}|\d{4})\b")
+
+
+def column_labels(table: Table, name: str) -> Array:
+    """Returns a column as text, with one spelling for each number and each instant, and "" for a blank."""
+    codes, distinct = pd.factorize(table.cells[name], use_na_sentinel=False)
+    if distinct.dtype.kind == "M":
+        distinct = [re.sub(r"\.?0*$", "", stamp) for stamp in np.datetime_as_string(distinct, "ns")]
+    spellings: dict[str, str] = {}
+    labels = [spellings.setdefault(meaning(text), text) for text in map(cell_label, map(str, distinct))]
+    return np.array(labels, dtype=object)[codes]
+
+
+def cell_label(cell: str) -> str:
+    """Returns a cell's text as a label: "" for a blank, `3` for `3.0`, and one ISO form for a time.
+
+    The word `None` is kept. It is a gap among numbers, but among labels it may name a treatment.
+    """
+    if is_blank(cell) and cell.casefold() != "none":
+        return ""
+    if re.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?Z?", cell):
+        return (cell.rstrip("Z").replace(" ", "T") + ":00")[:19].removesuffix("T00:00:00")
+    return re.sub(r"^([+-]?\d+)\.0*$", r"\1", cell)
+
+
+def meaning(text: str) -> str:
+    """Returns a key that is equal for labels that differ only in time zone, zero padding or Unicode form."""
+    text = unicodedata.normalize("NFKC", text)
+    if match := re.fullmatch(r"(\d{4}-\d\d-\d\d)(?:[T_ ](\d\d:\d\d.*))?", text):
+        with contextlib.suppress(ValueError):
+            instant = pd.Timestamp(f"{match[1]} {match[2] or ''}")
+            return (instant.tz_convert(None) if instant.tzinfo else instant).isoformat()
+    return re.sub(r"\b0(?=\d[/.-])", "", text) if NUMERIC_DATE.match(text) else text
+
+
+def lookalike_note(name: str, distinct: Sequence[str]) -> list[str]:
+    """Returns a list of one warning if some labels may be one word typed in two ways, or else an empty list.
+
+    `name` is the column's name, and `distinct` are its distinct labels.
+    """
+    folded = [" ".join(text.casefold().rstrip(".").split()) for text in distinct]
+    counts = Counter(folded)
+    alike = [repr(text) for text, key in zip(distinct, folded, strict=True) if counts[key] > 1]
+    text = f"{name}: {listing(alike)} differ only in case, spaces or a full stop, but count as different"
+    return [text] if alike else []

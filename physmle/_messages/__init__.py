@@ -1,0 +1,1 @@
+"""Errors, warnings and progress reports, and the checks of the keywords that users give."""

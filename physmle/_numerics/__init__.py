@@ -1,0 +1,1 @@
+"""Small numerical parts that all layers share: array types, random streams, formulas and the globe."""

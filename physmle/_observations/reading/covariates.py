@@ -1,0 +1,248 @@
+"""Turns the terms of a regression into numbers. A term is a column, a formula of columns, or a raster."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from physmle._io.geo.projection import unwrapped
+from physmle._io.geo.raster import file_term, read_raster
+from physmle._io.parsing import cells, conventions
+from physmle._io.parsing.labels import column_labels, lookalike_note, meaning
+from physmle._io.table import Source, find, plain, split_units
+from physmle._messages.errors import InputError, listing
+from physmle._numerics.arrays import Array
+from physmle._numerics.formula import evaluate_formula, names_in
+from physmle._observations.measurements import Measurements, Schema
+from physmle._observations.reading.columns import ColumnReader
+from physmle._observations.reading.raster_quadrature import RasterQuadrature
+
+_FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "log", "log10", "exp", "abs", "sin", "cos")}
+_MOST_LEVELS = 200
+
+
+def with_rasters(schema: Schema, source: Source) -> Schema:
+    """Returns the schema with the rasters that its terms name as files, and those terms by their names."""
+    terms = []
+    rasters = {}
+    for term in schema.covariates:
+        if term not in source.headers and (parts := file_term(term)):
+            term, path, variable = parts
+            rasters[term] = read_raster(path, variable)
+        terms.append(term)
+    return replace(schema, covariates=terms, rasters=rasters)
+
+
+def with_cropped_rasters(schema: Schema, coordinates: Array, with_footprints: Measurements | None) -> Schema:
+    """Returns the schema with each large raster cut down to the surroundings of the sites and footprints."""
+    if with_footprints and with_footprints.footprints:
+        coordinates = np.vstack([coordinates, with_footprints.footprints.vertices])
+    rasters = {
+        name: raster.around(coordinates, schema.reference_system) for name, raster in schema.rasters.items()
+    }
+    return replace(schema, rasters=rasters)
+
+
+def input_columns(source: Source, schema: Schema) -> list[str]:
+    """Returns the source's columns that the terms of the regression need."""
+    return [
+        find(source, name)
+        for term in schema.covariates
+        for name in _names(source, term)
+        if name not in schema.rasters
+    ]
+
+
+def learn(reader: ColumnReader, schema: Schema) -> Schema:
+    """Returns the schema with the levels of the text covariates, and the units of the other inputs."""
+    table = reader.table
+    levels = {}
+    units = {}
+    for term in schema.covariates:
+        for name in (name for name in _names(table, term) if name not in schema.rasters):
+            column = find(table, name)
+            header = table.headers[column]
+            if _is_column(table, term) and table.cells[column].dtype.kind == "O" and not header.numeric:
+                levels[term] = _levels(reader, column)
+            elif header.units:
+                units[name] = header.units
+    units |= {name: raster.unit for name, raster in schema.rasters.items() if raster.unit}
+    return replace(schema, levels=levels, units=units | schema.units)
+
+
+def evaluate(
+    reader: ColumnReader,
+    schema: Schema,
+    coordinates: Array,
+    fitted: Array | None = None,
+    with_footprints: Measurements | None = None,
+) -> dict[str, Array]:
+    """Returns the columns of the regression by term, with NaN in the rows that lack an input.
+
+    A numeric term has one column, and a text covariate one for each level. A term that has a raster in it is
+    measured over each row's footprint as the field is.
+
+    Args:
+        reader: The reader of the table.
+        schema: From `learn`, for this table or for a fit's.
+        coordinates: The coordinates of its rows, in the schema's reference system.
+        fitted: The coordinates of the fit, if these are points to predict at.
+        with_footprints: The same rows with their footprints, from `footprints_for_rasters`.
+    """
+    table = reader.table
+
+    def numbers(name: str) -> Array:
+        if name in schema.rasters:
+            return schema.rasters[name].at(coordinates, schema.reference_system)
+        column = find(table, name)
+        if schema.frame.geographic and conventions.has_usual_role(table, column, "longitude"):
+            return _longitudes(
+                reader.degrees(column, "EW"), (coordinates if fitted is None else fitted)[:, 0]
+            )
+        if schema.frame.geographic and conventions.has_usual_role(table, column, "latitude"):
+            return reader.degrees(column, "NS")
+        return reader.numbers(column, schema.units.get(name, ""))
+
+    columns = {}
+    for term in schema.covariates:
+        if term in schema.levels:
+            columns[term] = _indicators(reader, term, schema.levels[term], is_fitted=fitted is not None)
+            continue
+        inputs = {name: numbers(name) for name in _names(table, term)}
+        column, is_blank = _pointwise(term, inputs, len(table.rows))
+        if with_footprints and set(inputs) & set(schema.rasters):
+            is_extended, measured, has_gap = _over_footprints(reader, schema, term, inputs, with_footprints)
+            column = np.where(is_extended, measured, column)
+            is_blank = np.where(is_extended, has_gap, is_blank)
+        if (is_bad := ~np.isfinite(column) & ~is_blank).any():
+            raise table.fault(is_bad, f"the covariate {term} is not finite")
+        columns[term] = column[:, None]
+    return columns
+
+
+def _pointwise(term: str, inputs: dict[str, Array], count: int) -> tuple[Array, Array]:
+    """Returns a term's values at `count` points, and which of those points lack one of its `inputs`."""
+    is_blank = np.isnan(sum(inputs.values(), np.zeros(count)))
+    if term in inputs:
+        return inputs[term], is_blank
+    with np.errstate(all="ignore"):
+        return np.zeros(count) + evaluate_formula(term, inputs.__getitem__, _FUNCTIONS), is_blank
+
+
+def _over_footprints(
+    reader: ColumnReader, schema: Schema, term: str, inputs: dict[str, Array], data: Measurements
+) -> tuple[Array, Array, Array]:
+    """Takes the average, integral or difference of a term with rasters in it over each row's footprint.
+
+    The term's other `inputs` are columns, which are constant over a footprint.
+
+    Returns:
+        For each row: whether it has a footprint; the measure of the term over it; and whether an input
+        is missing anywhere in it, in which case that measure is NaN.
+    """
+    rasters = {name: schema.rasters[name] for name in inputs if name in schema.rasters}
+    quadrature = RasterQuadrature(data, list(rasters.values()))
+    count = len(data.rows)
+    measured = np.zeros(count)
+    has_gap = np.zeros(count, bool)
+    for batch in quadrature.batches():
+        at_points = {name: column[batch.rows] for name, column in inputs.items()}
+        for name, raster in rasters.items():
+            at_points[name] = raster.at(batch.coordinates, schema.reference_system)
+        values, is_blank = _pointwise(term, at_points, len(batch.rows))
+        measured += np.bincount(batch.rows, batch.weights * values, count)
+        has_gap[batch.rows[is_blank]] = True
+    if (is_sampled := quadrature.skips_cells & ~has_gap).any():
+        reader.notes.append(
+            f"row {listing(data.rows[is_sampled])} covers so many cells that {term} is taken from a regular "
+            "sample of them; if it varies from cell to cell, average the raster to larger cells first"
+        )
+    return quadrature.is_extended, np.where(has_gap, np.nan, measured), has_gap
+
+
+def design(
+    schema: Schema, by_term: dict[str, Array], rows: Array, drops_levels: bool = True
+) -> tuple[Schema, Array]:
+    """Puts the terms' columns side by side for a mask of `rows`. Returns the schema and that matrix.
+
+    A text covariate loses its first level, the baseline. With `drops_levels`, it first loses the levels
+    that these rows lack, of which nothing can be learnt, and the returned schema lacks them too.
+    """
+    blocks = [np.zeros((np.count_nonzero(rows), 0))]
+    levels = dict(schema.levels)
+    for term in schema.covariates:
+        columns = by_term[term][rows]
+        if term in levels and drops_levels:
+            is_present = columns.any(axis=0)
+            levels[term] = [level for level, occurs in zip(levels[term], is_present, strict=True) if occurs]
+            columns = columns[:, is_present]
+        blocks.append(columns[:, 1:] if term in levels else columns)
+    return replace(schema, levels=levels), np.hstack(blocks)
+
+
+def _names(source: Source, term: str) -> list[str]:
+    """Returns the names of the columns and rasters that a term is, or is a formula of."""
+    return [term] if _is_column(source, term) else names_in(term)
+
+
+def _is_column(source: Source, term: str) -> bool:
+    """Returns whether a term is a plain name, and not a formula.
+
+    `height (m)` and `soil-type` may name columns, but `sqrt(m)`, `-depth` and `top-base` are formulas.
+    """
+    if term in source.headers or not set(term) & set("()+-*/^"):
+        return True
+    columns = {plain(name) for name in source.headers}
+    name, unit = split_units(term)
+    if (
+        unit
+        and plain(name) in columns
+        and name not in _FUNCTIONS
+        and not set(name) & set("+*/^")
+        and name[0] != "-"
+    ):
+        return True
+    if not re.fullmatch(r"\w[\w .-]*", term) or plain(term) not in columns:
+        return False
+    return not all(plain(part) in columns or cells.is_number(part) for part in term.split("-"))
+
+
+def _levels(reader: ColumnReader, name: str) -> list[str]:
+    """Returns the sorted distinct labels of a text column, without those that mark a gap."""
+    labels = column_labels(reader.table, name)
+    levels = sorted(set(labels) - {"", *reader.roles.missing})
+    if len(levels) > _MOST_LEVELS:
+        raise InputError(
+            f"the covariate {name} is text with {len(levels):,} different values; the limit is {_MOST_LEVELS}"
+        )
+    if words := sorted(set(reader.table.cells[name][labels == ""]) - {""}):
+        reader.notes.append(
+            f"{name}: {listing(map(repr, words))} is taken as a gap; if it is a level, rename it"
+        )
+    reader.notes += lookalike_note(name, levels)
+    return levels
+
+
+def _indicators(reader: ColumnReader, term: str, levels: Sequence[str], is_fitted: bool) -> Array:
+    """Returns a column of 0 and 1 for each level, with NaN in the rows that have none of the levels.
+
+    With `is_fitted`, the levels are those of a fit, and a label that is not among them is an error.
+    """
+    labels = column_labels(reader.table, find(reader.table, term))
+    index_by_meaning = {meaning(level): index for index, level in enumerate(levels)}
+    index_by_label = {label: index_by_meaning.get(meaning(label), -1) for label in set(labels)}
+    index = np.array([index_by_label[label] for label in labels])
+    is_new = (index < 0) & ~np.isin(labels, ["", *reader.roles.missing])
+    if is_fitted and is_new.any():
+        raise reader.table.fault(
+            is_new, f"{term} is {labels[is_new][0]!r}, which the fitted data do not have"
+        )
+    return np.where(index[:, None] < 0, np.nan, index[:, None] == np.arange(max(len(levels), 1)))
+
+
+def _longitudes(longitude: Array, fitted: Array) -> Array:
+    """Shifts longitudes by whole turns into the range in which the `fitted` longitudes have no jump."""
+    continuous = unwrapped(fitted)
+    middle = (continuous.min() + continuous.max()) / 2
+    return longitude - 360 * np.round((longitude - middle) / 360)

@@ -1,0 +1,1 @@
+"""The multifrontal factor, its ordering and its selected inversion."""

@@ -1,0 +1,1 @@
+"""The steps of a prediction, from its keywords to its columns and warnings."""

@@ -1,0 +1,143 @@
+"""Where and what `predict` predicts: grids, mesh nodes, and the names of outputs."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from physmle._inference.problem import Problem
+from physmle._io.data import Data, open_data
+from physmle._io.geo.projection import unwrapped
+from physmle._io.table import plain
+from physmle._mesh.mesh import Mesh
+from physmle._messages.errors import InputError, argument, listing, unknown
+from physmle._messages.keywords import Names, listed, whole_number
+from physmle._model.registry import source_file
+from physmle._model.vectors import vectors_among
+from physmle._numerics.arrays import Array
+from physmle._observations.measurements import Measurements, Schema
+from physmle._observations.reading.places import read_places, read_places_at_mean_covariates
+from physmle._results.prediction import Layout
+from physmle._results.state import FitState
+from physmle._runtime.team import current_team
+from physmle._workflow.prediction.options import PredictOptions
+
+MAX_TARGETS = 20_000_000
+
+
+def wanted_outputs(problem: Problem, names: Names) -> dict[str, str]:
+    """The model's output for each name in the result. A measured output goes by its column's name."""
+    observations = problem.observations
+    measured = dict(zip(observations.measurements.schema.values, observations.outputs, strict=True))
+    hidden = {name: name for name in problem.discretised.output_names if name not in observations.outputs}
+    wanted = list(measured | hidden) if listed(names) == ["all"] else listed(names) or list(measured)
+    known = {name: name for name in observations.outputs} | measured | hidden
+    for name in wanted:
+        if name not in known:
+            raise unknown("output", name, known)
+    return {name: known[name] for name in wanted}
+
+
+def constant_columns(schema: Schema, at: Mapping[str, Any]) -> dict[str, str]:
+    """The keyword `at`, with the names as the fitted data spell them."""
+    columns = {plain(name): name for name in (schema.time, schema.replicate, *schema.settings) if name}
+    for name in at:
+        if plain(name) not in columns:
+            raise unknown("time, replicate or setting column", name, columns.values())
+    return {columns[plain(name)]: str(value) for name, value in at.items()}
+
+
+def vector_pairs(problem: Problem, outputs: Mapping[str, str]) -> list[tuple[str, str]]:
+    """Returns the pairs of names in a result that form vectors."""
+    names = {output: name for name, output in outputs.items()}
+    return [(names[x], names[y]) for x, y in vectors_among(problem.discretised.model, names)]
+
+
+def places_of(
+    problem: Problem, state: FitState, points: Data | None, options: PredictOptions, outputs: Collection[str]
+) -> tuple[Measurements, Layout]:
+    """Returns the places to predict at: in the fit's coordinates, and as they are shown. Collective.
+
+    They are the user's `points`, or else the grid or the mesh that the options name.
+    """
+    fitted = state.measurements
+    schema = fitted.schema
+    # The regression is no part of a hidden output, so a map of one needs no covariates.
+    lacks_covariates = points is None and schema.needs_covariate_columns
+    if lacks_covariates and set(outputs) & set(state.outputs):
+        raise InputError(
+            f"the fit has covariates ({listing(schema.covariates)}), so give {argument('points')} that "
+            "hold their values"
+        )
+    has_values = options.one_step_ahead and points is not None and fitted.times is not None
+    mesh = None
+    local_nodes = None
+    if options.on_mesh:
+        points, mesh, local_nodes = mesh_nodes(problem)
+    elif points is None:
+        assert options.grid is not None
+        points = grid_over(problem, options.grid)
+    with current_team().together():
+        constants = constant_columns(schema, options.at)
+        if lacks_covariates:
+            places = read_places_at_mean_covariates(points, fitted, constants)
+        else:
+            places = read_places(points, fitted, constants, options.with_noise, has_values)
+    inputs = [*state.inputs, *points._paths, *filter(None, [source_file(problem.discretised.model)])]
+    return places.as_fitted, Layout(places.as_given, places.table, {}, mesh, inputs, own_nodes=local_nodes)
+
+
+def mesh_nodes(problem: Problem) -> tuple[Data, Mesh, Array | None]:
+    """The nodes of the model's mesh in the user's coordinates, and the cells between them. Collective.
+
+    Of a distributed mesh they are this rank's alone. The third result is then the nodes in the model's plane.
+    """
+    data = problem.observations.measurements
+    plan = problem.discretised.plan
+    mesh = problem.discretised.local_mesh()
+    is_part = problem.discretised.solving.ranks_per_solve > 1
+    if plan is None or mesh is None:
+        raise InputError(f"a black-box model has no mesh; give {argument('points')} or {argument('grid')}")
+    if plan.is_graded and not is_part:  # the margin is no part of the map
+        low = plan.focus.min(axis=0) - 2 * plan.cell_size
+        high = plan.focus.max(axis=0) + 2 * plan.cell_size
+        is_inside = ((mesh.corners >= low) & (mesh.corners <= high)).all(axis=(1, 2))
+        mesh = mesh.of_cells(mesh.cells[is_inside])
+    local_nodes = mesh.points if is_part else None
+    nodes = data.schema.frame.from_plane(mesh.points, data.coordinates)
+    if plan.spherical:  # the map is cut along a meridian
+        mesh = Mesh(nodes, mesh.cells[np.ptp(nodes[mesh.cells, 0], axis=1) < 180], mesh.cell_type)
+    return open_data(pd.DataFrame(nodes, columns=data.schema.coords)), mesh, local_nodes
+
+
+def grid_over(problem: Problem, grid: int | Sequence[int]) -> Data:
+    """A regular grid in the user's coordinates: over a PDE's domain or an outline, or else over the data."""
+    data = problem.observations.measurements
+    frame = data.schema.frame
+    domain = problem.discretised.pde_domain
+    focus = problem.discretised.focus
+    covered = np.vstack([data.coordinates, *([data.footprints.vertices] if data.footprints else [])])
+    if domain is not None:
+        covered = frame.from_plane(domain, covered).copy()
+    elif focus is not None and len(focus) > len(covered):  # it holds an outline too
+        covered = frame.from_plane(focus, covered).copy()
+    if frame.geographic:
+        covered[:, 0] = unwrapped(covered[:, 0])
+    counts = [whole_number("grid", count, 2) for count in np.atleast_1d(grid).tolist()]
+    if len(counts) == 1:
+        sides = np.ptp(covered, axis=0).astype(float)
+        if frame.geographic:
+            sides[0] *= np.cos(np.radians(covered[:, 1].mean()))
+        counts = (1 + np.round((counts[0] - 1) * sides / (sides.max() or 1))).astype(int).tolist()
+    if len(counts) != covered.shape[1] or np.prod(counts, dtype=float) > MAX_TARGETS:
+        raise InputError(
+            f"{argument('grid')} needs one count or {covered.shape[1]}, "
+            f"for at most {MAX_TARGETS:,} points in all"
+        )
+    axes = {
+        name: np.linspace(column.min(), column.max(), count)
+        for name, column, count in zip(data.schema.coords, covered.T, counts, strict=True)
+    }
+    return open_data(xr.Dataset(coords=axes), coords=data.schema.coords)

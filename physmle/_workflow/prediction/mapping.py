@@ -1,0 +1,151 @@
+"""The steps of a prediction: from a fit and some places, through its posterior, to a `Prediction`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from physmle._engines.choice import AUTO, choose_for_prediction
+from physmle._engines.kinds import ENGINE_KINDS
+from physmle._inference.prediction.data_scale import output_predictive
+from physmle._inference.prediction.forecasting import Forecast
+from physmle._inference.prediction.posterior import Posterior
+from physmle._inference.prediction.predictive import NoiseSource
+from physmle._inference.prediction.targets import Targets
+from physmle._inference.problem import Problem
+from physmle._io.data import Data
+from physmle._mesh.mesh import SMALL_NODES
+from physmle._messages.errors import InputError
+from physmle._messages.notices import Code, Notice, texts
+from physmle._model.registry import is_built_in
+from physmle._numerics.arrays import Array
+from physmle._observations.measurements import Measurements
+from physmle._results import columns
+from physmle._results.prediction import Layout, Prediction
+from physmle._results.state import FitResult, FitState
+from physmle._runtime.team import current_team
+from physmle._workflow.prediction import map_points, prediction_notices
+from physmle._workflow.prediction.options import PredictOptions
+from physmle._workflow.reviving import fitted_posterior, posterior_for, problem_of, regrouped
+
+
+def predict(fit: FitResult, points: Data | None, options: PredictOptions) -> Prediction:
+    """Predicts at the user's points, or else on the grid or the mesh that the options name. Collective."""
+    state = fit._state
+    problem = _problem_as_asked(state, options)
+    outputs = map_points.wanted_outputs(problem, options.outputs)
+    places, layout = map_points.places_of(problem, state, points, options, outputs.values())
+    changes = []
+    # A plugin may read files or import code that has changed since the fit was saved.
+    if state.reference is not None and not is_built_in(problem.discretised.model):
+        changes = prediction_notices.changed_model(fit, fitted_posterior(fit, problem.with_method(rank=None)))
+    prediction = predict_at(fit, problem, places, layout, options)
+    prediction.warnings[:0] = texts(changes)
+    return prediction
+
+
+def predict_at(
+    fit: FitResult, problem: Problem, places: Measurements, layout: Layout, options: PredictOptions
+) -> Prediction:
+    """Kriges at places that have been read, and puts the result on the scale of the data. Collective.
+
+    Args:
+        fit: The fit.
+        problem: Its problem, solved as the options ask.
+        places: Where to predict, in the fit's coordinates.
+        layout: How those places are shown in the result.
+        options: What to predict there.
+    """
+    outputs = map_points.wanted_outputs(problem, options.outputs)
+    is_local = layout.own_nodes is not None
+    may_lie_outside = (options.grid is not None or options.on_mesh) and not is_local
+    is_usable, notices = _usable_places(problem, places, may_lie_outside)
+    targets = Targets(places, list(outputs.values()), options.with_noise, layout.own_nodes).at_rows(is_usable)
+    notices += prediction_notices.caveats(problem, fit._state.values, targets, outputs)
+
+    posterior, mesh_notices = _posterior_at(fit, problem, targets, options)
+    moments = posterior.moments(targets, options.sampling, options.within_cells)
+    draws = posterior.draws(targets, options.draws, options.sampling.seed)
+    notices += mesh_notices + prediction_notices.inaccuracies(moments)
+
+    replicates = targets.replicates(problem.observations.measurements)
+    data_units = problem.observations.measurements.schema.units
+    units = {name: layout.places.schema.units.get(name) for name in layout.places.schema.coords}
+    results: dict[str, Array] = {}
+    predictives = []
+    for index, name in enumerate(outputs):
+        predictive = output_predictive(problem, posterior.values, targets, moments, index)
+        noise = NoiseSource(options.sampling.seed, index, replicates, targets.places.times)
+        output_columns = columns.of_output(name, predictive, draws[:, index], noise, options.above)
+        units |= dict.fromkeys(columns.with_data_unit(name, output_columns), data_units.get(name))
+        results |= output_columns
+        predictives.append(predictive)
+    notices += prediction_notices.omitted_variance(list(outputs), predictives, moments)
+
+    known_units = {name: unit for name, unit in units.items() if unit}
+    layout = replace(layout, units=known_units, vectors=map_points.vector_pairs(problem, outputs))
+    results = columns.on_all_rows(results, is_usable)
+    return Prediction(results, layout, moments.sd_error, texts(notices), current_team())
+
+
+def _problem_as_asked(state: FitState, options: PredictOptions) -> Problem:
+    """Returns the fit's problem, solved in another way if the user asks for that or the prediction needs it.
+
+    It regroups the team to match. The fit's own problem stays as it is, for later calls.
+    """
+    team = current_team()
+    problem = problem_of(state)
+    problem = problem.with_method(max_memory=options.max_memory or problem.method.max_memory)
+    solving = problem.discretised.solving
+    # A small mesh is best held whole: every engine and every kind of file can then serve.
+    is_small = problem.discretised.node_count <= SMALL_NODES
+    group_size = options.ranks_per_solve or (1 if is_small else solving.ranks_per_solve)
+    if options.on_mesh and group_size > 1 and team.size % group_size == 0:
+        group_size = team.size
+    engine = problem.method.engine
+    needs_whole_model = False
+    if options.engine not in (None, AUTO):
+        asked = ENGINE_KINDS[str(options.engine)]
+        needs_whole_model = asked.needs_whole_model(problem.workload(state.values))
+        engine = asked.name if needs_whole_model else engine
+    is_in_parts = solving.ranks_per_solve > 1 or solving.is_checkpointed
+    if group_size != solving.ranks_per_solve or options.solver or (needs_whole_model and is_in_parts):
+        return regrouped(problem, state, engine, group_size, options.solver)
+    return problem
+
+
+def _usable_places(
+    problem: Problem, places: Measurements, may_lie_outside: bool
+) -> tuple[Array, list[Notice]]:
+    """Returns which places get a prediction, and the warnings about reading them and about the others."""
+    notices = [Notice(Code.READING, note) for note in places.notes]
+    is_usable = ~np.isnan(places.covariates).any(axis=1)
+    if not is_usable.all():
+        text = f"{(~is_usable).sum():,} point(s) lack a covariate, and get no prediction"
+        notices.append(Notice(Code.PREDICTION, text))
+    if may_lie_outside:
+        is_usable &= problem.discretised.covers(places.points)
+    if not is_usable.any():
+        raise InputError("no point has all covariates and lies within the mesh")
+    return is_usable, notices
+
+
+def _posterior_at(
+    fit: FitResult, problem: Problem, targets: Targets, options: PredictOptions
+) -> tuple[Posterior, list[Notice]]:
+    """Returns the posterior on meshes that reach the targets, and any warnings about those meshes."""
+    method = problem.method
+    exact_points = 0 if options.sampling.samples else len(targets.places.rows)
+    work = problem.workload(fit._state.values)
+    team = current_team()
+    engines = choose_for_prediction(
+        method.engine, options.engine, work, exact_points, team, method.max_memory
+    )
+    problem = problem.with_method(rank=None, tol=options.tol or method.tol)
+    notices: list[Notice] = []
+    if targets.local_nodes is None:
+        discretised, notices = problem.discretised.reaching(targets.places.covered_points)
+        problem = problem.with_model(discretised)
+    posterior = posterior_for(fit, problem, engines)
+    if options.one_step_ahead:
+        posterior = Forecast(posterior, targets, with_draws=options.draws > 0)
+    return posterior, notices

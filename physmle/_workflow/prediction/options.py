@@ -1,0 +1,68 @@
+"""The keywords of `predict`, checked."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from physmle._inference.prediction.targets import Sampling
+from physmle._messages.errors import InputError, argument
+from physmle._messages.keywords import Names, number, whole_number
+from physmle._workflow.settings import checked_settings
+
+_MOST_DRAWS = 100_000
+
+
+@dataclass(frozen=True)
+class PredictOptions:
+    """What to predict and how. `predict` documents each attribute; None stands for the fit's own setting."""
+
+    grid: int | Sequence[int] | None = None
+    on_mesh: bool = False
+    outputs: Names = None
+    at: Mapping[str, Any] = field(default_factory=dict)
+    with_noise: bool = False
+    within_cells: bool | None = None
+    one_step_ahead: bool = False
+    above: Sequence[float] = ()
+    draws: int = 0
+    sampling: Sampling = Sampling()
+    engine: str | None = None
+    tol: float | None = None
+    ranks_per_solve: int | None = None
+    solver: str | None = None
+    max_memory: float | None = None  # in bytes
+
+
+def checked_options(keywords: Mapping[str, Any]) -> PredictOptions:
+    """Takes the options from among the arguments of `predict`."""
+    computing = ("engine", "tol", "ranks_per_solve", "solver", "max_memory")
+    settings = checked_settings({name: keywords[name] for name in computing})
+    samples = keywords["samples"]
+    sampling = Sampling(
+        samples=None if samples is None else whole_number("samples", samples, 2),
+        seed=whole_number("seed", keywords["seed"], 0),
+    )
+    if (keywords["points"] is not None) + (keywords["grid"] is not None) + bool(keywords["on_mesh"]) != 1:
+        choices = f"{argument('points')}, {argument('grid')} and {argument('on_mesh')}"
+        raise InputError(f"say where to predict with one of {choices}")
+    within_cells = keywords["within_cells"]
+    return PredictOptions(
+        grid=keywords["grid"],
+        on_mesh=bool(keywords["on_mesh"]),
+        outputs=keywords["outputs"],
+        at=keywords["at"] or {},
+        with_noise=bool(keywords["with_noise"]),
+        within_cells=None if within_cells is None else bool(within_cells),
+        one_step_ahead=bool(keywords["one_step_ahead"]),
+        above=_numbers("above", keywords["above"]),
+        draws=whole_number("draws", keywords["draws"], 0, _MOST_DRAWS),
+        sampling=sampling,
+        **{name: getattr(settings, name) for name in computing if keywords[name] is not None},
+    )
+
+
+def _numbers(keyword: str, given: Any) -> list[float]:
+    entries = np.atleast_1d(() if given is None else given).tolist()
+    return [number(argument(keyword), entry) for entry in entries]

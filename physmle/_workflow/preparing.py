@@ -1,0 +1,178 @@
+"""Joins a model and data into a problem, and makes every choice that the user left open."""
+
+from dataclasses import replace
+
+from physmle._covariance.discretised import DiscretisedModel
+from physmle._engines import choice
+from physmle._inference.family_choice import (
+    family_names,
+    nugget_names,
+    with_family_parameters,
+)
+from physmle._inference.method import Method
+from physmle._inference.observing import observations_of
+from physmle._inference.optimise.setup import FitSetup
+from physmle._inference.optimise.starting_values import data_scales
+from physmle._inference.priors import Prior, parse_priors
+from physmle._inference.problem import Problem
+from physmle._inference.uncertainty.diagnostics import require_averages_in_time
+from physmle._inference.validation.folds import Split
+from physmle._io.data import Data
+from physmle._mesh.resolution import site_spacing
+from physmle._messages.errors import InputError, NumericalError, argument, listing
+from physmle._messages.notices import Code, Notice
+from physmle._messages.progress import report
+from physmle._model.base import noise_parameter, with_default_options
+from physmle._model.parameter_values import ParameterValues, settle_parameters
+from physmle._model.registry import ModelLike
+from physmle._observations.measurements import Measurements, Schema
+from physmle._observations.reading import extraction
+from physmle._observations.responses import require_finite_coefficients
+from physmle._runtime.team import current_team
+from physmle._workflow.discretising import (
+    coordinates_for,
+    discretise,
+    in_plane,
+    input_files,
+    load_model,
+    mesh_chooser,
+    observed_outputs,
+    with_inputs,
+)
+from physmle._workflow.settings import Settings
+
+
+def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | None = None) -> FitSetup:
+    """Checks all input, and returns what a fit starts from. Collective.
+
+    If a cross-validation is to `split` the rows by a column, that column is read too.
+    """
+    team = current_team()
+    method = _method(settings)
+    with team.together():
+        plugin, geometry = load_model(model, settings, data)
+        coords = coordinates_for(data, plugin, geometry)
+        observed = observed_outputs(plugin, geometry, len(coords))
+        labels = split.by if split and split.is_column else None
+        measurements, outputs = extraction.measurements(data, coords, observed, labels)
+        families = family_names(settings.family, measurements.schema.values, outputs)
+        method = replace(method, families=families)
+        plugin = with_family_parameters(plugin, outputs, families, measurements)
+        observations = observations_of(plugin, measurements, outputs, method)
+
+        geometry = in_plane(geometry, measurements.schema, settings, data)
+        sites = measurements.covered_points
+        plugin, input_notes = with_inputs(plugin, geometry, measurements)
+        scales_for, spreads = data_scales(observations, site_spacing(geometry, sites))
+        plugin = with_default_options(plugin, scales_for(""))
+        unused = {"noise", *(noise_parameter(plugin, output) for output in observed.names)} - set(spreads)
+        held_at_zero = (
+            nugget_names(plugin, outputs, families) if measurements.known_noise is None else list(spreads)
+        )
+        parameters = settle_parameters(plugin, settings.parameters, scales_for, unused, held_at_zero)
+
+        meshes = mesh_chooser(plugin, geometry, sites)
+        discretised = discretise(plugin, meshes.plan(parameters.values) if meshes else None)
+    notices = [Notice(Code.READING, note) for note in measurements.notes + input_notes]
+    notices += meshes.notices if meshes else []
+    notices += _known_noise_notices(measurements.schema, method.transform)
+    if measurements.times is not None and not discretised.uses_time:
+        observations = observations_of(plugin, _without_times(measurements), outputs, method)
+        text = f"the model does not depend on time, so {argument('time')} is ignored"
+        notices.append(Notice(Code.DOMAIN, f"{text}; {argument('replicate')} makes times independent"))
+
+    require_averages_in_time(discretised, observations.measurements, parameters.values)
+    method = replace(method, priors=_priors(settings, parameters, discretised, sites.shape[1]))
+    if method.linearise == "mode" and discretised.is_linear_in(outputs):
+        method = replace(method, linearise="prior")  # it is the same there
+        observations = observations_of(plugin, observations.measurements, outputs, method)
+    problem, engine = _with_engine(Problem(discretised, observations, method), parameters, settings)
+    if settings.mean is None and _has_own_mean(problem, parameters):
+        problem = problem.with_method(mean="none")
+    observations = problem.observations
+    notices += observations.regression.notices
+    if observations.responses:
+        names = observations.regression.names
+        require_finite_coefficients(
+            observations.responses, observations.design, names, measurements.schema.values
+        )
+    return FitSetup(
+        problem, engine, parameters, meshes, spreads, notices, input_files(plugin, data, settings)
+    )
+
+
+def _with_engine(
+    problem: Problem, parameters: ParameterValues, settings: Settings
+) -> tuple[Problem, choice.EngineChoice]:
+    """Chooses the engine and how the model is solved, and regroups the ranks to match."""
+    team = current_team()
+    work = problem.workload(parameters.values, parameters.free_names)
+    engine = choice.choose(
+        settings.engine, work, team, settings.ranks_per_solve, settings.max_memory, settings.solver
+    )
+    report(f"engine: {engine.engine} ({engine.reason})")
+    if note := engine.solving.description:
+        report(f"solves: {note}")
+    team.ranks_per_solve = engine.solving.ranks_per_solve
+    return problem.with_solving(engine.solving).with_method(engine=engine.engine), engine
+
+
+def _priors(
+    settings: Settings, parameters: ParameterValues, discretised: DiscretisedModel, dimension: int
+) -> list[Prior]:
+    if not settings.prior:
+        return []
+    dimension -= discretised.is_spherical
+    fields = discretised.field_lengths(parameters.values)
+    smoothness = {field.parameter: field.nu for field in fields if field.parameter}
+    lower_bounds = {free.name: free.lower for free in parameters.free}
+    return parse_priors(settings.prior, lower_bounds, smoothness, dimension)
+
+
+def _method(settings: Settings) -> Method:
+    """The engine and a default mean are settled later."""
+    return Method(
+        mean=settings.mean or "constant",
+        transform=settings.transform,
+        reml=settings.reml,
+        engine=settings.engine,
+        tol=settings.tol,
+        seed=settings.seed,
+        petsc=settings.petsc,
+        rank=settings.rank,
+        fisher=settings.fisher,
+        linearise=settings.linearise,
+        max_memory=settings.max_memory,
+    )
+
+
+def _known_noise_notices(schema: Schema, transform: str) -> list[Notice]:
+    names = listing(schema.known_noise)
+    if transform == "none" or not names or schema.noise_is_untransformed or transform in names.lower():
+        return []
+    text = (
+        f"the known noise {names} is taken as the standard deviation of the {transform} of the values; if "
+        "it is that of the values themselves, give both columns a unit in their titles, and it is converted"
+    )
+    return [Notice(Code.READING, text)]
+
+
+def _without_times(measurements: Measurements) -> Measurements:
+    footprints = measurements.footprints
+    if footprints and footprints.has_periods:
+        raise InputError(f"the model does not depend on time, so it has no use for {argument('until')}")
+    return replace(
+        measurements, times=None, schema=replace(measurements.schema, time=None, epoch=None, until=None)
+    )
+
+
+def _has_own_mean(problem: Problem, parameters: ParameterValues) -> bool:
+    likelihood = problem.likelihood
+    try:
+        signal = likelihood.signal(likelihood.process, parameters.values)
+    except NumericalError as error:
+        raise NumericalError(f"the model cannot be solved at the starting values: {error}") from None
+    with current_team().together():
+        return bool(
+            signal.mean.any() or any(signal.mean_derivative(name).any() for name in parameters.free_names)
+        )

@@ -1,0 +1,42 @@
+"""The leave-one-out residuals of a fit, and their scores. Every rank must call each function."""
+
+import numpy as np
+import pandas as pd
+
+from physmle._inference.validation.scores import pooled
+from physmle._results.state import FitResult
+from physmle._workflow.reviving import fitted_posterior, problem_of
+
+
+def left_out_scores(fit: FitResult) -> dict[str, float]:
+    """Returns the RMSE, the CRPS and the coverage of the leave-one-out predictions."""
+    problem = problem_of(fit._state)
+    left_out = fitted_posterior(fit, problem).leave_one_out()
+    measured = problem.measured_values[left_out.members]
+    return pooled([left_out.predictive.scores(measured, problem.method.seed)])
+
+
+def residual_table(fit: FitResult) -> pd.DataFrame:
+    """Returns the table of `Fit.residuals`, with NaN for an observation that the others cannot predict."""
+    problem = problem_of(fit._state)
+    left_out = fitted_posterior(fit, problem).leave_one_out()
+    members = left_out.members
+    measured = problem.measured_values
+    means, variances = left_out.predictive.moments()
+    residuals, deviations, standardised = np.full((3, len(measured)), np.nan)
+    residuals[members] = measured[members] - means
+    deviations[members] = np.sqrt(variances)
+    standardised[members] = left_out.predictive.standardised(measured[members], problem.method.seed)
+    observations = problem.observations
+    data = observations.measurements
+    return pd.DataFrame(
+        {
+            "row": data.rows[observations.rows],
+            **dict(zip(data.schema.coords, data.coordinates[observations.rows].T, strict=True)),
+            "output": np.array(data.schema.values)[observations.columns],
+            "observed": measured,
+            "residual": residuals,
+            "sd": deviations,
+            "standardised": standardised,
+        }
+    )
