@@ -183,7 +183,7 @@ def test_a_saved_fit_is_whole_without_its_inputs(survey):
         Path("edited.json").write_text(json.dumps(json.loads(Path("f.json").read_text()) | edit))
         with pytest.raises(physmle.InputError, match="not a whole physmle fit"):
             physmle.load("edited.json")
-    Path("f.json").write_text(Path("f.json").read_text().replace('"format": 3', '"format": 99'))
+    Path("f.json").write_text(Path("f.json").read_text().replace('"format": 4', '"format": 99'))
     with pytest.raises(physmle.InputError, match="upgrade"):
         physmle.load("f.json")
 

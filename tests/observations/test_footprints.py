@@ -199,7 +199,7 @@ def test_averages_over_periods_of_an_ar1_field_have_their_closed_form():
     )
     with pytest.raises(physmle.InputError, match="white field has no average"):
         physmle.evaluate("matern", table, **keywords | {"set": VALUES, "options": {"in_time": "white"}})
-    with pytest.raises(physmle.InputError, match="each lie at one step"):
+    with pytest.raises(physmle.InputError, match="no measurements over periods"):
         physmle.evaluate("matern", table, engine="kalman", **keywords)
 
 
