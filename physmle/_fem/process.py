@@ -24,12 +24,12 @@ class FiniteElementProcess:
     """A `Process`, a `StateSpaceProcess` and a `ShiftableProcess`. All its derivatives are exact."""
 
     def __init__(
-        self, graph: Graph, sites: Sites, unlinearised: Collection[str] = (), own_sites: int = 0
+        self, graph: Graph, sites: Sites, unlinearised: Collection[str] = (), local_site_count: int = 0
     ) -> None:
         self._graph = graph
         self._sites = sites
-        self._may_have_state = not (own_sites or set(unlinearised) & set(sites.outputs))
-        self._forward_model = partial(ForwardModel, graph, sites, unlinearised, own_sites)
+        self._may_have_state = not (local_site_count or set(unlinearised) & set(sites.outputs))
+        self._forward_model = partial(ForwardModel, graph, sites, unlinearised, local_site_count)
         self._forward = self._forward_model()
         self._spun_up = {0: self._forward}
         self.is_iterative = graph.symbols.solving.is_iterative or graph.has_chosen_solvers

@@ -59,7 +59,8 @@ class Layout:
         mesh: The one whose nodes they are, if any.
         inputs: Files not to overwrite.
         vectors: Pairs of names that are the components of one vector.
-        own_nodes: If the rows are only this rank's nodes of a distributed mesh: those, in the model's plane.
+        local_nodes: This rank's nodes in the model's coordinates, if the rows are only this rank's part of a
+            distributed mesh. Otherwise None.
     """
 
     places: Measurements
@@ -68,7 +69,7 @@ class Layout:
     mesh: Mesh | None = None
     inputs: list[Path] = field(default_factory=list)
     vectors: list[tuple[str, str]] = field(default_factory=list)
-    own_nodes: Array | None = None
+    local_nodes: Array | None = None
 
 
 class Prediction:
@@ -242,7 +243,7 @@ class Prediction:
 
     @property
     def _is_part(self) -> bool:
-        return self._layout.own_nodes is not None
+        return self._layout.local_nodes is not None
 
     def _require_whole(self) -> None:
         if self._is_part:

@@ -27,8 +27,8 @@ class ForwardModel:
         graph: The model's recorded fields, PDEs and outputs.
         sites: Where and when the outputs are evaluated.
         unlinearised: The names of outputs that count as zero everywhere except in `all_outputs`.
-        own_sites: How many of the last sites belong to this rank alone, and lie in its cells. The sites
-            before those are shared: all ranks of the mesh have them.
+        local_site_count: How many of the last sites belong to this rank alone, and lie in its cells. The
+            sites before those are shared: all ranks of the mesh have them.
         spin_up: How many steps early a stationary model begins.
 
     Attributes:
@@ -44,7 +44,7 @@ class ForwardModel:
         graph: Graph,
         sites: Sites,
         unlinearised: Collection[str] = (),
-        own_sites: int = 0,
+        local_site_count: int = 0,
         spin_up: int = 0,
     ) -> None:
         if sites.points.shape[1] != graph.domain.coordinates:
@@ -56,7 +56,7 @@ class ForwardModel:
         self._team = graph.domain.team
         self.ambiguous_rows: list[int] = []
         self._site_count = len(sites)
-        self._shared_count = len(sites) - own_sites
+        self._shared_count = len(sites) - local_site_count
         self.timeline, self.occasions = timeline_of(graph, sites, spin_up)
         # For each output: the indices of its sites, and its expression at those sites.
         self._outputs: list[tuple[Array, PointExpression]] = []

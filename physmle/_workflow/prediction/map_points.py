@@ -86,7 +86,7 @@ def places_of(
         else:
             places = read_places(points, fitted, constants, options.with_noise, has_values)
     inputs = [*state.inputs, *points._paths, *filter(None, [source_file(problem.discretised.model)])]
-    return places.as_fitted, Layout(places.as_given, places.table, {}, mesh, inputs, own_nodes=local_nodes)
+    return places.as_fitted, Layout(places.as_given, places.table, {}, mesh, inputs, local_nodes=local_nodes)
 
 
 def mesh_nodes(problem: Problem) -> tuple[Data, Mesh, Array | None]:

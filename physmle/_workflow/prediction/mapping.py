@@ -56,10 +56,12 @@ def predict_at(
         options: What to predict there.
     """
     outputs = map_points.wanted_outputs(problem, options.outputs)
-    is_local = layout.own_nodes is not None
+    is_local = layout.local_nodes is not None
     may_lie_outside = (options.grid is not None or options.on_mesh) and not is_local
     is_usable, notices = _usable_places(problem, places, may_lie_outside)
-    targets = Targets(places, list(outputs.values()), options.with_noise, layout.own_nodes).at_rows(is_usable)
+    targets = Targets(places, list(outputs.values()), options.with_noise, layout.local_nodes).at_rows(
+        is_usable
+    )
     notices += prediction_notices.caveats(problem, fit._state.values, targets, outputs)
 
     posterior, mesh_notices = _posterior_at(fit, problem, targets, options)
