@@ -12,7 +12,7 @@ from physmle._covariance.operator import Signal
 from physmle._covariance.state_space import StateSpaceSignal
 from physmle._engines.interface import Effort, Traces
 from physmle._engines.kalman.filter import KalmanFilter
-from physmle._engines.kalman.score import first_traces
+from physmle._engines.kalman.score import score_traces
 from physmle._engines.probes import information
 from physmle._engines.probes.accuracy import ERROR_PROBES, discrepancy
 from physmle._engines.probes.information import SignProbes
@@ -50,7 +50,7 @@ class KalmanFactor:
         self._team = team
         self._seed = seed
         self._filter = self._filtered(self._signal, np.zeros(0, int))
-        self._first: tuple[Array, Array] | None = None
+        self._cached_score_traces: tuple[Array, Array] | None = None
         self._is_measured = False
         self.logdet = sum(update.logdet for update in self._filter.updates)
         self.logdet_error = 0.0
@@ -67,12 +67,12 @@ class KalmanFactor:
         return self._whiten_transposed(self._whiten(block))
 
     def inverse_diagonal(self) -> Array:
-        return (self._first or self._first_traces(()))[1]
+        return (self._cached_score_traces or self._score_traces(()))[1]
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
         """The first are exact, and the second are probed."""
-        if self._first is None or len(self._first[0]) != len(names):
-            self._first = self._first_traces(names)
+        if self._cached_score_traces is None or len(self._cached_score_traces[0]) != len(names):
+            self._cached_score_traces = self._score_traces(names)
 
         def whitened(probes: Array) -> Array:
             images = self._covariance.shared_derivatives(self._whiten_transposed(probes), names, self._team)
@@ -85,8 +85,10 @@ class KalmanFactor:
         if effort is Effort.FULL:
             # The error is a norm over all pairs of parameters, so with many, each has a small part of it.
             slack = float(np.clip(len(names) / 4, 1, 3))
-            return Traces(self._first[0], *information.refine(probes, slack=slack))
-        return Traces(self._first[0], probes.products(probes.images(probes.draw(0))).mean(axis=0))
+            return Traces(self._cached_score_traces[0], *information.refine(probes, slack=slack))
+        return Traces(
+            self._cached_score_traces[0], probes.products(probes.images(probes.draw(0))).mean(axis=0)
+        )
 
     def variances(self, joint: Signal, weights: SparseMatrix) -> Array | None:
         """By the smoother. Each target must lie at one step."""
@@ -134,9 +136,9 @@ class KalmanFactor:
         with all_threads(signal.state_size > _THREADED_FROM):
             return KalmanFilter(signal, outputs, steps, covariance.noise, further_stops, self._team)
 
-    def _first_traces(self, names: Sequence[str]) -> tuple[Array, Array]:
+    def _score_traces(self, names: Sequence[str]) -> tuple[Array, Array]:
         with all_threads(self._signal.state_size > _THREADED_FROM):
-            return first_traces(self._filter, self._covariance, self._signal, names)
+            return score_traces(self._filter, self._covariance, self._signal, names)
 
     def _whiten(self, block: Array) -> Array:
         """W⁻¹ X."""

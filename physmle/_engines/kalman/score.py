@@ -24,7 +24,7 @@ class _ByTransition:
     noise: Array
 
 
-def first_traces(
+def score_traces(
     kalman: KalmanFilter, covariance: Covariance, signal: StateSpaceSignal, names: Sequence[str]
 ) -> tuple[Array, Array]:
     """The traces for these parameters, and the diagonal of K⁻¹."""

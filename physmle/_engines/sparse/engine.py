@@ -12,7 +12,7 @@ from physmle._engines.probes.accuracy import ERROR_PROBES, Discrepancy, discrepa
 from physmle._engines.probes.drawn import DrawnProbes
 from physmle._engines.probes.information import SignProbes
 from physmle._engines.sparse.posterior_precision import PosteriorPrecision, as_latent
-from physmle._engines.sparse.score import first_traces
+from physmle._engines.sparse.score import score_traces
 from physmle._engines.sparse.symbolic_factors import SymbolicFactors
 from physmle._hodlr.tree import Tree
 from physmle._messages.errors import NumericalError, argument
@@ -49,7 +49,7 @@ class SparseFactor:
         self.logdet = posterior.logdet
         self.logdet_error = posterior.rounding
         self._is_measured = False
-        self._first: Array | None = None
+        self._cached_score_traces: Array | None = None
 
     def estimate_error(self) -> None:
         if not self._is_measured:
@@ -97,8 +97,8 @@ class SparseFactor:
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
         """The first are exact, and the second are probed."""
         posterior = self._posterior
-        if self._first is None:
-            self._first = first_traces(posterior, names)
+        if self._cached_score_traces is None:
+            self._cached_score_traces = score_traces(posterior, names)
         # Batches shrink as the problem grows, to bound the memory; a large problem needs few probes.
         size = posterior.height if self._uses_root else max(posterior.whitened_loadings.shape)
         batch = (
@@ -108,8 +108,8 @@ class SparseFactor:
         )
         probes = self._sign_probes(names, batch) if self._uses_root else self._drawn_probes(names, batch)
         if effort is Effort.FULL:
-            return Traces(self._first, *information.refine(probes))
-        return Traces(self._first, probes.products(probes.images(probes.draw(0))).mean(axis=0))
+            return Traces(self._cached_score_traces, *information.refine(probes))
+        return Traces(self._cached_score_traces, probes.products(probes.images(probes.draw(0))).mean(axis=0))
 
     @property
     def _uses_root(self) -> bool:

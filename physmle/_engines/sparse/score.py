@@ -17,7 +17,7 @@ from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._solvers.products import inner_product
 
 
-def first_traces(posterior: PosteriorPrecision, names: Sequence[str]) -> Array:
+def score_traces(posterior: PosteriorPrecision, names: Sequence[str]) -> Array:
     """tr(K⁻¹ K_j) for each of these parameters."""
     covariance = posterior.covariance
     signal = as_latent(covariance.signal)
