@@ -90,13 +90,13 @@ class LogLikelihood:
             names: The parameters whose derivatives may be asked for afterwards.
             rough: Leave a part of the error that is costly and seldom large to `estimate_error`.
         """
-        evaluation = Evaluation(self, self._own_signal(values, names, rough), values, tolerance, names)
+        evaluation = Evaluation(self, self.data_signal(values, names, rough), values, tolerance, names)
         if not rough:
             evaluation.estimate_error()
         return evaluation
 
-    def _own_signal(self, values: Values, names: Sequence[str], rough: bool) -> Signal:
-        """As a table, where that saves solves."""
+    def data_signal(self, values: Values, names: Sequence[str], rough: bool) -> Signal:
+        """Returns the signal at the data's sites, with its covariance tabulated where that saves solves."""
         signal = self.signal(self.process, values, names)
         size = len(signal.mean)
         reads_all_columns = self._form is Form.MATRIX and bool(names) and isinstance(signal, SharesSolves)

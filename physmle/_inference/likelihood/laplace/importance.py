@@ -4,16 +4,14 @@ A draw's weight is its density of the data over that of the working data. The me
 the true likelihood to the approximation (:cite:t:`durbin`, chapter 11).
 """
 
-import contextlib
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.special
 
 from physmle._covariance.observed import column_blocks
-from physmle._covariance.operator import LinearisedSignal
+from physmle._inference.likelihood.laplace.linearisation import PosteriorDraws
 from physmle._inference.likelihood.laplace.mode import LaplaceEvaluation
-from physmle._messages.errors import NumericalError
 from physmle._messages.notices import Code, Notice
 from physmle._numerics.arrays import Array
 from physmle._numerics.streams import Stream, generators
@@ -34,17 +32,19 @@ class LaplaceCheck:
     notices: list[Notice]
 
 
-def check_laplace(at: LaplaceEvaluation, seed: int) -> LaplaceCheck:
+def check_laplace(evaluation: LaplaceEvaluation, seed: int) -> LaplaceCheck:
     """Estimates how far the approximate log-likelihood is from the true one. Collective."""
-    is_costly = at.likelihood.relinearises or len(at.weights) > _MANY_VALUES
+    is_costly = not evaluation.linearisation.is_constant or len(evaluation.weights) > _MANY_VALUES
     count = _COSTLY_DRAWS if is_costly else _DRAWS
-    parts = [_log_weights(at, range(count)[part], seed) for part in column_blocks(count, 32)]
-    logs, directions = np.hstack(parts)
-    total = scipy.special.logsumexp(logs)
+    parts = [_log_weights(evaluation, range(count)[part], seed) for part in column_blocks(count, 32)]
+    log_weights, directions = np.hstack(parts)
+    total = scipy.special.logsumexp(log_weights)
     correction = float(total - np.log(count))
-    effective = float(np.exp(2 * total - scipy.special.logsumexp(2 * logs))) if np.isfinite(total) else 0.0
+    effective = (
+        float(np.exp(2 * total - scipy.special.logsumexp(2 * log_weights))) if np.isfinite(total) else 0.0
+    )
     # A draw that the data rule out has a weight of next to nothing, so the median stands for the mean.
-    divergence = float(correction - np.median(logs)) if np.isfinite(total) else np.inf
+    divergence = float(correction - np.median(log_weights)) if np.isfinite(total) else np.inf
     facts = {"correction": correction, "effective_draws": effective, "draws": count}
     limit = max(_DIVERGENCE, _DIVERGENCE_PER_DIRECTION * directions.mean())
     text = (
@@ -55,58 +55,53 @@ def check_laplace(at: LaplaceEvaluation, seed: int) -> LaplaceCheck:
     return LaplaceCheck(facts, [Notice(Code.APPROXIMATION, text)] if is_poor else [])
 
 
-def _log_weights(at: LaplaceEvaluation, numbers: range, seed: int) -> Array:
-    """Of some draws; and under those, estimates of how many directions the data see."""
-    likelihood = at.likelihood
-    density = at.iterate.density
-    predictor = at.iterate.predictor[:, None]
-    changes, nonlinear_changes = _posterior_changes(at, numbers, seed)
-    working = density.gradient @ changes - density.weight @ changes**2 / 2
-    true = [
-        likelihood.responses.density(column, at.values).value.sum()
+def _log_weights(evaluation: LaplaceEvaluation, numbers: range, seed: int) -> Array:
+    """Returns two rows, with a column for each numbered draw.
+
+    Row 0 holds the log importance weights. Row 1 holds estimates of the effective degrees of freedom, which
+    is the number of directions that the data see.
+    """
+    likelihood = evaluation.likelihood
+    density = evaluation.iterate.density
+    predictor = evaluation.iterate.predictor[:, None]
+    draws = _posterior_draws(evaluation, numbers, seed)
+    changes = draws.predictor_changes
+    nonlinear_changes = evaluation.linearisation.full_model_changes(evaluation, draws)
+    working_densities = density.gradient @ changes - density.weight @ changes**2 / 2
+    true_densities = [
+        likelihood.responses.density(column, evaluation.values).value.sum()
         for column in (predictor + nonlinear_changes).T
     ]
-    logs = np.nan_to_num(true - density.value.sum() - working, nan=-np.inf, neginf=-np.inf)
-    return np.array([logs, density.weight @ changes**2])
+    # A draw for which the model cannot be solved has no weight.
+    log_weights = np.nan_to_num(
+        true_densities - density.value.sum() - working_densities, nan=-np.inf, neginf=-np.inf
+    )
+    return np.array([log_weights, density.weight @ changes**2])
 
 
-def _posterior_changes(at: LaplaceEvaluation, numbers: range, seed: int) -> tuple[Array, Array]:
-    """Draws of η less its mode, by Matheron's rule: from the linearised model, and from the full one."""
-    likelihood = at.likelihood
+def _posterior_draws(evaluation: LaplaceEvaluation, numbers: range, seed: int) -> PosteriorDraws:
+    """Draws from the Gaussian posterior by Matheron's rule: a prior draw less its kriging prediction."""
+    likelihood = evaluation.likelihood
     team = likelihood.team
-    weights = at.iterate.density.weight[:, None]
-    nuggets = likelihood.responses.nuggets(at.values)[:, None]
+    weights = evaluation.iterate.density.weight[:, None]
+    nuggets = likelihood.responses.nuggets(evaluation.values)[:, None]
     generator = np.random.default_rng([seed, Stream.IMPORTANCE_NOISE, numbers[0]])
     prior = np.sqrt(nuggets) * generator.standard_normal((len(weights), len(numbers)))
     nugget_terms = prior.copy()
-    as_block = np.array([numbers], float)
+    number_row = np.array([numbers], float)
 
-    def sources(draws: Array, group: int = 0) -> list[np.random.Generator]:
+    def signal_generators(draws: Array, group: int = 0) -> list[np.random.Generator]:
         return generators([seed, Stream.IMPORTANCE_SIGNAL, group], draws)
 
-    for index, group in enumerate(at.groups):
+    for index, group in enumerate(evaluation.groups):
 
-        def draw(own: Array, index: int = index) -> Array:
-            return at.signal.draw(sources(own[0], index)) if own.size else np.zeros((len(at.signal.mean), 0))
+        def draw(local_numbers: Array, index: int = index) -> Array:
+            if not local_numbers.size:
+                return np.zeros((len(evaluation.signal.mean), 0))
+            return evaluation.signal.draw(signal_generators(local_numbers[0], index))
 
-        prior[group.members[:, 0]] += group.covariance.observe(team.map_columns(draw, as_block))
+        prior[group.members[:, 0]] += group.covariance.observe(team.map_columns(draw, number_row))
     errors = generator.standard_normal(prior.shape) / np.sqrt(weights)
-    solved = at.solve(prior + errors)[0]
+    solved = evaluation.solve(prior + errors)[0]
     changes = solved / weights - errors
-    if not likelihood.relinearises:
-        return changes, changes
-
-    signal = at.signal
-    assert isinstance(signal, LinearisedSignal)
-
-    def outputs(own: Array) -> Array:
-        found = np.full((len(signal.mean), own.shape[1]), np.nan)
-        for column, number in enumerate(own[0]):
-            alpha = at.to_sites(at.weights - solved[:, numbers.index(int(number))])
-            fields = signal.conditional_fields(sources(np.array([number])), alpha[:, None])
-            with contextlib.suppress(NumericalError):  # such a draw has no weight
-                found[:, column] = signal.nonlinear_outputs(fields, 0)
-        return found
-
-    at_sites = team.map_columns(outputs, as_block) - at.shifted_signal.outputs[:, None]
-    return changes, np.column_stack([at.observe(own) for own in at_sites.T]) + nugget_terms - nuggets * solved
+    return PosteriorDraws(numbers, signal_generators, solved, changes, nugget_terms - nuggets * solved)

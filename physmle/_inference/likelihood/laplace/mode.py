@@ -13,13 +13,17 @@ model it stays there.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
 from physmle._covariance.observed import ProductCount
-from physmle._covariance.operator import Process, ShiftableProcess, ShiftedSignal, Signal, Values
+from physmle._covariance.operator import Process, Signal, Values
 from physmle._inference.likelihood.gaussian import Evaluation, LogLikelihood, WorkingData
+from physmle._inference.likelihood.laplace.linearisation import (
+    Linearisation,
+    LinearisedAtEachStep,
+    LinearisedOnce,
+)
 from physmle._inference.method import Method
 from physmle._inference.priors import log_prior
 from physmle._messages.errors import InputError, NumericalError, argument
@@ -39,14 +43,14 @@ _HISTORY = 8
 
 
 @dataclass(frozen=True)
-class Point:
-    """A value of the latent variables. All parts are linear in it, so points can be mixed.
+class LatentState:
+    """A value of the latent variables. All parts are linear in it, so states can be mixed.
 
     Attributes:
-        weights: α, for which the nugget's terms are α times its variance.
-        coefficients: β.
-        loads: v. For a linear model they lie at the observations, and are α.
-        shifts: K_z v, which is z - μ; for a linear model, the signal at the observations less its mean.
+        weights: The kriging weights α. The nugget's terms are α times its variance.
+        coefficients: The regression coefficients β.
+        loads: K_z⁻¹ (z - μ), for the fields z. The `Linearisation` decides on which unknowns they live.
+        shifts: z - μ, on the same unknowns.
     """
 
     weights: Array
@@ -60,22 +64,40 @@ class ModeIterate:
     """The model at one point of the search for the mode.
 
     Attributes:
-        point: The latent variables.
+        latent: The latent variables.
         signal: The model, linearised there.
         predictor: The linear predictor η.
         density: The density of the data.
         log_posterior: The log posterior density, less its constants; -inf where it is not finite.
     """
 
-    point: Point
+    latent: LatentState
     signal: Signal
     predictor: Array
     density: Density
     log_posterior: float
 
 
+@dataclass(frozen=True)
+class _WarmStart:
+    """The last mode, from which the next search starts.
+
+    Attributes:
+        shifts: The fields less their prior mean.
+        predictor: The linear predictor η.
+        determinant_gradient: The gradient of -log det (I + W K) / 2 in β, or zero if β does not follow it.
+    """
+
+    shifts: Array
+    predictor: Array
+    determinant_gradient: Array
+
+
 class LaplaceEvaluation(Evaluation):
-    """The Gaussian problem of the working data. At the mode, `finish` gives it its `loglik`."""
+    """The factored Gaussian problem of the working data, at one iterate of the search for the mode.
+
+    Its `loglik` is the Laplace approximation only once `finish` has been called at the mode.
+    """
 
     likelihood: "LaplaceLikelihood"
     has_normal_residuals = False
@@ -83,6 +105,7 @@ class LaplaceEvaluation(Evaluation):
     def __init__(
         self,
         likelihood: "LaplaceLikelihood",
+        linearisation: Linearisation,
         iterate: ModeIterate,
         values: Values,
         tolerance: float,
@@ -93,6 +116,7 @@ class LaplaceEvaluation(Evaluation):
         working = WorkingData(iterate.predictor + iterate.density.gradient / weights, variances, {})
         self._mode_error = 0.0
         super().__init__(likelihood, iterate.signal, values, tolerance, names, working)
+        self.linearisation = linearisation
         self.iterate = iterate
         self.tolerance = tolerance
         self._linear_term = np.zeros(len(self.coefficients))
@@ -102,14 +126,14 @@ class LaplaceEvaluation(Evaluation):
         return super().error + self._mode_error
 
     def add_linear_term(self, gradient: Array) -> None:
-        """Gives the solution for an objective that has the further term gradient · β."""
+        """Updates β and α in place, to maximise an objective with the further term gradient · β."""
         change = self.coefficient_covariance @ (gradient - self._linear_term)
         self.coefficients = self.coefficients + change
         self.weights = self.weights - self.solved_design @ change
         self._linear_term = gradient
 
     def determinant_gradient(self) -> Array:
-        """The gradient of -log det (I + W K) / 2 in β, as the mode follows β."""
+        """Returns the gradient of -log det (I + W K) / 2 in β, as the mode follows β."""
         weights = self.iterate.density.weight
         inverse_diagonal = np.empty(len(weights))
         for group in self.groups:
@@ -119,6 +143,7 @@ class LaplaceEvaluation(Evaluation):
         return -self.solved_design.T @ ((1 - inverse_diagonal / weights) * d_weights / weights**2) / 2
 
     def finish(self, mode_error: float) -> None:
+        """Sets `loglik` to the Laplace approximation, and adds the error of the mode to `error`."""
         likelihood = self.likelihood
         logdet = self.logdet + np.log(self.iterate.density.weight).sum()
         if likelihood.reml:
@@ -130,24 +155,17 @@ class LaplaceEvaluation(Evaluation):
         self._mode_error = mode_error
 
     def joint_signal(self, process: Process) -> Signal:
-        if not self.likelihood.relinearises:
-            return super().joint_signal(process)
-        assert isinstance(process, ShiftableProcess)
-        with self.likelihood.team.together():
-            return process.shifted_as(self.shifted_signal, self.iterate.point.loads, self.values)
-
-    @property
-    def shifted_signal(self) -> ShiftedSignal:
-        return cast(ShiftedSignal, self.signal)
+        return self.linearisation.joint_signal(self, self.iterate.latent.loads, process)
 
 
 class LaplaceLikelihood(LogLikelihood):
-    """Each search for the mode starts from the last mode.
+    """The Laplace approximation as a function of the parameters. Each search starts from the last mode.
 
     Attributes:
-        responses: The data.
-        relinearises: The model is nonlinear, and is linearised anew at each step.
-        movements: The derivatives of the last mode, by parameter, as first guesses at the next ones.
+        responses: The data, with their families.
+        mode_error: The error that a search for the mode may leave in the log-likelihood.
+        last_mode_derivatives: By parameter, the last solution of the equations for the mode's derivative.
+            It is the first guess at the next one.
     """
 
     near_enough = 0.15  # the observed information costs as much as several steps
@@ -164,212 +182,204 @@ class LaplaceLikelihood(LogLikelihood):
         super().__init__(process, observations, method, team, count)
         assert observations.responses is not None
         self.responses = observations.responses
-        self.relinearises = method.linearise == "mode" and not process.is_linear
-        if self.relinearises and len(observations.groups) > 1:
-            raise InputError(
-                f"{argument('linearise', 'mode')} finds one set of fields, so it takes no "
-                f"{argument('replicate')}"
-            )
+        self._linearisation_kind = _choose_linearisation(process, observations, method)
         self.mode_error = min(_MODE_ERROR, _MODE_SHARE * method.tol)
-        self.movements: dict[str, Array] = {}
-        self._last: tuple[Point, Array, Array] | None = None  # with its η and the determinant's gradient
+        self.last_mode_derivatives: dict[str, Array] = {}
+        self._warm_start: _WarmStart | None = None
 
     def forget(self) -> None:
         super().forget()
-        self.movements.clear()
-        self._last = None
+        self.last_mode_derivatives.clear()
+        self._warm_start = None
 
     def at(
         self, values: Values, tolerance: float, names: Sequence[str] = (), rough: bool = False
     ) -> LaplaceEvaluation:
-        signal = None if self.relinearises else self._own_signal(values, names, rough)
-        search = _ModeSearch(self, signal, values, tolerance, names)
+        linearisation = self._linearisation_kind(self, values, names, rough)
+        search = _ModeSearch(self, linearisation, values, tolerance, names)
         try:
-            found, gradient = search.run(self._last)
+            evaluation, gradient = search.run(self._warm_start)
         except NumericalError:
-            if self._last is None:
+            if self._warm_start is None:
                 raise
-            found, gradient = search.run(None)
-        self._last = found.iterate.point, found.iterate.predictor, gradient
+            evaluation, gradient = search.run(None)
+        mode = evaluation.iterate
+        self._warm_start = _WarmStart(mode.latent.shifts, mode.predictor, gradient)
         if not rough:
-            found.estimate_error()
-        return found
+            evaluation.estimate_error()
+        return evaluation
+
+
+def _choose_linearisation(
+    process: Process, observations: ObservationModel, method: Method
+) -> type[Linearisation]:
+    if method.linearise != "mode" or process.is_linear:
+        return LinearisedOnce
+    if len(observations.groups) > 1:
+        raise InputError(
+            f"{argument('linearise', 'mode')} finds one set of fields, so it takes no {argument('replicate')}"
+        )
+    return LinearisedAtEachStep
 
 
 class _ModeSearch:
-    """Damped Gauss-Newton steps at one value of the parameters. `signal` is None if each linearises anew."""
+    """Finds the posterior mode by damped Gauss-Newton steps, at one value of the parameters.
+
+    In its methods, `gradient` is that of -log det (I + W K) / 2 in β. The search maximises the log posterior
+    plus gradient · β. A `target` is the mode of one step's Gaussian problem.
+    """
 
     def __init__(
         self,
         likelihood: LaplaceLikelihood,
-        signal: Signal | None,
+        linearisation: Linearisation,
         values: Values,
         tolerance: float,
         names: Sequence[str],
     ) -> None:
         self._likelihood = likelihood
-        self._signal = signal
+        self._linearisation = linearisation
         self._values = values
         self._tolerance = tolerance
         self._names = names
         self._design = likelihood.observations.design
         self._nuggets = likelihood.responses.nuggets(values)
-        has_exact_steps = likelihood.responses.has_exact_weights and not likelihood.relinearises
+        has_exact_steps = likelihood.responses.has_exact_weights and linearisation.is_constant
         self._follows_determinant = has_exact_steps and not likelihood.reml and self._design.size > 0
         self._extrapolates = self._follows_determinant or not has_exact_steps
 
-    def run(self, last: tuple[Point, Array, Array] | None) -> tuple[LaplaceEvaluation, Array]:
-        """The evaluation at the mode, and the determinant's gradient in β there."""
-        gradient = np.zeros(self._design.shape[1]) if last is None else last[2]
-        present = self._first_iterate(last, gradient)
-        history: list[tuple[Point, Array]] = []
+    def run(self, warm_start: _WarmStart | None) -> tuple[LaplaceEvaluation, Array]:
+        """Returns the evaluation at the mode, and the determinant's gradient in β there."""
+        gradient = np.zeros(self._design.shape[1]) if warm_start is None else warm_start.determinant_gradient
+        present = self._first_iterate(warm_start, gradient)
+        history: list[tuple[LatentState, Array]] = []
         for _ in range(_MOST_STEPS):
-            at = self._factored(present, gradient)
-            target = self._target(at)
-            distance = self._distance(present, target)
+            evaluation = self._gaussian_problem(present, gradient)
+            target = self._target(evaluation)
+            distance = self._squared_distance(present, target)
             if self._follows_determinant and distance < _NEAR:
-                gradient = at.determinant_gradient()
-                at.add_linear_term(gradient)
-                target = self._target(at)
-                distance = self._distance(present, target)
+                gradient = evaluation.determinant_gradient()
+                evaluation.add_linear_term(gradient)
+                target = self._target(evaluation)
+                distance = self._squared_distance(present, target)
             # The determinant is off in the first order of the step.
             error = math.sqrt(distance)
             if error < self._likelihood.mode_error:
-                at.finish(error)
-                return at, gradient
-            del at
+                evaluation.finish(error)
+                return evaluation, gradient
+            del evaluation  # one factor at a time
             iterate = None
             if self._extrapolates and distance < _NEAR:
-                history = [*history[-_HISTORY:], (target, self._change(present, target))]
-                iterate = (
-                    self._if_higher(_extrapolated(history), present, gradient) if len(history) > 1 else None
-                )
-            iterate = iterate or self._damped(present, target, gradient)
+                history = [*history[-_HISTORY:], (target, self._scaled_predictor_change(present, target))]
+                if len(history) > 1:
+                    iterate = self._iterate_if_higher(_extrapolated(history), present, gradient)
+            iterate = iterate or self._damped_step(present, target, gradient)
             if iterate is None:
                 raise NumericalError("the posterior mode was not found: no step raises its density")
             present = iterate
         raise NumericalError(f"the posterior mode was not found in {_MOST_STEPS} steps")
 
-    def _first_iterate(self, last: tuple[Point, Array, Array] | None, gradient: Array) -> ModeIterate:
-        """A step from the prior mean, with the model linearised at the last mode or at a first guess."""
+    def _first_iterate(self, warm_start: _WarmStart | None, gradient: Array) -> ModeIterate:
+        """Takes one step from the prior mean, with the working data of the last mode or of a first guess."""
         observations = self._likelihood.observations
-        zeros = np.zeros(len(observations))
-        signal = self._signal or self._shifted(None)
-        outputs = self._observed(cast(ShiftedSignal, signal).outputs if self._signal is None else signal.mean)
-        coefficients = np.linalg.lstsq(self._design, observations.values - outputs)[0]
-        no_shifts = zeros if self._signal else cast(ShiftedSignal, signal).shifts
-        origin = self._iterate_at(Point(zeros, coefficients, no_shifts, no_shifts), signal)
+        linearisation = self._linearisation
+        signal = linearisation.signal_at(None)
+        no_shifts = linearisation.zero_shifts(signal)
+        residuals = observations.values - linearisation.outputs(signal, no_shifts)
+        coefficients = np.linalg.lstsq(self._design, residuals)[0]
+        prior_mean = LatentState(np.zeros(len(observations)), coefficients, no_shifts, no_shifts)
+        origin = self._iterate_at(prior_mean, signal)
         if not math.isfinite(origin.log_posterior):
             raise NumericalError("the data have no density at the model's mean; is that on the link's scale?")
-        if last is not None and self._signal is None:
-            signal = self._shifted(last[0].shifts)
-        predictor = observations.values if last is None else last[1]
-        guess = ModeIterate(
-            origin.point,
-            signal,
-            predictor,
-            self._likelihood.responses.density(predictor, self._values),
-            np.nan,
+        predictor = observations.values
+        if warm_start is not None:
+            signal = linearisation.signal_at(warm_start.shifts)
+            predictor = warm_start.predictor
+        density = self._likelihood.responses.density(predictor, self._values)
+        guess = ModeIterate(prior_mean, signal, predictor, density, np.nan)
+        target = self._target(self._gaussian_problem(guess, gradient))
+        return self._damped_step(origin, target, gradient, halvings=4) or origin
+
+    def _gaussian_problem(self, iterate: ModeIterate, gradient: Array) -> LaplaceEvaluation:
+        """Factors and solves the Gaussian problem of the working data at an iterate."""
+        evaluation = LaplaceEvaluation(
+            self._likelihood, self._linearisation, iterate, self._values, self._tolerance, self._names
         )
-        return (
-            self._damped(origin, self._target(self._factored(guess, gradient)), gradient, halvings=4)
-            or origin
-        )
+        evaluation.add_linear_term(gradient)
+        return evaluation
 
-    def _factored(self, iterate: ModeIterate, gradient: Array) -> LaplaceEvaluation:
-        at = LaplaceEvaluation(self._likelihood, iterate, self._values, self._tolerance, self._names)
-        at.add_linear_term(gradient)
-        return at
+    def _target(self, evaluation: LaplaceEvaluation) -> LatentState:
+        """Returns the mode of the Gaussian problem, where a full Gauss-Newton step would land."""
+        loads, shifts = self._linearisation.kriged_fields(evaluation)
+        return LatentState(evaluation.weights, evaluation.coefficients, loads, shifts)
 
-    def _target(self, at: LaplaceEvaluation) -> Point:
-        """The mode of the Gaussian problem."""
-        team = self._likelihood.team
-        if self._signal is None:
-            with team.together():
-                loads = at.shifted_signal.loads(at.to_sites(at.weights))
-                return Point(at.weights, at.coefficients, loads, at.shifted_signal.field_covariance(loads))
-        shifts = np.empty(len(at.weights))
-        with team.together():
-            for group in at.groups:
-                covariance = group.covariance
-                at_sites = covariance.signal.apply(covariance.to_sites(at.weights[group.members]))
-                shifts[group.members] = covariance.observe(at_sites)
-        return Point(at.weights, at.coefficients, at.weights, shifts)
-
-    def _change(self, present: ModeIterate, target: Point) -> Array:
-        """Of η on the way to a target, as the linearised model has it, in units of the working noise."""
-        point = present.point
-        change = target.shifts - point.shifts
-        if self._signal is None:
-            change = self._observed(cast(ShiftedSignal, present.signal).response(change))
-        change += self._design @ (target.coefficients - point.coefficients)
-        change += self._nuggets * (target.weights - point.weights)
+    def _scaled_predictor_change(self, present: ModeIterate, target: LatentState) -> Array:
+        """Returns the linearised change of η on the way to a target, in units of the working noise."""
+        latent = present.latent
+        change = self._linearisation.output_change(present.signal, target.shifts - latent.shifts)
+        change += self._design @ (target.coefficients - latent.coefficients)
+        change += self._nuggets * (target.weights - latent.weights)
         return change * np.sqrt(present.density.weight)
 
-    def _distance(self, present: ModeIterate, target: Point) -> float:
-        """The squared length of the step to a target, in posterior standard deviations. All ranks agree."""
-        point = present.point
-        change = self._change(present, target)
-        in_prior = (target.loads - point.loads) @ (target.shifts - point.shifts)
-        in_prior += self._nuggets @ (target.weights - point.weights) ** 2
+    def _squared_distance(self, present: ModeIterate, target: LatentState) -> float:
+        """Returns the squared length of a step, in posterior standard deviations. All ranks agree on it."""
+        latent = present.latent
+        change = self._scaled_predictor_change(present, target)
+        in_prior = (target.loads - latent.loads) @ (target.shifts - latent.shifts)
+        in_prior += self._nuggets @ (target.weights - latent.weights) ** 2
         return self._likelihood.team.gather(float(change @ change + abs(in_prior)))[0]
 
-    def _damped(
-        self, present: ModeIterate, target: Point, gradient: Array, halvings: int = _MOST_HALVINGS
+    def _damped_step(
+        self, present: ModeIterate, target: LatentState, gradient: Array, halvings: int = _MOST_HALVINGS
     ) -> ModeIterate | None:
+        """Halves the step to a target until the objective does not fall. Returns None if it always does."""
         for share in 0.5 ** np.arange(halvings):
-            if iterate := self._if_higher(
-                _mixed([1 - share, share], [present.point, target]), present, gradient
-            ):
+            latent = _mixed([1 - share, share], [present.latent, target])
+            if iterate := self._iterate_if_higher(latent, present, gradient):
                 return iterate
         return None
 
-    def _if_higher(self, point: Point, present: ModeIterate, gradient: Array) -> ModeIterate | None:
-        """Higher as far as rounding can tell. A point at which the model cannot be solved is not."""
+    def _iterate_if_higher(
+        self, latent: LatentState, present: ModeIterate, gradient: Array
+    ) -> ModeIterate | None:
+        """Returns the iterate at a state, if its objective is no lower than the present one up to rounding.
+
+        It returns None otherwise, and where the model cannot be solved.
+        """
         try:
-            iterate = self._iterate_at(point, self._signal or self._shifted(point.shifts))
+            iterate = self._iterate_at(latent, self._linearisation.signal_at(latent.shifts))
         except NumericalError:
             return None
         gain = (
             iterate.log_posterior
             - present.log_posterior
-            + gradient @ (point.coefficients - present.point.coefficients)
+            + gradient @ (latent.coefficients - present.latent.coefficients)
         )
         rounding = 1e-11 * (np.abs(present.density.value).sum() + abs(present.log_posterior))
         return iterate if self._likelihood.team.all(gain >= -rounding) else None
 
-    def _iterate_at(self, point: Point, signal: Signal) -> ModeIterate:
-        if self._signal is None:
-            outputs = self._observed(cast(ShiftedSignal, signal).outputs)
-        else:
-            outputs = self._observed(signal.mean) + point.shifts
-        predictor = outputs + self._design @ point.coefficients + self._nuggets * point.weights
+    def _iterate_at(self, latent: LatentState, signal: Signal) -> ModeIterate:
+        """Evaluates η and the posterior density at a state, given the signal that is linearised there."""
+        outputs = self._linearisation.outputs(signal, latent.shifts)
+        predictor = outputs + self._design @ latent.coefficients + self._nuggets * latent.weights
         density = self._likelihood.responses.density(predictor, self._values)
         log_posterior = (
-            density.value.sum() - (point.loads @ point.shifts + self._nuggets @ point.weights**2) / 2
+            density.value.sum() - (latent.loads @ latent.shifts + self._nuggets @ latent.weights**2) / 2
         )
         is_finite = np.isfinite(log_posterior) and np.isfinite(density.weight).all()
         return ModeIterate(
-            point, signal, predictor, density, float(log_posterior) if is_finite else -math.inf
+            latent, signal, predictor, density, float(log_posterior) if is_finite else -math.inf
         )
 
-    def _shifted(self, shifts: Array | None) -> ShiftedSignal:
-        process = self._likelihood.process
-        assert isinstance(process, ShiftableProcess)
-        with self._likelihood.team.together():
-            return process.shifted(self._values, shifts)
 
-    def _observed(self, at_sites: Array) -> Array:
-        return self._likelihood.observations.observe(at_sites)
+def _mixed(shares: Sequence[float], states: Sequence[LatentState]) -> LatentState:
+    """Returns the linear combination of some states, with these shares."""
+    parts = zip(*(vars(state).values() for state in states), strict=True)
+    return LatentState(*(np.asarray(shares) @ np.array(part) for part in parts))
 
 
-def _mixed(shares: Sequence[float], points: Sequence[Point]) -> Point:
-    parts = zip(*(vars(point).values() for point in points), strict=True)
-    return Point(*(np.asarray(shares) @ np.array(part) for part in parts))
-
-
-def _extrapolated(history: Sequence[tuple[Point, Array]]) -> Point:
-    """Anderson's acceleration: the mix of the last targets whose mixed changes are least."""
+def _extrapolated(history: Sequence[tuple[LatentState, Array]]) -> LatentState:
+    """Returns the mix of the last targets whose mixed changes of η are least (Anderson's acceleration)."""
     changes = np.array([change for _, change in history])
     shares = np.linalg.lstsq((changes[-1] - changes[:-1]).T, changes[-1], rcond=1e-8)[0]
     return _mixed([*shares, 1 - shares.sum()], [target for target, _ in history])

@@ -1,0 +1,276 @@
+"""The ways in which the Laplace approximation linearises a model: once, or anew at each Gauss-Newton step.
+
+The search for the mode, the score and the importance sampler reach the model only through `Linearisation`.
+They describe the random fields z by two vectors: the shifts z - μ from the prior mean, and the loads
+K_z⁻¹ (z - μ). Each kind of linearisation decides on which unknowns those vectors live. L is the model's
+Jacobian in z, and α are the kriging weights of the working data.
+"""
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, cast
+
+import numpy as np
+
+from physmle._covariance.operator import (
+    LinearisedSignal,
+    Process,
+    ShiftableProcess,
+    ShiftedSignal,
+    Signal,
+    Values,
+)
+from physmle._inference.likelihood.gaussian import Evaluation, LogLikelihood
+from physmle._inference.likelihood.score import derivative_products
+from physmle._messages.errors import NumericalError
+from physmle._numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class ModeDerivative:
+    """The derivatives of the mode along one parameter.
+
+    Attributes:
+        weights: The derivative of α.
+        predictor: The derivative of the linear predictor η.
+        coefficients: The derivative of the regression coefficients β.
+    """
+
+    weights: Array
+    predictor: Array
+    coefficients: Array
+
+
+# Solves for the mode's derivative, given what a change of L adds to the derivative of η at a fixed α.
+ModeSolver = Callable[[Array | float], ModeDerivative]
+
+
+@dataclass(frozen=True)
+class JacobianFeedback:
+    """The part of the equations for the mode's derivative that comes from L following the mode.
+
+    Attributes:
+        size: The number of unknowns that it adds to the equations.
+        step: One fixed-point step. From a guess at those unknowns and a solver for the rest, it returns the
+            mode's derivative and a better guess. It is affine in the guess.
+    """
+
+    size: int
+    step: Callable[[Array, ModeSolver], tuple[ModeDerivative, Array]]
+
+
+@dataclass(frozen=True)
+class PosteriorDraws:
+    """Draws from the Gaussian posterior by Matheron's rule. Arrays have shape (observations, draws).
+
+    Attributes:
+        numbers: The number of each draw.
+        generators: Returns, for some of those numbers, fresh generators that repeat the draws' prior fields.
+        solved: The inverse covariance of the working data, times each draw of those data from the prior.
+        predictor_changes: Each draw of η less the mode, under the linearised model.
+        nugget_changes: The part of those changes that comes from the nugget.
+    """
+
+    numbers: range
+    generators: Callable[[Array], list[np.random.Generator]]
+    solved: Array
+    predictor_changes: Array
+    nugget_changes: Array
+
+
+class Linearisation(ABC):
+    """The map from the random fields to the observed outputs, at one value of the parameters. Collective.
+
+    The arguments are those of `LogLikelihood.at`. A method's `evaluation` is the factored Gaussian problem
+    of the working data, whose signal came from `signal_at`. Outputs are part of η: they leave out the
+    regression and the nugget.
+
+    Attributes:
+        is_constant: L is the same at all fields. A Gauss-Newton step then neglects no curvature of the
+            model, and a posterior draw needs no nonlinear solve.
+    """
+
+    is_constant: ClassVar[bool]
+
+    def __init__(self, likelihood: LogLikelihood, values: Values, names: Sequence[str], rough: bool) -> None:
+        self._likelihood = likelihood
+        self._observe = likelihood.observations.observe
+        self._team = likelihood.team
+        self._values = values
+
+    @abstractmethod
+    def signal_at(self, shifts: Array | None) -> Signal:
+        """Returns the model linearised at fields with these shifts. None stands for the prior mean."""
+
+    @abstractmethod
+    def zero_shifts(self, prior_signal: Signal) -> Array:
+        """Returns the shifts of the prior mean, given the signal that is linearised there."""
+
+    @abstractmethod
+    def outputs(self, signal: Signal, shifts: Array) -> Array:
+        """Returns the output for each observation at some shifts, given the signal linearised there."""
+
+    @abstractmethod
+    def output_change(self, signal: Signal, shift_change: Array) -> Array:
+        """Returns the change in each observation's output, to first order, for a change of the shifts."""
+
+    @abstractmethod
+    def kriged_fields(self, evaluation: Evaluation) -> tuple[Array, Array]:
+        """Returns the loads Lᵀ α and the shifts K_z Lᵀ α at the mode of the Gaussian problem."""
+
+    @abstractmethod
+    def joint_signal(self, evaluation: Evaluation, loads: Array, process: Process) -> Signal:
+        """Returns the signal of a process with further sites, linearised at the mode with these loads."""
+
+    @abstractmethod
+    def covariance_derivatives(self, evaluation: Evaluation, loads: Array) -> Array:
+        """Returns what each parameter adds to the outputs' derivative through the covariance, at a fixed α.
+
+        `loads` are those of the mode. The shape is (parameters, observations). Afterwards the signal's own
+        derivatives hold the mode fixed.
+        """
+
+    @abstractmethod
+    def feedback(self, evaluation: Evaluation, loads: Array, name: str) -> JacobianFeedback:
+        """Returns how the change of L enters the mode's derivative along a parameter, given its loads."""
+
+    @abstractmethod
+    def full_model_changes(self, evaluation: Evaluation, draws: PosteriorDraws) -> Array:
+        """Returns each draw of η less the mode, under the model that the likelihood approximates.
+
+        A column is NaN where the model cannot be solved for the draw.
+        """
+
+
+class LinearisedOnce(Linearisation):
+    """A model that is linear, or is linearised at the prior mean of its fields.
+
+    The latent field is the signal at the observations: the shifts are that signal less its mean, and the
+    loads are α.
+    """
+
+    is_constant = True
+
+    def __init__(self, likelihood: LogLikelihood, values: Values, names: Sequence[str], rough: bool) -> None:
+        super().__init__(likelihood, values, names, rough)
+        self._signal = likelihood.data_signal(values, names, rough)
+
+    def signal_at(self, shifts: Array | None) -> Signal:
+        return self._signal
+
+    def zero_shifts(self, prior_signal: Signal) -> Array:
+        return np.zeros(len(self._likelihood.observations))
+
+    def outputs(self, signal: Signal, shifts: Array) -> Array:
+        return self._observe(signal.mean) + shifts
+
+    def output_change(self, signal: Signal, shift_change: Array) -> Array:
+        return shift_change
+
+    def kriged_fields(self, evaluation: Evaluation) -> tuple[Array, Array]:
+        shifts = np.empty(len(evaluation.weights))
+        with self._team.together():
+            for group in evaluation.groups:
+                covariance = group.covariance
+                at_sites = covariance.signal.apply(covariance.to_sites(evaluation.weights[group.members]))
+                shifts[group.members] = covariance.observe(at_sites)
+        return evaluation.weights, shifts
+
+    def joint_signal(self, evaluation: Evaluation, loads: Array, process: Process) -> Signal:
+        return self._likelihood.signal(process, self._values)
+
+    def covariance_derivatives(self, evaluation: Evaluation, loads: Array) -> Array:
+        products = np.empty((len(evaluation.names), len(evaluation.weights), 1))
+        for group in evaluation.groups:
+            products[:, group.members] = derivative_products(evaluation, group, evaluation.weights[:, None])
+        return products[:, :, 0]
+
+    def feedback(self, evaluation: Evaluation, loads: Array, name: str) -> JacobianFeedback:
+        return JacobianFeedback(size=0, step=lambda no_unknowns, solve: (solve(0.0), no_unknowns))
+
+    def full_model_changes(self, evaluation: Evaluation, draws: PosteriorDraws) -> Array:
+        return draws.predictor_changes
+
+
+class LinearisedAtEachStep(Linearisation):
+    """A nonlinear model that is solved and linearised anew at the fields of each step.
+
+    The shifts and the loads have one entry for each degree of freedom of the fields. The data must have no
+    replicates.
+    """
+
+    is_constant = False
+
+    def signal_at(self, shifts: Array | None) -> Signal:
+        process = self._likelihood.process
+        assert isinstance(process, ShiftableProcess)
+        with self._team.together():
+            return process.shifted(self._values, shifts)
+
+    def zero_shifts(self, prior_signal: Signal) -> Array:
+        return cast(ShiftedSignal, prior_signal).shifts
+
+    def outputs(self, signal: Signal, shifts: Array) -> Array:
+        return self._observe(cast(ShiftedSignal, signal).outputs)
+
+    def output_change(self, signal: Signal, shift_change: Array) -> Array:
+        return self._observe(cast(ShiftedSignal, signal).response(shift_change))
+
+    def kriged_fields(self, evaluation: Evaluation) -> tuple[Array, Array]:
+        signal = cast(ShiftedSignal, evaluation.signal)
+        with self._team.together():
+            loads = signal.loads(evaluation.to_sites(evaluation.weights))
+            return loads, signal.field_covariance(loads)
+
+    def joint_signal(self, evaluation: Evaluation, loads: Array, process: Process) -> Signal:
+        assert isinstance(process, ShiftableProcess)
+        with self._team.together():
+            return process.shifted_as(cast(ShiftedSignal, evaluation.signal), loads, self._values)
+
+    def covariance_derivatives(self, evaluation: Evaluation, loads: Array) -> Array:
+        signal = cast(ShiftedSignal, evaluation.signal)
+        derivatives = []
+        with self._team.together():
+            for name in evaluation.names:
+                signal.set_mode_derivative(name, None)
+                derivatives.append(self.output_change(signal, signal.field_covariance(loads, name)))
+        return np.array(derivatives)
+
+    def feedback(self, evaluation: Evaluation, loads: Array, name: str) -> JacobianFeedback:
+        """Adds the derivative of the shifts K_z Lᵀ α as unknowns. Each step gives its guess to the signal."""
+        signal = cast(ShiftedSignal, evaluation.signal)
+        through_prior = signal.field_covariance(loads, name)
+        # In this unit the new unknowns weigh about as much as those at the observations.
+        unit = np.sqrt(np.mean(signal.shifts**2) * len(through_prior) / len(evaluation.weights)) or 1.0
+
+        def step(guess: Array, solve: ModeSolver) -> tuple[ModeDerivative, Array]:
+            with self._team.together():
+                signal.set_mode_derivative(name, unit * guess if guess.any() else None)
+                d_loads = signal.load_derivative(evaluation.to_sites(evaluation.weights), name)
+                through_jacobian = signal.field_covariance(d_loads)
+                d_outputs = self.output_change(signal, through_jacobian)
+            derivative = solve(d_outputs)
+            through_weights = signal.field_covariance(signal.loads(evaluation.to_sites(derivative.weights)))
+            return derivative, (through_prior + through_jacobian + through_weights) / unit
+
+        return JacobianFeedback(len(through_prior), step)
+
+    def full_model_changes(self, evaluation: Evaluation, draws: PosteriorDraws) -> Array:
+        signal = evaluation.signal
+        assert isinstance(signal, LinearisedSignal)
+
+        def nonlinear_outputs(local_numbers: Array) -> Array:
+            outputs = np.full((len(signal.mean), local_numbers.shape[1]), np.nan)
+            for column, number in enumerate(local_numbers[0]):
+                solved = draws.solved[:, draws.numbers.index(int(number))]
+                weights = evaluation.to_sites(evaluation.weights - solved)
+                fields = signal.conditional_fields(draws.generators(np.array([number])), weights[:, None])
+                with contextlib.suppress(NumericalError):
+                    outputs[:, column] = signal.nonlinear_outputs(fields, 0)
+            return outputs
+
+        drawn_outputs = self._team.map_columns(nonlinear_outputs, np.array([draws.numbers], float))
+        site_changes = drawn_outputs - cast(ShiftedSignal, signal).outputs[:, None]
+        return np.column_stack([self._observe(change) for change in site_changes.T]) + draws.nugget_changes
