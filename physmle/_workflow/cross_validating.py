@@ -29,11 +29,16 @@ from physmle._workflow.assembling import with_notices
 
 Record = TypeVar("Record", bound=FitRecord)
 
+# The most steps of Fisher scoring in the fit of one fold.
 _MOST_STEPS = 30
 
 
 def split_of(cv: object, data: Data) -> Split | None:
-    """From the keyword: `blocks`, `times` or a column, and perhaps a colon and a count."""
+    """Parses the keyword `cv`. Returns None if no cross-validation is wanted.
+
+    The keyword is `blocks`, `times` or the name of a column, perhaps with a colon and the number of folds.
+    True means `blocks`.
+    """
     if cv is None or cv is False:
         return None
     by, count = (BLOCKS, "") if cv is True else (str(cv), "")
@@ -50,15 +55,18 @@ def split_of(cv: object, data: Data) -> Split | None:
 def with_cross_validation(
     record: Record, setup: FitSetup, problem: Problem, values: Values, folds: Folds, refits: bool
 ) -> Record:
-    """Adds the scores, which are on the modelled scale. A failure adds a warning instead. Collective.
+    """Cross-validates a fit, and returns its record with the scores added. Collective.
+
+    The scores are those of the values as modelled, after any transform. If a fold fails, the record gets a
+    warning and no scores.
 
     Args:
         record: The result so far.
-        setup: It says which parameters are free.
+        setup: The fit's setup, which says which parameters are free.
         problem: The problem on the meshes of the result, which all folds use.
-        values: The result's parameters.
-        folds: The rows of each fold.
-        refits: Each fold's parameters are fitted again, starting from `values`.
+        values: The result's parameter values.
+        folds: The fold of each row.
+        refits: Whether the parameters are fitted again without each fold, starting from `values`.
     """
     data = problem.observations.measurements
     free = setup.parameters.free_names
@@ -66,15 +74,16 @@ def with_cross_validation(
     unconverged = []
     for number in range(folds.count):
         report(f"cross-validation: fold {number + 1} of {folds.count}")
-        is_held = folds.numbers == number
-        training = problem.with_measurements(data.subset(~is_held))
+        is_held_out = folds.numbers == number
+        training = problem.with_measurements(data.subset(~is_held_out))
         try:
             fold_values = values
             if refits and free:
-                fold_values, has_converged = _fitted(setup, training, values)
-                unconverged += [] if has_converged else [number + 1]
-            posterior = _posterior(training, fold_values, free, int(is_held.sum()))
-            scores.append(_held_out_scores(problem, posterior, is_held))
+                fold_values, has_converged = _refit(setup, training, values)
+                if not has_converged:
+                    unconverged.append(number + 1)
+            posterior = _training_posterior(training, fold_values, free, int(is_held_out.sum()))
+            scores.append(_held_out_scores(problem, posterior, is_held_out))
             del posterior  # its factor would stay in memory beside the next one
         except (InputError, NumericalError) as error:
             text = f"there is no cross-validation, since fold {number + 1} failed: {error}"
@@ -84,7 +93,7 @@ def with_cross_validation(
     return with_notices(record, [Notice(Code.PREDICTION, text)] if unconverged else [])
 
 
-def _fitted(setup: FitSetup, training: Problem, values: Values) -> tuple[Values, bool]:
+def _refit(setup: FitSetup, training: Problem, values: Values) -> tuple[Values, bool]:
     """Returns the estimates from the training data, and whether their search converged."""
     method = training.method
     work = training.workload(values, setup.parameters.free_names)
@@ -101,26 +110,33 @@ def _fitted(setup: FitSetup, training: Problem, values: Values) -> tuple[Values,
     return search.maximum.values, search.maximum.failure is None
 
 
-def _posterior(training: Problem, values: Values, free: list[str], points: int) -> Posterior:
-    """Returns the posterior given the training data, with the engine that `predict` takes for some points."""
+def _training_posterior(training: Problem, values: Values, free: list[str], point_count: int) -> Posterior:
+    """Returns the posterior given the training data, by `predict`'s engine for that number of points."""
     method = training.method
     work = training.workload(values)
     engines = choice.choose_for_prediction(
-        method.engine, None, work, points, current_team(), method.max_memory
+        method.engine, None, work, point_count, current_team(), method.max_memory
     )
     return posterior_of(training.with_method(rank=None), values, engines, free)
 
 
-def _held_out_scores(whole: Problem, posterior: Posterior, is_held: Array) -> Scores:
-    """Scores the measurements in some rows, by the intervals that `predict` gives for new measurements."""
-    observations = whole.observations
-    seed = whole.method.seed
-    places = observations.measurements.subset(is_held)
+def _held_out_scores(full_problem: Problem, posterior: Posterior, is_held_out: Array) -> Scores:
+    """Scores the held-out measurements against their predictive distributions, which include the noise.
+
+    `full_problem` has all the data, `is_held_out` marks its rows, and `posterior` is given the other rows.
+    """
+    observations = full_problem.observations
+    seed = full_problem.method.seed
+    places = observations.measurements.subset(is_held_out)
     moments = posterior.moments(Targets(places, observations.outputs, with_noise=True), Sampling(seed=seed))
-    members = np.flatnonzero(is_held[observations.rows])
-    rows_among_held = (np.cumsum(is_held) - 1)[observations.rows[members]]
-    cells = rows_among_held, observations.columns[members]
+    held_out = np.flatnonzero(is_held_out[observations.rows])
+    rows_among_held = (np.cumsum(is_held_out) - 1)[observations.rows[held_out]]
+    place_and_output = rows_among_held, observations.columns[held_out]
     predictive = held_out_predictive(
-        observations, members, posterior.values, moments.mean[cells], moments.variance[cells]
+        observations,
+        held_out,
+        posterior.values,
+        moments.mean[place_and_output],
+        moments.variance[place_and_output],
     )
-    return predictive.scores(whole.measured_values[members], seed)
+    return predictive.scores(full_problem.measured_values[held_out], seed)

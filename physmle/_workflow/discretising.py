@@ -42,16 +42,18 @@ from physmle._workflow.settings import Settings
 def load_model(
     model: registry.ModelLike, settings: Settings, data: Data | None = None
 ) -> tuple[Plugin, Geometry]:
-    """The plugin with the user's options, and what is given of its meshes."""
+    """Loads a model and sets the user's options on it.
+
+    Returns the model, and the meshes, domain and cell size that the user or the model supplied. `data` serves
+    only to name the coordinate columns of an outline.
+    """
     plugin = registry.load(model)
     request = settings.parameters
     named = [*request.set, *request.fix, *request.free]
     plugin = plugin._with_attributes(configuration(plugin, settings.options, named))
     if not isinstance(plugin, Model):
-        if any(
-            item is not None
-            for item in (settings.mesh, settings.field_mesh, settings.outline, settings.cell_size)
-        ):
+        mesh_settings = (settings.mesh, settings.field_mesh, settings.outline, settings.cell_size)
+        if any(setting is not None for setting in mesh_settings):
             raise InputError("a black-box model takes no mesh, outline or cell size")
         if any(isinstance(option, Column | Input) for option in declared(plugin, Option).values()):
             raise InputError("a black-box model has no Column and no Input; those are for a Model in UFL")
@@ -68,7 +70,11 @@ def load_model(
 
 
 def in_plane(geometry: Geometry, schema: Schema, settings: Settings, data: Data) -> Geometry:
-    """The geometry in the model's plane, once it is known what the data's coordinates mean."""
+    """Returns the geometry in the coordinates in which the model is solved.
+
+    Longitudes and latitudes are projected as the data's `schema` says. An outline is read again and converted
+    to the data's projection and units first, since `load_model` did not know those.
+    """
     if settings.outline is not None:
         ring = _outline(settings, data)
         geometry = replace(geometry, region=in_system_of(ring.coordinates, ring.schema, schema))
@@ -76,9 +82,11 @@ def in_plane(geometry: Geometry, schema: Schema, settings: Settings, data: Data)
 
 
 def with_inputs(model: Plugin, geometry: Geometry, rows: Measurements | None) -> tuple[Plugin, list[str]]:
-    """The model with the files of its `Input`s read, in the plane and the times of some rows.
+    """Reads the files of a model's `Input`s, which are known coefficients such as a wind.
 
-    It also gives the warnings about them.
+    They are converted to the coordinates and times of `rows`, which are the data or the places to simulate
+    at. With None, the files' own are kept. Returns a model that holds the inputs, and the warnings about
+    them.
     """
     files = _files_of_inputs(model)
     if not files:
@@ -90,49 +98,64 @@ def with_inputs(model: Plugin, geometry: Geometry, rows: Measurements | None) ->
         points = np.vstack([rows.covered_points, points if domain is None else domain])
     inputs = {}
     notes = []
-    for name, (path, words) in files.items():
-        inputs[name], own_notes = read_input(name, path, words, rows, points, dimension)
-        notes += own_notes
+    for name, (path, variables) in files.items():
+        inputs[name], input_notes = read_input(name, path, variables, rows, points, dimension)
+        notes += input_notes
     return model._with_attributes({"_inputs": inputs}), notes
 
 
 def _files_of_inputs(model: Plugin) -> dict[str, tuple[Path, list[str]]]:
-    """Each is in the working folder, or else beside the plugin."""
+    """Returns the path and the variables of each `Input` that names a file, by the input's name.
+
+    A file is sought in the working folder, and then beside the plugin's source file.
+    """
     files = {}
     for name in declared(model, Input):
-        if named := file_and_variables(getattr(model, name)):
-            path = Path(named[0])
+        if reference := file_and_variables(getattr(model, name)):
+            file_name, variables = reference
+            path = Path(file_name)
             source = registry.source_file(model)
-            is_beside = source is not None and not path.exists() and (source.parent / path).exists()
-            files[name] = (source.parent / path if source and is_beside else path), named[1]
+            if source is not None and not path.exists() and (source.parent / path).exists():
+                path = source.parent / path
+            files[name] = path, variables
     return files
 
 
 def coordinates_for(data: Data, model: Plugin, geometry: Geometry, with_values: bool = True) -> list[str]:
+    """Returns the names of the data's coordinate columns, to suit the dimension of the domain or the model.
+
+    `with_values` is False for a table of places that has no measured values.
+    """
     names = coordinate_names(data, geometry.dimension or model.dimension, with_values)
     return without_constant_axes(data._source, names, geometry.dimension)
 
 
 def _outline(settings: Settings, data: Data | None) -> Measurements:
+    """Reads the vertices of the user's outline, in the coordinates of its file."""
     return read_outline(settings.outline, data._roles.coords if data else [])
 
 
 def observed_outputs(model: Plugin, geometry: Geometry, dimension: int) -> extraction.Observed:
-    """The outputs that data measure. The model is run once to list them, or the components of its vectors."""
+    """Returns what a model needs from the data: its measured outputs, their vectors, and its `Column`s.
+
+    A model in UFL may be run once on a small mesh of this dimension, to list its outputs or to split those
+    that are vectors into their components.
+    """
     names = [model.observed] if isinstance(model.observed, str) else list(model.observed)
     if not isinstance(model, Model):
         names = names or ["value"]
     elif not names:
         names = _output_names(model, geometry, dimension)
     elif not registry.is_built_in(model):
-        # It may need the real data's scales, and is then run again with those.
+        # The model may fail with made-up scales. It is run again later, with those of the data.
         with contextlib.suppress(InputError):
-            known = _output_names(model, geometry, dimension)
-            names = [part for name in names for part in components(name, known)]
+            scalar_outputs = _output_names(model, geometry, dimension)
+            names = [part for name in names for part in components(name, scalar_outputs)]
     return extraction.Observed(names, vectors_among(model, names), column_names(model))
 
 
 def _output_names(model: Model, geometry: Geometry, dimension: int) -> list[str]:
+    """Runs a model on a small mesh, with made-up scales of the data, and returns its outputs' names."""
     from physmle._fem.tracing.tracing import try_out
 
     trial = with_default_options(model, Scales(spread=1.0, noise=0.1, length=0.2, extent=1.0, spacing=0.1))
@@ -140,7 +163,7 @@ def _output_names(model: Model, geometry: Geometry, dimension: int) -> list[str]
 
 
 def mesh_chooser(model: Plugin, geometry: Geometry, sites: Array) -> MeshChooser | None:
-    """For some distinct sites; None for a black box."""
+    """Returns the object that plans a model's meshes for these distinct sites, or None for a black box."""
     if not isinstance(model, Model):
         return None
     from physmle._fem.discretisation import FiniteElementMeshChooser
@@ -149,6 +172,7 @@ def mesh_chooser(model: Plugin, geometry: Geometry, sites: Array) -> MeshChooser
 
 
 def discretise(model: Plugin, plan: MeshPlan | None) -> DiscretisedModel:
+    """Puts a model on the meshes of a plan. A black box has no meshes, and its plan is None."""
     if isinstance(model, BlackBox):
         return BlackBoxModel(model)
     from physmle._fem.discretisation import FiniteElementModel
@@ -165,19 +189,30 @@ def discretise_without_data(
     times: Array | None = None,
     held_at_zero: Collection[str] = (),
 ) -> tuple[DiscretisedModel, dict[str, float]]:
-    """The model on its meshes and its parameter values, where there are points but no measurements."""
+    """Returns the model on its meshes, and its parameter values, for points that have no measurements.
+
+    Defaults that depend on the data's scales take a spread of 1, a noise of 0.2 and a length of a tenth of
+    the points' extent. The parameters in `held_at_zero` default to zero.
+    """
     sites = np.unique(points, axis=0)
     extent = extent_of(points)
     spacing = site_spacing(geometry, sites)
-    scales = Scales(1.0, 0.2, extent / 10, extent, spacing, typical_interval(times))
+    scales = Scales(
+        spread=1.0,
+        noise=0.2,
+        length=extent / 10,
+        extent=extent,
+        spacing=spacing,
+        interval=typical_interval(times),
+    )
     model = with_default_options(model, scales)
     values = settle_parameters(model, settings.parameters, lambda _: scales, (), held_at_zero).values
-    meshes = mesh_chooser(model, geometry, sites)
-    return discretise(model, meshes.plan(values) if meshes else None), values
+    chooser = mesh_chooser(model, geometry, sites)
+    return discretise(model, chooser.plan(values) if chooser else None), values
 
 
 def input_files(model: Plugin, data: Data, settings: Settings) -> list[Path]:
-    """The files that a call reads, and so must not overwrite."""
+    """Returns the absolute paths of the files that a call reads, and so must not overwrite."""
     rasters = [parts[1] for term in data._roles.covariates if (parts := file_term(term))]
     sources = (
         *data._paths,

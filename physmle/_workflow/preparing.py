@@ -1,4 +1,7 @@
-"""Joins a model and data into a problem, and makes every choice that the user left open."""
+"""Joins a model and data into a `Problem`, and makes every choice that the user left open.
+
+A problem is the model on its meshes, the observations and the method: all that defines the likelihood.
+"""
 
 from dataclasses import replace
 
@@ -43,18 +46,26 @@ from physmle._workflow.settings import Settings
 
 
 def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | None = None) -> FitSetup:
-    """Checks all input, and returns what a fit starts from. Collective.
+    """Checks all input, reads the data, builds the meshes and chooses the engine. Collective.
 
-    If a cross-validation is to `split` the rows by a column, that column is read too.
+    Args:
+        model: The model, or its name or file.
+        data: The opened data.
+        settings: The user's keywords.
+        split: How a cross-validation is to form its folds, if one follows. A column that it names is read
+            too.
+
+    Returns:
+        The problem with its engine, starting values and warnings, from which a fit or an evaluation starts.
     """
     team = current_team()
-    method = _method(settings)
+    method = _initial_method(settings)
     with team.together():
         plugin, geometry = load_model(model, settings, data)
         coords = coordinates_for(data, plugin, geometry)
         observed = observed_outputs(plugin, geometry, len(coords))
-        labels = split.by if split and split.is_column else None
-        measurements, outputs = extraction.measurements(data, coords, observed, labels)
+        fold_column = split.by if split and split.is_column else None
+        measurements, outputs = extraction.measurements(data, coords, observed, fold_column)
         families = family_names(settings.family, measurements.schema.values, outputs)
         method = replace(method, families=families)
         plugin = with_family_parameters(plugin, outputs, families, measurements)
@@ -63,18 +74,20 @@ def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | Non
         geometry = in_plane(geometry, measurements.schema, settings, data)
         sites = measurements.covered_points
         plugin, input_notes = with_inputs(plugin, geometry, measurements)
-        scales_for, spreads = data_scales(observations, site_spacing(geometry, sites))
-        plugin = with_default_options(plugin, scales_for(""))
-        unused = {"noise", *(noise_parameter(plugin, output) for output in observed.names)} - set(spreads)
-        held_at_zero = (
-            nugget_names(plugin, outputs, families) if measurements.known_noise is None else list(spreads)
-        )
-        parameters = settle_parameters(plugin, settings.parameters, scales_for, unused, held_at_zero)
+        scales_for, spread_by_noise = data_scales(observations, site_spacing(geometry, sites))
+        plugin = with_default_options(plugin, scales_for(""))  # the scales that belong to no one parameter
+        noise_names = {"noise", *(noise_parameter(plugin, output) for output in observed.names)}
+        unused_noises = noise_names - set(spread_by_noise)
+        if measurements.known_noise is None:
+            held_at_zero = nugget_names(plugin, outputs, families)
+        else:
+            held_at_zero = list(spread_by_noise)
+        parameters = settle_parameters(plugin, settings.parameters, scales_for, unused_noises, held_at_zero)
 
-        meshes = mesh_chooser(plugin, geometry, sites)
-        discretised = discretise(plugin, meshes.plan(parameters.values) if meshes else None)
+        chooser = mesh_chooser(plugin, geometry, sites)
+        discretised = discretise(plugin, chooser.plan(parameters.values) if chooser else None)
     notices = [Notice(Code.READING, note) for note in measurements.notes + input_notes]
-    notices += meshes.notices if meshes else []
+    notices += chooser.notices if chooser else []
     notices += _known_noise_notices(measurements.schema, method.transform)
     if measurements.times is not None and not discretised.uses_time:
         observations = observations_of(plugin, _without_times(measurements), outputs, method)
@@ -84,27 +97,30 @@ def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | Non
     require_averages_in_time(discretised, observations.measurements, parameters.values)
     method = replace(method, priors=_priors(settings, parameters, discretised, sites.shape[1]))
     if method.linearise == "mode" and discretised.is_linear_in(outputs):
-        method = replace(method, linearise="prior")  # it is the same there
+        method = replace(method, linearise="prior")  # a linear model is the same about any point
         observations = observations_of(plugin, observations.measurements, outputs, method)
     problem, engine = _with_engine(Problem(discretised, observations, method), parameters, settings)
-    if settings.mean is None and _has_own_mean(problem, parameters):
+    if settings.mean is None and _model_has_mean(problem, parameters):
         problem = problem.with_method(mean="none")
     observations = problem.observations
     notices += observations.regression.notices
     if observations.responses:
-        names = observations.regression.names
+        terms = observations.regression.names
         require_finite_coefficients(
-            observations.responses, observations.design, names, measurements.schema.values
+            observations.responses, observations.design, terms, measurements.schema.values
         )
     return FitSetup(
-        problem, engine, parameters, meshes, spreads, notices, input_files(plugin, data, settings)
+        problem, engine, parameters, chooser, spread_by_noise, notices, input_files(plugin, data, settings)
     )
 
 
 def _with_engine(
     problem: Problem, parameters: ParameterValues, settings: Settings
 ) -> tuple[Problem, choice.EngineChoice]:
-    """Chooses the engine and how the model is solved, and regroups the ranks to match."""
+    """Chooses the engine and how the model is solved, and regroups the MPI ranks to match.
+
+    Returns the problem with those choices made, and the choice of engine.
+    """
     team = current_team()
     work = problem.workload(parameters.values, parameters.free_names)
     engine = choice.choose(
@@ -120,17 +136,18 @@ def _with_engine(
 def _priors(
     settings: Settings, parameters: ParameterValues, discretised: DiscretisedModel, dimension: int
 ) -> list[Prior]:
+    """Parses the user's priors on the free parameters. `dimension` is the number of a site's coordinates."""
     if not settings.prior:
         return []
-    dimension -= discretised.is_spherical
+    dimension -= discretised.is_spherical  # the sphere is a surface, though it has three coordinates
     fields = discretised.field_lengths(parameters.values)
     smoothness = {field.parameter: field.nu for field in fields if field.parameter}
     lower_bounds = {free.name: free.lower for free in parameters.free}
     return parse_priors(settings.prior, lower_bounds, smoothness, dimension)
 
 
-def _method(settings: Settings) -> Method:
-    """The engine and a default mean are settled later."""
+def _initial_method(settings: Settings) -> Method:
+    """Returns the method as the user gave it, for `prepare` to complete."""
     return Method(
         mean=settings.mean or "constant",
         transform=settings.transform,
@@ -147,6 +164,7 @@ def _method(settings: Settings) -> Method:
 
 
 def _known_noise_notices(schema: Schema, transform: str) -> list[Notice]:
+    """Warns if it is unclear whether the known noise is that of the values or of their transform."""
     names = listing(schema.known_noise)
     if transform == "none" or not names or schema.noise_is_untransformed or transform in names.lower():
         return []
@@ -158,6 +176,7 @@ def _known_noise_notices(schema: Schema, transform: str) -> list[Notice]:
 
 
 def _without_times(measurements: Measurements) -> Measurements:
+    """Returns the measurements without their times, for a steady model. Refuses rows that cover periods."""
     footprints = measurements.footprints
     if footprints and footprints.has_periods:
         raise InputError(f"the model does not depend on time, so it has no use for {argument('until')}")
@@ -166,7 +185,11 @@ def _without_times(measurements: Measurements) -> Measurements:
     )
 
 
-def _has_own_mean(problem: Problem, parameters: ParameterValues) -> bool:
+def _model_has_mean(problem: Problem, parameters: ParameterValues) -> bool:
+    """Returns whether the model's mean at the data, or its derivative by a free parameter, is not all zero.
+
+    It solves the model at the starting values. Collective.
+    """
     likelihood = problem.likelihood
     try:
         signal = likelihood.signal(likelihood.process, parameters.values)

@@ -20,13 +20,13 @@ def residual_table(fit: FitResult) -> pd.DataFrame:
     """Returns the table of `Fit.residuals`, with NaN for an observation that the others cannot predict."""
     problem = problem_of(fit._state)
     left_out = fitted_posterior(fit, problem).leave_one_out()
-    members = left_out.members
+    predictable = left_out.members  # the indices of the observations that the others can predict
     measured = problem.measured_values
     means, variances = left_out.predictive.moments()
     residuals, deviations, standardised = np.full((3, len(measured)), np.nan)
-    residuals[members] = measured[members] - means
-    deviations[members] = np.sqrt(variances)
-    standardised[members] = left_out.predictive.standardised(measured[members], problem.method.seed)
+    residuals[predictable] = measured[predictable] - means
+    deviations[predictable] = np.sqrt(variances)
+    standardised[predictable] = left_out.predictive.standardised(measured[predictable], problem.method.seed)
     observations = problem.observations
     data = observations.measurements
     return pd.DataFrame(

@@ -1,7 +1,9 @@
-"""Turns the state of a fit into a problem and a posterior again.
+"""Rebuilds the problem and the posterior of a finished fit from its stored state.
 
-A problem holds meshes, factors and MPI communicators, and MPI has only about 2,000 of those. So a `Fit` holds
-none. Instead its team keeps those of the fit that it used last, which saves time and never changes a result.
+A problem holds meshes, factorisations and MPI communicators, and MPI has only about 2,000 communicators. So a
+`Fit` holds no problem. Instead the team, which is the group of MPI ranks, caches the problem of the fit that
+it used last. That saves time and never changes a result. To regroup the team is to set how many ranks share
+each solve.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +20,7 @@ from physmle._workflow.discretising import discretise
 
 @dataclass(frozen=True)
 class _Revived:
-    """A fit's own problem, and the posterior that was last used for that fit."""
+    """The team's cache entry: a fit's state, its problem, and the posterior that was last used for it."""
 
     state: FitState
     problem: Problem
@@ -26,15 +28,15 @@ class _Revived:
 
 
 def keep_for_predictions(state: FitState, problem: Problem) -> None:
-    """Lets the team keep the problem of a new fit, for the predictions that are likely to follow."""
+    """Caches the problem of a new fit, for the predictions that are likely to follow."""
     current_team().last_used.keep(_Revived(state, problem))
 
 
 def problem_of(state: FitState) -> Problem:
-    """Returns a fit's problem, and regroups the team for it. Collective."""
+    """Returns a fit's problem, from the cache or rebuilt, and regroups the team for it. Collective."""
     team = current_team()
-    if all(team.gather(_kept(state) is not None)):
-        revived = _kept(state)
+    if all(team.gather(_cached(state) is not None)):
+        revived = _cached(state)
         assert revived is not None
         team.ranks_per_solve = revived.problem.discretised.solving.ranks_per_solve
         return revived.problem
@@ -53,7 +55,11 @@ def problem_of(state: FitState) -> Problem:
 def regrouped(
     problem: Problem, state: FitState, engine: str, ranks_per_solve: int | None, solver: str | None = None
 ) -> Problem:
-    """Chooses again how the model is solved beside an engine, and regroups the team to match. Collective."""
+    """Returns the problem with a new choice of how it is solved, and regroups the team. Collective.
+
+    The choice allows for the memory that `engine` needs. A `ranks_per_solve` of None is chosen automatically,
+    and a `solver` of None is the fit's.
+    """
     team = current_team()
     method = problem.method
     work = problem.workload(state.values)
@@ -63,15 +69,19 @@ def regrouped(
 
 
 def posterior_for(fit: FitResult, problem: Problem, engines: EngineChoice) -> Posterior:
-    """Returns the posterior of a fit's problem, or of a variant with other meshes or another method.
+    """Returns the posterior at a fit's estimates, for its problem or a variant with other meshes or method.
 
-    It is the one that was used last if nothing differs, since maps come in several and can share a factor.
+    The cached posterior is returned if nothing differs, so that several predictions share one factorisation.
     """
-    revived = _kept(fit._state)
+    revived = _cached(fit._state)
     problem = problem.with_engine(engines.engine)
-    last = revived.posterior if revived else None
-    if last and last.engines == engines and last.problem.is_discretised_like(problem):
-        return last
+    last_posterior = revived.posterior if revived else None
+    if (
+        last_posterior
+        and last_posterior.engines == engines
+        and last_posterior.problem.is_discretised_like(problem)
+    ):
+        return last_posterior
     posterior = posterior_of(problem, fit._state.values, engines, fit.free)
     if revived:
         current_team().last_used.keep(replace(revived, posterior=posterior))
@@ -85,6 +95,7 @@ def fitted_posterior(fit: FitResult, problem: Problem) -> Posterior:
     return posterior_for(fit, problem, choose_again(method.engine, work, current_team(), method.max_memory))
 
 
-def _kept(state: FitState) -> _Revived | None:
-    kept = current_team().last_used.value
-    return kept if isinstance(kept, _Revived) and kept.state is state else None
+def _cached(state: FitState) -> _Revived | None:
+    """Returns this rank's cache entry if it belongs to this very state, and otherwise None."""
+    entry = current_team().last_used.value
+    return entry if isinstance(entry, _Revived) and entry.state is state else None

@@ -1,4 +1,4 @@
-"""The keywords that `fit`, `evaluate`, `Likelihood`, `simulate` and `check` share, checked."""
+"""Checks and holds the keywords that `fit`, `evaluate`, `Likelihood`, `simulate` and `check` share."""
 
 import re
 from collections.abc import Mapping
@@ -26,7 +26,10 @@ _CHOICES = {
 
 @dataclass(frozen=True)
 class Settings:
-    """`fit` documents each."""
+    """The checked keywords that define a model, its meshes and its computation.
+
+    Each attribute is the keyword of `physmle.fit` of the same name, and is documented there.
+    """
 
     set: Mapping[str, float] = field(default_factory=dict)
     fix: Mapping[str, float] = field(default_factory=dict)
@@ -55,32 +58,38 @@ class Settings:
 
     @property
     def parameters(self) -> ParameterRequest:
+        """The keywords `set`, `fix`, `free` and `bounds`."""
         return ParameterRequest(self.set, self.fix, listed(self.free), self.bounds)
 
 
 def checked_settings(keywords: Mapping[str, Any]) -> Settings:
-    """Takes the settings from among a public function's arguments. None stands for the default."""
-    given = {
-        item.name: keywords[item.name] for item in fields(Settings) if keywords.get(item.name) is not None
+    """Checks the settings among a public function's arguments, and returns them.
+
+    Other arguments are ignored, and None stands for the default.
+    """
+    supplied = {
+        setting.name: keywords[setting.name]
+        for setting in fields(Settings)
+        if keywords.get(setting.name) is not None
     }
-    for name, value in given.items():
+    for name, value in supplied.items():
         if name in _CHOICES and value not in _CHOICES[name]:
             raise unknown(name, value, _CHOICES[name])
         if name in ("set", "fix", "bounds", "options", "prior") and not isinstance(value, Mapping):
             raise InputError(f"{argument(name)} must be a dictionary by name")
         if name in ("tol", "cell_size"):
-            given[name] = positive_number(name, value)
+            supplied[name] = positive_number(name, value)
         elif name in ("seed", "rank", "ranks_per_solve"):
-            given[name] = whole_number(name, value, least=0 if name == "seed" else 1)
+            supplied[name] = whole_number(name, value, least=0 if name == "seed" else 1)
         elif name == "max_memory":
-            given[name] = _bytes(value)
-    settings = Settings(**given)
+            supplied[name] = _bytes(value)
+    settings = Settings(**supplied)
     require_valid_request(settings.engine, settings.rank, settings.fisher == "exact")
     return settings
 
 
 def _bytes(memory: float | str) -> float:
-    """From a number of GB, or from text such as `500M` or `16GiB`."""
+    """Converts a number of GB, or text such as `500M` or `16GiB`, to bytes."""
     match = re.fullmatch(r"(.*?)\s*(?:([kmgt])(i?)b?)?", str(memory).strip().lower())
     assert match is not None
     amount, prefix, binary = match.groups()

@@ -24,11 +24,16 @@ from physmle._results.state import FitState
 from physmle._runtime.team import current_team
 from physmle._workflow.prediction.options import PredictOptions
 
+# The most points in a grid.
 MAX_TARGETS = 20_000_000
 
 
 def wanted_outputs(problem: Problem, names: Names) -> dict[str, str]:
-    """The model's output for each name in the result. A measured output goes by its column's name."""
+    """Parses the keyword `outputs`. Returns the model's output for each name that the result is to have.
+
+    A measured output is named by its data column, and a hidden one, which no data measure, by the model. The
+    default is the measured ones, and "all" adds the hidden ones.
+    """
     observations = problem.observations
     measured = dict(zip(observations.measurements.schema.values, observations.outputs, strict=True))
     hidden = {name: name for name in problem.discretised.output_names if name not in observations.outputs}
@@ -41,7 +46,10 @@ def wanted_outputs(problem: Problem, names: Names) -> dict[str, str]:
 
 
 def constant_columns(schema: Schema, at: Mapping[str, Any]) -> dict[str, str]:
-    """The keyword `at`, with the names as the fitted data spell them."""
+    """Returns the values of the keyword `at` as text, by the column names of the fitted data.
+
+    `at` gives one time, replicate or value of a model's `Column` for all points.
+    """
     columns = {plain(name): name for name in (schema.time, schema.replicate, *schema.settings) if name}
     for name in at:
         if plain(name) not in columns:
@@ -50,7 +58,10 @@ def constant_columns(schema: Schema, at: Mapping[str, Any]) -> dict[str, str]:
 
 
 def vector_pairs(problem: Problem, outputs: Mapping[str, str]) -> list[tuple[str, str]]:
-    """Returns the pairs of names in a result that form vectors."""
+    """Returns the pairs of names in a result that are the x and y components of a vector.
+
+    `outputs` has the model's output for each name in the result.
+    """
     names = {output: name for name, output in outputs.items()}
     return [(names[x], names[y]) for x, y in vectors_among(problem.discretised.model, names)]
 
@@ -58,9 +69,10 @@ def vector_pairs(problem: Problem, outputs: Mapping[str, str]) -> list[tuple[str
 def places_of(
     problem: Problem, state: FitState, points: Data | None, options: PredictOptions, outputs: Collection[str]
 ) -> tuple[Measurements, Layout]:
-    """Returns the places to predict at: in the fit's coordinates, and as they are shown. Collective.
+    """Returns the places to predict at, in the fit's coordinates, and their layout in the result. Collective.
 
-    They are the user's `points`, or else the grid or the mesh that the options name.
+    They are the user's `points`, or else the grid or the mesh that the options name. `outputs` are the
+    model's names of what is to be predicted.
     """
     fitted = state.measurements
     schema = fitted.schema
@@ -86,26 +98,30 @@ def places_of(
         else:
             places = read_places(points, fitted, constants, options.with_noise, has_values)
     inputs = [*state.inputs, *points._paths, *filter(None, [source_file(problem.discretised.model)])]
-    return places.as_fitted, Layout(places.as_given, places.table, {}, mesh, inputs, local_nodes=local_nodes)
+    return places.as_fitted, Layout(
+        places.as_given, places.table, units={}, mesh=mesh, inputs=inputs, local_nodes=local_nodes
+    )
 
 
 def mesh_nodes(problem: Problem) -> tuple[Data, Mesh, Array | None]:
-    """The nodes of the model's mesh in the user's coordinates, and the cells between them. Collective.
+    """Returns the nodes of the model's mesh as places to predict at. Collective.
 
-    Of a distributed mesh they are this rank's alone. The third result is then the nodes in the model's plane.
+    The results are a table of the nodes in the user's coordinates, the mesh that joins them, and None. If the
+    mesh is distributed, the first two hold only this rank's part, and the third is that part's nodes in the
+    coordinates in which the model is solved.
     """
     data = problem.observations.measurements
     plan = problem.discretised.plan
     mesh = problem.discretised.local_mesh()
-    is_part = problem.discretised.solving.ranks_per_solve > 1
+    is_distributed = problem.discretised.solving.ranks_per_solve > 1
     if plan is None or mesh is None:
         raise InputError(f"a black-box model has no mesh; give {argument('points')} or {argument('grid')}")
-    if plan.is_graded and not is_part:  # the margin is no part of the map
+    if plan.is_graded and not is_distributed:  # the margin is no part of the map
         low = plan.focus.min(axis=0) - 2 * plan.cell_size
         high = plan.focus.max(axis=0) + 2 * plan.cell_size
         is_inside = ((mesh.corners >= low) & (mesh.corners <= high)).all(axis=(1, 2))
         mesh = mesh.of_cells(mesh.cells[is_inside])
-    local_nodes = mesh.points if is_part else None
+    local_nodes = mesh.points if is_distributed else None
     nodes = data.schema.frame.from_plane(mesh.points, data.coordinates)
     if plan.spherical:  # the map is cut along a meridian
         mesh = Mesh(nodes, mesh.cells[np.ptp(nodes[mesh.cells, 0], axis=1) < 180], mesh.cell_type)
@@ -113,7 +129,10 @@ def mesh_nodes(problem: Problem) -> tuple[Data, Mesh, Array | None]:
 
 
 def grid_over(problem: Problem, grid: int | Sequence[int]) -> Data:
-    """A regular grid in the user's coordinates: over a PDE's domain or an outline, or else over the data."""
+    """Returns a regular grid in the user's coordinates, over a PDE's domain, an outline or else the data.
+
+    `grid` is the number of points along each axis, or one number for the longest side.
+    """
     data = problem.observations.measurements
     frame = data.schema.frame
     domain = problem.discretised.pde_domain
@@ -121,7 +140,8 @@ def grid_over(problem: Problem, grid: int | Sequence[int]) -> Data:
     covered = np.vstack([data.coordinates, *([data.footprints.vertices] if data.footprints else [])])
     if domain is not None:
         covered = frame.from_plane(domain, covered).copy()
-    elif focus is not None and len(focus) > len(covered):  # it holds an outline too
+    elif focus is not None and len(focus) > len(covered):
+        # The mesh is fine at more points than the data's, so those points include an outline.
         covered = frame.from_plane(focus, covered).copy()
     if frame.geographic:
         covered[:, 0] = unwrapped(covered[:, 0])

@@ -34,12 +34,14 @@ def predict(fit: FitResult, points: Data | None, options: PredictOptions) -> Pre
     problem = _problem_as_asked(state, options)
     outputs = map_points.wanted_outputs(problem, options.outputs)
     places, layout = map_points.places_of(problem, state, points, options, outputs.values())
-    changes = []
+    change_notices = []
     # A plugin may read files or import code that has changed since the fit was saved.
     if state.reference is not None and not is_built_in(problem.discretised.model):
-        changes = prediction_notices.changed_model(fit, fitted_posterior(fit, problem.with_method(rank=None)))
+        change_notices = prediction_notices.changed_model(
+            fit, fitted_posterior(fit, problem.with_method(rank=None))
+        )
     prediction = predict_at(fit, problem, places, layout, options)
-    prediction.warnings[:0] = texts(changes)
+    prediction.warnings[:0] = texts(change_notices)
     return prediction
 
 
@@ -50,14 +52,14 @@ def predict_at(
 
     Args:
         fit: The fit.
-        problem: Its problem, solved as the options ask.
+        problem: The fit's problem, set up with the solver and the ranks that the options ask for.
         places: Where to predict, in the fit's coordinates.
         layout: How those places are shown in the result.
         options: What to predict there.
     """
     outputs = map_points.wanted_outputs(problem, options.outputs)
-    is_local = layout.local_nodes is not None
-    may_lie_outside = (options.grid is not None or options.on_mesh) and not is_local
+    is_distributed = layout.local_nodes is not None
+    may_lie_outside = (options.grid is not None or options.on_mesh) and not is_distributed
     is_usable, notices = _usable_places(problem, places, may_lie_outside)
     targets = Targets(places, list(outputs.values()), options.with_noise, layout.local_nodes).at_rows(
         is_usable
@@ -72,27 +74,27 @@ def predict_at(
     replicates = targets.replicates(problem.observations.measurements)
     data_units = problem.observations.measurements.schema.units
     units = {name: layout.places.schema.units.get(name) for name in layout.places.schema.coords}
-    results: dict[str, Array] = {}
+    result_columns: dict[str, Array] = {}
     predictives = []
     for index, name in enumerate(outputs):
         predictive = output_predictive(problem, posterior.values, targets, moments, index)
         noise = NoiseSource(options.sampling.seed, index, replicates, targets.places.times)
         output_columns = columns.of_output(name, predictive, draws[:, index], noise, options.above)
         units |= dict.fromkeys(columns.with_data_unit(name, output_columns), data_units.get(name))
-        results |= output_columns
+        result_columns |= output_columns
         predictives.append(predictive)
     notices += prediction_notices.omitted_variance(list(outputs), predictives, moments)
 
     known_units = {name: unit for name, unit in units.items() if unit}
     layout = replace(layout, units=known_units, vectors=map_points.vector_pairs(problem, outputs))
-    results = columns.on_all_rows(results, is_usable)
-    return Prediction(results, layout, moments.sd_error, texts(notices), current_team())
+    result_columns = columns.on_all_rows(result_columns, is_usable)
+    return Prediction(result_columns, layout, moments.sd_error, texts(notices), current_team())
 
 
 def _problem_as_asked(state: FitState, options: PredictOptions) -> Problem:
     """Returns the fit's problem, solved in another way if the user asks for that or the prediction needs it.
 
-    It regroups the team to match. The fit's own problem stays as it is, for later calls.
+    It sets the number of MPI ranks that share a solve to match. The fit's cached problem stays as it is.
     """
     team = current_team()
     problem = problem_of(state)
@@ -106,11 +108,15 @@ def _problem_as_asked(state: FitState, options: PredictOptions) -> Problem:
     engine = problem.method.engine
     needs_whole_model = False
     if options.engine not in (None, AUTO):
-        asked = ENGINE_KINDS[str(options.engine)]
-        needs_whole_model = asked.needs_whole_model(problem.workload(state.values))
-        engine = asked.name if needs_whole_model else engine
-    is_in_parts = solving.ranks_per_solve > 1 or solving.is_checkpointed
-    if group_size != solving.ranks_per_solve or options.solver or (needs_whole_model and is_in_parts):
+        requested_engine = ENGINE_KINDS[str(options.engine)]
+        needs_whole_model = requested_engine.needs_whole_model(problem.workload(state.values))
+        engine = requested_engine.name if needs_whole_model else engine
+    is_split_in_space_or_time = solving.ranks_per_solve > 1 or solving.is_checkpointed
+    if (
+        group_size != solving.ranks_per_solve
+        or options.solver
+        or (needs_whole_model and is_split_in_space_or_time)
+    ):
         return regrouped(problem, state, engine, group_size, options.solver)
     return problem
 
@@ -118,7 +124,11 @@ def _problem_as_asked(state: FitState, options: PredictOptions) -> Problem:
 def _usable_places(
     problem: Problem, places: Measurements, may_lie_outside: bool
 ) -> tuple[Array, list[Notice]]:
-    """Returns which places get a prediction, and the warnings about reading them and about the others."""
+    """Returns a mask of the places that get a prediction, and the warnings about the places.
+
+    A place gets none if it lacks a covariate. With `may_lie_outside`, as for a grid, one outside the mesh is
+    left out too, without a warning.
+    """
     notices = [Notice(Code.READING, note) for note in places.notes]
     is_usable = ~np.isnan(places.covariates).any(axis=1)
     if not is_usable.all():
@@ -136,11 +146,11 @@ def _posterior_at(
 ) -> tuple[Posterior, list[Notice]]:
     """Returns the posterior on meshes that reach the targets, and any warnings about those meshes."""
     method = problem.method
-    exact_points = 0 if options.sampling.samples else len(targets.places.rows)
+    exact_variance_count = 0 if options.sampling.samples else len(targets.places.rows)
     work = problem.workload(fit._state.values)
     team = current_team()
     engines = choose_for_prediction(
-        method.engine, options.engine, work, exact_points, team, method.max_memory
+        method.engine, options.engine, work, exact_variance_count, team, method.max_memory
     )
     problem = problem.with_method(rank=None, tol=options.tol or method.tol)
     notices: list[Notice] = []

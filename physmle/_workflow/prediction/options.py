@@ -1,4 +1,4 @@
-"""The keywords of `predict`, checked."""
+"""Checks and holds the keywords of `predict`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,7 +16,11 @@ _MOST_DRAWS = 100_000
 
 @dataclass(frozen=True)
 class PredictOptions:
-    """What to predict and how. `predict` documents each attribute; None stands for the fit's own setting."""
+    """What to predict, and how.
+
+    Each attribute is a keyword of `predict`, and is documented there; `sampling` holds `samples` and `seed`.
+    For `engine` and the attributes after it, None stands for the fit's setting.
+    """
 
     grid: int | Sequence[int] | None = None
     on_mesh: bool = False
@@ -36,9 +40,9 @@ class PredictOptions:
 
 
 def checked_options(keywords: Mapping[str, Any]) -> PredictOptions:
-    """Takes the options from among the arguments of `predict`."""
-    computing = ("engine", "tol", "ranks_per_solve", "solver", "max_memory")
-    settings = checked_settings({name: keywords[name] for name in computing})
+    """Checks the options among the arguments of `predict`, and returns them."""
+    computation_keywords = ("engine", "tol", "ranks_per_solve", "solver", "max_memory")
+    settings = checked_settings({name: keywords[name] for name in computation_keywords})
     samples = keywords["samples"]
     sampling = Sampling(
         samples=None if samples is None else whole_number("samples", samples, 2),
@@ -59,10 +63,11 @@ def checked_options(keywords: Mapping[str, Any]) -> PredictOptions:
         above=_numbers("above", keywords["above"]),
         draws=whole_number("draws", keywords["draws"], 0, _MOST_DRAWS),
         sampling=sampling,
-        **{name: getattr(settings, name) for name in computing if keywords[name] is not None},
+        **{name: getattr(settings, name) for name in computation_keywords if keywords[name] is not None},
     )
 
 
-def _numbers(keyword: str, given: Any) -> list[float]:
-    entries = np.atleast_1d(() if given is None else given).tolist()
+def _numbers(keyword: str, value: Any) -> list[float]:
+    """Returns a keyword's value, which is None, one number or several, as a list of finite floats."""
+    entries = np.atleast_1d(() if value is None else value).tolist()
     return [number(argument(keyword), entry) for entry in entries]

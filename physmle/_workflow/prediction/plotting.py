@@ -13,11 +13,14 @@ from physmle._workflow.prediction import map_points, mapping
 from physmle._workflow.prediction.options import PredictOptions
 from physmle._workflow.reviving import problem_of
 
+# The most sites at which a figure in three dimensions predicts.
 _MOST_SITES = 2000
+# The number of simulations that estimate a map's standard deviations, where exact ones would be slow.
 _SAMPLES = 400
 
 
 def data_figure(fit: FitResult) -> Figure:
+    """Draws the measurements, with those that the model pairs as vectors."""
     problem = problem_of(fit._state)
     vectors = map_points.vector_pairs(problem, map_points.wanted_outputs(problem, None))
     return fit_plots.data(fit._state.measurements, vectors)
@@ -31,20 +34,20 @@ def map_figure(fit: FitResult) -> Figure:
     rows, constants = fit_plots.snapshot(data)
     if dimension == 3:
         places = data.subset(rows[:: len(rows) // _MOST_SITES + 1])
-        layout = Layout(places, Table("the data", {}, {}, places.rows), {})
+        layout = Layout(places, Table("the data", {}, {}, places.rows), units={})
         return mapping.predict_at(fit, problem, places, layout, PredictOptions()).plot()
 
     samples = None
     grid: int | list[int] = 400 if dimension == 1 else 40
     if problem.discretised.has_cheap_draws and dimension == 2:
         grid = fit_plots.map_grid(data, 80)
-        is_small = problem.method.engine_kind.form is Form.MATRIX
-        has_cheap_variances = is_small and problem.discretised.pde_domain is None
+        is_dense = problem.method.engine_kind.form is Form.MATRIX
+        has_cheap_variances = is_dense and problem.discretised.pde_domain is None
         samples = None if has_cheap_variances else _SAMPLES
     options = PredictOptions(grid=grid, at=constants, sampling=Sampling(samples))
     if not data.schema.needs_covariate_columns:
         return fit_plots.titled_map(mapping.predict(fit, None, options), constants)
     on_grid = read_places_at_mean_covariates(map_points.grid_over(problem, grid), data, constants)
-    layout = Layout(on_grid.as_given, on_grid.table, {})
+    layout = Layout(on_grid.as_given, on_grid.table, units={})
     prediction = mapping.predict_at(fit, problem, on_grid.as_fitted, layout, options)
     return fit_plots.titled_map(prediction, constants | {"covariates": "their means"})

@@ -1,4 +1,4 @@
-"""The warnings of a prediction."""
+"""The warnings of a prediction. Each function returns a list of them, which is empty if all is well."""
 
 from collections.abc import Mapping, Sequence
 
@@ -17,8 +17,8 @@ from physmle._messages.notices import Code, Notice
 from physmle._results.record import FitRecord
 from physmle._runtime.team import current_team
 
-# A warning says so if standard deviations are left too small by this factor. A 95% interval then covers 88%.
-_NOTABLE_GROWTH = 1.25
+# Standard deviations that are too small by this factor get a warning. A 95% interval then covers 88%.
+_NOTABLE_SD_RATIO = 1.25
 
 
 def changed_model(fit: FitRecord, posterior: Posterior) -> list[Notice]:
@@ -59,10 +59,10 @@ def caveats(problem: Problem, values: Values, targets: Targets, outputs: Mapping
         texts.append("the mesh is distributed, so each rank has the rows of its own part alone")
     if problem.method.transform != "none" and outputs_with_family(problem) & set(outputs.values()):
         texts.append("under a transform, a student noise is taken as normal in predictions")
-    is_new = observations.measurements.replicates_of(targets.places, may_be_new=True) < 0
-    if is_new.any():
+    is_new_replicate = observations.measurements.replicates_of(targets.places, may_be_new=True) < 0
+    if is_new_replicate.any():
         assert targets.places.replicates is not None
-        labels = listing(dict.fromkeys(targets.places.replicates[is_new]))
+        labels = listing(dict.fromkeys(targets.places.replicates[is_new_replicate]))
         fitted_labels = listing(observations.measurements.replicate_numbers()[0])
         texts.append(
             f"the fitted data have no {schema.replicate} {labels} (they have {fitted_labels}), so they "
@@ -73,7 +73,7 @@ def caveats(problem: Problem, values: Values, targets: Targets, outputs: Mapping
 
 
 def inaccuracies(moments: Moments) -> list[Notice]:
-    """Warns of sampled variances, of draws that are not finite, and of a rough factor. Collective."""
+    """Warns of simulated variances, non-finite draws, and an inaccurate factorisation. Collective."""
     notices = []
     if moments.samples:
         text = f"standard deviations come from {moments.samples:,} simulations; their relative standard error"
@@ -92,19 +92,23 @@ def inaccuracies(moments: Moments) -> list[Notice]:
 def omitted_variance(
     names: Sequence[str], predictives: Sequence[Predictive], moments: Moments
 ) -> list[Notice]:
-    """Warns if the variance within cells, which is left out on a given mesh, would matter."""
+    """Warns if the fields' variance between the mesh's nodes was left out, and would matter.
+
+    It is left out by default on a mesh that the user gave. `names` and `predictives` hold the name and the
+    predictive distribution of each predicted output.
+    """
     if moments.omitted_variance is None:
         return []
-    stated = np.array([predictive.model_moments()[1].mean() for predictive in predictives])
+    reported = np.array([predictive.model_moments()[1].mean() for predictive in predictives])
     omitted = moments.omitted_variance.mean(axis=0)
-    growths = np.sqrt(1 + np.divide(omitted, stated, out=np.zeros(len(names)), where=stated > 0))
-    is_notable = growths > _NOTABLE_GROWTH
+    sd_ratios = np.sqrt(1 + np.divide(omitted, reported, out=np.zeros(len(names)), where=reported > 0))
+    is_notable = sd_ratios > _NOTABLE_SD_RATIO
     if not is_notable.any():
         return []
     text = (
         f"the standard deviations of {listing(np.array(names)[is_notable])} are those of the field on the "
         "given mesh, which is linear within each cell. Those of a Matérn field are about "
-        f"{growths[is_notable].max():.2g} times as large at these points; {argument('within_cells', True)} "
+        f"{sd_ratios[is_notable].max():.2g} times as large at these points; {argument('within_cells', True)} "
         "gives them"
     )
     return [Notice(Code.MESH, text)]
