@@ -16,7 +16,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Assign(argparse.Action):
-    """Collects repeated `name=value` flags in a dictionary."""
+    """Collects repeated `name=value` flags in a dictionary. For `--bounds`, `low:high` becomes a pair."""
 
     def __call__(
         self,
@@ -45,6 +45,7 @@ def _counts(text: str) -> list[int]:
     return [int(part) for part in text.lower().replace(",", "x").split("x")]
 
 
+# The keywords of `add_argument` for each kind of flag.
 _ASSIGN = {"action": _Assign, "metavar": "NAME=VALUE"}
 _LIST = {"action": "extend", "type": _names, "metavar": "A,B"}
 _SWITCH = {"action": "store_true"}
@@ -59,9 +60,11 @@ _PARSING_BY_FORM: dict[Form, dict[str, Any]] = {
     Form.SWITCH: _SWITCH,
 }
 
-_FITS = ("fit", "evaluate")
-_READERS = (*_FITS, "simulate", "predict")
-_MODELLERS = (*_FITS, "simulate", "check")
+# The groups of commands that share flags: those that return a fit, those that run an engine on data or
+# points, and those that start from a model.
+_FIT_COMMANDS = ("fit", "evaluate")
+_ENGINE_COMMANDS = (*_FIT_COMMANDS, "simulate", "predict")
+_MODEL_COMMANDS = (*_FIT_COMMANDS, "simulate", "check")
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,10 @@ class _Flag:
 
 
 def _role_flags(topic: Topic) -> list[_Flag]:
-    """Returns the flags that the table of roles lists under a topic."""
+    """Returns the flags that say how data are read, for one topic of the help.
+
+    Each comes from a role in `physmle._io.roles`, such as the time column or the codes for missing values.
+    """
     flags = []
     for role in all_roles():
         if role.topic == topic:
@@ -90,48 +96,58 @@ def _role_flags(topic: Topic) -> list[_Flag]:
 _FLAGS = {
     "reading": _role_flags("reading"),
     "model": [
-        _Flag("--set", _MODELLERS, "a parameter's value; for fit, its start", _ASSIGN),
-        _Flag("--fix", _MODELLERS, "hold a parameter", _ASSIGN),
-        _Flag("--free", _FITS, "estimate a parameter that the model holds, or nu", _LIST),
-        _Flag("--bounds", _FITS, "narrow a parameter's range", _ASSIGN | {"metavar": "NAME=LOW:HIGH"}),
+        _Flag("--set", _MODEL_COMMANDS, "a parameter's value; for fit, its start", _ASSIGN),
+        _Flag("--fix", _MODEL_COMMANDS, "hold a parameter", _ASSIGN),
+        _Flag("--free", _FIT_COMMANDS, "estimate a parameter that the model holds, or nu", _LIST),
+        _Flag(
+            "--bounds", _FIT_COMMANDS, "narrow a parameter's range", _ASSIGN | {"metavar": "NAME=LOW:HIGH"}
+        ),
         _Flag(
             "--option",
-            _MODELLERS,
+            _MODEL_COMMANDS,
             "the model's, or its fields': see physmle models",
             _ASSIGN | {"dest": "options"},
         ),
         _Flag(
             "--mean",
-            (*_FITS, "simulate"),
+            (*_FIT_COMMANDS, "simulate"),
             "a regression added to each output",
             {"metavar": "none|constant|linear"},
         ),
         *_role_flags("regression"),
-        _Flag("--transform", _FITS, "model this function of the values", {"metavar": "log|sqrt"}),
+        _Flag("--transform", _FIT_COMMANDS, "model this function of the values", {"metavar": "log|sqrt"}),
         _Flag(
             "--family",
-            (*_FITS, "simulate"),
+            (*_FIT_COMMANDS, "simulate"),
             "gaussian, student, poisson, negative-binomial, binomial, gamma or tweedie; or one a value",
             _LIST,
         ),
         *_role_flags("family"),
-        _Flag("--linearise", _FITS, "where a nonlinear model is; default prior", {"metavar": "prior|mode"}),
         _Flag(
-            "--prior", _FITS, "normal(mean,sd), lognormal(median,sd) or pc(threshold,probability)", _ASSIGN
+            "--linearise",
+            _FIT_COMMANDS,
+            "where a nonlinear model is; default prior",
+            {"metavar": "prior|mode"},
         ),
-        _Flag("--reml", _FITS, "use the restricted likelihood", _SWITCH),
+        _Flag(
+            "--prior",
+            _FIT_COMMANDS,
+            "normal(mean,sd), lognormal(median,sd) or pc(threshold,probability)",
+            _ASSIGN,
+        ),
+        _Flag("--reml", _FIT_COMMANDS, "use the restricted likelihood", _SWITCH),
     ],
     "meshes": [
-        _Flag("--mesh", _MODELLERS, "Gmsh or XDMF: the PDE's mesh, or with no PDE the fields'", _FILE),
-        _Flag("--field-mesh", _MODELLERS, "the fields' mesh beside a PDE", _FILE),
-        _Flag("--outline", _MODELLERS, "a table of a polygon's vertices, to build the mesh from", _FILE),
+        _Flag("--mesh", _MODEL_COMMANDS, "Gmsh or XDMF: the PDE's mesh, or with no PDE the fields'", _FILE),
+        _Flag("--field-mesh", _MODEL_COMMANDS, "the fields' mesh beside a PDE", _FILE),
+        _Flag("--outline", _MODEL_COMMANDS, "a table of a polygon's vertices, to build the mesh from", _FILE),
         _Flag(
             "--mesh-error",
             ("fit",),
             "estimate and remove the mesh's error; default auto",
             {"metavar": "auto|off"},
         ),
-        _Flag("--cell-size", _MODELLERS, "of a mesh that is built", {"type": float, "metavar": "H"}),
+        _Flag("--cell-size", _MODEL_COMMANDS, "of a mesh that is built", {"type": float, "metavar": "H"}),
     ],
     "prediction": [
         _Flag(
@@ -171,18 +187,18 @@ _FLAGS = {
     "computation": [
         _Flag(
             "--engine",
-            _READERS,
+            _ENGINE_COMMANDS,
             "default auto; for predict, the fit's",
             {"metavar": "auto|hodlr|dense|sparse|kalman|spiked"},
         ),
         _Flag(
             "--tol",
-            _READERS,
+            _ENGINE_COMMANDS,
             "the log-likelihood's largest error; default 0.01",
             {"type": float, "metavar": "T"},
         ),
-        _Flag("--rank", _FITS, "one fixed rank, as in the paper", {"type": int, "metavar": "K"}),
-        _Flag("--fisher", _FITS, "how hodlr finds the information", {"metavar": "probes|exact"}),
+        _Flag("--rank", _FIT_COMMANDS, "one fixed rank, as in the paper", {"type": int, "metavar": "K"}),
+        _Flag("--fisher", _FIT_COMMANDS, "how hodlr finds the information", {"metavar": "probes|exact"}),
         _Flag("--optimizer", ("fit",), "default scoring", {"metavar": "scoring|bfgs"}),
         _Flag(
             "--order",
@@ -194,32 +210,32 @@ _FLAGS = {
         _Flag("--checkpoint", ("fit",), "write each step here, and go on from it if it exists", _FILE),
         _Flag(
             "--max-memory",
-            (*_FITS, "predict"),
+            (*_FIT_COMMANDS, "predict"),
             "for all ranks on one machine; default what is free",
             {"metavar": "GB"},
         ),
         _Flag(
             "--ranks-per-solve",
-            _READERS,
+            _ENGINE_COMMANDS,
             "ranks that share one distributed mesh; default 1 if it fits",
             {"type": int, "metavar": "R"},
         ),
         _Flag(
             "--solver",
-            _READERS,
+            _ENGINE_COMMANDS,
             "for the model's equations; default a factor if it fits, else multigrid",
             {"metavar": "auto|direct|iterative"},
         ),
-        _Flag("--seed", (*_MODELLERS, "predict"), "default 0", {"type": int, "metavar": "S"}),
+        _Flag("--seed", (*_MODEL_COMMANDS, "predict"), "default 0", {"type": int, "metavar": "S"}),
         _Flag(
             "--petsc",
-            _MODELLERS,
+            _MODEL_COMMANDS,
             "as in --petsc='-pde_ksp_type cg -pde_pc_type gamg'",
             {"metavar": "OPTIONS"},
         ),
     ],
     "results": [
-        _Flag("--out", _READERS, "a fit as .json; values as .csv, .nc, .tif, .vtu or .pvtu", _FILE),
+        _Flag("--out", _ENGINE_COMMANDS, "a fit as .json; values as .csv, .nc, .tif, .vtu or .pvtu", _FILE),
         _Flag(
             "--profile",
             ("fit",),
@@ -227,18 +243,18 @@ _FLAGS = {
             {"nargs": "?", "const": True, "metavar": "A,B"},
         ),
         _Flag("--check-mesh", ("fit",), "how far estimates would move on a refined mesh", _SWITCH),
-        _Flag("--loo", _FITS, "leave-one-out RMSE, CRPS and coverage", _SWITCH),
+        _Flag("--loo", _FIT_COMMANDS, "leave-one-out RMSE, CRPS and coverage", _SWITCH),
         _Flag(
             "--cv",
-            _FITS,
+            _FIT_COMMANDS,
             "the same, with K folds left out in turn",
             {"metavar": "blocks|times|COLUMN[:K]"},
         ),
-        _Flag("--residuals", _FITS, "write the leave-one-out residuals as CSV", _FILE),
-        _Flag("--report", _FITS, "write the summary and plots as one HTML page", _FILE),
+        _Flag("--residuals", _FIT_COMMANDS, "write the leave-one-out residuals as CSV", _FILE),
+        _Flag("--report", _FIT_COMMANDS, "write the summary and plots as one HTML page", _FILE),
         _Flag("--plot", ("simulate", "predict", "inspect"), "draw the maps, as .png, .pdf or .svg", _FILE),
-        _Flag("--json", (*_FITS, "compare"), "print JSON, not the table", _SWITCH),
-        _Flag("--quiet", _FITS, "print no progress", _SWITCH),
+        _Flag("--json", (*_FIT_COMMANDS, "compare"), "print JSON, not the table", _SWITCH),
+        _Flag("--quiet", _FIT_COMMANDS, "print no progress", _SWITCH),
     ],
 }
 _COMMANDS = {

@@ -16,6 +16,7 @@ from physmle._messages.errors import InputError, PhysmleError, naming_flags
 from physmle._model.field_settings import OPTIONS
 from physmle._runtime.startup import job_size, mpi, require_one_job, versions
 
+# The arguments that name a file to read, and those that name a file to write.
 _INPUTS = ("points", "fit", "mesh", "field_mesh", "outline", "checkpoint")
 _OUTPUTS = ("out", "report", "residuals", "plot")
 
@@ -85,7 +86,7 @@ def _run(keywords: dict[str, Any]) -> int:
 
 
 def _kernel_description() -> str:
-    """Returns the line of `--version` that says whether the compiled kernel is available."""
+    """Returns the line of `--version` about physmle's compiled C code for sparse solves with many vectors."""
     from physmle._solvers.native import instructions
 
     try:
@@ -95,7 +96,7 @@ def _kernel_description() -> str:
 
 
 def _take_output_files(keywords: dict[str, Any]) -> dict[str, str]:
-    """Removes the output files from `keywords`, and returns them by flag. Collective.
+    """Removes the output files from `keywords`, and returns them by flag. Collective over MPI.
 
     A file that cannot be written, or that is also an input or another output, is refused before any work is
     done.
@@ -149,10 +150,11 @@ def _run_predict_or_simulate(command: str, keywords: dict[str, Any], output_file
 
     if "out" not in output_files and "plot" not in output_files:
         raise InputError(f"{command} needs --out FILE")
-    format_of(output_files.get("out", ""))
+    format_of(output_files.get("out", ""))  # refuses an unknown format before any work is done
     prediction = getattr(physmle, command)(**keywords)
     if prediction._is_part and format_of(output_files.get("out", "")) != "pvtu":
-        # The work is done, and must not be lost.
+        # Each rank has only its part of a distributed mesh, which needs a .pvtu file. Write that in place of
+        # the file that was asked for, so that the work is not lost.
         asked_path = Path(output_files.get("out") or output_files["plot"])
         output_files = {"out": str(asked_path.with_name(f"{asked_path.name}.pvtu"))}
         prediction.warnings.append(f"such parts cannot be written as {asked_path.name}, only as a .pvtu file")

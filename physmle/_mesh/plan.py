@@ -40,6 +40,7 @@ class MeshPlan:
 
     Attributes:
         focus: The points near which a graded mesh is fine: the data's distinct sites, and any added to them.
+            The lattice of the finest nodes passes through the first.
         cell_size: The size of the cells at the focus, or throughout a PDE's mesh.
         margin: How far a graded mesh reaches beyond its focus.
         settled: The user chose the cell size or the mesh, so the cell size is not adapted.
@@ -48,8 +49,8 @@ class MeshPlan:
         mesh: The model's mesh, if it was supplied.
         field_mesh: The fields' mesh, if it was supplied.
         scales: The cell size and the margin for each further scale of a field, if those meshes are built.
-        design_lengths: For each field, the length for which its rational approximation is laid out. If empty,
-            the approximation follows the field's length.
+        design_lengths: For each field, the fixed length for which the rational approximation of its
+            fractional SPDE is computed. If empty, it is computed for the field's current length.
         rising: The squares of graded meshes are cut along the diagonal that rises with x.
         spherical: The meshes cover the globe.
         halved: Each mesh is refined once after it is built, to check the discretisation error.
@@ -99,14 +100,14 @@ class MeshPlan:
         else:
             mesh = building.in_region(self.region, self.cell_size)
         fields: MeshSource | None = self.field_mesh
-        support = mesh.support
+        support = mesh.support  # its nodes, or at least points with the same bounding box
         fine_points = support if self.has_pde else self.focus
-        is_huge = self.has_pde and mesh.node_count > MAX_NODES
+        exceeds_one_rank = self.has_pde and mesh.node_count > MAX_NODES
         if fields is None and self.has_pde:
-            fields = self._mesh_round(fine_points, self.cell_size, self.margin, is_huge)
+            fields = self._mesh_round(fine_points, self.cell_size, self.margin, exceeds_one_rank)
         least_margin = overhang(fine_points, support) + self.cell_size
         scales = [
-            self._mesh_round(fine_points, cell_size, max(margin, least_margin), is_huge)
+            self._mesh_round(fine_points, cell_size, max(margin, least_margin), exceeds_one_rank)
             for cell_size, margin in self.scales
         ]
         return Meshes(
@@ -133,16 +134,18 @@ class MeshPlan:
         return building.graded_size(self.focus, self.focus[0], self.cell_size, self.margin)
 
     def _mesh_round(
-        self, points: Array, cell_size: float, margin: float, is_huge: bool = False
+        self, points: Array, cell_size: float, margin: float, exceeds_one_rank: bool = False
     ) -> MeshSource:
         """Returns a graded mesh that is fine at `points`, or a uniform one if the plan covers the globe.
 
-        With `is_huge`, or outside two dimensions, it is a tensor grid, which can be built in parts.
+        If the model's mesh is too large for one rank, or is not in two dimensions, the result is a tensor
+        grid, which can be built in parts.
         """
         if self.spherical:
             return sphere.globe(cell_size)
-        if is_huge or points.shape[1] != 2:
+        if exceeds_one_rank or points.shape[1] != 2:
             return building.graded_tensor(points, points[0], cell_size, margin)
+        # A reflection in y turns the falling diagonals into rising ones.
         mirror = np.array([1, -1] if self.rising else 1)
         mesh = building.graded(mirror * points, mirror * points[0], cell_size, margin)
         return replace(mesh, points=mirror * mesh.points)

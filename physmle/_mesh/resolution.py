@@ -23,11 +23,12 @@ from physmle._numerics.globe import unsupported_on_sphere
 _CELLS_PER_LENGTH = 8
 # Neumann boundaries this many lengths away change the variance at the data by 0.1%.
 _MARGIN_LENGTHS = 4
-# Cells across a PDE's domain, by dimension: at least, and at most unless the sites ask for more.
+# The fewest and the most cells across a PDE's domain, by dimension. Many sites raise the upper limit.
 _PDE_CELLS = {1: (200, 20_000), 2: (40, 128), 3: (12, 24)}
-# With this many sites, the likelihood is sensitive to the oscillating error of the rational approximation.
-# If the approximation followed the length, a fit would move the length to tune that error. So it is laid
-# out for a design length, which changes only with the meshes.
+# A fractional power of the SPDE's operator is approximated by a rational function, whose error oscillates.
+# With this many sites the likelihood is sensitive to that error. If the function followed the field's length,
+# a fit would move the length to tune the error. So it is computed for a fixed "design length", which changes
+# only with the meshes.
 _MANY_SITES = 5000
 # A mesh may always grow to this many nodes in order to reach the points of a prediction.
 _PREDICTION_NODES = 400_000
@@ -43,7 +44,7 @@ class MeshNeeds:
         has_pde: The model solves a PDE.
         has_barriers: A field has barriers, which are tagged cells.
         stencil_reach: How far from a site the model's finite differences read.
-        may_be_fractional: A field's smoothness may need the rational approximation.
+        may_be_fractional: A field's smoothness may need a fractional power of the SPDE's operator.
     """
 
     has_pde: bool
@@ -62,7 +63,8 @@ class FieldLengths:
         shortest: The shortest length in any cell and direction.
         longest: The longest such length, with an allowance for the wider reach of a smooth field.
         lean: The anisotropy matrix's entry off the diagonal: positive if the long axis rises with x.
-        is_added: The field is a further scale of another, and gets a mesh of its own.
+        is_added: The field is a further scale: one of another length that is added to a main field, as in a
+            nested variogram. It gets a mesh of its own.
         nu: The field's smoothness.
     """
 
@@ -110,13 +112,22 @@ class MeshPolicy:
         plan = at_least or self._starting_plan(fields)
         if plan.field_mesh is not None or (plan.mesh is not None and not plan.has_pde):
             return plan
-        spans = [self._span(field) for field in fields]
-        longest = max(span[1] for span, field in zip(spans, fields, strict=True) if not field.is_added)
+        length_ranges = [self._length_range(field) for field in fields]
+        longest = max(
+            length_range[1]
+            for length_range, field in zip(length_ranges, fields, strict=True)
+            if not field.is_added
+        )
         adapted = replace(plan, margin=_grown_margin(plan, plan.margin, longest, plan.cell_size))
-        adapted = self._refined_to_resolve(adapted, min(shortest for shortest, _ in spans))
-        added_spans = [span for span, field in zip(spans, fields, strict=True) if field.is_added]
+        adapted = self._refined_to_resolve(adapted, min(shortest for shortest, _ in length_ranges))
+        added_ranges = [
+            length_range for length_range, field in zip(length_ranges, fields, strict=True) if field.is_added
+        ]
         adapted = replace(
-            adapted, scales=[_scale_sizes(adapted, index, *span) for index, span in enumerate(added_spans)]
+            adapted,
+            scales=[
+                _scale_sizes(adapted, index, *length_range) for index, length_range in enumerate(added_ranges)
+            ],
         )
         return plan if adapted.sizes == plan.sizes else adapted
 
@@ -158,7 +169,7 @@ class MeshPolicy:
     def _starting_plan(self, fields: Sequence[FieldLengths]) -> MeshPlan:
         """Returns the coarsest plan, with diagonals and design lengths that suit the fields."""
         plan = self._coarsest
-        # Edges across the long axis would cost much accuracy.
+        # Cut the squares along the anisotropy's long axis, since edges across it would cost much accuracy.
         if plan.focus.shape[1] == 2 and sum(field.lean for field in fields) > 0.1:
             plan = replace(plan, rising=True)
         if len(plan.focus) >= _MANY_SITES and self._needs.may_be_fractional:
@@ -166,7 +177,7 @@ class MeshPolicy:
             plan = replace(plan, design_lengths=[plan.cell_size * 2 ** round(count) for count in doublings])
         return plan
 
-    def _span(self, field: FieldLengths) -> tuple[float, float]:
+    def _length_range(self, field: FieldLengths) -> tuple[float, float]:
         """Returns the shortest and the longest length of a field that the meshes should allow for."""
         coarsest = self._coarsest
         shortest, longest = (
@@ -215,7 +226,7 @@ def for_prediction(plan: MeshPlan, targets: Array) -> tuple[MeshPlan, list[Notic
     try:
         if finer.node_count() <= max(_PREDICTION_NODES, 4 * plan.node_count()):
             return finer, []
-    except InputError:  # it cannot even be counted
+    except InputError:  # the mesh is too large even to count its nodes
         pass
     wider = replace(plan, margin=plan.margin + overhang(plan.focus, targets))
     if wider.margin > _WIDEST_MARGIN * plan.cell_size:
@@ -233,7 +244,8 @@ def for_extrapolation(plan: MeshPlan) -> tuple[MeshPlan, MeshPlan | None]:
     """Returns two plans for Richardson extrapolation in the cell size h.
 
     The first has the cell size of `plan`, and is shifted if need be so that its error falls regularly under
-    refinement. The second is twice as coarse, or None if there is no such plan.
+    refinement. The second is twice as coarse. It is None if a mesh was supplied, or if the sites lie on a
+    grid whose spacing is an odd number of cells.
 
     At the nodes a mesh has too much variance at short wavelengths, and between them too little. With nodes at
     the sites of a grid, the error is therefore far from its h² law. A third of the way along an edge the two
@@ -241,6 +253,7 @@ def for_extrapolation(plan: MeshPlan) -> tuple[MeshPlan, MeshPlan | None]:
     """
     spacing = grid_spacing(plan.focus) if plan.is_graded else None
     if spacing is not None and _is_whole(spacing / plan.cell_size):
+        # The mesh's lattice passes through the first point of the focus, so a new first point shifts it.
         origin = plan.focus[0] - np.eye(plan.focus.shape[1])[0] * plan.cell_size / 3
         plan = replace(plan, focus=np.vstack([origin, plan.focus]))
         if not _is_whole(spacing / plan.cell_size / 2):

@@ -23,7 +23,8 @@ class TensorMesh:
 
     Attributes:
         axes: The coordinates of the grid along each axis.
-        has_sides: The sides are tagged from 1: left, right (x), bottom, top (y), front, back (z).
+        has_sides: Whether the boundary facets are tagged. The tags count from 1: left and right (x), bottom
+            and top (y), front and back (z).
     """
 
     axes: Sequence[Array]
@@ -47,7 +48,10 @@ class TensorMesh:
 
     @property
     def support(self) -> Array:
-        """All the nodes of a plane mesh of up to `MAX_NODES`, or else the lower and the upper corner."""
+        """Points with the mesh's bounding box, round which a graded mesh can be built.
+
+        They are all the nodes of a plane mesh of up to `MAX_NODES`, or else the lower and the upper corner.
+        """
         if self.dimension == 2 and self.node_count <= MAX_NODES:
             return self._points(slice(0, self.node_count))
         return np.array([[axis[end] for axis in self.axes] for end in (0, -1)])
@@ -71,7 +75,7 @@ class TensorMesh:
         )
 
     def part(self, rank: int, ranks: int) -> MeshPart:
-        """Builds one rank's even share of the nodes, the cells and the tagged facets."""
+        """Builds the even share of the nodes, cells and tagged facets for MPI rank `rank` of `ranks`."""
         axes = list(range(self.dimension))
         sides = [
             self._simplices([side_axis for side_axis in axes if side_axis != axis], rank, ranks)
@@ -127,5 +131,6 @@ class TensorMesh:
         box_range = rank_slice(math.prod(counts), rank, ranks)
         boxes = np.arange(box_range.start, box_range.stop)
         lower_corners = np.dot(strides, np.unravel_index(boxes, counts)) if axes else boxes
+        # Each order of the axes gives one simplex, whose nodes are a walk to the box's opposite corner.
         paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
         return (lower_corners[:, None, None] + paths).reshape(-1, len(axes) + 1)

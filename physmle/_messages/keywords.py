@@ -72,7 +72,7 @@ def listed(names: Names) -> list[str]:
 
 
 def number(what: str, value: Any) -> float:
-    """Returns the value as a finite float, or raises an InputError that names `what`."""
+    """Returns the value as a finite float, or raises an InputError whose message starts with `what`."""
     try:
         if math.isfinite(float(value)):
             return float(value)

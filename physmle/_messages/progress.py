@@ -37,8 +37,8 @@ _audience = ContextVar("audience", default=_Audience())  # noqa: B039 - it is fr
 def reporting(is_first_rank: bool, progress: bool | None) -> Iterator[None]:
     """Sets where progress goes within the context, which surrounds a public call.
 
-    Only the first rank reports, and it always logs. `progress` is the keyword of `fit`: True also prints each
-    line, and False turns off the bars that a terminal gets otherwise.
+    Only the first rank reports, and it always logs. `progress` is the keyword of `fit`: None draws bars if
+    standard error is a terminal, True also prints each line there, and False does neither.
     """
     is_terminal = sys.stderr is not None and sys.stderr.isatty()
     audience = _Audience(logs=True, prints=bool(progress), draws_bars=is_terminal and progress is not False)

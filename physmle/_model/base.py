@@ -1,4 +1,9 @@
-"""The classes from which plugins derive, and the functions that read a plugin's declarations."""
+"""The classes from which plugins derive, and the functions that read a plugin's declarations.
+
+A plugin is a user's or a built-in model class. Its declarations are its class attributes of the types
+`Parameter` and `Option`. Field settings are the options and parameters, such as `anisotropy` and `nu`, that a
+user can add to the Matérn fields of any model.
+"""
 
 import copy
 import sysconfig
@@ -24,9 +29,9 @@ class Plugin:
     observed: tuple[str, ...] = ()
     vectors: Sequence[tuple[str, str]] | None = None
     dimension: int = 2
-    _field_settings: Mapping[str, Option | Parameter] = {}  # what the user added to the Matérn fields
+    _field_settings: Mapping[str, Option | Parameter] = {}  # the declarations of those in use, by name
     _family_parameters: Mapping[str, Parameter] = {}  # the parameters of the measurements' distribution
-    _inputs: Mapping[str, Any] = {}  # what was read for each `Input` that names a file
+    _inputs: Mapping[str, Any] = {}  # the known coefficients read from files, by the `Input`'s name
 
     def __init__(self, **options: Any) -> None:
         vars(self).update(configuration(self, options))
@@ -102,10 +107,10 @@ class BlackBox(Plugin):
 
         Args:
             points: The sites.
-            block: X, of shape (n, m).
+            block: A matrix X of m vectors, of shape (n, m).
 
         Returns:
-            K X.
+            K X, where K is the n by n covariance matrix of the sites, without the noise.
         """
         raise InputError(f"{type(self).__name__} must define covariance(self, points, block)")
 
@@ -114,11 +119,11 @@ class BlackBox(Plugin):
 
         Args:
             points: The sites.
-            block: X, of shape (n, m).
-            name: The parameter j.
+            block: A matrix X of m vectors, of shape (n, m).
+            name: The name of the parameter θ_j to differentiate by.
 
         Returns:
-            K_j X, or None to have finite differences stand in for it.
+            K_j X, where K_j = ∂K/∂θ_j, or None to have finite differences stand in for it.
         """
         return None
 
@@ -161,8 +166,8 @@ def configuration(model: Plugin, options: Mapping[str, Any], named: Collection[s
     Args:
         model: The model, which is not changed.
         options: The values by name, perhaps as text.
-        named: The parameters that the user named. If `nu` is among them and the model has no attribute of
-            that name, it is added as a field setting.
+        named: The parameters that the user set, fixed or freed. If `nu` is among them and the model has no
+            attribute of that name, it is added as a field setting.
     """
     bare_model = model._with_attributes({"_field_settings": {}})
     parameters = declared(bare_model, Parameter)

@@ -1,6 +1,6 @@
 """The options and parameters that a user can add to the Matérn fields of any model.
 
-None exists until it is named, so a model that is used without them is exactly what it declares.
+A model gets one only if the user names it. Otherwise the model has exactly what it declares.
 """
 
 from collections.abc import Collection, Mapping
@@ -15,13 +15,13 @@ LEAST_NU = 0.25
 MOST_NU = 3.0
 IN_TIME = ("steady", "white", "ar1")
 OPTIONS = {
-    "anisotropy": Option(False),
-    "scales": Option(1, choices=(1, 2, 3, 4)),
-    "barriers": Option(""),
-    "log_sigma": Option(""),
-    "log_length": Option(""),
-    "in_time": Option("steady", choices=IN_TIME),
-    "lumped_mass": Option(False),
+    "anisotropy": Option(False),  # geometric anisotropy, with the parameters `ratio` and `angle`
+    "scales": Option(1, choices=(1, 2, 3, 4)),  # how many fields of different lengths are summed
+    "barriers": Option(""),  # the tags or names of the cells, such as land, that block correlation
+    "log_sigma": Option(""),  # a formula in the coordinates that makes the standard deviation vary
+    "log_length": Option(""),  # likewise for the length
+    "in_time": Option("steady", choices=IN_TIME),  # constant, independent or autoregressive in time
+    "lumped_mass": Option(False),  # a diagonal mass matrix, as in INLA and sdmTMB
 }
 NU = Parameter(1.0, LEAST_NU, MOST_NU, fixed=True)
 
@@ -34,7 +34,8 @@ def implied_parameters(options: Mapping[str, Any], model_parameters: Collection[
     """
     added: dict[str, Parameter] = {}
     if options.get("anisotropy"):
-        # At a ratio of 1 the angle would have no score. Its range has room to pass ±90°.
+        # The ratio starts above 1, where the likelihood would not depend on the angle. The angle's bounds let
+        # a search pass ±90°.
         added |= {"ratio": Parameter(1.25, lower=0), "angle": Parameter(0.0, -180, 180)}
     if options.get("in_time") == "ar1":
         added["timescale"] = Parameter(_starting_timescale, lower=0)
@@ -59,17 +60,20 @@ def upright(values: Mapping[str, float]) -> dict[str, float]:
     return {**values, "ratio": max(ratio, 1 / ratio), "angle": (angle + 90 * (ratio >= 1)) % 180 - 90}
 
 
-def _starting_timescale(scales: Scales) -> float:
-    return 2 * scales.interval
+def _starting_timescale(data_scales: Scales) -> float:
+    """Returns twice the median gap between the data's times."""
+    return 2 * data_scales.interval
 
 
-def _further_length(scale_index: int, scales: Scales) -> float:
-    """Returns the starting length of a further scale, where the first further scale has the index 1.
+def _further_length(scale_index: int, data_scales: Scales) -> float:
+    """Returns the starting value of `length_2` for a `scale_index` of 1, of `length_3` for 2, and so on.
 
     It is 8^index times the first guess at the field's length, capped at a quarter of the data's extent, but
     never under 3^index times that guess.
     """
-    return max(min(8**scale_index * scales.length, scales.extent / 4), 3**scale_index * scales.length)
+    return max(
+        min(8**scale_index * data_scales.length, data_scales.extent / 4), 3**scale_index * data_scales.length
+    )
 
 
 def _coefficients(option: str, text: Any) -> list[str]:

@@ -29,7 +29,11 @@ class ParameterRequest:
 
 @dataclass(frozen=True)
 class FreeParameter:
-    """A parameter that is estimated. `typical` is a value of the right size, inside the bounds."""
+    """A parameter that is estimated.
+
+    `typical` is a value of the right size, strictly inside the bounds. It is the model's default if that lies
+    inside them, whatever start the user set.
+    """
 
     name: str
     lower: float
@@ -70,9 +74,11 @@ def settle_parameters(
     Args:
         model: The model.
         request: The user's values and bounds, which override the model's.
-        scales_for: Gives the data's scales for a parameter's default, from its name.
-        unused: The parameters that are never estimated.
-        held_at_zero: The parameters that default to zero and are held, unless the user frees them.
+        scales_for: Given a parameter's name, returns the data's scales (their spread, extent and so on), from
+            which that parameter's default may be computed.
+        unused: The noise parameters of outputs that have no data. They are never estimated.
+        held_at_zero: The parameters that default to zero and are held, unless the user frees them. An example
+            is the nugget of counts.
     """
     _check_names(model, request)
     parameters = ParameterValues({}, {}, [], unused)

@@ -21,10 +21,11 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 def evaluate_formula(
     text: str, lookup: Callable[[str], Any], functions: Mapping[str, Callable[..., Any]]
 ) -> Any:
-    """Returns the value of a formula of numbers, names, + - * / ** ^ and calls; a list for `a, b`.
+    """Evaluates a formula of numbers, names, function calls and the operators + - * / ** ^.
 
-    `lookup` returns the value of a name, and `functions` are the functions of one argument that may be
-    called. Anything else in the text, or a failure of the arithmetic, raises an InputError.
+    Several formulas separated by commas give a list. `lookup` returns the value of a name, and `functions`
+    are the functions of one argument that may be called. Anything else in the text, or a failure of the
+    arithmetic, raises an InputError.
     """
 
     def evaluate(node: ast.expr) -> Any:

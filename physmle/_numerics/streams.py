@@ -1,6 +1,6 @@
 """The streams of random numbers. A generator is seeded with `[seed, stream, ...]`.
 
-The numbers must not change, since a saved fit and a seed are to give the same draws in every release.
+The streams' numbers must not change, since a saved fit and a seed must give the same draws in every release.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,31 +12,35 @@ import numpy as np
 class Stream(IntEnum):
     """What the random numbers are for. Two uses share a number only if their results are never combined."""
 
-    ROUNDING_PROBE = 1
-    PERTURBATION = 3
-    SPIKES = 4
-    REGRESSION_DRAWS = 4
-    MEASUREMENT_NOISE = 5
-    TREE_SPLIT = 6
-    SIMULATION = 6
-    NONLINEARITY = 7
-    DRAWN_PROBES = 8
-    IMPORTANCE_NOISE = 9
-    IMPORTANCE_SIGNAL = 10
-    QUANTILE_RESIDUALS = 11
-    CRPS = 12
-    SIMULATED_RESPONSES = 13
-    PREDICTED_RESPONSES = 14
+    ROUNDING_PROBE = 1  # the vector that measures the rounding error of products with the covariance
+    PERTURBATION = 3  # the direction in which the HODLR engine perturbs the parameters to find its bases
+    SPIKES = 4  # the vectors from which the spiked engine builds its low-rank approximation
+    REGRESSION_DRAWS = 4  # the regression's coefficients in conditional draws
+    MEASUREMENT_NOISE = 5  # the noise that is added to conditional draws
+    TREE_SPLIT = 6  # the vectors that test whether the HODLR tree should split in time or in space
+    SIMULATION = 6  # unconditional draws from a model
+    NONLINEARITY = 7  # the draws that test a model's linearisation
+    DRAWN_PROBES = 8  # probe vectors for traces that are drawn from the model
+    IMPORTANCE_NOISE = 9  # the nugget and noise in the importance sampling that checks a Laplace fit
+    IMPORTANCE_SIGNAL = 10  # the fields in that importance sampling
+    QUANTILE_RESIDUALS = 11  # the randomisation of quantile residuals
+    CRPS = 12  # the draws that estimate the continuous ranked probability score
+    SIMULATED_RESPONSES = 13  # non-Gaussian measurements in a simulation
+    PREDICTED_RESPONSES = 14  # non-Gaussian measurements in a prediction
 
 
 class KrigingStream(IntEnum):
     """The streams within one replicate, whose generators are seeded with `[seed, replicate, stream, ...]`."""
 
-    VARIANCES = 0
-    DRAWS = 1
-    NONLINEAR_MOMENTS = 6
+    VARIANCES = 0  # the simulations that estimate kriging variances
+    DRAWS = 1  # conditional draws
+    NONLINEAR_MOMENTS = 6  # the draws that give the mean and variance of a nonlinear output
 
 
-def generators(stream: Sequence[int], numbers: Iterable[float]) -> list[np.random.Generator]:
-    """Returns a generator for each numbered draw, so that a draw is the same on any number of ranks."""
-    return [np.random.default_rng([*stream, int(number)]) for number in numbers]
+def generators(seed_prefix: Sequence[int], draw_numbers: Iterable[float]) -> list[np.random.Generator]:
+    """Returns a generator for each numbered draw, so that a draw is the same on any number of ranks.
+
+    `seed_prefix` is `[seed, stream, ...]`, to which each draw's number is appended. Those are whole numbers,
+    but may be held as floats.
+    """
+    return [np.random.default_rng([*seed_prefix, int(number)]) for number in draw_numbers]

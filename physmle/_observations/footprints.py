@@ -20,8 +20,9 @@ class Resolution:
     """The spacing of a quadrature's points in space and in time.
 
     Attributes:
-        spacing: The greatest distance between neighbouring points on a line. In an area it is doubled.
-        steps: The model's time steps, between which it is linear in time; None if it has none.
+        spacing: The greatest distance between neighbouring points on a line. In an area the points are
+            about twice as far apart.
+        steps: The sorted times to which the model steps, and between which it is linear; None if it has none.
     """
 
     spacing: float
@@ -32,8 +33,12 @@ class Resolution:
 class Footprints:
     """The point, line or area, and the period, that each of m rows of a table covers.
 
+    A row's own point and time, which is the start of its period, are not held here. The methods take them as
+    `sites` or `points`. A difference has one edge, and is the value at the row's point minus the value at the
+    end of that edge.
+
     Attributes:
-        dimensions: 0 for a point, 1 for a line or the two places of a difference, and 2 for an area.
+        dimensions: For each row, 0 if it is a point, 1 if a line or a difference, and 2 if an area.
         measures: Whether each row is an average, an integral or a difference, as an index in `MEASURES`.
         edges: The segments of all lines and of all areas' borders, shape (e, 2, d), row after row.
         edge_counts: The number of edges of each row.
@@ -53,6 +58,7 @@ class Footprints:
         return Footprints(self.dimensions[index], self.measures[index], edges, counts, self.until[index])
 
     def __add__(self, other: "Footprints") -> "Footprints":
+        """Returns these rows followed by those of `other`."""
         return Footprints(
             *(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True))
         )
@@ -86,16 +92,18 @@ class Footprints:
         if sites.times is not None:
             time_counts, all_times, time_weights = self._in_time(sites.times, resolution.steps)
             counts = time_counts[point_rows]
-            _require_few(counts.sum())
-            picks = np.repeat((np.cumsum(time_counts) - time_counts)[point_rows], counts) + _ranks_within(
-                counts
-            )
-            times = all_times[picks]
-            weights = np.repeat(weights, counts) * time_weights[picks]
+            _require_within_limit(counts.sum())
+            time_index = np.repeat(
+                (np.cumsum(time_counts) - time_counts)[point_rows], counts
+            ) + _ranks_within(counts)
+            times = all_times[time_index]
+            weights = np.repeat(weights, counts) * time_weights[time_index]
             points = np.repeat(points, counts, axis=0)
             point_rows = np.repeat(point_rows, counts)
-        distinct, index = replace(sites[point_rows], points=points, times=times).distinct()
-        return distinct, scipy.sparse.csr_array((weights, (point_rows, index)), (len(sites), len(distinct)))
+        distinct, site_index = replace(sites[point_rows], points=points, times=times).distinct()
+        return distinct, scipy.sparse.csr_array(
+            (weights, (point_rows, site_index)), (len(sites), len(distinct))
+        )
 
     def moments(self, sites: Sites) -> Array:
         """Returns what each row would measure of the constant 1 and of each coordinate, shape (m, 1 + d)."""
@@ -105,15 +113,15 @@ class Footprints:
         )
         moments = summing @ np.column_stack([np.ones(len(points)), points])
         if sites.times is not None:
-            is_total = (self.measures == MEASURES.index("integral")) & ~np.isnan(self.until)
-            moments[is_total] *= (self.until - sites.times)[is_total, None]
+            is_time_integral = (self.measures == MEASURES.index("integral")) & ~np.isnan(self.until)
+            moments[is_time_integral] *= (self.until - sites.times)[is_time_integral, None]
         return moments
 
     def covering(self, points: Array) -> Array:
-        """Returns points that are spread over all that the rows cover, given the point of each row.
+        """Returns a thinned set of points that spreads over every row's point, line or area.
 
-        They are one for each occupied cell of a grid, which is finer for more rows, and the extremes along
-        each axis.
+        `points` holds the point of each row. The result has one point for each occupied cell of a grid, which
+        is finer for more rows, and also the outermost points along each axis.
         """
         pool = np.vstack([points, self.vertices])
         extent = np.ptp(pool, axis=0).max() or 1.0
@@ -127,11 +135,17 @@ class Footprints:
         """Builds the quadrature in space. Returns the row, the coordinates and the weight of each point."""
         edge_rows = np.repeat(np.arange(len(points)), self.edge_counts)
         is_difference = self.measures == MEASURES.index("difference")
-        single = np.flatnonzero((self.dimensions == 0) | is_difference)
-        parts = [(single, points[single], np.ones(len(single)))]
-        subtracted = is_difference[edge_rows]
-        parts.append((edge_rows[subtracted], self.edges[subtracted, 1], -np.ones(subtracted.sum())))
-        on_lines = (self.dimensions == 1)[edge_rows] & ~subtracted
+        rows_with_point = np.flatnonzero((self.dimensions == 0) | is_difference)
+        parts = [(rows_with_point, points[rows_with_point], np.ones(len(rows_with_point)))]
+        is_difference_edge = is_difference[edge_rows]
+        parts.append(
+            (
+                edge_rows[is_difference_edge],
+                self.edges[is_difference_edge, 1],
+                -np.ones(is_difference_edge.sum()),
+            )
+        )
+        on_lines = (self.dimensions == 1)[edge_rows] & ~is_difference_edge
         segments, on_segments, lengths = _midpoints(self.edges[on_lines], spacing)
         parts.append((edge_rows[on_lines][segments], on_segments, lengths))
         ends = np.cumsum(self.edge_counts)
@@ -151,14 +165,20 @@ class Footprints:
         Returns the number of times in each row, and then all those times and their weights, row after row.
         """
         periods = np.column_stack([times, np.where(np.isnan(self.until), times, self.until)])
-        distinct, index = np.unique(periods, axis=0, return_inverse=True)
-        rules = [_over_period(start, end, steps) for start, end in distinct]
+        distinct_periods, period_index = np.unique(periods, axis=0, return_inverse=True)
+        rules = [_over_period(start, end, steps) for start, end in distinct_periods]
         sizes = np.array([len(rule_times) for rule_times, _ in rules])
-        counts = sizes[index.ravel()]
-        picks = np.repeat((np.cumsum(sizes) - sizes)[index.ravel()], counts) + _ranks_within(counts)
-        all_times, weights = (np.concatenate(part)[picks] for part in zip(*rules, strict=True))
-        is_total = (self.measures == MEASURES.index("integral")) & ~np.isnan(self.until)
-        return counts, all_times, weights * np.repeat(np.where(is_total, self.until - times, 1), counts)
+        counts = sizes[period_index.ravel()]
+        time_index = np.repeat((np.cumsum(sizes) - sizes)[period_index.ravel()], counts) + _ranks_within(
+            counts
+        )
+        all_times, weights = (np.concatenate(part)[time_index] for part in zip(*rules, strict=True))
+        is_time_integral = (self.measures == MEASURES.index("integral")) & ~np.isnan(self.until)
+        return (
+            counts,
+            all_times,
+            weights * np.repeat(np.where(is_time_integral, self.until - times, 1), counts),
+        )
 
 
 def _over_period(start: float, end: float, steps: Array | None) -> tuple[Array, Array]:
@@ -185,7 +205,7 @@ def _midpoints(segments: Array, spacing: float) -> tuple[Array, Array, Array]:
     spans = segments[:, 1] - segments[:, 0]
     lengths = np.linalg.norm(spans, axis=1)
     counts = np.maximum(np.ceil(lengths / spacing - 1e-9), 1)
-    _require_few(counts.sum())
+    _require_within_limit(counts.sum())
     counts = counts.astype(int)
     segment_index = np.repeat(np.arange(len(segments)), counts)
     shares = (_ranks_within(counts) + 0.5) / counts[segment_index]
@@ -200,8 +220,9 @@ def _in_polygon(edges: Array, spacing: float) -> tuple[Array, Array]:
     """Returns the points and the weights of a quadrature over a polygon, exact for linear functions.
 
     The edges form closed rings, which may bound holes, and the weights add up to the area.
-    The heights of the vertices cut the polygon into trapezoids, and each strip of those gets two Gauss
-    lines. The points on them are then merged, cell by cell of a grid, into their centres of mass.
+    Horizontal cuts through the vertices, and more cuts at most `spacing` apart, divide the polygon into
+    strips. Each strip is integrated by the two-point Gauss rule in y and the midpoint rule in x. The points
+    within each cell of a grid of that spacing are then merged into their centre of mass.
     """
     heights = np.unique(edges[:, :, 1])
     slabs = np.column_stack([heights[:-1], heights[1:]])[:, :, None]
@@ -229,7 +250,7 @@ def _ranks_within(counts: Array) -> Array:
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
-def _require_few(count: float) -> None:
+def _require_within_limit(count: float) -> None:
     """Refuses a quadrature of more than `_MOST_POINTS` points."""
     if count > _MOST_POINTS:
         raise InputError(

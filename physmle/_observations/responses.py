@@ -14,7 +14,8 @@ from physmle._observations.noise import GaussianNoise
 
 # The imaginary step by which the densities are differentiated.
 _COMPLEX_STEP = 1e-30
-# A weight is kept above this share of its usual size, since its inverse is a variance.
+# This is added to each Laplace weight, whose inverse is a variance and must be finite. For a family with a
+# scale it is divided by the squared scale first.
 _LEAST_WEIGHT = 1e-9
 
 
@@ -24,8 +25,8 @@ class OutputFamily:
 
     Attributes:
         name: A key of `FAMILIES`.
-        parameters: The model's name for each of the family's parameters.
-        has_nugget: The column's noise is an independent term on the link's scale.
+        parameters: Maps the family's name for each of its parameters to the model's name for it.
+        has_nugget: Whether the column's noise parameter gives an independent normal term that is added to η.
     """
 
     name: str
@@ -41,15 +42,19 @@ class OutputFamily:
 class Responses:
     """The n measured values of a Laplace approximation, each with its family.
 
-    In the methods, `eta` has one linear predictor for each value, and `values` holds the parameters by name.
+    In the methods, `eta` has one linear predictor for each value, and `parameter_values` holds the model's
+    parameters by name. They may be complex, for complex-step differentiation. A value's weight is the
+    curvature of minus its log-density in η, or a positive substitute, as in iteratively reweighted least
+    squares.
 
     Attributes:
         values: The measured values. A censored one is given by its limit.
         sizes: The exposure of each value, or its trials if it is binomial.
-        sides: -1 for a value below its limit, 1 for one above, and else 0.
+        sides: The censoring of each value: -1 if the truth lies below the limit, 1 if above, 0 if uncensored.
         columns: The index of each value's column, and so of its family in `families`.
         families: The family of each value column.
-        noise: The scale of a family that has one, and else the nugget.
+        noise: Each value's noise. It is the scale of a Gaussian or Student distribution (`Family.has_noise`).
+            For the other families it is the nugget.
     """
 
     values: Array
@@ -72,32 +77,35 @@ class Responses:
 
     @property
     def own_parameters(self) -> list[str]:
-        """The names of the parameters that enter the densities directly: the scales and the families'."""
+        """The names of the parameters that enter the densities directly, and not through η.
+
+        They are the noise parameters that are a distribution's scale, and the families' parameters.
+        """
         has_noise = np.array([column.family.has_noise for column in self.families])[self.columns]
         scales = self.noise[has_noise].names
         return [*scales, *(name for column in self.families for name in column.parameters.values())]
 
-    def parts(self, values: Mapping[str, complex]) -> Iterator[tuple[Array, Family, Given]]:
+    def parts(self, parameter_values: Mapping[str, complex]) -> Iterator[tuple[Array, Family, Given]]:
         """Splits the values into parts that share a column and a side of censoring.
 
         Yields for each part the indices of its values, their distribution, and its arguments besides η.
         """
-        variances = self.noise.variance(values)
+        variances = self.noise.variance(parameter_values)
         for index, column in enumerate(self.families):
-            parameters = {role: values[name] for role, name in column.parameters.items()}
+            parameters = {role: parameter_values[name] for role, name in column.parameters.items()}
             for side in (0, -1, 1):
                 members = np.flatnonzero((self.columns == index) & (self.sides == side))
                 if len(members):
                     given = Given(self.sizes[members], variances[members], parameters)
                     yield members, Censored(side) if side else column.family, given
 
-    def density(self, eta: Array, values: Mapping[str, complex]) -> Density:
+    def density(self, eta: Array, parameter_values: Mapping[str, complex]) -> Density:
         """Returns each value's log-density, without `constants`, and its derivatives in η.
 
         They are not finite where η overflows.
         """
-        terms = np.zeros((4, len(eta)), np.result_type(eta, *values.values()))
-        for members, family, given in self.parts(values):
+        terms = np.zeros((4, len(eta)), np.result_type(eta, *parameter_values.values()))
+        for members, family, given in self.parts(parameter_values):
             if family.has_noise and not given.variances.real.all():
                 raise NumericalError("the Laplace approximation needs a noise above zero")
             with np.errstate(all="ignore"):
@@ -107,31 +115,31 @@ class Responses:
             terms[:, members] = density.value, density.gradient, density.curvature, weight
         return Density(*terms)
 
-    def constants(self, values: Mapping[str, complex]) -> Array:
+    def constants(self, parameter_values: Mapping[str, complex]) -> Array:
         """Returns the terms of each value's log-density that `density` leaves out. They are free of η."""
-        constants = np.zeros(len(self.values), np.result_type(float, *values.values()))
-        for members, family, given in self.parts(values):
+        constants = np.zeros(len(self.values), np.result_type(float, *parameter_values.values()))
+        for members, family, given in self.parts(parameter_values):
             constants[members] = family.constant(self.values[members], given)
         return constants
 
-    def weight_derivatives(self, eta: Array, values: Mapping[str, float]) -> Array:
+    def weight_derivatives(self, eta: Array, parameter_values: Mapping[str, float]) -> Array:
         """Returns the derivative of each value's Laplace weight with respect to its η."""
-        return self.density(eta + 1j * _COMPLEX_STEP, values).weight.imag / _COMPLEX_STEP
+        return self.density(eta + 1j * _COMPLEX_STEP, parameter_values).weight.imag / _COMPLEX_STEP
 
-    def derivative(self, eta: Array, values: Mapping[str, float], name: str) -> Density:
+    def derivative(self, eta: Array, parameter_values: Mapping[str, float], name: str) -> Density:
         """Differentiates `density`, with its `constants`, by one of `own_parameters`, at a fixed η."""
-        stepped = {**values, name: values[name] + 1j * _COMPLEX_STEP}
+        stepped = {**parameter_values, name: parameter_values[name] + 1j * _COMPLEX_STEP}
         density = self.density(eta, stepped)
         density = replace(density, value=density.value + self.constants(stepped))
         return Density(*(part.imag / _COMPLEX_STEP for part in vars(density).values()))
 
-    def nuggets(self, values: Mapping[str, float]) -> Array:
+    def nuggets(self, parameter_values: Mapping[str, float]) -> Array:
         """Returns the variance of the independent term that is added to each η; zero where there is none."""
-        return self.noise.variance(values) * self._has_nugget
+        return self.noise.variance(parameter_values) * self._has_nugget
 
-    def nugget_derivatives(self, values: Mapping[str, float]) -> dict[str, Array]:
+    def nugget_derivatives(self, parameter_values: Mapping[str, float]) -> dict[str, Array]:
         """Returns the derivative of `nuggets` with respect to each noise parameter, by name."""
-        derivatives = self.noise.derivatives(values)
+        derivatives = self.noise.derivatives(parameter_values)
         return {name: derivative * self._has_nugget for name, derivative in derivatives.items()}
 
     def first_guess(self) -> Array:
@@ -151,11 +159,13 @@ class Responses:
             signs[in_column] += column.family.separation_sign(self.values[in_column], self.sizes[in_column])
         return signs
 
-    def draw(self, eta: Array, values: Mapping[str, float], generator: np.random.Generator) -> Array:
+    def draw(
+        self, eta: Array, parameter_values: Mapping[str, float], generator: np.random.Generator
+    ) -> Array:
         """Draws new, uncensored measurements. It adds the nugget to η first."""
-        eta = eta + np.sqrt(self.nuggets(values)) * generator.standard_normal(len(eta))
+        eta = eta + np.sqrt(self.nuggets(parameter_values)) * generator.standard_normal(len(eta))
         drawn = np.empty(len(eta))
-        for members, family, given in self.parts(values):
+        for members, family, given in self.parts(parameter_values):
             drawn[members] = family.draw(eta[members], given, generator)
         return drawn
 
@@ -232,21 +242,30 @@ def require_finite_coefficients(
 
     For the message, `terms` names the columns of `design`, and `names` the value columns.
     """
-    sides = responses.separation_signs()
+    signs = responses.separation_signs()
     for column, name in enumerate(names):
-        column_sides = sides[responses.columns == column]
-        if len(column_sides) and abs(column_sides.sum()) == len(column_sides):
-            kind = "zero" if column_sides[0] < 0 else "equal to its trials"
+        column_signs = signs[responses.columns == column]
+        if len(column_signs) and abs(column_signs.sum()) == len(column_signs):
+            kind = "zero" if column_signs[0] < 0 else "equal to its trials"
             if responses.sides[responses.columns == column].all():
                 kind = "censored"
             raise InputError(f"every value of {name} is {kind}, so there is nothing to fit")
-    inner = design[sides == 0]
-    if design.shape[1] < 2 or (len(inner) and np.linalg.matrix_rank(inner) == design.shape[1]):
+    # The data are separated if a change of the coefficients leaves η as it is at the values with a finite
+    # best η (the interior rows), and moves it only towards the favoured infinity at the others.
+    interior_rows = design[signs == 0]
+    if design.shape[1] < 2 or (
+        len(interior_rows) and np.linalg.matrix_rank(interior_rows) == design.shape[1]
+    ):
         return
-    signed = np.unique(sides[sides != 0, None] * design[sides != 0], axis=0)
-    inner = np.linalg.qr(inner, mode="r")
+    signed_rows = np.unique(signs[signs != 0, None] * design[signs != 0], axis=0)
+    interior_rows = np.linalg.qr(interior_rows, mode="r")
     separation = scipy.optimize.linprog(
-        -signed.sum(axis=0), -signed, np.zeros(len(signed)), inner, np.zeros(len(inner)), bounds=(-1, 1)
+        -signed_rows.sum(axis=0),
+        -signed_rows,
+        np.zeros(len(signed_rows)),
+        interior_rows,
+        np.zeros(len(interior_rows)),
+        bounds=(-1, 1),
     )
     if separation.success and -separation.fun > 1e-5:
         culprits = [term for term, share in zip(terms, separation.x, strict=True) if abs(share) > 1e-6]

@@ -1,4 +1,8 @@
-"""Reads further points as a fit's data were read: places to predict at, and outlines."""
+"""Reads points to predict at, and outlines, in the way that a fit's data were read.
+
+A setting is a column that the model reads as a `Column`. A row's details are its footprint (the line, area or
+period that it covers), its settings, and extra columns such as its exposure.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -51,7 +55,7 @@ def read_places(
     Args:
         data: The opened table.
         fitted: The fit's data.
-        constants: By the name of its column, a time, replicate or setting that holds for all rows.
+        constants: The user's keyword `at`: a time, replicate or setting for all rows, by column name.
         with_noise: Whether to read the known noise too.
         with_values: Whether to read the measured values, which may have gaps, and their known noise.
     """
@@ -64,8 +68,13 @@ def read_places(
     value_columns = [find(source, name) for name in schema.values if with_values]
     axes = [*coords, points_schema.time, points_schema.replicate]
     axis_columns = [name for name in axes if name and name not in constants]
-    details = [name for name in row_details.columns_of(points_schema) if name not in constants]
-    other_columns = [*noise_columns, *value_columns, *details, *covariates.input_columns(source, schema)]
+    detail_columns = [name for name in row_details.columns_of(points_schema) if name not in constants]
+    other_columns = [
+        *noise_columns,
+        *value_columns,
+        *detail_columns,
+        *covariates.input_columns(source, schema),
+    ]
     reader = ColumnReader(source.table(axis_columns, other_columns), data._roles)
     reader.notes += source.notes
     table = _with_constants(reader, constants)
@@ -74,16 +83,18 @@ def read_places(
     convert = partial(_converted, given_schema=given_schema, fitted=schema, reader=reader)
     coordinates = convert(given_coordinates)
     _note_if_far(coordinates, fitted, reader)
-    in_own_coordinates = replace(
+    unconverted_schema = replace(
         points_schema, coords=coords, units=points_schema.units | given_schema.units, frame=given_schema.frame
     )
     with_footprints = row_details.footprints_for_rasters(
-        reader, in_own_coordinates, given_coordinates, is_fitted=True, convert=convert
+        reader, unconverted_schema, given_coordinates, is_fitted=True, convert=convert
     )
     if with_footprints:
         with_footprints = replace(with_footprints, schema=schema, coordinates=coordinates)
-    by_term = covariates.evaluate(reader, schema, coordinates, fitted.coordinates, with_footprints)
-    _, design = covariates.design(schema, by_term, np.ones(len(given_coordinates), bool), drops_levels=False)
+    covariates_by_term = covariates.evaluate(reader, schema, coordinates, fitted.coordinates, with_footprints)
+    _, design = covariates.design(
+        schema, covariates_by_term, np.ones(len(given_coordinates), bool), drops_levels=False
+    )
     known_noise = _known_noise(reader, noise_columns, schema) if noise_columns else None
     measured = [
         reader.numbers(name, schema.units.get(fitted_name, ""))
@@ -92,7 +103,7 @@ def read_places(
     values = np.column_stack([coordinates[:, :0], *measured])
     rows = reader.finish(points_schema, coordinates, values, design, known_noise, dropped=0, is_fitted=True)
     detailed = row_details.with_details(
-        replace(rows, schema=in_own_coordinates, coordinates=given_coordinates), reader, convert
+        replace(rows, schema=unconverted_schema, coordinates=given_coordinates), reader, convert
     )
     as_fitted = replace(detailed, schema=rows.schema, coordinates=coordinates)
     return Places(as_fitted, replace(rows, schema=given_schema, coordinates=given_coordinates), table)
@@ -115,9 +126,9 @@ def read_places_at_mean_covariates(data: Data, fitted: Measurements, constants: 
 
 def _points_schema(data: Data, fitted: Schema, constants: dict[str, str]) -> Schema:
     """Returns the fit's schema with the points' columns for time, replicate and the rows' details."""
-    time = _axis_name(data, fitted.time, constants)
-    replicate = _axis_name(data, fitted.replicate, constants)
-    settings = [str(_axis_name(data, name, constants)) for name in fitted.settings]
+    time = _matching_column(data, fitted.time, constants)
+    replicate = _matching_column(data, fitted.replicate, constants)
+    settings = [str(_matching_column(data, name, constants)) for name in fitted.settings]
     renamed = zip([fitted.time, *fitted.settings], [time, *settings], strict=True)
     renamed_units = {new: fitted.units[old] for old, new in renamed if new and old in fitted.units}
     schema = replace(
@@ -145,6 +156,9 @@ def _with_fitted_footprints(data: Data, fitted: Schema) -> Data:
     """Returns the data with the fit's `ends`, `shapes` and `until`, as far as they have those columns.
 
     The data are returned unchanged if they already have other columns in those roles.
+
+    `ends` names the coordinates of a second place, `shapes` the column of lines and polygons, and `until` the
+    column with the end of each period.
     """
     roles = data._roles
     if roles.ends or roles.until or roles.shapes not in (None, fitted.shapes):
@@ -159,9 +173,10 @@ def _with_fitted_footprints(data: Data, fitted: Schema) -> Data:
 
 
 def read_outline(source: Any, coords: list[str]) -> Measurements:
-    """Reads the vertices of a polygon, without repeats of the one before, from anything that `read` takes.
+    """Reads the vertices of a polygon from anything that `physmle.read` takes.
 
-    Its coordinate columns are the first two of `coords`, the names in the data, if it has those.
+    A vertex that repeats the previous one is dropped. `coords` names the data's coordinate columns, and the
+    first two of those names are used if the outline has them too.
     """
     data = open_data(source)
     if data._roles.shapes:
@@ -198,7 +213,11 @@ def in_system_of(coordinates: Array, source: Schema, target: Schema) -> Array:
 
 
 def _coordinate_names(data: Data, schema: Schema) -> list[str]:
-    """Returns the points' coordinate columns: as the user named them, as in the fit, or else by custom."""
+    """Returns the names of the points' coordinate columns.
+
+    They are those that the user named, or else those of the fit's `schema`, or else columns with conventional
+    names such as x and y.
+    """
     source = data._source
     try:
         coords = list(data._roles.coords) or [find(source, name) for name in schema.coords]
@@ -216,7 +235,7 @@ def _coordinate_names(data: Data, schema: Schema) -> list[str]:
     return coords
 
 
-def _axis_name(data: Data, name: str | None, constants: dict[str, str]) -> str | None:
+def _matching_column(data: Data, name: str | None, constants: dict[str, str]) -> str | None:
     """Returns the points' column for the fit's time, replicate or setting column `name`.
 
     It returns `name` itself if that is None or one of the `constants`.
@@ -316,16 +335,16 @@ def _converted(given_coordinates: Array, given_schema: Schema, fitted: Schema, r
         coordinates[:, :2] = given_schema.reference_system.reprojected(
             given_coordinates[:, :2], fitted.reference_system
         )
-        if (is_lost := ~np.isfinite(coordinates).all(axis=1)).any():
+        if (is_unprojectable := ~np.isfinite(coordinates).all(axis=1)).any():
             problem = "the point has no place in the fit's projection"
-            if len(is_lost) == len(reader.table.rows):
-                raise reader.table.fault(is_lost, problem)
+            if len(is_unprojectable) == len(reader.table.rows):
+                raise reader.table.fault(is_unprojectable, problem)
             raise InputError(f"of a line or an area, {problem}")
     for axis, (name, fitted_name) in enumerate(zip(given_schema.coords, fitted.coords, strict=True)):
         unit = given_schema.units.get(name, "")
         fitted_unit = fitted.units.get(fitted_name, "")
-        is_mapped = axis < 2 and (is_reprojected or fitted.frame.geographic)
-        if is_mapped or (units.is_degrees(unit) and units.is_degrees(fitted_unit)):
+        is_horizontal_on_map = axis < 2 and (is_reprojected or fitted.frame.geographic)
+        if is_horizontal_on_map or (units.is_degrees(unit) and units.is_degrees(fitted_unit)):
             continue
         if (conversion := units.conversion(unit, fitted_unit)) is None:
             raise InputError(f"{reader.table.label}: {name} is in {unit}, and the fit in {fitted_unit}")
