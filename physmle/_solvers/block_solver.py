@@ -1,4 +1,6 @@
-"""Solves with a sparse matrix for blocks of vectors: by the multifrontal C kernel, multigrid or PETSc.
+"""Solves with a sparse matrix for blocks of vectors: by a multifrontal factor, multigrid or PETSc.
+
+The multifrontal factor is computed by physmle's own C code, which is called the *kernel* here.
 
 On several ranks, a right-hand side is a *load*, whose parts on the ranks sum to its value. A solution is a
 *state*, which has its full values on each rank, ghosts included.
@@ -17,7 +19,7 @@ from physmle._solvers.petsc.ownership import Ownership
 from physmle._solvers.petsc.scaling import equilibration, scaled
 from physmle._solvers.petsc.solver import PetscSolver, SolverOptions
 
-# A factor whose residuals are larger than this, beside the terms that they are made of, needs more pivoting.
+# An LU factor needs more pivoting if its residual for A x exceeds this fraction of the largest of |A| |x|.
 _BACKWARD_ERROR = 1e-12
 
 
@@ -62,9 +64,11 @@ class BlockSolver:
         if not team.all(np.isfinite(matrix.data)):
             raise NumericalError(f"the matrix of solver -{options.prefix} is not finite")
         self.matrix = matrix
+        # The diagonals of R and C, if R A C is factored in place of A to even out the sizes of its entries.
         self._scales = None
         self._solver: MultigridSolver | Multifrontal | PetscSolver
-        is_free_to_choose = not options.choose_a_solver
+        is_free_to_choose = not options.has_linear_solver_options
+        # The last condition is that the assembled diagonal has no zero.
         iterative = iterative and is_free_to_choose and team.all(ownership.summed(matrix.diagonal()))
         if iterative and (definite or suits_multigrid(matrix, ownership)):
             self._solver = MultigridSolver(matrix, ownership, options.prefix)
@@ -87,6 +91,7 @@ class BlockSolver:
 
     def solve(self, block: Array, transposed: bool = False, overwrite: bool = False) -> Array:
         """Returns A⁻¹ X or A⁻ᵀ X in C order, for X of shape (N, m). With `overwrite`, X may be destroyed."""
+        # A⁻¹ = C (R A C)⁻¹ R, and for the transpose R and C change places.
         if self._scales:
             block = self._scales[transposed][:, None] * block
         if not isinstance(self._solver, Multifrontal):

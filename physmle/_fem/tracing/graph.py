@@ -172,7 +172,7 @@ class Graph:
     def has_chosen_solvers(self) -> bool:
         """Whether the user or the plugin has given PETSc options for any linear solver."""
         options = [SolverOptions("field_"), *(statement.options for statement in self.statements)]
-        return any(solver_options.choose_a_solver for solver_options in options)
+        return any(solver_options.has_linear_solver_options for solver_options in options)
 
     @property
     def has_interior_facets(self) -> bool:

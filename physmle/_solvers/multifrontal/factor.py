@@ -98,7 +98,7 @@ class Multifrontal:
         size = len(dissection.order)
         heights = dissection.own_counts + dissection.later_counts
         self._tallest = int(heights.max())
-        self._largest_panel = int((schedule.is_own * (heights + _SPARE_ROWS) * dissection.own_counts).max())
+        self._largest_panel = int((schedule.is_local * (heights + _SPARE_ROWS) * dissection.own_counts).max())
         self._lower = np.empty(schedule.panel_starts[-1])
         diagonal, coupling = np.zeros((2, size if kind is Kind.INDEFINITE else 0))
         self._struct = native.FactorStruct(

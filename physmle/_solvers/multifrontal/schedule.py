@@ -1,7 +1,8 @@
 """Shares the fronts of a multifrontal factor among ranks, and runs work up or down their tree.
 
-A *front* is a dense block of the factor. Its *panel* is its columns of the factor, and its *update* is the
-Schur complement that it passes to its parent, by way of a stack.
+A *front* is a dense block of the factor. It eliminates its *own* unknowns (the pivots), and updates some
+*later* ones, which its ancestors eliminate. Its *panel* is its columns of the factor. Its *update* is the
+Schur complement on the later unknowns, which it passes to its parent by way of a work array, the *stack*.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,7 @@ class Schedule:
     Attributes:
         dissection: The tree of fronts.
         team: The ranks.
-        is_own: For each front, whether this rank has it.
+        is_local: For each front, whether this rank has it.
         struct: The fronts in the form that the C kernels take.
         panel_starts: Where each front's panel lies in this rank's part of a factor, and where the last ends.
         update_starts: Where each front's update lies in this rank's stack.
@@ -37,20 +38,21 @@ class Schedule:
         count = len(parents)
         self._owners = _owners(dissection, team.size)
         self._parents_owners = np.where(parents < 0, self._owners, self._owners[parents])
-        self.is_own = self._owners == team.rank
+        self.is_local = self._owners == team.rank
         # The fronts whose parent is on another rank.
         self._crossings = np.flatnonzero(self._owners != self._parents_owners)
 
         pivot_counts = dissection.own_counts
         self.panel_starts = np.concatenate(
-            [[0], np.cumsum(self.is_own * pivot_counts * (pivot_counts + dissection.later_counts))]
+            [[0], np.cumsum(self.is_local * pivot_counts * (pivot_counts + dissection.later_counts))]
         )
         self.update_starts = np.empty(count, np.int64)
-        last_child, sibling, work = np.empty((3, count), np.int32)
-        is_kept = self.is_own | (self._parents_owners == team.rank)
+        last_child, sibling, scratch = np.empty((3, count), np.int32)
+        # The stack holds the updates that this rank computes, and those that it receives.
+        is_kept = self.is_local | (self._parents_owners == team.rank)
         self.stack_length = native.call(
             "place_updates", count, parents, dissection.later_starts, is_kept, last_child, sibling,
-            self.update_starts, work,
+            self.update_starts, scratch,
         )  # fmt: skip
         position = np.empty_like(dissection.order)
         position[dissection.order] = np.arange(len(position))
@@ -67,11 +69,16 @@ class Schedule:
             panel_starts=self.panel_starts,
             update_starts=self.update_starts,
         )
-        # Runs of fronts of one rank, which end wherever something is sent or received.
+        # A run is a range (begin, end) of this rank's fronts that needs no message between them. It ends
+        # after a front whose parent is on another rank, and such a parent is a run by itself.
         changes = np.flatnonzero(np.diff(self._owners)) + 1
-        joins = parents[self._crossings]
-        cuts = np.unique(np.concatenate([[0, count], changes, self._crossings + 1, joins, joins + 1]))
-        self._runs = [(begin, end) for begin, end in pairwise(cuts.tolist()) if self.is_own[begin]]
+        receiving_parents = parents[self._crossings]
+        cuts = np.unique(
+            np.concatenate(
+                [[0, count], changes, self._crossings + 1, receiving_parents, receiving_parents + 1]
+            )
+        )
+        self._runs = [(begin, end) for begin, end in pairwise(cuts.tolist()) if self.is_local[begin]]
 
     @cached_property
     def unknowns_by_rank(self) -> list[Array]:
@@ -154,6 +161,7 @@ def _owners(dissection: Dissection, rank_count: int) -> Array:
     for front, parent in enumerate(parents.tolist()):
         if parent >= 0:
             begins[parent] = min(begins[parent], begins[front])
+    # A front costs its arithmetic, and the equivalent of 100 operations for each entry of its update.
     cumulative_cost = np.concatenate(
         [[0], np.cumsum(dissection.flops + 100.0 * dissection.later_counts**2 + 1)]
     )
@@ -164,6 +172,7 @@ def _owners(dissection: Dissection, rank_count: int) -> Array:
     def children(front: int) -> list[int]:
         return (begins[front] + np.flatnonzero(parents[begins[front] : front] == front)).tolist()
 
+    # Each entry holds the roots of some subtrees, and the first and the number of the ranks that share them.
     pending = [(np.flatnonzero(parents < 0).tolist(), 0, rank_count)]
     while pending:
         roots, first_rank, count = pending.pop()
@@ -172,7 +181,8 @@ def _owners(dissection: Dissection, rank_count: int) -> Array:
             owners[begins[root] : root + 1] = first_rank
         if count == 1 or not roots:
             continue
-        if subtree_cost(roots[0]) > 0.8 * sum(map(subtree_cost, roots)):  # it is no branch worth splitting at
+        # If one subtree has nearly all the work, the split is sought among its children.
+        if subtree_cost(roots[0]) > 0.8 * sum(map(subtree_cost, roots)):
             pending.append((children(roots[0]), first_rank, count))
             continue
         halves: list[list[int]] = [[], []]

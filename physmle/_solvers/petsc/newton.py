@@ -63,7 +63,7 @@ def search_root(
     snes.setTolerances(rtol=1e-12, atol=0.0, stol=1e-10, max_it=60)
     if (
         iterative
-        and not options.choose_a_solver
+        and not options.has_linear_solver_options
         and ownership.team.all(ownership.summed(initial_jacobian.diagonal()))
     ):
         set_iterative(snes.ksp)

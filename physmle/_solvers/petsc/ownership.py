@@ -4,8 +4,8 @@ Each rank has the unknowns of its own cells: first those that it owns, and then 
 owns. It assembles its cells alone, so the true matrix is the sum of the ranks' matrices. Vectors are then
 of two kinds :cite:p:`douglas`:
 
-- A *state* has its full value on every rank that has the unknown.
-- A *load* is in parts, which sum to its value.
+- A *state*, such as a solution, has its full value on every rank that has the unknown.
+- A *load*, such as a right-hand side, has a part on each of those ranks, and the parts sum to its value.
 
 A matrix times a state is a load, with no message. Only a solve, from a load to a state, needs any.
 """
@@ -27,7 +27,7 @@ class Ownership:
         owned: The number of unknowns that this rank owns.
         ghosts: The global numbers of its ghosts.
         team: The ranks.
-        block_size: How many components each node has.
+        block_size: The number of unknowns at each node, as in a dolfinx dofmap: 1 for a scalar space.
     """
 
     def __init__(
@@ -39,7 +39,8 @@ class Ownership:
         self._ghost_numbers = np.zeros(0, int) if ghosts is None else ghosts
         self._ghosts = None
         if team.size > 1:
-            from physmle._solvers.petsc.ghosts import Ghosts  # a black box runs without PETSc
+            # It is imported here so that a model that does not use FEniCSx can run without PETSc.
+            from physmle._solvers.petsc.ghosts import Ghosts
 
             self._ghosts = Ghosts(team, owned, self._ghost_numbers)
 

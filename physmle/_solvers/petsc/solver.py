@@ -35,7 +35,7 @@ class SolverOptions:
     defaults: Mapping[str, Any] = field(default_factory=dict)
 
     @property
-    def choose_a_solver(self) -> bool:
+    def has_linear_solver_options(self) -> bool:
         """Whether the user or the plugin has set any ksp_, pc_ or mat_ option under this prefix."""
         names = [*self.defaults, *PETSc.Options(self.prefix).getAll()]
         return any(name.lstrip("-").startswith(("ksp_", "pc_", "mat_")) for name in names)

@@ -104,7 +104,7 @@ for kind in Kind:
     assert np.allclose(factor.solve(np.eye(500, 37), transposed=True), inverse[:37].T)
     if kind is not Kind.UNSYMMETRIC:
         assert np.allclose(factor.selected_inverse(matrix).toarray(), inverse * (matrix.toarray() != 0))
-    assert factor.schedule.is_own.any()
+    assert factor.schedule.is_local.any()
 print(native.instructions())
 """
 
