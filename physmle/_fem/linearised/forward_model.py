@@ -113,7 +113,7 @@ class ForwardModel:
 
         Returns:
             The values of all fields and states, and each PDE linearised about them. Without `with_inputs`, a
-                linearised PDE lacks its Jacobians with respect to the fields and the earlier states.
+                linearised PDE lacks its Jacobians with respect to the fields and earlier PDEs' states.
         """
         states = dict(fields)
         return states, [pde.solve(states, self.timeline, with_inputs) for pde in self.graph.pdes]

@@ -1,4 +1,8 @@
-"""Solves a model at the mean of its random fields, and finds the spin-up that a stationary model needs."""
+"""Solves a model at the mean of its random fields, and finds the spin-up that a stationary model needs.
+
+A *state* is the solution of a PDE. A *spin-up* is a run of time steps before the model's start, long enough
+for the states to forget their initial values.
+"""
 
 import math
 from dataclasses import replace
@@ -14,7 +18,7 @@ from physmle._fem.tracing.graph import Graph
 from physmle._messages.errors import NumericalError
 from physmle._numerics.arrays import Array
 
-# A spin-up lasts until this share is left of a disturbance. A covariance errs by about its square.
+# A spin-up lasts until a disturbance has decayed to this fraction. A covariance errs by about its square.
 _FORGOTTEN = 1e-6
 
 
@@ -25,8 +29,8 @@ class MeanState:
         forward: The map from the fields to the outputs at the sites.
         values: The values of the parameters.
         with_inputs: Whether the linearised PDEs get their Jacobians with respect to the fields and the
-            earlier states.
-        shifts: If given, the model is solved at the fields' means plus these.
+            states of earlier PDEs.
+        shifts: If given, the model is solved at the fields' means plus these vectors, as at a posterior mode.
 
     Attributes:
         fields: The means of the fields, without the shifts.
@@ -49,21 +53,22 @@ class MeanState:
     def restore(self, along: str | None = None) -> None:
         """Sets the model's UFL constants to this state's parameter values again.
 
-        `along` names the parameter along which derivatives are then taken.
+        All `MeanState`s of a model share those constants. `along` names the parameter with respect to which
+        derivatives are then taken.
         """
         self._graph.symbols.set(self._values, along)
 
-    def derivative(self, name: str, movement: States | None = None) -> tuple[States, Array]:
-        """Returns the derivatives along one parameter of `states` and of `outputs`, in that order.
+    def derivative(self, name: str, shift_derivatives: States | None = None) -> tuple[States, Array]:
+        """Returns the derivatives of `states` and of `outputs` with respect to the parameter `name`.
 
-        A variable whose derivative is zero may be left out. `movement` is the derivative of the shifts.
-        Afterwards the model's symbols remain set to differentiate along this parameter.
+        A variable whose derivative is zero may be left out. `shift_derivatives` is None if the shifts do not
+        depend on the parameter. Afterwards the model's symbols remain set to differentiate along it.
         """
         self.restore(along=name)
         team = self._graph.domain.team
         mean_derivatives = field_means(self._graph, tangent=True)
         derivatives = {variable: mean for variable, mean in mean_derivatives.items() if team.any(mean)}
-        derivatives = added(derivatives, movement or {})
+        derivatives = added(derivatives, shift_derivatives or {})
         for pde, linearised in zip(self._graph.pdes, self.pdes, strict=True):
             if pde.depends_on(name, derivatives):
                 pde.add_state_derivative(linearised, self.states, derivatives, self.forward.timeline)
@@ -99,6 +104,7 @@ def spin_up_steps(graph: Graph, values: Values, timeline: Timeline) -> int:
     if not (graph.clock and graph.clock.is_stationary):
         return 0
     graph.symbols.set(values)
+    # Two steps, both at the first time, give the steady state and the linearised step that follows it.
     at_start = replace(
         timeline, times=timeline.times[[0, 0]], gaps=timeline.lengths[:1], lengths=timeline.lengths[[0, 0]]
     )
@@ -106,11 +112,13 @@ def spin_up_steps(graph: Graph, values: Values, timeline: Timeline) -> int:
     steps = 0
     for pde in graph.pdes:
         linearised = pde.solve(states, at_start, with_inputs=False)
-        if len(pde.equations) > 1 and pde.variable in pde.random:
-            experiments = range(linearised.experiments)
+        is_time_dependent = len(pde.equations) > 1
+        if is_time_dependent and pde.variable in pde.random:
+            experiments = range(linearised.experiment_count)
             steps += max(_steps_to_forget(graph, linearised, experiment) for experiment in experiments)
-    coarseness = 2 ** max(int(math.log2(steps + 1)) - 3, 0)
-    return coarseness * math.ceil(steps / coarseness)
+    # The unit is a power of two, so that rounding up adds at most an eighth.
+    rounding_unit = 2 ** max(int(math.log2(steps + 1)) - 3, 0)
+    return rounding_unit * math.ceil(steps / rounding_unit)
 
 
 def _steps_to_forget(graph: Graph, pde: LinearisedPde, experiment: int) -> int:
@@ -122,8 +130,10 @@ def _steps_to_forget(graph: Graph, pde: LinearisedPde, experiment: int) -> int:
     Raises:
         NumericalError: If it grows, or decays too slowly.
     """
-    solver = pde.solvers[pde.experiments + experiment]
-    couplings = pde.couplings[pde.experiments + experiment]
+    index_at_step_1 = pde.experiment_count + experiment
+    solver = pde.solvers[index_at_step_1]
+    couplings = pde.couplings[index_at_step_1]
+    # The disturbance at each earlier step that the equation reads, the latest first.
     history = [graph.domain.ownership(pde.variable.space).random_state()] * max(couplings, default=1)
     for step in range(MAX_STEPS):
         size = graph.domain.team.largest(np.abs(history).max())

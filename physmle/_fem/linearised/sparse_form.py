@@ -61,5 +61,7 @@ class SparseForm:
         """Returns the approximate coordinates, and the time step, of each column of `state_columns`."""
         pdes = self._pdes.values()
         points = [np.tile(pde.variable.points, (len(pde.solvers), 1)) for pde in pdes]
-        steps = [np.repeat(np.arange(len(pde.solvers)) // pde.experiments, pde.variable.size) for pde in pdes]
+        steps = [
+            np.repeat(np.arange(len(pde.solvers)) // pde.experiment_count, pde.variable.size) for pde in pdes
+        ]
         return np.vstack(points), np.concatenate(steps)

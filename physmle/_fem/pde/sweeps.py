@@ -26,14 +26,14 @@ class LinearisedPde:
 
     Attributes:
         variable: The state u.
-        experiments: The number of slices in each time step.
+        experiment_count: The number of experiments, and so of slices in each time step.
         solvers: For each slice, a solver for its diagonal block of A.
         couplings: For each slice, the other blocks of A in its rows, keyed by how many steps they look back.
         jacobians: The matrix B of each input x.
     """
 
     variable: Variable
-    experiments: int
+    experiment_count: int
     solvers: Sequence[Solver]
     couplings: Sequence[Mapping[int, BlockOperator]]
     jacobians: Jacobians
@@ -71,7 +71,7 @@ class LinearisedPde:
 
     def _earlier_slice(self, index: int, lag: int) -> int:
         """Returns the index of the same experiment's slice `lag` steps earlier, or at step 0 at the least."""
-        return max(index - lag * self.experiments, index % self.experiments)
+        return max(index - lag * self.experiment_count, index % self.experiment_count)
 
 
 def tangent_sweep(

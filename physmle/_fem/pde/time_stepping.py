@@ -2,7 +2,7 @@
 
 The linearised PDE is A u + Σ B x = 0. A is the Jacobian of the residual with respect to the PDE's state u,
 and each B is the Jacobian with respect to an input x: a field, or the state of an earlier PDE. A slice is one
-time step of one experiment, and a `Moment` names one.
+time step of one experiment (one set of values of the model's `Column`s), and a `Moment` names one.
 
 `states` holds a vector for each variable. `derivatives` holds the derivatives of those vectors with respect
 to the parameter that was chosen with `Symbols.set`; a missing variable's derivative is zero.
@@ -47,12 +47,20 @@ class StepBlock:
 class Pde:
     """A steady or time-dependent PDE, given by the equations of its steps.
 
-    Step k solves equation k, and the last equation serves for all further steps. A steady PDE has one
-    equation.
+    Step k solves equation k, and the last equation serves for all further steps. Equation 0 of a
+    time-dependent PDE gives its initial state. A steady PDE has one equation, which is solved at every step
+    if its inputs change in time.
+
+    A *checkpointed* PDE stores only its states, and assembles its Jacobians again whenever they are used.
+
+    Args:
+        symbols: The model's UFL symbols. Their `views` give the variable and lag for which a Function stands.
+        equations: The equations of the first steps.
+        random: The fields, and the states of earlier PDEs that depend on one.
 
     Attributes:
         variable: The PDE's state.
-        needs: The variables that its equations read.
+        needs: The variables that its equations read, which include its own state.
         random: The variables that depend on a random field, among the fields and the PDEs up to this one.
     """
 
@@ -74,28 +82,30 @@ class Pde:
         A state that is constant in time is stored for one step only. If `with_inputs` is false, the result
         lacks the Jacobians B.
         """
-        changes = _changes_in_time(states, timeline)
-        is_constant = self.variable.has_constant_mean and not any(map(changes, self.needs - {self.variable}))
+        changes_in_time = _changes_in_time(states, timeline)
+        input_variables = self.needs - {self.variable}
+        is_constant = self.variable.has_constant_mean and not any(map(changes_in_time, input_variables))
         steps = self.variable.steps(timeline)
         experiments = self.variable.experiments(timeline)
         trajectory = np.zeros((1 if is_constant else steps, experiments, self.variable.size))
         states[self.variable] = trajectory.reshape(-1)
+        # The steps whose Jacobians are stored. They may outnumber the steps that are solved, or be fewer.
         linearised_steps = 0 if self._is_checkpointed else self._distinct_steps(states, timeline)
 
         solvers: list[Solver] = []
-        factors: set[Solver] = set()
+        distinct_solvers: set[Solver] = set()
         couplings: list[dict[int, BlockOperator]] = []
         blocks: list[StepBlock] = []
         for moment in self._moments(timeline, max(len(trajectory), linearised_steps)):
             equation = self._loaded_equation(moment, states)
-            package = "mumps" if len(factors) < _MOST_MUMPS_FACTORS else "petsc"
+            package = "mumps" if len(distinct_solvers) < _MOST_MUMPS_FACTORS else "petsc"
             if moment.step < len(trajectory):
                 solver = self._solve_slice(equation, moment, trajectory, package)
             else:
                 solver = equation.solver(package)
             if moment.step < linearised_steps:
                 solvers.append(solver)
-                factors.add(solver)
+                distinct_solvers.add(solver)
                 couplings.append(self._couplings(equation, couplings[-1] if couplings else {}))
                 inputs = self._random_inputs(equation, with_state=False) if with_inputs else []
                 blocks += [self._block(moment, equation, function) for function in inputs]
@@ -171,7 +181,7 @@ class Pde:
         return solver
 
     def _distinct_steps(self, states: States, timeline: Timeline) -> int:
-        """Returns the number of steps after which the Jacobians only repeat those of the last of them."""
+        """Returns how many of the first steps need Jacobians of their own. Later steps repeat the last's."""
         steps = self.variable.steps(timeline)
         if self.equations[-1].has_fixed_jacobians(_changes_in_time(states, timeline)):
             return min(steps, len(self.equations))

@@ -1,4 +1,4 @@
-"""The time steps and the experiments over which a model is solved, and where sites lie among them."""
+"""The time steps and the experiments over which a model is solved, and the steps at which sites lie."""
 
 from dataclasses import dataclass
 
@@ -22,8 +22,8 @@ class Clock:
     """The time steps of a PDE that is stated with `evolve`. Step 0 is the start.
 
     Attributes:
-        times: The times of the first steps. If all steps have the same length, this is the start alone.
-        dt: The length of each step after those.
+        times: The times that the user listed, from the start on; or the start alone, if the user gave a `dt`.
+        dt: The length of each step after the last of `times`.
         is_stationary: The model has run for ever before the start.
     """
 
@@ -68,12 +68,14 @@ class Clock:
 class Timeline:
     """The time steps and experiments over which a model is solved.
 
-    An experiment is one distinct set of values of the `Column`s that the PDEs read.
+    A `Column` is a model input that is read from a column of the data, such as a pumping rate. An experiment
+    is one distinct set of values of the `Column`s that the PDEs read, and needs a solve of its own.
 
     Attributes:
         times: The time of each step. A steady model has one step.
-        gaps: The time from each step to the next. With even steps, the gaps are exactly equal.
-        lengths: The length of the step that ends at each time. It is 1 for a model without `evolve`.
+        gaps: The time from each step to the next, which sets a field's correlation in time. There is one
+            fewer than `times`. With even steps, the gaps are exactly equal.
+        lengths: The `dt` that the PDEs use in the step that ends at each time. It is 1 without `evolve`.
         settings: The values of the model's `Column`s, with a row for each experiment.
         held_until: The start time given to `evolve`. At earlier steps, as in a spin-up, the equations see
             this time.
@@ -98,7 +100,8 @@ class Moment:
 def steps_at_data(times: Array) -> tuple[Array, Array]:
     """Returns the sorted distinct times, and the index of each of `times` among them, as a float.
 
-    The distinct times serve as the steps of a model without `evolve`.
+    The distinct times serve as the steps of a model without `evolve`. The indices are floats to match the
+    fractional step numbers of `Clock.step_of`.
     """
     distinct, index = np.unique(times, return_inverse=True)
     is_new = np.diff(distinct, prepend=-np.inf) > _SAME_TIME * np.ptp(distinct)
