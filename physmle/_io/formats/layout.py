@@ -16,6 +16,7 @@ from physmle._io.table import Table, named_headers, split_units
 from physmle._messages.errors import InputError
 from physmle._numerics.arrays import Array
 
+# A file's layout is told from this many of its first lines.
 SAMPLE_LINES = 300
 # What a spreadsheet writes for a formula that failed: #DIV/0!, #NAME?, #WERT!, #¡REF!, #NV.
 _SHEET_ERROR = re.compile(r"#¡?¿?[^\Wa-z][^\sa-z]*[!?]|#N[VB]|#N/D")
@@ -39,7 +40,8 @@ def table_from_records(
         records: The lines that are not blank.
         path: The file, for messages.
         decimal: The decimal mark that the user gave, or None to tell it from the cells.
-        is_mark_in_doubt: 1.234 is as likely to be a thousand as not, as in a file with semicolons.
+        is_mark_in_doubt: The dot in 1.234 may as well separate thousands as be the decimal mark, as in a file
+            with semicolons.
     """
     if not records:
         raise InputError(f"{path} is empty")
@@ -61,7 +63,7 @@ def table_from_records(
         cells[name] = column
         marks |= unambiguous_marks(sample) if numeric else set()
     if len(marks) != 1:
-        # "1,234" is in doubt in any file.
+        # The cells do not settle the decimal mark. "" leaves it in doubt, as "1,234" does in any file.
         has_commas = any("," in "".join(cells[name]) for name, header in headers.items() if header.numeric)
         marks = {"" if is_mark_in_doubt or has_commas else "."}
     lines = np.array([line for line, _ in body])
@@ -121,26 +123,29 @@ def _header_and_body(records: list[Record], path: Path) -> tuple[list[str], list
     counts = [count_numbers(cells) for _, cells in records[:SAMPLE_LINES]]
     if not any(counts):
         raise InputError(f"{path} has no rows of numbers")
-    usual_count = commonest(filter(None, counts))
+    usual_number_count = commonest(filter(None, counts))
+    # `start` is the index of the first row of data.
     start = next(index for index, count in enumerate(counts) if count)
     # A title such as "Survey, 2024" may hold a number; the header then follows before any full row.
     for index in range(start, len(counts) - 1):
-        if counts[index] >= usual_count:
+        if counts[index] >= usual_number_count:
             break
         cells = records[index][1]
-        if not counts[index] and not is_comment(cells) and _count_filled(cells) >= usual_count:
+        if not counts[index] and not is_comment(cells) and _count_filled(cells) >= usual_number_count:
             start = index + 1
     if (
-        counts[start] < usual_count
+        counts[start] < usual_number_count
         and start + 1 < len(counts)
         and _is_header_above(records[start][1], records[start + 1][1])
     ):
         start += 1
     body = [record for record in records[start:] if not is_comment(record[1])]
     width = commonest(len(cells) for _, cells in body[:SAMPLE_LINES])
-    titles, units = _titles_and_units([cells for _, cells in records[:start]], usual_count, width)
-    numbered = all(cells[0] == str(row) or not is_number(cells[0]) for row, (_, cells) in enumerate(body, 1))
-    if len(titles) == width - 1 and numbered and all(cells[-1] for _, cells in body[:SAMPLE_LINES]):
+    titles, units = _titles_and_units([cells for _, cells in records[:start]], usual_number_count, width)
+    may_have_row_names = all(
+        cells[0] == str(row) or not is_number(cells[0]) for row, (_, cells) in enumerate(body, 1)
+    )
+    if len(titles) == width - 1 and may_have_row_names and all(cells[-1] for _, cells in body[:SAMPLE_LINES]):
         titles = ["", *titles]  # R leaves out the title of its row names
     rows = []
     for line, cells in body:
@@ -186,14 +191,15 @@ def _titles_and_units(above: list[list[str]], number_count: int, width: int) -> 
     comment. The list of units is empty unless they have a row of their own. Without a header, the titles are
     column1, column2 and so on.
     """
-    wide = [
+    # A header has a cell for all but at most one of the numbers in a row, and is not a rule such as -----.
+    candidates = [
         cells
         for cells in above
         if len(cells) >= number_count - 1 and not re.fullmatch(r"[-=:]+", "".join(cells))
     ]
-    rows = [cells for cells in wide if not is_comment(cells)]
-    rows = rows or [[cell.lstrip("#/ ") for cell in cells if cell != "#"] for cells in wide[-2:]]
-    # Loggers write further rows under the titles, the units first.
+    rows = [cells for cells in candidates if not is_comment(cells)]
+    rows = rows or [[cell.lstrip("#/ ") for cell in cells if cell != "#"] for cells in candidates[-2:]]
+    # A data logger may write the titles, then the units, and then a third row, which is dropped.
     has_coordinates = [any(names_a_coordinate(split_units(cell)[0]) for cell in cells) for cells in rows]
     if has_coordinates[-3:] == [True, False, False] and _are_units(rows[-2], rows[-3]):
         rows.pop()

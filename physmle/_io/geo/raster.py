@@ -14,7 +14,7 @@ from physmle._io.table import find
 from physmle._messages.errors import InputError, listing
 from physmle._numerics.arrays import Array
 
-# [name=]file[:variable]
+# A covariate that is read from a gridded file: [name=]file[:variable]
 _TERM = re.compile(r"(?:(\w+)\s*=\s*)?(.+\.(?:tiff?|nc4?|gri?b2?))(?::(.+))?", re.IGNORECASE)
 # A raster with more cells than this is cut down to the surroundings of the sites.
 _KEPT_WHOLE = 4_000_000
@@ -59,10 +59,11 @@ class Raster:
                 weight += row_weight * column_weight * ~np.isnan(corner)
         nearest = self.values[row + (y_fraction > 0.5), column + (x_fraction > 0.5)]
         has_value = is_within_x & is_within_y & ~np.isnan(nearest)
+        # Where there is a value the weight is at least 1/4. The floor only avoids dividing by zero elsewhere.
         return np.where(has_value, total / np.maximum(weight, 0.1), np.nan)
 
     def around(self, points: Array, system: ReferenceSystem) -> "Raster":
-        """Returns the raster cropped to the points' bounding box, with a margin of a quarter of its size.
+        """Returns the raster cropped to the points' bounding box, plus a quarter of that box's longer side.
 
         A raster of at most `_KEPT_WHOLE` cells is returned whole.
         """
@@ -72,10 +73,10 @@ class Raster:
         margin = np.ptp(coordinates, axis=0).max() / 4
         columns, rows = (
             slice(
-                max(np.searchsorted(axis, along.min() - margin) - 2, 0),
-                np.searchsorted(axis, along.max() + margin) + 2,
+                max(np.searchsorted(axis, positions.min() - margin) - 2, 0),
+                np.searchsorted(axis, positions.max() + margin) + 2,
             )
-            for axis, along in zip((self.x, self.y), coordinates.T, strict=True)
+            for axis, positions in zip((self.x, self.y), coordinates.T, strict=True)
         )
         return replace(self, x=self.x[columns], y=self.y[rows], values=self.values[rows, columns].copy())
 
@@ -94,10 +95,10 @@ class Raster:
 
 
 def file_term(term: str) -> tuple[str, Path, str | None] | None:
-    """Splits a term such as `height=dem.nc:z` into its name, its file and its variable.
+    """Splits a covariate such as `height=dem.nc:z` into its name, its file and its variable.
 
     The variable is None if it is not given. The name defaults to the variable's, or else the file's. Returns
-    None for a term that names no gridded file.
+    None for a covariate that names no gridded file.
     """
     if (match := _TERM.fullmatch(term.strip())) is None:
         return None
@@ -120,15 +121,15 @@ def read_raster(path: Path, variable: str | None) -> Raster:
         raise InputError(f"{path} is no raster: its grid must lie along its own x and y axes")
     table = source.table(axes, names)
     is_geographic = conventions.is_geographic(source, axes)
-    along = cells.numbers(table, axes[0])
-    x, columns = np.unique(unwrapped(along) if is_geographic else along, return_inverse=True)
+    cell_x = cells.numbers(table, axes[0])
+    x, columns = np.unique(unwrapped(cell_x) if is_geographic else cell_x, return_inverse=True)
     y, rows = np.unique(cells.numbers(table, axes[1]), return_inverse=True)
     if min(len(x), len(y)) < 2:
         raise InputError(f"{path} is no raster: it has only one row or column")
-    column = cells.numbers(table, names[0])
-    column[cells.missing_codes(column)] = np.nan
+    cell_values = cells.numbers(table, names[0])
+    cell_values[cells.missing_codes(cell_values)] = np.nan
     values = np.full((len(y), len(x)), np.nan)
-    values[rows, columns] = column
+    values[rows, columns] = cell_values
     header = source.headers[names[0]]
     mapping = plain_attributes(header.grid_mapping)
     return Raster(x, y, values, header.units, is_geographic, mapping, source.headers[axes[0]].units)

@@ -1,5 +1,7 @@
 """Finds the coordinates and the values of a source where the user did not name them.
 
+A *source* is an opened table or gridded file, whose variables count as columns here.
+
 A column's *role*, such as "x", "latitude" or "speed", is told from its name, its units and its CF standard
 name. `_ROLES` lists the roles.
 """
@@ -78,6 +80,7 @@ _ROLES = {
         word="dir",
     ),
 }
+# The names of columns that number, label or date the rows, and so hold no measurements.
 _BOOKKEEPING = r"unnamed\d+|index|row|no|id|fid|objectid|(station|site)(id)?|date|time|datetime|timestamp"
 _TIME_WORDS = r"(date|time)s?|datetime|timestamp|valid|year|yyyy|yr|month|day|doy|hour|week|season|datum"
 # The strengths of evidence that a column has a role.
@@ -116,7 +119,7 @@ def is_geographic(source: Source, names: Sequence[str]) -> bool:
     evidence = min(_evidence(source, names[0], "longitude"), _evidence(source, names[1], "latitude"))
     if evidence == _USUAL:
         return True
-    if any(header.standard_name.startswith("grid_") for header in headers):  # round a rotated pole
+    if any(header.standard_name.startswith("grid_") for header in headers):  # a rotated-pole grid
         return False
     is_xy = has_role(source, names[0], "x") and has_role(source, names[1], "y")
     if not evidence and not (is_xy and all(units.is_degrees(header.units) for header in headers)):
@@ -156,7 +159,8 @@ def coordinates(
     Args:
         source: The opened data.
         dimension: The most coordinates to look for.
-        values: The columns known to be values, or None if one column must be left over for them.
+        values: The columns that hold the measured values. None means that they are not yet known, so that one
+            numeric column must be left over for them.
         taken: The columns that have another use.
 
     Raises:
@@ -165,9 +169,10 @@ def coordinates(
     value_columns = values or ()
     text_columns = [name for name, header in source.headers.items() if not header.numeric]
     censored_columns = _censored_columns(source, text_columns)
-    available = len(source.headers) - len(text_columns) + len(censored_columns)
+    # The columns of numbers, censored ones included, less one if it must be kept for the values.
+    usable_count = len(source.headers) - len(text_columns) + len(censored_columns)
     if values is None:
-        available -= 1
+        usable_count -= 1
     candidates = [
         name
         for name in source.headers
@@ -175,8 +180,9 @@ def coordinates(
     ]
     candidates = [name for name in candidates if name not in taken]
     planes = [("x", "y"), ("longitude", "latitude")]
-    if _has_pixels_and_places(source, candidates):
+    if _is_located_by_degrees_alone(source, candidates):
         planes.reverse()
+    # The sets of roles to look for, in order of preference.
     systems: list[tuple[str, ...]] = [("x", "y", "z")] if dimension == 3 else []
     if dimension > 1:
         systems += planes
@@ -188,8 +194,8 @@ def coordinates(
             y_columns = [
                 name for name in source.headers if name not in value_columns and has_role(source, name, "y")
             ]
-            if numeric_count <= available and (
-                len(names) > 1 or dimension == 1 or (available <= 1 + len(value_columns) and not y_columns)
+            if numeric_count <= usable_count and (
+                len(names) > 1 or dimension == 1 or (usable_count <= 1 + len(value_columns) and not y_columns)
             ):
                 return names
     raise InputError(
@@ -208,7 +214,8 @@ def values(source: Source, outputs: Sequence[str], taken: Sequence[str], is_vect
 
     These are the columns named as the outputs; else, for two outputs, a wind; else the numeric columns that
     are not `taken`, if there are as many as outputs. Failing that, columns named as only some outputs will
-    do, unless the outputs form one vector. Otherwise it raises an InputError.
+    do, unless `is_vector` says that the outputs are the components of one vector. Otherwise it raises an
+    InputError.
     """
     candidates = [name for name in source.headers if name not in taken]
     named = [name for output in outputs for name in candidates if plain(name) == plain(output)]
@@ -282,7 +289,7 @@ def _columns_with_roles(
     """Returns, for each role, the candidate column with the strongest evidence for it.
 
     Returns None if a role has no column, or two roles share one. A tie raises an InputError, which tells the
-    user to choose with `keyword`.
+    user to choose with the argument named `keyword`, such as "coords".
     """
     matches = []
     for role in roles:
@@ -292,14 +299,14 @@ def _columns_with_roles(
     if not all(matches):
         return None
     if roles[0] == "x" and len(matches) > 1:
-        # In `s1, s2, y` the y is the response: partners differ in their x or 1 alone.
-        twins = [
+        # In `s1, s2, y` the y is the response, so a pair of names that differ only by 1 and 2 is preferred.
+        numbered_pairs = [
             (a, b)
             for a in matches[0]
             for b in matches[1]
             if plain(b) == plain(a).replace("1", "2") != plain(a)
         ]
-        matches[:2] = [[name] for name in twins[0]] if len(twins) == 1 else matches[:2]
+        matches[:2] = [[name] for name in numbered_pairs[0]] if len(numbered_pairs) == 1 else matches[:2]
     for role, names in zip(roles, matches, strict=True):
         if len(names) > 1:
             raise InputError(
@@ -317,8 +324,8 @@ def _is_coordinate_of(source: Source, value: str, coordinate: str) -> bool:
     return set(source.headers[coordinate].dimensions) <= set(source.headers[value].dimensions)
 
 
-def _has_pixels_and_places(source: Source, candidates: Sequence[str]) -> bool:
-    """Whether the candidates include longitude and latitude, while any x and y only count pixels."""
+def _is_located_by_degrees_alone(source: Source, candidates: Sequence[str]) -> bool:
+    """Whether the candidates include longitude and latitude, while any x and y only number pixels."""
     if not all(
         any(has_role(source, name, role) for name in candidates) for role in ("longitude", "latitude")
     ):
