@@ -1,11 +1,14 @@
 """The traces tr(K⁻¹ K_j) of the score, from the derivative blocks of a HODLR matrix.
 
-The derivative of a block B ≈ Q S Vᵀ is taken as dB ≈ Q Qᵀ dB + (I - Q Qᵀ) dB V Vᵀ, which needs
-the products of K_j with Q and V, and peeling as for K. That is linear in those products, so
-the trace is a sum of ⟨T, K_j S⟩ over samples S, with weights T that are the same for all j.
-The weights are found once, by running the peeling in reverse, from the leaves up. No
-derivative block is ever stored, and neither the algebra nor the memory grows with the number of
-parameters.
+K is a covariance in hierarchical off-diagonal low-rank (HODLR) form, and K_j is its derivative with respect
+to parameter j. ⟨X, Y⟩ is tr(Xᵀ Y).
+
+The derivative of an off-diagonal block B ≈ Q Σ Vᵀ is taken as dB ≈ Q Qᵀ dB + (I - Q Qᵀ) dB V Vᵀ. This needs
+the products of K_j with Q and V, and *peeling* as for K: what the levels nearer the root add to a product is
+subtracted from it. That is linear in those products, so the trace is a sum of ⟨T, K_j S⟩ over blocks of
+vectors S, the *samples*, with weights T that are the same for all j. The weights are found once, by running
+the peeling in reverse, from the leaves up. No derivative block is ever stored, and neither the algebra nor
+the memory grows with the number of parameters.
 """
 
 from collections.abc import Iterator
@@ -57,7 +60,7 @@ def trace_terms(
     probes = probes.astype(precision, copy=False)
 
     def diagonal_terms(node: Node) -> Iterator[tuple[Array, Array]]:
-        """Yields pairs (Z, w), one for each Z diag(w) Zᵀ that the probes or an ancestor add in a node."""
+        """Yields a pair (U, w) for each U diag(w) Uᵀ that the probes or an ancestor add to a node's block."""
         yield probes, np.full(probes.shape[1], -1 / probes.shape[1])
         for depth, term in enumerate(inverse[: node.level]):
             yield term.basis, term.values[node.index >> (node.level - depth)][1]
@@ -85,6 +88,7 @@ def trace_terms(
                     add_product(weights, basis, coefficients[1 - side], rows)
             for deeper in terms:
                 _undo_peeling(tree, node, deeper, samples, weights)
+            # The left rows weigh dB V, which enters the derivative block through I - Q Qᵀ.
             rows = node.sides[LEFT]
             weights[rows] -= samples[rows] @ node.team.sum(samples[rows].T @ weights[rows]).astype(precision)
         terms.append(TraceTerm(depth, samples, weights))
@@ -97,23 +101,25 @@ def _undo_peeling(tree: Tree, node: Node, deeper: TraceTerm, samples: Array, wei
     The deeper term's samples S and weights T also pick up the node's off-diagonal block, through T Sᵀ + S Tᵀ.
     `samples` and `weights` are those of the node's level.
     """
-    halves = 1 if deeper.depth == tree.depth else 2
+    # A leaf's rows are taken whole, and any other descendant's as its left and its right half.
+    half_count = 1 if deeper.depth == tree.depth else 2
+    # Each piece is a side of `node`, a half of a descendant on that side, and the rows of that half.
     pieces = [
         (side, half, descendant.sides[half])
         for side in (LEFT, RIGHT)
         for descendant in tree.below(node, side, deeper.depth)
-        for half in range(halves)
+        for half in range(half_count)
     ]
     for inner_factor, outer_factor in ((deeper.samples, deeper.weights), (deeper.weights, deeper.samples)):
-        coefficients = np.zeros((2, halves, inner_factor.shape[1], samples.shape[1]))
+        coefficients = np.zeros((2, half_count, inner_factor.shape[1], samples.shape[1]))
         for side, half, rows in pieces:
-            if halves == 1 and inner_factor is deeper.samples:  # the leaves' identity
+            if half_count == 1 and inner_factor is deeper.samples:  # the leaves' identity
                 coefficients[side, half, : rows.stop - rows.start] += samples[rows]
             else:
                 coefficients[side, half] += inner(inner_factor, samples, rows)
         coefficients = -node.team.sum(coefficients)
         for side, half, rows in pieces:
-            if halves == 1 and outer_factor is deeper.samples:
+            if half_count == 1 and outer_factor is deeper.samples:
                 weights[rows] += coefficients[1 - side, 0, : rows.stop - rows.start]
             else:
-                add_product(weights, outer_factor, coefficients[1 - side, halves - 1 - half], rows)
+                add_product(weights, outer_factor, coefficients[1 - side, half_count - 1 - half], rows)

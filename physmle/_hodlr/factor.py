@@ -1,9 +1,12 @@
 """The symmetric factorisation K = W Wᵀ of a HODLR matrix :cite:p:`ambikasaran`.
 
-W is the leaves' Cholesky factors times one block-diagonal factor for each level. Once its two
-children are whitened, a node is [[I, A c Bᵀ], [B c Aᵀ, I]], where c holds the canonical
-correlations between them. It is positive definite exactly if all c < 1, and its factor is
-[[I, 0], [B c Aᵀ, I + B (√(1 - c²) - 1) Bᵀ]].
+HODLR stands for hierarchical off-diagonal low-rank. Each node of a binary tree has a diagonal block of K,
+which its two children split. To *whiten* is to multiply by the inverse of a factor.
+
+W is the leaves' Cholesky factors times one block-diagonal factor for each level. Once its two children are
+whitened, a node's block is [[I, A c Bᵀ], [B c Aᵀ, I]]. The diagonal matrix c holds the canonical correlations
+between the children, and the orthonormal columns of A and B are their canonical directions. The block is
+positive definite exactly if all c < 1, and its factor is [[I, 0], [B c Aᵀ, I + B (√(1 - c²) - 1) Bᵀ]].
 """
 
 import numpy as np
@@ -37,7 +40,7 @@ class SymmetricFactor:
         tree = matrix.tree
         self.tree = tree
         self._leaves: dict[int, Array] = {}  # the inverse of each leaf's Cholesky factor
-        self._levels: dict[int, Level] = {}
+        self._levels: dict[int, Level] = {}  # by depth: A and B as the basis, and c as the values
         self._level_diagonals: dict[int, Array] = {}  # the diagonal of each level's term of K⁻¹, cached
         logdet = 0.0
         with tree.team.together():
@@ -57,12 +60,13 @@ class SymmetricFactor:
             if tree.team.sum(sum(np.sum(c >= 1) for c in level.values.values())):
                 raise NotPositiveDefinite(f"a block on level {depth} is not positive definite")
             for node in tree.nodes(depth):
+                # Every rank that shares the node adds this, so the division makes it count once in the sum.
                 logdet += np.log(_one_minus_square(level.values[node.index])).sum() / node.team.size
             self._levels[depth] = level
         self.logdet = float(tree.team.sum(logdet))
 
     def whiten(self, block: Array, top: int = 0) -> Array:
-        """Returns W⁻¹ X. With `top`, W is the factor of only the diagonal blocks of K on that level."""
+        """Returns W⁻¹ X, where W factors the diagonal blocks of K at the depth `top`: all of K for 0."""
         block = self._solve_leaves(np.array(block, order="C"), transposed=False)
         for depth in reversed(range(top, self.tree.depth)):
             level = self._levels[depth]
@@ -74,7 +78,7 @@ class SymmetricFactor:
         return block
 
     def whiten_transposed(self, block: Array, top: int = 0) -> Array:
-        """Returns W⁻ᵀ X. With `top`, W is the factor of only the diagonal blocks of K on that level."""
+        """Returns W⁻ᵀ X, where W factors the diagonal blocks of K at the depth `top`: all of K for 0."""
         block = np.array(block, order="C")
         for depth in range(top, self.tree.depth):
             level = self._levels[depth]
@@ -102,10 +106,11 @@ class SymmetricFactor:
         return block
 
     def inverse_level(self, depth: int) -> Level:
-        """Returns one level's term of K⁻¹, which is the sum of the leaves' inverses and all such terms.
+        """Returns one level's term of K⁻¹. K⁻¹ is the sum of these terms and of the leaves' inverses.
 
-        A node adds Z [[c², -c], [-c, c²]] Zᵀ / (1 - c²) to its diagonal block, where Z is the
-        returned basis, split by side. The values are c / (1 - c²) and c² / (1 - c²), as two rows.
+        A node adds Z [[c², -c], [-c, c²]] Zᵀ / (1 - c²) to its diagonal block. Z is block diagonal, and holds
+        the returned basis on the rows of the left child and on those of the right. A node's returned values
+        have two rows, c / (1 - c²) and c² / (1 - c²).
         """
         level = self._levels[depth]
         weights = {index: np.array([c, c**2]) / _one_minus_square(c) for index, c in level.values.items()}

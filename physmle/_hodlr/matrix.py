@@ -19,7 +19,7 @@ class Level:
     """The off-diagonal blocks of one level, each Q diag(values) Vᵀ. `peel` gives orthonormal Q and V.
 
     Attributes:
-        basis: This rank's rows, shape (height, rank): Q on a node's left rows, V on its right.
+        basis: This rank's rows, shape (local rows, rank): Q on a node's left rows, V on its right.
         values: The diagonal for each of this rank's nodes, by node index.
     """
 

@@ -1,6 +1,10 @@
-"""Builds a HODLR matrix from products alone, finding each level's rank while sampling.
+"""Builds a hierarchical off-diagonal low-rank (HODLR) approximation of a matrix K from products K X alone.
 
-This is the randomized peeling of :cite:t:`chen`, section 3.2, with adaptive ranks.
+This is the randomized peeling of :cite:t:`chen`, section 3.2, with adaptive ranks. It works down a binary
+tree of the rows, from the root at depth 0. Each level's off-diagonal blocks are found from products with
+random vectors, the *samples*, after the levels above have been subtracted, or *peeled* off.
+
+"This rank" is an MPI process. Any other rank is that of a low-rank block.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,7 +36,7 @@ class Accuracy:
     Attributes:
         target: The Frobenius norm of the error that the deepest level may keep.
         floor: The norm of the rounding error in one product; no level can do better.
-        max_rank: A level stops here, whatever its error.
+        max_rank: The rank of a level's blocks at which its sampling stops, whatever its error.
     """
 
     target: float
@@ -68,10 +72,13 @@ def peel(product: Product, tree: Tree, accuracy: Accuracy, hints: Sequence[int],
 def _find_range(
     product: Product, tree: Tree, levels: list[Level], target: float, guess: int, max_rank: int, seed: int
 ) -> Array:
-    """Returns orthonormal bases Q for the ranges of the off-diagonal blocks B on the level under `levels`.
+    """Returns orthonormal bases Q for the ranges of the off-diagonal blocks B on the next level down.
+
+    `levels` are those already found. A node's B is the block of K in the rows of its left child and the
+    columns of its right child.
 
     It starts from about `guess` samples, and draws more until the estimated sum of ‖B - Q Qᵀ B‖² is under
-    target², or the rank reaches its limit. The result has shape (height, rank), with each Q on its node's
+    target², or the rank reaches its limit. The result has shape (local rows, rank), with each Q on its node's
     left rows and zeros on the right rows.
     """
     depth = len(levels)
@@ -81,6 +88,7 @@ def _find_range(
     drawn = 0
     batch_size = min(guess, limit) + _TEST_SAMPLES + 2
     while True:
+        # All arguments after the first seed the generator, so that each batch is new.
         sample = tree.gaussian(batch_size, seed, 0, depth, drawn)
         for node in nodes:
             sample[node.sides[LEFT]] = 0
@@ -93,12 +101,13 @@ def _find_range(
                 ranges[node.index].append(image[node.sides[LEFT]])
             else:
                 ranges[node.index] = TallQR(image[node.sides[LEFT]], node.team)
-            squared_errors += _missed_by_rank(ranges[node.index].r) / node.team.size
+            # Every process that shares the node adds this, so the division makes it count once in the sum.
+            squared_errors += _squared_errors_by_rank(ranges[node.index].r) / node.team.size
         sufficient_ranks = np.flatnonzero(tree.team.sum(squared_errors) <= target**2)
         if len(sufficient_ranks) or drawn >= limit + _TEST_SAMPLES:
             break
         batch_size = min(16 * (1 + drawn // 200), limit + _TEST_SAMPLES - drawn)
-    # Two of the test samples join the basis: the first rank that passes is a lucky one.
+    # The first rank that passes tends to owe that to a low estimate of its error, so two more samples join.
     rank = min(sufficient_ranks[0] + 2 if len(sufficient_ranks) else limit, limit)
     basis = np.zeros((tree.height, rank))
     for node in nodes:
@@ -106,7 +115,7 @@ def _find_range(
     return basis
 
 
-def _missed_by_rank(r: Array) -> Array:
+def _squared_errors_by_rank(r: Array) -> Array:
     """Returns, for each k from 0, the mean squared distance of later samples from the span of the first k.
 
     `r` is the R of the samples' QR factorisation. The mean is over the next `_TEST_SAMPLES` samples.
@@ -117,7 +126,7 @@ def _missed_by_rank(r: Array) -> Array:
 
 
 def _compress(product: Product, tree: Tree, levels: list[Level], basis: Array, target: float) -> Level:
-    """Returns the level under `levels`, given the bases Q of its blocks' ranges.
+    """Returns the next level below `levels`, given the bases Q of its blocks' ranges.
 
     A second product completes each block B ≈ Q (Bᵀ Q)ᵀ. An SVD then drops the smallest singular values, up to
     a Frobenius norm of half the target.
@@ -125,15 +134,18 @@ def _compress(product: Product, tree: Tree, levels: list[Level], basis: Array, t
     nodes = tree.nodes(len(levels))
     image = product(basis)
     subtract_levels(tree, levels, basis, LEFT, image)
-    coranges = {node.index: orthogonalised(image[node.sides[RIGHT]], node.team) for node in nodes}
+    # The QR factorisation of each node's Bᵀ Q, which spans the rows of B.
+    row_spaces = {node.index: orthogonalised(image[node.sides[RIGHT]], node.team) for node in nodes}
     del image
-    svds = {node.index: node_svd(node, coranges[node.index].r.transpose) for node in nodes}
-    energy = sum((svds[node.index][1] ** 2 / node.team.size for node in nodes), np.zeros(basis.shape[1]))
-    rank = int(np.sum(np.cumsum(tree.team.sum(energy)[::-1]) > (target / 2) ** 2))
+    svds = {node.index: node_svd(node, row_spaces[node.index].r.transpose) for node in nodes}
+    squared_singular_values = sum(
+        (svds[node.index][1] ** 2 / node.team.size for node in nodes), np.zeros(basis.shape[1])
+    )
+    rank = int(np.sum(np.cumsum(tree.team.sum(squared_singular_values)[::-1]) > (target / 2) ** 2))
     level = Level(np.empty((tree.height, rank)), {})
     for node in nodes:
         left, values, right = svds[node.index]
         level.basis[node.sides[LEFT]] = basis[node.sides[LEFT]] @ left[:, :rank]
-        level.basis[node.sides[RIGHT]] = coranges.pop(node.index).expand(right[:rank].T)
+        level.basis[node.sides[RIGHT]] = row_spaces.pop(node.index).expand(right[:rank].T)
         level.values[node.index] = values[:rank]
     return level
