@@ -19,7 +19,10 @@ _GROUP_PATIENCE = 30
 
 
 def leave_together(status: int) -> None:
-    """Waits, after an error, for all ranks to call this too. Aborts the job with `status` if they do not."""
+    """Waits, after an error, for all ranks to call this too, and returns if they do.
+
+    If they do not in time, it aborts the job with the exit code `status`.
+    """
     if not _all_arrive(exit_comm(), _EXIT_PATIENCE):
         mpi().COMM_WORLD.Abort(status)
 
@@ -28,14 +31,14 @@ def meet(comm: "MPI.Intracomm", failure: BaseException | None) -> None:
     """Waits at a barrier for the ranks of `comm`, a group that shares its solves.
 
     `failure` is this rank's error, or None. A rank that has failed waits only for a while. If the others do
-    not arrive, it prints its error and aborts the job.
+    not arrive, it prints its error and aborts the job, with exit code 2 for an InputError and else 1.
     """
     if failure is None:
         comm.Ibarrier().Wait()
     elif not _all_arrive(comm, _GROUP_PATIENCE):
         cause = failure if isinstance(failure, PhysmleError) else f"{type(failure).__name__}: {failure}"
         print(f"physmle: error on rank {mpi().COMM_WORLD.rank} alone: {cause}", file=sys.stderr, flush=True)
-        time.sleep(0.2)  # the launcher drops what it has not yet passed on
+        time.sleep(0.2)  # on an abort, mpirun drops the output that it has not yet printed
         mpi().COMM_WORLD.Abort(2 if isinstance(failure, InputError) else 1)
 
 

@@ -10,8 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-# Blocks up to 32 MiB come from the heap once one has been freed.
+# glibc serves a large block by mmap, and not from the heap, until it has freed one of that size. That holds
+# up to 32 MiB.
 _BLOCK_BYTES = 31 << 20
+# All but one of these blocks make up the memory that is kept for reuse.
 _BLOCKS = 16
 
 
@@ -23,7 +25,7 @@ def reusing_memory() -> Iterator[None]:
     """
     blocks = []
     with contextlib.suppress(MemoryError):
-        np.empty(_BLOCK_BYTES, np.uint8)
+        np.empty(_BLOCK_BYTES, np.uint8)  # freed at once, so that the next blocks come from the heap
         blocks = [np.empty(_BLOCK_BYTES, np.uint8) for _ in range(_BLOCKS)]
-    del blocks[:-1]
+    del blocks[:-1]  # the last and highest block is held until the context ends
     yield

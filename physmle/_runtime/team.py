@@ -28,7 +28,7 @@ Communicator: TypeAlias = "MPI.Intracomm | None"
 
 
 class LastUsed:
-    """Holds one costly object between public calls, such as a fit's meshes and factors.
+    """Holds one costly object between calls of the public API, such as a fit's meshes and factors.
 
     Such objects take communicators, of which MPI has few. So a team keeps only the one that it used last.
     """
@@ -56,6 +56,14 @@ class Team:
 
     Blocks of vectors are shared out by columns, over *solver groups*: runs of `ranks_per_solve` consecutive
     ranks that hold one mesh of the model between them.
+
+    Args:
+        comm: The communicator, or None for a team of this rank alone.
+
+    Attributes:
+        ranks_per_solve: The size of each solver group. `working_as` sets it for the length of a call.
+        is_freed: The communicators have been given back to MPI, so the team cannot be used.
+        last_used: The costly object that the team keeps from one call of the public API to the next.
     """
 
     def __init__(self, comm: Communicator = None) -> None:
@@ -163,9 +171,9 @@ class Team:
         return not self.any(not np.all(flags))
 
     def quantile(self, values: Array, share: float) -> float:
-        """Returns the quantile `share` of all ranks' values together, interpolated as numpy does.
+        """Returns a quantile of all ranks' values together, interpolated as numpy does.
 
-        The values must not be negative.
+        `share` is the quantile's probability, from 0 to 1. The values must not be negative.
         """
         if self.size == 1:
             return float(np.quantile(values, share))
@@ -202,7 +210,10 @@ class Team:
         return stacked
 
     def exchange(self, parts: Sequence[Array]) -> list[Array]:
-        """Sends `parts[r]` to each rank r, and returns the array that came from each rank."""
+        """Sends `parts[r]` to each rank r, and returns the array that came from each rank.
+
+        The team must have several ranks.
+        """
         received = [np.empty(shape) for shape in self._comm.alltoall([part.shape for part in parts])]
         transfers.trade(self._comm, [np.ascontiguousarray(part, float) for part in parts], received)
         return received
@@ -217,9 +228,10 @@ class Team:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Guards work that communicates at most within solver groups: an error on any rank is raised on all.
+        """Raises on all ranks, at the end of the context, an error that any rank raised within it.
 
-        If a rank fails alone while its group waits for it, it ends the job with its message.
+        The code within may communicate only inside solver groups. If a rank fails while the rest of its group
+        waits for it in such a call, it prints its error and aborts the job.
         """
         group = self.solver_group()
         meeting = group._meeting_comm if group.size > 1 else None
@@ -326,13 +338,14 @@ class Team:
         return np.arange(self.group_count + 1) * count // self.group_count
 
 
+# The team for a piece of work that needs no other rank, such as a solve on a mesh that is not shared.
 ALONE = Team()
 
 _current_team: ContextVar[Team] = ContextVar("team")
 
 
 def current_team() -> Team:
-    """Returns the team of the public call that is under way, or the whole job outside any call."""
+    """Returns the team of the running call of the public API, or the whole job outside any call."""
     return _current_team.get(None) or whole_job()
 
 
@@ -379,7 +392,10 @@ def _team_key() -> int:
 
 @cache
 def this_rank() -> Team:
-    """Returns the team of a public call that this rank makes alone."""
+    """Returns the team of a call of the public API that this rank makes alone.
+
+    It is not `ALONE`, since the team of a call holds that call's `last_used` and any pending Ctrl-C.
+    """
     return Team()
 
 
@@ -394,7 +410,7 @@ def whole_job() -> Team:
     if job_size() == 1:
         return this_rank()
     team = Team(mpi().COMM_WORLD.Dup())
-    exit_comm()
+    exit_comm()  # making it is collective, so that cannot wait until one rank has failed
     show_error = sys.excepthook
 
     def show_error_and_leave(*error: Any) -> None:
