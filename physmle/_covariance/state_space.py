@@ -16,6 +16,7 @@ import scipy.sparse
 from physmle._covariance.observed import column_blocks
 from physmle._covariance.operator import Values
 from physmle._numerics.arrays import Array, SparseMatrix
+from physmle._numerics.square_root import symmetric_root
 
 # Up to this size of the state, a dense product is quicker than a sparse solve.
 _SMALL_STATE = 400
@@ -212,8 +213,7 @@ class StateSpaceSignal:
 
     @cached_property
     def _root(self) -> Array:
-        variances, axes = np.linalg.eigh(self.matrices.covariance)
-        return (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+        return symmetric_root(self.matrices.covariance)
 
     @property
     def _block_width(self) -> int:

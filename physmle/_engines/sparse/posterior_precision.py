@@ -21,6 +21,7 @@ from physmle._covariance.operator import Signal
 from physmle._engines.sparse.symbolic_factors import FactoredOperator, SymbolicFactors
 from physmle._messages.errors import NumericalError, argument
 from physmle._numerics.arrays import Array, SparseMatrix
+from physmle._numerics.square_root import symmetric_root
 from physmle._solvers.multifrontal.deflation import Deflated
 from physmle._solvers.multifrontal.factor import Kind, PivotError
 from physmle._solvers.multifrontal.saddle_point import SaddlePointFactor, paired_groups, saddle_point_matrix
@@ -69,7 +70,7 @@ class PosteriorPrecision:
             self.request = LatentRequest(covariance.free, may_subtract=True)
             self.fields = signal.latent(self.request)
         self.deviation = np.sqrt(covariance.noise)[:, None]
-        self.roots = [_symmetric_root(field.sigma) for field in self.fields]
+        self.roots = [symmetric_root(field.sigma) for field in self.fields]
         self.starts = np.cumsum([0, *(field.loadings.shape[1] for field in self.fields)])
         rows = self.rows(
             [field.loadings for field in self.fields], self.roots, self.states and self.states.loadings
@@ -279,8 +280,3 @@ class PosteriorPrecision:
 def as_latent(signal: Signal) -> LatentSignal:
     assert isinstance(signal, LatentSignal)
     return signal
-
-
-def _symmetric_root(sigma: Array) -> Array:
-    variances, axes = np.linalg.eigh(sigma)
-    return (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T

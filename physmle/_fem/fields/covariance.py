@@ -22,6 +22,7 @@ from physmle._fem.fields.unit_field import FieldSolves, TermPrior, UnitDerivativ
 from physmle._fem.symbolic.symbols import States, Variable
 from physmle._messages.errors import NumericalError
 from physmle._numerics.arrays import Array, SparseMatrix
+from physmle._numerics.square_root import symmetric_root
 from physmle._solvers.products import BlockOperator
 
 
@@ -49,10 +50,10 @@ class FieldCovariance:
         self._steps = steps
         self._component_count = len(field.variables)
         self.parameters = field.checked_parameters()
-        variances, axes = np.linalg.eigh(self.parameters.sigma)
+        variances = np.linalg.eigvalsh(self.parameters.sigma)
         if variances[0] < -1e-12 * variances[-1]:
             raise NumericalError("the correlations of a Matérn field are not those of any covariance matrix")
-        self._sigma_root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+        self._sigma_root = symmetric_root(self.parameters.sigma)
         self.unit = UnitField(field.spde, self.parameters.shape, field.solver)
         self._mixers: dict[tuple[float, ...], BlockOperator] = {}
         self._unit_derivatives: dict[tuple[UnitField, FieldParameters], UnitDerivative] = {}
