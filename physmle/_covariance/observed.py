@@ -1,8 +1,9 @@
 """The covariance of measurements: a signal, seen at some of its sites, plus noise."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -117,15 +118,8 @@ class TabulatedSignal:
         self.mean = whole.signal.mean
         self.mean_derivative = whole.signal.mean_derivative
         self.draw = whole.signal.draw
-        size = len(whole)
-
-        def stacked(units: Array) -> Array:
-            products = np.empty(((1 + len(names)) * size, units.shape[1]))
-            for columns in column_blocks(units.shape[1]):
-                products[:, columns] = np.vstack(_with_derivatives(whole, units[:, columns], names))
-            return products
-
-        self._matrix, *derivatives = team.map_columns(stacked, np.eye(size)).reshape(-1, size, size)
+        products = partial(_with_derivatives, whole, names=names)
+        self._matrix, *derivatives = tabulate(products, len(whole), 1 + len(names), team)
         self._derivatives = dict(zip(names, derivatives, strict=True))
 
     def apply(self, block: Array) -> Array:
@@ -133,6 +127,24 @@ class TabulatedSignal:
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array | None]:
         return (self._derivatives[name] @ block for name in names)
+
+
+def tabulate(products: Callable[[Array], Sequence[Array | None]], size: int, count: int, team: Team) -> Array:
+    """Forms `count` dense matrices from their products with the identity. Collective.
+
+    `products` multiplies a block by each of the matrices, and gives None for zero. The result has shape
+    (count, size, size).
+    """
+
+    def stacked(unit_vectors: Array) -> Array:
+        matrix_columns = np.zeros((count, size, unit_vectors.shape[1]))
+        for columns in column_blocks(unit_vectors.shape[1]):
+            for table, product in zip(matrix_columns, products(unit_vectors[:, columns]), strict=True):
+                if product is not None:
+                    table[:, columns] = product
+        return matrix_columns.reshape(count * size, unit_vectors.shape[1])
+
+    return team.map_columns(stacked, np.eye(size)).reshape(count, size, size)
 
 
 def _with_derivatives(noiseless: Covariance, block: Array, names: Sequence[str]) -> list[Array]:

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from physmle._covariance.observed import column_blocks
+from physmle._covariance.observed import tabulate
 from physmle._covariance.operator import Values
 from physmle._covariance.state_space import StateMatrices, StateSpaceSignal, StepEquation, Stepper
 from physmle._fem.fields.covariance import FieldCovariance
@@ -435,20 +435,8 @@ def _field_covariance_matrices(
 
 
 def _dense_matrices(products: Callable[[Array], list[Array | None]], size: int, count: int) -> Array:
-    """Forms `count` symmetric matrices from their products with the identity. Collective.
-
-    `products` multiplies a block by each of the matrices, and gives None for zero. The result has shape
-    (count, size, size).
-    """
-
-    def stacked(unit_vectors: Array) -> Array:
-        matrix_columns = np.zeros((count, size, unit_vectors.shape[1]))
-        for columns in column_blocks(unit_vectors.shape[1]):
-            for table, product in zip(matrix_columns, products(unit_vectors[:, columns]), strict=True):
-                table[:, columns] = 0 if product is None else product
-        return matrix_columns.reshape(count * size, -1)
-
-    tables = current_team().map_columns(stacked, np.eye(size)).reshape(count, size, size)
+    """Returns the matrices that `tabulate` forms from `products`, made exactly symmetric. Collective."""
+    tables = tabulate(products, size, count, current_team())
     return (tables + tables.transpose(0, 2, 1)) / 2
 
 
