@@ -16,7 +16,7 @@ from physmle._engines.spiked import spike_count
 
 _FLOPS_PER_SECOND = 25e9
 _SECONDS_PER_UNKNOWN = 18e-9  # for one column of a block solve, with the sparse products round it
-# The same by multigrid, and what it adds to assemble each step again.
+# The same time for a multigrid solve, and the extra time when each step must be assembled again.
 _MULTIGRID_SECONDS = 750e-9
 _RECOMPUTING_SECONDS = 300e-9
 _MULTIGRID_ITERATIONS = 22
@@ -32,13 +32,13 @@ _BYTES_PER_STORED = 300
 
 @dataclass(frozen=True)
 class Workload(ModelSize):
-    """What costs depend on: the size of the model, and what is asked of it.
+    """The inputs of the cost estimates: the size of the model, and what is asked of it.
 
     Attributes:
-        sizes: Of the covariances to factor: one for each pattern of gaps.
-        parameters: How many are free.
-        dimension: Of the sites, counting time.
-        rank: The fixed one, if any.
+        sizes: The order of each covariance matrix to factor. There is one for each pattern of missing values.
+        parameters: The number of free parameters.
+        dimension: The number of coordinates of a site, counting time.
+        rank: The matrix rank that the user fixed for the HODLR or the spiked engine; None if there is none.
         exact_information: Every derivative of the HODLR matrix is held at once.
         solving: How the model's equations are solved.
     """
@@ -60,7 +60,7 @@ class Workload(ModelSize):
         return replace(self, unknowns_per_product=unknowns, states=self.states // self.steps, steps=1)
 
     def with_more_nodes(self, factor: float) -> "Workload":
-        """The same work on meshes with `factor` times as many nodes."""
+        """Returns the same workload on meshes with `factor` times as many nodes."""
         names = [
             "unknowns_per_product",
             "factored_unknowns",
@@ -77,11 +77,11 @@ class Cost:
     """What one evaluation costs the busiest rank.
 
     Attributes:
-        flops: Of dense algebra.
-        model_seconds: Spent in products with K and its derivatives.
+        flops: The floating-point operations of dense linear algebra.
+        model_seconds: The time spent in products with K and its derivatives.
         sent: The bytes that it sends.
         messages: The number of messages that it sends.
-        memory: Its peak, in bytes.
+        memory: Its peak memory, in bytes.
     """
 
     flops: float = 0.0
@@ -95,12 +95,17 @@ class Cost:
 
     @property
     def seconds(self) -> float:
+        """The estimated wall time of the algebra, the model's products and the communication together."""
         communication = self.sent / _BYTES_PER_SECOND + self.messages * _SECONDS_PER_MESSAGE
         return self.flops / _FLOPS_PER_SECOND + self.model_seconds + communication
 
 
 def hodlr_ranks(size: int, work: Workload) -> list[float]:
-    """A rank is the length of an interface: a few rows of nodes for fields, and less behind a PDE."""
+    """Estimates the off-diagonal rank on each level of a HODLR matrix of order `size`, top level first.
+
+    A block's rank is about the number of nodes in the interface between its two clusters of sites. That is a
+    few rows of nodes for fields that are observed directly, and less for the solution of a PDE.
+    """
     depth = (math.ceil(size / LEAF_SIZE) - 1).bit_length()
     interface = size ** (1 - 1 / max(work.dimension, 1))
     rows = (0.9, 2.2, 3.3)[min(work.components, 2)] if work.unknowns_per_product else 3.0
@@ -112,7 +117,7 @@ def hodlr_ranks(size: int, work: Workload) -> list[float]:
 
 
 def product_seconds(work: Workload) -> float:
-    """For K times one vector."""
+    """Estimates the time of one product of the covariance K with a vector."""
     if work.unknowns_per_product:
         return work.unknowns_per_product * _solve_seconds(work) / work.solving.ranks_per_solve + 30e-9 * max(
             work.sizes
@@ -121,12 +126,16 @@ def product_seconds(work: Workload) -> float:
 
 
 def _derivative_seconds(work: Workload) -> float:
-    """For every K_j times one vector."""
+    """Estimates the time to multiply one vector by the derivatives K_j for all parameters."""
     return product_seconds(work) * (2 if work.unknowns_per_product else work.parameters)
 
 
 def model_memory(work: Workload, block_share: float = 1) -> float:
-    """The data, and a rank's part of the meshes, the factors, a trajectory and the blocks in a product."""
+    """Estimates the bytes that one rank needs for the data and the model, without any engine.
+
+    That counts the rank's part of the meshes, the factors, the stored trajectory and the blocks of vectors in
+    a product. `block_share` scales the memory of those blocks.
+    """
     solving = work.solving
     if solving.is_iterative:
         fill: float = _MULTIGRID_BYTES
@@ -147,14 +156,16 @@ def model_memory(work: Workload, block_share: float = 1) -> float:
         widest * work.unknowns_per_product,
         max(2**26, work.unknowns_per_product * (1 if work.steps > 1 else 8)),
     )
-    of_states = 8.0 * entries * 3
-    of_data = 8.0 * BLOCK_WIDTH * max(work.sizes) * (6 + work.parameters)
-    shared = work.factored_unknowns * (_MESH_BYTES + fill) + trajectory + block_share * of_states
-    return BASE_BYTES + shared / solving.ranks_per_solve + 400 * sum(work.sizes) + block_share * of_data
+    state_block_bytes = 8.0 * entries * 3
+    data_block_bytes = 8.0 * BLOCK_WIDTH * max(work.sizes) * (6 + work.parameters)
+    shared = work.factored_unknowns * (_MESH_BYTES + fill) + trajectory + block_share * state_block_bytes
+    return (
+        BASE_BYTES + shared / solving.ranks_per_solve + 400 * sum(work.sizes) + block_share * data_block_bytes
+    )
 
 
 def _solve_seconds(work: Workload) -> float:
-    """For each unknown and column."""
+    """Estimates the time of a solve with the model's matrices, per unknown and per right-hand side."""
     solving = work.solving
     if solving.is_iterative:
         seconds = _MULTIGRID_SECONDS
@@ -165,7 +176,7 @@ def _solve_seconds(work: Workload) -> float:
 
 
 def group_messages(work: Workload, products: float) -> Cost:
-    """The messages of a solver group, for so many products with K.
+    """Estimates the communication of one rank within its solver group, for `products` products with K.
 
     Each pass over a matrix trades the faces of a rank's part with its neighbours. An iteration of multigrid
     makes five passes on the finest level and four on each other one, and two sums over the group.
@@ -174,19 +185,20 @@ def group_messages(work: Workload, products: float) -> Cost:
     if ranks == 1 or not work.unknowns_per_product:
         return Cost()
     dimension = 3 if work.is_3d else 2
-    own = work.factored_unknowns / 3 / ranks  # about one rank's part of one system
-    solves = products * work.unknowns_per_product / (own * ranks)
+    local_unknowns = work.factored_unknowns / 3 / ranks  # about one rank's part of one system
+    solves = products * work.unknowns_per_product / (local_unknowns * ranks)
     faces = min(math.log2(ranks), 2 * dimension)
     neighbours = min(ranks - 1, 3**dimension // 2)
     iterations = _MULTIGRID_ITERATIONS if work.solving.is_iterative else 1
-    levels = math.log(own * ranks, 30)
+    levels = math.log(local_unknowns * ranks, 30)
     return Cost(
-        sent=solves * iterations * 5 * 8 * faces * own ** (1 - 1 / dimension),
+        sent=solves * iterations * 5 * 8 * faces * local_unknowns ** (1 - 1 / dimension),
         messages=solves / 8 * iterations * (4 * levels * neighbours + 2 * math.log2(ranks)),
     )
 
 
 def dense_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
+    """Estimates the dense engine's cost for `size` values, on `ranks` MPI ranks in `groups` solver groups."""
     return Cost(
         flops=size**3 * (2 / 3 + work.parameters / groups) / 1.4,  # large products run faster than the rest
         model_seconds=size * (product_seconds(work) + _derivative_seconds(work)) / groups / len(work.sizes),
@@ -197,6 +209,7 @@ def dense_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
 
 
 def hodlr_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
+    """Estimates the HODLR engine's cost for `size` values, on `ranks` MPI ranks in `groups` solver groups."""
     count = work.parameters
     level_ranks = hodlr_ranks(size, work)
     shared_levels = level_ranks[: math.ceil(math.log2(ranks))]
@@ -222,7 +235,11 @@ def hodlr_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
 
 
 def kalman_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
-    """The filter and its derivative take about seven products of dense matrices a stop."""
+    """Estimates the Kalman engine's cost for `size` values, on `ranks` MPI ranks in `groups` solver groups.
+
+    The filter and its derivative take about seven products of dense matrices at each stop, that is, at each
+    time step with measurements.
+    """
     state = work.kalman_state_size
     stops = work.updates + 2 * math.log2(work.steps)
     passes = 2 * (1 + work.parameters)
@@ -240,6 +257,7 @@ def kalman_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
 
 
 def spiked_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
+    """Estimates the spiked engine's cost for `size` values, with its products shared by `groups` groups."""
     spikes = spike_count(size, work.rank)
     count = work.parameters
     return Cost(
@@ -250,7 +268,11 @@ def spiked_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
 
 
 def sparse_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
-    """Nested dissection of a mesh whose separators have some rows of nodes, each with some unknowns."""
+    """Estimates the sparse engine's cost for `size` values, on `ranks` MPI ranks in `groups` solver groups.
+
+    The factor's cost is that of nested dissection, on a mesh whose separators are some rows of nodes thick
+    and whose nodes each have several unknowns.
+    """
     dimension = work.mesh_dimension
     per_node = max(work.components, 1) * work.terms
     nodes = work.latent_unknowns / per_node / work.field_steps
@@ -267,7 +289,7 @@ def sparse_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
             _dissection(nodes * work.steps, 0.7 * rows, dimension + 1),
             _dissection(work.steps, nodes * rows / work.reach, 1),
         )
-    elif work.steps > 1:  # likewise
+    elif work.steps > 1:  # the steps are rows of one mesh, or time is a further dimension
         step_nodes = work.states / work.steps
         flops, entries = min(
             _dissection(step_nodes, 2 * work.steps + work.reach, dimension),
@@ -289,7 +311,10 @@ def sparse_cost(size: int, work: Workload, ranks: int, groups: int) -> Cost:
 
 
 def _dissection(nodes: float, rows: float, dimension: int) -> tuple[float, float]:
-    """The flops and the entries of a symmetric factor :cite:p:`george`."""
+    """Estimates the flops and the number of entries of a nested-dissection factor :cite:p:`george`.
+
+    `rows` is the thickness of a separator in rows of nodes, times the unknowns at a node.
+    """
     if dimension == 1:
         return 4 * rows**3 * nodes, 2 * rows**2 * nodes
     if dimension == 2:

@@ -19,7 +19,7 @@ _THREADED_FROM = 1000
 
 
 class DenseEngine:
-    """Ranks share the products and the traces; each holds the whole factor."""
+    """Forms K as a dense matrix and factors it. The ranks share the products, and each holds the factor."""
 
     def __init__(self, team: Team, seed: int) -> None:
         self._team = team
@@ -30,7 +30,7 @@ class DenseEngine:
 
 
 class DenseFactor:
-    """K = L Lᵀ."""
+    """The dense Cholesky factorisation K = L Lᵀ. It implements `Factor` and `RootFactor`."""
 
     ranks: tuple[int, ...] = ()
 
@@ -41,8 +41,8 @@ class DenseFactor:
         size = len(covariance)
         matrix = np.empty((size, size), order="F")
         for columns in with_bar(column_blocks(size, BLOCK_WIDTH * team.group_count), "forming K"):
-            units = np.eye(size, columns.stop - columns.start, -columns.start)
-            matrix[:, columns] = team.map_columns(covariance.apply, units)
+            unit_vectors = np.eye(size, columns.stop - columns.start, -columns.start)
+            matrix[:, columns] = team.map_columns(covariance.apply, unit_vectors)
         # Rounding in the solves makes the columns err along smooth modes. Averaging with the
         # transpose keeps that error of low rank; reading one triangle would spread it over all modes.
         for part in column_blocks(size, 512):
@@ -62,11 +62,12 @@ class DenseFactor:
 
     @cached_property
     def _inverse(self) -> Array:
+        """L⁻¹, the inverse of the Cholesky factor."""
         with all_threads(len(self._lower) > _THREADED_FROM):
             return lapack.dtrtri(self._lower, lower=True)[0]
 
     def estimate_error(self) -> None:
-        """It was measured when it was made."""
+        """Does nothing, since the constructor has already measured `logdet_error`."""
 
     def solve(self, block: Array) -> Array:
         return lapack.dpotrs(self._lower, block, lower=True)[0]
@@ -78,7 +79,10 @@ class DenseFactor:
         return np.einsum("ij,ij->j", self._inverse, self._inverse)
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
-        """Exact, from the columns of each L⁻¹ K_j L⁻ᵀ: n³ flops a parameter, as LAPACK's dsygst."""
+        """Returns the exact traces of the score and the information, whatever the effort.
+
+        They come from the columns of each L⁻¹ K_j L⁻ᵀ, at n³ flops a parameter, as in LAPACK's dsygst.
+        """
         if self._traces is None:
             self._traces = self._exact_traces(names)
         return self._traces
@@ -86,8 +90,8 @@ class DenseFactor:
     def _exact_traces(self, names: Sequence[str]) -> Traces:
         size = len(self._lower)
         count = len(names)
-        first = np.zeros(count)
-        second = np.zeros((count, count))
+        score_traces = np.zeros(count)
+        information_traces = np.zeros((count, count))
         blocks = column_blocks(size, BLOCK_WIDTH)[self._team.group_number :: self._team.group_count]
         with self._team.together():
             for columns in with_bar(blocks, "score and information"):
@@ -96,6 +100,8 @@ class DenseFactor:
                 with all_threads(size > _THREADED_FROM):
                     whitened = blas.dtrmm(1.0, self._inverse, images.T, lower=True, overwrite_b=True)
                 stack = whitened.T.reshape(count, -1, size)
-                first += np.trace(stack[:, :, columns], axis1=1, axis2=2)
-                second += stack.reshape(count, -1) @ stack.reshape(count, -1).T
-        return Traces(self._team.sum_over_groups(first), self._team.sum_over_groups(second))
+                score_traces += np.trace(stack[:, :, columns], axis1=1, axis2=2)
+                information_traces += stack.reshape(count, -1) @ stack.reshape(count, -1).T
+        return Traces(
+            self._team.sum_over_groups(score_traces), self._team.sum_over_groups(information_traces)
+        )

@@ -1,4 +1,8 @@
-"""What the statistics ask of an engine. Every method is collective, and all ranks get the result."""
+"""The protocols of an engine, which factors the covariance K of the measurements for the likelihood.
+
+Every method is collective, and all ranks get the result. K_j is the derivative of K with respect to parameter
+j, of p parameters.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +15,7 @@ from physmle._numerics.arrays import Array, SparseMatrix
 
 
 class Effort(Enum):
-    """How well the traces are wanted. An engine may always do better."""
+    """How accurately the traces are wanted. An engine may always do better."""
 
     ROUGH = "enough to choose a step far from the optimum"
     SCORE = "an accurate score, and a rough information"
@@ -25,8 +29,9 @@ class Traces:
     Attributes:
         score_traces: tr(K⁻¹ K_j), shape (p,).
         information_traces: tr(K⁻¹ K_j K⁻¹ K_k), shape (p, p).
-        shortfalls: Says where the accuracy asked for was not reached.
-        is_probed: `score_traces` is off by a fraction of a standard error, which varies smoothly with K.
+        shortfalls: A warning for each quantity that did not reach the accuracy asked for.
+        is_probed: Whether `score_traces` was estimated with random probes. The score is then off by a
+            fraction of a standard error, which varies smoothly with K.
     """
 
     score_traces: Array
@@ -40,8 +45,8 @@ class Factor(Protocol):
 
     Attributes:
         logdet: log det K.
-        logdet_error: Bounds its error in at least 99 runs of 100.
-        ranks: The off-diagonal ranks, top level first, for an engine that has such.
+        logdet_error: A bound on the error of `logdet`, which holds in at least 99 runs of 100.
+        ranks: The off-diagonal ranks, top level first, of a low-rank approximation; otherwise empty.
     """
 
     logdet: float
@@ -52,29 +57,36 @@ class Factor(Protocol):
         """Completes `logdet_error`, if the engine had put off a part of it."""
 
     def solve(self, block: Array) -> Array:
-        """About K⁻¹ X: good enough for iterative refinement to converge fast."""
+        """Returns an approximation to K⁻¹ X that is good enough for iterative refinement to converge fast."""
 
     def inverse_diagonal(self) -> Array:
-        """The diagonal of K⁻¹."""
+        """Returns the diagonal of K⁻¹, shape (n,)."""
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
-        """For these parameters, which must be the same in each call."""
+        """Returns the traces of the score and the information for the named parameters.
+
+        A factor may cache its work, so `names` must be the same in each call.
+        """
 
 
 @runtime_checkable
 class RootFactor(Protocol):
-    """A factor with a square root, from which a black box is simulated."""
+    """A factor that has a square root of K, with which a black-box model is simulated."""
 
     def correlate(self, block: Array) -> Array:
-        """W X, where W Wᵀ = K."""
+        """Returns W X, where W Wᵀ = K. Columns of white noise become draws with covariance K."""
 
 
 @runtime_checkable
 class LatentFactor(Protocol):
-    """A factor that knows the fields' posterior."""
+    """A factor that can give kriging variances from the posterior of the model's random fields."""
 
     def variances(self, joint: Signal, weights: SparseMatrix) -> Array | None:
-        """The posterior variances of combinations of a signal with the same fields, or None."""
+        """Returns the posterior variance of each target, or None if this factor cannot give them.
+
+        `joint` is the same model's signal at the measurements' sites followed by further sites. Each row of
+        `weights` defines a target as a linear combination of the sites of `joint`.
+        """
 
 
 @runtime_checkable
@@ -82,7 +94,11 @@ class ForecastingFactor(Protocol):
     """A factor that goes through the measurements in the order of time."""
 
     def forecasts(self, joint: Signal, weights: SparseMatrix, residuals: Array) -> tuple[Array, Array] | None:
-        """The means and variances of combinations of a signal, given the earlier residuals alone; or None."""
+        """Returns each target's mean and variance, given the `residuals` of earlier time steps alone.
+
+        `joint` and `weights` define the targets as in `LatentFactor.variances`. The result is None if this
+        factor cannot forecast them.
+        """
 
 
 @runtime_checkable
@@ -93,7 +109,7 @@ class Surrogate(Protocol):
     """
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Array:
-        """The products with the derivatives of that matrix, shape (p, n, m)."""
+        """Returns the block's products with the surrogate matrix's derivatives, shape (p, n, m)."""
 
 
 class Engine(Protocol):
@@ -111,4 +127,4 @@ class LearningEngine(Protocol):
     """An engine whose results depend, within their stated error, on what it factored before."""
 
     def forget(self) -> None:
-        """Returns to the state before the first."""
+        """Discards what the engine has learnt from earlier covariances."""

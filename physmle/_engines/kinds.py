@@ -1,4 +1,4 @@
-"""What each engine says of itself: its form, its cost, why it cannot take a job, and its fallback."""
+"""The description of each engine: its form, its cost, why it cannot take a job, and its fallback."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class Form(Enum):
 
 @dataclass(frozen=True)
 class EngineSetup:
-    """What an engine is made with.
+    """The arguments from which an engine is built.
 
     Attributes:
         points: Where the measurements are.

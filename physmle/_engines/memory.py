@@ -16,10 +16,10 @@ BASE_BYTES = 250e6
 
 @dataclass(frozen=True)
 class MemoryBudget:
-    """The memory of the tightest machine.
+    """The memory that a job may use on the machine that has the least.
 
     Attributes:
-        limit: In bytes, for all ranks on one machine together.
+        limit: The bytes that all ranks on one machine may use together.
         ranks_per_machine: The most ranks that share a machine.
         is_given: The user set the limit.
     """
@@ -32,12 +32,12 @@ class MemoryBudget:
         return bytes_per_rank * self.ranks_per_machine <= self.limit
 
     def gigabytes(self, bytes_per_rank: float) -> float:
-        """What the ranks of one machine need together."""
+        """Returns the gigabytes that the ranks of one machine need together."""
         return bytes_per_rank * self.ranks_per_machine / 1e9
 
 
 def memory_budget(team: Team, max_memory: float | None = None) -> MemoryBudget:
-    """`max_memory` is the user's limit in bytes, if any. Collective."""
+    """Returns the job's budget: the user's `max_memory` in bytes, or else the free memory. Collective."""
     ranks_per_machine = max(Counter(team.gather(os.uname().nodename)).values())
     if max_memory:
         return MemoryBudget(max_memory, ranks_per_machine, is_given=True)
@@ -47,7 +47,10 @@ def memory_budget(team: Team, max_memory: float | None = None) -> MemoryBudget:
 
 
 def free_memory(processes: int = 1) -> float:
-    """What the system has available, within the limits of a container, a batch job and `ulimit`."""
+    """Returns the bytes available here, within the limits of a container, a batch job and `ulimit`.
+
+    A `ulimit` applies to each process separately, so it is multiplied by `processes`.
+    """
     limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
     with contextlib.suppress(OSError, IndexError):
         kilobytes = re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())[0]

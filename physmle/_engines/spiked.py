@@ -1,4 +1,7 @@
-"""The paper's baseline: the noise plus a signal of low rank, D + V Vᵀ, stands in for K."""
+"""The spiked engine, which replaces K by the noise plus a signal of low rank, D + V Vᵀ.
+
+It is the baseline of :cite:t:`chen`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,12 +20,15 @@ from physmle._runtime.team import ALONE, Team
 
 
 def spike_count(size: int, rank: int | None) -> int:
-    """By default 57 log₂ n, which takes about as many products as the paper's HODLR matrix."""
+    """Returns the number of columns of V for `size` measurements: `rank` if given, and at most `size`.
+
+    The default is 57 log₂ n, which takes about as many products as the paper's HODLR matrix.
+    """
     return min(rank or max(round(57 * math.log2(size)), 1), size)
 
 
 class SpikedEngine:
-    """Ranks share the products; each holds all of V."""
+    """Approximates each covariance by D + V Vᵀ. The ranks share the products, and each holds all of V."""
 
     def __init__(self, team: Team, seed: int, rank: int | None) -> None:
         self._team = team
@@ -36,7 +42,10 @@ class SpikedEngine:
 
 
 class SpikedFactor:
-    """A `Surrogate`. For the signal S and fixed Gaussian Ω, V Vᵀ = Q (Qᵀ S Q) Qᵀ where Q R = S Ω."""
+    """The factored matrix D + V Vᵀ, which is a `Surrogate` for K.
+
+    For the signal's covariance S and a fixed Gaussian matrix Ω, V Vᵀ = Q (Qᵀ S Q) Qᵀ, where Q R = S Ω.
+    """
 
     def __init__(self, covariance: Covariance, count: int, team: Team, seed: int) -> None:
         self._covariance = covariance
@@ -64,16 +73,16 @@ class SpikedFactor:
         if not self.logdet_error:
             probes = np.random.default_rng(self._seed).standard_normal((len(self._axes), ERROR_PROBES))
             images = self._team.map_columns(
-                self._covariance.apply, self._power(probes, -0.5) / self._deviation
+                self._covariance.apply, self._apply_power(probes, -0.5) / self._deviation
             )
-            error = discrepancy(probes, self._power(images / self._deviation, -0.5), self.logdet, ALONE)
+            error = discrepancy(probes, self._apply_power(images / self._deviation, -0.5), self.logdet, ALONE)
             self.logdet_error = error.bound + abs(error.correction)
 
     def solve(self, block: Array) -> Array:
-        return self._power(block / self._deviation, -1) / self._deviation
+        return self._apply_power(block / self._deviation, -1) / self._deviation
 
     def correlate(self, block: Array) -> Array:
-        return self._deviation * self._power(block, 0.5)
+        return self._deviation * self._apply_power(block, 0.5)
 
     def inverse_diagonal(self) -> Array:
         return (1 - self._axes**2 @ (self._spikes / (1 + self._spikes))) / self._covariance.noise
@@ -85,17 +94,17 @@ class SpikedFactor:
                 self._noise_derivative(name)[:, None] * block
                 + half_derivative @ (q.T @ block)
                 + q @ (half_derivative.T @ block)
-                for name, half_derivative in zip(names, self._differentiated(names), strict=True)
+                for name, half_derivative in zip(names, self._derivative_factors(names), strict=True)
             ]
         )
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
-        """Exact, since each K⁻¹ K_j is a diagonal plus U Vᵀ."""
+        """Returns the surrogate's traces exactly, since each K⁻¹ K_j is a diagonal plus a low-rank term."""
         q = self._qr.q
         parts = []
         solved = self.solve(q)
         explained = self._axes * (self._spikes / (1 + self._spikes)) / self._deviation
-        for name, half_derivative in zip(names, self._differentiated(names), strict=True):
+        for name, half_derivative in zip(names, self._derivative_factors(names), strict=True):
             noise_derivative = self._noise_derivative(name)
             pairs = [(self.solve(half_derivative), q), (solved, half_derivative)]
             if noise_derivative.any():
@@ -104,18 +113,21 @@ class SpikedFactor:
             parts.append(
                 (noise_derivative / self._covariance.noise, np.einsum("nk,nk->n", left, right), left, right)
             )
-        second = np.zeros((len(names),) * 2)
-        for row, (diagonal, own, left, right) in enumerate(parts):
-            for column, (other_diagonal, other_own, other_left, other_right) in enumerate(parts[: row + 1]):
-                second[row, column] = second[column, row] = (
-                    diagonal @ (other_diagonal + other_own)
-                    + other_diagonal @ own
-                    + np.vdot(right.T @ other_left, left.T @ other_right)
+        information_traces = np.zeros((len(names),) * 2)
+        for j, (diagonal, low_rank_diagonal, left, right) in enumerate(parts):
+            for k, (diagonal_k, low_rank_diagonal_k, left_k, right_k) in enumerate(parts[: j + 1]):
+                information_traces[j, k] = information_traces[k, j] = (
+                    diagonal @ (diagonal_k + low_rank_diagonal_k)
+                    + diagonal_k @ low_rank_diagonal
+                    + np.vdot(right.T @ left_k, left.T @ right_k)
                 )
-        return Traces(np.array([(diagonal + own).sum() for diagonal, own, _, _ in parts]), second)
+        return Traces(
+            np.array([(diagonal + low_rank_diagonal).sum() for diagonal, low_rank_diagonal, _, _ in parts]),
+            information_traces,
+        )
 
-    def _differentiated(self, names: Sequence[str]) -> list[Array]:
-        """For each parameter the G with d(V Vᵀ) = G Qᵀ + Q Gᵀ."""
+    def _derivative_factors(self, names: Sequence[str]) -> list[Array]:
+        """Returns for each parameter the matrix G with d(V Vᵀ) = G Qᵀ + Q Gᵀ. The list is cached."""
         if not self._half_derivatives:
             q = self._qr.q
             sampled, projected = (
@@ -131,5 +143,6 @@ class SpikedFactor:
     def _noise_derivative(self, name: str) -> Array:
         return self._covariance.noise_derivatives.get(name, np.zeros(len(self._axes)))
 
-    def _power(self, block: Array, exponent: float) -> Array:
+    def _apply_power(self, block: Array, exponent: float) -> Array:
+        """Multiplies a block by a power of I + P diag(spikes) Pᵀ, the surrogate in units of the noise."""
         return block + self._axes @ (((1 + self._spikes) ** exponent - 1)[:, None] * (self._axes.T @ block))

@@ -41,8 +41,11 @@ _SINGLE_UP_TO = 3000
 
 
 @dataclass(frozen=True)
-class _Built:
-    """A matrix, with what tells whether the next covariance is only a rescaling of it."""
+class _LastMatrix:
+    """The last HODLR matrix that was built, with the data that show whether a new K only rescales it.
+
+    `fingerprint`, `scale` and `noise` are those of the `OrderedCovariance` that it approximates.
+    """
 
     matrix: HodlrMatrix
     fingerprint: Array
@@ -51,7 +54,11 @@ class _Built:
 
 
 class HodlrEngine:
-    """Keeps the tree, and the ranks and strictness that served for the last covariance."""
+    """Factors each covariance as a HODLR matrix, or as the noise plus a matrix of low rank.
+
+    It starts each factorisation from the off-diagonal ranks and the strictness that served for the last one.
+    The strictness is the accuracy asked of the matrix, as a share of the tolerance on log det K.
+    """
 
     def __init__(
         self, points: Array, team: Team, seed: int, exact_information: bool = False, has_time: bool = False
@@ -60,16 +67,16 @@ class HodlrEngine:
         self._has_time = has_time
         self._plain_tree = Tree(points, team, LEAF_SIZE)
         self._seed = seed
-        self._is_exact = exact_information
+        self._exact_information = exact_information
         self.forget()
 
     def forget(self) -> None:
-        self._hints: tuple[int, ...] = ()
+        self._rank_hints: tuple[int, ...] = ()
         self._strictness = 0.15
-        self._last: _Built | None = None
+        self._last: _LastMatrix | None = None
         self._tree = self._plain_tree
         # The basis of the last low rank; None once a tree has proved cheaper.
-        may_be_low = self._tree.depth > 2 and not self._is_exact
+        may_be_low = self._tree.depth > 2 and not self._exact_information
         self._basis = np.zeros((self._tree.height, 0)) if may_be_low else None
 
     def factor(self, covariance: Covariance, tolerance: float) -> Factor:
@@ -89,28 +96,38 @@ class HodlrEngine:
     def _low_rank(
         self, ordered: OrderedCovariance, start: Array, tolerance: float
     ) -> NoisePlusLowRank | None:
-        """None if the rank is not low, or is not accurate. It may take about as many products as a tree."""
+        """Factors K as the noise plus a matrix of low rank, beginning the search from the basis `start`.
+
+        It returns None if the noise is negligible, the rank is not low, or the error exceeds the tolerance.
+        The search may take about as many products as a HODLR matrix would.
+        """
         size = self._tree.size
         if not np.allclose(ordered.noise * ordered.scale**2, 1):  # the noise is next to nothing
             return None
         budget = int(min(200 + 4 * size ** (1 - 1 / self._points.shape[1]), size / 3, MAX_RANK))
-        found = find_low_rank(
+        low_rank = find_low_rank(
             ordered.apply, self._tree, 0.3 * tolerance, ordered.rounding, budget, start, self._seed
         )
-        if found is None:
+        if low_rank is None:
             return None
-        self._basis = found.basis
-        factor = NoisePlusLowRank(ordered, found, self._seed)
+        self._basis = low_rank.basis
+        factor = NoisePlusLowRank(ordered, low_rank, self._seed)
         return factor if factor.logdet_error <= tolerance else None
 
     def _hierarchical(self, ordered: OrderedCovariance, tolerance: float) -> "HodlrFactor":
+        """Builds ever more accurate HODLR matrices until the error of log det K meets the tolerance.
+
+        If the error stops falling or the attempts run out, it returns the best factor so far.
+        """
         accuracy = Accuracy(tolerance * self._strictness, 2 * ordered.rounding, MAX_RANK)
 
         def factored(matrix: HodlrMatrix, attempt: int) -> HodlrFactor:
-            factor = HodlrFactor(ordered, matrix, accuracy, self._seed, self._seed + attempt, self._is_exact)
-            self._hints = factor.ranks
+            factor = HodlrFactor(
+                ordered, matrix, accuracy, self._seed, self._seed + attempt, self._exact_information
+            )
+            self._rank_hints = factor.ranks
             if factor.logdet_error <= tolerance:
-                self._last = _Built(matrix, ordered.fingerprint, ordered.scale, ordered.noise)
+                self._last = _LastMatrix(matrix, ordered.fingerprint, ordered.scale, ordered.noise)
             return factor
 
         if rescaled := self._rescaled(ordered):
@@ -120,7 +137,7 @@ class HodlrEngine:
         best = None
         reason = ""
         for attempt in range(_ATTEMPTS):
-            matrix = peel(ordered.apply, self._tree, accuracy, self._hints, self._seed + attempt)
+            matrix = peel(ordered.apply, self._tree, accuracy, self._rank_hints, self._seed + attempt)
             try:
                 factor = factored(matrix, attempt)
             except NotPositiveDefinite as error:
@@ -128,7 +145,7 @@ class HodlrEngine:
                 shrink = 1e-3
             else:
                 if factor.logdet_error <= tolerance:
-                    self._learn(
+                    self._update_strictness(
                         accuracy.target / tolerance, 1 if attempt else factor.logdet_error / tolerance
                     )
                     return factor
@@ -144,15 +161,19 @@ class HodlrEngine:
             )
         return best
 
-    def _learn(self, strictness: float, used: float) -> None:
-        """Keeps the strictness that served, and eases it if only a small share of the tolerance was used.
+    def _update_strictness(self, strictness: float, used: float) -> None:
+        """Stores the strictness that served, eased if the error `used` only a small share of the tolerance.
 
         The target assumes that K's least eigenvalue is the noise's, which for a tiny noise is far off.
         """
         self._strictness = max(strictness, 1e-3) * float(np.clip(0.1 / max(used, 1e-12), 1, 30))
 
     def _rescaled(self, ordered: OrderedCovariance) -> HodlrMatrix | None:
-        """The last matrix, with no new products, if only the signal's scale and the noise's have changed."""
+        """Returns the last matrix rescaled to this covariance, which takes no new products with K.
+
+        It returns None unless only the scales of the signal and the noise have changed. Either way, the
+        stored matrix is released.
+        """
         last = self._last
         self._last = None
         if last is None or not last.fingerprint.any():
@@ -167,7 +188,7 @@ class HodlrEngine:
 
 
 class HodlrFactor(OrderedFactor[SymmetricFactor]):
-    """Its error is measured against the true K, and its log-determinant corrected by that."""
+    """The symmetric factor of a HODLR matrix. Its log-determinant is corrected by probing the true K."""
 
     def __init__(
         self,
@@ -182,15 +203,19 @@ class HodlrFactor(OrderedFactor[SymmetricFactor]):
         self._levels = matrix.levels
         self._accuracy = accuracy
         self._seed = seed
-        self._is_exact = exact_information
+        self._exact_information = exact_information
         self._images: Array | None = None
         self.logdet_error = self._correct_logdet(error_seed)
 
     def estimate_error(self) -> None:
-        """It was measured when it was made."""
+        """Does nothing, since the constructor has already measured `logdet_error`."""
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
-        """Random probes give a first estimate of all traces. The derivative blocks then correct the score."""
+        """Returns the traces of the score and the information.
+
+        Random probes give a first estimate of both. Unless a rough one is enough, the off-diagonal blocks of
+        the derivatives K_j then correct the score's traces.
+        """
         tree = self._tree
         shortfalls: tuple[str, ...] = ()
         signs = self._sign_probes(names, self._seed)
@@ -198,40 +223,45 @@ class HodlrFactor(OrderedFactor[SymmetricFactor]):
         if self._images is None:
             self._images = signs.images(probes)
         images = self._images
-        first = tree.team.sum(np.tensordot(images, probes, 2)) / information.BATCH
-        second = signs.products(images).mean(axis=0)
+        score_traces = tree.team.sum(np.tensordot(images, probes, 2)) / information.BATCH
+        information_traces = signs.products(images).mean(axis=0)
         if effort is Effort.ROUGH and tree.size > 8 * information.BATCH:
-            return Traces(first, second, is_probed=True)
-        is_exact = self._is_exact and effort is Effort.FULL
+            return Traces(score_traces, information_traces, is_probed=True)
+        is_exact = self._exact_information and effort is Effort.FULL
         if not is_exact and (effort is Effort.FULL or tree.size <= 8 * information.BATCH):
-            second, shortfalls = information.refine(signs, images)
+            information_traces, shortfalls = information.refine(signs, images)
         probes = self._factor.whiten_transposed(probes)
-        levels, error = self._derivative_bases(names, information.unit_directions(second / 2), probes[:, :4])
+        levels, error = self._derivative_bases(
+            names, information.unit_directions(information_traces / 2), probes[:, :4]
+        )
         if error > 5 * _SCORE_TOLERANCE:
             shortfalls += (
                 f"the score may be off by {error:.2g} standard errors; use {argument('engine', 'dense')}",
             )
         if is_exact:
-            found = projected_derivatives(
+            derivative_matrices = projected_derivatives(
                 lambda x: self._ordered.derivatives(x, names), len(names), tree, levels
             )
             solver = algebra.inverse(self._factor)
-            derivatives = [algebra.as_terms(matrix) for matrix in found]
-            first = np.array([solver.trace_of_product(derivative) for derivative in derivatives])
-            return Traces(first, algebra.pair_traces(solver, derivatives), shortfalls)
+            derivatives = [algebra.as_terms(matrix) for matrix in derivative_matrices]
+            score_traces = np.array([solver.trace_of_product(derivative) for derivative in derivatives])
+            return Traces(score_traces, algebra.pair_traces(solver, derivatives), shortfalls)
         top_values = [values.max(initial=0) for level in self._levels[:1] for values in level.values.values()]
-        is_mild = 0 < max(tree.team.gather(max(top_values, default=0))) < _SINGLE_UP_TO
-        for term in trace_terms(self._factor, levels, probes, np.float32 if is_mild else np.float64):
-            first = first + self._ordered.contract(term, names)
-        return Traces(first, second, shortfalls)
+        allows_single_precision = 0 < max(tree.team.gather(max(top_values, default=0))) < _SINGLE_UP_TO
+        for term in trace_terms(
+            self._factor, levels, probes, np.float32 if allows_single_precision else np.float64
+        ):
+            score_traces = score_traces + self._ordered.contract(term, names)
+        return Traces(score_traces, information_traces, shortfalls)
 
     def _derivative_bases(
         self, names: Sequence[str], directions: Array, probes: Array
     ) -> tuple[list[Level], float]:
-        """Bases that hold the blocks of every K_j, and the error that they leave in the score.
+        """Returns bases for the off-diagonal blocks of every K_j, and the error that they leave in the score.
 
-        Those of K do, unless K has lower ranks here than nearby, as where a variance is zero. Then
-        K is perturbed by a standard error along a random direction, to where the ranks are the general ones.
+        The bases of K's own blocks suffice, unless K has lower ranks here than nearby, as where a variance is
+        zero. Then K is perturbed by a standard error along a random direction, to where the ranks are the
+        general ones. The columns of `directions` are steps of one standard error in the parameters.
         """
         step = directions @ np.random.default_rng([self._seed, Stream.PERTURBATION]).uniform(
             0.5, 1.5, directions.shape[1]
@@ -241,19 +271,23 @@ class HodlrFactor(OrderedFactor[SymmetricFactor]):
             return self._ordered.apply(block) + np.tensordot(step, self._ordered.derivatives(block, names), 1)
 
         levels = self._levels
-        error = self._missed_score(levels, names, directions, probes)
+        error = self._score_error(levels, names, directions, probes)
         for target in (min(self._accuracy.target, 1e-3), 1e-5):
             if error > _SCORE_TOLERANCE:
                 levels = peel(
                     perturbed, self._tree, replace(self._accuracy, target=target), self.ranks, self._seed
                 ).levels
-                error = self._missed_score(levels, names, directions, probes)
+                error = self._score_error(levels, names, directions, probes)
         return levels, error
 
-    def _missed_score(
+    def _score_error(
         self, levels: list[Level], names: Sequence[str], directions: Array, probes: Array
     ) -> float:
-        """Estimates η_g from (I - Q Qᵀ) dB (I - V Vᵀ) of the top block, which no peeling blurs."""
+        """Estimates the score's error in standard errors (the paper's η_g), given the bases in `levels`.
+
+        It probes (I - Q Qᵀ) dB (I - V Vᵀ), where dB is the derivative of the top off-diagonal block and Q and
+        V are its bases. That block is the only one that the errors of peeling do not reach.
+        """
         tree = self._tree
         if not levels:
             return 0.0

@@ -1,4 +1,4 @@
-"""The paper's method: a HODLR matrix of one fixed rank stands in for K."""
+"""The method of :cite:t:`chen`, in which a HODLR matrix of one fixed rank stands in for K."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -19,20 +19,20 @@ from physmle._runtime.team import Team
 
 
 class FixedRankEngine:
-    """Uses the same samples for every covariance, and takes no notice of the tolerance."""
+    """Approximates every covariance at one rank, from the same random samples. It ignores the tolerance."""
 
     def __init__(self, points: Array, team: Team, seed: int, rank: int, exact_information: bool) -> None:
         self._tree = Tree(points, team)
         self._seed = seed
         self._rank = rank
-        self._is_exact = exact_information
+        self._exact_information = exact_information
 
     def factor(self, covariance: Covariance, tolerance: float) -> "FixedRankFactor":
         # A scaling by the noise would move with the parameters, and would have to be differentiated too.
         ordered = OrderedCovariance(covariance, self._tree, self._seed, by_noise=False)
         peeling = FixedRankPeeling(ordered.apply, self._tree, self._rank, 4 * ordered.rounding, self._seed)
         try:
-            return FixedRankFactor(ordered, peeling, self._seed, self._is_exact)
+            return FixedRankFactor(ordered, peeling, self._seed, self._exact_information)
         except NotPositiveDefinite as error:
             raise NumericalError(
                 f"at rank {self._rank} the HODLR matrix is not positive definite ({error}); "
@@ -50,7 +50,7 @@ class FixedRankFactor(OrderedFactor[SymmetricFactor]):
         super().__init__(ordered, SymmetricFactor(peeling.matrix), peeling.matrix.ranks)
         self._peeling = peeling
         self._seed = seed
-        self._is_exact = exact_information
+        self._exact_information = exact_information
         self._derivatives: list[algebra.TermSum] = []
         self.logdet_error = 0.0
 
@@ -62,15 +62,19 @@ class FixedRankFactor(OrderedFactor[SymmetricFactor]):
     def derivatives(self, block: Array, names: Sequence[str]) -> Array:
         rows = self._ordered.to_rows(block)
         return np.array(
-            [self._ordered.from_rows(derivative.apply(rows)) for derivative in self._differentiated(names)]
+            [
+                self._ordered.from_rows(derivative.apply(rows))
+                for derivative in self._derivative_matrices(names)
+            ]
         )
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
+        """Returns the surrogate's exact score traces. The information's are probed, unless wanted exactly."""
         tree = self._tree
-        derivatives = self._differentiated(names)
-        first = np.array([self._inverse.trace_of_product(derivative) for derivative in derivatives])
-        if self._is_exact and effort is Effort.FULL:
-            return Traces(first, algebra.pair_traces(self._inverse, derivatives))
+        derivatives = self._derivative_matrices(names)
+        score_traces = np.array([self._inverse.trace_of_product(derivative) for derivative in derivatives])
+        if self._exact_information and effort is Effort.FULL:
+            return Traces(score_traces, algebra.pair_traces(self._inverse, derivatives))
 
         def whitened(probes: Array) -> Array:
             coloured = self._factor.whiten_transposed(probes)
@@ -78,15 +82,16 @@ class FixedRankFactor(OrderedFactor[SymmetricFactor]):
 
         signs = information.SignProbes(whitened, tree, self._seed)
         if effort is Effort.FULL:
-            return Traces(first, *information.refine(signs))
-        return Traces(first, signs.products(signs.images(signs.draw(0))).mean(axis=0))
+            return Traces(score_traces, *information.refine(signs))
+        return Traces(score_traces, signs.products(signs.images(signs.draw(0))).mean(axis=0))
 
     @cached_property
     def _inverse(self) -> algebra.TermSum:
         return algebra.inverse(self._factor)
 
-    def _differentiated(self, names: Sequence[str]) -> list[algebra.TermSum]:
+    def _derivative_matrices(self, names: Sequence[str]) -> list[algebra.TermSum]:
+        """Returns the derivative of the HODLR matrix with respect to each parameter. The list is cached."""
         if not self._derivatives:
-            found = self._peeling.derivatives(lambda x: self._ordered.derivatives(x, names), len(names))
-            self._derivatives = [algebra.as_terms(matrix) for matrix in found]
+            matrices = self._peeling.derivatives(lambda x: self._ordered.derivatives(x, names), len(names))
+            self._derivatives = [algebra.as_terms(matrix) for matrix in matrices]
         return self._derivatives

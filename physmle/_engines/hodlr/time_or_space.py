@@ -15,9 +15,10 @@ _STRETCH = 1e3
 
 
 def stretched(points: Array, covariance: Covariance, team: Team, seed: int) -> Array:
-    """The points, with their last coordinate, the time, scaled so that the tree makes the cheaper splits.
+    """Returns the points with their last coordinate, the time, scaled so that the tree splits them cheaply.
 
-    Both first splits are tried, and the one wins whose block a few samples explain better. Collective.
+    A split in time and a split in space are both tried. One is preferred if a few random samples capture its
+    off-diagonal block of K clearly better. Otherwise the points are unchanged. Collective.
     """
     widest = int(np.ptp(points[:, :-1], axis=0).argmax())
     in_space, in_time = (_unexplained(points[:, axis], covariance, team, seed) for axis in (widest, -1))
@@ -30,7 +31,11 @@ def stretched(points: Array, covariance: Covariance, team: Team, seed: int) -> A
 
 
 def _unexplained(coordinate: Array, covariance: Covariance, team: Team, seed: int) -> float:
-    """The norm of what the first samples' span misses of the block between the two halves."""
+    """Measures how far from low rank the block of K is that couples the two halves along a coordinate.
+
+    The block is multiplied by random vectors. The result is the norm of the part of the last few products
+    that lies outside the span of the others. Collective.
+    """
     lower, upper = np.array_split(np.argsort(coordinate, kind="stable"), 2)
     sample = np.zeros((len(coordinate), _SAMPLES))
     sample[upper] = np.random.default_rng([seed, Stream.TREE_SPLIT]).standard_normal((len(upper), _SAMPLES))

@@ -5,6 +5,8 @@ transition. Where the same sites are measured again and again, the covariance se
 
 The smoother's matrices N are the derivatives of log det K with respect to the predicted covariances. They
 give its derivatives with respect to all matrices of the model in one backward pass.
+
+The model is E x_k = F x_(k-1) + G w_k, where w_k has the covariance C. The measurements are H x plus noise.
 """
 
 from collections.abc import Iterator
@@ -28,7 +30,11 @@ _SHARED_FROM = 500
 
 @dataclass(frozen=True, eq=False)
 class Transition:
-    """x → Φ x + noise of covariance Q. It is one `kind` of step, or else two `parts`, one after the other."""
+    """The map x → Φ x + noise of covariance Q, over one or more time steps.
+
+    `matrix` is Φ and `noise` is Q. A single step has the index of its `kind`. A longer transition has two
+    `parts`, the earlier one first.
+    """
 
     matrix: Array
     noise: Array
@@ -41,12 +47,12 @@ class Update:
     """The filter at one stop, where the innovations have the covariance S = H P Hᵀ + noise = L Lᵀ.
 
     Attributes:
-        transition: From the stop before.
-        outputs: H.
+        transition: The transition from the previous stop.
+        outputs: H, which maps the state to this stop's measurements.
         whitening: L⁻¹.
         gain: P Hᵀ L⁻ᵀ, which takes the whitened innovations to the state.
-        filtered: The state's covariance after them.
-        logdet: Of S.
+        filtered: The state's covariance after this stop's measurements.
+        logdet: log det S.
     """
 
     transition: Transition
@@ -71,11 +77,11 @@ class Smoothing:
     """The derivatives of log det K at one stop.
 
     Attributes:
-        filtered: With respect to the filtered covariance; call it M.
-        predicted: With respect to the predicted one: N.
+        filtered: M, the derivative with respect to the filtered covariance.
+        predicted: N, the derivative with respect to the predicted covariance.
         carried: N Φ.
         gain: M times the Kalman gain.
-        inverse: With respect to the noise's covariance, which is this stop's block of K⁻¹.
+        inverse: The derivative with respect to the noise's covariance, which is this stop's block of K⁻¹.
     """
 
     filtered: Array
@@ -86,21 +92,22 @@ class Smoothing:
 
 
 class KalmanFilter:
-    """All is collective.
+    """The Kalman filter's covariance recursion. Every rank must call each method.
 
     Args:
-        signal: The model.
+        signal: The state-space model.
         outputs: H, with a row for each measurement.
-        steps: The step of each.
-        noise: Its variance.
+        steps: The time step of each measurement.
+        noise: The noise variance of each measurement.
         further_stops: Steps without measurements at which the covariance is wanted.
-        team: The ranks.
+        team: The ranks that share the matrix products of a large state.
 
     Attributes:
-        stops: The steps at which it stops.
-        members: The measurements of each stop.
-        updates: One for each stop. Settled stops share theirs.
-        transitions: All that it made, each after its parts.
+        stops: The sorted time steps at which the filter updates: step 0, those with measurements, and
+            `further_stops`.
+        members: The indices of the measurements at each stop.
+        updates: The `Update` of each stop. Stops at which the covariance has settled share one object.
+        transitions: Every `Transition` that was built, each listed after its parts.
     """
 
     def __init__(
@@ -136,12 +143,12 @@ class KalmanFilter:
                 has_settled = False
             last_pattern = pattern
 
-    def product(self, first: Array, second: Array) -> Array:
-        """Of two dense matrices."""
-        return self._team.map_columns(first.__matmul__, second) if self._team.size > 1 else first @ second
+    def product(self, left: Array, right: Array) -> Array:
+        """Returns the product of two dense matrices. The ranks share its columns if the state is large."""
+        return self._team.map_columns(left.__matmul__, right) if self._team.size > 1 else left @ right
 
     def smoothings(self) -> Iterator[Smoothing]:
-        """From the last stop back to the first. Settled stops share theirs."""
+        """Yields each stop's `Smoothing`, from the last stop to the first. Settled stops share one object."""
         filtered = np.zeros((self._signal.state_size,) * 2)
         last_update = None
         has_settled = False
@@ -154,7 +161,10 @@ class KalmanFilter:
             yield smoothing
 
     def _update(self, transition: Transition, outputs: SparseMatrix, noise: Array) -> Update:
-        predicted = self._moved(transition, self.updates[-1].filtered) if self.updates else transition.noise
+        """Predicts the state's covariance at the next stop, and conditions it on that stop's measurements."""
+        predicted = (
+            self._propagated(transition, self.updates[-1].filtered) if self.updates else transition.noise
+        )
         cross = outputs @ predicted
         with self._team.together():
             try:
@@ -169,6 +179,7 @@ class KalmanFilter:
         return Update(transition, outputs, whitening, gain, predicted - gain @ gain.T, logdet)
 
     def _smoothing(self, update: Update, filtered: Array) -> Smoothing:
+        """Returns the derivatives of log det K at one stop, given M there as `filtered`."""
         kalman_gain = self.product(update.gain, update.whitening)
         gain = self.product(filtered, kalman_gain)
         inverse = update.whitening.T @ update.whitening + self.product(kalman_gain.T, gain)
@@ -178,43 +189,53 @@ class KalmanFilter:
             filtered, predicted, self.product(predicted, update.transition.matrix), gain, inverse
         )
 
-    def _moved(self, transition: Transition, covariance: Array) -> Array:
-        """Φ P Φᵀ + Q."""
+    def _propagated(self, transition: Transition, covariance: Array) -> Array:
+        """Returns Φ P Φᵀ + Q, which is what a transition makes of the state's covariance P."""
         matrix = transition.matrix
         return _symmetric(self.product(self.product(matrix, covariance), matrix.T)) + transition.noise
 
     def _transition(self, kinds: Array) -> Transition:
-        """Through some steps."""
+        """Returns the transition through consecutive time steps of the given kinds."""
         runs = tuple((kind, len(list(run))) for kind, run in groupby(kinds.tolist()))
-        return self._through(runs)
+        return self._transition_of_runs(runs)
 
-    def _through(self, runs: tuple[tuple[int, int], ...]) -> Transition:
-        """Each run is a kind of step and a count. A long run is composed by repeated squaring."""
+    def _transition_of_runs(self, runs: tuple[tuple[int, int], ...]) -> Transition:
+        """Returns the transition through consecutive runs of equal steps, and caches it.
+
+        Each run is a kind of step and a count. A long run is composed by repeated squaring.
+        """
         if runs not in self.transitions:
             kind, count = runs[0]
             if len(runs) > 1:
                 half = len(runs) // 2
-                found = self._composed(self._through(runs[:half]), self._through(runs[half:]))
+                transition = self._composed(
+                    self._transition_of_runs(runs[:half]), self._transition_of_runs(runs[half:])
+                )
             elif count > 1:
-                most = 2 ** ((count - 1).bit_length() - 1)
-                found = self._composed(self._through(((kind, most),)), self._through(((kind, count - most),)))
+                power_of_two = 2 ** ((count - 1).bit_length() - 1)
+                transition = self._composed(
+                    self._transition_of_runs(((kind, power_of_two),)),
+                    self._transition_of_runs(((kind, count - power_of_two),)),
+                )
             else:
-                found = self._one_step(kind)
-            self.transitions[runs] = found
+                transition = self._one_step(kind)
+            self.transitions[runs] = transition
         return self.transitions[runs]
 
     def _one_step(self, kind: int) -> Transition:
+        """Returns the transition of one step, which has Φ = E⁻¹ F and Q = E⁻¹ G C Gᵀ E⁻ᵀ."""
         stepper = self._signal.steppers[kind]
         loadings = stepper.equation.loadings
         forcing = loadings @ (loadings @ self._signal.matrices.covariance).T
         noise = stepper.solve(stepper.solve(forcing, False).T, False)
-        return Transition(_without_dust(stepper.transition), _symmetric(noise), kind=kind)
+        return Transition(_without_tiny_entries(stepper.transition), _symmetric(noise), kind=kind)
 
-    def _composed(self, first: Transition, second: Transition) -> Transition:
-        matrix = _without_dust(self.product(second.matrix, first.matrix))
-        return Transition(matrix, self._moved(second, first.noise), parts=(first, second))
+    def _composed(self, earlier: Transition, later: Transition) -> Transition:
+        matrix = _without_tiny_entries(self.product(later.matrix, earlier.matrix))
+        return Transition(matrix, self._propagated(later, earlier.noise), parts=(earlier, later))
 
     def _are_close(self, old: Array, new: Array) -> bool:
+        """Returns whether a matrix of the recursion has settled, on every rank."""
         scales = np.sqrt(np.abs(np.diagonal(new)))
         return self._team.all(np.abs(new - old) <= _SETTLED * np.outer(scales, scales))
 
@@ -223,6 +244,6 @@ def _symmetric(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def _without_dust(matrix: Array) -> Array:
-    """Products of entries this small would underflow, which is very slow."""
+def _without_tiny_entries(matrix: Array) -> Array:
+    """Returns a copy with entries under 1e-100 set to zero. Their products would underflow, which is slow."""
     return np.where(np.abs(matrix) < 1e-100, 0, matrix)

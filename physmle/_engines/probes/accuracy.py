@@ -1,4 +1,4 @@
-"""Measures a factor W against the true K, through E = W⁻¹ K W⁻ᵀ - I."""
+"""Estimates the error of a factor W Wᵀ ≈ K with random probes of E = W⁻¹ K W⁻ᵀ - I."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,17 +16,19 @@ _DEVIATIONS = 4.5
 
 @dataclass(frozen=True)
 class Discrepancy:
-    """log det K = log det (W Wᵀ) + correction ± bound."""
+    """The error of a factor's log-determinant: log det K = log det (W Wᵀ) + correction ± bound."""
 
     correction: float
     bound: float
 
 
 def discrepancy(probes: Array, images: Array, logdet: float, team: Team) -> Discrepancy:
-    """From Gaussian probes G and their images (I + E) G, each rank giving some rows.
+    """Estimates the error of a log-determinant from Gaussian probes G and their images (I + E) G. Collective.
 
-    log det (I + E) is tr E to within ‖E‖²/(2 (1 - ‖E‖)) in the Frobenius norm. Both are estimated,
-    and the norm is doubled in the remainder to cover its own error.
+    Each rank of `team` passes its own rows of both. The size of `logdet` sets the allowance for rounding.
+
+    log det (I + E) is tr E to within ‖E‖²/(2 (1 - ‖E‖)) in the Frobenius norm. Both are estimated, and the
+    norm is doubled in the remainder to cover its own error.
     """
     errors = images - probes
     count = probes.shape[1]
@@ -37,7 +39,10 @@ def discrepancy(probes: Array, images: Array, logdet: float, team: Team) -> Disc
 
 
 def discrepancy_from(trace: float, square: float, count: int, magnitude: float) -> Discrepancy:
-    """From tr E and ‖E‖² as `count` probes estimate them. Rounding is in proportion to `magnitude`."""
+    """Returns the error of a log-determinant, given estimates of tr E and ‖E‖² from `count` probes.
+
+    The allowance for rounding is proportional to `magnitude`.
+    """
     norm = np.sqrt(square)
     # For a large E there is no bound; the square still shows the order of the error.
     remainder = 2 * square / max(1 - 2 * norm, 0.1)
@@ -46,6 +51,9 @@ def discrepancy_from(trace: float, square: float, count: int, magnitude: float) 
 
 
 def passes_spot_check(variances: Array, exact: Callable[[Array], Array]) -> bool:
-    """Whether a few of them, the least included, are within 1% of what `exact` gives for their indices."""
+    """Returns whether a few of the variances, the smallest included, are within 1% of their exact values.
+
+    `exact` takes an array of indices and returns the exact variances there.
+    """
     sample = np.unique(np.r_[np.linspace(0, len(variances) - 1, 5).astype(int), variances.argmin()])
     return bool(np.allclose(variances[sample], exact(sample), rtol=0.01, atol=0))

@@ -16,7 +16,10 @@ from physmle._runtime.team import Team
 
 
 class DrawnProbes:
-    """`Probes` that every rank holds whole. `solve` gives about K⁻¹ X."""
+    """An implementation of `Probes` by simulated measurements. Every rank holds all their rows.
+
+    `solve` returns an approximation to K⁻¹ X. A probe or an image is a stacked pair [K⁻¹ y; y] with 2 n rows.
+    """
 
     def __init__(
         self,
@@ -35,7 +38,7 @@ class DrawnProbes:
         self.batch = batch
 
     def draw(self, number: int) -> Array:
-        return self._pairs(self._measurements(self.batch, 2, number))
+        return self._pairs(self._simulated_measurements(self.batch, 2, number))
 
     def whole_basis(self) -> Array | None:
         return None
@@ -61,8 +64,8 @@ class DrawnProbes:
         return probes - basis @ _inner(basis, probes)
 
     def discrepancy(self, logdet: float) -> Discrepancy:
-        """Of the matrix that `solve` inverts, against the true K."""
-        drawn = self._measurements(ERROR_PROBES, 1, 0)
+        """Estimates the error of `logdet`, which is that of the matrix that `solve` inverts, against K."""
+        drawn = self._simulated_measurements(ERROR_PROBES, 1, 0)
         solved = self._solve(drawn)
         residual = self._team.map_columns(self._covariance.apply, solved) - drawn
         square = abs(np.vdot(residual, self._solve(residual)))
@@ -74,9 +77,14 @@ class DrawnProbes:
         )
 
     def _pairs(self, block: Array) -> Array:
+        """Returns the stacked pairs [K⁻¹ y; y] for the columns y of a block."""
         return np.vstack([self._solve(block), block])
 
-    def _measurements(self, count: int, *stream: int) -> Array:
+    def _simulated_measurements(self, count: int, *stream: int) -> Array:
+        """Returns `count` columns of mean zero and covariance K, from the random stream `stream`.
+
+        Collective.
+        """
         covariance = self._covariance
 
         def simulate(numbers: Array) -> Array:
@@ -88,5 +96,6 @@ class DrawnProbes:
         return np.ascontiguousarray(self._team.map_columns(simulate, np.arange(count, dtype=float)[None]))
 
 
-def _inner(first: Array, second: Array) -> Array:
-    return np.split(first, 2)[0].T @ np.split(second, 2)[1]
+def _inner(left_pairs: Array, right_pairs: Array) -> Array:
+    """Returns the matrix of inner products (K⁻¹ y)ᵀ y' between two blocks of stacked pairs."""
+    return np.split(left_pairs, 2)[0].T @ np.split(right_pairs, 2)[1]

@@ -17,42 +17,46 @@ from physmle._messages.errors import argument
 from physmle._numerics.arrays import Array
 
 BATCH = 32
-# The paper's η_I to aim at, as estimated from the scatter of the probes.
+# The relative error of the information to aim at (the paper's η_I), as estimated from the probes' scatter.
 _TARGET = 0.015
 _MOST_PROBES = 1536
 _SKETCH = 16
 
 
 class Probes(Protocol):
-    """Random vectors g, and their images. All is collective.
+    """A source of random vectors g and their images A_j g. Every rank must call each method.
 
     Attributes:
-        batch: The most of them in one call of `images`.
+        batch: The number of probes in a batch, which is the most that one call of `images` may take.
     """
 
     batch: int
 
     def draw(self, number: int) -> Array:
-        """A batch. The same number gives the same one."""
+        """Returns batch `number` of the probes, as columns. The same number gives the same batch."""
 
     def whole_basis(self) -> Array | None:
-        """An orthonormal basis of all of them, if that is small."""
+        """Returns an orthonormal basis of the probes' whole space, or None if it is too large or unknown."""
 
     def images(self, probes: Array) -> Array:
-        """All A_j G, shape (p, height, s)."""
+        """Returns A_j G for each of the p parameters and a block G of s probes, shape (p, rows, s)."""
 
     def products(self, images: Array) -> Array:
-        """(A_j g)ᵀ (A_k g) for each probe g, shape (s, p, p)."""
+        """Returns the inner products (A_j g)ᵀ (A_k g) for each probe g, shape (s, p, p)."""
 
     def orthonormal(self, block: Array) -> Array:
-        """A basis of the span of some images."""
+        """Returns an orthonormal basis of the span of a block's columns."""
 
     def outside(self, basis: Array, probes: Array) -> Array:
-        """The probes less their projection on an orthonormal basis."""
+        """Returns the probes minus their projection on an orthonormal basis."""
 
 
 class SignProbes:
-    """Random signs, with their rows spread as a tree's are. `apply` gives their images."""
+    """An implementation of `Probes` by random signs (Rademacher vectors).
+
+    Their rows are distributed over the ranks as those of `tree` are. `apply` returns the images of a block of
+    probes, as `images` does.
+    """
 
     def __init__(self, apply: Callable[[Array], Array], tree: Tree, seed: int, batch: int = BATCH) -> None:
         self._apply = apply
@@ -81,12 +85,16 @@ class SignProbes:
 
 
 def unit_directions(information: Array) -> Array:
-    """Columns v with vᵀ I v = 1 that span all directions the data say anything about."""
+    """Returns steps in the parameters, as columns, that are uncorrelated and one standard error long.
+
+    Each column v has vᵀ I v = 1 for the information I. Together they span all directions in which the
+    information is not zero.
+    """
     size = np.sqrt(np.maximum(np.diagonal(information), 0))
     size = np.where(size > 0, size, np.inf)
     values, vectors = np.linalg.eigh(information / np.outer(size, size))
-    seen = values > 1e-11
-    return vectors[:, seen] / np.sqrt(values[seen]) / size[:, None]
+    is_informed = values > 1e-11
+    return vectors[:, is_informed] / np.sqrt(values[is_informed]) / size[:, None]
 
 
 def refine(probes: Probes, images: Array | None = None, slack: float = 1.0) -> tuple[Array, tuple[str, ...]]:
@@ -96,12 +104,12 @@ def refine(probes: Probes, images: Array | None = None, slack: float = 1.0) -> t
     slowly. Those eigenvalues are then summed exactly (deflation, as in the Hutch++ of :cite:t:`meyer`).
 
     Args:
-        probes: Their source.
-        images: Those of batch 0, if they are known.
-        slack: The error may be so many times the usual one.
+        probes: The source of the probes.
+        images: The images of batch 0, if they are already known.
+        slack: The factor by which the error may exceed the usual target.
 
     Returns:
-        The traces, and a warning if they stay inaccurate.
+        The traces tr(A_j A_k), shape (p, p), and a tuple that holds a warning if they stay inaccurate.
     """
     if (basis := probes.whole_basis()) is not None:
         return _products(probes, basis).sum(axis=0), ()
@@ -125,7 +133,12 @@ def refine(probes: Probes, images: Array | None = None, slack: float = 1.0) -> t
 def add_probes(
     probes: Probes, basis: Array, exact: Array, samples: Array, slack: float = 1.0
 ) -> tuple[Array, tuple[str, ...]]:
-    """The end of `refine`, given the `exact` part within a basis and the `samples` outside it so far."""
+    """Draws probes orthogonal to `basis` until the traces are accurate or the probes run out. Collective.
+
+    `exact` is the part of the traces within the orthonormal `basis`, shape (p, p). `samples` are the
+    estimates of the rest so far, one for each probe, shape (s, p, p). It returns the traces and any warning,
+    as `refine` does.
+    """
     error = _scatter(samples, exact)[0] if len(samples) else np.inf
     for number in range(1, _MOST_PROBES // probes.batch):
         if len(samples) >= 8 and error <= slack * _TARGET:
@@ -137,12 +150,17 @@ def add_probes(
 
 
 def _products(probes: Probes, block: Array) -> Array:
+    """Returns (A_j g)ᵀ (A_k g) for each column g of a block of any width, shape (columns, p, p)."""
     parts = column_blocks(block.shape[1], probes.batch)
     return np.concatenate([probes.products(probes.images(block[:, part])) for part in parts])
 
 
 def _scatter(samples: Array, exact: Array) -> tuple[float, Array]:
-    """The standard error of the estimate in its own metric, and directions, noisiest first."""
+    """Returns the estimate's relative standard error, and directions in the parameters, noisiest first.
+
+    The estimate is `exact` plus the mean of `samples`, and its error is measured in the metric that it
+    defines. The directions are the rows of an array.
+    """
     directions = unit_directions(exact + samples.mean(axis=0))
     deviations = directions.T @ (samples - samples.mean(axis=0)) @ directions
     spread = (deviations @ deviations).sum(axis=0) / (len(samples) * (len(samples) - 1))

@@ -26,7 +26,7 @@ _TALL = 30_000
 
 
 class SparseEngine:
-    """Keeps the symbolic factors from one covariance to the next."""
+    """Factors a covariance through its sparse posterior precision, and reuses the symbolic analysis."""
 
     def __init__(self, team: Team, seed: int) -> None:
         self._team = team
@@ -38,7 +38,7 @@ class SparseEngine:
 
 
 class SparseFactor:
-    """The symbols are those of `PosteriorPrecision`."""
+    """The `Factor` of K that a `PosteriorPrecision` gives. That class's module defines the symbols."""
 
     ranks: tuple[int, ...] = ()
 
@@ -65,16 +65,19 @@ class SparseFactor:
         return self._posterior.solve_covariance(block)
 
     def inverse_diagonal(self) -> Array:
+        """Returns the diagonal of K⁻¹ by selected inversion, after checking a few entries against solves."""
         posterior = self._posterior
         diagonal = (
             1 - quadratic_forms(posterior.whitened_loadings, posterior.inverse())
         ) / posterior.covariance.noise
 
         def by_solves(sample: Array) -> Array:
-            units = 1.0 * (np.arange(len(diagonal))[:, None] == sample)
-            return (posterior.whiten(units) ** 2 if self._uses_root else units * self.solve(units)).sum(
-                axis=0
-            )
+            unit_vectors = 1.0 * (np.arange(len(diagonal))[:, None] == sample)
+            return (
+                posterior.whiten(unit_vectors) ** 2
+                if self._uses_root
+                else unit_vectors * self.solve(unit_vectors)
+            ).sum(axis=0)
 
         if not passes_spot_check(diagonal, by_solves):
             raise NumericalError(
@@ -83,6 +86,11 @@ class SparseFactor:
         return diagonal
 
     def variances(self, joint: Signal, weights: SparseMatrix) -> Array | None:
+        """Returns the posterior variance of each target, by selected inversion.
+
+        Each row of `weights` combines sites of `joint` into a target. The result is None if `joint` needs
+        unknowns that the posterior lacks, such as further time steps.
+        """
         posterior = self._posterior
         fields = as_latent(joint).latent(posterior.request)
         states = as_latent(joint).states()
@@ -95,7 +103,7 @@ class SparseFactor:
         return quadratic_forms(rows, posterior.inverse([abs(rows).T.tocsr() @ abs(rows)]))
 
     def traces(self, names: Sequence[str], effort: Effort) -> Traces:
-        """The first are exact, and the second are probed."""
+        """Returns the score's traces exactly, and the information's as estimated with random probes."""
         posterior = self._posterior
         if self._cached_score_traces is None:
             self._cached_score_traces = score_traces(posterior, names)
@@ -113,7 +121,7 @@ class SparseFactor:
 
     @property
     def _uses_root(self) -> bool:
-        """The least-squares form loses fewer digits, but its vectors are tall."""
+        """Whether to probe in the least-squares form, which loses fewer digits but has taller vectors."""
         posterior = self._posterior
         return posterior.is_stiff or (posterior.has_root and max(posterior.whitened_loadings.shape) < _TALL)
 
@@ -121,6 +129,7 @@ class SparseFactor:
         return DrawnProbes(self._posterior.covariance, self.solve, names, self._team, self._seed, batch)
 
     def _sign_probes(self, names: Sequence[str], batch: int) -> SignProbes:
+        """Returns random signs whose images are their products with M K_j Mᵀ, where Mᵀ M = K⁻¹."""
         posterior = self._posterior
 
         def whitened(probes: Array) -> Array:
@@ -134,7 +143,10 @@ class SparseFactor:
         )
 
     def _projector_error(self) -> Discrepancy:
-        """Rounding in P and its factor shows in how far [D^-½ G; B] P⁻¹ [...]ᵀ is from a projector."""
+        """Estimates the error that rounding in P and its factor leaves in the log-determinant.
+
+        It shows in how far [D^-½ G; B] P⁻¹ [D^-½ G; B]ᵀ is from a projector.
+        """
         posterior = self._posterior
         probes = posterior.project(
             np.random.default_rng(self._seed).standard_normal((posterior.height, ERROR_PROBES))

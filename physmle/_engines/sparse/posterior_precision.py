@@ -33,11 +33,11 @@ _FAIR_SIGNAL = 1e9
 
 
 class PosteriorPrecision:
-    """P, factored.
+    """The factored posterior precision P of the fields and any PDE states, with which K is solved.
 
     Attributes:
-        request: Which sparse form was asked for.
-        fields: The terms of the fields.
+        request: Which of its sparse forms the signal was asked for.
+        fields: The independent Markov fields whose sum is the signal. One Matérn field may give several.
         states: The states behind PDEs, or None.
         roots: The symmetric root R of each field's Σ.
         whitened_loadings: D^-½ G, where G = H (R ⊗ I), with the states' H_u beside it.
@@ -47,7 +47,7 @@ class PosteriorPrecision:
         operators: The factors of the fields' operators, by their matrices' ids.
         solver: The factor of P, deflated if P is ill-conditioned.
         logdet: log det K.
-        rounding: Bounds the part of its error that comes from the fields' operators.
+        rounding: A bound on the part of the error of `logdet` that comes from the fields' operators.
     """
 
     solver: Any
@@ -92,31 +92,38 @@ class PosteriorPrecision:
 
     @property
     def has_root(self) -> bool:
-        """Whether there is a B, as `height`, `project` and `whiten` need."""
+        """Whether the prior precision has a root B, which `height`, `project` and `whiten` need."""
         return all(field.prior.sign > 0 for field in self.fields)
 
     @property
     def height(self) -> int:
-        """The rows of [D^-½ G; B]."""
+        """The number of rows of the least-squares matrix [D^-½ G; B]."""
         return self._stacked.matrix.shape[0]
 
     @cached_property
     def state_operator(self) -> SparseMatrix:
-        """A."""
+        """The PDEs' operator A, which is the states' columns of the constraints C."""
         return self.constraints[:, self.starts[-1] :]
 
     @cached_property
     def state_points(self) -> Array:
+        """The coordinates by which the states' unknowns are ordered."""
         assert self.states is not None
         return self._with_time(self.states.points, self.states.steps)
 
     def has_same_unknowns(self, fields: Sequence[LatentField], states: LatentStates | None) -> bool:
-        """Whether a signal at further sites needs no further time steps or experiments."""
+        """Returns whether the same model's fields and states at further sites have the same unknowns as P.
+
+        They do not if those sites need further time steps or experiments.
+        """
         has_same_steps = [field.steps for field in fields] == [field.steps for field in self.fields]
         return has_same_steps and (states is None or len(states.points) == self.constraints.shape[0])
 
     def inverse(self, wanted: Sequence[SparseMatrix] = ()) -> SparseMatrix:
-        """The entries of P⁻¹ on its own pattern, and on those of the matrices in `wanted`."""
+        """Returns the entries of P⁻¹ on the patterns of P and the `wanted` matrices, by selected inversion.
+
+        P is factored again if its factor does not cover those entries.
+        """
         pattern = self.symbolic.posterior_pattern(wanted)
         if self._inverse is None or pattern is not self._inverse_pattern:
             self._inverse = None
@@ -128,9 +135,13 @@ class PosteriorPrecision:
         return self._inverse
 
     def rows(
-        self, loadings: Sequence[SparseMatrix], weights: Sequence[Array], of_states: SparseMatrix | None
+        self, loadings: Sequence[SparseMatrix], weights: Sequence[Array], state_loadings: SparseMatrix | None
     ) -> SparseMatrix:
-        """[H; B] (R ⊗ I) for each field, side by side, and then the states' columns, where None is zero."""
+        """Joins the fields' and the states' loadings into one matrix with a column for each unknown.
+
+        Its rows are the sites, and then the PDEs' equations. Each field's `loadings` are multiplied by R ⊗ I,
+        where R is that field's entry in `weights`. A `state_loadings` of None stands for zero.
+        """
         parts = [
             loading * mix[0, 0]
             if len(mix) == 1
@@ -138,17 +149,19 @@ class PosteriorPrecision:
             for loading, mix in zip(loadings, weights, strict=True)
         ]
         if self.states:
-            parts.append(sparse.csr_array(self.states.loadings.shape) if of_states is None else of_states)
+            parts.append(
+                sparse.csr_array(self.states.loadings.shape) if state_loadings is None else state_loadings
+            )
         return sparse.hstack(parts, "csr")
 
     def split(self, rows: SparseMatrix) -> tuple[SparseMatrix, SparseMatrix]:
-        """From `rows`: D^-½ times the observations of the outputs' part, and the PDEs' part."""
+        """Splits a result of `rows` into the measurements' rows, scaled by D^-½, and the PDEs' rows."""
         sites = len(self.covariance.signal.mean)
         whitened = sparse.diags_array(1 / self.deviation[:, 0]) @ self.covariance.observe(rows[:sites])
         return with_short_indices(whitened.tocsr()), with_short_indices(rows[sites:])
 
     def solve_covariance(self, block: Array) -> Array:
-        """K⁻¹ X = D⁻¹ X - D⁻¹ G P⁻¹ Gᵀ D⁻¹ X (the Woodbury identity)."""
+        """Returns K⁻¹ X = D⁻¹ X - D⁻¹ G P⁻¹ Gᵀ D⁻¹ X (the Woodbury identity)."""
         white = block / self.deviation
         team = self._schedule.team
         if self.is_stiff or team.size == 1:
@@ -159,21 +172,23 @@ class PosteriorPrecision:
         return white
 
     def project(self, block: Array) -> Array:
-        """The orthogonal projection onto the range of [D^-½ G; B]."""
+        """Returns the orthogonal projection of a block onto the range of [D^-½ G; B]."""
         return self._stacked @ self.solver.solve(self._stacked.T @ block)
 
     def whiten(self, block: Array) -> Array:
-        """M X, where the tall M has Mᵀ M = K⁻¹: the residuals of the posterior's least-squares problem."""
+        """Returns M X, the residuals of the posterior's least-squares problem. The tall M has Mᵀ M = K⁻¹."""
         white = block / self.deviation
         residuals = self._stacked.times(self.solver.solve(self._data.T @ white), -1)
         residuals[: len(white)] += white
         return residuals
 
     def whiten_transposed(self, block: Array) -> Array:
+        """Returns Mᵀ X, for the M of `whiten` and a block with `height` rows."""
         fields = self.solver.solve(self._stacked.T @ block)
         return (block[: len(self.deviation)] - self._data @ fields) / self.deviation
 
     def _factor(self) -> None:
+        """Assembles P, with the PDEs' constraints if there are any, and stores its factor in `solver`."""
         data = self.whitened_loadings.T.tocsr() @ self.whitened_loadings
         matrix = self._by_component([field.prior.precision for field in self.fields], square=True) + data
         del data
@@ -194,6 +209,7 @@ class PosteriorPrecision:
         self.solver = self._deflated(factor) if self.is_stiff else factor
 
     def _analyse(self, matrix: SparseMatrix) -> None:
+        """Starts a new symbolic analysis of P, from the coordinates of its unknowns."""
         points = np.vstack([self._field_points(field) for field in self.fields for _ in field.sigma])
         groups = None
         if self.states:
@@ -211,7 +227,10 @@ class PosteriorPrecision:
         return self._with_time(np.tile(field.nodes, (field.steps, 1)), steps)
 
     def _with_time(self, points: Array, steps: Array) -> Array:
-        """If there are several steps, they become a last coordinate, each about as long as a cell."""
+        """Appends the time step to the points as a last coordinate, if the model has several steps.
+
+        One step is made about as long as a cell.
+        """
         if all(field.steps == 1 for field in self.fields) and not (self.states and self.states.steps.any()):
             return points
         return np.column_stack([points, self._cell_size * steps])
@@ -223,10 +242,14 @@ class PosteriorPrecision:
 
     @property
     def is_stiff(self) -> bool:
-        """The unit fields have variance one, so the weights' sum bounds what rounding can do to log det P."""
+        """Whether P is so ill-conditioned that its factor must be deflated.
+
+        The unit fields have variance one, so the trace of Gᵀ D⁻¹ G bounds what rounding can do to log det P.
+        """
         return self.states is None and self.has_root and np.finfo(float).eps * self._weights.sum() > 1e-5
 
     def _deflated(self, factor: Any) -> Deflated:
+        """Returns the factor with deflation, seeded by each component's constant and linear functions."""
         places = [self._field_points(field) for field in self.fields for _ in field.sigma]
         places = [place - place.mean(axis=0) for place in places]
         places = [place[:, place.any(axis=0)] for place in places]
@@ -234,7 +257,7 @@ class PosteriorPrecision:
         return Deflated(factor, self._stacked.matrix, self._weights[:, None] * shapes)
 
     def _covariance_logdet(self) -> tuple[float, float]:
-        """log det K, and `rounding`."""
+        """Returns log det K, and a bound on the rounding error that the fields' operators leave in it."""
         logdet = self.solver.logdet + float(np.log(self.covariance.noise).sum())
         rounding = 0.0
         for field in self.fields:
@@ -251,16 +274,20 @@ class PosteriorPrecision:
 
     @cached_property
     def _data(self) -> BlockOperator:
+        """The whitened loadings D^-½ G, prepared for products with blocks."""
         return BlockOperator(self.whitened_loadings)
 
     @cached_property
     def _stacked(self) -> BlockOperator:
-        """[D^-½ G; B]."""
+        """The least-squares matrix [D^-½ G; B], prepared for products with blocks."""
         root = self._by_component([field.prior.square_root for field in self.fields], square=False)
         return BlockOperator(sparse.vstack([self.whitened_loadings, root], "csr"))
 
     def _by_component(self, matrices: Sequence[SparseMatrix], square: bool) -> SparseMatrix:
-        """Along the diagonal, with columns of zeros for the states; and with `square`, such rows too."""
+        """Returns a block-diagonal matrix that repeats each field's matrix once for each of its components.
+
+        The states get columns of zeros, and with `square` also rows of zeros.
+        """
         width = self.whitened_loadings.shape[1]
         blocks = []
         for field, start, matrix in zip(
@@ -278,5 +305,6 @@ class PosteriorPrecision:
 
 
 def as_latent(signal: Signal) -> LatentSignal:
+    """Returns the signal, typed as one that has a sparse form."""
     assert isinstance(signal, LatentSignal)
     return signal

@@ -18,23 +18,23 @@ from physmle._solvers.products import inner_product
 
 
 def score_traces(posterior: PosteriorPrecision, names: Sequence[str]) -> Array:
-    """tr(K⁻¹ K_j) for each of these parameters."""
+    """Returns tr(K⁻¹ K_j) for each named parameter. Collective."""
     covariance = posterior.covariance
     signal = as_latent(covariance.signal)
     derivatives = {name: signal.latent_derivatives(posterior.request, name) for name in names}
-    of_states = [signal.states_derivative(name) for name in names]
+    state_derivatives = [signal.states_derivative(name) for name in names]
     terms = [
-        _data_derivative(posterior, name, derivatives[name], own)
-        for name, own in zip(names, of_states, strict=True)
+        _data_derivative(posterior, name, derivatives[name], state_derivative)
+        for name, state_derivative in zip(names, state_derivatives, strict=True)
     ]
     inverse = posterior.inverse([term for term in terms if term is not None])
     traces = np.array([0.0 if term is None else inner_product(inverse, term) for term in terms])
-    traces -= 2 * _operator_traces(posterior, of_states)
+    traces -= 2 * _operator_traces(posterior, state_derivatives)
 
     degrees_of_freedom = 0.0
     for index in range(len(posterior.fields)):
-        of_field = [derivatives[name][index] for name in names]
-        field_traces, field_degrees = _field_traces(posterior, index, inverse, of_field)
+        field_derivatives = [derivatives[name][index] for name in names]
+        field_traces, field_degrees = _field_traces(posterior, index, inverse, field_derivatives)
         traces += field_traces
         degrees_of_freedom += field_degrees
     for position, name in enumerate(names):
@@ -49,20 +49,20 @@ def _data_derivative(
     posterior: PosteriorPrecision,
     name: str,
     derivatives: list[LatentDerivative],
-    of_states: SparseMatrix | None,
+    state_derivative: SparseMatrix | None,
 ) -> SparseMatrix | None:
-    """A matrix whose symmetric part is that of dP from G, C and D; None for zero.
+    """Returns a matrix whose symmetric part is the derivative of P through G, C and D, or None for zero.
 
     It leaves out what `_field_traces` finds more accurately.
     """
     fields = posterior.fields
     terms = []
-    if of_states is not None or any(derivative.loadings is not None for derivative in derivatives):
+    if state_derivative is not None or any(derivative.loadings is not None for derivative in derivatives):
         loadings = [
             sparse.csr_array(field.loadings.shape) if derivative.loadings is None else derivative.loadings
             for field, derivative in zip(fields, derivatives, strict=True)
         ]
-        terms.append(2 * posterior.rows(loadings, posterior.roots, of_states))
+        terms.append(2 * posterior.rows(loadings, posterior.roots, state_derivative))
     root_derivatives = []
     for index, (root, derivative) in enumerate(zip(posterior.roots, derivatives, strict=True)):
         root_derivative = _root_derivative(root, derivative.sigma)
@@ -78,8 +78,8 @@ def _data_derivative(
     data, constraints = posterior.split(sum(terms[1:], terms[0])) if terms else (None, None)
     log_noise = _log_noise_derivative(posterior, name)
     if log_noise is not None and not _scales_all_noise(posterior, log_noise):
-        of_noise = sparse.diags_array(-log_noise) @ posterior.whitened_loadings
-        data = of_noise if data is None else data + of_noise
+        noise_term = sparse.diags_array(-log_noise) @ posterior.whitened_loadings
+        data = noise_term if data is None else data + noise_term
     if data is None:
         return None
     primal = (posterior.whitened_loadings.T @ data).tocsr()
@@ -88,11 +88,15 @@ def _data_derivative(
     )
 
 
-def _operator_traces(posterior: PosteriorPrecision, of_states: list[SparseMatrix | None]) -> Array:
-    """tr(A⁻¹ dA), from the derivatives of the states' loadings."""
+def _operator_traces(posterior: PosteriorPrecision, state_derivatives: list[SparseMatrix | None]) -> Array:
+    """Returns tr(A⁻¹ dA) for each parameter, from the derivatives of the states' loadings (None is zero)."""
     sites = len(posterior.covariance.signal.mean)
-    terms = {index: own[sites:] for index, own in enumerate(of_states) if own is not None and own[sites:].nnz}
-    traces = np.zeros(len(of_states))
+    terms = {
+        index: derivative[sites:]
+        for index, derivative in enumerate(state_derivatives)
+        if derivative is not None and derivative[sites:].nnz
+    }
+    traces = np.zeros(len(state_derivatives))
     if terms and posterior.states:
         operator = posterior.symbolic.state_operator(
             posterior.state_operator, posterior.state_points, list(terms.values())
@@ -105,7 +109,9 @@ def _operator_traces(posterior: PosteriorPrecision, of_states: list[SparseMatrix
 def _field_traces(
     posterior: PosteriorPrecision, index: int, inverse: SparseMatrix, derivatives: list[LatentDerivative]
 ) -> tuple[Array, float]:
-    """The terms of one field, and its effective degrees of freedom tr(P⁻¹ Gᵀ D⁻¹ G).
+    """Returns what field `index` adds to each parameter's trace, and its effective degrees of freedom.
+
+    Those are the field's part of tr(P⁻¹ Gᵀ D⁻¹ G). `inverse` holds the selected entries of P⁻¹.
 
     Where the noise is small, Gᵀ D⁻¹ G is huge and its products with P⁻¹ cancel. I - P⁻¹ Q is the same
     matrix without that rounding.
@@ -136,24 +142,27 @@ def _field_traces(
 
 
 def _uses_prior_identity(posterior: PosteriorPrecision, index: int) -> bool:
-    """Whether the derivative along a field's Σ is better found from I - P⁻¹ Q."""
+    """Returns whether the derivative with respect to a field's Σ is more accurately found from I - P⁻¹ Q."""
     is_better = posterior.data_dominate[index] or posterior.states is not None
     return bool(is_better and np.linalg.cond(posterior.roots[index]) < 1e5)
 
 
 def _log_noise_derivative(posterior: PosteriorPrecision, name: str) -> Array | None:
-    """The diagonal of D⁻¹ dD; None for zero."""
+    """Returns the diagonal of D⁻¹ dD for one parameter, or None if the noise does not depend on it."""
     derivative = posterior.covariance.noise_derivatives.get(name)
     return None if derivative is None else derivative / posterior.covariance.noise
 
 
 def _scales_all_noise(posterior: PosteriorPrecision, log_noise: Array) -> bool:
-    """Whether dD is a multiple of D, so that I - P⁻¹ Q gives its term too, and does so better."""
+    """Returns whether dD is a multiple of D and the data dominate. Then I - P⁻¹ Q gives its term better."""
     return bool(posterior.data_dominate.any() and np.ptp(log_noise) == 0)
 
 
 def _root_derivative(root: Array, sigma_derivative: Array) -> Array | None:
-    """Solves dR R + R dR = dΣ; None if Σ is singular in a direction in which it changes."""
+    """Returns the derivative dR of the symmetric root R of Σ, by solving dR R + R dR = dΣ.
+
+    It returns None if Σ is singular in a direction in which it changes.
+    """
     eigenvalues, axes = np.linalg.eigh(root)
     in_axes = axes.T @ sigma_derivative @ axes
     sums = np.add.outer(eigenvalues, eigenvalues)

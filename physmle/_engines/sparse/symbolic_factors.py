@@ -15,7 +15,7 @@ from physmle._solvers.products import are_equal, holds
 
 
 class FactoredOperator:
-    """The determinant of a symmetric matrix, and its inverse on a pattern."""
+    """The log-determinant of a sparse symmetric matrix, and the entries of its inverse on a pattern."""
 
     def __init__(self, factor: Multifrontal | SaddlePointFactor, pattern: SparseMatrix) -> None:
         self.logdet = factor.logdet
@@ -24,18 +24,18 @@ class FactoredOperator:
 
     @cached_property
     def inverse(self) -> SparseMatrix:
-        """Collective."""
+        """The inverse's entries on the pattern, by selected inversion. It releases the factor. Collective."""
         entries = self._factor.selected_inverse(self._pattern)
         del self._factor
         return entries
 
 
 class SymbolicFactors:
-    """All is collective.
+    """Caches the sparse engine's orderings and sparsity patterns. Every rank must call each method.
 
     Attributes:
-        posterior: The analysis of the posterior's system, once there is one.
-        form: What tells that system from others of the same model.
+        posterior: The symbolic analysis of the posterior precision; None before `start_posterior`.
+        form: A key that the caller sets, and compares to see whether that analysis suits a new matrix.
     """
 
     def __init__(self, team: Team) -> None:
@@ -48,17 +48,21 @@ class SymbolicFactors:
         self._last_states: tuple[SparseMatrix, SparseMatrix, FactoredOperator] | None = None
 
     def start_posterior(self, points: Array, groups: Array | None, matrices: Sequence[SparseMatrix]) -> None:
+        """Begins a new analysis for unknowns at `points`, with the union of the matrices' patterns."""
         self.posterior = Analysis(points, FOR_INVERSES, groups, self._team)
         self._pattern = _symmetric_union(matrices, len(points))
 
     def posterior_pattern(self, matrices: Sequence[SparseMatrix]) -> SparseMatrix:
-        """The pattern so far, grown to hold these matrices. A smaller one counts as its top left corner."""
+        """Grows the posterior's sparsity pattern to hold these matrices, and returns it.
+
+        A smaller matrix counts as the top left corner of the pattern.
+        """
         if missing := [matrix for matrix in matrices if not holds(self._pattern, matrix)]:
             self._pattern = _symmetric_union([self._pattern, *missing], self._pattern.shape[0])
         return self._pattern
 
     def field_operator(self, matrix: SparseMatrix, points: Array) -> FactoredOperator:
-        """For a positive definite matrix on a mesh. All on one mesh share an ordering."""
+        """Factors a positive definite matrix on a mesh's nodes. Matrices of one size share an ordering."""
         if len(points) not in self._fields:
             self._fields[len(points)] = Analysis(points, FOR_INVERSES, team=self._team)
         matrix.sort_indices()
@@ -67,13 +71,17 @@ class SymbolicFactors:
     def state_operator(
         self, operator: SparseMatrix, points: Array, wanted: Sequence[SparseMatrix] = ()
     ) -> FactoredOperator:
-        """For [[0, Aᵀ], [A, 0]]. Its inverse has A⁻ᵀ under the diagonal, where A or `wanted` have entries."""
+        """Factors [[0, Aᵀ], [A, 0]] for the PDEs' operator A, or reuses the last factor if it serves.
+
+        The result's inverse holds A⁻ᵀ in its lower left block and A⁻¹ in its upper right one, wherever A or a
+        matrix in `wanted` has entries.
+        """
         patterns = [operator, *wanted]
         if self._last_states:
-            last, pattern, factored = self._last_states
-            if are_equal(last, operator) and all(holds(pattern, own) for own in wanted):
+            last_operator, pattern, factored = self._last_states
+            if are_equal(last_operator, operator) and all(holds(pattern, matrix) for matrix in wanted):
                 return factored
-            if last.shape == operator.shape:
+            if last_operator.shape == operator.shape:
                 patterns.append(pattern)
         size = operator.shape[0]
         if self._states is None or len(self._states.points) != 2 * size:
@@ -88,6 +96,7 @@ class SymbolicFactors:
 
 
 def _symmetric_union(matrices: Sequence[SparseMatrix], size: int) -> SparseMatrix:
+    """Returns the union of the patterns of the matrices and their transposes, with shape (size, size)."""
     patterns = [pattern_of(matrix.tocsr()) for matrix in matrices]
     for pattern in patterns:
         pattern.resize(size, size)
