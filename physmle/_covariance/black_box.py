@@ -1,4 +1,4 @@
-"""The process of a model that gives only products with its covariance."""
+"""Adapts a black-box model, which gives only products with its covariance, to `Process` and `Signal`."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property
@@ -17,7 +17,7 @@ _MOST_DRAWN = 10_000
 
 
 class BlackBoxModel(DiscretisedModel):
-    """A black box, which needs no discretisation."""
+    """The `DiscretisedModel` of a black box, which needs no mesh."""
 
     model: BlackBox
 
@@ -25,13 +25,17 @@ class BlackBoxModel(DiscretisedModel):
         self.model = model
 
     def process(
-        self, sites: Sites, unlinearised: Collection[str] = (), local_sites: int = 0
+        self, sites: Sites, unlinearised: Collection[str] = (), local_site_count: int = 0
     ) -> "BlackBoxProcess":
         return BlackBoxProcess(self.model, sites)
 
 
 class BlackBoxProcess:
-    """A black box at some sites. `differenced` collects the parameters that had no derivative."""
+    """A black-box model that is tied to some sites.
+
+    `differenced` collects the parameters for which the model gave no derivative of its covariance, so that
+    finite differences were used.
+    """
 
     is_linear = True
     is_iterative = False
@@ -47,7 +51,7 @@ class BlackBoxProcess:
 
 
 class BlackBoxSignal:
-    """Calls the user's methods, and checks what they return."""
+    """The `Signal` of a black box. It calls the user's methods, and checks what they return."""
 
     def __init__(self, process: BlackBoxProcess, values: Values) -> None:
         self._process = process
@@ -64,7 +68,7 @@ class BlackBoxSignal:
 
     def apply(self, block: Array) -> Array:
         with plugin_code("the model's covariance"):
-            return _like(block, self._model.covariance(self._points, block.copy()), "covariance")
+            return _checked_product(block, self._model.covariance(self._points, block.copy()), "covariance")
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array | None]:
         for name in names:
@@ -75,11 +79,11 @@ class BlackBoxSignal:
                 product = self._model.covariance_derivative(self._points, block.copy(), name)
             if product is None:
                 self._process.differenced.add(name)
-                product = self._difference(name, lambda signal: signal.apply(block))
-            yield _like(block, product, "covariance_derivative")
+                product = self._finite_difference(name, lambda signal: signal.apply(block))
+            yield _checked_product(block, product, "covariance_derivative")
 
     def mean_derivative(self, name: str) -> Array:
-        return self._difference(name, lambda signal: signal.mean)
+        return self._finite_difference(name, lambda signal: signal.mean)
 
     def draw(self, generators: Sequence[np.random.Generator]) -> Array:
         return (
@@ -88,6 +92,10 @@ class BlackBoxSignal:
 
     @cached_property
     def _root(self) -> Array:
+        """A dense W with W Wᵀ = K: the eigenvectors of K, scaled by the roots of their eigenvalues.
+
+        The symmetric root would serve too, but would give other draws for the same seed.
+        """
         if len(self.mean) > _MOST_DRAWN:
             raise InputError(
                 f"conditional draws from a black box are limited to {_MOST_DRAWN:,} data and targets together"
@@ -95,8 +103,11 @@ class BlackBoxSignal:
         variances, axes = np.linalg.eigh(self.apply(np.eye(len(self.mean))))
         return axes * np.sqrt(np.maximum(variances, 0))
 
-    def _difference(self, name: str, quantity: Callable[["BlackBoxSignal"], Array]) -> Array:
-        """Second order: central, or one-sided beside a bound."""
+    def _finite_difference(self, name: str, quantity: Callable[["BlackBoxSignal"], Array]) -> Array:
+        """Returns the derivative of `quantity` with respect to a parameter, by a second-order difference.
+
+        The difference is central, or one-sided beside a bound of the parameter.
+        """
         value = self._values[name]
         parameter = declared(self._model, Parameter)[name]
         step = 2e-5 * min(abs(value) or 1.0, parameter.upper - parameter.lower)
@@ -113,7 +124,8 @@ class BlackBoxSignal:
         return np.sum(terms, axis=0) / step
 
 
-def _like(block: Array, product: Array, method: str) -> Array:
+def _checked_product(block: Array, product: Array, method: str) -> Array:
+    """Returns a float copy of what the model's `method` gave, after checking that it has the block's shape."""
     if np.shape(product) != block.shape:
         raise InputError(
             f"the model's {method} returned shape {np.shape(product)} for a block of {block.shape}"

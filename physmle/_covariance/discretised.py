@@ -27,20 +27,21 @@ class ModelSize:
     """The sizes of a model's linear systems. The defaults are those of a black box.
 
     Attributes:
-        components: Correlated fields that are observed directly; 0 behind a PDE.
+        components: The number of field components that are observed directly; 0 if the model has a PDE.
         unknowns_per_product: Unknowns solved for in one product with K.
         factored_unknowns: Unknowns in the model's own factors.
         latent_unknowns: The fields' unknowns in the sparse engine's system.
-        terms: How many of those each component has at a node of the finest mesh.
-        reach: How many rows of nodes its precision spans.
+        terms: How many latent unknowns each component has at a node of the finest mesh.
+        reach: How many rows of neighbouring nodes a field's precision matrix couples.
         states: Unknowns of the PDEs, over all time steps.
         steps: How many time steps there are.
         mesh_dimension: The dimension of the meshes.
         has_factor_per_step: A PDE's matrix changes in time.
         field_steps: How many time steps a field has, at most.
         kalman_state_size: The size of the Kalman engine's state.
-        has_state_at_places: That state is the outputs at the places, and does not grow with the mesh.
-        updates: How many stops its filter makes that are not settled.
+        has_state_at_places: The Kalman state is the outputs at the sites' distinct places, so it does not
+            grow with the mesh.
+        updates: About how many updates the Kalman filter computes, and cannot reuse from an earlier step.
         why_not_sparse: Why the covariance has no sparse form; None if it has one.
         why_not_state_space: Why it has no state-space form; None if it has one.
         why_not_distributed: Why ranks cannot share the meshes; None if they can.
@@ -71,8 +72,8 @@ class Solving:
 
     Attributes:
         ranks_per_solve: How many ranks share each mesh.
-        is_iterative: By multigrid, and not by factors.
-        is_checkpointed: Of a trajectory only the states are stored, and not the linearised steps.
+        is_iterative: Solves use a Krylov method with multigrid, in place of a direct factorisation.
+        is_checkpointed: Only the states of a trajectory are stored, and not its linearised steps.
     """
 
     ranks_per_solve: int = 1
@@ -81,7 +82,7 @@ class Solving:
 
     @property
     def description(self) -> str:
-        """How it differs from the default."""
+        """A phrase for the user on how this differs from the default; empty for the default."""
         parts = []
         if self.ranks_per_solve > 1:
             parts.append(f"each mesh is distributed over {self.ranks_per_solve} ranks")
@@ -112,13 +113,13 @@ class DiscretisedModel(ABC):
     solving: Solving = DEFAULT_SOLVING
 
     @abstractmethod
-    def process(self, sites: Sites, unlinearised: Collection[str] = (), local_sites: int = 0) -> Process:
+    def process(self, sites: Sites, unlinearised: Collection[str] = (), local_site_count: int = 0) -> Process:
         """Ties the model to sites. Collective.
 
         Args:
-            sites: All ranks have the same, but for the last `local_sites`, which lie in `local_mesh`.
+            sites: The sites. They are the same on all ranks, except for the last `local_site_count`.
             unlinearised: The outputs that get no mean and no covariance.
-            local_sites: How many of the sites are this rank's alone.
+            local_site_count: How many of the last sites belong to this rank alone, and lie in `local_mesh`.
         """
 
     def size(self, sites: Sites, values: Values, free: Sequence[str]) -> ModelSize:
@@ -211,9 +212,11 @@ class DiscretisedModel(ABC):
         return False
 
     def with_meshes(self, plan: MeshPlan) -> "DiscretisedModel":
+        """Returns the same model on the meshes of another plan."""
         return self
 
     def with_solving(self, solving: Solving) -> "DiscretisedModel":
+        """Returns the same model with another way of solving its equations."""
         return self
 
     def local_mesh(self) -> Mesh | None:
@@ -221,7 +224,7 @@ class DiscretisedModel(ABC):
         return None
 
     def mesh_facts(self, values: Values) -> dict[str, float]:
-        """Returns what a result reports as its `mesh`."""
+        """Returns the figures that a result reports as its `mesh`, such as the nodes and the cell size."""
         return {}
 
     def convergence_order(self, values: Values) -> float:
@@ -242,7 +245,8 @@ class DiscretisedModel(ABC):
             sites: Where the targets read the outputs.
             weights: Each target as a combination of the sites, whose errors are taken as independent.
             variances: The kriging variances on the mesh.
-            lags: From each target to the nearest measurement of the same quantity; NaN if there is none.
+            lags: The distance from each target to the nearest measurement of the same quantity; NaN if
+                there is none.
         """
         return np.zeros(len(variances))
 
@@ -254,4 +258,4 @@ class MeshChooser(Protocol):
     def notices(self) -> list[Notice]: ...
 
     def plan(self, values: Values, at_least: MeshPlan | None = None) -> MeshPlan:
-        """With `at_least`, the plan is no coarser or narrower than that one."""
+        """Returns the plan of meshes for these values, no coarser or narrower than `at_least` if given."""

@@ -1,6 +1,7 @@
-"""A signal that is a sparse map of fields with sparse precision: what the sparse engine needs.
+"""The sparse form of a signal, which the sparse engine needs: a sparse map of Markov random fields.
 
-Behind PDEs, the signal is H z + H_u u, where the s states u solve A u + B z = 0.
+At n sites, the signal is H z for fields z that have sparse precision matrices. With PDEs it is H z + H_u u,
+where the s unknowns of the states u solve A u + B z = 0.
 """
 
 from collections.abc import Sequence
@@ -19,7 +20,7 @@ class Prior(Protocol):
 
     @property
     def precision(self) -> SparseMatrix:
-        """Q, with that sign."""
+        """The precision matrix Q, multiplied by `sign`."""
 
     @property
     def square_root(self) -> SparseMatrix:
@@ -30,7 +31,8 @@ class Prior(Protocol):
         """Pairs of a positive definite A and a power p, with log det Q = `log_scale` + Σ p log det A."""
 
     @property
-    def log_scale(self) -> float: ...
+    def log_scale(self) -> float:
+        """The part of log det Q that does not come from `operators`."""
 
 
 @dataclass(frozen=True)
@@ -44,14 +46,14 @@ class PriorDerivative:
 
 @dataclass(frozen=True)
 class LatentField:
-    """c correlated fields on N nodes, which add H (Σ ⊗ Q⁻¹) Hᵀ to K.
+    """A group of c correlated fields with N unknowns each, which adds H (Σ ⊗ Q⁻¹) Hᵀ to K.
 
     Attributes:
-        loadings: H, and under it B; sparse of shape (n + s, c N).
-        sigma: Σ, shape (c, c).
-        prior: Q.
+        loadings: H stacked above B; sparse of shape (n + s, c N).
+        sigma: Σ, the covariance between the fields, shape (c, c).
+        prior: The precision Q that each of the fields has.
         nodes: The coordinates of the mesh's nodes.
-        steps: N is their number times so many time steps.
+        steps: The number of time steps. N is this times the number of nodes.
     """
 
     loadings: SparseMatrix
@@ -62,7 +64,7 @@ class LatentField:
 
     @property
     def size(self) -> int:
-        """N."""
+        """N, the number of unknowns of one of the fields."""
         return self.steps * len(self.nodes)
 
 
@@ -80,9 +82,9 @@ class LatentStates:
     """The states that depend on the fields, at all time steps.
 
     Attributes:
-        loadings: H_u, and under it A; sparse of shape (n + s, s).
-        points: About where each lies.
-        steps: The time step of each.
+        loadings: H_u stacked above A; sparse of shape (n + s, s).
+        points: The approximate coordinates of each unknown.
+        steps: The time step of each unknown.
     """
 
     loadings: SparseMatrix
@@ -107,12 +109,14 @@ class LatentRequest:
 class LatentSignal(Protocol):
     """A signal with a sparse form."""
 
-    def latent(self, request: LatentRequest) -> list[LatentField]: ...
+    def latent(self, request: LatentRequest) -> list[LatentField]:
+        """Returns the independent groups of fields whose contributions sum to the signal."""
 
-    def latent_derivatives(self, request: LatentRequest, along: str) -> list[LatentDerivative]: ...
+    def latent_derivatives(self, request: LatentRequest, along: str) -> list[LatentDerivative]:
+        """Returns the derivative of each group in `latent` with respect to the parameter `along`."""
 
     def states(self) -> LatentStates | None:
-        """None if there are none."""
+        """Returns the PDEs' states, or None if the signal has none."""
 
     def states_derivative(self, along: str) -> SparseMatrix | None:
-        """That of their loadings; None for zero."""
+        """Returns the derivative of the states' loadings with respect to a parameter, or None for zero."""

@@ -34,14 +34,14 @@ class ProductCount:
 
 @dataclass(frozen=True)
 class Covariance:
-    """K = P K_signal Pᵀ + diag(noise): what an engine factors.
+    """The covariance of the measurements, K = P K_signal Pᵀ + diag(noise), which an engine factors.
 
     Attributes:
-        signal: The model's part.
+        signal: The model's mean and its covariance K_signal at the sites.
         noise: The noise variances, shape (n,).
         noise_derivatives: Their derivatives, for the parameters that change them.
         operator: P, from the signal's sites to the measurements. None is the identity.
-        count: Tallies the products.
+        count: The running count of the vectors that K has been applied to.
         free: The parameters whose derivatives may be asked for.
         untabulated: The same covariance with the model's own products, where `signal` is a table of
             them. A table fixes the rounding of its solves, or their error if they are iterative.
@@ -57,18 +57,18 @@ class Covariance:
 
     @property
     def reference(self) -> "Covariance":
-        """The one to measure a factor against, so that the solver's error is measured too."""
+        """The covariance to measure a factor against: the untabulated one, which shows the solver's error."""
         return self.untabulated or self
 
     def __len__(self) -> int:
         return len(self.noise)
 
     def observe(self, at_sites: Any) -> Any:
-        """P X, for a dense or a sparse X."""
+        """Returns P X, which maps dense or sparse rows at the sites to rows at the measurements."""
         return at_sites if self.operator is None else self.operator @ at_sites
 
     def to_sites(self, block: Array) -> Array:
-        """Pᵀ X."""
+        """Returns Pᵀ X, which maps rows at the measurements back to the sites."""
         return block if self.operator is None else self.operator.T @ block
 
     def with_noise(self, at_sites: Array, generators: Sequence[np.random.Generator]) -> Array:
@@ -77,7 +77,7 @@ class Covariance:
         return self.observe(at_sites) + np.sqrt(self.noise)[:, None] * white
 
     def apply(self, block: Array) -> Array:
-        """K X."""
+        """Returns K X, for X of shape (n, m). Raises NumericalError if the product is not finite."""
         self.count.vectors += block.shape[1]
         product = self.noise[:, None] * block
         for columns in column_blocks(block.shape[1]):
@@ -86,7 +86,7 @@ class Covariance:
         return product
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array]:
-        """K_j X for each parameter in turn. X has at most about BLOCK_WIDTH columns."""
+        """Yields K_j X for each named parameter in turn. X should have at most about BLOCK_WIDTH columns."""
         parts = self.signal.derivatives(self.to_sites(block), names) if block.size else [None] * len(names)
         for name, part in zip(names, parts, strict=True):
             product = np.zeros(block.shape) if part is None else self.observe(part)
@@ -95,22 +95,27 @@ class Covariance:
             yield product
 
     def shared_derivatives(self, block: Array, names: Sequence[str], team: Team) -> Array:
-        """All K_j X, shape (p, n, m), for a block that every rank holds. Collective."""
+        """Returns K_j X for all p parameters, shape (p, n, m). Collective.
 
-        def stacked(mine: Array) -> Array:
-            products = np.empty((len(names) * len(self), mine.shape[1]))
-            for columns in column_blocks(mine.shape[1]):
-                products[:, columns] = np.vstack(list(self.derivatives(mine[:, columns], names)))
+        Every rank passes the same block, and the solver groups share the work on its columns.
+        """
+
+        def stacked(local_block: Array) -> Array:
+            products = np.empty((len(names) * len(self), local_block.shape[1]))
+            for columns in column_blocks(local_block.shape[1]):
+                products[:, columns] = np.vstack(list(self.derivatives(local_block[:, columns], names)))
             return products
 
         return team.map_columns(stacked, block).reshape(len(names), *block.shape)
 
 
 class TabulatedSignal:
-    """A small signal held as matrices, from a covariance without noise. Making one is collective.
+    """A `Signal` whose covariance and its derivatives are stored as dense matrices.
+
+    They are formed from `whole`, a covariance without noise. Making one is collective.
 
     Attributes:
-        source: The signal itself, if results are to be checked against it (`is_checked`).
+        source: The original signal if results are to be checked against it (`is_checked`); otherwise None.
     """
 
     def __init__(self, whole: Covariance, names: Sequence[str], team: Team, is_checked: bool) -> None:
@@ -148,7 +153,7 @@ def tabulate(products: Callable[[Array], Sequence[Array | None]], size: int, cou
 
 
 def _with_derivatives(noiseless: Covariance, block: Array, names: Sequence[str]) -> list[Array]:
-    """K X, and then each K_j X."""
+    """Returns K X followed by each K_j X, sharing their solves if the signal can."""
     if not isinstance(noiseless.signal, SharesSolves):
         return [noiseless.apply(block), *(noiseless.derivatives(block, names) if names else [])]
     noiseless.count.vectors += block.shape[1]

@@ -1,4 +1,7 @@
-"""The interface between models and everything statistical."""
+"""The interface between models and everything statistical.
+
+K is a signal's covariance at its n sites, and K_j is its derivative with respect to parameter j.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Protocol, runtime_checkable
@@ -20,16 +23,16 @@ class Signal(Protocol):
     mean: Array
 
     def apply(self, block: Array) -> Array:
-        """K X as a new array, for X of shape (n, m)."""
+        """Returns K X as a new array, for a block X of shape (n, m)."""
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array | None]:
-        """K_j X for each parameter in turn, as new arrays; None where it is zero."""
+        """Yields K_j X for each named parameter in turn, as a new array, or None where it is zero."""
 
     def mean_derivative(self, name: str) -> Array:
-        """The derivative of the mean, shape (n,)."""
+        """Returns the derivative of the mean with respect to a parameter, shape (n,)."""
 
     def draw(self, generators: Sequence[np.random.Generator]) -> Array:
-        """Draws with mean zero and covariance K, one column from each generator."""
+        """Returns draws with mean zero and covariance K, one column from each generator."""
 
 
 @runtime_checkable
@@ -42,22 +45,22 @@ class LinearisedSignal(Protocol):
     mean: Array
 
     def draw_fields(self, generators: Sequence[np.random.Generator]) -> dict[Any, Array]:
-        """Departures Z of the fields from their means, one column from each generator."""
+        """Draws departures Z of the fields from their means, one column from each generator."""
 
     def tangent(self, fields: dict[Any, Array], width: int) -> Array:
-        """L Z, for Z with `width` columns."""
+        """Returns L Z, the tangent-linear model applied to a block of fields with `width` columns."""
 
     def adjoint(self, block: Array) -> dict[Any, Array]:
-        """Lᵀ X."""
+        """Returns the block of fields Lᵀ X, the adjoint model applied to a block at the sites."""
 
     def nonlinear_outputs(self, fields: dict[Any, Array], column: int) -> Array:
-        """The outputs of the full model, for one column of departures."""
+        """Returns the outputs of the full nonlinear model, for one column of departures of the fields."""
 
     def conditional_fields(self, generators: Sequence[np.random.Generator], block: Array) -> dict[Any, Array]:
-        """The departures Z + K_z Lᵀ X."""
+        """Returns the departures Z + K_z Lᵀ X, where Z is a new draw and K_z is the fields' covariance."""
 
     def outputs_of_draws(self, generators: Sequence[np.random.Generator], block: Array) -> Array:
-        """The outputs, not linearised, for those departures. Only the PDEs are linearised."""
+        """Returns the outputs for the departures of `conditional_fields`, with only the PDEs linearised."""
 
 
 class ShiftedSignal(Signal, Protocol):
@@ -66,38 +69,45 @@ class ShiftedSignal(Signal, Protocol):
     Its `mean` is f less L times the shifts. Shifts and loads are vectors with all fields' unknowns.
 
     Attributes:
-        shifts: Of the fields.
-        outputs: f there.
+        shifts: The fields at the point of linearisation, minus their means.
+        outputs: The values of f at the shifted fields.
     """
 
     shifts: Array
     outputs: Array
 
     def loads(self, weights: Array) -> Array:
-        """Lᵀ times a vector at the sites."""
+        """Returns the loads Lᵀ w, for a vector w of weights at the sites."""
 
     def response(self, shifts: Array) -> Array:
-        """L times some shifts."""
+        """Returns L times a vector of shifts, which is the linearised change of the outputs."""
 
     def field_covariance(self, loads: Array, along: str | None = None) -> Array:
-        """K_z, or its derivative along a parameter, times some loads."""
+        """Multiplies loads by the fields' covariance K_z, or by its derivative for the parameter `along`."""
 
     def set_mode_derivative(self, parameter: str, derivative: Array | None) -> None:
         """Makes later derivatives along a parameter include this derivative of the shifts; None is zero."""
 
     def load_derivative(self, weights: Array, along: str) -> Array:
-        """The derivative of Lᵀ, times a vector at the sites."""
+        """Returns the derivative of Lᵀ w with respect to the parameter `along`, with the weights w fixed."""
 
 
 @runtime_checkable
 class ShiftableProcess(Protocol):
-    """A process that can be linearised anywhere."""
+    """A process that can be linearised at any values of its fields, and not only at their means."""
 
     def shifted(self, values: Values, shifts: Array | None) -> ShiftedSignal:
-        """Shifts that are None, or that do not suit its fields at these values, count as zero."""
+        """Returns the model linearised at the fields' means plus `shifts`.
+
+        Shifts count as zero if they are None, or if their length does not suit the fields at these values.
+        """
 
     def shifted_as(self, other: ShiftedSignal, loads: Array, values: Values) -> ShiftedSignal:
-        """By K_z times the loads of the same model at other sites, whose time steps are among its own."""
+        """Returns the model linearised at the fields' means plus K_z times `loads`.
+
+        The loads belong to `other`, which is the same model at other sites. Its time steps must be among
+        those of this process.
+        """
 
 
 @runtime_checkable
@@ -105,7 +115,7 @@ class SharesSolves(Protocol):
     """A signal for which K X costs less together with the K_j X than alone."""
 
     def with_derivatives(self, block: Array, names: Sequence[str]) -> list[Array | None]:
-        """K X, and then each K_j X; None where it is zero."""
+        """Returns K X followed by K_j X for each named parameter, with None for a product that is zero."""
 
 
 class Process(Protocol):
@@ -114,7 +124,7 @@ class Process(Protocol):
     Attributes:
         is_linear: The outputs are linear in the random fields, so the covariance is exact.
         is_iterative: Its products may come from iterative solves, whose errors differ from vector to vector.
-        ambiguous_rows: Those of the sites at which an output jumps, so that its value depends on how a
+        ambiguous_rows: The rows of the sites at which an output jumps, so that its value depends on how a
             distributed mesh is partitioned.
         differenced: The parameters for which finite differences have stood in for a derivative.
     """
@@ -125,4 +135,4 @@ class Process(Protocol):
     differenced: set[str]
 
     def at(self, values: Values) -> Signal:
-        """Raises NumericalError if the model cannot be solved at these parameter values."""
+        """Returns the signal at these parameter values, or raises NumericalError if it cannot be solved."""

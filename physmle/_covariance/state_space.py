@@ -26,7 +26,7 @@ _BLOCK_ENTRIES = 2**24
 
 @dataclass(frozen=True)
 class StepEquation:
-    """E, F and G of one kind of step; or their derivatives."""
+    """The matrices E (`left`), F (`right`) and G (`loadings`) of one kind of step, or their derivatives."""
 
     left: SparseMatrix
     right: SparseMatrix
@@ -35,7 +35,10 @@ class StepEquation:
 
 @dataclass(frozen=True)
 class StateMatrices:
-    """The equation of each kind of step, C and H; or their derivatives."""
+    """All matrices of a state-space model, or their derivatives with respect to one parameter.
+
+    `equations` has an entry for each kind of step. `covariance` is C, and `outputs` is H.
+    """
 
     equations: Sequence[StepEquation]
     covariance: Array
@@ -43,7 +46,10 @@ class StateMatrices:
 
 
 class Stepper:
-    """Takes one kind of step. `solve` gives E⁻¹ X, or with a second argument of True, E⁻ᵀ X."""
+    """Advances the state by one kind of time step.
+
+    `solve(X, False)` is E⁻¹ X, and `solve(X, True)` is E⁻ᵀ X.
+    """
 
     def __init__(self, equation: StepEquation, solve: Callable[[Array, bool], Array]) -> None:
         self.equation = equation
@@ -52,15 +58,15 @@ class Stepper:
 
     @cached_property
     def transition(self) -> Array:
-        """Φ = E⁻¹ F."""
+        """The dense transition matrix Φ = E⁻¹ F."""
         return self.solve(self.equation.right.toarray(), False)
 
     def forward(self, block: Array) -> Array:
-        """Φ X."""
+        """Returns Φ X, which carries a block of states one step forward."""
         return self.transition @ block if self._is_small else self.solve(self.equation.right @ block, False)
 
     def backward(self, block: Array) -> Array:
-        """Φᵀ X."""
+        """Returns Φᵀ X, which carries a block of adjoint states one step back."""
         return (
             self.transition.T @ block if self._is_small else self._right_transposed @ self.solve(block, True)
         )
@@ -72,14 +78,16 @@ class Stepper:
 
 @dataclass(eq=False)
 class StateSpaceSignal:
-    """A `Signal` whose products run through the steps of its state.
+    """A `Signal` that multiplies by K with an adjoint sweep back in time and a tangent sweep forward.
+
+    Time steps that have the same matrices are of one kind.
 
     Attributes:
-        mean: At the sites.
+        mean: The mean at the sites.
         mean_derivative: Gives its derivative along a parameter.
-        matrices: The model.
-        matrix_derivatives: By parameter, for those that were named when it was made.
-        steppers: For each kind of step.
+        matrices: The matrices of the state-space model.
+        matrix_derivatives: Their derivatives, for each parameter that was named when the signal was made.
+        steppers: The `Stepper` of each kind of step.
         kinds: The kind of each step.
         site_steps: The step of each site.
     """
@@ -106,11 +114,13 @@ class StateSpaceSignal:
     def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array | None]:
         products = np.empty((len(names), *block.shape))
         for columns in column_blocks(block.shape[1], self._block_width):
-            own = block[:, columns]
-            adjoint = self._adjoint(self._to_steps(self._outputs, own))
+            block_part = block[:, columns]
+            adjoint = self._adjoint(self._to_steps(self._outputs, block_part))
             states = self._tangent(self._forcing(adjoint))
             for product, name in zip(products, names, strict=True):
-                product[:, columns] = self._derivative(self.matrix_derivatives[name], own, adjoint, states)
+                product[:, columns] = self._derivative(
+                    self.matrix_derivatives[name], block_part, adjoint, states
+                )
         return iter(products)
 
     def draw(self, generators: Sequence[np.random.Generator]) -> Array:
@@ -119,61 +129,73 @@ class StateSpaceSignal:
         for columns in column_blocks(len(generators), self._block_width):
             white = np.stack([generator.standard_normal(shape) for generator in generators[columns]], axis=2)
             forcing = self._by_kind(
-                lambda kind, own: self._equation(kind).loadings @ (self._root @ own), white
+                lambda kind, noise: self._equation(kind).loadings @ (self._root @ noise), white
             )
             drawn[:, columns] = self._observed(self._outputs, self._tangent(forcing))
         return drawn
 
     # A block over all steps has the shape (steps, state, columns).
 
-    def _derivative(self, along: StateMatrices, block: Array, adjoint: Array, states: Array) -> Array:
-        """K_j X, from the sweeps of K X."""
-        changes_dynamics = any(own.left.nnz or own.right.nnz for own in along.equations)
-        changes_loadings = any(own.loadings.nnz for own in along.equations)
-        changes_covariance = along.covariance.any()
-        if not (changes_dynamics or changes_loadings or changes_covariance or along.outputs.nnz):
+    def _derivative(self, d_matrices: StateMatrices, block: Array, adjoint: Array, states: Array) -> Array:
+        """Returns K_j X for one parameter, given the `adjoint` and the `states` from the sweeps of K X."""
+        changes_dynamics = any(equation.left.nnz or equation.right.nnz for equation in d_matrices.equations)
+        changes_loadings = any(equation.loadings.nnz for equation in d_matrices.equations)
+        changes_covariance = d_matrices.covariance.any()
+        if not (changes_dynamics or changes_loadings or changes_covariance or d_matrices.outputs.nnz):
             return np.zeros(block.shape)
-        outputs = self._placed(along.outputs)
+        outputs = self._over_all_steps(d_matrices.outputs)
 
-        def noise_derivative(kind: int, own: Array) -> Array:
+        def noise_derivative(kind: int, vectors: Array) -> Array:
             loadings = self._equation(kind).loadings
-            d_loadings = along.equations[kind].loadings
-            on_noise = loadings.T @ own
-            total = loadings @ (along.covariance @ on_noise) if changes_covariance else np.zeros(own.shape)
+            d_loadings = d_matrices.equations[kind].loadings
+            on_noise = loadings.T @ vectors
+            total = (
+                loadings @ (d_matrices.covariance @ on_noise)
+                if changes_covariance
+                else np.zeros(vectors.shape)
+            )
             if d_loadings.nnz:
                 total += d_loadings @ (self.matrices.covariance @ on_noise)
-                total += loadings @ (self.matrices.covariance @ (d_loadings.T @ own))
+                total += loadings @ (self.matrices.covariance @ (d_loadings.T @ vectors))
             return total
 
         forcing = self._by_kind(noise_derivative, adjoint)
         loads = self._to_steps(outputs, block)
         if changes_dynamics:
-            loads -= self._by_kind(lambda kind, own: along.equations[kind].left.T @ own, adjoint)
-            loads[:-1] += self._by_kind(lambda kind, own: along.equations[kind].right.T @ own, adjoint)[1:]
+            loads -= self._by_kind(lambda kind, vectors: d_matrices.equations[kind].left.T @ vectors, adjoint)
+            loads[:-1] += self._by_kind(
+                lambda kind, vectors: d_matrices.equations[kind].right.T @ vectors, adjoint
+            )[1:]
             earlier = np.roll(states, 1, axis=0)  # the first step reads none
-            forcing -= self._by_kind(lambda kind, own: along.equations[kind].left @ own, states)
-            forcing += self._by_kind(lambda kind, own: along.equations[kind].right @ own, earlier)
-        if changes_dynamics or along.outputs.nnz:
+            forcing -= self._by_kind(lambda kind, vectors: d_matrices.equations[kind].left @ vectors, states)
+            forcing += self._by_kind(
+                lambda kind, vectors: d_matrices.equations[kind].right @ vectors, earlier
+            )
+        if changes_dynamics or d_matrices.outputs.nnz:
             forcing += self._forcing(self._adjoint(loads))
         return self._observed(self._outputs, self._tangent(forcing)) + self._observed(outputs, states)
 
     def _adjoint(self, loads: Array) -> Array:
-        """It overwrites the loads."""
+        """Runs the adjoint recursion backward in time, and returns the adjoint states.
+
+        It overwrites `loads`.
+        """
         for step in range(len(loads) - 1, 0, -1):
             loads[step - 1] += self.steppers[self.kinds[step]].backward(loads[step])
-        return self._by_kind(lambda kind, own: self.steppers[kind].solve(own, True), loads)
+        return self._by_kind(lambda kind, vectors: self.steppers[kind].solve(vectors, True), loads)
 
     def _forcing(self, adjoint: Array) -> Array:
-        """G C Gᵀ at each step."""
+        """Returns G C Gᵀ times the adjoint state at each step, which is the forcing of the tangent sweep."""
 
-        def product(kind: int, own: Array) -> Array:
+        def product(kind: int, vectors: Array) -> Array:
             loadings = self._equation(kind).loadings
-            return loadings @ (self.matrices.covariance @ (loadings.T @ own))
+            return loadings @ (self.matrices.covariance @ (loadings.T @ vectors))
 
         return self._by_kind(product, adjoint)
 
     def _tangent(self, forcing: Array) -> Array:
-        states = self._by_kind(lambda kind, own: self.steppers[kind].solve(own, False), forcing)
+        """Returns the states that solve E x_k = F x_(k-1) + forcing_k, by a sweep forward in time."""
+        states = self._by_kind(lambda kind, vectors: self.steppers[kind].solve(vectors, False), forcing)
         for step in range(1, len(states)):
             states[step] += self.steppers[self.kinds[step]].forward(states[step - 1])
         return states
@@ -191,21 +213,23 @@ class StateSpaceSignal:
     def _equation(self, kind: int) -> StepEquation:
         return self.matrices.equations[kind]
 
-    def _to_steps(self, placed: SparseMatrix, block: Array) -> Array:
-        return (placed.T @ block).reshape(len(self.kinds), self.state_size, -1)
+    def _to_steps(self, observation_matrix: SparseMatrix, block: Array) -> Array:
+        """Returns Hᵀ X as loads on all steps, for an H from `_over_all_steps`."""
+        return (observation_matrix.T @ block).reshape(len(self.kinds), self.state_size, -1)
 
-    def _observed(self, placed: SparseMatrix, states: Array) -> Array:
-        return placed @ states.reshape(-1, states.shape[2])
+    def _observed(self, observation_matrix: SparseMatrix, states: Array) -> Array:
+        """Returns H x at the sites, for an H from `_over_all_steps` and the states x of all steps."""
+        return observation_matrix @ states.reshape(-1, states.shape[2])
 
-    def _placed(self, outputs: SparseMatrix) -> SparseMatrix:
-        """H with columns for all steps."""
+    def _over_all_steps(self, outputs: SparseMatrix) -> SparseMatrix:
+        """Widens H to have columns for the states of all steps, so that each site reads its own step."""
         columns = outputs.indices + self.state_size * np.repeat(self.site_steps, np.diff(outputs.indptr))
         shape = (len(self.mean), len(self.kinds) * self.state_size)
         return scipy.sparse.csr_array((outputs.data, columns, outputs.indptr), shape)
 
     @cached_property
     def _outputs(self) -> SparseMatrix:
-        return self._placed(self.matrices.outputs)
+        return self._over_all_steps(self.matrices.outputs)
 
     @cached_property
     def _steps_by_kind(self) -> list[Array]:
@@ -231,4 +255,7 @@ class StateSpaceProcess(Protocol):
     state_size: int
 
     def state_space(self, values: Values, names: Sequence[str]) -> StateSpaceSignal:
-        """With the derivatives along the named parameters. Collective."""
+        """Returns the signal in state-space form, with its derivatives for the named parameters.
+
+        Collective.
+        """

@@ -35,7 +35,11 @@ class Check:
 def verify(
     process: Process, values: Values, parameters: Mapping[str, Parameter], seed: int
 ) -> Iterator[Check]:
-    """Symmetry and positivity, the adjoint and tangent if there are any, and each parameter's derivatives."""
+    """Yields the checks of a model's covariance operator at some parameter values.
+
+    They test that K is symmetric and positive semidefinite, that any adjoint and tangent models are right,
+    and that the derivatives of K and of the mean are right for each parameter.
+    """
     signal = process.at(values)
     generator = np.random.default_rng(seed)
     block = generator.standard_normal((len(signal.mean), 8))
@@ -51,8 +55,8 @@ def verify(
         derivative = next(iter(signal.derivatives(block, [name])))
         mean_derivative = signal.mean_derivative(name)
         nearby = {size: process.at({**values, name: values[name] + size}) for size in (step, step / 4)}
-        products = {size: other.apply(block) for size, other in nearby.items()}
-        means = {size: other.mean for size, other in nearby.items()}
+        products = {size: nearby_signal.apply(block) for size, nearby_signal in nearby.items()}
+        means = {size: nearby_signal.mean for size, nearby_signal in nearby.items()}
         yield _taylor(
             f"dK/d{name}", products.__getitem__, image, 0 * image if derivative is None else derivative, step
         )
@@ -62,7 +66,7 @@ def verify(
 def _linearisation_checks(
     signal: LinearisedSignal, block: Array, generator: np.random.Generator
 ) -> Iterator[Check]:
-    """Xᵀ (L z) = (Lᵀ X)ᵀ z, and L is the derivative of the full model."""
+    """Yields two checks of the tangent model L: that Xᵀ (L z) = (Lᵀ X)ᵀ z, and that L is the derivative."""
     fields = signal.draw_fields([generator])
     tangent = signal.tangent(fields, 1)
     adjoint = signal.adjoint(block)
@@ -77,6 +81,7 @@ def _linearisation_checks(
 
 
 def _identity(name: str, gap: float, size: float) -> Check:
+    """Returns the check of an identity whose two sides differ by `gap`, relative to their `size`."""
     error = float(gap / size) if size else 0.0
     return Check(name, error, None, error <= _IDENTITY_ERROR)
 
@@ -84,7 +89,10 @@ def _identity(name: str, gap: float, size: float) -> Check:
 def _taylor(
     name: str, function: Callable[[float], Array], value: Array, derivative: Array, step: float
 ) -> Check:
-    """The Taylor test: f(h) - f(0) - h f'(0) falls as h² if the derivative is right."""
+    """Runs a Taylor test, which passes if f(h) - f(0) - h f'(0) falls as h² or is at rounding level.
+
+    `function` is f, `value` is f(0) and `derivative` is the f'(0) under test. h is `step` and `step / 4`.
+    """
     size = float(np.linalg.norm(value) + np.linalg.norm(step * derivative)) or 1.0
     large, small = (
         float(np.linalg.norm(function(part) - value - part * derivative)) / size for part in (step, step / 4)

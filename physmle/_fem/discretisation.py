@@ -30,9 +30,10 @@ _PIECES_IN_CELL = 4
 
 
 class FiniteElementModel(DiscretisedModel):
-    """A model in UFL on its meshes. They are built when they are first needed, which is collective.
+    """The `DiscretisedModel` of a model in UFL. That base class documents the methods.
 
-    Until a large mesh is needed, all that does not depend on it is read from a small sample of that mesh.
+    The meshes are built when they are first needed, which is collective. Until a large mesh is needed,
+    whatever does not depend on it is read from a small sample of that mesh.
     """
 
     model: Model
@@ -50,6 +51,7 @@ class FiniteElementModel(DiscretisedModel):
 
     @cached_property
     def graph(self) -> Graph:
+        """The model's fields, PDEs and outputs, traced on its meshes. The first use is collective."""
         meshes = self.meshes
         team = current_team()
         assert self.solving.ranks_per_solve in (1, team.ranks_per_solve)
@@ -124,11 +126,11 @@ class FiniteElementModel(DiscretisedModel):
         return domain.source.whole() if domain.team.size == 1 else domain.own_mesh()
 
     def process(
-        self, sites: Sites, unlinearised: Collection[str] = (), local_sites: int = 0
+        self, sites: Sites, unlinearised: Collection[str] = (), local_site_count: int = 0
     ) -> FiniteElementProcess:
         graph = self.graph
         with current_team().together():
-            return FiniteElementProcess(graph, sites, unlinearised, local_sites)
+            return FiniteElementProcess(graph, sites, unlinearised, local_site_count)
 
     def reads_fields(self, outputs: Collection[str]) -> bool:
         return any(reads_a_field(self._structure, output) for output in outputs)
@@ -151,7 +153,10 @@ class FiniteElementModel(DiscretisedModel):
         return self.with_meshes(plan), notices
 
     def quadrature_spacing(self, points: Array) -> float:
-        """Follows the meshes, so that the quadrature's error falls with theirs and counts in `mesh_error`."""
+        """Returns the spacing of the quadrature over lines and areas, as a fraction of the cell size.
+
+        The quadrature's error thus falls with that of the meshes, and counts in `mesh_error`.
+        """
         return self.plan.cell_size / _PIECES_IN_CELL / (2 if self.plan.halved else 1)
 
     def times_after(self, steps: Array) -> Array | None:
@@ -164,9 +169,9 @@ class FiniteElementModel(DiscretisedModel):
         clock = self._structure.clock
         if clock is None:
             return None
-        first, last = clock.step_of(np.array([start, end]))
+        start_step, end_step = clock.step_of(np.array([start, end]))
         # A period that has too many steps is refused when the model is tied to it.
-        return clock.time_of(np.arange(np.ceil(first), min(last, first + MAX_REPEATED_STEPS)))
+        return clock.time_of(np.arange(np.ceil(start_step), min(end_step, start_step + MAX_REPEATED_STEPS)))
 
     def timescales(self, values: Values) -> list[float]:
         graph = self._structure
@@ -197,7 +202,10 @@ class FiniteElementModel(DiscretisedModel):
         return facts
 
     def convergence_order(self, values: Values) -> float:
-        """A mesh misses a variance of order h^2ν in a field. A PDE smooths that, and leaves its own h²."""
+        """Returns the power of the cell size h with which the error of the covariance falls.
+
+        A mesh misses a variance of order h^2ν in a field. A PDE smooths that, and leaves its own h².
+        """
         if self.graph.statements:
             return 2.0
         return min(2.0, *(2 * shape.nu for shape in self.graph.shapes(values)))
@@ -219,7 +227,7 @@ class FiniteElementModel(DiscretisedModel):
 
 
 class FiniteElementMeshChooser:
-    """A `MeshChooser`. It learns what the model needs by running it on a small mesh."""
+    """The `MeshChooser` of a model in UFL. It learns what the model needs by tracing it on a small mesh."""
 
     def __init__(self, model: Model, geometry: Geometry, sites: Array) -> None:
         if geometry.dimension not in (None, sites.shape[1]):
@@ -244,6 +252,7 @@ class FiniteElementMeshChooser:
 
 
 def _field_lengths(graph: Graph, values: Values) -> list[FieldLengths]:
+    """Returns the correlation lengths of each Matérn field of a graph, at these parameter values."""
     return [
         FieldLengths(
             field.length_name,

@@ -21,7 +21,11 @@ from physmle._runtime.team import current_team
 
 
 class FiniteElementProcess:
-    """A `Process`, a `StateSpaceProcess` and a `ShiftableProcess`. All its derivatives are exact."""
+    """A finite-element model at some sites, which gives its linearisation at any parameter values.
+
+    It implements `Process`, `StateSpaceProcess` and `ShiftableProcess`. All its derivatives are exact. The
+    arguments are those of `ForwardModel`.
+    """
 
     def __init__(
         self, graph: Graph, sites: Sites, unlinearised: Collection[str] = (), local_site_count: int = 0
@@ -42,23 +46,34 @@ class FiniteElementProcess:
         return self._state_form.size
 
     def at(self, values: Values) -> Linearisation:
+        """Returns the model linearised about its fields' means, at these parameter values."""
         return Linearisation(self._spun_up_for(values), values)
 
     def shifted(self, values: Values, shifts: Array | None) -> ShiftedLinearisation:
+        """Returns the model linearised about its fields' means plus `shifts`, where None is zero."""
         return ShiftedLinearisation(self._spun_up_for(values), values, shifts)
 
     def shifted_as(self, other: ShiftedSignal, loads: Array, values: Values) -> ShiftedLinearisation:
+        """Returns the model linearised at the shifts K_z `loads`, where the loads belong to `other`."""
         assert isinstance(other, ShiftedLinearisation)
         unshifted = self.shifted(values, None)
         return self.shifted(values, unshifted.field_covariance(unshifted.loads_from(other, loads)))
 
     def _spun_up_for(self, values: Values) -> ForwardModel:
+        """Returns the forward model that begins early enough to be stationary at these parameter values.
+
+        Only the model without a spin-up and the latest one with a spin-up are kept.
+        """
         steps = spin_up_steps(self._graph, values, self._forward.timeline)
         if steps not in self._spun_up:
             self._spun_up = {0: self._forward, steps: self._forward_model(spin_up=steps)}
         return self._spun_up[steps]
 
     def state_space(self, values: Values, names: Sequence[str]) -> StateSpaceSignal:
+        """Returns the signal in state-space form, with its derivatives for the named parameters.
+
+        Collective.
+        """
         with current_team().together():
             steps = spin_up_steps(self._graph, values, self._forward.timeline)
             mean_state = MeanState(self._forward, values, with_inputs=False)
@@ -75,7 +90,7 @@ class FiniteElementProcess:
 
     @cached_property
     def _at_places(self) -> tuple[ForwardModel, Array]:
-        """The model at the distinct places and the first time, and each site's place."""
+        """The forward model at the sites' distinct places and the first time, and each site's place index."""
         places, index = self._sites.places()
         times = np.full(len(places), self._forward.timeline.times[0])
         return ForwardModel(self._graph, replace(places, times=times)), index

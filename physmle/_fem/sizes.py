@@ -21,7 +21,10 @@ _SPIN_UP = 100
 
 
 def model_size(graph: Graph, meshes: Meshes, sites: Sites, values: Values, free: Sequence[str]) -> ModelSize:
-    """The graph may be that of another mesh with the same type of cell."""
+    """Returns the sizes of a model's linear systems on `meshes`, for these sites and free parameters.
+
+    `graph` may have been traced on another mesh with the same type of cell.
+    """
     is_stationary = graph.clock is not None and graph.clock.is_stationary
     timeline, occasions = timeline_of(graph, sites, _SPIN_UP * is_stationary)
     nodes = np.array([vertex_count(mesh) for mesh in field_meshes(graph, *meshes)])
@@ -64,7 +67,11 @@ def model_size(graph: Graph, meshes: Meshes, sites: Sites, values: Values, free:
 
 
 def _distinct_updates(positions: Array) -> int:
-    """About how many stops the Kalman filter makes before it settles, or after a change of the sites."""
+    """Estimates how many updates the Kalman filter must compute, given the time step of each site.
+
+    The filter is taken to settle within 50 updates of the start, and of each change in the number of sites or
+    in the gap between measured steps.
+    """
     stops, counts = np.unique(positions, return_counts=True)
     changes = np.count_nonzero(np.diff(counts)) + np.count_nonzero(np.diff(stops, 2))
     return min(len(stops), 50 * (1 + int(changes)))
