@@ -1,4 +1,4 @@
-"""`check`."""
+"""The public function `check`, which tests a model's covariance operator and its derivatives."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -79,7 +79,7 @@ def check(
 
 
 def _random_points(mesh: Mesh, generator: np.random.Generator) -> Array:
-    """Points well within random cells."""
+    """Returns random points, each well within a random cell of the mesh."""
     corners = mesh.corners[generator.integers(len(mesh.cells), size=_SITES)]
     return np.einsum("pc,pcd->pd", generator.dirichlet(np.full(corners.shape[1], 4), _SITES), corners)
 
@@ -87,7 +87,7 @@ def _random_points(mesh: Mesh, generator: np.random.Generator) -> Array:
 def _sites(
     discretised: DiscretisedModel, points: Array, outputs: list[str], generator: np.random.Generator
 ) -> Sites:
-    """Every output at each point that the mesh covers, at random times within the first steps."""
+    """Returns a site for every output at each point that the mesh covers, at random early times."""
     points = np.repeat(points[discretised.covers(points)], len(outputs), axis=0)
     times = discretised.times_after(generator.uniform(0, 4, len(points)))
     return Sites(points, np.resize(outputs, len(points)), times, np.arange(len(points)) + 1)

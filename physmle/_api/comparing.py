@@ -1,4 +1,4 @@
-"""`compare`."""
+"""The public function `compare`, the likelihood-ratio test of two nested fits."""
 
 from physmle._api.fit_result import Fit
 from physmle._api.predicting import load

@@ -1,4 +1,4 @@
-"""`evaluate`."""
+"""The public function `evaluate`, which gives the likelihood and its derivatives at fixed values."""
 
 from collections.abc import Mapping
 from time import perf_counter
@@ -105,20 +105,26 @@ def evaluate(
         split = split_of(cv, source)
         setup = prepare(model, source, settings, split)
         folds = folds_of(split, setup.problem.observations) if split else None
-        iterate, chosen = evaluate_once(setup, setup.parameters.values, effort)
-        problem = setup.problem.with_engine(chosen.engine)
-        result = new_fit(
-            setup, problem, chosen, setup.space(), iterate, has_information=effort is Effort.FULL
+        iterate, engine_choice = evaluate_once(setup, setup.parameters.values, effort)
+        problem = setup.problem.with_engine(engine_choice.engine)
+        evaluation = new_fit(
+            setup, problem, engine_choice, setup.space(), iterate, has_information=effort is Effort.FULL
         )
         if loo:
-            result = with_validation(result)
+            evaluation = with_validation(evaluation)
         if folds:
-            result = with_cross_validation(result, setup, problem, iterate.values, folds, refits=False)
-        return with_cost(result, problem, began)
+            evaluation = with_cross_validation(
+                evaluation, setup, problem, iterate.values, folds, refits=False
+            )
+        return with_cost(evaluation, problem, began)
 
 
 def evaluate_once(setup: FitSetup, values: Values, effort: Effort | None) -> tuple[Iterate, EngineChoice]:
-    """One evaluation that depends on no earlier one, and the engine that gave it. Collective."""
+    """Evaluates the likelihood independently of earlier evaluations. Collective.
+
+    It returns the evaluation and the engine that gave it, which may be the fallback. An `effort` of None asks
+    for no derivatives.
+    """
     tolerance = setup.problem.method.tol
 
     def with_engine(engine: str) -> Iterate:

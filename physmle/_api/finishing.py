@@ -30,7 +30,7 @@ def new_fit(
     has_information: bool = True,
     study: MeshStudy | None = None,
 ) -> Fit:
-    """The result at one point, with its intervals and warnings. Collective."""
+    """Builds the `Fit` at one point in the parameters, with its intervals and warnings. Collective."""
     parameters = setup.parameters
     attributes = record_attributes(
         problem,
@@ -65,12 +65,12 @@ def new_fit(
 
 
 def with_validation(fit: Fit) -> Fit:
-    """Adds the scores of the leave-one-out predictions. Collective."""
+    """Returns the fit with the scores of its leave-one-out predictions. Collective."""
     return replace(fit, loo=left_out_scores(fit))
 
 
 def with_cost(fit: Fit, problem: Problem, began: float) -> Fit:
-    """Adds the number of products and the time. Collective."""
+    """Returns the fit with its count of products with K, and the seconds since `began`. Collective."""
     team = current_team()
     products = int(team.sum_over_groups(problem.count.vectors))
     return replace(fit, products=products, seconds=team.gather(perf_counter() - began)[0])

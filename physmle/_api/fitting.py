@@ -1,4 +1,4 @@
-"""`fit`."""
+"""The public function `fit`, which estimates a model's parameters by maximum likelihood."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -186,7 +186,7 @@ def fit(
             raise InputError("a black-box model has no mesh to check")
 
         with current_team().interruptible():
-            search, chosen = _maximise(setup, optimizer, max_steps, checkpoint, callback)
+            search, engine_choice = _maximise(setup, optimizer, max_steps, checkpoint, callback)
             is_interrupted = search.maximum.failure == INTERRUPTED
             notices = [*setup.notices, *search.notices]
             study = None
@@ -198,16 +198,26 @@ def fit(
                     notices.append(_stopped("the mesh's error was found"))
             setup = replace(setup, notices=notices)
             iterate = search.maximum.iterate
-            result = new_fit(
-                setup, search.problem, chosen, search.space, iterate, maximum=search.maximum, study=study
+            fitted = new_fit(
+                setup,
+                search.problem,
+                engine_choice,
+                search.space,
+                iterate,
+                maximum=search.maximum,
+                study=study,
             )
             if not is_interrupted:
-                result = _with_extras(result, setup, search, study, profiled, check_mesh, bool(loo), folds)
-        return with_cost(result, search.problem, began)
+                fitted = _with_extras(fitted, setup, search, study, profiled, check_mesh, bool(loo), folds)
+        return with_cost(fitted, search.problem, began)
 
 
 def _study_meshes(setup: FitSetup, search: SearchResult, notices: list[Notice]) -> MeshStudy | None:
-    """None where there is no mesh or nothing is estimated. A failure is added to `notices`."""
+    """Estimates the error that the mesh causes in the estimates.
+
+    It returns None if there is no mesh, if no parameter is estimated within its bounds, or if the study
+    fails. A failure is appended to `notices`.
+    """
     if setup.meshes is None or len(search.maximum.edges) == len(search.space.names):
         return None
     try:
@@ -220,7 +230,7 @@ def _study_meshes(setup: FitSetup, search: SearchResult, notices: list[Notice]) 
 
 
 def _with_extras(
-    result: Fit,
+    fitted: Fit,
     setup: FitSetup,
     search: SearchResult,
     study: MeshStudy | None,
@@ -229,26 +239,30 @@ def _with_extras(
     loo: bool,
     folds: Folds | None,
 ) -> Fit:
-    """Adds what else was asked for. Ctrl-C keeps the fit, and all that is done."""
+    """Returns the fit with the profiles, the mesh check and the validations that were asked for.
+
+    After Ctrl-C it returns the fit with those that are finished, and a warning.
+    """
     try:
         for name in profiled:
             report(f"profiling {name}")
-            result = with_profile(result, search, name, study)
+            fitted = with_profile(fitted, search, name, study)
         if check_mesh:
             report("evaluating on a refined mesh")
-            result = with_mesh_shifts(result, search)
+            fitted = with_mesh_shifts(fitted, search)
         if loo:
-            result = with_validation(result)
+            fitted = with_validation(fitted)
         if folds:
-            result = with_cross_validation(
-                result, setup, search.problem, search.maximum.values, folds, refits=True
+            fitted = with_cross_validation(
+                fitted, setup, search.problem, search.maximum.values, folds, refits=True
             )
-        return result
+        return fitted
     except KeyboardInterrupt:
-        return with_notices(result, [_stopped("all profiles and checks were done")])
+        return with_notices(fitted, [_stopped("all profiles and checks were done")])
 
 
 def _stopped(what: str) -> Notice:
+    """Returns the warning that a fit was interrupted after its maximum was found, and before `what`."""
     return Notice(Code.NOT_CONVERGED, f"the maximum was found, but the fit was interrupted before {what}")
 
 
@@ -259,6 +273,7 @@ def _maximise(
     checkpoint_path: PathLike | None,
     callback: Callable[[Step], object] | None,
 ) -> tuple[SearchResult, EngineChoice]:
+    """Searches for the maximum, resuming from any checkpoint. Returns the outcome and the engine used."""
     checkpoint = None if checkpoint_path is None else Checkpoint(checkpoint_path, setup, setup.inputs)
 
     def on_step(step: Step) -> None:
@@ -272,7 +287,10 @@ def _maximise(
 
 
 def _asks_to_stop(callback: Callable[[Step], object], step: Step) -> bool:
-    """Calls the user's function. If it stops or fails on any rank, it does so on all."""
+    """Calls the user's callback, and returns whether it raised StopIteration on any rank. Collective.
+
+    Any other error on one rank is raised on all.
+    """
     team = current_team()
     stops = False
     with team.together():
@@ -284,6 +302,7 @@ def _asks_to_stop(callback: Callable[[Step], object], step: Step) -> bool:
 
 
 def _profiled_parameters(profile: bool | Names, setup: FitSetup) -> list[str]:
+    """Returns the names of the free parameters that the `profile` keyword asks for."""
     free = setup.parameters.free_names
     names = free if profile is True else listed(profile or None)
     for name in names:
@@ -293,6 +312,7 @@ def _profiled_parameters(profile: bool | Names, setup: FitSetup) -> list[str]:
 
 
 def _require_enough_data(setup: FitSetup) -> None:
+    """Raises InputError if the observations are too few for the unknowns, or do not vary."""
     observations = setup.problem.observations
     free = len(setup.parameters.free)
     count, terms = observations.design.shape

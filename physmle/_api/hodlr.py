@@ -1,4 +1,4 @@
-"""`HODLR`."""
+"""The public class `HODLR`, a hierarchical approximation of any symmetric matrix."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -71,7 +71,7 @@ class HODLR(LinearOperator):
             matrix = peel(ordered, tree, Accuracy(tol * size / 10, 2e-16 * size, MAX_RANK), (), seed)
         else:
             matrix = FixedRankPeeling(ordered, tree, whole_number("rank", rank, 1), 1e-15 * size, seed).matrix
-        self._hold(algebra.as_terms(matrix), matrix)
+        self._set_matrix(algebra.as_terms(matrix), matrix)
         self.error: float | None = float(np.linalg.norm(self._terms.apply(probes) - images) / (size or 1))
 
     def solve(self, other: Any) -> Any:
@@ -84,11 +84,13 @@ class HODLR(LinearOperator):
             A⁻¹ times it, in the same form.
         """
         if isinstance(other, HODLR):
-            return _derived(algebra.inverse(self._factor).times(self._beside(other)))
+            return _from_terms(algebra.inverse(self._factor).times(self._matching_terms(other)))
         if np.ndim(other) not in (1, 2) or len(other) != self.shape[0]:
             raise InputError(f"a matrix of shape {self.shape} cannot solve for shape {np.shape(other)}")
         factor = self._factor
-        return self._through(lambda block: factor.whiten_transposed(factor.whiten(block)), np.asarray(other))
+        return self._apply_in_tree_order(
+            lambda block: factor.whiten_transposed(factor.whiten(block)), np.asarray(other)
+        )
 
     def logdet(self) -> float:
         """The log-determinant of A, which must be positive definite.
@@ -107,7 +109,11 @@ class HODLR(LinearOperator):
         Returns:
             tr A, or tr(A B).
         """
-        return self._terms.trace() if other is None else self._terms.trace_of_product(self._beside(other))
+        return (
+            self._terms.trace()
+            if other is None
+            else self._terms.trace_of_product(self._matching_terms(other))
+        )
 
     def dot(self, x: Any) -> Any:
         """Multiplies by A.
@@ -118,18 +124,26 @@ class HODLR(LinearOperator):
         Returns:
             A x.
         """
-        return _derived(self._terms.times(self._beside(x))) if isinstance(x, HODLR) else super().dot(x)
+        return (
+            _from_terms(self._terms.times(self._matching_terms(x)))
+            if isinstance(x, HODLR)
+            else super().dot(x)
+        )
 
     def __matmul__(self, other: Any) -> Any:
         return self.dot(other) if isinstance(other, HODLR) else super().__matmul__(other)
 
     def _matmat(self, block: Array) -> Array:
-        return self._through(self._terms.apply, block)
+        return self._apply_in_tree_order(self._terms.apply, block)
 
     def _adjoint(self) -> "HODLR":
-        return self if self._matrix else _derived(self._terms.transposed())
+        return self if self._matrix else _from_terms(self._terms.transposed())
 
-    def _hold(self, terms: algebra.TermSum, matrix: HodlrMatrix | None) -> None:
+    def _set_matrix(self, terms: algebra.TermSum, matrix: HodlrMatrix | None) -> None:
+        """Initialises the operator from its terms.
+
+        `matrix` is their symmetric form, or None for a product.
+        """
         super().__init__(np.dtype(float), (terms.tree.size,) * 2)
         self._terms = terms
         self._matrix = matrix
@@ -141,29 +155,35 @@ class HODLR(LinearOperator):
             raise InputError("a product of HODLR matrices is not symmetric, so it has no solve or logdet")
         return SymmetricFactor(self._matrix)
 
-    def _beside(self, other: "HODLR") -> algebra.TermSum:
+    def _matching_terms(self, other: "HODLR") -> algebra.TermSum:
+        """Returns the terms of another HODLR matrix, after checking that it is built on the same tree."""
         ours = self._terms.tree
         theirs = other._terms.tree
         if ours.depth != theirs.depth or not np.array_equal(ours.order, theirs.order):
             raise InputError("the two HODLR matrices must be built on the same points and leaf_size")
         return other._terms
 
-    def _through(self, work: Callable[[Array], Array], block: Array) -> Array:
+    def _apply_in_tree_order(self, work: Callable[[Array], Array], block: Array) -> Array:
+        """Applies a real linear map that works in tree order to a vector or block in the points' order."""
         if np.iscomplexobj(block):
-            return self._through(work, block.real) + 1j * self._through(work, block.imag)
+            return self._apply_in_tree_order(work, block.real) + 1j * self._apply_in_tree_order(
+                work, block.imag
+            )
         order = self._terms.tree.order
-        result = np.empty(block.shape)
-        result[order] = work(np.array(block, dtype=float)[order].reshape(len(order), -1)).reshape(block.shape)
-        return result
+        image = np.empty(block.shape)
+        image[order] = work(np.array(block, dtype=float)[order].reshape(len(order), -1)).reshape(block.shape)
+        return image
 
 
-def _derived(terms: algebra.TermSum) -> HODLR:
-    result = HODLR.__new__(HODLR)
-    result._hold(terms, None)
-    return result
+def _from_terms(terms: algebra.TermSum) -> HODLR:
+    """Wraps the terms of a product of HODLR matrices as a `HODLR` that has no symmetric factor."""
+    operator = HODLR.__new__(HODLR)
+    operator._set_matrix(terms, None)
+    return operator
 
 
 def _in_tree_order(product: Any, tree: Tree) -> Callable[[Array], Array]:
+    """Returns a function that applies the user's matrix to a block in tree order, and checks the product."""
     if getattr(product, "shape", (tree.size,) * 2) != (tree.size,) * 2:
         raise InputError(f"the matrix has shape {product.shape}, and there are {tree.size} points")
     position = np.argsort(tree.order)

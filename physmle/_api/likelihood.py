@@ -1,4 +1,4 @@
-"""`Likelihood`."""
+"""The public class `Likelihood`, a log-likelihood function for outside optimisers and samplers."""
 
 import math
 import warnings
@@ -171,9 +171,13 @@ class Likelihood:
         if self._setup.engine.kind.form is Form.SPARSE:  # the root of the precision has forms of its own
             evaluate_once(self._setup, parameters.values, None)
 
-    def _evaluate(self, given: Mapping[str, float], effort: Effort | None) -> Iterate | None:
-        """None where the likelihood is zero."""
-        values = self._all_values(given)
+    def _evaluate(self, overrides: Mapping[str, float], effort: Effort | None) -> Iterate | None:
+        """Evaluates the likelihood with `overrides` in place of the default parameter values.
+
+        It returns None where the likelihood is zero: outside the bounds, or where the model cannot be solved.
+        An `effort` of None asks for no derivatives.
+        """
+        values = self._all_values(overrides)
         bounds = self._setup.parameters.bounds
         if not all(
             bounds[name][0] <= value <= bounds[name][1] and math.isfinite(value)
@@ -196,9 +200,10 @@ class Likelihood:
             )
         return iterate
 
-    def _all_values(self, given: Mapping[str, float]) -> dict[str, float]:
+    def _all_values(self, overrides: Mapping[str, float]) -> dict[str, float]:
+        """Returns the values of all parameters, after checking the names and the numbers in `overrides`."""
         values = dict(self.values)
-        for name, value in given.items():
+        for name, value in overrides.items():
             if name not in values:
                 raise unknown("parameter", name, values)
             try:
@@ -208,6 +213,7 @@ class Likelihood:
         return values
 
     def _mesh_notices(self, values: Mapping[str, float]) -> list[Notice]:
+        """Returns a warning for each field's length that is too short for the cells or long for the margin."""
         discretised = self._setup.problem.discretised
         facts = discretised.mesh_facts(values)
         notices = []
@@ -223,6 +229,7 @@ class Likelihood:
         return notices
 
     def _warn(self, notices: list[Notice]) -> None:
+        """Issues the notices as Python warnings, but each kind only once in this object's life."""
         for notice in notices:
             if notice.code not in self._warned_of:
                 self._warned_of.append(notice.code)

@@ -1,4 +1,4 @@
-"""`predict` and `load`."""
+"""The public functions `load`, which opens a saved fit, and `predict`, which predicts from a fit."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

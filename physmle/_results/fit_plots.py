@@ -21,20 +21,26 @@ _MOST_MAP_STEPS = 500
 
 
 def snapshot(data: Measurements) -> tuple[Array, dict[str, str]]:
-    """The rows of the fullest replicate, and an `at` with that replicate, its median time and a setting."""
+    """Chooses what to plot: the replicate with the most rows.
+
+    It returns that replicate's row indices, and a dictionary for the `at` of `predict`. That names the
+    replicate, its median time and the settings of its first row, where the data have such columns.
+    """
     labels, numbers = data.replicate_numbers()
     fullest = int(np.bincount(numbers).argmax())
-    at = {data.schema.replicate: labels[fullest]} if data.schema.replicate else {}
+    selection = {data.schema.replicate: labels[fullest]} if data.schema.replicate else {}
     if data.schema.time and data.times is not None:
-        at[data.schema.time] = f"{np.quantile(data.times[numbers == fullest], 0.5, method='lower'):.12g}"
+        selection[data.schema.time] = (
+            f"{np.quantile(data.times[numbers == fullest], 0.5, method='lower'):.12g}"
+        )
     rows = np.flatnonzero(numbers == fullest)
     if data.settings is not None:
-        at |= dict(zip(data.schema.settings, map(repr, data.settings[rows[0]].tolist()), strict=True))
-    return rows, at
+        selection |= dict(zip(data.schema.settings, map(repr, data.settings[rows[0]].tolist()), strict=True))
+    return rows, selection
 
 
 def map_grid(measurements: Measurements, count: int) -> int | list[int]:
-    """The `grid` for a map of about `count` points a side.
+    """Returns the `grid` argument of `predict` for a map of about `count` points a side.
 
     Over gridded data it keeps step with their grid. Standard deviations are low at the sites and high between
     them, so any other spacing would show a moiré.
@@ -46,7 +52,7 @@ def map_grid(measurements: Measurements, count: int) -> int | list[int]:
 
 
 def _points_in_step(lines: Array, count: int) -> int:
-    """About `count` points along an axis, which keep step with the lines of the data's grid."""
+    """Returns a number of points for one axis, near `count`, that keeps step with the data's grid `lines`."""
     width = np.ptp(lines)
     data_steps = round(width / (grid_spacing(lines[:, None]) or width / 2))
     points_per_step = count // data_steps
@@ -57,26 +63,29 @@ def _points_in_step(lines: Array, count: int) -> int:
 
 
 def data(measurements: Measurements, vectors: Sequence[tuple[str, str]]) -> Figure:
-    """The values of one replicate. `vectors` are the pairs of columns that are drawn as arrows."""
+    """Draws the measured values of one replicate, or just the sites if there are no values.
+
+    `vectors` are the pairs of columns that are drawn as arrows.
+    """
     schema = measurements.schema
     if not schema.values:
         figure, (axes,) = new_panels(1)
         scalar_map(axes, measurements, measurements.rows, "sites", "row")
         return figure
-    rows, at = snapshot(measurements)
+    rows, selection = snapshot(measurements)
     shown = measurements.subset(rows)
     columns = dict(zip(schema.values, shown.values.T, strict=True))
-    suffix = f" ({schema.replicate} {at[schema.replicate]})" if schema.replicate else ""
+    suffix = f" ({schema.replicate} {selection[schema.replicate]})" if schema.replicate else ""
     scalars = [name for name in columns if not any(name in pair for pair in vectors)]
     figure, panels = new_panels(len(vectors) + len(scalars))
-    for axes, (first, second) in zip(panels, vectors, strict=False):
+    for axes, (x_name, y_name) in zip(panels, vectors, strict=False):
         vector_map(
             axes,
             shown,
-            columns[first],
-            columns[second],
-            f"observed {first}, {second}{suffix}",
-            schema.units.get(first),
+            columns[x_name],
+            columns[y_name],
+            f"observed {x_name}, {y_name}{suffix}",
+            schema.units.get(x_name),
         )
     for axes, name in zip(panels[len(vectors) :], scalars, strict=True):
         scalar_map(axes, shown, columns[name], f"observed {name}{suffix}", schema.with_unit(name))
@@ -84,7 +93,7 @@ def data(measurements: Measurements, vectors: Sequence[tuple[str, str]]) -> Figu
 
 
 def titled_map(prediction: Prediction, at: Mapping[str, str]) -> Figure:
-    """A prediction's maps, under a line that says which time and replicate they show."""
+    """Draws a prediction's maps, under a title that says which time and replicate they show."""
     figure = prediction.plot()
     notes = [f"{name} = {value}" for name, value in at.items()]
     if prediction.sd_error:
@@ -94,6 +103,7 @@ def titled_map(prediction: Prediction, at: Mapping[str, str]) -> Figure:
 
 
 def residuals(measurements: Measurements, table: pd.DataFrame) -> Figure:
+    """Draws the standardised leave-one-out residuals: a Q-Q plot, against the predictions, and on a map."""
     z = table["standardised"].to_numpy()
     figure, panels = new_panels(3, 3)
     ordered = np.sort(z[np.isfinite(z)])
@@ -119,6 +129,7 @@ def residuals(measurements: Measurements, table: pd.DataFrame) -> Figure:
 
 
 def profiles(fit: FitRecord) -> Figure:
+    """Draws the profile log-likelihood of each profiled parameter, with the 95% limit."""
     if not fit.profiles:
         raise InputError(f"this fit has no profiles; fit with {argument('profile')}")
     figure, panels = new_panels(len(fit.profiles), 3)
@@ -130,6 +141,7 @@ def profiles(fit: FitRecord) -> Figure:
 
 
 def ranks(fit: FitRecord) -> Figure:
+    """Draws the block structure of the HODLR matrix, with each off-diagonal block shaded by its rank."""
     if not fit.ranks:
         raise InputError("this fit used no HODLR matrix with off-diagonal blocks")
     figure, (axes,) = new_panels(1)

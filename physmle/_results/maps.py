@@ -14,7 +14,7 @@ from physmle._observations.measurements import Measurements
 
 
 class _Figure(Figure):
-    """Shows itself in a notebook without pyplot."""
+    """A figure that shows itself in a notebook without pyplot."""
 
     def _repr_png_(self) -> bytes:
         return png(self)
@@ -27,6 +27,7 @@ def png(figure: Figure) -> bytes:
 
 
 def new_panels(count: int, columns: int = 2) -> tuple[Figure, list[Axes]]:
+    """Returns a new figure and its `count` axes, in rows of at most `columns`."""
     columns = min(count, columns)
     rows = math.ceil(count / columns)
     figure = _Figure(
@@ -37,7 +38,7 @@ def new_panels(count: int, columns: int = 2) -> tuple[Figure, list[Axes]]:
 
 
 def literal(text: str) -> str:
-    """Between dollar signs, matplotlib would read a user's text as mathematics."""
+    """Escapes the dollar signs in a user's text, between which matplotlib would read mathematics."""
     return text.replace("$", r"\$")
 
 
@@ -54,9 +55,10 @@ def scalar_map(
     shape: tuple[int, ...] = (),
     **style: Any,
 ) -> Array:
-    """Colours the places by their values, as an image if they fill a grid. `label` names the colours.
+    """Colours the places by their values, and returns the plotted coordinates.
 
-    Returns the plotted coordinates.
+    If `shape` is that of a two-dimensional grid, the values are drawn as an image. In one dimension they are
+    plotted against the coordinate. `label` names the colour bar, and `style` goes to matplotlib.
     """
     schema = places.schema
     position = places.continuous_coordinates
@@ -93,7 +95,7 @@ def vector_map(
     unit: str | None,
     shape: tuple[int, ...] = (),
 ) -> None:
-    """The magnitude in colour, and about 20 x 20 arrows."""
+    """Draws the vectors (u, v) as their magnitude in colour, under at most 20 x 20 arrows."""
     position = scalar_map(
         axes, places, np.hypot(u, v), title, with_unit("magnitude", unit), shape, cmap="YlGnBu"
     )[:, :2]
@@ -116,14 +118,14 @@ def of_results(
     vectors: Sequence[tuple[str, str]],
     units: Mapping[str, str],
 ) -> Figure:
-    """Each mean beside its standard deviation, or else each simulated value."""
+    """Draws each predicted mean beside its standard deviation, or each column if there are no means."""
     names = [name.removesuffix("_mean") for name in columns if name.endswith("_mean")]
     if not names:
         figure, panels = new_panels(len(columns))
         for axes, (name, values) in zip(panels, columns.items(), strict=True):
             scalar_map(axes, places, values, name, with_unit(name, units.get(name)), shape)
         return figure
-    partners = {first: second for first, second in vectors if first in names and second in names}
+    partners = {x_name: y_name for x_name, y_name in vectors if x_name in names and y_name in names}
     names = [name for name in names if name not in partners.values()]
     figure, panels = new_panels(2 * len(names))
     for name, left, right in zip(names, panels[::2], panels[1::2], strict=True):

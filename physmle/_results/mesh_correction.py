@@ -26,7 +26,11 @@ class MeshCorrection:
 
 
 def correct_for_mesh(parameters: dict[str, Estimate], study: MeshStudy, keeps_values: bool) -> MeshCorrection:
-    """With `keeps_values`, as for a mesh that the user chose, the error is reported and not removed."""
+    """Returns the estimates with intervals that allow for the mesh's error, a note and any warning.
+
+    If the study used a finer mesh and the error matters, the values are extrapolated to cells of no size.
+    With `keeps_values`, as for a mesh that the user chose, the error is reported and not removed.
+    """
     errors = {name: _standard_error(parameters[name], limit) for name, limit in study.limits.items()}
     limits = {name: limit for name, limit in study.limits.items() if errors[name]}
     shifts = [
@@ -58,7 +62,10 @@ def correct_for_mesh(parameters: dict[str, Estimate], study: MeshStudy, keeps_va
 
 
 def widened_profile(interval: Interval, estimate: Estimate, limit: MeshLimit) -> Interval:
-    """Carries a profile interval from the fit's mesh to the limit. If the value stayed, it only widens."""
+    """Returns a profile interval from the fit's mesh, moved and widened to allow for the mesh's error.
+
+    If the estimate was not extrapolated, the ends only move outward. An end at a bound stays there.
+    """
     scale = limit.scale
     shift = limit.limit - scale.of(estimate.value if estimate.on_mesh is None else estimate.on_mesh)
     ends = []
@@ -73,7 +80,7 @@ def widened_profile(interval: Interval, estimate: Estimate, limit: MeshLimit) ->
 
 
 def _standard_error(estimate: Estimate, limit: MeshLimit) -> float:
-    """On the additive scale; zero for a parameter that the data do not determine."""
+    """Returns an estimate's standard error on `limit.scale`, or zero if the data do not determine it."""
     if estimate.interval is not None and estimate.stderr:
         return estimate.stderr * limit.scale.derivative(estimate.value)
     # A noise that the fit's own mesh hides is measured on the finer one.
@@ -82,28 +89,32 @@ def _standard_error(estimate: Estimate, limit: MeshLimit) -> float:
 
 
 def _corrected(estimate: Estimate, limit: MeshLimit, error: float, extrapolates: bool) -> Estimate:
+    """Returns one estimate with its `mesh_error` and a wider interval, and extrapolated if that is asked.
+
+    `error` is its standard error on `limit.scale`.
+    """
     scale = limit.scale
     centre = max(limit.limit, 0) if scale.is_noise else limit.limit
     reach = Z_95 * math.hypot(error, limit.uncertainty)
     low = scale.value(centre - reach)
     high = scale.value(centre + reach)
-    best = scale.value(centre)
+    limit_value = scale.value(centre)
     if extrapolates:
         # A noise within its error of zero has no standard error that means anything.
         is_at_edge = scale.is_noise and centre < error / 2
         remaining = (scale.value(centre + limit.uncertainty) - scale.value(centre - limit.uncertainty)) / 2
-        stderr = None if is_at_edge else error / scale.derivative(best)
+        stderr = None if is_at_edge else error / scale.derivative(limit_value)
         return replace(
             estimate,
-            value=best,
+            value=limit_value,
             stderr=stderr,
             interval=(low, high),
             mesh_error=remaining,
             on_mesh=estimate.value,
         )
     if estimate.interval is None:
-        return replace(estimate, mesh_error=abs(best - estimate.value))
-    own_low, own_high = estimate.interval
+        return replace(estimate, mesh_error=abs(limit_value - estimate.value))
+    wald_low, wald_high = estimate.interval
     if abs(centre - scale.of(estimate.value)) < error:  # keep the shape of the Wald interval
         stretch = math.hypot(1, (centre - scale.of(estimate.value)) / error)
         middle = scale.axis.coordinate(estimate.value)
@@ -112,5 +123,7 @@ def _corrected(estimate: Estimate, limit: MeshLimit, error: float, extrapolates:
             for end in estimate.interval
         )
     return replace(
-        estimate, interval=(min(low, own_low), max(high, own_high)), mesh_error=abs(best - estimate.value)
+        estimate,
+        interval=(min(low, wald_low), max(high, wald_high)),
+        mesh_error=abs(limit_value - estimate.value),
     )

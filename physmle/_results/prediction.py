@@ -40,6 +40,7 @@ _SUFFIXES = {
 
 
 def format_of(path: PathLike) -> str:
+    """Returns the name of the file format that a path's ending stands for, or raises InputError."""
     suffix = Path(path).suffix.lower()
     if suffix not in _SUFFIXES:
         raise InputError(
@@ -50,14 +51,14 @@ def format_of(path: PathLike) -> str:
 
 @dataclass(frozen=True)
 class Layout:
-    """Where the rows are.
+    """The places of a prediction's rows, and what else is needed to write or plot them.
 
     Attributes:
-        places: Their coordinates.
-        table: The user's own columns for them.
-        units: By result column.
-        mesh: The one whose nodes they are, if any.
-        inputs: Files not to overwrite.
+        places: The coordinates of the rows.
+        table: The columns that the user gave with the points.
+        units: The unit of each result column that has one.
+        mesh: The mesh whose nodes are the rows, if there is one.
+        inputs: The files that were read, which must not be overwritten.
         vectors: Pairs of names that are the components of one vector.
         local_nodes: This rank's nodes in the model's coordinates, if the rows are only this rank's part of a
             distributed mesh. Otherwise None.
@@ -111,20 +112,20 @@ class Prediction:
         return vars(self) | {"_team": Team()}
 
     def to_frame(self) -> pd.DataFrame:
-        """As a table.
+        """Converts the prediction to a table.
 
         Returns:
             The points' own columns and then the results, with rows in the points' order.
         """
         table = self._layout.table
         places = self._layout.places
-        own = {name: _typed(table, name) for name in table.cells if name not in self._columns}
+        point_columns = {name: _typed(table, name) for name in table.cells if name not in self._columns}
         return pd.DataFrame(
-            own | dict(zip(places.schema.coords, places.coordinates.T, strict=True)) | self._columns
+            point_columns | dict(zip(places.schema.coords, places.coordinates.T, strict=True)) | self._columns
         )
 
     def to_xarray(self) -> xr.Dataset:
-        """As a dataset with CF attributes.
+        """Converts the prediction to a dataset with CF attributes.
 
         Returns:
             The columns on the points' grid if they have one, or else along the dimension `point`.
@@ -230,7 +231,10 @@ class Prediction:
         grids.write_vtu(coordinates, cells, self._columns, path)
 
     def _to_pvtu(self, path: Path, team: Team) -> None:
-        """Each rank that has a part writes it beside the index, which is written last."""
+        """Writes a VTU file for each rank's part of the mesh, and then the PVTU index at `path`.
+
+        Collective.
+        """
         inputs = self._layout.inputs
         team.once(lambda: check_target(path, inputs))
         pieces = [f"{path.stem}-piece-{rank}.vtu" for rank in range(team.size if self._is_part else 1)]
@@ -243,6 +247,7 @@ class Prediction:
 
     @property
     def _is_part(self) -> bool:
+        """Whether this rank holds only its own part of a prediction on a distributed mesh."""
         return self._layout.local_nodes is not None
 
     def _require_whole(self) -> None:
@@ -253,7 +258,10 @@ class Prediction:
 
 
 def _typed(table: Table, name: str) -> Array:
-    """Numbers as numbers, unless that would change them, as it would a code with leading zeros."""
+    """Returns a column of the user's table, converted from text to numbers where that loses nothing.
+
+    A code with leading zeros, or with 16 digits or more, stays text.
+    """
     column = table.cells[name]
     if (
         column.dtype.kind != "O"

@@ -9,7 +9,7 @@ from physmle._results.estimate import Estimate
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class FitRecord:
-    """`Fit` documents each attribute."""
+    """The reported numbers of a fit, without its data or its model. `Fit` documents each attribute."""
 
     model: str
     engine: str

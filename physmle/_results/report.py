@@ -31,7 +31,10 @@ td:first-child { text-align: left }
 
 
 def render(fit: FitRecord, source: str, plot: Callable[[str], Figure]) -> str:
-    """`source` names the data, and `plot` draws each kind of figure."""
+    """Returns the HTML page of a fit's summary and figures.
+
+    `source` names the data, and `plot` draws the figure of a given kind, such as "map".
+    """
     parts = []
     for kind, (title, caption) in _SECTIONS.items():
         if kind not in ("profiles", "ranks") or getattr(fit, kind):

@@ -30,7 +30,7 @@ class FitState:
         values: The values of all its parameters.
         measurements: The data.
         outputs: The model's output for each of their value columns.
-        method: How they were fitted.
+        method: How the data were fitted.
         meshes: The plan of the meshes; None for a black box.
         inputs: The files that were read, which must not be overwritten.
         path: The file that the fit was loaded from, if any.
@@ -50,13 +50,14 @@ class FitState:
     known_inputs: dict[str, KnownInput] = field(default_factory=dict)
 
     def model_reference(self) -> Reference:
+        """Returns the reference by which a saved fit names its model."""
         if self.reference is not None:
             return self.reference
         assert isinstance(self.model, Plugin)
         return reference_to(self.model)
 
     def load_model(self) -> Plugin:
-        """The plugin, with the options of the fit. It does not communicate."""
+        """Returns the plugin with the options of the fit, loading it if need be. It does not communicate."""
         if self.reference is None:
             assert isinstance(self.model, Plugin)
             return self.model
@@ -78,7 +79,10 @@ class FitState:
         return model._with_attributes(options | {"_inputs": self.known_inputs})
 
     def portable(self) -> "FitState":
-        """A state that another process can unpickle. A model that cannot travel is named instead."""
+        """Returns a state that another process can unpickle.
+
+        A model that comes from a plugin file, or cannot be pickled, is replaced by a reference to it.
+        """
         if self.reference is not None or not isinstance(self.model, Plugin):
             return self
         if registry.is_from_plugin_file(self.model) or not _pickles(self.model):

@@ -9,11 +9,13 @@ from physmle._results.record import FitRecord
 
 
 def text(fit: FitRecord) -> str:
+    """Returns a fit's summary as plain text: how the data were read, the facts, estimates and warnings."""
     parts = [fit.reading, _facts(fit), [aligned(_rows(fit))], warning_lines(fit.warnings)]
     return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
 
 def warning_lines(warnings: list[str]) -> list[str]:
+    """Returns each warning with the prefix "warning:", wrapped for a terminal."""
     return [
         textwrap.fill(f"warning: {text}", 110, subsequent_indent="  ", break_on_hyphens=False)
         for text in warnings
@@ -21,7 +23,7 @@ def warning_lines(warnings: list[str]) -> list[str]:
 
 
 def html(fit: FitRecord) -> str:
-    """All of the user's text is escaped."""
+    """Returns a fit's summary as an HTML fragment, in which all of the user's text is escaped."""
     header, *rows = _rows(fit)
     lines = ["<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"]
     lines += ["<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows]
@@ -34,7 +36,7 @@ def html(fit: FitRecord) -> str:
 
 
 def aligned(rows: list[list[str]]) -> str:
-    """The first column to the left, the others to the right."""
+    """Formats rows of cells as a text table, with the first column aligned left and the others right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
@@ -42,6 +44,7 @@ def aligned(rows: list[list[str]]) -> str:
 
 
 def _facts(fit: FitRecord) -> list[str]:
+    """Returns the lines above the table of estimates: the outcome, the log-likelihood and the details."""
     outcome = (
         "evaluated"
         if fit.steps is None
@@ -63,9 +66,9 @@ def _facts(fit: FitRecord) -> list[str]:
         "Laplace approximation, checked by importance sampling": fit.laplace,
     }
     facts += [
-        f"{title}: " + ", ".join(f"{name} {_shown(item)}" for name, item in items.items())
-        for title, items in details.items()
-        if items
+        f"{title}: " + ", ".join(f"{name} {_formatted(value)}" for name, value in values.items())
+        for title, values in details.items()
+        if values
     ]
     facts += [f"practical range for {name}: {value:.4g}" for name, value in fit.practical_ranges.items()]
     if fit.families:
@@ -88,6 +91,7 @@ def _facts(fit: FitRecord) -> list[str]:
 
 
 def _rows(fit: FitRecord) -> list[list[str]]:
+    """Returns the table of estimates as rows of text, the header first. Empty columns are left out."""
     scores = (
         dict(zip(fit.free, fit.score, strict=True)) if fit.score is not None and fit.steps is None else {}
     )
@@ -98,7 +102,7 @@ def _rows(fit: FitRecord) -> list[list[str]]:
 
 
 def _row(name: str, estimate: Estimate, score: float | None) -> dict[str, str]:
-    """The cells by their titles."""
+    """Returns the text of one estimate's cells, by the titles of their columns."""
     cells = {
         "": name,
         "value": estimate.value,
@@ -110,17 +114,18 @@ def _row(name: str, estimate: Estimate, score: float | None) -> dict[str, str]:
         "mesh shift (se)": estimate.mesh_shift and round(estimate.mesh_shift, 2),
         "score": score,
     }
-    return {title: _shown(cell) for title, cell in cells.items()}
+    return {title: _formatted(cell) for title, cell in cells.items()}
 
 
 def _two_digits(error: float | None) -> float | None:
-    """An error is itself known to no more than that."""
+    """Rounds an error to two significant digits, since it is itself known to no more than that."""
     return None if error is None else float(f"{error:.2g}")
 
 
-def _shown(item: Any) -> str:
-    if isinstance(item, tuple):
-        return " to ".join(_shown(end) or "?" for end in item)
-    if isinstance(item, float):
-        return f"{item:.5g}"
-    return "" if item is None else str(item)
+def _formatted(value: Any) -> str:
+    """Returns the text of a value: a pair as an interval, a float to five digits, and None as empty."""
+    if isinstance(value, tuple):
+        return " to ".join(_formatted(end) or "?" for end in value)
+    if isinstance(value, float):
+        return f"{value:.5g}"
+    return "" if value is None else str(value)
