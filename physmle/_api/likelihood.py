@@ -213,7 +213,7 @@ class Likelihood:
         return values
 
     def _mesh_notices(self, values: Mapping[str, float]) -> list[Notice]:
-        """Returns a warning for each field's length that is too short for the cells or long for the margin."""
+        """Returns a warning for each field whose length is under the cell size, or long for the margin."""
         discretised = self._setup.problem.discretised
         facts = discretised.mesh_facts(values)
         notices = []
@@ -229,7 +229,7 @@ class Likelihood:
         return notices
 
     def _warn(self, notices: list[Notice]) -> None:
-        """Issues the notices as Python warnings, but each kind only once in this object's life."""
+        """Issues the notices as Python warnings, but each kind only once for this object."""
         for notice in notices:
             if notice.code not in self._warned_of:
                 self._warned_of.append(notice.code)

@@ -125,7 +125,7 @@ class BlackBoxSignal:
 
 
 def _checked_product(block: Array, product: Array, method: str) -> Array:
-    """Returns a float copy of what the model's `method` gave, after checking that it has the block's shape."""
+    """Returns a float copy of what the model's `method` gave, if it has the block's shape, or raises."""
     if np.shape(product) != block.shape:
         raise InputError(
             f"the model's {method} returned shape {np.shape(product)} for a block of {block.shape}"

@@ -48,17 +48,17 @@ class ShiftedLinearisation(Linearisation):
         return self._joined(summed(parts))
 
     def set_mode_derivative(self, parameter: str, derivative: Array | None) -> None:
-        """Sets the shifts' derivative, which later derivatives for this parameter include. None is zero."""
+        """Sets the derivative of the shifts for use in later derivatives for this parameter. None is zero."""
         self._movements[parameter] = {} if derivative is None else self._by_variable(derivative)
         self._known_derivatives.pop(parameter, None)
 
     def load_derivative(self, weights: Array, along: str) -> Array:
-        """Returns the derivative of Lᵀ w with respect to the parameter `along`, with the weights w fixed."""
+        """Returns the derivative of Lᵀ w with respect to the parameter `along`, for fixed weights w."""
         block = weights[:, None]
         return self._joined(self._adjoint_derivative(block, self.adjoint(block), self._derivative(along)))
 
     def loads_from(self, other: "ShiftedLinearisation", loads: Array) -> Array:
-        """Moves loads from the time steps of `other` to those of this model, with zeros at the other steps."""
+        """Moves loads from the time steps of `other` to those of this model. Further steps get zeros."""
         times = self._timeline.times
         steps = np.searchsorted((times[1:] + times[:-1]) / 2, other._timeline.times)
         placed = {}
