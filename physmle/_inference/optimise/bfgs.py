@@ -15,18 +15,22 @@ from physmle._messages.errors import NumericalError
 from physmle._numerics.arrays import Array
 
 
-class Bfgs(FisherScoring):
-    """L-BFGS-B with all its updates kept, within the limits of the space, to scoring's own criterion.
+class Bfgs:
+    """A search by L-BFGS-B with all its updates kept, within the limits of the parameter space. Collective.
 
-    Its line search cannot see a gain under the values' errors. If it gives up, scoring ends the search.
+    A `FisherScoring` evaluates its points, judges convergence, and ends the search. That also covers a line
+    search that gives up, as one does when the gain is smaller than the log-likelihood's error.
+
+    It is called like `FisherScoring`, but has no rough phase: `rough` and `pause_when_near` have no effect.
     """
 
-    effort = Effort.SCORE
+    rough = False
 
     def __init__(
         self, likelihood: LogLikelihood, space: ParameterSpace, start: Values, tolerance: float, rough: bool
     ) -> None:
-        super().__init__(likelihood, space, start, tolerance, rough=False)
+        self._space = space
+        self._scoring = FisherScoring(likelihood, space, start, tolerance, rough=False, effort=Effort.SCORE)
 
     def run(
         self,
@@ -35,48 +39,47 @@ class Bfgs(FisherScoring):
         near_enough: float = 0.0,
         pause_when_near: bool = False,
     ) -> Maximum:
-        best = self._state()
+        """Searches until `max_steps` steps have been taken in all, and calls `report` at each new point."""
+        scoring = self._scoring
+        best = scoring.state()
 
         def objective(point: Array) -> tuple[float, Array]:
+            """Returns minus the log-likelihood and minus the score, for scipy to minimise."""
             try:
-                self._go_to(point)
+                scoring.move_to(point)
             except NumericalError:  # a value over the best so far makes the line search step back
                 return -best.iterate.loglik + abs(best.iterate.loglik) + 1, np.zeros(len(point))
-            return -self._iterate.loglik, -self._score
+            return -scoring.iterate.loglik, -scoring.score
 
         def accepted(intermediate_result: scipy.optimize.OptimizeResult) -> None:
+            """Records a step that scipy has taken, and stops scipy once the fit has converged."""
             nonlocal best
-            self._go_to(intermediate_result.x)
-            self.steps += 1
-            best = self._state()
-            self._report_once(best, report)
+            scoring.move_to(intermediate_result.x)
+            scoring.steps += 1
+            best = scoring.state()
+            scoring.report_once(best, report)
             if best.distance < 0.8 * CONVERGED:
                 raise StopIteration
 
         try:
-            self._report_once(best, report)
-            if best.distance >= CONVERGED and self.steps < max_steps:
+            scoring.report_once(best, report)
+            if best.distance >= CONVERGED and scoring.steps < max_steps:
                 scipy.optimize.minimize(
                     objective,
-                    self._point,
+                    scoring.point,
                     jac=True,
                     method="L-BFGS-B",
                     bounds=scipy.optimize.Bounds(self._space.low, self._space.high),
                     callback=accepted,
                     options={
-                        "maxiter": max_steps - self.steps,
+                        "maxiter": max_steps - scoring.steps,
                         "maxcor": 100,
                         "ftol": 0,
                         "gtol": 0,
                         "maxls": 8,
                     },
                 )
-                self._go_to(self._space.point(best.iterate.values))
+                scoring.move_to(self._space.point(best.iterate.values))
         except KeyboardInterrupt:
             return replace(best, failure=INTERRUPTED)
-        return super().run(max_steps, report, near_enough)
-
-    def _go_to(self, point: Array) -> None:
-        if not np.allclose(point, self._point, rtol=0, atol=1e-12):
-            self._accept(self._evaluate(point))
-            self._point = np.array(point)
+        return scoring.run(max_steps, report, near_enough)

@@ -57,26 +57,35 @@ class Maximum:
 
 
 class FisherScoring:
-    """One search on one likelihood.
+    """One search for the maximum of one likelihood. Creating it evaluates the starting point. Collective.
 
-    Steps use rough derivatives, and accurate ones are found only where those say that the search has
-    ended. The difference then corrects the rough ones, which use the same probes at every step.
+    Steps use rough derivatives, and accurate ones are found only where those say that the search has ended.
+    The difference then corrects the rough ones, which use the same probes at every step.
 
     Attributes:
-        rough: The maximum is still far, so the values have a loose tolerance too.
-        steps: How many were taken.
+        rough: The maximum is still far, so the log-likelihood has a loose tolerance too.
+        steps: The number of steps taken.
+        point: The present point, in the coordinates of the parameter space.
+        iterate: The evaluation at that point.
+        score: The gradient of the log-likelihood there, in the same coordinates.
     """
 
-    effort = Effort.ROUGH
-
     def __init__(
-        self, likelihood: LogLikelihood, space: ParameterSpace, start: Values, tolerance: float, rough: bool
+        self,
+        likelihood: LogLikelihood,
+        space: ParameterSpace,
+        start: Values,
+        tolerance: float,
+        rough: bool,
+        effort: Effort = Effort.ROUGH,
     ) -> None:
+        """`effort` is that of the derivatives from which the steps are chosen."""
+        self._effort = effort
         self._likelihood = likelihood
         self._space = space
         self._tolerance = tolerance
         self.rough = rough
-        self._point = space.point(start)
+        self.point = space.point(start)
         self._radius = 1.0
         self.steps = 0
         self._secants: list[tuple[Array, Array]] = []
@@ -84,7 +93,7 @@ class FisherScoring:
         self._score_correction: Array | None = None
         self._reported: Iterate | None = None
         self._evaluation: Evaluation | None = None
-        self._accept(self._evaluate(self._point))
+        self._accept(self._evaluate(self.point))
 
     def run(
         self,
@@ -101,8 +110,8 @@ class FisherScoring:
         failure = None
         try:
             while True:
-                state = self._state()
-                self._report_once(state, report)
+                state = self.state()
+                self.report_once(state, report)
                 if state.distance < near_enough:
                     return state
                 failure = failure or self._stall_reason(state)
@@ -112,7 +121,7 @@ class FisherScoring:
 
                 if self.rough and (state.distance < _NEAR or stop_reason):
                     if pause_when_near:
-                        point = self._point if stop_reason else self._point + self._step()
+                        point = self.point if stop_reason else self.point + self._step()
                         return replace(state, next_values=self._space.values(point))
                     self._tighten_tolerance(takes_step=not stop_reason)
                     failure = None
@@ -132,7 +141,34 @@ class FisherScoring:
                     failure = self._take_step(attempts=6 if self._is_accurate or self.rough else 2)
         except KeyboardInterrupt:
             self.rough = False
-            return replace(self._state(), failure=INTERRUPTED)
+            return replace(self.state(), failure=INTERRUPTED)
+
+    def state(self) -> Maximum:
+        """Projects the Fisher step. A step of -1 in a logarithm is the linear one onto the bound."""
+        space = self._space
+        point = self.point
+        towards = np.array([axis.towards_bound(at) for axis, at in zip(space.axes, point, strict=True)])
+        low = np.maximum(space.low - point, np.where(towards < 0, -1, -1e12))
+        high = np.minimum(space.high - point, np.where(towards > 0, 1, 1e12))
+        step = best_step(self.score, self._fisher, low, high)
+        sides = (step >= high - 1e-9).astype(int) - (step <= low + 1e-9)
+        edges = {name: int(side) for name, side in zip(space.names, sides, strict=True) if side}
+        return Maximum(self.iterate, float(np.sqrt(max(step @ self._fisher @ step, 0))), edges, self.steps)
+
+    def report_once(self, state: Maximum, report: Callable[[Maximum], None]) -> None:
+        if state.iterate is not self._reported:
+            self._reported = state.iterate
+            report(state)
+
+    def move_to(self, point: Array) -> None:
+        """Makes a point the present one, whatever its likelihood. It does not count as a step.
+
+        Raises:
+            NumericalError: If the likelihood cannot be evaluated there. The present point then stays.
+        """
+        if not np.allclose(point, self.point, rtol=0, atol=1e-12):
+            self._accept(self._evaluate(point))
+            self.point = np.array(point)
 
     def _tighten_tolerance(self, takes_step: bool) -> None:
         """Leaves the rough phase, at the next point if a step to it succeeds, and else at this one."""
@@ -140,12 +176,7 @@ class FisherScoring:
         self._radius = max(self._radius, 0.5)
         has_moved = takes_step and self._take_step(attempts=1) is None
         if not has_moved:
-            self._accept(self._evaluate(self._point))
-
-    def _report_once(self, state: Maximum, report: Callable[[Maximum], None]) -> None:
-        if state.iterate is not self._reported:
-            self._reported = state.iterate
-            report(state)
+            self._accept(self._evaluate(self.point))
 
     def _stall_reason(self, state: Maximum) -> str | None:
         """Ends a search in which eight steps have neither gained nor come closer."""
@@ -168,40 +199,40 @@ class FisherScoring:
         return self._likelihood.at(self._space.values(point), tolerance, self._space.names, rough=True)
 
     def _accept(self, at: Evaluation) -> None:
-        rough = derivatives(at, self.effort)
+        rough = derivatives(at, self._effort)
         jacobian = self._space.derivatives(at.values)
         self._evaluation = at
         self._rough_derivatives = rough
         self._is_accurate = False
-        self._iterate = iterate_of(at, None)
-        self._score = rough.score * jacobian
+        self.iterate = iterate_of(at, None)
+        self.score = rough.score * jacobian
         self._fisher = rough.fisher * np.outer(jacobian, jacobian)
         self._average = rough.average * np.outer(jacobian, jacobian)
         if self._score_correction is not None:
-            self._score = self._score + self._score_correction * np.sqrt(np.diagonal(self._fisher))
+            self.score = self.score + self._score_correction * np.sqrt(np.diagonal(self._fisher))
 
     def _make_accurate(self) -> None:
         """Finds the accurate derivatives at the present point."""
         if self._evaluation is None:
-            self._accept(self._evaluate(self._point))
+            self._accept(self._evaluate(self.point))
         assert self._evaluation is not None
         self._evaluation.estimate_error()
-        self._iterate = full_iterate(self._evaluation)
-        exact = self._iterate.derivatives
+        self.iterate = full_iterate(self._evaluation)
+        exact = self.iterate.derivatives
         assert exact is not None
         jacobian = self._space.derivatives(self._evaluation.values)
         sizes = np.sqrt(np.diagonal(self._rough_derivatives.fisher))
         self._score_correction = (exact.score - self._rough_derivatives.score) / np.where(
             sizes > 0, sizes, np.inf
         )
-        self._score = exact.score * jacobian
+        self.score = exact.score * jacobian
         self._fisher = exact.fisher * np.outer(jacobian, jacobian)
         if exact.is_new_curvature:
             self._average = self._fisher
             self._secants = []
         self._is_accurate = True
         if not self._rough_derivatives.is_probed:  # the point has not changed enough to be reported again
-            self._reported = self._iterate
+            self._reported = self.iterate
 
     def _curvature(self) -> Array:
         """A mean of the expected and average information, corrected by BFGS along the last short steps.
@@ -223,13 +254,13 @@ class FisherScoring:
     def _step(self) -> Array:
         """The best step within the trust region and the limits."""
         space = self._space
-        point = self._point
+        point = self.point
         bounded = np.array([axis.is_bounded for axis in space.axes], dtype=bool)
         # An unbounded parameter has no natural step, so it may also move many standard errors.
         errors = 1 / np.sqrt(np.maximum(np.diagonal(self._fisher), 1e-12))
         reach = self._radius * np.where(bounded, 1, np.maximum(np.abs(point), np.clip(30 * errors, 1, 1e3)))
         return best_step(
-            self._score,
+            self.score,
             self._curvature(),
             np.maximum(space.low - point, -reach),
             np.minimum(space.high - point, reach),
@@ -240,19 +271,19 @@ class FisherScoring:
         reason = "no step raises the likelihood"
         for _ in range(attempts):
             step = self._step()
-            old = self._iterate
-            expected = self._score @ step - step @ self._curvature() @ step / 2
+            old = self.iterate
+            expected = self.score @ step - step @ self._curvature() @ step / 2
             length = min(np.abs(step).max(initial=0), self._radius)
-            before = self._score
+            before = self.score
             try:
-                new = self._evaluate(self._point + step)
+                new = self._evaluate(self.point + step)
                 # A score that is only probed may point a little downhill, and is followed all the same.
                 slack = 0.5 if self._rough_derivatives.is_probed and self._score_correction is None else 0.0
                 if _improves(old, 1e-4 * expected - slack, new.loglik, new.error):
                     self._accept(new)
-                    self._point = self._point + step
+                    self.point = self.point + step
                     self.steps += 1
-                    self._secants = [*self._secants, (step, before - self._score)] if length < 0.3 else []
+                    self._secants = [*self._secants, (step, before - self.score)] if length < 0.3 else []
                     gain = new.loglik - old.loglik + new.error + old.error + slack
                     if gain < 0.2 * expected:
                         self._radius = max(length / 2, 0.02)
@@ -264,18 +295,6 @@ class FisherScoring:
                 reason = str(error)
             self._radius = length / 3
         return reason
-
-    def _state(self) -> Maximum:
-        """Projects the Fisher step. A step of -1 in a logarithm is the linear one onto the bound."""
-        space = self._space
-        point = self._point
-        towards = np.array([axis.towards_bound(at) for axis, at in zip(space.axes, point, strict=True)])
-        low = np.maximum(space.low - point, np.where(towards < 0, -1, -1e12))
-        high = np.minimum(space.high - point, np.where(towards > 0, 1, 1e12))
-        step = best_step(self._score, self._fisher, low, high)
-        sides = (step >= high - 1e-9).astype(int) - (step <= low + 1e-9)
-        edges = {name: int(side) for name, side in zip(space.names, sides, strict=True) if side}
-        return Maximum(self._iterate, float(np.sqrt(max(step @ self._fisher @ step, 0))), edges, self.steps)
 
 
 def logarithmic_mean(expected: Array, average: Array) -> Array:

@@ -18,7 +18,7 @@ from physmle._messages.progress import report
 from physmle._model import field_settings
 from physmle._runtime.team import current_team
 
-OPTIMIZERS = {"scoring": FisherScoring, "bfgs": Bfgs}
+OPTIMIZERS: dict[str, type[FisherScoring | Bfgs]] = {"scoring": FisherScoring, "bfgs": Bfgs}
 # After so many starts of the optimiser the meshes only grow, so that the rebuilding ends.
 _FREE_REMESHINGS = 2
 
