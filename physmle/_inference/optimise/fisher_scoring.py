@@ -8,14 +8,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import scipy.optimize
 
 from physmle._covariance.operator import Values
 from physmle._engines.interface import Effort
-from physmle._engines.probes.information import unit_directions
 from physmle._inference.likelihood.gaussian import Evaluation, LogLikelihood
 from physmle._inference.likelihood.iterates import Iterate, full_iterate, iterate_of
 from physmle._inference.likelihood.objective import derivatives
+from physmle._inference.optimise.fisher_step import (
+    LOOSE_TOLERANCE,
+    best_step,
+    corrected_score,
+    logarithmic_mean,
+    step_distance,
+)
 from physmle._inference.optimise.parameter_space import ParameterSpace
 from physmle._messages.errors import NumericalError
 from physmle._numerics.arrays import Array
@@ -24,7 +29,6 @@ from physmle._numerics.arrays import Array
 # step on a probed score comes as close as such a score can.
 CONVERGED = 0.01
 _NEAR = 5.0
-_LOOSE_TOLERANCE = 0.15
 INTERRUPTED = "it was interrupted, and this is the best point so far"
 
 
@@ -153,7 +157,7 @@ class FisherScoring:
         step = best_step(self.score, self._fisher, low, high)
         sides = (step >= high - 1e-9).astype(int) - (step <= low + 1e-9)
         edges = {name: int(side) for name, side in zip(space.names, sides, strict=True) if side}
-        return Maximum(self.iterate, float(np.sqrt(max(step @ self._fisher @ step, 0))), edges, self.steps)
+        return Maximum(self.iterate, step_distance(step, self._fisher), edges, self.steps)
 
     def report_once(self, state: Maximum, report: Callable[[Maximum], None]) -> None:
         if state.iterate is not self._reported:
@@ -195,7 +199,7 @@ class FisherScoring:
 
     def _evaluate(self, point: Array) -> Evaluation:
         self._evaluation = None  # one factor at a time
-        tolerance = max(self._tolerance, _LOOSE_TOLERANCE) if self.rough else self._tolerance
+        tolerance = max(self._tolerance, LOOSE_TOLERANCE) if self.rough else self._tolerance
         return self._likelihood.at(self._space.values(point), tolerance, self._space.names, rough=True)
 
     def _accept(self, at: Evaluation) -> None:
@@ -209,7 +213,7 @@ class FisherScoring:
         self._fisher = rough.fisher * np.outer(jacobian, jacobian)
         self._average = rough.average * np.outer(jacobian, jacobian)
         if self._score_correction is not None:
-            self.score = self.score + self._score_correction * np.sqrt(np.diagonal(self._fisher))
+            self.score = corrected_score(self.score, self._fisher, self._score_correction)
 
     def _make_accurate(self) -> None:
         """Finds the accurate derivatives at the present point."""
@@ -297,46 +301,7 @@ class FisherScoring:
         return reason
 
 
-def logarithmic_mean(expected: Array, average: Array) -> Array:
-    """The logarithmic mean of the two informations, direction by direction.
-
-    If K is r times too small, the average information is r times the expected one. The step that
-    corrects a parameter on a log scale then needs a curvature of (r - 1) / log r times the expected one.
-    """
-    directions = unit_directions(expected)
-    ratios, axes = np.linalg.eigh(directions.T @ average @ directions)
-    excess = np.clip(ratios, 0.05, None) - 1
-    weights = np.divide(excess, np.log1p(excess), out=np.ones_like(excess), where=np.abs(excess) > 1e-9)
-    basis = expected @ directions @ axes
-    return expected + (basis * (weights - 1)) @ basis.T
-
-
 def _improves(old: Iterate, gain: float, loglik: float, error: float) -> bool:
     """Whether a value is `gain` higher, as far as the errors can tell, and is still known well enough."""
     slack = min(old.error, 0.3) + min(error, 0.3) + 1e-10 * abs(old.loglik)
     return loglik + slack >= old.loglik + gain and error < max(1.0, 2 * old.error)
-
-
-def best_step(score: Array, curvature: Array, low: Array, high: Array) -> Array:
-    """Maximises sᵀd - dᵀBd/2 over a box. A slight ridge keeps flat directions still."""
-    is_curved = np.diagonal(curvature) > 1e-60
-    if not is_curved.all() or not len(score):
-        step = np.zeros(len(score))
-        if is_curved.any():
-            step[is_curved] = best_step(
-                score[is_curved], curvature[np.ix_(is_curved, is_curved)], low[is_curved], high[is_curved]
-            )
-        return step
-    size = np.sqrt(np.diagonal(curvature))
-    values, vectors = np.linalg.eigh(curvature / np.outer(size, size))
-    root = np.sqrt(np.maximum(values, 0) + 1e-9)
-    bounds = (low * size, np.maximum(high, low + 1e-12) * size)
-    scaled = scipy.optimize.lsq_linear(
-        root[:, None] * vectors.T,
-        vectors.T @ (score / size) / root,
-        bounds,
-        method="bvls",
-        tol=1e-14,
-        max_iter=200,
-    )
-    return np.clip(scaled.x / size, low, high)

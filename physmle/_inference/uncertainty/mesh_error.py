@@ -20,7 +20,13 @@ from physmle._engines import choice
 from physmle._engines.interface import Effort
 from physmle._engines.probes.information import unit_directions
 from physmle._inference.likelihood.objective import derivatives
-from physmle._inference.optimise.fisher_scoring import best_step, logarithmic_mean
+from physmle._inference.optimise.fisher_step import (
+    LOOSE_TOLERANCE,
+    best_step,
+    corrected_score,
+    logarithmic_mean,
+    step_distance,
+)
 from physmle._inference.optimise.parameter_space import Axis
 from physmle._inference.optimise.search import SearchResult
 from physmle._inference.optimise.setup import FitSetup
@@ -39,7 +45,6 @@ _MOST_STEPS = 8
 _TRUST_RADIUS = 0.8
 # The share of the last correction that is taken to be wrong, whatever a third mesh shows.
 _LEAST_DOUBT = 0.2
-_LOOSE_TOLERANCE = 0.15
 # A finer mesh is used in three dimensions, where it has eight times the nodes, only if it is this quick.
 _QUICK_SECONDS = 10
 
@@ -195,7 +200,7 @@ class _Ladder:
             score, curvature = self._derivatives(problem, point)
             low = np.maximum(self._low - point, -radius)
             step = best_step(score, curvature, low, np.minimum(self._high - point, radius))
-            distance = math.sqrt(max(step @ curvature @ step, 0))
+            distance = step_distance(step, curvature)
             is_cut_short = (np.abs(step) > 0.99 * radius).any() and distance > 1
             if distance < _NEAR and not is_cut_short:
                 return point + step
@@ -207,12 +212,12 @@ class _Ladder:
         values = self._values | {
             scale.axis.name: scale.value(at) for scale, at in zip(self.scales, point, strict=True)
         }
-        tolerance = max(problem.method.tol, _LOOSE_TOLERANCE)
+        tolerance = max(problem.method.tol, LOOSE_TOLERANCE)
         found = derivatives(problem.likelihood.at(values, tolerance, self._names, rough=True), Effort.ROUGH)
         score = found.score
         if found.is_probed:  # the fit used the same probes, and knows their error
             correction = [self._found.maximum.score_correction.get(name, 0.0) for name in self._names]
-            score = score + correction * np.sqrt(np.diagonal(found.fisher))
+            score = corrected_score(score, found.fisher, np.array(correction))
         jacobian = np.array([1 / scale.derivative(values[scale.axis.name]) for scale in self.scales])
         curvature = logarithmic_mean(found.fisher, found.average) * np.outer(jacobian, jacobian)
         directions = unit_directions(curvature)
