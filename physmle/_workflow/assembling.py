@@ -15,8 +15,10 @@ from physmle._inference.prediction.posterior import posterior_of
 from physmle._inference.prediction.predictive import Z_95
 from physmle._inference.priors import log_prior, prior_derivatives
 from physmle._inference.problem import Problem
-from physmle._inference.uncertainty import diagnostics, intervals
+from physmle._inference.uncertainty import diagnostics, intervals, residual_checks
+from physmle._inference.uncertainty.mesh_check import mesh_shifts
 from physmle._inference.uncertainty.mesh_error import MeshStudy
+from physmle._inference.uncertainty.nonlinearity import measure_nonlinearity
 from physmle._messages.errors import InputError, NumericalError, argument, listing
 from physmle._messages.notices import Code, Notice, is_converged, texts
 from physmle._model.base import options_of
@@ -67,9 +69,9 @@ def record_attributes(
         problem, space, iterate, fisher, set(doubtful), maximum is not None
     )
     notices += interval_notices
-    notices += diagnostics.non_normality(problem, iterate)
+    notices += residual_checks.non_normality(problem, iterate)
     posterior = posterior_of(problem, values, EngineChoice(problem.method.engine), space.names)
-    nonlinearity, nonlinear_notices = diagnostics.nonlinearity(posterior)
+    nonlinearity, nonlinear_notices = measure_nonlinearity(posterior)
     notices += nonlinear_notices
 
     parameters = {
@@ -141,7 +143,7 @@ def _wald_intervals(
     """The intervals, and a warning for each further one that would mislead and so is left out."""
     values = iterate.values
     notices = []
-    if is_maximum and space.names and diagnostics.fits_like_white_noise(problem, iterate):
+    if is_maximum and space.names and residual_checks.fits_like_white_noise(problem, iterate):
         without_interval = without_interval | set(space.names)
         text = (
             "white noise fits these data about as well: they show no spatial structure, "
@@ -199,7 +201,7 @@ def with_mesh_shifts(record: Record, search: SearchResult) -> Record:
     """Adds how far the estimates would shift on refined meshes. Collective."""
     errors = {name: error for name in record.free if (error := record.parameters[name].stderr)}
     try:
-        shifts = diagnostics.mesh_shifts(search.problem, search.maximum.iterate, record.free, errors)
+        shifts = mesh_shifts(search.problem, search.maximum.iterate, record.free, errors)
     except (InputError, NumericalError) as error:
         return with_notices(record, [Notice(Code.MESH, f"the mesh could not be checked: {error}")])
     parameters = {name: replace(own, mesh_shift=shifts.get(name)) for name, own in record.parameters.items()}

@@ -1,37 +1,27 @@
-"""How far a result can be trusted: its accuracy, the edges of its range, its meshes and its linearisation."""
+"""Warnings that a result is limited by its numerics: the search, the tolerance, the mesh or the periods."""
 
 import math
 from collections.abc import Mapping
 
 import numpy as np
-import scipy.special
 
 from physmle._covariance.discretised import DiscretisedModel
-from physmle._covariance.operator import LinearisedSignal, Values
-from physmle._engines.interface import Effort
-from physmle._inference.likelihood.iterates import Iterate, evaluate_at
+from physmle._covariance.operator import Values
+from physmle._inference.likelihood.iterates import Iterate
 from physmle._inference.optimise.fisher_scoring import INTERRUPTED, Maximum
-from physmle._inference.prediction.posterior import Posterior
-from physmle._inference.priors import log_prior
 from physmle._inference.problem import Problem
 from physmle._inference.uncertainty.intervals import Wald
 from physmle._mesh.plan import MeshPlan
 from physmle._mesh.resolution import FieldLengths
-from physmle._messages.errors import InputError, NumericalError, argument, listing
+from physmle._messages.errors import InputError, argument, listing
 from physmle._messages.notices import Code, Notice
 from physmle._model.base import Plugin
-from physmle._numerics.arrays import Array
-from physmle._numerics.streams import Stream
 from physmle._observations.footprints import PIECES_IN_TIME
 from physmle._observations.measurements import Measurements
 from physmle._runtime.team import current_team
 
-_NONLINEAR_DRAWS = 4
+# The relative error of the rational approximation of a fractional nu that is worth a warning.
 _RATIONAL_ERROR = 0.05
-# What a linearisation may leave out, as a share of the variance in the directions that the data see.
-_UNMODELLED_VARIANCE = 0.2
-# How often normal residuals may be called otherwise.
-_FALSE_ALARMS = 1e-4
 
 
 def shortfalls(problem: Problem, iterate: Iterate, maximum: Maximum | None) -> list[Notice]:
@@ -110,21 +100,6 @@ def _unresolved(name: str, length: float, plan: MeshPlan) -> Notice | None:
     return Notice(Code.MESH, text) if length < cell_size else None
 
 
-def fits_like_white_noise(problem: Problem, iterate: Iterate) -> bool:
-    """Whether noise alone, about the regression, fits about as well (a likelihood-ratio test at 5%)."""
-    observations = problem.observations
-    noise = observations.noise
-    if not problem.is_gaussian or noise.known_variance.any() or len(noise.names) > 1:
-        return False
-    design = observations.design
-    residuals = observations.least_squares_residuals()
-    count = len(residuals) - design.shape[1] if problem.method.reml else len(residuals)
-    white_loglik = -count / 2 * (1 + np.log(2 * np.pi * (residuals @ residuals) / count))
-    if problem.method.reml:
-        white_loglik -= np.linalg.slogdet(design.T @ design)[1] / 2
-    return bool(abs(iterate.loglik - log_prior(problem.method.priors, iterate.values) - white_loglik) < 3)
-
-
 def is_nearly_isotropic(model: Plugin, values: Values, wald: Wald) -> bool:
     """Whether a ratio of 1, at which every angle is the same, is within the 95% region of the two."""
     if "angle" not in model._field_settings or "angle" not in wald.intervals or "ratio" not in wald.errors:
@@ -132,43 +107,6 @@ def is_nearly_isotropic(model: Plugin, values: Values, wald: Wald) -> bool:
     return abs(math.log(values["ratio"])) * values["ratio"] / wald.errors["ratio"] < math.sqrt(
         -2 * math.log(0.05)
     )
-
-
-def non_normality(problem: Problem, iterate: Iterate) -> list[Notice]:
-    """A warning if the leave-one-out residuals have outliers, heavy tails or a strong skew.
-
-    Their scale is not judged, since it depends on how good the parameters are.
-    """
-    if iterate.standardised_residuals is None:
-        return []
-    is_known = np.isfinite(iterate.standardised_residuals)
-    z = iterate.standardised_residuals[is_known]
-    count = len(z)
-    if count < 12 or not z.any():
-        return []
-    # Each against the spread of all the others, with Bonferroni's allowance for their number.
-    studentised = np.abs(z) / np.sqrt(np.maximum(z @ z - z**2, 1e-300) / (count - 1))
-    is_outlier = studentised > -scipy.special.stdtrit(count - 1, _FALSE_ALARMS / (2 * count))
-    z = (z - z.mean()) / z.std()
-    skewness = float(np.mean(z**3))
-    kurtosis = float(np.mean(z**4)) - 3
-    findings = []
-    if is_outlier.any():
-        order = np.argsort(-studentised[is_outlier])
-        rows = problem.observations.sites.rows[is_known][is_outlier][order]
-        findings.append(
-            f"row {listing(dict.fromkeys(rows))} are outliers, by up to {studentised.max():.0f} standard "
-            "deviations"
-        )
-    if kurtosis > max(2, 8 * math.sqrt(24 / count)):
-        findings.append(f"their tails are heavy (excess kurtosis {kurtosis:.2g})")
-    if abs(skewness) > max(1, 6 * math.sqrt(6 / count)):
-        findings.append(f"they are skewed (skewness {skewness:.2g})")
-    text = (
-        f"the leave-one-out residuals are far from Gaussian: {'; '.join(findings)}. Estimates and intervals "
-        f"may mislead; check those values, or try {argument('transform')} or {argument('family')}"
-    )
-    return [Notice(Code.RESIDUALS, text)] if findings else []
 
 
 def approximations(problem: Problem, mesh_facts: Mapping[str, float]) -> list[Notice]:
@@ -221,73 +159,3 @@ def unresolved_periods(discretised: DiscretisedModel, rows: Measurements, values
         "so the variance of its average is too large by 2% or more"
     )
     return [Notice(Code.APPROXIMATION, text)] if shortest < 2 * piece else []
-
-
-def nonlinearity(posterior: Posterior) -> tuple[float | None, list[Notice]]:
-    """The RMS gap between full nonlinear draws and their linearised twins, in units of the noise.
-
-    It is None for a linear model. There is a warning if the gap matters beside the covariance. Collective.
-    """
-    problem = posterior.problem
-    values = posterior.values
-    if problem.process.is_linear or problem.method.linearise == "mode":
-        return None, []
-    signal = problem.process.at(values)
-    assert isinstance(signal, LinearisedSignal)
-
-    def draw_gaps(numbers: Array) -> Array:
-        generators = [
-            np.random.default_rng([problem.method.seed, Stream.NONLINEARITY, int(number)])
-            for number in numbers[0]
-        ]
-        if not generators:
-            return np.zeros((len(signal.mean), 0))
-        fields = signal.draw_fields(generators)
-        linearised = signal.mean[:, None] + signal.tangent(fields, len(generators))
-        return (
-            np.column_stack([signal.nonlinear_outputs(fields, own) for own in range(len(generators))])
-            - linearised
-        )
-
-    try:
-        gaps = current_team().map_columns(draw_gaps, np.arange(_NONLINEAR_DRAWS, dtype=float)[None])
-    except NumericalError as error:
-        reason = f"the full model cannot be solved for a draw of its inputs ({error})"
-        return math.inf, [
-            Notice(
-                Code.NONLINEAR,
-                f"the linearisation does not hold: {reason}; try {argument('linearise', 'mode')}",
-            )
-        ]
-    observed = np.column_stack([problem.observations.observe(gap) for gap in gaps.T])
-    ratio = float(np.sqrt(np.mean(observed**2 / np.maximum(posterior.noise_variances(), 1e-300)[:, None])))
-    if ratio < 0.5:
-        return ratio, []
-    # A gap of many times the noise does no harm if the linearised covariance has room for it.
-    evaluation = problem.likelihood.at(values, max(problem.method.tol, 0.15), rough=True)
-    unmodelled = float(np.mean(observed * evaluation.solve(observed)[0]))
-    text = (
-        "the linearisation is poor: full nonlinear draws differ from their linearised twins by "
-        f"{math.sqrt(max(unmodelled, 0)):.2g} of the model's own standard deviations, so estimates may be "
-        f"biased; use {argument('linearise', 'mode')}"
-    )
-    return ratio, [Notice(Code.NONLINEAR, text)] if unmodelled > _UNMODELLED_VARIANCE else []
-
-
-def mesh_shifts(
-    problem: Problem, best: Iterate, free: list[str], errors: Mapping[str, float]
-) -> dict[str, float]:
-    """How far each estimate would shift if all cells were halved, in its standard `errors`. Collective.
-
-    It is one step of Fisher scoring on the refined meshes.
-    """
-    plan = problem.discretised.plan
-    assert plan is not None and best.derivatives is not None
-    names = list(errors)
-    refined = problem.with_meshes(plan.refined())
-    fine = evaluate_at(refined.likelihood, best.values, names, problem.method.tol, Effort.FULL).derivatives
-    assert fine is not None
-    units = np.array(list(errors.values()), dtype=float)
-    score_change = fine.score - best.derivatives.score[[free.index(name) for name in names]]
-    shifts = np.linalg.solve(fine.fisher * np.outer(units, units), score_change * units)
-    return dict(zip(names, shifts.tolist(), strict=True))
