@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from physmle._engines.choice import EngineChoice
+from physmle._inference.anisotropy import undetermined_direction
 from physmle._inference.likelihood.iterates import Iterate
 from physmle._inference.optimise.fisher_scoring import Maximum
 from physmle._inference.optimise.parameter_space import ParameterSpace
@@ -157,10 +158,10 @@ def _wald_intervals(
         them = "it" if len(wald.flat) == 1 else "them one by one"
         text = f"the likelihood is flat along {listing(wald.flat, 10)}: the data do not determine {them}"
         notices.append(Notice(Code.UNDETERMINED, f"{text}, so no interval is given"))
-    if diagnostics.is_nearly_isotropic(problem.discretised.model, values, wald):
-        del wald.intervals["angle"]
-        text = "the data show no clear anisotropy, and so no direction; no interval is given for angle"
-        notices.append(Notice(Code.UNDETERMINED, text))
+    undetermined = undetermined_direction(problem.discretised.model, values, wald.errors, wald.intervals)
+    for name, notice in undetermined.items():
+        del wald.intervals[name]
+        notices.append(notice)
     return wald, notices
 
 

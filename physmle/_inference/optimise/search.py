@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from physmle._covariance.operator import Values
 from physmle._engines.choice import EngineChoice, fits_in_memory
+from physmle._inference.anisotropy import canonical_anisotropy
 from physmle._inference.optimise.bfgs import Bfgs
 from physmle._inference.optimise.fisher_scoring import INTERRUPTED, FisherScoring, Maximum
 from physmle._inference.optimise.parameter_space import ParameterSpace
@@ -15,7 +16,6 @@ from physmle._mesh.plan import MeshPlan
 from physmle._messages.errors import NumericalError, argument
 from physmle._messages.notices import Code, Notice
 from physmle._messages.progress import report
-from physmle._model import field_settings
 from physmle._runtime.team import current_team
 
 OPTIMIZERS: dict[str, type[FisherScoring | Bfgs]] = {"scoring": FisherScoring, "bfgs": Bfgs}
@@ -162,9 +162,13 @@ class Search:
         new_plan = self._better_meshes(state.values)
         if new_plan:
             self._problem = self._problem.with_meshes(new_plan)
-        if not failure and (upright := _canonical_anisotropy(result, state.values)) != state.values:
-            state.values = upright
-            return True
+        if not failure:
+            canonical = canonical_anisotropy(
+                state.values, result.problem.discretised.model, result.space.axes
+            )
+            if canonical != state.values:
+                state.values = canonical
+                return True
         if old_plan is None or new_plan is None:
             return False
         if (old_plan.cell_size, old_plan.rising) == (new_plan.cell_size, new_plan.rising):
@@ -228,16 +232,6 @@ def _inside_bounds(setup: FitSetup) -> dict[str, float]:
             towards_bound = 3 if values[axis.name] > axis.lower else -3
             values[axis.name] = axis.value(axis.coordinate(axis.typical) + towards_bound)
     return values
-
-
-def _canonical_anisotropy(result: SearchResult, values: dict[str, float]) -> dict[str, float]:
-    """An anisotropy has several equal maxima. The search goes on from the customary one, if it may."""
-    added = result.problem.discretised.model._field_settings
-    axes = [axis for axis in result.space.axes if axis.name in ("ratio", "angle") and axis.name in added]
-    if len(axes) < 2:
-        return values
-    upright = field_settings.upright(values)
-    return upright if all(axis.lower < upright[axis.name] < axis.upper for axis in axes) else values
 
 
 def _shown(values: Values, names: list[str]) -> str:

@@ -1,11 +1,11 @@
 """A problem with its parameters and its engine: all that `fit` and `evaluate` start from."""
 
-import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from physmle._covariance.discretised import MeshChooser
 from physmle._engines.choice import EngineChoice
+from physmle._inference.anisotropy import mirrored_ratio_axis
 from physmle._inference.optimise.parameter_space import Axis, ParameterSpace
 from physmle._inference.problem import Problem
 from physmle._messages.notices import Notice
@@ -46,20 +46,9 @@ class FitSetup:
             axes = [self._limited(axis, problem) for axis in axes]
         return ParameterSpace(axes, self.parameters.values)
 
-    def _is_mirrored(self, problem: Problem) -> bool:
-        """Whether a ratio under 1 is its inverse at another angle, so that an upper bound binds both."""
-        bounds = self.parameters.bounds
-        is_free = (
-            "angle" in self.parameters.free_names and "angle" in problem.discretised.model._field_settings
-        )
-        return (
-            is_free and 1 < bounds["ratio"][1] < math.inf and bounds["angle"][1] - bounds["angle"][0] >= 180
-        )
-
     def _limited(self, axis: Axis, problem: Problem) -> Axis:
-        if axis.name == "ratio" and self._is_mirrored(problem):
-            axis = replace(axis, lower=max(axis.lower, 1 / axis.upper))
-            return replace(axis, typical=min(max(axis.typical, axis.lower), axis.upper))
+        if mirrored := mirrored_ratio_axis(axis, problem.discretised.model, self.parameters):
+            return mirrored
         if axis.name in self.spreads:
             return replace(axis, least=_LEAST_NOISE * self.spreads[axis.name])
         plan = problem.discretised.plan

@@ -10,12 +10,10 @@ from physmle._covariance.operator import Values
 from physmle._inference.likelihood.iterates import Iterate
 from physmle._inference.optimise.fisher_scoring import INTERRUPTED, Maximum
 from physmle._inference.problem import Problem
-from physmle._inference.uncertainty.intervals import Wald
 from physmle._mesh.plan import MeshPlan
 from physmle._mesh.resolution import FieldLengths
 from physmle._messages.errors import InputError, argument, listing
 from physmle._messages.notices import Code, Notice
-from physmle._model.base import Plugin
 from physmle._observations.footprints import PIECES_IN_TIME
 from physmle._observations.measurements import Measurements
 from physmle._runtime.team import current_team
@@ -98,15 +96,6 @@ def _unresolved(name: str, length: float, plan: MeshPlan) -> Notice | None:
         f"field; try a smaller {argument('cell_size')}"
     )
     return Notice(Code.MESH, text) if length < cell_size else None
-
-
-def is_nearly_isotropic(model: Plugin, values: Values, wald: Wald) -> bool:
-    """Whether a ratio of 1, at which every angle is the same, is within the 95% region of the two."""
-    if "angle" not in model._field_settings or "angle" not in wald.intervals or "ratio" not in wald.errors:
-        return False
-    return abs(math.log(values["ratio"])) * values["ratio"] / wald.errors["ratio"] < math.sqrt(
-        -2 * math.log(0.05)
-    )
 
 
 def approximations(problem: Problem, mesh_facts: Mapping[str, float]) -> list[Notice]:
