@@ -2,9 +2,10 @@
 
 import math
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import astuple, dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,105 +14,170 @@ from physmle._messages.errors import InputError, argument, unknown
 from physmle._messages.keywords import number
 from physmle._numerics.arrays import Array
 
-_KINDS = ("normal", "lognormal", "pc")
+# A prior for a positive parameter is evaluated no closer to zero than this.
+_LEAST_VALUE = 1e-100
+
+
+class PriorTerms(NamedTuple):
+    """What a prior adds to the log-likelihood, to its parameter's score, and to its information."""
+
+    log_density: float
+    score: float
+    information: float
 
 
 @dataclass(frozen=True)
-class Prior:
-    """The prior of one parameter x.
+class Prior(ABC):
+    """The prior of one parameter x. A subclass adds the two numbers that define its distribution.
 
     Attributes:
-        name: Of the parameter.
-        kind: One of `_KINDS`.
-        first: The mean of a normal prior, or the median of a log-normal one. For `pc`, a rate λ.
-        second: The standard deviation of x, or of its logarithm. For `pc`, the power p for which λ xᵖ has
-            the standard exponential distribution: 1 for a sigma, and -d/2 for a length.
+        kind: The word for the distribution, as the user writes it and as it is saved.
+        name: The name of the parameter.
     """
 
+    kind: ClassVar[str]
     name: str
-    kind: str
-    first: float
-    second: float
 
-    def terms(self, x: float) -> tuple[float, float, float]:
-        """The log-density, its derivative, and the information that it adds."""
-        first = self.first
-        second = self.second
-        if self.kind == "normal":
-            z = (x - first) / second
-            return -(z**2) / 2 - math.log(second * math.sqrt(2 * math.pi)), -z / second, second**-2
-        x = max(x, 1e-100)
-        if self.kind == "lognormal":
-            z = math.log(x / first) / second
-            value = -(z**2) / 2 - math.log(x * second * math.sqrt(2 * math.pi))
-            return value, -(z / second + 1) / x, (x * second) ** -2
-        distance = first * x**second
-        value = math.log(abs(second) * distance / x) - distance
-        return value, (second * (1 - distance) - 1) / x, distance * (second / x) ** 2
+    @property
+    def hyperparameters(self) -> tuple[float, ...]:
+        """The two numbers, in the order of the constructor. Saved fits and checkpoints rely on that order."""
+        return astuple(self)[1:]
+
+    @abstractmethod
+    def terms(self, x: float) -> PriorTerms:
+        """Returns the log-density at x, its derivative, and the information that the prior adds."""
+
+
+@dataclass(frozen=True)
+class NormalPrior(Prior):
+    """A normal distribution, with its mean and standard deviation."""
+
+    kind = "normal"
+    mean: float
+    sd: float
+
+    def terms(self, x: float) -> PriorTerms:
+        z = (x - self.mean) / self.sd
+        log_density = -(z**2) / 2 - math.log(self.sd * math.sqrt(2 * math.pi))
+        return PriorTerms(log_density, -z / self.sd, self.sd**-2)
+
+
+@dataclass(frozen=True)
+class LognormalPrior(Prior):
+    """A log-normal distribution, with the median of x and the standard deviation of log x."""
+
+    kind = "lognormal"
+    median: float
+    log_sd: float
+
+    def terms(self, x: float) -> PriorTerms:
+        x = max(x, _LEAST_VALUE)
+        z = math.log(x / self.median) / self.log_sd
+        log_density = -(z**2) / 2 - math.log(x * self.log_sd * math.sqrt(2 * math.pi))
+        return PriorTerms(log_density, -(z / self.log_sd + 1) / x, (x * self.log_sd) ** -2)
+
+
+@dataclass(frozen=True)
+class PCPrior(Prior):
+    """The penalised-complexity prior of :cite:t:`fuglstad`, under which λ xᵖ is standard exponential.
+
+    Attributes:
+        rate: λ.
+        power: p, which is 1 for a standard deviation, and -d/2 for the length of a field in d dimensions.
+    """
+
+    kind = "pc"
+    rate: float
+    power: float
+
+    def terms(self, x: float) -> PriorTerms:
+        x = max(x, _LEAST_VALUE)
+        distance = self.rate * x**self.power
+        log_density = math.log(abs(self.power) * distance / x) - distance
+        score = (self.power * (1 - distance) - 1) / x
+        return PriorTerms(log_density, score, distance * (self.power / x) ** 2)
+
+
+PRIOR_KINDS: dict[str, type[NormalPrior | LognormalPrior | PCPrior]] = {
+    NormalPrior.kind: NormalPrior,
+    LognormalPrior.kind: LognormalPrior,
+    PCPrior.kind: PCPrior,
+}
 
 
 def log_prior(priors: Sequence[Prior], values: Values) -> float:
-    return sum((prior.terms(values[prior.name])[0] for prior in priors), 0.0)
+    """Returns the sum of the priors' log-densities at some parameter values."""
+    return sum((prior.terms(values[prior.name]).log_density for prior in priors), 0.0)
 
 
 def prior_derivatives(priors: Sequence[Prior], values: Values, names: Sequence[str]) -> tuple[Array, Array]:
-    """What they add to the score and to the information."""
-    terms = np.zeros((len(names), 3))
-    for prior in (prior for prior in priors if prior.name in names):
-        terms[names.index(prior.name)] = prior.terms(values[prior.name])
-    return terms[:, 1], np.diag(terms[:, 2])
+    """Returns what the priors add to the score and to the information matrix of the named parameters."""
+    score = np.zeros(len(names))
+    information = np.zeros(len(names))
+    for prior in priors:
+        if prior.name in names:
+            terms = prior.terms(values[prior.name])
+            score[names.index(prior.name)] = terms.score
+            information[names.index(prior.name)] = terms.information
+    return score, np.diag(information)
 
 
 def parse_priors(
-    given: Mapping[str, Any],
+    specifications: Mapping[str, Any],
     lower_bounds: Mapping[str, float],
     smoothness: Mapping[str, float],
     dimension: int,
 ) -> list[Prior]:
-    """From text such as `"lognormal(2, 0.5)"`, or tuples such as `("lognormal", 2, 0.5)`.
+    """Builds priors from text such as `"lognormal(2, 0.5)"`, or tuples such as `("lognormal", 2, 0.5)`.
 
     Args:
-        given: By the parameter's name. `range` stands for √(8 nu) times `length`.
-        lower_bounds: Of the free parameters.
+        specifications: The text or tuple, by parameter. `range` stands for √(8 nu) times `length`.
+        lower_bounds: The lower bound of each free parameter.
         smoothness: The nu of each field whose length is a parameter, by that parameter's name.
         dimension: The dimension of the fields.
     """
-    priors = []
-    for shown, text in given.items():
-        is_range = shown == "range" and shown not in lower_bounds and "length" not in given
-        name = "length" if is_range else shown
+    priors: list[Prior] = []
+    for typed_name, specification in specifications.items():
+        is_range = typed_name == "range" and typed_name not in lower_bounds and "length" not in specifications
+        name = "length" if is_range else typed_name
         if name not in lower_bounds:
-            raise unknown("free parameter", shown, lower_bounds)
-        kind, first, second = _parts(shown, text)
+            raise unknown("free parameter", typed_name, lower_bounds)
+        kind, location, spread = _split_specification(typed_name, specification)
         if kind != "normal" and lower_bounds[name] < 0:
             raise InputError(f"{name} may be negative, so its prior must be normal")
-        if second <= 0 or (kind != "normal" and first <= 0) or (kind == "pc" and second >= 1):
+        if spread <= 0 or (kind != "normal" and location <= 0) or (kind == "pc" and spread >= 1):
             raise InputError(
-                f"the prior of {shown} needs a standard deviation, a median or a threshold above zero, and "
-                "for pc a probability under 1"
+                f"the prior of {typed_name} needs a standard deviation, a median or a threshold above zero, "
+                "and for pc a probability under 1"
             )
-        if is_range:
-            if name not in smoothness:
-                raise InputError(
-                    "length is not itself the length of a Matérn field, so it has no range; give the prior "
-                    "for length"
-                )
-            range_per_length = math.sqrt(8 * smoothness[name])
-            first /= range_per_length
-            if kind == "normal":
-                second /= range_per_length
-        if kind == "pc":  # the penalised-complexity prior of :cite:t:`fuglstad`
+        if is_range and name not in smoothness:
+            raise InputError(
+                "length is not itself the length of a Matérn field, so it has no range; give the prior "
+                "for length"
+            )
+        range_per_length = math.sqrt(8 * smoothness[name]) if is_range else 1.0
+        location /= range_per_length
+        if kind == "normal":
+            priors.append(NormalPrior(name, mean=location, sd=spread / range_per_length))
+        elif kind == "lognormal":
+            priors.append(LognormalPrior(name, median=location, log_sd=spread))
+        else:
             power = -dimension / 2 if name in smoothness or name == "length" else 1.0
-            first = -math.log(second) / first**power
-            second = power
-        priors.append(Prior(name, kind, first, second))
+            priors.append(PCPrior(name, rate=-math.log(spread) / location**power, power=power))
     return priors
 
 
-def _parts(name: str, given: Any) -> tuple[str, float, float]:
-    words = re.split(r"\s*[(:,]\s*", given.strip().rstrip(")")) if isinstance(given, str) else given
+def _split_specification(name: str, specification: Any) -> tuple[str, float, float]:
+    """Returns the kind of a prior as the user wrote it, its location and its spread.
+
+    The location is a mean, a median or a threshold. The spread is a standard deviation, or for `pc` the
+    probability of lying beyond the threshold.
+    """
+    words = specification
+    if isinstance(specification, str):
+        words = re.split(r"\s*[(:,]\s*", specification.strip().rstrip(")"))
     kind = str(words[0]).lower().replace("-", "") if isinstance(words, Sequence) and len(words) == 3 else ""
-    if kind not in _KINDS:
+    if kind not in PRIOR_KINDS:
         raise InputError(
             f"the prior of {name} must be normal(mean, sd), lognormal(median, sd of the log) or "
             f"pc(threshold, probability), as in {argument('prior', {name: 'lognormal(2,0.5)'})}"

@@ -24,7 +24,7 @@ import numpy as np
 
 from physmle._inference.method import Method
 from physmle._inference.optimise.search import SearchState
-from physmle._inference.priors import Prior
+from physmle._inference.priors import PRIOR_KINDS, Prior
 from physmle._io.geo.projection import Frame
 from physmle._io.geo.raster import Raster
 from physmle._io.roles import EXTRA_ROLES, Form, roles_with_arrays
@@ -141,6 +141,19 @@ class _MeasurementKeys(_Keys):
         return super().arguments(saved) | {"extra_arrays": {keyword: saved[keyword] for keyword in keywords}}
 
 
+@dataclass(frozen=True)
+class _SavedPrior:
+    """The one form in which every kind of prior is saved. `first` and `second` are its hyperparameters."""
+
+    name: str
+    kind: str
+    first: float
+    second: float
+
+    def prior(self) -> Prior:
+        return PRIOR_KINDS[self.kind](self.name, self.first, self.second)
+
+
 def _with_key_replaced(document: Document, key: str, entries: Document) -> Document:
     """Returns a copy of a document that has several entries at the position of one key."""
     replaced: Document = {}
@@ -189,7 +202,7 @@ _RECORDS = {
         "mean transform reml engine tol seed petsc ranks_per_solve solver rank fisher "
         "families linearise priors",
     ),
-    "Prior": _Keys(Prior, "name kind first second"),
+    "Prior": _Keys(_SavedPrior, "name kind first second"),
     "Raster": _Keys(Raster, "x y values unit geographic grid_mapping axis_unit"),
     "Schema": _SchemaKeys(
         Schema,
@@ -297,6 +310,8 @@ def _encoded(content: Any) -> Any:
     if isinstance(content, np.ndarray):
         packed = base64.b64encode(zlib.compress(np.ascontiguousarray(content).tobytes(), 1)).decode()
         return {"$array": packed, "dtype": content.dtype.str, "shape": content.shape}
+    if isinstance(content, Prior):
+        content = _SavedPrior(content.name, content.kind, *content.hyperparameters)
     for name, keys in _RECORDS.items():
         if type(content) is keys.kind:
             return {
@@ -327,5 +342,6 @@ def _decoded(content: Any) -> Any:
         return np.frombuffer(array_bytes, content["dtype"]).reshape(content["shape"]).copy()
     if "$record" in content:
         keys = _RECORDS[content["$record"]]
-        return keys.kind(**keys.arguments({key: _decoded(value) for key, value in content.items()}))
+        record = keys.kind(**keys.arguments({key: _decoded(value) for key, value in content.items()}))
+        return record.prior() if isinstance(record, _SavedPrior) else record
     return {key: _decoded(value) for key, value in content["$pairs"]}

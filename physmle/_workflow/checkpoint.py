@@ -6,6 +6,7 @@ from pathlib import Path
 
 from physmle._inference.optimise.search import SearchState, Step
 from physmle._inference.optimise.setup import FitSetup
+from physmle._inference.priors import Prior
 from physmle._io.roles import roles_with_arrays
 from physmle._io.writing.files import PathLike, check_target, write_atomically
 from physmle._messages.errors import InputError
@@ -93,7 +94,14 @@ def _fingerprint(setup: FitSetup) -> str:
     further_arrays += [data.extra_arrays.get(role.keyword) for role in roles_with_arrays()]
     further_arrays.append(data.censoring)
     if method.families or method.priors or method.linearise != "prior":
-        digest.update(repr((list(method.families), list(method.priors), method.linearise)).encode())
+        priors = ", ".join(map(_prior_text, method.priors))
+        digest.update(f"({list(method.families)!r}, [{priors}], {method.linearise!r})".encode())
     for array in [*further_arrays, *(known_input.values for known_input in model._inputs.values())]:
         digest.update(b"" if array is None else array.tobytes())
     return digest.hexdigest()
+
+
+def _prior_text(prior: Prior) -> str:
+    """Returns the text for a prior in a fingerprint. Saved checkpoints depend on every character of it."""
+    first, second = prior.hyperparameters
+    return f"Prior(name={prior.name!r}, kind={prior.kind!r}, first={first!r}, second={second!r})"
