@@ -14,17 +14,22 @@ from physmle._observations.measurements import Measurements
 from physmle._observations.responses import OutputFamily
 
 
-def family_names(given: Any, columns: Sequence[str], outputs: Sequence[str]) -> list[str]:
-    """One for each value column. Or none, if all are Gaussian.
+def family_names(requested: Any, columns: Sequence[str], outputs: Sequence[str]) -> list[str]:
+    """Returns the name of each value column's family, or an empty list if all are Gaussian.
 
     Args:
-        given: One name, a list in the columns' order, or names by column or output, also as `"a=poisson"`.
+        requested: The user's `family`: one name, a list in the columns' order, or names by column or output,
+            also as `"a=poisson"`.
         columns: The names of the value columns.
-        outputs: The model's output for each.
+        outputs: The model's output for each column.
     """
-    words = [] if isinstance(given, Mapping) else listed(given)
-    if isinstance(given, Mapping) or any("=" in word for word in words):
-        pairs = given.items() if isinstance(given, Mapping) else (word.partition("=")[::2] for word in words)
+    words = [] if isinstance(requested, Mapping) else listed(requested)
+    if isinstance(requested, Mapping) or any("=" in word for word in words):
+        pairs = (
+            requested.items()
+            if isinstance(requested, Mapping)
+            else (word.partition("=")[::2] for word in words)
+        )
         positions = {name: index for names in (outputs, columns) for index, name in enumerate(names)}
         words = ["gaussian"] * len(columns)
         for name, family in pairs:
@@ -41,10 +46,14 @@ def family_names(given: Any, columns: Sequence[str], outputs: Sequence[str]) -> 
 
 
 def output_families(model: Plugin, outputs: Sequence[str], names: Sequence[str]) -> list[OutputFamily]:
-    """A family's parameter gets its output's name too if several have it, and a prefix if the model does."""
+    """Returns each output's family, with the names that the family's parameters have in the model.
+
+    `names` has a family for each output, or is empty if all are Gaussian. A parameter's name ends in its
+    output's if several families have it, and begins with `family_` if the model already uses it.
+    """
     names = names or ["gaussian"] * len(outputs)
     roles = [role for name in names for role in FAMILIES[name].starts]
-    scales = {
+    noises_in_use = {
         noise_parameter(model, output)
         for output, name in zip(outputs, names, strict=True)
         if FAMILIES[name].has_noise
@@ -55,32 +64,36 @@ def output_families(model: Plugin, outputs: Sequence[str], names: Sequence[str])
             role: f"{role}_{output}" if roles.count(role) > 1 else role for role in FAMILIES[name].starts
         }
         parameters = {
-            role: f"family_{own}" if hasattr(type(model), own) else own for role, own in parameters.items()
+            role: f"family_{parameter}" if hasattr(type(model), parameter) else parameter
+            for role, parameter in parameters.items()
         }
         families.append(
-            OutputFamily(name, parameters, has_nugget=noise_parameter(model, output) not in scales)
+            OutputFamily(name, parameters, has_nugget=noise_parameter(model, output) not in noises_in_use)
         )
     return families
 
 
 def nugget_names(model: Plugin, outputs: Sequence[str], names: Sequence[str]) -> list[str]:
-    """The noises that are terms on a link's scale, and so are zero unless the user frees them."""
+    """Returns the noise parameters that are nuggets on a link's scale, and so are zero unless freed."""
     families = output_families(model, outputs, names)
     return [
         noise_parameter(model, output)
-        for output, own in zip(outputs, families, strict=True)
-        if own.has_nugget
+        for output, output_family in zip(outputs, families, strict=True)
+        if output_family.has_nugget
     ]
 
 
 def with_family_parameters(
     model: SomePlugin, outputs: Sequence[str], names: Sequence[str], data: Measurements | None = None
 ) -> SomePlugin:
-    """The `data` give the start of a Tweedie dispersion."""
+    """Returns the model with the parameters of its outputs' families added.
+
+    The `data` give the starting value of a Tweedie dispersion, which is 1 without them.
+    """
     added = {}
-    for column, own in enumerate(output_families(model, outputs, names)):
-        for role, name in own.parameters.items():
-            start, lower, upper = own.family.starts[role]
+    for column, output_family in enumerate(output_families(model, outputs, names)):
+        for role, name in output_family.parameters.items():
+            start, lower, upper = output_family.family.starts[role]
             if np.isnan(start):
                 start = 1.0 if data is None else _first_dispersion(data.values[:, column])
             added[name] = Parameter(start, lower, upper)
@@ -88,7 +101,10 @@ def with_family_parameters(
 
 
 def _first_dispersion(values: Any) -> float:
-    """At a power of 1.5, the share of zeros is exp(-2 √mean / dispersion)."""
+    """Returns a starting value for a Tweedie dispersion, from the share of zeros among the values.
+
+    At a power of 1.5, that share is exp(-2 √mean / dispersion).
+    """
     values = values[values >= 0]
     zeros = np.clip(np.mean(values == 0), 0.05, 0.95)
     return float(2 * np.sqrt(values.mean()) / -np.log(zeros)) or 1.0

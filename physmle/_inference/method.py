@@ -10,9 +10,10 @@ from physmle._inference.priors import Prior
 
 @dataclass(frozen=True)
 class Method:
-    """The keywords of `fit` that have these names, with nothing left open.
+    """The settled choices of a fit. Each attribute holds the keyword of `fit` with that name.
 
-    `families` has a name for each value column, or none if all are Gaussian.
+    `families` has a name for each value column, or is empty if all are Gaussian. `priors` holds the parsed
+    `prior` keyword.
     """
 
     mean: str

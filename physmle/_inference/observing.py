@@ -13,12 +13,16 @@ from physmle._observations.responses import require_suitable_columns
 def observations_of(
     model: Plugin, measurements: Measurements, outputs: list[str], method: Method
 ) -> ObservationModel:
-    """The observation model, with the noises and the vectors that the plugin declares."""
+    """Returns the observation model, with the noises and the vectors that the plugin declares.
+
+    It has `responses` if the likelihood needs a Laplace approximation: for a family, for censoring, or for
+    linearising at the mode.
+    """
     declared = [model.observed] if isinstance(model.observed, str) else model.observed
     vectors = vectors_among(model, list(dict.fromkeys([*declared, *outputs])))
     families = output_families(model, outputs, method.families)
     require_suitable_columns(measurements, families)
-    if method.transform != "none" and not all(own.family.has_noise for own in families):
+    if method.transform != "none" and not all(output_family.family.has_noise for output_family in families):
         raise InputError(f"a {argument('family')} with a link takes no {argument('transform')}")
     observations = observation_model(
         measurements,

@@ -35,7 +35,7 @@ class Problem:
         discretised: The model on its meshes.
         observations: The data.
         method: How to fit.
-        count: Tallies the products with K, together with all problems that are derived from this one.
+        count: The tally of products with the covariance K, shared with all problems derived from this one.
     """
 
     def __init__(
@@ -57,6 +57,7 @@ class Problem:
 
     @property
     def process(self) -> Process:
+        """The model tied to the sites of the observations."""
         if self._process is None:
             self._process = self.discretised.process(self.observations.model_sites)
         return self._process
@@ -73,6 +74,7 @@ class Problem:
 
     @cached_property
     def likelihood(self) -> LogLikelihood:
+        """The Gaussian likelihood if the data are Gaussian, and else the Laplace approximation."""
         kind = LogLikelihood if self.is_gaussian else LaplaceLikelihood
         return kind(self.process, self.observations, self.method, current_team(), self.count)
 
@@ -84,7 +86,10 @@ class Problem:
 
     @property
     def loglik_offset(self) -> float:
-        """Turns a restricted likelihood into that of the user's own columns, as other programs report it."""
+        """The constant to add to a restricted log-likelihood before it is reported; zero without REML.
+
+        It converts from the internal design matrix to the user's own columns, as other programs report it.
+        """
         if not self.method.reml:
             return 0.0
         return float(np.linalg.slogdet(self.observations.regression.to_user)[1])
@@ -115,20 +120,20 @@ class Problem:
         return work
 
     def _has_noise(self, values: Values, free: Sequence[str]) -> bool:
-        """Whether every observation has an error variance above zero. Working data always have."""
+        """Returns whether every observation has a noise above zero, as Laplace's working data always do."""
         noise = self.observations.noise
         if not self.is_gaussian or noise.known_variance.all():
             return True
         return all(name in free or values[name] > 0 for name in noise.names)
 
     def is_discretised_like(self, other: "Problem") -> bool:
-        """Whether two variants of one problem have the same meshes, solves and method."""
+        """Returns whether two variants of one problem have the same meshes, solves and method."""
         ours = self.discretised
         theirs = other.discretised
         return ours.plan is theirs.plan and ours.solving == theirs.solving and self.method == other.method
 
     def with_method(self, **changes: Any) -> "Problem":
-        """The same model and data, with some attributes of the method changed."""
+        """Returns the same model and data, with some attributes of the method changed."""
         method = replace(self.method, **changes)
         if method == self.method:
             return self
@@ -181,6 +186,10 @@ def workload(
     values: Values,
     free: Sequence[str] = (),
 ) -> Workload:
-    """The work of factoring covariances of these sizes, among these sites."""
+    """Returns what an engine's cost depends on, for a model at some sites.
+
+    `sizes` has the number of observations in each covariance to factor, and `free` names the parameters whose
+    derivatives are needed.
+    """
     dimension = sites.positions().shape[1] - discretised.is_spherical
     return Workload(tuple(sizes), len(free), dimension, **asdict(discretised.size(sites, values, free)))

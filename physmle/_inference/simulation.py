@@ -29,10 +29,11 @@ def draw_measurements(
     engine: str,
     tolerance: float,
 ) -> Array:
-    """One value at each site, noise included, and independent between replicates. Collective.
+    """Draws one value at each site, noise included, independently for each replicate. Collective.
 
     A model in UFL draws its fields and solves its full equations. A black box has no square root of
-    its own, so an engine supplies one.
+    its covariance, so `engine` supplies one, to within `tolerance`. `replicates` has each site's replicate
+    number, and `operator` maps the model's outputs to the sites.
     """
     team = current_team()
     process = discretised.process(operator.sites)
@@ -42,21 +43,21 @@ def draw_measurements(
     noise = np.array([values[noise_parameter(discretised.model, name)] for name in names])[index]
     drawn = np.empty(len(sites))
     for replicate in with_bar(np.unique(replicates).tolist(), "replicates"):
-        own = np.flatnonzero(replicates == replicate)
-        matrix = operator.matrix[own]
+        rows = np.flatnonzero(replicates == replicate)
+        matrix = operator.matrix[rows]
         generator = np.random.default_rng([seed, Stream.SIMULATION, replicate])
         if isinstance(signal, LinearisedSignal):
             with team.together():
                 outputs = signal.nonlinear_outputs(signal.draw_fields([generator]), 0)
-            drawn[own] = matrix @ outputs + noise[own] * generator.standard_normal(len(own))
+            drawn[rows] = matrix @ outputs + noise[rows] * generator.standard_normal(len(rows))
         else:
-            chosen = choice.choose(engine, workload(discretised, sites, [len(own)], values), team)
-            covariance = Covariance(signal, noise[own] ** 2, {}, matrix, ProductCount())
-            factor = chosen.kind.create(EngineSetup(sites[own].positions(), team, seed)).factor(
+            chosen = choice.choose(engine, workload(discretised, sites, [len(rows)], values), team)
+            covariance = Covariance(signal, noise[rows] ** 2, {}, matrix, ProductCount())
+            factor = chosen.kind.create(EngineSetup(sites[rows].positions(), team, seed)).factor(
                 covariance, tolerance
             )
             assert isinstance(factor, RootFactor)
-            drawn[own] = (
-                matrix @ signal.mean + factor.correlate(generator.standard_normal((len(own), 1)))[:, 0]
+            drawn[rows] = (
+                matrix @ signal.mean + factor.correlate(generator.standard_normal((len(rows), 1)))[:, 0]
             )
     return drawn

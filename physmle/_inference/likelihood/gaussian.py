@@ -36,7 +36,11 @@ _FIRST_ORDER_ERROR = 1e-4
 
 @dataclass(frozen=True)
 class WorkingData:
-    """Gaussian data that stand in for the observations. The derivatives may be filled in later."""
+    """Gaussian data that stand in for the observations in a step of the Laplace approximation.
+
+    Each array has one entry for each observation. `variance_derivatives`, by parameter, may be filled in
+    after the covariance has been factored.
+    """
 
     values: Array
     variances: Array
@@ -44,12 +48,12 @@ class WorkingData:
 
 
 class LogLikelihood:
-    """The likelihood of some observations, as a function of the parameters. All of it is collective.
+    """The likelihood of some observations, as a function of the parameters. Every method is collective.
 
     An engine may learn from one evaluation to the next, for instance which ranks are enough.
 
     Attributes:
-        near_enough: A search that needs no standard errors may end so many of them from the maximum.
+        near_enough: A search that needs no standard errors may end this many of them from the maximum.
     """
 
     near_enough = 0.0
@@ -82,11 +86,11 @@ class LogLikelihood:
     def at(
         self, values: Values, tolerance: float, names: Sequence[str] = (), rough: bool = False
     ) -> "Evaluation":
-        """Factors the covariance at some parameter values.
+        """Factors the covariance at some parameter values, and returns the evaluation of the likelihood.
 
         Args:
-            values: Of all parameters.
-            tolerance: The error to aim at.
+            values: The values of all parameters.
+            tolerance: The error in the log-likelihood to aim at.
             names: The parameters whose derivatives may be asked for afterwards.
             rough: Leave a part of the error that is costly and seldom large to `estimate_error`.
         """
@@ -110,7 +114,10 @@ class LogLikelihood:
         return signal
 
     def signal(self, process: Process, values: Values, names: Sequence[str] = ()) -> Signal:
-        """The signal of this or another process, in the form that suits the engine if it has that."""
+        """Returns the signal of this or another process, in state-space form if the engine uses that.
+
+        Another process gets that form only if it has one, and its state is not much larger.
+        """
         if self._form is Form.STATE_SPACE and isinstance(process, StateSpaceProcess):
             is_small = 0 < process.state_size <= max(_LARGEST_STATE, 2 * self._state_size)
             if process is self.process or is_small:
@@ -136,7 +143,11 @@ class LogLikelihood:
         names: Sequence[str] = (),
         working: WorkingData | None = None,
     ) -> Covariance:
-        """The covariance of one replicate of a group."""
+        """Returns the covariance of one replicate of a group: the observed signal plus the noise.
+
+        The variances of `working`, if it is given, replace the noise. `names` are the parameters whose
+        derivatives may be asked for.
+        """
         members = group.members[:, 0]
         derivatives: Mapping[str, Array]
         if working is None:
@@ -154,7 +165,7 @@ class LogLikelihood:
 
 
 class _Rows(Mapping[str, Array]):
-    """Some rows of each array of a dictionary, as it stands at the time of asking."""
+    """A view of some rows of each array in a dictionary. It follows later changes to the dictionary."""
 
     def __init__(self, arrays: Mapping[str, Array], rows: Array) -> None:
         self._arrays = arrays
@@ -172,7 +183,10 @@ class _Rows(Mapping[str, Array]):
 
 @dataclass(frozen=True)
 class FactoredGroup:
-    """A group of replicates, with their common covariance and its factor."""
+    """A group of replicates, with their common covariance and its factor.
+
+    `members` holds the indices of their observations, with shape (observations in a replicate, replicates).
+    """
 
     members: Array
     covariance: Covariance
@@ -183,7 +197,7 @@ class FactoredGroup:
         return self.members.shape[1]
 
     def side_by_side(self, block: Array) -> Array:
-        """The group's rows of a block, with its replicates next to each other as columns."""
+        """Returns the group's rows of a block, with its replicates next to each other as columns."""
         return block[self.members].reshape(len(self.members), -1)
 
 
@@ -232,12 +246,13 @@ class Evaluation:
 
     @property
     def error(self) -> float:
-        """Bounds the distance of `loglik` from the exact value, in at least 99 runs of 100."""
+        """A bound on the distance of `loglik` from the exact value, in at least 99 runs of 100."""
         logdet_error = float(sum(group.replicates * group.factor.logdet_error for group in self.groups))
         return self._solve_error + self._surrogate_error + logdet_error / 2
 
     @property
     def ranks(self) -> tuple[int, ...]:
+        """The ranks of the low-rank blocks, from the group whose factor has the largest."""
         return max(group.factor.ranks for group in self.groups)
 
     def estimate_error(self) -> None:
@@ -248,36 +263,39 @@ class Evaluation:
             self._surrogate_error = self._quadratic_form_error()
 
     def solve(self, block: Array) -> tuple[Array, Array]:
-        """K⁻¹ X, refined against the true K; and the residual X - K (K⁻¹ X) that is left."""
+        """Returns K⁻¹ B for a block B, refined against the true K, and the residual B - K (K⁻¹ B)."""
         solved = np.empty_like(block)
         residual = np.empty_like(block)
         for group in self.groups:
             shape = (*group.members.shape, -1)
-            own_solved, own_residual = _refined_solve(group, group.side_by_side(block), self.likelihood.team)
-            solved[group.members] = own_solved.reshape(shape)
-            residual[group.members] = own_residual.reshape(shape)
+            group_solved, group_residual = _refined_solve(
+                group, group.side_by_side(block), self.likelihood.team
+            )
+            solved[group.members] = group_solved.reshape(shape)
+            residual[group.members] = group_residual.reshape(shape)
         return solved, residual
 
     def joint_signal(self, process: Process) -> Signal:
-        """The same model, from a process that has further sites. Collective."""
+        """Returns the signal at the same parameters, of a process that has further sites. Collective."""
         return self.likelihood.signal(process, self.values)
 
     def to_sites(self, weights: Array) -> Array:
-        """The transpose of `observe`, for data without replicates."""
+        """Applies the transpose of `observe` to a vector at the observations. There must be one group."""
         (group,) = self.groups
         return group.covariance.to_sites(weights[group.members[:, 0]])
 
     def of_replicate(self, replicate: int) -> tuple[FactoredGroup, Array]:
-        """A replicate's group, and the indices of its own observations."""
+        """Returns a replicate's group, and the indices of that replicate's observations."""
         replicates = self.likelihood.observations.replicates
         group = next(group for group in self.groups if replicate in replicates[group.members[0]])
         return group, group.members[:, replicates[group.members[0]] == replicate][:, 0]
 
     def observe(self, at_sites: Array) -> Array:
-        """What every observation would be, for one vector of values at the model's sites."""
+        """Returns what every observation would be, for one vector of values at the model's sites."""
         return self.likelihood.observations.observe(at_sites)
 
     def _factored_groups(self, tolerance: float) -> Iterator[FactoredGroup]:
+        """Factors each group's covariance, with a share of the log-likelihood's tolerance."""
         likelihood = self.likelihood
         groups = likelihood.observations.groups
         # Half of each log-determinant's error counts; a tenth of the tolerance is left for the solves.
@@ -288,7 +306,10 @@ class Evaluation:
             yield FactoredGroup(group.members, covariance, factor)
 
     def _fit_regression(self) -> tuple[float, float]:
-        """Generalised least squares. Returns rᵀ K⁻¹ r and log det (Xᵀ K⁻¹ X)."""
+        """Fits the regression by generalised least squares, and returns rᵀ K⁻¹ r and log det (Xᵀ K⁻¹ X).
+
+        It sets the coefficients, their covariance, the kriging weights and `solved_design`.
+        """
         observations = self.likelihood.observations
         design = observations.design
         centred = (self.working or observations).values - self.observe(self.signal.mean)
@@ -317,7 +338,10 @@ class Evaluation:
         return quadratic_form, float(2 * np.log(np.diagonal(design_factor)).sum())
 
     def _quadratic_form_error(self) -> float:
-        """With α from a surrogate and ρ = r - K α, the true form is larger by αᵀρ + ρᵀ K⁻¹ ρ."""
+        """Bounds the error in the log-likelihood that comes from a surrogate's quadratic form.
+
+        With α from the surrogate and ρ = r - K α, the true form is larger by αᵀρ + ρᵀ K⁻¹ ρ.
+        """
         likelihood = self.likelihood
         solved = self.weights[:, None]
         columns = self._residual[:, None]
@@ -329,17 +353,22 @@ class Evaluation:
         second_order = 0.0
         for group in self.groups:
             noise = group.covariance.noise
-            own = group.side_by_side(solved)
-            residual = group.side_by_side(columns) - likelihood.team.map_columns(group.covariance.apply, own)
+            group_solved = group.side_by_side(solved)
+            residual = group.side_by_side(columns) - likelihood.team.map_columns(
+                group.covariance.apply, group_solved
+            )
             # K⁻¹ is at most the noise's inverse; with no noise, the surrogate must speak for it.
             step = residual / noise[:, None] if noise.all() else 2 * group.factor.solve(residual)
-            first_order += np.vdot(own, residual)
+            first_order += np.vdot(group_solved, residual)
             second_order += np.vdot(residual, step)
         return float(abs(first_order) + second_order) / 2
 
 
 def _refined_solve(group: FactoredGroup, block: Array, team: Team) -> tuple[Array, Array]:
-    """Iterative refinement, until it reaches rounding or stalls. Returns the solution and the residual."""
+    """Returns K⁻¹ times a block, and the residual, by iterative refinement until it suffices or stalls.
+
+    A surrogate's solve is not refined, and its residual is given as zero.
+    """
     covariance = group.covariance.reference
     factor = group.factor
     if isinstance(factor, Surrogate):

@@ -14,7 +14,15 @@ from physmle._numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Iterate:
-    """What is kept of an evaluation, once its factor is gone. Only a full one has leave-one-out residuals."""
+    """The numbers that are kept of an evaluation, once its factor is gone.
+
+    The first six attributes are those of `Evaluation`.
+
+    Attributes:
+        derivatives: The score and the information, or None if they were not kept.
+        standardised_residuals: The leave-one-out residuals over their standard deviations. Only
+            `full_iterate` gives them.
+    """
 
     values: dict[str, float]
     loglik: float
@@ -29,25 +37,33 @@ class Iterate:
 def evaluate_at(
     likelihood: LogLikelihood, values: Values, names: list[str], tolerance: float, effort: Effort | None
 ) -> Iterate:
-    """One evaluation, with derivatives if an effort is given."""
-    at = likelihood.at(values, tolerance, names if effort else ())
+    """Evaluates the likelihood, with its derivatives along `names` unless `effort` is None. Collective."""
+    evaluation = likelihood.at(values, tolerance, names if effort else ())
     if effort is Effort.FULL:
-        return full_iterate(at)
-    return iterate_of(at, derivatives(at, effort) if effort else None)
+        return full_iterate(evaluation)
+    return iterate_of(evaluation, derivatives(evaluation, effort) if effort else None)
 
 
-def full_iterate(at: Evaluation) -> Iterate:
-    iterate = iterate_of(at, derivatives(at, Effort.FULL))
-    if not at.has_normal_residuals:
+def full_iterate(evaluation: Evaluation) -> Iterate:
+    """Returns an iterate with accurate derivatives, and leave-one-out residuals where they are normal."""
+    iterate = iterate_of(evaluation, derivatives(evaluation, Effort.FULL))
+    if not evaluation.has_normal_residuals:
         return iterate
     try:
-        residuals, deviations = leave_one_out(at)
+        residuals, deviations = leave_one_out(evaluation)
     except NumericalError:  # they are only a diagnostic
         return iterate
     return replace(iterate, standardised_residuals=residuals / deviations)
 
 
-def iterate_of(at: Evaluation, found: Derivatives | None) -> Iterate:
+def iterate_of(evaluation: Evaluation, known_derivatives: Derivatives | None) -> Iterate:
+    """Returns the numbers of an evaluation, together with derivatives that were already found."""
     return Iterate(
-        at.values, at.loglik, at.error, at.coefficients, at.coefficient_covariance, at.ranks, found
+        evaluation.values,
+        evaluation.loglik,
+        evaluation.error,
+        evaluation.coefficients,
+        evaluation.coefficient_covariance,
+        evaluation.ranks,
+        known_derivatives,
     )

@@ -10,16 +10,18 @@ from physmle._inference.likelihood.score import Derivatives, gaussian_derivative
 from physmle._inference.priors import prior_derivatives
 
 
-def derivatives(at: Evaluation, effort: Effort) -> Derivatives:
-    """For the parameters that were named when `at` was made. Collective."""
-    if isinstance(at, LaplaceEvaluation):
-        found = laplace_derivatives(at, effort)
+def derivatives(evaluation: Evaluation, effort: Effort) -> Derivatives:
+    """Returns the score and the information, priors included, along `evaluation.names`. Collective."""
+    if isinstance(evaluation, LaplaceEvaluation):
+        unpenalised = laplace_derivatives(evaluation, effort)
     else:
-        found = gaussian_derivatives(at, effort)
-    score, information = prior_derivatives(at.likelihood.priors, at.values, at.names)
+        unpenalised = gaussian_derivatives(evaluation, effort)
+    prior_score, prior_information = prior_derivatives(
+        evaluation.likelihood.priors, evaluation.values, evaluation.names
+    )
     return replace(
-        found,
-        score=found.score + score,
-        fisher=found.fisher + information,
-        average=found.average + information,
+        unpenalised,
+        score=unpenalised.score + prior_score,
+        fisher=unpenalised.fisher + prior_information,
+        average=unpenalised.average + prior_information,
     )

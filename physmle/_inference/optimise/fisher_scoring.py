@@ -40,7 +40,7 @@ class Maximum:
         iterate: The best point.
         distance: The length of the projected Fisher step from there, in standard errors.
         edges: -1 or 1 for each parameter that is pressed against its lower or upper limit.
-        steps: How many were taken.
+        steps: The number of steps taken.
         failure: Why the search stopped short, or None.
         next_values: The next point, if the search paused before visiting it.
         score_correction: The accurate score less the rough one, in units of the root of the information.
@@ -106,7 +106,7 @@ class FisherScoring:
         near_enough: float = 0.0,
         pause_when_near: bool = False,
     ) -> Maximum:
-        """Searches, and calls `report` at each new point.
+        """Searches until `max_steps` steps have been taken in all, and calls `report` at each new point.
 
         It ends at once within `near_enough` standard errors of the maximum.
         With `pause_when_near`, it returns before the first costly evaluation, and can be run again.
@@ -148,10 +148,16 @@ class FisherScoring:
             return replace(self.state(), failure=INTERRUPTED)
 
     def state(self) -> Maximum:
-        """Projects the Fisher step. A step of -1 in a logarithm is the linear one onto the bound."""
+        """Returns the present point, with its distance from the maximum and the limits that it presses on.
+
+        The distance is the length of the Fisher step, projected onto the limits. Towards a bound the step is
+        at most 1, since in a logarithm that is the linearised step onto the bound.
+        """
         space = self._space
         point = self.point
-        towards = np.array([axis.towards_bound(at) for axis, at in zip(space.axes, point, strict=True)])
+        towards = np.array(
+            [axis.towards_bound(coordinate) for axis, coordinate in zip(space.axes, point, strict=True)]
+        )
         low = np.maximum(space.low - point, np.where(towards < 0, -1, -1e12))
         high = np.minimum(space.high - point, np.where(towards > 0, 1, 1e12))
         step = best_step(self.score, self._fisher, low, high)
@@ -160,6 +166,7 @@ class FisherScoring:
         return Maximum(self.iterate, step_distance(step, self._fisher), edges, self.steps)
 
     def report_once(self, state: Maximum, report: Callable[[Maximum], None]) -> None:
+        """Calls `report` with a state, unless its iterate is the one that was last reported."""
         if state.iterate is not self._reported:
             self._reported = state.iterate
             report(state)
@@ -183,7 +190,7 @@ class FisherScoring:
             self._accept(self._evaluate(self.point))
 
     def _stall_reason(self, state: Maximum) -> str | None:
-        """Ends a search in which eight steps have neither gained nor come closer."""
+        """Returns a reason to stop if eight steps have neither gained nor come closer, and else None."""
         _, loglik, distance = self._last_progress
         if state.iterate.loglik > loglik + 0.05 or state.distance < 0.7 * distance or self.rough:
             self._last_progress = self.steps, max(state.iterate.loglik, loglik), state.distance
@@ -192,23 +199,25 @@ class FisherScoring:
         return None
 
     def _resolution(self) -> float:
-        """The distance under which the rough score has no more to say."""
+        """Returns the distance, in standard errors, under which the rough score is too inexact to follow."""
         return (
             1.0 if self._rough_derivatives.is_probed and self._score_correction is None else 0.8 * CONVERGED
         )
 
     def _evaluate(self, point: Array) -> Evaluation:
+        """Evaluates the likelihood at a point, after freeing the present point's factor."""
         self._evaluation = None  # one factor at a time
         tolerance = max(self._tolerance, LOOSE_TOLERANCE) if self.rough else self._tolerance
         return self._likelihood.at(self._space.values(point), tolerance, self._space.names, rough=True)
 
-    def _accept(self, at: Evaluation) -> None:
-        rough = derivatives(at, self._effort)
-        jacobian = self._space.derivatives(at.values)
-        self._evaluation = at
+    def _accept(self, evaluation: Evaluation) -> None:
+        """Takes an evaluation as the present one, with its rough derivatives. The caller sets `point`."""
+        rough = derivatives(evaluation, self._effort)
+        jacobian = self._space.derivatives(evaluation.values)
+        self._evaluation = evaluation
         self._rough_derivatives = rough
         self._is_accurate = False
-        self.iterate = iterate_of(at, None)
+        self.iterate = iterate_of(evaluation, None)
         self.score = rough.score * jacobian
         self._fisher = rough.fisher * np.outer(jacobian, jacobian)
         self._average = rough.average * np.outer(jacobian, jacobian)
@@ -239,7 +248,7 @@ class FisherScoring:
             self._reported = self.iterate
 
     def _curvature(self) -> Array:
-        """A mean of the expected and average information, corrected by BFGS along the last short steps.
+        """Returns a mean of the expected and average information, updated by BFGS along recent short steps.
 
         Where the model does not suit the data, the expected information is not the curvature, and
         plain scoring would crawl or zigzag.
@@ -256,7 +265,7 @@ class FisherScoring:
         return matrix
 
     def _step(self) -> Array:
-        """The best step within the trust region and the limits."""
+        """Returns the step that maximises the quadratic model, within the trust region and the limits."""
         space = self._space
         point = self.point
         bounded = np.array([axis.is_bounded for axis in space.axes], dtype=bool)
@@ -271,30 +280,33 @@ class FisherScoring:
         )
 
     def _take_step(self, attempts: int) -> str | None:
-        """Takes one step that raises the likelihood, or says why none does."""
+        """Takes one step that raises the likelihood, and adapts the trust region.
+
+        It returns None on success, and otherwise the reason why all attempts failed.
+        """
         reason = "no step raises the likelihood"
         for _ in range(attempts):
             step = self._step()
             old = self.iterate
             expected = self.score @ step - step @ self._curvature() @ step / 2
             length = min(np.abs(step).max(initial=0), self._radius)
-            before = self.score
+            old_score = self.score
             try:
-                new = self._evaluate(self.point + step)
+                trial = self._evaluate(self.point + step)
                 # A score that is only probed may point a little downhill, and is followed all the same.
                 slack = 0.5 if self._rough_derivatives.is_probed and self._score_correction is None else 0.0
-                if _improves(old, 1e-4 * expected - slack, new.loglik, new.error):
-                    self._accept(new)
+                if _improves(old, 1e-4 * expected - slack, trial.loglik, trial.error):
+                    self._accept(trial)
                     self.point = self.point + step
                     self.steps += 1
-                    self._secants = [*self._secants, (step, before - self.score)] if length < 0.3 else []
-                    gain = new.loglik - old.loglik + new.error + old.error + slack
+                    self._secants = [*self._secants, (step, old_score - self.score)] if length < 0.3 else []
+                    gain = trial.loglik - old.loglik + trial.error + old.error + slack
                     if gain < 0.2 * expected:
                         self._radius = max(length / 2, 0.02)
                     else:
                         self._radius = min(max(self._radius, 2 * length), 4.0)
                     return None
-                del new
+                del trial
             except NumericalError as error:
                 reason = str(error)
             self._radius = length / 3
@@ -302,6 +314,9 @@ class FisherScoring:
 
 
 def _improves(old: Iterate, gain: float, loglik: float, error: float) -> bool:
-    """Whether a value is `gain` higher, as far as the errors can tell, and is still known well enough."""
+    """Returns whether a log-likelihood exceeds the old one by `gain`, as far as their errors can tell.
+
+    It is False if the new `error` has grown too large to judge by.
+    """
     slack = min(old.error, 0.3) + min(error, 0.3) + 1e-10 * abs(old.loglik)
     return loglik + slack >= old.loglik + gain and error < max(1.0, 2 * old.error)

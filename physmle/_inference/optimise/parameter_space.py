@@ -15,12 +15,12 @@ class Axis:
     """One free parameter, and its map to a coordinate without bounds.
 
     Attributes:
-        name: Its name.
-        lower: Its bound, perhaps infinite.
-        upper: Likewise.
+        name: The parameter's name.
+        lower: Its lower bound, perhaps infinite.
+        upper: Its upper bound, perhaps infinite.
         typical: A value of the right size, inside the bounds.
-        least: Where the search stops, if before the usual ten decades from `typical`.
-        most: Likewise.
+        least: The smallest value that the search may reach. By default `limits` chooses it.
+        most: The largest such value.
     """
 
     name: str
@@ -35,6 +35,7 @@ class Axis:
         return math.isfinite(self.lower) or math.isfinite(self.upper)
 
     def coordinate(self, value: float) -> float:
+        """Maps a value to its coordinate, which is infinite on or beyond a bound."""
         if not self.is_bounded:
             return value / (abs(self.typical) or 1.0)
         if not self.lower < value < self.upper:
@@ -45,6 +46,7 @@ class Axis:
         return above - below
 
     def value(self, coordinate: float) -> float:
+        """Maps a coordinate back to the parameter's value."""
         if not self.is_bounded:
             return coordinate * (abs(self.typical) or 1.0)
         growth = math.exp(min(max(coordinate, -700), 700))
@@ -55,14 +57,18 @@ class Axis:
         return self.lower + (self.upper - self.lower) * growth / (1 + growth)
 
     def derivative(self, value: float) -> float:
-        """d value / d coordinate."""
+        """Returns the derivative of the value in the coordinate, at a value."""
         if not self.is_bounded:
             return abs(self.typical) or 1.0
         gaps = [gap for gap in (value - self.lower, self.upper - value) if gap < math.inf]
         return math.prod(gaps) / (sum(gaps) if len(gaps) == 2 else 1.0)
 
     def limits(self) -> tuple[float, float]:
-        """The range of the coordinate in which to search."""
+        """Returns the lowest and the highest coordinate that a search may reach.
+
+        Without `least` and `most`, they lie ten decades from `typical` if there is one bound. Between two
+        bounds they lie about a millionth of the range from each.
+        """
         if not self.is_bounded:
             return -math.inf, math.inf
         has_two_bounds = math.isfinite(self.upper - self.lower)
@@ -73,14 +79,17 @@ class Axis:
         return min(low, high - 1), high
 
     def towards_bound(self, coordinate: float) -> int:
-        """The direction, -1 or 1, in which the nearest finite bound lies; 0 if there is none."""
+        """Returns the direction, -1 or 1, in which the nearest finite bound lies; 0 if there is none."""
         if math.isfinite(self.upper - self.lower):
             return 1 if coordinate > 0 else -1
         return int(math.isfinite(self.upper)) - int(math.isfinite(self.lower))
 
 
 class ParameterSpace:
-    """Several axes, with the values of the parameters that are held."""
+    """The axes of the free parameters, with the values of the parameters that are held.
+
+    A point is an array with one coordinate for each axis. A search stays between the points `low` and `high`.
+    """
 
     def __init__(self, axes: Sequence[Axis], held: Values) -> None:
         self.axes = list(axes)
@@ -89,19 +98,20 @@ class ParameterSpace:
         self.low, self.high = np.reshape([axis.limits() for axis in axes], (-1, 2)).T
 
     def point(self, values: Values) -> Array:
-        """The coordinates of some values, moved inside the limits."""
+        """Returns the coordinates of some values, moved inside the limits."""
         return np.clip([axis.coordinate(values[axis.name]) for axis in self.axes], self.low, self.high)
 
     def values(self, point: Array) -> dict[str, float]:
+        """Returns the values of all parameters at a point, the held ones included."""
         return self._held | {
             axis.name: axis.value(coordinate)
             for axis, coordinate in zip(self.axes, point.tolist(), strict=True)
         }
 
     def derivatives(self, values: Values) -> Array:
-        """d value / d coordinate, for each axis."""
+        """Returns the derivative of each free parameter in its coordinate, at some values."""
         return np.array([axis.derivative(values[axis.name]) for axis in self.axes])
 
     def holding(self, name: str, value: float) -> "ParameterSpace":
-        """The space in which one more parameter is held."""
+        """Returns the space in which one more parameter is held, at this value."""
         return ParameterSpace([axis for axis in self.axes if axis.name != name], self._held | {name: value})

@@ -74,7 +74,7 @@ class Search:
         setup: The problem and its parameters.
         optimizer: A key of `OPTIMIZERS`.
         max_steps: The most steps to take, beyond those of `resumed`.
-        on_step: Is called at each new point. It ends the search by raising KeyboardInterrupt.
+        on_step: A function that is called at each new point. Raising KeyboardInterrupt ends the search.
         resumed: The state of an earlier search, to go on from.
         near_enough: The search ends within so many standard errors of the maximum, with no accurate
             derivatives. By default it goes all the way.
@@ -110,10 +110,11 @@ class Search:
         try:
             return self._setup.engine.run(self._run_with_engine, self._shortfall)
         except NumericalError as error:
-            values = _shown(self._state.values, self._setup.parameters.free_names)
+            values = _values_text(self._state.values, self._setup.parameters.free_names)
             raise NumericalError(f"the model cannot be evaluated at {values}: {error}") from None
 
     def _run_with_engine(self, engine: str) -> SearchResult:
+        """Searches with one engine, and starts again until the meshes and the values need no change."""
         self._problem = self._problem.with_engine(engine)
         while True:
             try:
@@ -133,7 +134,7 @@ class Search:
                 return replace(result, notices=(Notice(Code.MESH, text),)) if self._lacks_memory else result
 
     def _optimise(self) -> SearchResult:
-        """One run of the optimiser from the present state, which it updates."""
+        """Runs the optimiser once from the present state, and updates that state."""
         state = self._state
         problem = self._problem
         space = self._setup.space(problem)
@@ -153,7 +154,7 @@ class Search:
         return SearchResult(problem, space, replace(maximum, steps=state.steps))
 
     def _prepare_restart(self, result: SearchResult) -> bool:
-        """Changes the values or the meshes if the result calls for it, and says whether it did."""
+        """Changes the values or the meshes if the result calls for it. Returns whether to search again."""
         state = self._state
         failure = result.maximum.failure
         if failure and not state.is_rough:
@@ -177,7 +178,11 @@ class Search:
         return True
 
     def _better_meshes(self, values: Values) -> MeshPlan | None:
-        """At first they are the meshes that `evaluate` would build. Later they only grow."""
+        """Returns the meshes that suit some values, or None to keep the present ones.
+
+        At first they are the meshes that `evaluate` would build. After a few restarts they only grow. If they
+        would not fit in memory, it returns None and sets `_lacks_memory`.
+        """
         present = self._problem.discretised.plan
         if self._setup.meshes is None or present is None:
             return None
@@ -189,7 +194,7 @@ class Search:
         return None if self._lacks_memory else plan
 
     def _fits_in_memory(self, plan: MeshPlan, present: MeshPlan, values: Values) -> bool:
-        """Judged from the growth in nodes, before the meshes are built."""
+        """Returns whether a plan fits in memory, judged from its growth in nodes before it is built."""
         growth = plan.node_count() / present.node_count()
         work = self._problem.workload(values, self._setup.parameters.free_names).with_more_nodes(growth)
         return growth <= 1 or fits_in_memory(
@@ -209,6 +214,7 @@ class Search:
         return None
 
     def _report(self, maximum: Maximum) -> None:
+        """Passes a new point to `on_step`, and reports it as a line of progress."""
         step = Step(
             number=self._state.steps + maximum.steps,
             values=dict(maximum.iterate.values),
@@ -220,12 +226,12 @@ class Search:
             self._on_step(step)
         report(
             f"step {step.number:3d}  loglik {step.loglik:.3f}  to go {step.distance:7.3g} se  "
-            f"{_shown(step.values, self._setup.parameters.free_names)}  ({step.seconds:.1f} s)"
+            f"{_values_text(step.values, self._setup.parameters.free_names)}  ({step.seconds:.1f} s)"
         )
 
 
 def _inside_bounds(setup: FitSetup) -> dict[str, float]:
-    """The starting values. One on a bound is shifted off it, since its coordinate would be infinite."""
+    """Returns the starting values, with any on a bound moved off it, as its coordinate would be infinite."""
     values = dict(setup.parameters.values)
     for axis in setup.space().axes:
         if not axis.lower < values[axis.name] < axis.upper:
@@ -234,5 +240,6 @@ def _inside_bounds(setup: FitSetup) -> dict[str, float]:
     return values
 
 
-def _shown(values: Values, names: list[str]) -> str:
+def _values_text(values: Values, names: list[str]) -> str:
+    """Returns the named values as text for a message."""
     return ", ".join(f"{name} {values[name]:.4g}" for name in names) or "the given values"

@@ -22,10 +22,10 @@ class FitSetup:
     """A problem that is ready to be evaluated or fitted.
 
     Attributes:
-        problem: On the meshes that suit the starting values.
-        engine: Its engine.
+        problem: The problem, on the meshes that suit the starting values.
+        engine: The engine that was chosen for it, with any fallback.
         parameters: The starting values, and which are free.
-        meshes: Gives the meshes for other values; None for a black box.
+        meshes: The chooser of meshes for other values, or None for a black box.
         spreads: The data's spread, for each noise parameter in use. It is zero if they do not vary.
         notices: The warnings so far.
         inputs: The files that were read, which must not be overwritten.
@@ -40,13 +40,14 @@ class FitSetup:
     inputs: list[Path]
 
     def space(self, problem: Problem | None = None) -> ParameterSpace:
-        """The free parameters. For a search on `problem`, they get the limits of what it can resolve."""
+        """Returns the space of the free parameters, limited to what `problem` can resolve if one is given."""
         axes = [Axis(free.name, free.lower, free.upper, free.typical) for free in self.parameters.free]
         if problem is not None:
             axes = [self._limited(axis, problem) for axis in axes]
         return ParameterSpace(axes, self.parameters.values)
 
     def _limited(self, axis: Axis, problem: Problem) -> Axis:
+        """Returns an axis with the search's limits for an anisotropy ratio, a noise or a field's length."""
         if mirrored := mirrored_ratio_axis(axis, problem.discretised.model, self.parameters):
             return mirrored
         if axis.name in self.spreads:

@@ -19,19 +19,25 @@ _BLOCKS = 2000
 def data_scales(
     observations: ObservationModel, spacing: float
 ) -> tuple[Callable[[str], Scales], dict[str, float]]:
-    """The scales for a parameter's default, by its name; and the data's spread for each noise parameter.
+    """Measures the scales of the data, from which the parameters get their starting values.
 
-    A spread is zero where the values do not vary about their regression.
+    Args:
+        observations: The data.
+        spacing: The typical distance between sites, which is passed on as one of the scales.
+
+    Returns:
+        A function from a parameter's name to its scales, and the data's spread for each noise parameter. A
+        spread is the root mean square of the least-squares residuals, or zero if the values do not vary.
     """
     noise = observations.noise
     sites = observations.centres
     residuals = observations.least_squares_residuals()
     spreads = {}
     for name in noise.names:
-        own = noise.parameters == name
-        spread = float(np.sqrt(np.mean(residuals[own] ** 2)))
-        spreads[name] = spread if spread > 1e-12 * np.abs(observations.values[own]).max() else 0.0
-        residuals[own] /= spreads[name] or 1
+        has_this_noise = noise.parameters == name
+        spread = float(np.sqrt(np.mean(residuals[has_this_noise] ** 2)))
+        spreads[name] = spread if spread > 1e-12 * np.abs(observations.values[has_this_noise]).max() else 0.0
+        residuals[has_this_noise] /= spreads[name] or 1
     keys = [observations.replicates, np.unique(sites.outputs, return_inverse=True)[1]]
     keys += [] if sites.times is None else [sites.times]
     series = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
@@ -54,29 +60,33 @@ def data_scales(
 
 
 def typical_interval(times: Array | None) -> float:
-    """The median gap between distinct times, or 1 if there is none."""
+    """Returns the median gap between distinct times, or 1 if there is none."""
     gaps = np.zeros(0) if times is None else np.diff(np.unique(times))
     return float(np.median(gaps)) if len(gaps) else 1.0
 
 
 def _block_means(points: Array, series: Array, residuals: Array) -> tuple[Array, Array, Array]:
-    """The same arrays, averaged for each series over about `_BLOCKS` boxes."""
+    """Averages each series within about `_BLOCKS` boxes.
+
+    It returns, for each series in each box, the mean point, the series' number and the mean residual. Those
+    residuals are scaled to a variance of one.
+    """
     boxes = np.floor(points * _BLOCKS ** (1 / points.shape[1]))
     keys, members = np.unique(np.column_stack([series, boxes]), axis=0, return_inverse=True)
     counts = np.bincount(members.ravel())
-    *centres, means = (np.bincount(members.ravel(), own) / counts for own in (*points.T, residuals))
+    *centres, means = (np.bincount(members.ravel(), column) / counts for column in (*points.T, residuals))
     return np.column_stack(centres), keys[:, 0], means / (means.std() or 1)
 
 
 def _fit_variogram(points: Array, series: Array, residuals: Array) -> tuple[float, float]:
-    """The length and the noise's standard deviation, by weighted least squares on the semivariogram
+    """Returns a length and a noise's standard deviation, by weighted least squares on the semivariogram
 
         γ(r) = nugget + sill (1 - (r / length) K_1(r / length)).
 
     Args:
-        points: Scaled to an extent of one.
-        series: A number for each; only points with the same number are compared.
-        residuals: Scaled to a variance of one.
+        points: The sites, scaled to an extent of one.
+        series: A number for each point. Only points with the same number are compared.
+        residuals: The value at each point, scaled to a variance of one.
     """
     # Rounded and sorted, so that neither the units nor the order of the rows matter.
     cloud = np.column_stack([np.round(points, 7), 10.0 * series])

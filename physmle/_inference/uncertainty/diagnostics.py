@@ -23,7 +23,10 @@ _RATIONAL_ERROR = 0.05
 
 
 def shortfalls(problem: Problem, iterate: Iterate, maximum: Maximum | None) -> list[Notice]:
-    """Warnings that the maximum was not reached, or that a tolerance was not met."""
+    """Returns warnings that the maximum was not reached, or that a tolerance was not met.
+
+    `maximum` is None if there was no search.
+    """
     notices = []
     failure = maximum.failure if maximum else None
     if maximum and failure:
@@ -51,7 +54,11 @@ def shortfalls(problem: Problem, iterate: Iterate, maximum: Maximum | None) -> l
 def doubtful_parameters(
     problem: Problem, free: list[str], values: Values, edges: Mapping[str, int]
 ) -> dict[str, Notice]:
-    """A warning for each parameter, or field, whose interval would mislead."""
+    """Returns a warning for each parameter, or field's length, whose interval would mislead.
+
+    Those are the parameters in `edges`, which has -1 or 1 for one at its lower or upper limit, and the
+    lengths that are under the cell size or beyond the domain.
+    """
     notices = {}
     for name, side in edges.items():
         edge = f"the {'upper' if side > 0 else 'lower'} edge of its range ({values[name]:.3g})"
@@ -60,7 +67,7 @@ def doubtful_parameters(
     if plan is None:
         return notices
     for name, field in _named_lengths(problem.discretised, values).items():
-        notice = _unresolved(name, field.median, plan)
+        notice = _unresolved_notice(name, field.median, plan)
         if field.median > problem.extent and len(plan.focus) > 1:
             finding = (
                 f"is beyond the domain ({problem.extent:.3g} across): the data show only that it is long"
@@ -75,21 +82,22 @@ def doubtful_parameters(
 
 
 def unresolved_lengths(discretised: DiscretisedModel, values: Values) -> list[Notice]:
-    """A warning for each field whose length is under the cell size."""
+    """Returns a warning for each field whose length is under the cell size."""
     if discretised.plan is None:
         return []
     lengths = _named_lengths(discretised, values)
-    return list(
-        filter(None, [_unresolved(name, field.median, discretised.plan) for name, field in lengths.items()])
-    )
+    notices = [_unresolved_notice(name, field.median, discretised.plan) for name, field in lengths.items()]
+    return [notice for notice in notices if notice]
 
 
 def _named_lengths(discretised: DiscretisedModel, values: Values) -> dict[str, FieldLengths]:
+    """Returns each field's lengths, under the name of its length parameter or else a description."""
     fields = enumerate(discretised.field_lengths(values), 1)
     return {field.parameter or f"the length of field {number}": field for number, field in fields}
 
 
-def _unresolved(name: str, length: float, plan: MeshPlan) -> Notice | None:
+def _unresolved_notice(name: str, length: float, plan: MeshPlan) -> Notice | None:
+    """Returns a warning if a length is under the cell size, and else None."""
     cell_size = max(plan.cell_size, plan.field_mesh.cell_size(plan.focus) if plan.field_mesh else 0)
     text = (
         f"{name} ({length:.3g}) is under the cell size ({cell_size:.3g}): the mesh does not resolve the "
@@ -99,7 +107,10 @@ def _unresolved(name: str, length: float, plan: MeshPlan) -> Notice | None:
 
 
 def approximations(problem: Problem, mesh_facts: Mapping[str, float]) -> list[Notice]:
-    """Warnings of finite differences, ambiguous sites, and a poor rational approximation. Collective."""
+    """Returns warnings of finite differences, ambiguous sites or a poor rational approximation.
+
+    `mesh_facts` is what the result reports as its `mesh`. Collective.
+    """
     texts = []
     if differenced := sorted(set().union(*current_team().gather(problem.process.differenced))):
         texts.append(
@@ -127,16 +138,16 @@ def require_averages_in_time(discretised: DiscretisedModel, rows: Measurements, 
 
 
 def _has_cut_periods(discretised: DiscretisedModel, rows: Measurements) -> bool:
-    """Whether the rows cover periods that are cut into equal pieces, as the model has no time steps."""
+    """Returns whether the rows cover periods that are cut into equal pieces, for want of time steps."""
     has_periods = rows.footprints is not None and rows.footprints.has_periods
     return has_periods and discretised.steps_between(0, 0) is None
 
 
 def unresolved_periods(discretised: DiscretisedModel, rows: Measurements, values: Values) -> list[Notice]:
-    """Warns if the fields change within the pieces of a period that is averaged over.
+    """Returns a warning if the fields change within the pieces of a period that is averaged over.
 
     Raises:
-        InputError: If one is white in time, and so has no average.
+        InputError: If a field is white in time, and so has no average.
     """
     require_averages_in_time(discretised, rows, values)
     if rows.footprints is None or not _has_cut_periods(discretised, rows):

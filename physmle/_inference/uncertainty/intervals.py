@@ -23,7 +23,10 @@ Interval = tuple[float, float]
 
 @dataclass(frozen=True)
 class Wald:
-    """Standard errors and intervals by name; a parameter on a flat direction has no interval."""
+    """Wald standard errors and 95% intervals, by parameter.
+
+    `flat` names the parameters that have no interval because the likelihood is flat along them.
+    """
 
     errors: dict[str, float]
     intervals: dict[str, Interval]
@@ -33,39 +36,42 @@ class Wald:
 def wald(
     space: ParameterSpace, values: Values, fisher: Array, edges: Collection[str], is_maximum: bool
 ) -> Wald:
-    """The intervals coordinate ± 1.96 standard errors, mapped back to the parameters.
+    """Returns the intervals of ±1.96 standard errors in each coordinate, mapped back to the parameters.
 
     The errors are the roots of the diagonal of the inverse information. Parameters in `edges` get no
-    interval, but the others' errors allow for not knowing them.
+    interval, but the others' errors allow for not knowing them. If the values are a maximum (`is_maximum`),
+    a bounded parameter whose interval would be very wide counts as flat.
     """
     size = np.sqrt(np.maximum(np.diagonal(fisher), 0))
     divisor = np.where(size > 0, size, np.inf)
     eigenvalues, vectors = np.linalg.eigh(fisher / np.outer(divisor, divisor))
-    null = eigenvalues < 1e-10
-    covariance = (vectors[:, ~null] / eigenvalues[~null]) @ vectors[:, ~null].T
+    is_null = eigenvalues < 1e-10
+    covariance = (vectors[:, ~is_null] / eigenvalues[~is_null]) @ vectors[:, ~is_null].T
     inflation = np.diagonal(covariance)
     at_edge = np.isin(space.names, list(edges))
     # What varies almost in step with a parameter at its edge is as poorly known as that one.
     tied = (covariance**2 > 0.9 * np.outer(inflation, inflation))[:, at_edge].any(axis=1)
-    undetermined = tied | ((vectors[:, null] ** 2).sum(axis=1) > 1e-6)
-    result = Wald({}, {}, [])
-    for axis, error, lost in zip(space.axes, np.sqrt(inflation) / divisor, undetermined, strict=True):
+    undetermined = tied | ((vectors[:, is_null] ** 2).sum(axis=1) > 1e-6)
+    estimates = Wald({}, {}, [])
+    for axis, error, is_undetermined in zip(
+        space.axes, np.sqrt(inflation) / divisor, undetermined, strict=True
+    ):
         value = values[axis.name]
         if axis.name in edges or not axis.lower < value < axis.upper:
             continue
         width = float(error) / axis.derivative(value)
         middle = axis.coordinate(value)
-        if not lost:
-            result.errors[axis.name] = float(error)
+        if not is_undetermined:
+            estimates.errors[axis.name] = float(error)
         widest = _FLAT_ERROR * (2 if math.isfinite(axis.upper - axis.lower) else 1)
-        if lost or (is_maximum and axis.is_bounded and width > widest):
-            result.flat.append(axis.name)
+        if is_undetermined or (is_maximum and axis.is_bounded and width > widest):
+            estimates.flat.append(axis.name)
         else:
-            result.intervals[axis.name] = (
+            estimates.intervals[axis.name] = (
                 axis.value(middle - Z_95 * width),
                 axis.value(middle + Z_95 * width),
             )
-    return result
+    return estimates
 
 
 @dataclass(frozen=True)
@@ -75,8 +81,8 @@ class Profile:
     Attributes:
         interval: The 95% interval. An end is the parameter's bound where the likelihood does not
             fall enough before it, and NaN where it could not be found.
-        values: Where the profile was computed, in order.
-        logliks: Its heights there.
+        values: The parameter's values at which the profile was computed, in increasing order.
+        logliks: The profile log-likelihood at each of those values.
     """
 
     interval: Interval
@@ -92,26 +98,31 @@ def profile(
     error: float | None,
     tolerance: float,
 ) -> Profile:
-    """The profile of one parameter. `error` is its standard error, which sets the first step."""
+    """Computes the profile likelihood of one parameter, outwards from the maximum `best`. Collective.
+
+    `error` is the parameter's standard error, if it has one, and sets the first step.
+    """
     position = space.names.index(name)
     axis = space.axes[position]
     centre = float(space.point(best.values)[position])
     first_distance = Z_95 * error / axis.derivative(best.values[name]) if error else 1.0
     logliks = {best.values[name]: best.loglik}
 
-    def end(sign: int, limit: float, bound: float) -> float:
+    def interval_end(sign: int, limit: float, bound: float) -> float:
+        """Returns the interval's end on the side `sign`, or `bound` if it lies beyond coordinate `limit`."""
         start = best.values
 
         def deviance_root(distance: float) -> float:
+            """Maximises over the other parameters, this far out, and returns the root of the deviance."""
             nonlocal start
             value = axis.value(centre + sign * distance)
             search = FisherScoring(likelihood, space.holding(name, value), start, tolerance, rough=False)
-            found = search.run(60, lambda _: None)
-            if found.failure == INTERRUPTED:
+            maximum = search.run(60, lambda _: None)
+            if maximum.failure == INTERRUPTED:
                 raise KeyboardInterrupt
-            logliks[value] = found.iterate.loglik
-            start = found.iterate.values
-            return math.sqrt(2 * max(best.loglik - found.iterate.loglik, 0))
+            logliks[value] = maximum.iterate.loglik
+            start = maximum.iterate.values
+            return math.sqrt(2 * max(best.loglik - maximum.iterate.loglik, 0))
 
         try:
             distance = _distance_to_limit(deviance_root, first_distance, room=abs(limit - centre))
@@ -121,15 +132,19 @@ def profile(
             return math.nan
         return bound if math.isinf(distance) else axis.value(centre + sign * distance)
 
-    interval = (end(-1, space.low[position], axis.lower), end(1, space.high[position], axis.upper))
+    interval = (
+        interval_end(-1, space.low[position], axis.lower),
+        interval_end(1, space.high[position], axis.upper),
+    )
     values = sorted(logliks)
     return Profile(interval, tuple(values), tuple(logliks[value] for value in values))
 
 
 def _distance_to_limit(deviance_root: Callable[[float], float], distance: float, room: float) -> float:
-    """Where the root of the deviance is 1.96, by secant steps within a bracket.
+    """Returns the distance at which the root of the deviance is 1.96, by secant steps within a bracket.
 
-    It is infinite if that lies beyond `room`, and NaN if it cannot be found.
+    `distance` is the first guess. The answer is infinite if it lies beyond `room`, and NaN if it cannot
+    be found.
     """
     inner_distance = 0.0
     inner_root = 0.0

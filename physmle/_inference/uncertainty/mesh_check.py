@@ -16,9 +16,10 @@ from physmle._inference.problem import Problem
 def mesh_shifts(
     problem: Problem, best: Iterate, free: list[str], errors: Mapping[str, float]
 ) -> dict[str, float]:
-    """How far each estimate would shift if all cells were halved, in its standard `errors`. Collective.
+    """Returns how far each estimate would shift if all cells were halved, in standard errors. Collective.
 
-    It is one step of Fisher scoring on the refined meshes.
+    It takes one step of Fisher scoring on the refined meshes, from the fit's maximum `best`. `free` names the
+    entries of that maximum's score. Only the parameters with a standard error in `errors` move.
     """
     plan = problem.discretised.plan
     assert plan is not None and best.derivatives is not None

@@ -58,18 +58,21 @@ class AdditiveScale:
 
     @property
     def limits(self) -> tuple[float, float]:
+        """The lowest and the highest number on this scale that the search may reach."""
         low, high = self.axis.limits()
         return (self.axis.value(low) ** 2, self.axis.value(high) ** 2) if self.is_noise else (low, high)
 
     def of(self, value: float) -> float:
+        """Maps a parameter's value to this scale, within the limits."""
         return float(np.clip(value**2 if self.is_noise else self.axis.coordinate(value), *self.limits))
 
     def value(self, scaled: float) -> float:
+        """Maps a number on this scale, clipped to the limits, back to the parameter's value."""
         scaled = float(np.clip(scaled, *self.limits))
         return math.sqrt(scaled) if self.is_noise else self.axis.value(scaled)
 
     def derivative(self, value: float) -> float:
-        """d scaled / d value."""
+        """Returns the derivative of the number on this scale in the parameter, at a value."""
         return 2 * value if self.is_noise else 1 / self.axis.derivative(value)
 
 
@@ -78,9 +81,9 @@ class MeshLimit:
     """What one estimate would be on a mesh with no error.
 
     Attributes:
-        scale: The scale of the numbers.
+        scale: The scale on which the other three attributes are given.
         limit: The extrapolated estimate.
-        uncertainty: About how far that is off.
+        uncertainty: About how far the extrapolation may be off.
         error: The standard error, roughly, from the information on the finest mesh.
     """
 
@@ -92,23 +95,23 @@ class MeshLimit:
 
 @dataclass(frozen=True)
 class MeshStudy:
-    """The limits of the free parameters, and whether a finer mesh than the fit's went into them."""
+    """The free parameters' extrapolated estimates, and whether a mesh finer than the fit's was used."""
 
     limits: dict[str, MeshLimit]
     used_finer_mesh: bool
 
 
-def study_meshes(setup: FitSetup, found: SearchResult) -> MeshStudy:
+def study_meshes(setup: FitSetup, search: SearchResult) -> MeshStudy:
     """Finds the maximum again on a ladder of meshes, and extrapolates. Collective.
 
     Raises:
         InputError: If the meshes cannot be built, or do not fit in memory.
         NumericalError: If the maximum cannot be found on them.
     """
-    plan = found.problem.discretised.plan
+    plan = search.problem.discretised.plan
     assert plan is not None
-    ladder = _Ladder(setup, found)
-    gain = 2 ** found.problem.discretised.convergence_order(found.maximum.values)
+    ladder = _Ladder(setup, search)
+    gain = 2 ** search.problem.discretised.convergence_order(search.maximum.values)
     middle_plan, coarse_plan = resolution.for_extrapolation(plan)
     has_finer = ladder.affords_refining(plan)
     if not has_finer and coarse_plan is None:
@@ -152,17 +155,17 @@ class _Ladder:
     A parameter at the edge of its range stays there, unless it is a noise: a mesh can hide a noise.
 
     Attributes:
-        scales: Those of the parameters that may change.
+        scales: The scales of the parameters that may change. Arrays have one entry for each.
         fitted: The fit's own estimates.
-        errors: The standard errors on the last mesh.
+        errors: The standard errors on the mesh that was last evaluated.
     """
 
-    def __init__(self, setup: FitSetup, found: SearchResult) -> None:
-        self._found = found
-        self._values = found.maximum.iterate.values
-        scales = [AdditiveScale(axis, axis.name in setup.spreads) for axis in found.space.axes]
+    def __init__(self, setup: FitSetup, search: SearchResult) -> None:
+        self._search = search
+        self._values = search.maximum.iterate.values
+        scales = [AdditiveScale(axis, axis.name in setup.spreads) for axis in search.space.axes]
         self.scales = [
-            scale for scale in scales if scale.is_noise or scale.axis.name not in found.maximum.edges
+            scale for scale in scales if scale.is_noise or scale.axis.name not in search.maximum.edges
         ]
         self._names = [scale.axis.name for scale in self.scales]
         self._low, self._high = np.reshape([scale.limits for scale in self.scales], (-1, 2)).T
@@ -170,12 +173,14 @@ class _Ladder:
         self.errors = np.full(len(self.scales), np.nan)
 
     def affords_refining(self, plan: MeshPlan) -> bool:
+        """Returns whether halved cells would fit in memory, and in three dimensions also be quick."""
         dimension = plan.focus.shape[1] - plan.spherical
-        chosen = self._engine(self._found.problem, node_factor=2**dimension)
+        chosen = self._engine(self._search.problem, node_factor=2**dimension)
         return chosen is not None and (dimension < 3 or chosen.seconds < _QUICK_SECONDS)
 
     def estimates(self, plan: MeshPlan, guess: Array) -> Array:
-        problem = self._found.problem.with_meshes(plan)
+        """Returns the maximum on the meshes of a plan, searching from a guess. Collective."""
+        problem = self._search.problem.with_meshes(plan)
         chosen = self._engine(problem)
         if chosen is None:
             raise InputError("another mesh would not fit in memory")
@@ -183,13 +188,18 @@ class _Ladder:
         return chosen.run(lambda engine: self._maximum(problem.with_engine(engine), guess))[0]
 
     def _engine(self, problem: Problem, node_factor: int = 1) -> choice.EngineChoice | None:
+        """Chooses an engine for a problem with `node_factor` times its nodes, or None if none fits."""
         work = problem.workload(self._values, self._names).with_more_nodes(node_factor)
         return choice.choose_for_other_meshes(
             problem.method.engine, work, current_team(), problem.method.max_memory
         )
 
     def _maximum(self, problem: Problem, guess: Array) -> Array:
-        """Fisher scoring with rough derivatives. A likelihood is nearly quadratic on the additive scales."""
+        """Returns the maximum of a problem's likelihood, by Fisher scoring with rough derivatives.
+
+        The likelihood is nearly quadratic on the additive scales. So, unlike in a fit's search, no step is
+        checked against the likelihood, and the point after the last step is not evaluated.
+        """
         point = np.clip(guess, self._low, self._high)
         is_noise = np.array([scale.is_noise for scale in self.scales])
         is_bounded = np.array([scale.axis.is_bounded for scale in self.scales])
@@ -208,18 +218,18 @@ class _Ladder:
         raise NumericalError("the maximum was not found on another mesh")
 
     def _derivatives(self, problem: Problem, point: Array) -> tuple[Array, Array]:
-        """The score and the curvature, on the additive scales."""
+        """Returns the score and the curvature at a point, on the additive scales, and updates `errors`."""
         values = self._values | {
-            scale.axis.name: scale.value(at) for scale, at in zip(self.scales, point, strict=True)
+            scale.axis.name: scale.value(scaled) for scale, scaled in zip(self.scales, point, strict=True)
         }
         tolerance = max(problem.method.tol, LOOSE_TOLERANCE)
-        found = derivatives(problem.likelihood.at(values, tolerance, self._names, rough=True), Effort.ROUGH)
-        score = found.score
-        if found.is_probed:  # the fit used the same probes, and knows their error
-            correction = [self._found.maximum.score_correction.get(name, 0.0) for name in self._names]
-            score = corrected_score(score, found.fisher, np.array(correction))
+        rough = derivatives(problem.likelihood.at(values, tolerance, self._names, rough=True), Effort.ROUGH)
+        score = rough.score
+        if rough.is_probed:  # the fit used the same probes, and knows their error
+            correction = [self._search.maximum.score_correction.get(name, 0.0) for name in self._names]
+            score = corrected_score(score, rough.fisher, np.array(correction))
         jacobian = np.array([1 / scale.derivative(values[scale.axis.name]) for scale in self.scales])
-        curvature = logarithmic_mean(found.fisher, found.average) * np.outer(jacobian, jacobian)
+        curvature = logarithmic_mean(rough.fisher, rough.average) * np.outer(jacobian, jacobian)
         directions = unit_directions(curvature)
         self.errors = np.linalg.norm(directions, axis=1)
         return score * jacobian, curvature

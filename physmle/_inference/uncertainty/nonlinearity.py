@@ -18,9 +18,10 @@ _UNMODELLED_VARIANCE = 0.2
 
 
 def measure_nonlinearity(posterior: Posterior) -> tuple[float | None, list[Notice]]:
-    """The RMS gap between full nonlinear draws and their linearised twins, in units of the noise.
+    """Returns the RMS gap between nonlinear draws and their linearisations, and any warning. Collective.
 
-    It is None for a linear model. There is a warning if the gap matters beside the covariance. Collective.
+    The gap is in units of the noise. It is None for a model that is linear or is linearised at the mode, and
+    infinite if a draw cannot be solved. There is a warning if the gap matters beside the covariance.
     """
     problem = posterior.problem
     values = posterior.values
@@ -30,6 +31,7 @@ def measure_nonlinearity(posterior: Posterior) -> tuple[float | None, list[Notic
     assert isinstance(signal, LinearisedSignal)
 
     def draw_gaps(numbers: Array) -> Array:
+        """Returns the full outputs less the linearised ones, with a column for each numbered draw."""
         generators = [
             np.random.default_rng([problem.method.seed, Stream.NONLINEARITY, int(number)])
             for number in numbers[0]
@@ -38,10 +40,8 @@ def measure_nonlinearity(posterior: Posterior) -> tuple[float | None, list[Notic
             return np.zeros((len(signal.mean), 0))
         fields = signal.draw_fields(generators)
         linearised = signal.mean[:, None] + signal.tangent(fields, len(generators))
-        return (
-            np.column_stack([signal.nonlinear_outputs(fields, own) for own in range(len(generators))])
-            - linearised
-        )
+        full = [signal.nonlinear_outputs(fields, column) for column in range(len(generators))]
+        return np.column_stack(full) - linearised
 
     try:
         gaps = current_team().map_columns(draw_gaps, np.arange(_NONLINEAR_DRAWS, dtype=float)[None])

@@ -16,7 +16,11 @@ _FALSE_ALARMS = 1e-4
 
 
 def fits_like_white_noise(problem: Problem, iterate: Iterate) -> bool:
-    """Whether noise alone, about the regression, fits about as well (a likelihood-ratio test at 5%)."""
+    """Returns whether white noise about the regression fits about as well as the model.
+
+    It is a likelihood-ratio test at 5%. It is False unless the data are Gaussian, with one noise parameter
+    and no known noise.
+    """
     observations = problem.observations
     noise = observations.noise
     if not problem.is_gaussian or noise.known_variance.any() or len(noise.names) > 1:
@@ -31,7 +35,7 @@ def fits_like_white_noise(problem: Problem, iterate: Iterate) -> bool:
 
 
 def non_normality(problem: Problem, iterate: Iterate) -> list[Notice]:
-    """A warning if the leave-one-out residuals have outliers, heavy tails or a strong skew.
+    """Returns a warning if the leave-one-out residuals have outliers, heavy tails or a strong skew.
 
     Their scale is not judged, since it depends on how good the parameters are.
     """
@@ -42,7 +46,7 @@ def non_normality(problem: Problem, iterate: Iterate) -> list[Notice]:
     count = len(z)
     if count < 12 or not z.any():
         return []
-    # Each against the spread of all the others, with Bonferroni's allowance for their number.
+    # Each residual is set against the spread of all the others, with Bonferroni's allowance for their number.
     studentised = np.abs(z) / np.sqrt(np.maximum(z @ z - z**2, 1e-300) / (count - 1))
     is_outlier = studentised > -scipy.special.stdtrit(count - 1, _FALSE_ALARMS / (2 * count))
     z = (z - z.mean()) / z.std()

@@ -13,7 +13,7 @@ TIMES = "times"
 MOST_FOLDS = 1000
 _USUAL_FOLDS = 5
 # A column with more values than this is dealt into ten folds, unless a count is given.
-_OWN_FOLDS_UP_TO = 20
+_ONE_FOLD_PER_VALUE_UP_TO = 20
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Split:
 
     Attributes:
         by: `BLOCKS`, `TIMES`, or the name of a column.
-        count: Of the folds, if it was given.
+        count: The number of folds, or None for the default.
         is_column: Whether `by` is a column.
     """
 
@@ -33,7 +33,10 @@ class Split:
 
 @dataclass(frozen=True)
 class Folds:
-    """What the folds are `by`, and the number of each row's fold."""
+    """The folds of a cross-validation.
+
+    `by` is what the rows were split by, as in `Split`. `numbers` has each row's fold, counted from zero.
+    """
 
     by: str
     numbers: Array
@@ -53,18 +56,18 @@ def folds_of(split: Split, observations: ObservationModel) -> Folds:
                 f"row {listing(data.rows[is_blank])}: {split.by} is missing, which decides the fold"
             )
         units, index = np.unique(data.labels, return_inverse=True)
-        usual = len(units) if len(units) <= _OWN_FOLDS_UP_TO else 10
+        default_count = len(units) if len(units) <= _ONE_FOLD_PER_VALUE_UP_TO else 10
     elif split.by == TIMES:
         if data.times is None:
             raise InputError(f"{argument('cv', TIMES)} needs a model in time, and {argument('time')}")
         units, index = np.unique(data.times, return_inverse=True)
-        usual = min(_USUAL_FOLDS, len(units))
+        default_count = min(_USUAL_FOLDS, len(units))
     else:
         centres = data.points.astype(float)
         centres[observations.rows] = observations.centres.points
         units, index = np.unique(centres, axis=0, return_inverse=True)
-        usual = min(_USUAL_FOLDS, len(units))
-    count = split.count or usual
+        default_count = min(_USUAL_FOLDS, len(units))
+    count = split.count or default_count
     if not 2 <= count <= len(units):
         raise InputError(
             f"the data have {len(units):,} distinct {split.by}, too few for {max(count, 2)} folds"
@@ -77,12 +80,15 @@ def folds_of(split: Split, observations: ObservationModel) -> Folds:
 
 
 def _blocks(points: Array, count: int) -> Array:
-    """Compact blocks with about as many points each. Each cut is across the longest side."""
+    """Returns each point's block number, for `count` compact blocks with about as many points each.
+
+    The points are bisected recursively, and each cut is across the longest side.
+    """
     numbers = np.zeros(len(points), int)
     if count > 1:
         order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
         half = count // 2
-        first, second = np.split(order, [round(len(points) * half / count)])
-        numbers[first] = _blocks(points[first], half)
-        numbers[second] = half + _blocks(points[second], count - half)
+        lower_side, upper_side = np.split(order, [round(len(points) * half / count)])
+        numbers[lower_side] = _blocks(points[lower_side], half)
+        numbers[upper_side] = half + _blocks(points[upper_side], count - half)
     return numbers
