@@ -1,5 +1,6 @@
 """The last steps of `fit` and `evaluate`: from an evaluation to a `Fit`."""
 
+import math
 from dataclasses import replace
 from time import perf_counter
 
@@ -54,6 +55,10 @@ def new_fit(
         meshes=problem.discretised.plan,
         inputs=setup.inputs,
         known_inputs=dict(model._inputs),
+        bounds={
+            name: [bound if math.isfinite(bound) else None for bound in parameters.bounds[name]]
+            for name in space.names
+        },
     )
     keep_for_predictions(state, problem)
     return Fit(

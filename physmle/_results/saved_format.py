@@ -171,7 +171,9 @@ _FIT = _Keys(
 )
 _ESTIMATE = _Keys(Estimate, "value stderr interval fixed profile_interval mesh_shift mesh_error on_mesh")
 _STATE = _Keys(
-    FitState, "model options values measurements outputs method meshes known_inputs", {"model": "reference"}
+    FitState,
+    "model options values measurements outputs method meshes known_inputs bounds",
+    {"model": "reference"},
 )
 _CHECKPOINT = _Keys(SearchState, "values steps rough", {"rough": "is_rough"})
 # The only classes that a file can name.

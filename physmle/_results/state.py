@@ -1,6 +1,7 @@
 """What a fit keeps in order to predict. It is plain data, and holds no solver and no communicator."""
 
 import pickle
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,8 @@ class FitState:
         inputs: The files that were read, which must not be overwritten.
         path: The file that the fit was loaded from, if any.
         known_inputs: What was read for the model's `Input`s.
+        bounds: The lower and upper bound of each free parameter, with None for no bound. A fit that was
+            saved before format 4 has none.
     """
 
     model: registry.ModelLike | None
@@ -48,6 +51,7 @@ class FitState:
     inputs: list[Path]
     path: Path | None = None
     known_inputs: dict[str, KnownInput] = field(default_factory=dict)
+    bounds: dict[str, Sequence[float | None]] = field(default_factory=dict)
 
     def model_reference(self) -> Reference:
         """Returns the reference by which a saved fit names its model."""

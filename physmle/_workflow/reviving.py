@@ -13,6 +13,7 @@ from physmle._engines.solving import choose_solving
 from physmle._inference.observing import observations_of
 from physmle._inference.prediction.posterior import Posterior, posterior_of
 from physmle._inference.problem import Problem
+from physmle._inference.uncertainty.parameter_posterior import ParameterDesign
 from physmle._results.state import FitResult, FitState
 from physmle._runtime.team import current_team
 from physmle._workflow.discretising import discretise
@@ -20,11 +21,12 @@ from physmle._workflow.discretising import discretise
 
 @dataclass(frozen=True)
 class _Revived:
-    """The team's cache entry: a fit's state, its problem, and the posterior that was last used for it."""
+    """The team's cache entry: a fit's state and problem, its last posterior, and its parameters' design."""
 
     state: FitState
     problem: Problem
     posterior: Posterior | None = None
+    design: ParameterDesign | None = None
 
 
 def keep_for_predictions(state: FitState, problem: Problem) -> None:
@@ -93,6 +95,19 @@ def fitted_posterior(fit: FitResult, problem: Problem) -> Posterior:
     method = problem.method
     work = problem.workload(fit._state.values)
     return posterior_for(fit, problem, choose_again(method.engine, work, current_team(), method.max_memory))
+
+
+def cached_design(state: FitState) -> ParameterDesign | None:
+    """Returns the design for integrating over a fit's parameters, if all ranks have cached it. Collective."""
+    revived = _cached(state)
+    design = revived.design if revived else None
+    return design if current_team().all(design is not None) else None
+
+
+def keep_design(state: FitState, design: ParameterDesign) -> None:
+    """Caches the design for integrating over a fit's parameters, if that fit is the one in the cache."""
+    if revived := _cached(state):
+        current_team().last_used.keep(replace(revived, design=design))
 
 
 def _cached(state: FitState) -> _Revived | None:
