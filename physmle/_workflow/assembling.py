@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from physmle._engines.choice import EngineChoice
-from physmle._inference.anisotropy import undetermined_direction
 from physmle._inference.likelihood.iterates import Iterate
 from physmle._inference.optimise.fisher_scoring import Maximum
 from physmle._inference.optimise.parameter_space import ParameterSpace
@@ -17,6 +16,7 @@ from physmle._inference.prediction.predictive import Z_95
 from physmle._inference.priors import log_prior, prior_derivatives
 from physmle._inference.problem import Problem
 from physmle._inference.uncertainty import diagnostics, intervals, residual_checks
+from physmle._inference.uncertainty.direction import undetermined_direction
 from physmle._inference.uncertainty.mesh_check import mesh_shifts
 from physmle._inference.uncertainty.mesh_error import MeshStudy
 from physmle._inference.uncertainty.nonlinearity import measure_nonlinearity

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from physmle._covariance.operator import Values
 from physmle._engines.choice import EngineChoice, fits_in_memory
-from physmle._inference.anisotropy import canonical_anisotropy
+from physmle._inference.optimise.anisotropy import canonical_anisotropy
 from physmle._inference.optimise.bfgs import Bfgs
 from physmle._inference.optimise.fisher_scoring import INTERRUPTED, FisherScoring, Maximum
 from physmle._inference.optimise.parameter_space import ParameterSpace

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from physmle._covariance.discretised import MeshChooser
 from physmle._engines.choice import EngineChoice
-from physmle._inference.anisotropy import mirrored_ratio_axis
+from physmle._inference.optimise.anisotropy import mirrored_ratio_axis
 from physmle._inference.optimise.parameter_space import Axis, ParameterSpace
 from physmle._inference.problem import Problem
 from physmle._messages.notices import Notice

@@ -1,24 +1,19 @@
-"""What the search and the intervals must know of a geometric anisotropy, with its `ratio` and `angle`.
+"""What the search must know of a geometric anisotropy, with its `ratio` and `angle`.
 
 A ratio r at one angle is the same anisotropy as 1 / r at a right angle to it, and angles repeat every 180°.
-So the likelihood has several equal maxima. At a ratio of 1 it does not depend on the angle at all.
+So the likelihood has several equal maxima.
 
 The names have this meaning only where they are among a model's field settings.
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
-from physmle._covariance.operator import Values
 from physmle._inference.optimise.parameter_space import Axis
-from physmle._messages.notices import Code, Notice
 from physmle._model import field_settings
 from physmle._model.base import Plugin
 from physmle._model.parameter_values import ParameterValues
-
-# The radius of the 95% confidence region of two parameters, in standard errors.
-_RADIUS_95 = math.sqrt(-2 * math.log(0.05))
 
 
 def mirrored_ratio_axis(axis: Axis, model: Plugin, parameters: ParameterValues) -> Axis | None:
@@ -48,23 +43,3 @@ def canonical_anisotropy(values: dict[str, float], model: Plugin, axes: Sequence
     canonical = field_settings.upright(values)
     is_within_bounds = all(axis.lower < canonical[axis.name] < axis.upper for axis in pair)
     return canonical if is_within_bounds else values
-
-
-def undetermined_direction(
-    model: Plugin, values: Values, errors: Mapping[str, float], with_interval: Collection[str]
-) -> dict[str, Notice]:
-    """Returns a warning under the angle's name if its interval should be left out, and else nothing.
-
-    That is when the 95% confidence region of the ratio and the angle contains a ratio of 1.
-
-    Args:
-        model: The fitted model.
-        values: The estimates.
-        errors: Their standard errors.
-        with_interval: The parameters that have an interval.
-    """
-    if "angle" not in model._field_settings or "angle" not in with_interval or "ratio" not in errors:
-        return {}
-    distance_from_isotropy = abs(math.log(values["ratio"])) * values["ratio"] / errors["ratio"]
-    text = "the data show no clear anisotropy, and so no direction; no interval is given for angle"
-    return {"angle": Notice(Code.UNDETERMINED, text)} if distance_from_isotropy < _RADIUS_95 else {}
