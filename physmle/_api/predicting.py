@@ -48,6 +48,9 @@ def predict(
     with_noise: bool = False,
     within_cells: bool | None = None,
     one_step_ahead: bool = False,
+    total: str | float | None = None,
+    by: Names = None,
+    quantiles: float | Sequence[float] = (),
     above: float | Sequence[float] = (),
     draws: int = 0,
     samples: int | None = None,
@@ -90,6 +93,10 @@ def predict(
         one_step_ahead: Forecast each place from the data of earlier times alone, at the fit's parameters and
             coefficients. `points` have measured values of their own, which may be blank. Those that come
             after the fit's data count as data too.
+        total: Return one row: the sum of each output over the places, on the response's own scale. It names
+            the column of their weights, such as the cells' areas, or is one weight for all.
+        by: With `total`, return a row for each value of these columns, such as the year.
+        quantiles: Probabilities. Each adds a column `<name>_q<probability>`, with that quantile.
         above: Thresholds. Each adds a column `<name>_above_<threshold>`, with its exceedance probability.
         draws: How many conditional draws to add.
         samples: Estimate the standard deviations from this many simulations. By default they are

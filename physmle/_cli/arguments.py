@@ -169,6 +169,14 @@ _FLAGS = {
             "forecast each row of POINTS from the values of earlier times",
             _SWITCH,
         ),
+        _Flag(
+            "--total",
+            ("predict",),
+            "sum the outputs over the points, with this column or this number as the weights",
+            {"metavar": "COLUMN|NUMBER"},
+        ),
+        _Flag("--by", ("predict",), "with --total, one row for each value of these columns", _LIST),
+        _Flag("--quantiles", ("predict",), "add these quantiles, as in 0.025,0.975", _LIST),
         _Flag("--above", ("predict",), "add the probabilities of exceeding these thresholds", _LIST),
         _Flag("--draws", ("predict",), "add conditional draws", {"type": int, "metavar": "N"}),
         _Flag(

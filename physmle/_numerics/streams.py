@@ -27,6 +27,9 @@ class Stream(IntEnum):
     CRPS = 12  # the draws that estimate the continuous ranked probability score
     SIMULATED_RESPONSES = 13  # non-Gaussian measurements in a simulation
     PREDICTED_RESPONSES = 14  # non-Gaussian measurements in a prediction
+    POINT_NOISE = 15  # what is independent from point to point in the draws of a total
+    ROW_NOISE = 16  # the noise of new measurements over lines, areas and periods
+    MIXTURE = 17  # which values of the parameters each draw has
 
 
 class KrigingStream(IntEnum):

@@ -4,20 +4,20 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from physmle._inference.prediction.predictive import NoiseSource, Predictive
+from physmle._inference.prediction.predictive import Predictive
 from physmle._numerics.arrays import Array
 
 
 def of_output(
-    name: str, predictive: Predictive, predictors: Array, noise: NoiseSource, thresholds: Sequence[float]
+    name: str, predictive: Predictive, draws: Array, quantiles: Sequence[float], thresholds: Sequence[float]
 ) -> dict[str, Array]:
     """Returns the columns of one output. Under a link or a transform, the modelled moments are added.
 
     Args:
         name: The output's name in the result.
-        predictive: Its distribution at the places.
-        predictors: Its conditional draws on the model's scale, by place and draw.
-        noise: The random numbers for any measurement noise in those.
+        predictive: Its distribution in the rows of the result.
+        draws: Its conditional draws on the data's scale, by row and draw.
+        quantiles: The probabilities whose quantiles are wanted.
         thresholds: The values whose probability of being exceeded is wanted.
     """
     mean, variance = predictive.moments()
@@ -26,7 +26,9 @@ def of_output(
         model_mean, model_variance = predictive.model_moments()
         columns[f"{predictive.scale}_{name}_mean"] = model_mean
         columns[f"{predictive.scale}_{name}_sd"] = np.sqrt(model_variance)
-    for number, draw in enumerate(predictive.draws(predictors, noise).T, 1):
+    for probability in quantiles:
+        columns[f"{name}_q{probability:.10g}"] = predictive.quantile(probability)
+    for number, draw in enumerate(draws.T, 1):
         columns[f"{name}_draw{number}"] = draw
     for threshold in thresholds:
         columns[f"{name}_above_{threshold:g}"] = predictive.above(threshold)

@@ -2,10 +2,12 @@
 
 import io
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -148,4 +150,32 @@ def of_results(
             shape,
             cmap="magma",
         )
+    return figure
+
+
+def of_rows(columns: Mapping[str, Array], labels: pd.DataFrame) -> Figure:
+    """Draws each mean with an interval, for rows that lie at no place and are told apart by `labels`.
+
+    The interval runs between the outermost quantiles if there are any, and else over two standard deviations.
+    """
+    names = [name.removesuffix("_mean") for name in columns if name.endswith("_mean")]
+    figure, panels = new_panels(len(names))
+    is_series = labels.shape[1] == 1 and labels.dtypes.iloc[0].kind in "iufM"
+    if is_series:
+        positions = labels.iloc[:, 0].to_numpy()
+    else:
+        positions = np.array([literal(", ".join(map(str, row))) for row in labels.to_numpy()])
+    for axes, name in zip(panels, names, strict=True):
+        mean = columns[f"{name}_mean"]
+        pattern = re.compile(rf"{re.escape(name)}_q([\d.e-]+)")
+        quantiles = {float(match[1]): columns[match[0]] for match in map(pattern.fullmatch, columns) if match}
+        if len(quantiles) > 1:
+            low, high = quantiles[min(quantiles)], quantiles[max(quantiles)]
+            title = f"mean, and quantiles {min(quantiles):g} and {max(quantiles):g}"
+        else:
+            low, high = mean + 2 * np.outer([-1, 1], columns[f"{name}_sd"])
+            title = "mean, and two standard deviations"
+        axes.vlines(positions, low, high)
+        axes.plot(positions, mean, "o")
+        axes.set(title=title, xlabel=literal(", ".join(labels)), ylabel=literal(name))
     return figure

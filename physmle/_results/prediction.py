@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import pyproj
 import xarray as xr
@@ -19,7 +20,8 @@ from physmle._mesh.mesh import Mesh
 from physmle._messages.errors import InputError
 from physmle._messages.keywords import shares_keywords_with
 from physmle._numerics.arrays import Array
-from physmle._observations.measurements import Measurements
+from physmle._observations.measurements import Measurements, Schema
+from physmle._observations.reading.totals import Totals
 from physmle._runtime.team import ALONE, Communicator, Team, team_of
 
 if TYPE_CHECKING:
@@ -62,6 +64,7 @@ class Layout:
         vectors: Pairs of names that are the components of one vector.
         local_nodes: This rank's nodes in the model's coordinates, if the rows are only this rank's part of a
             distributed mesh. Otherwise None.
+        totals: The weights and groups with which the rows are still to be summed, if they are.
     """
 
     places: Measurements
@@ -71,6 +74,19 @@ class Layout:
     inputs: list[Path] = field(default_factory=list)
     vectors: list[tuple[str, str]] = field(default_factory=list)
     local_nodes: Array | None = None
+    totals: Totals | None = None
+
+    @staticmethod
+    def without_coordinates(table: Table, inputs: list[Path]) -> "Layout":
+        """Returns the layout of rows that lie at no place, such as totals. `table` tells them apart."""
+        nothing = np.zeros((len(table.rows), 0))
+        return Layout(
+            Measurements(Schema([]), nothing, table.rows, nothing, nothing), table, {}, inputs=inputs
+        )
+
+    @property
+    def has_coordinates(self) -> bool:
+        return bool(self.places.schema.coords)
 
 
 class Prediction:
@@ -184,6 +200,7 @@ class Prediction:
         Args:
             path: The file.
         """
+        self._require_places(path)
         self._write(path, self._write_vtu, comm)
 
     @shares_keywords_with(save)
@@ -193,6 +210,7 @@ class Prediction:
         Args:
             path: The file.
         """
+        self._require_places(path)
         places = self._layout.places
         system = places.schema.reference_system
         coordinates = places.continuous_coordinates * system.scale
@@ -206,7 +224,7 @@ class Prediction:
         )
 
     def plot(self) -> "Figure":
-        """Draws maps of each mean and standard deviation.
+        """Draws maps of each mean and standard deviation; or for totals, each mean with its interval.
 
         Returns:
             A matplotlib Figure.
@@ -215,6 +233,8 @@ class Prediction:
 
         self._require_whole()
         layout = self._layout
+        if not layout.has_coordinates:
+            return maps.of_rows(self._columns, self.to_frame()[list(layout.table.cells)])
         shape = tuple(len(axis) for axis in layout.table.grid.values() if len(axis) > 1)
         return maps.of_results(self._columns, layout.places, shape, layout.vectors, layout.units)
 
@@ -235,6 +255,7 @@ class Prediction:
 
         Collective.
         """
+        self._require_places(path)
         inputs = self._layout.inputs
         team.once(lambda: check_target(path, inputs))
         pieces = [f"{path.stem}-piece-{rank}.vtu" for rank in range(team.size if self._is_part else 1)]
@@ -249,6 +270,12 @@ class Prediction:
     def _is_part(self) -> bool:
         """Whether this rank holds only its own part of a prediction on a distributed mesh."""
         return self._layout.local_nodes is not None
+
+    def _require_places(self, path: PathLike) -> None:
+        if not self._layout.has_coordinates:
+            raise InputError(
+                f"these rows lie at no place, so {path} cannot hold them; write a .csv or .nc file"
+            )
 
     def _require_whole(self) -> None:
         if self._is_part:

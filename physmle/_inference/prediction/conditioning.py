@@ -10,24 +10,33 @@ from physmle._inference.likelihood.gaussian import Evaluation
 from physmle._inference.prediction.kriging import Coefficients, KnownData, Kriging
 from physmle._inference.prediction.targets import Moments, Sampling, Targets, sampled_outputs
 from physmle._inference.problem import Problem
-from physmle._numerics.arrays import Array
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._numerics.streams import KrigingStream, Stream
 from physmle._observations.operator import ObservationOperator
 
 # A sampled standard deviation then has a standard error of 1.1%. Up to as many targets, exact
 # ones cost no more.
 SAMPLES = 4000
-# For a nonlinear output, each of which is evaluated on its own.
-_NONLINEAR_SAMPLES = 2000
+# For a nonlinear output or response, which is evaluated in each draw.
+NONLINEAR_SAMPLES = 2000
 
 
 @dataclass(frozen=True)
-class KrigedPart:
-    """Some targets that are conditioned on the same data: their indices, their replicate, their kriging."""
+class Part:
+    """Some targets that are conditioned on the same data, by their indices among all targets."""
 
     members: Array
     replicate: int
-    kriging: Kriging
+    data: KnownData
+
+
+@dataclass(frozen=True)
+class DrawBlock:
+    """The `values` of some targets in some draws, by their indices `members` and the draws' `numbers`."""
+
+    members: Array
+    numbers: range
+    values: Array
 
 
 class ConditionedTargets:
@@ -48,6 +57,8 @@ class ConditionedTargets:
         self._is_local = targets.local_nodes is not None
         self._has_cheap_draws = problem.discretised.has_cheap_draws
         self._design = operator.design
+        root = np.linalg.cholesky(evaluation.coefficient_covariance)
+        self._coefficients = Coefficients(evaluation.coefficients, root)
         self._replicates = np.repeat(targets.replicates(problem.observations.measurements), self._shape[1])
         unlinearised = sampled_outputs(problem)
         self._is_nonlinear = abs(operator.matrix) @ np.isin(operator.sites.outputs, unlinearised) > 0
@@ -67,25 +78,47 @@ class ConditionedTargets:
         """Returns the means and variances. Those of nonlinear targets come from conditional draws."""
         mean, variance, samples = self._linear_moments(sampling)
         for part in self._parts(self._is_nonlinear):
-            samples = sampling.samples or (SAMPLES if self._is_local else _NONLINEAR_SAMPLES)
+            samples = sampling.count(SAMPLES if self._is_local else NONLINEAR_SAMPLES)
             seed = [sampling.seed, part.replicate]
             generator = np.random.default_rng([*seed, KrigingStream.NONLINEAR_MOMENTS])
             noise = generator.standard_normal((self._design.shape[1], samples))
-            blocks = part.kriging.nonlinear_draws(seed, noise)
+            blocks = self._kriging(part).nonlinear_draws(seed, noise)
             mean[part.members], variance[part.members] = _sample_moments(blocks)
         error = self._evaluation.error
         return Moments(mean.reshape(self._shape), variance.reshape(self._shape), samples, error)
 
-    def draws(self, count: int, seed: int) -> Array:
-        """Returns conditional draws, by place, output and draw."""
-        draws = np.empty((len(self._design), count))
+    def total_moments(self, weights: SparseMatrix) -> tuple[Array, Array]:
+        """Returns the exact means and variances of weighted sums of the targets, which must be linear.
+
+        Replicates are independent but for the regression, so each adds its own variance to a sum.
+        """
+        assert not self._is_nonlinear.any()
+        mean = np.zeros(weights.shape[0])
+        variance = np.zeros(len(mean))
+        regression_errors = np.zeros((len(mean), self._design.shape[1]))
+        by_target = weights.tocsc()
+        for part in self._parts(~self._is_nonlinear):
+            part_weights = by_target[:, part.members].tocsr()
+            sums = np.flatnonzero(np.diff(part_weights.indptr))
+            if not len(sums):
+                continue
+            kriging = self._kriging(part, part_weights[sums])
+            mean[sums] += kriging.mean
+            variance[sums] += kriging.exact_variance() - (kriging.regression_errors**2).sum(axis=1)
+            regression_errors[sums] += kriging.regression_errors
+        return mean, np.maximum(variance, 0) + (regression_errors**2).sum(axis=1)
+
+    def draw_blocks(self, count: int, seed: int) -> Iterator[DrawBlock]:
+        """Yields `count` conditional draws of every target, in blocks that are small enough to hold."""
         generator = np.random.default_rng([seed, Stream.REGRESSION_DRAWS])
         noise = generator.standard_normal((self._design.shape[1], count))
-        for part in self._parts(~self._is_nonlinear):
-            draws[part.members] = part.kriging.draws([seed, part.replicate], noise)
-        for part in self._parts(self._is_nonlinear):
-            draws[part.members] = np.hstack(list(part.kriging.nonlinear_draws([seed, part.replicate], noise)))
-        return draws.reshape(*self._shape, count)
+        kinds = [(~self._is_nonlinear, Kriging.draws), (self._is_nonlinear, Kriging.nonlinear_draws)]
+        for is_wanted, draw in kinds:
+            for part in self._parts(is_wanted):
+                done = 0
+                for values in draw(self._kriging(part), [seed, part.replicate], noise):
+                    yield DrawBlock(part.members, range(done, done + values.shape[1]), values)
+                    done += values.shape[1]
 
     def covariance_times(self, block: Array) -> Array:
         """Multiplies a block by the posterior covariance of the targets, which must be linear."""
@@ -93,8 +126,9 @@ class ConditionedTargets:
         product = np.empty(block.shape)
         regression_errors = np.empty(self._design.shape)
         for part in self._parts(~self._is_nonlinear):
-            product[part.members] = part.kriging.signal_covariance_times(block[part.members])
-            regression_errors[part.members] = part.kriging.regression_errors
+            kriging = self._kriging(part)
+            product[part.members] = kriging.signal_covariance_times(block[part.members])
+            regression_errors[part.members] = kriging.regression_errors
         return product + regression_errors @ (regression_errors.T @ block)
 
     def _linear_moments(self, sampling: Sampling) -> tuple[Array, Array, int]:
@@ -103,29 +137,31 @@ class ConditionedTargets:
         variance = np.empty(len(self._design))
         samples = 0
         for part in self._parts(~self._is_nonlinear):
-            kriging = part.kriging
+            kriging = self._kriging(part)
             part_variance = kriging.direct_variance()
             # Exact variances take one target after another, which ranks with different targets cannot do.
             prefers_samples = sampling.samples or self._is_local or len(part.members) > SAMPLES
             if part_variance is None and self._has_cheap_draws and prefers_samples:
-                samples = sampling.samples or SAMPLES
+                samples = sampling.count(SAMPLES)
                 part_variance = kriging.sampled_variance(samples, [sampling.seed, part.replicate])
             mean[part.members] = kriging.mean
             variance[part.members] = kriging.exact_variance() if part_variance is None else part_variance
         return mean, variance, samples
 
-    def _parts(self, is_wanted: Array) -> Iterator[KrigedPart]:
-        """Yields the kriging of the wanted targets, one replicate at a time."""
-        evaluation = self._evaluation
-        root = np.linalg.cholesky(evaluation.coefficient_covariance)
-        coefficients = Coefficients(evaluation.coefficients, root)
+    def _parts(self, is_wanted: Array) -> Iterator[Part]:
+        """Yields the wanted targets with their data, one replicate at a time."""
         for replicate in np.unique(self._replicates[is_wanted]).tolist():
             members = np.flatnonzero(is_wanted & (self._replicates == replicate))
-            data = KnownData.of_replicate(evaluation, replicate)
-            yield KrigedPart(members, replicate, self._kriging(members, data, coefficients))
+            yield Part(members, replicate, KnownData.of_replicate(self._evaluation, replicate))
 
-    def _kriging(self, members: Array, data: KnownData, coefficients: Coefficients) -> Kriging:
-        return Kriging(self._joint, data, coefficients, self._matrix[members], self._design[members])
+    def _kriging(self, part: Part, weights: SparseMatrix | None = None) -> Kriging:
+        """Kriges a part's targets, or else weighted sums of them."""
+        matrix = self._matrix[part.members]
+        design = self._design[part.members]
+        if weights is not None:
+            matrix = weights @ matrix
+            design = weights @ design
+        return Kriging(self._joint, part.data, self._coefficients, matrix, design)
 
 
 def _sample_moments(blocks: Iterator[Array]) -> tuple[Array, Array]:

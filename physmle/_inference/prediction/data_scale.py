@@ -4,7 +4,7 @@ import numpy as np
 
 from physmle._covariance.operator import Values
 from physmle._inference.family_choice import output_families
-from physmle._inference.prediction.predictive import FamilyPredictive, NormalPredictive, Predictive
+from physmle._inference.prediction.predictive import FamilyPredictive, NormalPredictive, PointPredictive
 from physmle._inference.prediction.targets import Moments, Targets
 from physmle._inference.problem import Problem
 from physmle._model.base import noise_parameter
@@ -17,7 +17,7 @@ from physmle._observations.transforms import back_transformed, transformed_devia
 
 def output_predictive(
     problem: Problem, values: Values, targets: Targets, moments: Moments, index: int
-) -> Predictive:
+) -> PointPredictive:
     """Returns the distribution, at all places, of the output with this index among the targets' outputs."""
     output = targets.outputs[index]
     means = moments.mean[:, index]
@@ -42,7 +42,7 @@ def output_predictive(
 
 def held_out_predictive(
     observations: ObservationModel, members: Array, values: Values, means: Array, variances: Array
-) -> Predictive:
+) -> PointPredictive:
     """Returns the distribution of some observations after any transform, from their signal's moments."""
     if observations.responses:
         return FamilyPredictive(means, variances, observations.responses[members], values)
@@ -53,6 +53,15 @@ def outputs_with_family(problem: Problem) -> set[str]:
     """Returns the measured outputs that are not Gaussian."""
     families = zip(problem.observations.outputs, problem.method.families, strict=False)
     return {output for output, family in families if family != "gaussian"}
+
+
+def has_linear_scale(problem: Problem, output: str) -> bool:
+    """Whether an output is reported on the model's own scale, with no link and no transform between."""
+    measured = problem.observations.outputs
+    if output not in measured:
+        return True
+    families = output_families(problem.discretised.model, measured, problem.method.families)
+    return problem.method.transform == "none" and families[measured.index(output)].family.link == "identity"
 
 
 def _known_variance(problem: Problem, targets: Targets, column: int, means: Array) -> Array:

@@ -11,10 +11,11 @@ from physmle._covariance.observed import BLOCK_WIDTH, Covariance, column_blocks
 from physmle._engines.choice import choose_for_forecasts
 from physmle._engines.interface import ForecastingFactor
 from physmle._inference.likelihood.gaussian import Evaluation
-from physmle._inference.prediction.conditioning import ConditionedTargets, KrigedPart
+from physmle._inference.prediction.conditioning import ConditionedTargets, Part
 from physmle._inference.prediction.kriging import Coefficients, KnownData, as_part_of, prior_covariances
 from physmle._inference.prediction.posterior import Posterior
-from physmle._inference.prediction.targets import Sampling, Targets, sampled_outputs
+from physmle._inference.prediction.queries import is_place_by_place
+from physmle._inference.prediction.targets import Query, Sampling, Targets
 from physmle._inference.problem import Problem
 from physmle._messages.errors import InputError, argument
 from physmle._messages.progress import with_bar
@@ -30,11 +31,12 @@ class Forecast(Posterior):
 
     Args:
         posterior: The fit's own posterior.
-        targets: The places' own values, if they have any, count as data once the fit's last time is past.
-        with_draws: Draws will be asked for.
+        query: What will be asked. Its places' own values, if they have any, count as data once the fit's
+            last time is past.
     """
 
-    def __init__(self, posterior: Posterior, targets: Targets, with_draws: bool) -> None:
+    def __init__(self, posterior: Posterior, query: Query) -> None:
+        targets = query.targets
         fitted = posterior.problem
         data = fitted.observations.measurements
         if data.times is None:
@@ -47,8 +49,10 @@ class Forecast(Posterior):
             raise InputError(
                 f"{argument('one_step_ahead', True)} on the mesh needs {argument('ranks_per_solve', 1)}"
             )
+        if query.total is not None:
+            _require_one_time_each(query.total, targets.places)
         extended = fitted.with_measurements(_with_later_rows(data, targets.places))
-        needs_cholesky = with_draws or bool(set(targets.outputs) & set(sampled_outputs(fitted)))
+        needs_cholesky = query.draws > 0 or not is_place_by_place(posterior, query)
         work = extended.workload(posterior.values)
         engines = choose_for_forecasts(work, current_team(), fitted.method.max_memory, needs_cholesky)
         super().__init__(extended, posterior.values, engines, posterior.free)
@@ -65,6 +69,17 @@ class Forecast(Posterior):
     def _batches(self, evaluation: Evaluation, targets: Targets) -> list[Array]:
         """Returns the usual batches for a map. Places that have data are in the filter's state already."""
         return [] if targets.places.values.size else super()._batches(evaluation, targets)
+
+
+def _require_one_time_each(total: SparseMatrix, places: Measurements) -> None:
+    """Refuses a total over several times, since their forecasts rest on different data."""
+    assert places.times is not None
+    entries = total.tocoo()
+    if len(np.unique(np.column_stack([entries.row, places.times[entries.col]]), axis=0)) > total.shape[0]:
+        raise InputError(
+            f"with {argument('one_step_ahead', True)}, each time is forecast from other data, so a total "
+            f"must keep to one time; add {argument('by', str(places.schema.time))}"
+        )
 
 
 def _with_later_rows(data: Measurements, places: Measurements) -> Measurements:
@@ -107,7 +122,8 @@ class _ForecastTargets(ConditionedTargets):
         if observations.footprints:  # a measurement over a period is known only at its end
             known_at = np.fmax(known_at, observations.footprints.until)
         self._known_at = known_at
-        times = np.repeat(targets.places.times, len(targets.outputs))
+        start_times = targets.places.times if targets.start_times is None else targets.start_times
+        times = np.repeat(start_times, len(targets.outputs))
         self._deadlines = times - 1e-10 * np.ptp(np.append(known_at, times))
 
     def _linear_moments(self, sampling: Sampling) -> tuple[Array, Array, int]:
@@ -131,15 +147,15 @@ class _ForecastTargets(ConditionedTargets):
                     return forecasts
         return self._history(replicate).forecasts(self._matrix[members], self._deadlines[members])
 
-    def _parts(self, is_wanted: Array) -> Iterator[KrigedPart]:
-        """Yields the kriging of the wanted targets, one time of one replicate after another."""
+    def _parts(self, is_wanted: Array) -> Iterator[Part]:
+        """Yields the wanted targets with the data before them, one time of one replicate after another."""
         for replicate in np.unique(self._replicates[is_wanted]).tolist():
             history = self._history(replicate)
             is_member = is_wanted & (self._replicates == replicate)
             for deadline in np.unique(self._deadlines[is_member]):
                 members = np.flatnonzero(is_member & (self._deadlines == deadline))
                 data = history.before(deadline, len(self._coefficients.values))
-                yield KrigedPart(members, replicate, self._kriging(members, data, self._coefficients))
+                yield Part(members, replicate, data)
 
     def _history(self, replicate: int) -> "_History":
         evaluation = self._evaluation

@@ -25,6 +25,10 @@ from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._numerics.streams import KrigingStream, generators
 from physmle._runtime.team import current_team
 
+# The most numbers in a block of values at the sites, unless it would then have too few columns.
+_BLOCK_ENTRIES = 2**22
+_NARROWEST = 4
+
 
 @dataclass(frozen=True)
 class Coefficients:
@@ -119,7 +123,7 @@ class Kriging:
         """
         indices = np.arange(len(self.mean)) if indices is None else indices
         variance = (self.regression_errors[indices] ** 2).sum(axis=1)
-        for part in with_bar(self._blocks(len(indices)), "standard deviations"):
+        for part in with_bar(self._narrow_blocks(len(indices)), "standard deviations"):
             prior, cross = prior_covariances(self._data_in_joint, self._operator[indices[part]])
             weights = self._data.solve(cross)
             explained = 2 * cross - self._team.map_columns(self._data.covariance.apply, weights)
@@ -145,16 +149,18 @@ class Kriging:
         products = self._in_parallel(prior_products, block, size + len(self.mean))
         return products[size:] - self._cross_covariance_times(self._data.solve(products[:size]))
 
-    def draws(self, seed: Sequence[int], regression_noise: Array) -> Array:
-        """Returns conditional draws, one for each column of `regression_noise`.
+    def draws(self, seed: Sequence[int], regression_noise: Array) -> Iterator[Array]:
+        """Yields blocks of conditional draws, one draw for each column of `regression_noise`.
 
         That noise is standard normal, with a row for each coefficient. All replicates share the regression,
         so they must get the same.
         """
         count = regression_noise.shape[1]
-        parts = with_bar(self._blocks(count), "draws")
-        errors = np.hstack([self._errors(range(count)[part], [*seed, KrigingStream.DRAWS]) for part in parts])
-        return self.mean[:, None] + errors + self.regression_errors @ regression_noise
+        for part in with_bar(self._narrow_blocks(count), "draws"):
+            draws = self._errors(range(count)[part], [*seed, KrigingStream.DRAWS])
+            draws += self.mean[:, None]
+            draws += self.regression_errors @ regression_noise[:, part]
+            yield draws
 
     def nonlinear_draws(self, seed: Sequence[int], regression_noise: Array) -> Iterator[Array]:
         """Yields blocks of conditional draws of outputs that are not linearised.
@@ -172,7 +178,7 @@ class Kriging:
             loads = self._data_in_joint.to_sites(columns[1:])
             return self._operator @ joint.outputs_of_draws(generators(stream, columns[0]), loads)
 
-        for part in with_bar(self._blocks(count), "draws"):
+        for part in with_bar(self._narrow_blocks(count), "draws"):
             data, _ = self._prior_draws(range(count)[part], stream)
             weights = self._data.weights[:, None] - self._data.solve(data)
             weights -= self._solved_regression @ regression_noise[:, part]
@@ -211,6 +217,12 @@ class Kriging:
 
     def _blocks(self, count: int) -> list[slice]:
         return column_blocks(count, BLOCK_WIDTH * self._team.group_count)
+
+    def _narrow_blocks(self, count: int) -> list[slice]:
+        """Cuts columns into blocks that are narrower for a larger map, to bound the memory. Collective."""
+        sites = max(self._team.gather(len(self._joint.mean)))
+        width = int(np.clip(_BLOCK_ENTRIES // sites, _NARROWEST, BLOCK_WIDTH))
+        return column_blocks(count, width * self._team.group_count)
 
 
 def prior_covariances(data: Covariance, operator: SparseMatrix) -> tuple[Array, Array]:

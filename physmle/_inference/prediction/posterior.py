@@ -4,12 +4,13 @@ Maps, forecasts, residuals, cross-validation, plots and the check of a Laplace a
 they cannot disagree. Its results are on the model's scale, and a `Predictive` takes them to the data's.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.sparse
 
 from physmle._covariance.operator import Values
 from physmle._covariance.state_space import StateSpaceSignal
@@ -18,13 +19,13 @@ from physmle._inference.likelihood.gaussian import Evaluation
 from physmle._inference.likelihood.laplace.importance import LaplaceCheck, check_laplace
 from physmle._inference.likelihood.laplace.mode import LaplaceEvaluation
 from physmle._inference.likelihood.leave_one_out import leave_one_out
-from physmle._inference.prediction.conditioning import ConditionedTargets
-from physmle._inference.prediction.predictive import FamilyPredictive, NormalPredictive, Predictive
-from physmle._inference.prediction.targets import Moments, Sampling, Targets
+from physmle._inference.prediction.conditioning import NONLINEAR_SAMPLES, ConditionedTargets, DrawBlock
+from physmle._inference.prediction.predictive import FamilyPredictive, NormalPredictive, PointPredictive
+from physmle._inference.prediction.targets import Moments, Sampling, Targets, sampled_outputs
 from physmle._inference.prediction.within_cells import variance_within_cells
 from physmle._inference.problem import Problem
 from physmle._messages.progress import with_bar
-from physmle._numerics.arrays import Array
+from physmle._numerics.arrays import Array, SparseMatrix
 
 Result = TypeVar("Result")
 
@@ -44,7 +45,7 @@ class LeftOut:
     """
 
     members: Array
-    predictive: Predictive
+    predictive: PointPredictive
 
 
 class Posterior:
@@ -78,15 +79,31 @@ class Posterior:
                 By default it is added unless the user gave the cells, which are then a part of the model.
         """
         moments = self.with_evaluation(lambda evaluation: self._mesh_moments(evaluation, targets, sampling))
-        discretised = self.problem.discretised
-        if within_cells is False or targets.local_nodes is not None:
-            return moments
-        if not discretised.reads_fields(targets.outputs):
+        if not self._has_variance_within_cells(targets, within_cells):
             return moments
         missing = variance_within_cells(self._fitted, self.values, self.free, targets, moments.variance)
-        if within_cells or not discretised.has_given_cells:
-            return replace(moments, variance=moments.variance + missing)
-        return replace(moments, omitted_variance=missing)
+        return self._with_variance_within_cells(moments, missing, within_cells)
+
+    def total_moments(
+        self, targets: Targets, total: SparseMatrix, within_cells: bool | None = None
+    ) -> Moments:
+        """Returns the means and variances of weighted sums over the places, by sum and output.
+
+        `total` has the weight of each place in each sum. The outputs must not be among `sampled_outputs`.
+        """
+        shape = (total.shape[0], len(targets.outputs))
+        weights = scipy.sparse.kron(total, scipy.sparse.eye_array(shape[1]), format="csr")
+
+        def on_mesh(evaluation: Evaluation) -> Moments:
+            mean, variance = self._given(evaluation, targets).total_moments(weights)
+            return Moments(mean.reshape(shape), variance.reshape(shape), 0, evaluation.error)
+
+        moments = self.with_evaluation(on_mesh)
+        if not self._has_variance_within_cells(targets, within_cells):
+            return moments
+        # The errors within cells are taken as independent between the places.
+        missing = variance_within_cells(self._fitted, self.values, self.free, targets, None)
+        return self._with_variance_within_cells(moments, total.power(2) @ missing, within_cells)
 
     def covariance_times(self, targets: Targets, block: Array) -> Array:
         """Multiplies a block, with a row for each target, by their posterior covariance on the mesh."""
@@ -96,9 +113,31 @@ class Posterior:
 
     def draws(self, targets: Targets, count: int, seed: int) -> Array:
         """Returns conditional draws on the mesh, by place, output and draw."""
-        if not count:
-            return np.zeros((*targets.shape, 0))
-        return self.with_evaluation(lambda evaluation: self._given(evaluation, targets).draws(count, seed))
+
+        def gather(blocks: Iterator[DrawBlock]) -> Array:
+            draws = np.empty((np.prod(targets.shape), count))
+            for block in blocks:
+                draws[block.members, block.numbers.start : block.numbers.stop] = block.values
+            return draws.reshape(*targets.shape, count)
+
+        return self.reduce_draws(targets, count, seed, gather) if count else np.zeros((*targets.shape, 0))
+
+    def reduce_draws(
+        self, targets: Targets, count: int, seed: int, reduce: Callable[[Iterator[DrawBlock]], Result]
+    ) -> Result:
+        """Passes conditional draws to `reduce` block by block, so that they need never be held together."""
+        return self.with_evaluation(
+            lambda evaluation: reduce(self._given(evaluation, targets).draw_blocks(count, seed))
+        )
+
+    @property
+    def sampled_outputs(self) -> list[str]:
+        """The outputs whose posterior is not normal, so that all that is known of them comes from draws."""
+        return sampled_outputs(self.problem)
+
+    def default_samples(self, outputs: Sequence[str]) -> int:
+        """Returns how many draws to make for a nonlinear function of these outputs, unless the user says."""
+        return NONLINEAR_SAMPLES
 
     def leave_one_out(self) -> LeftOut:
         """Predicts each observation from all the others, without refitting."""
@@ -123,6 +162,17 @@ class Posterior:
     def _fitted(self) -> Problem:
         """The problem whose data gave the parameters and the regression."""
         return self.problem
+
+    def _has_variance_within_cells(self, targets: Targets, within_cells: bool | None) -> bool:
+        is_wanted = within_cells is not False and targets.local_nodes is None
+        return is_wanted and self.problem.discretised.reads_fields(targets.outputs)
+
+    def _with_variance_within_cells(
+        self, moments: Moments, missing: Array, within_cells: bool | None
+    ) -> Moments:
+        counts = bool(within_cells) or not self.problem.discretised.has_given_cells
+        variance = moments.variance + missing if counts else moments.variance
+        return replace(moments, variance=variance, within_cells=missing, counts_within_cells=counts)
 
     def _evaluation(self, engine: str) -> Evaluation:
         if engine not in self._evaluations:

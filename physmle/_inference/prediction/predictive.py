@@ -13,7 +13,7 @@ from physmle._numerics.arrays import Array
 from physmle._numerics.streams import Stream
 from physmle._observations.families import Family, Given
 from physmle._observations.responses import Responses
-from physmle._observations.transforms import back_transformed, back_transformed_moments, transformed
+from physmle._observations.transforms import back_transformed, back_transformed_moments
 
 # 95% of a normal distribution lies within so many standard deviations of its mean.
 Z_95 = 1.959963984540054
@@ -21,6 +21,7 @@ Z_95 = 1.959963984540054
 _FINE_NODES = np.linspace(-6, 6, 241)
 _SMOOTH_NODES, _SMOOTH_WEIGHTS = np.polynomial.hermite_e.hermegauss(64)
 _CRPS_DRAWS = 400
+_BISECTIONS = 32
 
 
 @dataclass(frozen=True)
@@ -58,34 +59,69 @@ class NoiseSource:
         return np.random.default_rng([self.seed, Stream.PREDICTED_RESPONSES, self.output])
 
 
-@dataclass(frozen=True)
 class Predictive(ABC):
-    """The distribution of n values on the data's scale.
-
-    Attributes:
-        means: The means of the linear predictor η, which is the value on the model's scale.
-        variances: Its variances.
-    """
-
-    means: Array
-    variances: Array
+    """The distribution of n values on the data's scale."""
 
     @property
     @abstractmethod
     def scale(self) -> str | None:
         """The name of the link or the transform that gives the model's scale; None if it is the data's."""
 
+    @abstractmethod
     def model_moments(self) -> tuple[Array, Array]:
         """Returns the means and variances on the model's scale."""
-        return self.means, self.variances
 
     @abstractmethod
     def moments(self) -> tuple[Array, Array]:
         """Returns the means and variances on the data's scale."""
 
     @abstractmethod
-    def above(self, threshold: float) -> Array:
-        """Returns the probabilities of exceeding a threshold on the data's scale."""
+    def above(self, thresholds: Array | float) -> Array:
+        """Returns the probabilities of exceeding a threshold on the data's scale, or one for each value."""
+
+    def quantile(self, probability: float) -> Array:
+        """Returns the least values that are not exceeded with this probability, by bisection."""
+        mean, variance = self.moments()
+        # By Chebyshev's inequality the quantile lies within this reach of the mean.
+        reach = np.sqrt(variance / min(probability, 1 - probability))
+        # Halving on the scale of asinh(x / unit) also finds a quantile that is far smaller than the mean.
+        unit = np.maximum(1e-12 * reach, 1e-300)
+        low = np.arcsinh((mean - reach) / unit)
+        high = np.arcsinh((mean + reach) / unit)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            is_too_low = self.above(unit * np.sinh(middle)) > 1 - probability
+            low = np.where(is_too_low, middle, low)
+            high = np.where(is_too_low, high, middle)
+        quantile = unit * np.sinh(high)
+        # The distribution of a count jumps at whole numbers, and so that is where the bracket ends.
+        whole = np.round(quantile)
+        is_at_whole = (unit * np.sinh(low) <= whole) & (whole <= quantile)
+        return np.where(reach == 0, mean, np.where(is_at_whole, whole + 0.0, quantile))
+
+
+@dataclass(frozen=True)
+class PointPredictive(Predictive):
+    """Values that each depend on one normal linear predictor η, which is the value on the model's scale.
+
+    Attributes:
+        means: The means of η.
+        variances: Its variances.
+    """
+
+    means: Array
+    variances: Array
+
+    def model_moments(self) -> tuple[Array, Array]:
+        return self.means, self.variances
+
+    @abstractmethod
+    def to_model_scale(self, values: Array) -> Array:
+        """Returns the η whose expected values are these. The n values run along the last axis."""
+
+    @abstractmethod
+    def draw(self, predictor: Array, generator: np.random.Generator) -> Array:
+        """Turns one draw of η into a draw on the data's scale."""
 
     @abstractmethod
     def draws(self, predictors: Array, noise: NoiseSource) -> Array:
@@ -101,7 +137,7 @@ class Predictive(ABC):
 
 
 @dataclass(frozen=True)
-class NormalPredictive(Predictive):
+class NormalPredictive(PointPredictive):
     """Values that are normal, perhaps after a transform. Everything has a closed form.
 
     Attributes:
@@ -122,13 +158,31 @@ class NormalPredictive(Predictive):
     def moments(self) -> tuple[Array, Array]:
         return back_transformed_moments(*self.model_moments(), self.transform)
 
-    def above(self, threshold: float) -> Array:
+    def above(self, thresholds: Array | float) -> Array:
         means, variances = self.model_moments()
-        if self.scale and threshold <= 0:
-            return np.where(np.isnan(means), np.nan, 1.0)
-        bound = transformed(np.array([[threshold]]), self.transform, np.ones(1))[0, 0]
-        with np.errstate(divide="ignore"):
-            return scipy.special.ndtr((means - bound) / np.sqrt(variances))
+        deviations = np.sqrt(variances)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            bounds = self.to_model_scale(np.maximum(thresholds, 0) if self.scale else np.asarray(thresholds))
+            probabilities = scipy.special.ndtr((means - bounds) / deviations)
+            if self.transform == "sqrt":  # a negative root has a positive square too
+                probabilities += scipy.special.ndtr((-means - bounds) / deviations)
+        return probabilities
+
+    def quantile(self, probability: float) -> Array:
+        if self.transform == "sqrt":  # the square is not monotone
+            return super().quantile(probability)
+        means, variances = self.model_moments()
+        return back_transformed(means + scipy.special.ndtri(probability) * np.sqrt(variances), self.transform)
+
+    def to_model_scale(self, values: Array) -> Array:
+        if self.scale is None:
+            return values
+        return np.log(values) if self.transform == "log" else np.sqrt(values)
+
+    def draw(self, predictor: Array, generator: np.random.Generator) -> Array:
+        if self.noise is not None:
+            predictor = generator.normal(predictor, np.sqrt(self.noise))
+        return back_transformed(predictor, self.transform)
 
     def draws(self, predictors: Array, noise: NoiseSource) -> Array:
         if self.noise is not None and predictors.size:
@@ -149,7 +203,7 @@ class NormalPredictive(Predictive):
 
 
 @dataclass(frozen=True)
-class FamilyPredictive(Predictive):
+class FamilyPredictive(PointPredictive):
     """Values from any family, by quadrature over η. The `variances` of η leave out the nugget.
 
     Attributes:
@@ -177,24 +231,36 @@ class FamilyPredictive(Predictive):
 
         return mean, self._expected(squared_error, *rule)
 
-    def above(self, threshold: float) -> Array:
+    def above(self, thresholds: Array | float) -> Array:
+        thresholds = np.broadcast_to(thresholds, self.means.shape)
         if self.with_noise:
-            return 1 - self._cdf(np.full(len(self.means), threshold), is_strict=False)
-        bounds = np.empty(len(self.means))
-        for members, family, given in self.responses.parts(self.values):
-            bounds[members] = family.predictor(np.full(len(members), threshold), given.sizes)
+            return 1 - self._cdf(thresholds, is_strict=False)
         with np.errstate(divide="ignore"):
-            return scipy.special.ndtr((self.means - bounds) / np.sqrt(self.variances))
+            return scipy.special.ndtr(
+                (self.means - self.to_model_scale(thresholds)) / np.sqrt(self.variances)
+            )
+
+    def quantile(self, probability: float) -> Array:
+        if self.with_noise:
+            return super().quantile(probability)
+        return self._expected_values(self.means + scipy.special.ndtri(probability) * np.sqrt(self.variances))
+
+    def to_model_scale(self, values: Array) -> Array:
+        predictors = np.empty(values.shape)
+        for members, family, given in self.responses.parts(self.values):
+            predictors[..., members] = family.predictor(values[..., members], given.sizes)
+        return predictors
+
+    def draw(self, predictor: Array, generator: np.random.Generator) -> Array:
+        if self.with_noise:
+            return self.responses.draw(predictor, self.values, generator)
+        return self._expected_values(predictor)
 
     def draws(self, predictors: Array, noise: NoiseSource) -> Array:
         drawn = np.empty(predictors.shape)
-        if self.with_noise:
-            generator = noise.generator()
-            for number, eta in enumerate(predictors.T):
-                drawn[:, number] = self.responses.draw(eta, self.values, generator)
-            return drawn
-        for members, family, given in self.responses.parts(self.values):
-            drawn[members] = family.mean(predictors[members].T, given).T
+        generator = noise.generator()
+        for number, predictor in enumerate(predictors.T):
+            drawn[:, number] = self.draw(predictor, generator)
         return drawn
 
     def standardised(self, measured: Array, seed: int) -> Array:
@@ -217,6 +283,13 @@ class FamilyPredictive(Predictive):
         is_censored = self.responses.sides != 0
         is_covered = np.abs(self.standardised(measured, seed)) < Z_95
         return Scores(np.where(is_censored, np.nan, errors), np.where(is_censored, np.nan, crps), is_covered)
+
+    def _expected_values(self, predictor: Array) -> Array:
+        """Returns the expected measurement at one η for each value."""
+        expected = np.empty(len(predictor))
+        for members, family, given in self.responses.parts(self.values):
+            expected[members] = family.mean(predictor[members], given)
+        return expected
 
     def _independent_draw(self, generator: np.random.Generator) -> Array:
         eta = generator.normal(self.means, np.sqrt(self.variances))

@@ -1,5 +1,6 @@
 """What is to be predicted, and the moments that the posterior gives for it."""
 
+import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,13 +10,15 @@ import numpy as np
 
 from physmle._inference.problem import Problem, quadrature_for
 from physmle._model.vectors import vectors_among
-from physmle._numerics.arrays import Array
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._observations.measurements import Measurements
 from physmle._observations.operator import (
     ObservationOperator,
     every_output_at_every_row,
     observation_operator,
 )
+
+_FEWEST_SAMPLES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +31,14 @@ class Targets:
         with_noise: The caller will add the measurement noise, in order to predict new measurements.
         local_nodes: If each rank has other places, namely the nodes of its part of a distributed mesh:
             those nodes, in the model's plane. The ranks must then be one solver group.
+        start_times: If the places are the points of a quadrature: when the period of each one's row starts.
     """
 
     places: Measurements
     outputs: Sequence[str]
     with_noise: bool = False
     local_nodes: Array | None = None
+    start_times: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -42,7 +47,12 @@ class Targets:
     def at_rows(self, rows: Array) -> "Targets":
         """Returns the same outputs at some of the places."""
         nodes = None if self.local_nodes is None else self.local_nodes[rows]
-        return replace(self, places=self.places.subset(rows), local_nodes=nodes)
+        start_times = None if self.start_times is None else self.start_times[rows]
+        return replace(self, places=self.places.subset(rows), local_nodes=nodes, start_times=start_times)
+
+    def of_outputs(self, indices: Sequence[int]) -> "Targets":
+        """Returns some of the outputs, at the same places."""
+        return replace(self, outputs=[self.outputs[index] for index in indices])
 
     def operator(self, problem: Problem) -> ObservationOperator:
         """Builds the map from the model's outputs and the fitted regression to the targets."""
@@ -75,10 +85,38 @@ class Sampling:
     Attributes:
         samples: The number of simulations. By default they are used only where exact variances cost more.
         seed: Their seed.
+        share: The part of them to make, for a posterior that is one component of a mixture.
     """
 
     samples: int | None = None
     seed: int = 0
+    share: float = 1.0
+
+    def count(self, default: int) -> int:
+        """Returns this posterior's share of the user's number of simulations, or else of `default`."""
+        samples = self.samples or default
+        return min(samples, max(math.ceil(self.share * samples), _FEWEST_SAMPLES))
+
+
+@dataclass(frozen=True)
+class Query:
+    """What a user asks of a posterior.
+
+    Attributes:
+        targets: The outputs and the places.
+        sampling: How to simulate what is not exact.
+        within_cells: As for `Posterior.moments`.
+        draws: How many conditional draws to return.
+        total: The weight of each place in each row of the result; None for a row at each place.
+        needs_distribution: Quantiles or probabilities are wanted, and not only moments.
+    """
+
+    targets: Targets
+    sampling: Sampling = Sampling()
+    within_cells: bool | None = None
+    draws: int = 0
+    total: SparseMatrix | None = None
+    needs_distribution: bool = False
 
 
 @dataclass(frozen=True)
@@ -90,19 +128,16 @@ class Moments:
         variance: Their variances, without measurement noise.
         samples: The number of simulations that gave the variances; 0 if they are exact.
         loglik_error: The error of the log-likelihood, which shows how well the covariance was factored.
-        omitted_variance: The fields' variance within cells, if it was found but is left out of `variance`.
+        within_cells: The fields' variance between the nodes of their mesh, if it was found.
+        counts_within_cells: That is a part of `variance`.
     """
 
     mean: Array
     variance: Array
     samples: int = 0
     loglik_error: float = 0.0
-    omitted_variance: Array | None = None
-
-    @property
-    def sd_error(self) -> float:
-        """The relative standard error of the standard deviations."""
-        return float(1 / np.sqrt(2 * self.samples)) if self.samples else 0.0
+    within_cells: Array | None = None
+    counts_within_cells: bool = False
 
 
 def sampled_outputs(problem: Problem) -> list[str]:

@@ -17,7 +17,7 @@ _SAMPLED_ROWS = 2000
 
 
 def variance_within_cells(
-    problem: Problem, values: Values, free: Collection[str], targets: Targets, variance: Array
+    problem: Problem, values: Values, free: Collection[str], targets: Targets, variance: Array | None
 ) -> Array:
     """Returns what the fields' variation between nodes adds to each target's variance. Collective.
 
@@ -26,10 +26,14 @@ def variance_within_cells(
         values: The parameters.
         free: The names of those that were estimated.
         targets: What is predicted.
-        variance: The targets' kriging variances on the mesh, by place and output.
+        variance: The targets' kriging variances on the mesh, by place and output. Without them, the
+            result is that for targets which are not close to any measurement.
     """
-    lags = _lags_to_data(problem, targets.places, targets.outputs)
-    missing = _missing_variance(problem, values, targets, variance, lags)
+    if variance is None:
+        missing = _far_from_data(problem, values, targets)
+    else:
+        lags = _lags_to_data(problem, targets.places, targets.outputs)
+        missing = _missing_variance(problem, values, targets, variance, lags)
     if targets.with_noise:
         missing = np.maximum(missing - _held_by_noise(problem, values, free, targets.outputs), 0)
     return missing
@@ -46,10 +50,15 @@ def _held_by_noise(problem: Problem, values: Values, free: Collection[str], outp
     indices = [index for index, output in enumerate(outputs) if output in measured and noises[index] in free]
     if indices:
         sample = Targets(_sample_of(problem.observations.measurements), [outputs[index] for index in indices])
-        no_lags = np.full((*sample.shape, sample.places.points.shape[1]), np.nan)
-        at_data = _missing_variance(problem, values, sample, np.zeros(sample.shape), no_lags).mean(axis=0)
+        at_data = _far_from_data(problem, values, sample).mean(axis=0)
         held[indices] = np.minimum(at_data, [values[noises[index]] ** 2 for index in indices])
     return held
+
+
+def _far_from_data(problem: Problem, values: Values, targets: Targets) -> Array:
+    """Returns the variance within cells where no measurement is close enough to lessen it."""
+    no_lags = np.full((*targets.shape, targets.places.points.shape[1]), np.nan)
+    return _missing_variance(problem, values, targets, np.zeros(targets.shape), no_lags)
 
 
 def _missing_variance(

@@ -121,6 +121,40 @@ def evaluate(
     return columns
 
 
+def with_rasters_at_points(points: Measurements) -> Measurements:
+    """Returns some points of a quadrature with each term of rasters evaluated at the point itself."""
+    schema = points.schema
+    covariates = points.covariates.copy()
+    for column, term in enumerate(schema.covariate_columns):
+        names = _raster_term_inputs(schema, term)
+        if not names:
+            continue
+        if columns := [name for name in names if name not in schema.rasters]:
+            raise InputError(
+                f"under a link or a transform, the covariate {term} is needed at each point of a line or an "
+                f"area, but it mixes a raster with the column {listing(columns)}; make it a raster"
+            )
+        inputs = {
+            name: schema.rasters[name].at(points.coordinates, schema.reference_system) for name in names
+        }
+        covariates[:, column], _ = _pointwise(term, inputs, len(points.rows))
+        if (is_bad := ~np.isfinite(covariates[:, column])).any():
+            rows = listing(np.unique(points.rows[is_bad]))
+            raise InputError(f"row {rows}: the covariate {term} is missing in a part of the line or area")
+    return replace(points, covariates=covariates)
+
+
+def _raster_term_inputs(schema: Schema, term: str) -> list[str]:
+    """Returns the names that a term is a formula of, if any of them is a raster; or else none."""
+    if term in schema.rasters:
+        return [term]
+    try:
+        names = names_in(term) if schema.rasters else []
+    except InputError:  # it is the title of a column
+        return []
+    return names if set(names) & set(schema.rasters) else []
+
+
 def _pointwise(term: str, inputs: dict[str, Array], count: int) -> tuple[Array, Array]:
     """Returns a term's values at `count` points, and which of those points lack one of its `inputs`."""
     is_blank = np.isnan(sum(inputs.values(), np.zeros(count)))

@@ -4,6 +4,7 @@ A setting is a column that the model reads as a `Column`. A row's details are it
 period that it covers), its settings, and extra columns such as its exposure.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -27,6 +28,7 @@ from physmle._observations.reading.coordinates import (
 )
 from physmle._observations.reading.extra_roles import column_if_present
 from physmle._observations.reading.extraction import locations
+from physmle._observations.reading.totals import Totals, read_totals, total_columns
 
 # Points this many times the data's extent away from them are probably in other units.
 _FAR = 3
@@ -40,15 +42,23 @@ class Places:
         as_fitted: The rows in the coordinates and units of the fit, with their footprints and settings.
         as_given: The rows in the coordinates and units in which the user gave them.
         table: The user's columns, to be shown beside the predictions.
+        totals: The weights and the groups of their totals, if those were asked for.
     """
 
     as_fitted: Measurements
     as_given: Measurements
     table: Table
+    totals: Totals | None = None
 
 
 def read_places(
-    data: Data, fitted: Measurements, constants: dict[str, str], with_noise: bool, with_values: bool = False
+    data: Data,
+    fitted: Measurements,
+    constants: dict[str, str],
+    with_noise: bool,
+    with_values: bool = False,
+    total: str | float | None = None,
+    by: Sequence[str] = (),
 ) -> Places:
     """Reads the rows of a table as the fitted data were read.
 
@@ -58,6 +68,8 @@ def read_places(
         constants: The user's keyword `at`: a time, replicate or setting for all rows, by column name.
         with_noise: Whether to read the known noise too.
         with_values: Whether to read the measured values, which may have gaps, and their known noise.
+        total: The column of weights, or the one weight, of a total over the rows.
+        by: The columns whose values each get a total of their own.
     """
     source = data._source
     schema = fitted.schema
@@ -75,9 +87,13 @@ def read_places(
         *detail_columns,
         *covariates.input_columns(source, schema),
     ]
+    if total is not None:
+        needed = total_columns(source, total, by, list(constants))
+        other_columns += [name for name in needed if name not in axis_columns + other_columns]
     reader = ColumnReader(source.table(axis_columns, other_columns), data._roles)
     reader.notes += source.notes
     table = _with_constants(reader, constants)
+    totals = None if total is None else read_totals(reader, total, by)
 
     given_coordinates, given_schema = _given_coordinates(data, reader, coords, schema)
     convert = partial(_converted, given_schema=given_schema, fitted=schema, reader=reader)
@@ -106,13 +122,19 @@ def read_places(
         replace(rows, schema=unconverted_schema, coordinates=given_coordinates), reader, convert
     )
     as_fitted = replace(detailed, schema=rows.schema, coordinates=coordinates)
-    return Places(as_fitted, replace(rows, schema=given_schema, coordinates=given_coordinates), table)
+    return Places(as_fitted, replace(rows, schema=given_schema, coordinates=given_coordinates), table, totals)
 
 
-def read_places_at_mean_covariates(data: Data, fitted: Measurements, constants: dict[str, str]) -> Places:
+def read_places_at_mean_covariates(
+    data: Data,
+    fitted: Measurements,
+    constants: dict[str, str],
+    total: str | float | None = None,
+    by: Sequence[str] = (),
+) -> Places:
     """Reads points that lack the fit's covariates, and gives each the covariates' means over the data."""
     without_covariates = replace(fitted, schema=replace(fitted.schema, covariates=[], levels={}, rasters={}))
-    places = read_places(data, without_covariates, constants, with_noise=False)
+    places = read_places(data, without_covariates, constants, with_noise=False, total=total, by=by)
     as_fitted = places.as_fitted
     schema = replace(
         as_fitted.schema,

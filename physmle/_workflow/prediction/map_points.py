@@ -88,18 +88,31 @@ def places_of(
     local_nodes = None
     if options.on_mesh:
         points, mesh, local_nodes = mesh_nodes(problem)
+        if local_nodes is not None and options.total is not None:
+            raise InputError(
+                f"a total over the nodes of a distributed mesh is not taken; give {argument('grid')} or "
+                f"{argument('points')}"
+            )
     elif points is None:
         assert options.grid is not None
         points = grid_over(problem, options.grid)
     with current_team().together():
         constants = constant_columns(schema, options.at)
         if lacks_covariates:
-            places = read_places_at_mean_covariates(points, fitted, constants)
+            places = read_places_at_mean_covariates(points, fitted, constants, options.total, options.by)
         else:
-            places = read_places(points, fitted, constants, options.with_noise, has_values)
+            places = read_places(
+                points, fitted, constants, options.with_noise, has_values, options.total, options.by
+            )
     inputs = [*state.inputs, *points._paths, *filter(None, [source_file(problem.discretised.model)])]
     return places.as_fitted, Layout(
-        places.as_given, places.table, units={}, mesh=mesh, inputs=inputs, local_nodes=local_nodes
+        places.as_given,
+        places.table,
+        units={},
+        mesh=mesh,
+        inputs=inputs,
+        local_nodes=local_nodes,
+        totals=places.totals,
     )
 
 

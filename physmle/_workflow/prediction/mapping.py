@@ -6,19 +6,19 @@ import numpy as np
 
 from physmle._engines.choice import AUTO, choose_for_prediction
 from physmle._engines.kinds import ENGINE_KINDS
-from physmle._inference.prediction.data_scale import output_predictive
 from physmle._inference.prediction.forecasting import Forecast
 from physmle._inference.prediction.posterior import Posterior
-from physmle._inference.prediction.predictive import NoiseSource
-from physmle._inference.prediction.targets import Targets
+from physmle._inference.prediction.queries import answers
+from physmle._inference.prediction.targets import Query, Targets
 from physmle._inference.problem import Problem
 from physmle._io.data import Data
 from physmle._mesh.mesh import SMALL_NODES
-from physmle._messages.errors import InputError
+from physmle._messages.errors import InputError, listing
 from physmle._messages.notices import Code, Notice, texts
 from physmle._model.registry import is_built_in
-from physmle._numerics.arrays import Array
+from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._observations.measurements import Measurements
+from physmle._observations.reading.totals import Totals
 from physmle._results import columns
 from physmle._results.prediction import Layout, Prediction
 from physmle._results.state import FitResult, FitState
@@ -61,34 +61,62 @@ def predict_at(
     is_distributed = layout.local_nodes is not None
     may_lie_outside = (options.grid is not None or options.on_mesh) and not is_distributed
     is_usable, notices = _usable_places(problem, places, may_lie_outside)
-    targets = Targets(places, list(outputs.values()), options.with_noise, layout.local_nodes).at_rows(
-        is_usable
+    targets = Targets(places, list(outputs.values()), options.with_noise, layout.local_nodes)
+    total = None
+    if layout.totals:
+        total = _weights_of_usable(layout.totals, places, is_usable, may_lie_outside)
+        notices += [Notice(Code.READING, note) for note in layout.totals.notes]
+    query = Query(
+        targets.at_rows(is_usable),
+        options.sampling,
+        options.within_cells,
+        options.draws,
+        total,
+        needs_distribution=bool(options.quantiles or options.above),
     )
-    notices += prediction_notices.caveats(problem, fit._state.values, targets, outputs)
+    notices += prediction_notices.caveats(problem, fit._state.values, query.targets, outputs)
 
-    posterior, mesh_notices = _posterior_at(fit, problem, targets, options)
-    moments = posterior.moments(targets, options.sampling, options.within_cells)
-    draws = posterior.draws(targets, options.draws, options.sampling.seed)
-    notices += mesh_notices + prediction_notices.inaccuracies(moments)
+    posterior, mesh_notices = _posterior_at(fit, problem, query.targets, options)
+    if options.one_step_ahead:
+        posterior = Forecast(posterior, query)
+    by_name = dict(zip(outputs, answers(posterior, query), strict=True))
 
-    replicates = targets.replicates(problem.observations.measurements)
+    result_columns: dict[str, Array] = {}
     data_units = problem.observations.measurements.schema.units
     units = {name: layout.places.schema.units.get(name) for name in layout.places.schema.coords}
-    result_columns: dict[str, Array] = {}
-    predictives = []
-    for index, name in enumerate(outputs):
-        predictive = output_predictive(problem, posterior.values, targets, moments, index)
-        noise = NoiseSource(options.sampling.seed, index, replicates, targets.places.times)
-        output_columns = columns.of_output(name, predictive, draws[:, index], noise, options.above)
+    for name, answer in by_name.items():
+        output_columns = columns.of_output(
+            name, answer.predictive, answer.draws, options.quantiles, options.above
+        )
         units |= dict.fromkeys(columns.with_data_unit(name, output_columns), data_units.get(name))
         result_columns |= output_columns
-        predictives.append(predictive)
-    notices += prediction_notices.omitted_variance(list(outputs), predictives, moments)
+    notices += mesh_notices + prediction_notices.inaccuracies(by_name, result_columns)
+    notices += prediction_notices.omitted_variance(by_name)
 
-    known_units = {name: unit for name, unit in units.items() if unit}
-    layout = replace(layout, units=known_units, vectors=map_points.vector_pairs(problem, outputs))
-    result_columns = columns.on_all_rows(result_columns, is_usable)
-    return Prediction(result_columns, layout, moments.sd_error, texts(notices), current_team())
+    if layout.totals:  # their unit depends on that of the weights
+        layout = Layout.without_coordinates(layout.totals.table, layout.inputs)
+    else:
+        known_units = {name: unit for name, unit in units.items() if unit}
+        layout = replace(layout, units=known_units, vectors=map_points.vector_pairs(problem, outputs))
+        result_columns = columns.on_all_rows(result_columns, is_usable)
+    sd_error = max(answer.sd_error for answer in by_name.values())
+    return Prediction(result_columns, layout, sd_error, texts(notices), current_team())
+
+
+def _weights_of_usable(
+    totals: Totals, places: Measurements, is_usable: Array, may_leave_out: bool
+) -> SparseMatrix:
+    """Returns the weights of the places that get a prediction.
+
+    Only a grid or a mesh `may_leave_out` others. Among the user's own points that would make a total too low.
+    """
+    is_lost = ~is_usable & (abs(totals.weights).sum(axis=0) > 0)
+    if is_lost.any() and not may_leave_out:
+        raise InputError(
+            f"row {listing(places.rows[is_lost])}: a covariate is missing, so the total would lack these "
+            "points; leave them out, or give them a weight of 0"
+        )
+    return totals.weights[:, np.flatnonzero(is_usable)]
 
 
 def _problem_as_asked(state: FitState, options: PredictOptions) -> Problem:
@@ -157,7 +185,4 @@ def _posterior_at(
     if targets.local_nodes is None:
         discretised, notices = problem.discretised.reaching(targets.places.covered_points)
         problem = problem.with_model(discretised)
-    posterior = posterior_for(fit, problem, engines)
-    if options.one_step_ahead:
-        posterior = Forecast(posterior, targets, with_draws=options.draws > 0)
-    return posterior, notices
+    return posterior_for(fit, problem, engines), notices

@@ -8,7 +8,7 @@ import numpy as np
 
 from physmle._inference.prediction.targets import Sampling
 from physmle._messages.errors import InputError, argument
-from physmle._messages.keywords import Names, number, whole_number
+from physmle._messages.keywords import Names, listed, number, whole_number
 from physmle._workflow.settings import checked_settings
 
 _MOST_DRAWS = 100_000
@@ -29,6 +29,9 @@ class PredictOptions:
     with_noise: bool = False
     within_cells: bool | None = None
     one_step_ahead: bool = False
+    total: str | float | None = None
+    by: Sequence[str] = ()
+    quantiles: Sequence[float] = ()
     above: Sequence[float] = ()
     draws: int = 0
     sampling: Sampling = Sampling()
@@ -60,11 +63,39 @@ def checked_options(keywords: Mapping[str, Any]) -> PredictOptions:
         with_noise=bool(keywords["with_noise"]),
         within_cells=None if within_cells is None else bool(within_cells),
         one_step_ahead=bool(keywords["one_step_ahead"]),
+        total=_total(keywords),
+        by=listed(keywords["by"]),
+        quantiles=_probabilities(keywords["quantiles"]),
         above=_numbers("above", keywords["above"]),
         draws=whole_number("draws", keywords["draws"], 0, _MOST_DRAWS),
         sampling=sampling,
         **{name: getattr(settings, name) for name in computation_keywords if keywords[name] is not None},
     )
+
+
+def _total(keywords: Mapping[str, Any]) -> str | float | None:
+    """Returns the name of the column of weights, or the one weight; None if no total is wanted."""
+    total = keywords["total"]
+    if total is None or total is False:
+        if listed(keywords["by"]):
+            raise InputError(f"{argument('by')} groups the rows of a total, so it needs {argument('total')}")
+        return None
+    if isinstance(total, str):
+        return total
+    if np.ndim(total):
+        raise InputError(f"{argument('total')} takes one number, or the name of a column of the points")
+    return number(argument("total"), total)
+
+
+def _probabilities(quantiles: Any) -> list[float]:
+    probabilities = _numbers("quantiles", listed(quantiles) if isinstance(quantiles, str) else quantiles)
+    for probability in probabilities:
+        if not 0 < probability < 1:
+            raise InputError(
+                f"{argument('quantiles')} are probabilities between 0 and 1, such as 0.975, and not "
+                f"{probability:g}"
+            )
+    return probabilities
 
 
 def _numbers(keyword: str, value: Any) -> list[float]:

@@ -1,19 +1,20 @@
 """The warnings of a prediction. Each function returns a list of them, which is empty if all is well."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from physmle._covariance.operator import Values
 from physmle._inference.prediction.data_scale import outputs_with_family
 from physmle._inference.prediction.posterior import Posterior
-from physmle._inference.prediction.predictive import Predictive
-from physmle._inference.prediction.targets import Moments, Targets, sampled_outputs
+from physmle._inference.prediction.queries import Answer
+from physmle._inference.prediction.targets import Targets
 from physmle._inference.priors import log_prior
 from physmle._inference.problem import Problem
 from physmle._inference.uncertainty.diagnostics import unresolved_periods
 from physmle._messages.errors import argument, listing
 from physmle._messages.notices import Code, Notice
+from physmle._numerics.arrays import Array
 from physmle._results.record import FitRecord
 from physmle._runtime.team import current_team
 
@@ -53,8 +54,6 @@ def caveats(problem: Problem, values: Values, targets: Targets, outputs: Mapping
             f"the fitted regression ({listing(terms)}) is added to {listing(schema.values)} alone, and is no "
             f"part of {listing(hidden)}"
         )
-    if sampled := [name for name in hidden if outputs[name] in sampled_outputs(problem)]:
-        texts.append(f"{listing(sampled)}: as a nonlinear function, its mean comes from conditional draws")
     if targets.local_nodes is not None:
         texts.append("the mesh is distributed, so each rank has the rows of its own part alone")
     if problem.method.transform != "none" and outputs_with_family(problem) & set(outputs.values()):
@@ -72,35 +71,44 @@ def caveats(problem: Problem, values: Values, targets: Targets, outputs: Mapping
     return notices + unresolved_periods(problem.discretised, targets.places, values)
 
 
-def inaccuracies(moments: Moments) -> list[Notice]:
-    """Warns of simulated variances, non-finite draws, and an inaccurate factorisation. Collective."""
+def inaccuracies(answers: Mapping[str, Answer], columns: Mapping[str, Array]) -> list[Notice]:
+    """Warns of simulated results, of draws that are not finite, and of a rough factor. Collective.
+
+    `answers` and `columns` are those of the result, by their names in it.
+    """
     notices = []
-    if moments.samples:
-        text = f"standard deviations come from {moments.samples:,} simulations; their relative standard error"
-        notices.append(Notice(Code.APPROXIMATION, f"{text} is {moments.sd_error:.1%}"))
-    if not current_team().all(np.isfinite(moments.mean)):
+    if from_draws := {name: answer for name, answer in answers.items() if answer.is_from_draws}:
+        count = min(answer.samples for answer in from_draws.values())
+        text = (
+            f"{listing(from_draws)}: as a nonlinear function, its mean comes from conditional draws, with a "
+            f"standard error of {1 / np.sqrt(count):.1%} of its standard deviation"
+        )
+        notices.append(Notice(Code.APPROXIMATION, text))
+    roughest = max(answers.values(), key=lambda answer: answer.sd_error)
+    if roughest.sd_error:
+        text = (
+            f"standard deviations come from {roughest.samples:,} simulations; their relative standard error "
+            f"is {roughest.sd_error:.1%}"
+        )
+        notices.append(Notice(Code.APPROXIMATION, text))
+    if not current_team().all([np.isfinite(columns[f"{name}_mean"]).all() for name in answers]):
         text = "an output is not finite in some conditional draws, and gets no prediction at those points"
         notices.append(Notice(Code.PREDICTION, text))
-    if moments.loglik_error > 1:
-        text = (
-            f"the covariance could be factored only roughly (log-likelihood error {moments.loglik_error:.2g})"
-        )
+    error = max(answer.loglik_error for answer in answers.values())
+    if error > 1:
+        text = f"the covariance could be factored only roughly (log-likelihood error {error:.2g})"
         notices.append(Notice(Code.INACCURATE, f"{text}, so the map may be inaccurate"))
     return notices
 
 
-def omitted_variance(
-    names: Sequence[str], predictives: Sequence[Predictive], moments: Moments
-) -> list[Notice]:
+def omitted_variance(answers: Mapping[str, Answer]) -> list[Notice]:
     """Warns if the fields' variance between the mesh's nodes was left out, and would matter.
 
-    It is left out by default on a mesh that the user gave. `names` and `predictives` hold the name and the
-    predictive distribution of each predicted output.
+    It is left out by default on a mesh that the user gave. `answers` are by their names in the result.
     """
-    if moments.omitted_variance is None:
-        return []
-    reported = np.array([predictive.model_moments()[1].mean() for predictive in predictives])
-    omitted = moments.omitted_variance.mean(axis=0)
+    names = [name for name, answer in answers.items() if answer.omitted_variance]
+    reported = np.array([answers[name].predictive.model_moments()[1].mean() for name in names])
+    omitted = np.array([answers[name].omitted_variance for name in names])
     sd_ratios = np.sqrt(1 + np.divide(omitted, reported, out=np.zeros(len(names)), where=reported > 0))
     is_notable = sd_ratios > _NOTABLE_SD_RATIO
     if not is_notable.any():

@@ -1,0 +1,91 @@
+"""Distributions that have no closed form: that of some draws, and a mixture of others."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from physmle._inference.prediction.predictive import PointPredictive, Predictive
+from physmle._numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class EmpiricalPredictive(Predictive):
+    """The distribution of some draws on the data's scale.
+
+    Attributes:
+        samples: The draws, by row and draw.
+        exact_means: The means, if they are known without sampling error.
+        link: Gives the name of the model's scale and the map to it, if results are wanted on that too.
+    """
+
+    samples: Array
+    exact_means: Array | None = None
+    link: PointPredictive | None = None
+
+    @property
+    def count(self) -> int:
+        return self.samples.shape[1]
+
+    @property
+    def sd_error(self) -> float:
+        """The relative standard error of a typical row's standard deviation, from the kurtosis."""
+        deviations = self.samples - self.samples.mean(axis=1, keepdims=True)
+        variances = np.mean(deviations**2, axis=1)
+        varies = variances > 0
+        if not varies.any():
+            return 0.0
+        kurtosis = np.mean((deviations[varies] ** 2 / variances[varies, None]) ** 2, axis=1)
+        return float(np.sqrt(max(np.median(kurtosis) - 1, 2) / (4 * self.count)))
+
+    @property
+    def scale(self) -> str | None:
+        return self.link.scale if self.link else None
+
+    def moments(self) -> tuple[Array, Array]:
+        means = self.samples.mean(axis=1) if self.exact_means is None else self.exact_means
+        return means, self.samples.var(axis=1, ddof=1)
+
+    def model_moments(self) -> tuple[Array, Array]:
+        """Returns the moments of the link or the transform of the values; NaN where that is not finite."""
+        if self.link is None or self.scale is None:
+            return self.moments()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            predictors = self.link.to_model_scale(self.samples.T).T
+        predictors[~np.isfinite(predictors).all(axis=1)] = np.nan
+        return predictors.mean(axis=1), predictors.var(axis=1, ddof=1)
+
+    def above(self, thresholds: Array | float) -> Array:
+        shares = np.greater(self.samples.T, thresholds).mean(axis=0)
+        return np.where(np.isnan(self.samples).any(axis=1), np.nan, shares)
+
+    def quantile(self, probability: float) -> Array:
+        return np.quantile(self.samples, probability, axis=1, method="inverted_cdf")
+
+
+@dataclass(frozen=True)
+class MixturePredictive(Predictive):
+    """A mixture of distributions of the same values, with `weights` that sum to one."""
+
+    components: Sequence[Predictive]
+    weights: Array
+
+    @property
+    def scale(self) -> str | None:
+        return self.components[0].scale
+
+    def moments(self) -> tuple[Array, Array]:
+        return self._mixed([component.moments() for component in self.components])
+
+    def model_moments(self) -> tuple[Array, Array]:
+        return self._mixed([component.model_moments() for component in self.components])
+
+    def above(self, thresholds: Array | float) -> Array:
+        return self.weights @ np.array([component.above(thresholds) for component in self.components])
+
+    def _mixed(self, moments: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+        """Combines the components' means and variances by the law of total variance."""
+        means = np.array([mean for mean, _ in moments])
+        variances = np.array([variance for _, variance in moments])
+        mean = self.weights @ means
+        return mean, self.weights @ (variances + (means - mean) ** 2)

@@ -1,0 +1,189 @@
+"""Responses, their integrals and their totals, evaluated in conditional draws of the model.
+
+A draw of the model's output at points goes through the link or the transform, then through the quadrature
+over any footprints, and then through the weights of any total. Draws come in narrow blocks, so the memory
+is that of one map and not that of a map for each draw.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+
+from physmle._inference.prediction.conditioning import DrawBlock
+from physmle._inference.prediction.data_scale import output_predictive
+from physmle._inference.prediction.empirical import EmpiricalPredictive
+from physmle._inference.prediction.posterior import Posterior
+from physmle._inference.prediction.predictive import PointPredictive
+from physmle._inference.prediction.targets import Moments, Query, Targets
+from physmle._inference.problem import quadrature_for
+from physmle._messages.errors import InputError, argument, listing
+from physmle._numerics.arrays import Array, SparseMatrix
+from physmle._numerics.streams import Stream, generators
+from physmle._observations.footprints import MEASURES
+from physmle._observations.quadrature_points import quadrature_points
+
+# The most numbers that are kept of the draws: 2 GB.
+_MOST_KEPT = 250_000_000
+
+
+class SampledResponses:
+    """Evaluates some of a query's outputs in conditional draws. Every rank must call each method.
+
+    Args:
+        posterior: Where the draws come from.
+        query: What is asked.
+        indices: The positions, among the query's outputs, of those to evaluate.
+        over_footprints: Cut the places' footprints into points, and take the response at each of those.
+            Otherwise the response is that of the model's output over the whole footprint.
+    """
+
+    def __init__(
+        self, posterior: Posterior, query: Query, indices: list[int], over_footprints: bool = False
+    ) -> None:
+        self._posterior = posterior
+        self._query = query
+        self._indices = indices
+        self._rows = query.targets.of_outputs(indices)
+        self._points = self._rows
+        # The noise of a measurement over a footprint comes after the quadrature, and before any total.
+        self._has_row_noise = over_footprints and self._rows.with_noise
+        weights = scipy.sparse.eye_array(self._rows.shape[0], format="csr")
+        if over_footprints:
+            rule = partial(quadrature_for, posterior.problem.discretised)
+            quadrature = quadrature_points(self._rows.places, rule)
+            times = self._rows.places.times
+            start_times = None if times is None else times[quadrature.owners]
+            self._points = Targets(quadrature.points, self._rows.outputs, start_times=start_times)
+            weights = quadrature.weights
+        if self._has_row_noise:
+            self._require_measurable_rows()
+        elif query.total is not None:
+            weights = query.total @ weights
+        self._weights: SparseMatrix = weights
+
+    def distributions(self) -> Iterator[tuple[EmpiricalPredictive, Array, bool]]:
+        """Yields for each output its distribution, the draws that were asked for, and if its mean is exact.
+
+        The mean of a sum is the sum of the means. So it has no sampling error if the model's output is
+        normal at each point, and it then equals the sum over the map.
+        """
+        posterior = self._posterior
+        query = self._query
+        points = self._points
+        normal_columns = [
+            column for column, name in enumerate(points.outputs) if name not in posterior.sampled_outputs
+        ]
+        exact_means = {}
+        within_cells = np.zeros(points.shape)
+        if normal_columns:
+            normal = points.of_outputs(normal_columns)
+            moments = posterior.moments(normal, query.sampling, query.within_cells)
+            if moments.counts_within_cells:
+                within_cells[:, normal_columns] = moments.within_cells
+            for position, column in enumerate([] if self._has_row_noise else normal_columns):
+                at_points = output_predictive(posterior.problem, posterior.values, normal, moments, position)
+                exact_means[column] = self._weights @ at_points.moments()[0]
+            del moments
+
+        count = query.sampling.count(posterior.default_samples(points.outputs))
+        samples = self.draws(max(count, query.draws), within_cells)
+        for column in range(len(self._indices)):
+            link = self._response(self._rows, column) if query.total is None else None
+            predictive = EmpiricalPredictive(samples[:, column], exact_means.get(column), link)
+            yield predictive, samples[:, column, : query.draws], column in exact_means
+
+    def draws(self, count: int, within_cells: Array | None) -> Array:
+        """Returns draws on the data's scale, by row of the result, output and draw.
+
+        `within_cells` has the variances, by point and output, of independent terms to add to the model's
+        draws. They stand for the fields' variation between the nodes.
+        """
+        output_count = len(self._indices)
+        shape = (self._weights.shape[0], output_count, count)
+        if np.prod(shape, dtype=float) > _MOST_KEPT:
+            raise InputError(
+                f"{shape[0] * output_count:,} results in each of {count:,} draws are too many to keep; ask "
+                f"for fewer rows or fewer {argument('samples')}"
+            )
+        totals = np.zeros(shape)
+        if count:
+            add = partial(self._sum_blocks, shape, within_cells)
+            totals = self._posterior.reduce_draws(self._points, count, self._query.sampling.seed, add)
+        if self._has_row_noise:
+            return self._with_row_noise(totals)
+        return totals
+
+    def _sum_blocks(
+        self, shape: tuple[int, int, int], within_cells: Array | None, blocks: Iterator[DrawBlock]
+    ) -> Array:
+        """Takes blocks of the model's draws to the data's scale, and adds them up with the weights."""
+        totals = np.zeros(shape)
+        by_point = self._weights.tocsc()
+        members = None
+        parts = []
+        for block in blocks:
+            if block.members is not members:  # the blocks of one replicate follow one another
+                members = block.members
+                places, columns = np.divmod(members, shape[1])
+                parts = [
+                    (column, is_of_output, places[is_of_output])
+                    for column in np.unique(columns).tolist()
+                    for is_of_output in [columns == column]
+                ]
+                responses = [self._response(self._points.at_rows(rows), column) for column, _, rows in parts]
+                weights = [by_point[:, rows] for _, _, rows in parts]
+            for (column, is_of_output, rows), response, weight in zip(parts, responses, weights, strict=True):
+                stream = [self._query.sampling.seed, Stream.POINT_NOISE, self._indices[column], int(rows[0])]
+                deviations = None if within_cells is None else np.sqrt(within_cells[rows, column])
+                predictors = block.values[is_of_output].T
+                for number, eta, generator in zip(
+                    block.numbers, predictors, generators(stream, block.numbers), strict=True
+                ):
+                    if deviations is not None and deviations.any():
+                        eta = eta + deviations * generator.standard_normal(len(eta))
+                    totals[:, column, number] += weight @ response.draw(eta, generator)
+        return totals
+
+    def _with_row_noise(self, expected: Array) -> Array:
+        """Turns draws of each row's expected value into new measurements, and sums those for a total."""
+        measured = np.empty(expected.shape)
+        for column, index in enumerate(self._indices):
+            response = self._response(self._rows, column)
+            stream = [self._query.sampling.seed, Stream.ROW_NOISE, index]
+            for number, generator in enumerate(generators(stream, range(expected.shape[2]))):
+                predictor = response.to_model_scale(expected[:, column, number])
+                measured[:, column, number] = response.draw(predictor, generator)
+        total = self._query.total
+        if total is None:
+            return measured
+        return (total @ measured.reshape(len(measured), -1)).reshape(total.shape[0], *measured.shape[1:])
+
+    def _response(self, targets: Targets, column: int) -> PointPredictive:
+        """Returns the map from an output on the model's scale to the data's scale, with any noise."""
+        posterior = self._posterior
+        means = np.zeros(targets.shape)
+        if targets.with_noise and posterior.problem.observations.measurements.schema.noise_is_untransformed:
+            # Under a transform, a known noise is converted at the predicted value.
+            means = posterior.moments(targets, replace(self._query.sampling, samples=2), False).mean
+        moments = Moments(means, np.zeros(targets.shape))
+        return output_predictive(posterior.problem, posterior.values, targets, moments, column)
+
+    def _require_measurable_rows(self) -> None:
+        """Refuses new measurements over footprints whose expected value the family cannot have."""
+        places = self._rows.places
+        assert places.footprints is not None
+        measures = places.footprints.measures
+        is_extended = (places.footprints.dimensions > 0) | ~np.isnan(places.footprints.until)
+        for column, output in enumerate(self._rows.outputs):
+            link = self._response(self._rows, column).scale
+            impossible = ["difference", "integral"] if link == "logit" else ["difference"]
+            for measure in impossible:
+                if (is_bad := is_extended & (measures == MEASURES.index(measure))).any():
+                    raise InputError(
+                        f"row {listing(places.rows[is_bad])}: no measurement of {output} can have this "
+                        f"{measure} as its mean under the {link} link; without "
+                        f"{argument('with_noise', True)} you get the {measure} of the expected values"
+                    )
