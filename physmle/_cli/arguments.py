@@ -96,22 +96,27 @@ def _role_flags(topic: Topic) -> list[_Flag]:
 _FLAGS = {
     "reading": _role_flags("reading"),
     "model": [
-        _Flag("--set", _MODEL_COMMANDS, "a parameter's value; for fit, its start", _ASSIGN),
-        _Flag("--fix", _MODEL_COMMANDS, "hold a parameter", _ASSIGN),
-        _Flag("--free", _FIT_COMMANDS, "estimate a parameter that the model holds, or nu", _LIST),
+        _Flag("--set", _MODEL_COMMANDS, "a parameter's value; for fit, its starting value", _ASSIGN),
+        _Flag("--fix", _MODEL_COMMANDS, "hold a parameter at this value", _ASSIGN),
+        _Flag(
+            "--free",
+            _FIT_COMMANDS,
+            "also estimate these parameters, which are held by default, such as the smoothness nu",
+            _LIST,
+        ),
         _Flag(
             "--bounds", _FIT_COMMANDS, "narrow a parameter's range", _ASSIGN | {"metavar": "NAME=LOW:HIGH"}
         ),
         _Flag(
             "--option",
             _MODEL_COMMANDS,
-            "the model's, or its fields': see physmle models",
+            "an option of the model or of its Matérn fields; physmle models lists them",
             _ASSIGN | {"dest": "options"},
         ),
         _Flag(
             "--mean",
             (*_FIT_COMMANDS, "simulate"),
-            "a regression added to each output",
+            "the trend added to each output; linear is in the coordinates",
             {"metavar": "none|constant|linear"},
         ),
         *_role_flags("regression"),
@@ -119,27 +124,34 @@ _FLAGS = {
         _Flag(
             "--family",
             (*_FIT_COMMANDS, "simulate"),
-            "gaussian, student, poisson, negative-binomial, binomial, gamma or tweedie; or one a value",
+            "the distribution of the values: gaussian (default), student, poisson, negative-binomial, "
+            "binomial, gamma or tweedie; give one for all value columns, or one for each",
             _LIST,
         ),
         *_role_flags("family"),
         _Flag(
             "--linearise",
             _FIT_COMMANDS,
-            "where a nonlinear model is; default prior",
+            "linearise a nonlinear model at its fields' prior mean (default), or at their posterior mode, "
+            "which is slower and more accurate",
             {"metavar": "prior|mode"},
         ),
         _Flag(
             "--prior",
             _FIT_COMMANDS,
-            "normal(mean,sd), lognormal(median,sd) or pc(threshold,probability)",
+            "a parameter's prior: normal(mean,sd), lognormal(median,sd) or pc(threshold,probability)",
             _ASSIGN,
         ),
         _Flag("--reml", _FIT_COMMANDS, "use the restricted likelihood", _SWITCH),
     ],
     "meshes": [
-        _Flag("--mesh", _MODEL_COMMANDS, "Gmsh or XDMF: the PDE's mesh, or with no PDE the fields'", _FILE),
-        _Flag("--field-mesh", _MODEL_COMMANDS, "the fields' mesh beside a PDE", _FILE),
+        _Flag(
+            "--mesh",
+            _MODEL_COMMANDS,
+            "a Gmsh or XDMF mesh for the PDE, or for the random fields if there is no PDE",
+            _FILE,
+        ),
+        _Flag("--field-mesh", _MODEL_COMMANDS, "a separate mesh for the random fields of a PDE", _FILE),
         _Flag("--outline", _MODEL_COMMANDS, "a table of a polygon's vertices, to build the mesh from", _FILE),
         _Flag(
             "--mesh-error",
@@ -147,14 +159,24 @@ _FLAGS = {
             "estimate and remove the mesh's error; default auto",
             {"metavar": "auto|off"},
         ),
-        _Flag("--cell-size", _MODEL_COMMANDS, "of a mesh that is built", {"type": float, "metavar": "H"}),
+        _Flag(
+            "--cell-size",
+            _MODEL_COMMANDS,
+            "the size of the cells, if physmle builds the mesh",
+            {"type": float, "metavar": "H"},
+        ),
     ],
     "prediction": [
         _Flag(
             "--grid", ("predict",), "predict on a grid over the data", {"type": _counts, "metavar": "N[xM]"}
         ),
         _Flag("--on-mesh", ("predict",), "predict at the mesh's nodes", _SWITCH),
-        _Flag("--outputs", ("predict",), "values or hidden fields, or 'all'", _LIST),
+        _Flag(
+            "--outputs",
+            ("predict",),
+            "what to predict: measured or unmeasured outputs of the model, or 'all'",
+            _LIST,
+        ),
         _Flag("--at", ("predict",), "one time, replicate or setting for all points", _ASSIGN),
         _Flag("--with-noise", ("predict",), "predict new measurements, not the signal", _SWITCH),
         _Flag(
@@ -188,7 +210,7 @@ _FLAGS = {
         _Flag(
             "--model",
             ("predict",),
-            "the fitted plugin, if it cannot be found or is not yours",
+            "the fit's model; needed if its file has moved, or if someone else wrote the fit",
             {"metavar": "MODEL"},
         ),
     ],
@@ -196,66 +218,96 @@ _FLAGS = {
         _Flag(
             "--engine",
             _ENGINE_COMMANDS,
-            "default auto; for predict, the fit's",
+            "how the covariance is factored; default auto, or for predict the fit's engine",
             {"metavar": "auto|hodlr|dense|sparse|kalman|spiked"},
         ),
         _Flag(
             "--tol",
             _ENGINE_COMMANDS,
-            "the log-likelihood's largest error; default 0.01",
+            "the largest error accepted in the log-likelihood; default 0.01",
             {"type": float, "metavar": "T"},
         ),
-        _Flag("--rank", _FIT_COMMANDS, "one fixed rank, as in the paper", {"type": int, "metavar": "K"}),
-        _Flag("--fisher", _FIT_COMMANDS, "how hodlr finds the information", {"metavar": "probes|exact"}),
-        _Flag("--optimizer", ("fit",), "default scoring", {"metavar": "scoring|bfgs"}),
+        _Flag(
+            "--rank",
+            _FIT_COMMANDS,
+            "fix the rank of hodlr's off-diagonal blocks, or of spiked; by default hodlr adapts it to --tol",
+            {"type": int, "metavar": "K"},
+        ),
+        _Flag(
+            "--fisher",
+            _FIT_COMMANDS,
+            "find the Fisher information from random probes (default) or by exact algebra",
+            {"metavar": "probes|exact"},
+        ),
+        _Flag("--optimizer", ("fit",), "Fisher scoring (default) or BFGS", {"metavar": "scoring|bfgs"}),
         _Flag(
             "--order",
             ("evaluate",),
-            "value; and score; and information (default)",
+            "0 for the log-likelihood, 1 for its score too, 2 for the Fisher information too (default)",
             {"type": int, "metavar": "0|1|2"},
         ),
-        _Flag("--max-steps", ("fit",), "of the optimiser; default 100", {"type": int, "metavar": "N"}),
+        _Flag(
+            "--max-steps",
+            ("fit",),
+            "the most steps that the optimiser may take; default 100",
+            {"type": int, "metavar": "N"},
+        ),
         _Flag("--checkpoint", ("fit",), "write each step here, and go on from it if it exists", _FILE),
         _Flag(
             "--max-memory",
             (*_FIT_COMMANDS, "predict"),
-            "for all ranks on one machine; default what is free",
+            "the memory that all MPI ranks on one machine may use; default what is free",
             {"metavar": "GB"},
         ),
         _Flag(
             "--ranks-per-solve",
             _ENGINE_COMMANDS,
-            "ranks that share one distributed mesh; default 1 if it fits",
+            "how many MPI ranks share one distributed mesh; default the fewest that fit in memory",
             {"type": int, "metavar": "R"},
         ),
         _Flag(
             "--solver",
             _ENGINE_COMMANDS,
-            "for the model's equations; default a factor if it fits, else multigrid",
+            "how the model's equations are solved; default direct if that fits in memory, else multigrid",
             {"metavar": "auto|direct|iterative"},
         ),
-        _Flag("--seed", (*_MODEL_COMMANDS, "predict"), "default 0", {"type": int, "metavar": "S"}),
+        _Flag(
+            "--seed",
+            (*_MODEL_COMMANDS, "predict"),
+            "the seed of all random numbers; default 0",
+            {"type": int, "metavar": "S"},
+        ),
         _Flag(
             "--petsc",
             _MODEL_COMMANDS,
-            "as in --petsc='-pde_ksp_type cg -pde_pc_type gamg'",
+            "PETSc options, as in --petsc='-pde_ksp_type cg -pde_pc_type gamg'",
             {"metavar": "OPTIONS"},
         ),
     ],
     "results": [
-        _Flag("--out", _ENGINE_COMMANDS, "a fit as .json; values as .csv, .nc, .tif, .vtu or .pvtu", _FILE),
+        _Flag(
+            "--out",
+            _ENGINE_COMMANDS,
+            "write a fit as .json, or predictions and simulations as .csv, .nc, .tif, .vtu or .pvtu",
+            _FILE,
+        ),
         _Flag(
             "--profile",
             ("fit",),
-            "profile-likelihood intervals",
+            "add profile-likelihood intervals, for all free parameters or these",
             {"nargs": "?", "const": True, "metavar": "A,B"},
         ),
-        _Flag("--check-mesh", ("fit",), "how far estimates would move on a refined mesh", _SWITCH),
-        _Flag("--loo", _FIT_COMMANDS, "leave-one-out RMSE, CRPS and coverage", _SWITCH),
+        _Flag(
+            "--check-mesh",
+            ("fit",),
+            "report how far the estimates would move if all cells were halved",
+            _SWITCH,
+        ),
+        _Flag("--loo", _FIT_COMMANDS, "report the leave-one-out RMSE, CRPS and coverage", _SWITCH),
         _Flag(
             "--cv",
             _FIT_COMMANDS,
-            "the same, with K folds left out in turn",
+            "cross-validate with K folds: blocks in space, periods, or the values of a column",
             {"metavar": "blocks|times|COLUMN[:K]"},
         ),
         _Flag("--residuals", _FIT_COMMANDS, "write the leave-one-out residuals as CSV", _FILE),
@@ -267,21 +319,21 @@ _FLAGS = {
 }
 _COMMANDS = {
     "fit": ("find the maximum-likelihood parameters", ["model", "data"]),
-    "evaluate": ("the log-likelihood, score and information at given parameters", ["model", "data"]),
-    "predict": ("means and standard deviations from a saved fit", ["fit", "points"]),
+    "evaluate": ("compute the log-likelihood, score and information at given parameters", ["model", "data"]),
+    "predict": ("krige from a saved fit: means and standard deviations at new places", ["fit", "points"]),
     "simulate": ("draw measurements from a model", ["model", "points"]),
     "inspect": ("say how a file is read, and draw its sites", ["data"]),
     "check": ("test a model's symmetry, adjoint and derivatives", ["model"]),
-    "compare": ("the likelihood-ratio test of two nested fits", ["first", "second"]),
+    "compare": ("test two nested fits by their likelihood ratio", ["first", "second"]),
     "models": ("list the installed models", []),
 }
 _POSITIONALS = {
-    "model": "an installed name, or path/to/file.py[:Class]",
+    "model": "a name that physmle models lists, such as matern, or path/to/file.py[:Class]",
     "data": "a table, or a NetCDF, GRIB, GeoTIFF or shapefile; several files are joined",
     "points": "a file of places, in any format that data may have",
     "fit": "the file from fit --out",
     "first": "a file from fit --out",
-    "second": "another, for the same data",
+    "second": "another such file, for the same data",
 }
 
 
@@ -295,7 +347,10 @@ def parser() -> argparse.ArgumentParser:
         prog="physmle", description="Fits Gaussian processes whose covariance comes from physics."
     )
     main_parser.add_argument(
-        "--version", action="store_true", default=argparse.SUPPRESS, help="of physmle and its libraries"
+        "--version",
+        action="store_true",
+        default=argparse.SUPPRESS,
+        help="show the versions of physmle and its libraries",
     )
     commands = main_parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, (summary, positionals) in _COMMANDS.items():

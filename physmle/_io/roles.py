@@ -99,12 +99,18 @@ _ALL = (*_WITHOUT_A_FIT, "predict")
 # in opening the source, are attributes of `Roles`.
 CORE_ROLES = [
     Role("coords", Form.COLUMNS, _ALL, "the coordinate columns or variables"),
-    Role("values", Form.COLUMNS, _WITHOUT_A_FIT, "the measured ones; for simulate, the names to write"),
+    Role(
+        "values",
+        Form.COLUMNS,
+        _WITHOUT_A_FIT,
+        "the columns or variables that were measured; for simulate, the names to write",
+    ),
     Role(
         "select",
         Form.CHOICES,
         _ALL,
-        "a value or low:high; on a grid, whole numbers are an index or start:stop:step",
+        "keep the data where NAME has a value, or lies in low:high; on a grid, whole numbers are an index or "
+        "start:stop:step",
     ),
     Role("time", Form.COLUMN, _WITHOUT_A_FIT, "the column or dimension of times"),
     Role("replicate", Form.COLUMN, _WITHOUT_A_FIT, "the column or dimension of independent repeats"),
@@ -116,13 +122,26 @@ CORE_ROLES = [
         "measure",
         Form.TEXT,
         _ALL,
-        "what such rows hold; default average",
+        "what a value over a line, area or period is; default average",
         metavar="average|integral|difference|COLUMN",
     ),
-    Role("missing", Form.CODES, _ALL, "a code for gaps; 'none' to detect none"),
+    Role(
+        "missing",
+        Form.CODES,
+        _ALL,
+        "a code for missing values, such as -999; 'none' turns off their detection",
+    ),
     Role("planar", Form.SWITCH, _WITHOUT_A_FIT, "take longitude and latitude as plane coordinates"),
-    Role("decimal", Form.TEXT, _ALL, "'.' or ',', where the file leaves it open", metavar="MARK"),
-    Role("date_format", Form.TEXT, _ALL, "such as %d/%m/%Y, where the file leaves it open", metavar="FORMAT"),
+    Role(
+        "decimal", Form.TEXT, _ALL, "the decimal mark, '.' or ',', if the file is ambiguous", metavar="MARK"
+    ),
+    Role(
+        "date_format",
+        Form.TEXT,
+        _ALL,
+        "the format of dates, such as %d/%m/%Y, if the file is ambiguous",
+        metavar="FORMAT",
+    ),
     Role(
         "covariates",
         Form.TERMS,
@@ -139,7 +158,7 @@ EXTRA_ROLES = [
         "exposure",
         Form.COLUMN,
         _WITHOUT_A_FIT,
-        "a column that multiplies each mean",
+        "a column that multiplies each mean, such as the effort behind a count",
         topic="family",
         cells=Numbers("an exposure above zero", lambda exposures: exposures > 0, has_unit=True),
     ),
