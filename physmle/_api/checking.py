@@ -87,7 +87,10 @@ def _random_points(mesh: Mesh, generator: np.random.Generator) -> Array:
 def _sites(
     discretised: DiscretisedModel, points: Array, outputs: list[str], generator: np.random.Generator
 ) -> Sites:
-    """Returns a site for every output at each point that the mesh covers, at random early times."""
+    """Returns a site for every output at each point that the mesh covers.
+
+    For a model in time, each site has a random time within four time steps of the start.
+    """
     points = np.repeat(points[discretised.covers(points)], len(outputs), axis=0)
     times = discretised.times_after(generator.uniform(0, 4, len(points)))
     return Sites(points, np.resize(outputs, len(points)), times, np.arange(len(points)) + 1)

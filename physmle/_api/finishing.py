@@ -31,7 +31,20 @@ def new_fit(
     has_information: bool = True,
     study: MeshStudy | None = None,
 ) -> Fit:
-    """Builds the `Fit` at one point in the parameters, with its intervals and warnings. Collective."""
+    """Builds the `Fit` of one evaluation of the likelihood, with its intervals and warnings. Collective.
+
+    It also caches `problem`, for the predictions that are likely to follow.
+
+    Args:
+        setup: What the fit started from.
+        problem: The model and the data, on the meshes of the evaluation.
+        engine: The engine that gave the evaluation.
+        space: The free parameters.
+        iterate: The evaluation: the parameters' values, and the log-likelihood and its derivatives there.
+        maximum: Where the search ended; None if there was no search.
+        has_information: Whether `iterate` has the Fisher information, from which the intervals come.
+        study: The estimates on other meshes, if the mesh's error was estimated.
+    """
     parameters = setup.parameters
     attributes = record_attributes(
         problem,
@@ -75,7 +88,11 @@ def with_validation(fit: Fit) -> Fit:
 
 
 def with_cost(fit: Fit, problem: Problem, began: float) -> Fit:
-    """Returns the fit with its count of products with K, and the seconds since `began`. Collective."""
+    """Returns the fit with its cost filled in. Collective.
+
+    The cost is the number of vectors that the covariance was applied to, and the seconds since the
+    `perf_counter` reading `began`.
+    """
     team = current_team()
     products = int(team.sum_over_groups(problem.count.vectors))
     return replace(fit, products=products, seconds=team.gather(perf_counter() - began)[0])

@@ -34,7 +34,7 @@ class Likelihood:
 
     The data are read, the meshes built and the forms compiled once. The meshes suit the values in `set`,
     and then stay as they are, so that the function is smooth. A RuntimeWarning says, once for each cause,
-    if a call is inaccurate or its length does not suit them.
+    if a call is inaccurate, or if its correlation length is too short or too long for the meshes.
 
     Args:
         set: The value of each parameter that a call leaves out. By default they come from the data.
@@ -121,7 +121,7 @@ class Likelihood:
         self._warned_of: list[Code] = []
 
     def __call__(self, /, **values: float) -> float:
-        """The log-likelihood, with the regression profiled out. With `prior`, their log-density is added.
+        """The log-likelihood, with the regression profiled out, plus the log-density of any priors.
 
         Args:
             values: Parameters by name. Those that are held may be given too.
@@ -160,7 +160,7 @@ class Likelihood:
         )
 
     def _compile(self) -> None:
-        """Takes one product with K and its derivatives, so that every form is compiled."""
+        """Compiles every UFL form now, by one product with the covariance and with its derivatives."""
         process = self._setup.problem.process
         parameters = self._setup.parameters
         with self._team.together():

@@ -1,7 +1,8 @@
 """The sparse form of a signal, which the sparse engine needs: a sparse map of Markov random fields.
 
-At n sites, the signal is H z for fields z that have sparse precision matrices. With PDEs it is H z + H_u u,
-where the s unknowns of the states u solve A u + B z = 0.
+The signal is the model's output without the noise. At n sites it is H z, for fields z that have sparse
+precision matrices. With PDEs it is H z + H_u u, where the s unknowns of the states u solve A u + B z = 0. The
+matrices that multiply z and u are called their loadings.
 """
 
 from collections.abc import Sequence
@@ -12,11 +13,11 @@ from physmle._numerics.arrays import Array, SparseMatrix
 
 
 class Prior(Protocol):
-    """The precision Q of a field whose variance is at most about one."""
+    """The prior precision Q of a Markov random field that is scaled to a variance of at most about one."""
 
     @property
     def sign(self) -> int:
-        """1, or -1 for a term that is subtracted. Such a term has no `square_root`."""
+        """1, or -1 if this field's covariance is subtracted from K. Such a field has no `square_root`."""
 
     @property
     def precision(self) -> SparseMatrix:
@@ -24,11 +25,11 @@ class Prior(Protocol):
 
     @property
     def square_root(self) -> SparseMatrix:
-        """A sparse B with Bᵀ B = Q."""
+        """A sparse matrix S with Sᵀ S = Q."""
 
     @property
     def operators(self) -> list[tuple[SparseMatrix, int]]:
-        """Pairs of a positive definite A and a power p, with log det Q = `log_scale` + Σ p log det A."""
+        """Pairs of a positive definite M and a power p, with log det Q = `log_scale` + Σ p log det M."""
 
     @property
     def log_scale(self) -> float:
@@ -98,7 +99,7 @@ class LatentRequest:
 
     Attributes:
         free: The parameters that will be differentiated, since one may need further fields.
-        may_subtract: Terms may be subtracted, where that makes them sparser.
+        may_subtract: A field's covariance may be written as a difference of terms, if those are sparser.
     """
 
     free: Sequence[str]

@@ -43,8 +43,8 @@ class Covariance:
         operator: P, from the signal's sites to the measurements. None is the identity.
         count: The running count of the vectors that K has been applied to.
         free: The parameters whose derivatives may be asked for.
-        untabulated: The same covariance with the model's own products, where `signal` is a table of
-            them. A table fixes the rounding of its solves, or their error if they are iterative.
+        untabulated: If `signal` is a stored dense matrix, the same covariance with products that solve the
+            model afresh. Comparing the two reveals the solver's error, which the stored matrix hides.
     """
 
     signal: Signal
@@ -57,7 +57,7 @@ class Covariance:
 
     @property
     def reference(self) -> "Covariance":
-        """The covariance to measure a factor against: the untabulated one, which shows the solver's error."""
+        """The covariance against which a factorisation's error is measured: `untabulated`, or else this."""
         return self.untabulated or self
 
     def __len__(self) -> int:
@@ -72,7 +72,7 @@ class Covariance:
         return block if self.operator is None else self.operator.T @ block
 
     def with_noise(self, at_sites: Array, generators: Sequence[np.random.Generator]) -> Array:
-        """Returns noisy measurements of some draws of the signal, each with noise from its own generator."""
+        """Returns P X + e for draws X of the signal. Each column's noise e comes from its own generator."""
         white = np.array([generator.standard_normal(len(self)) for generator in generators]).T
         return self.observe(at_sites) + np.sqrt(self.noise)[:, None] * white
 
@@ -86,7 +86,10 @@ class Covariance:
         return product
 
     def derivatives(self, block: Array, names: Sequence[str]) -> Iterator[Array]:
-        """Yields K_j X for each named parameter in turn. X should have at most about BLOCK_WIDTH columns."""
+        """Yields K_j X for each named parameter in turn, where K_j is the derivative of K in that parameter.
+
+        X should have at most about BLOCK_WIDTH columns.
+        """
         parts = self.signal.derivatives(self.to_sites(block), names) if block.size else [None] * len(names)
         for name, part in zip(names, parts, strict=True):
             product = np.zeros(block.shape) if part is None else self.observe(part)

@@ -2,7 +2,8 @@
 
     E_k x_k = F_k x_(k-1) + G_k w_k,    signal = H x at each site's own step
 
-The w_k are independent, with one dense covariance C. E, F, G and H are sparse, and the first F is zero.
+x_k is the state at time step k. The random forcings w_k are independent, and all have one dense covariance C.
+E, F, G and H are sparse, and the first F is zero.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -46,7 +47,7 @@ class StateMatrices:
 
 
 class Stepper:
-    """Advances the state by one kind of time step.
+    """Advances the state by one time step. All steps with the same matrices share one such object.
 
     `solve(X, False)` is E⁻¹ X, and `solve(X, True)` is E⁻ᵀ X.
     """
@@ -201,7 +202,10 @@ class StateSpaceSignal:
         return states
 
     def _by_kind(self, work: Callable[[int, Array], Array], blocks: Array) -> Array:
-        """Calls `work` once for each kind of step, with the blocks of those steps side by side."""
+        """Returns `work(kind, block)` for the block of every step, stacked by step.
+
+        `work` is called only once for each kind of step, with the blocks of those steps side by side.
+        """
         results = np.empty((len(blocks), self.state_size, blocks.shape[2]))
         for kind, steps in enumerate(self._steps_by_kind):
             side_by_side = blocks[steps].transpose(1, 0, 2).reshape(blocks.shape[1], -1)
@@ -214,7 +218,7 @@ class StateSpaceSignal:
         return self.matrices.equations[kind]
 
     def _to_steps(self, observation_matrix: SparseMatrix, block: Array) -> Array:
-        """Returns Hᵀ X as loads on all steps, for an H from `_over_all_steps`."""
+        """Returns Hᵀ X, the adjoint's right-hand side at each step, for an H from `_over_all_steps`."""
         return (observation_matrix.T @ block).reshape(len(self.kinds), self.state_size, -1)
 
     def _observed(self, observation_matrix: SparseMatrix, states: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The one place that chooses an engine, and that falls back on another if it loses accuracy."""
+"""The one place that chooses an engine, and that falls back on another if it fails or is inaccurate."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -88,9 +88,10 @@ def choose(
     max_memory: float | None = None,
     solver: str = "auto",
 ) -> EngineChoice:
-    """Returns the fastest engine, for the first way to solve the model with which any fits in memory.
+    """Chooses the engine for a fit, and how the model's equations are solved. Collective.
 
-    Collective.
+    The ways to solve are tried in order of speed, until an engine fits in memory. Of the engines that fit,
+    the dense one is taken if it is quick, and otherwise the fastest. A named engine is the only candidate.
 
     Args:
         asked: An engine's name, or `AUTO`.
@@ -147,7 +148,11 @@ def fits_in_memory(engine: str, work: Workload, team: Team, max_memory: float | 
 def choose_for_other_meshes(
     fitted: str, work: Workload, team: Team, max_memory: float | None
 ) -> EngineChoice | None:
-    """Returns a fit's engine, or the sparse one if that is faster; None if neither fits. Collective."""
+    """Chooses the engine with which a fit is repeated on another mesh. Collective.
+
+    It is the fit's engine, named `fitted`, or the sparse one if that is faster. Returns None if neither fits
+    in memory.
+    """
     kind = ENGINE_KINDS[fitted]
     may_switch = not kind.is_baseline and not SPARSE.unsupported(replace(work, exact_information=False))
     seconds = _seconds_of_those_that_fit([kind, SPARSE] if may_switch else [kind], work, team, max_memory)
@@ -198,7 +203,11 @@ def choose_for_prediction(
 def choose_for_forecasts(
     work: Workload, team: Team, max_memory: float | None, needs_cholesky: bool
 ) -> EngineChoice:
-    """Returns the Kalman engine if it applies and is quicker than the dense one, or else that. Collective."""
+    """Chooses the Kalman or the dense engine for one-step-ahead forecasts. Collective.
+
+    The Kalman engine is taken if it applies, and is either quick or the faster of the two. `needs_cholesky`
+    says that the caller reads the Cholesky factor of the covariance, which only the dense engine has.
+    """
     work = replace(work, rank=None, exact_information=False)
     kind: EngineKind = DENSE
     if not (needs_cholesky or KALMAN.unsupported(work)):
@@ -240,6 +249,7 @@ def _refusal(engine: str, reason: str) -> InputError:
 
 
 def _estimates(costs: dict[str, Cost], budget: MemoryBudget) -> str:
+    """Returns each engine's estimated time and memory, as text for a message."""
     return ", ".join(
         f"{name} {cost.seconds:.2g} s and {budget.gigabytes(cost.memory):.2g} GB"
         for name, cost in costs.items()
@@ -247,6 +257,7 @@ def _estimates(costs: dict[str, Cost], budget: MemoryBudget) -> str:
 
 
 def _too_large(asked: str, work: Workload, leanest: str, its_cost: Cost, budget: MemoryBudget) -> InputError:
+    """Returns the error for a job that is over the budget even with `leanest`, the engine of least memory."""
     other_engine = "" if asked == AUTO else f"another {argument('engine')}, "
     return InputError(
         f"the {leanest} engine would need about {budget.gigabytes(its_cost.memory):.3g} GB on this "

@@ -57,7 +57,7 @@ class Problem:
 
     @property
     def process(self) -> Process:
-        """The model tied to the sites of the observations."""
+        """The Gaussian process at the observations' sites: a mean and a covariance for any parameters."""
         if self._process is None:
             self._process = self.discretised.process(self.observations.model_sites)
         return self._process
@@ -80,7 +80,7 @@ class Problem:
 
     @property
     def extent(self) -> float:
-        """The width of the PDE's domain if there is one, or else of the sites."""
+        """The longest side of the box round the PDE's domain if there is one, or else round the sites."""
         domain = self.discretised.pde_domain
         return extent_of(self.observations.measurements.covered_points if domain is None else domain)
 
@@ -95,7 +95,10 @@ class Problem:
         return float(np.linalg.slogdet(self.observations.regression.to_user)[1])
 
     def workload(self, values: Values, free: Sequence[str] = ()) -> Workload:
-        """Returns what the cost of an evaluation depends on, and what keeps an engine from taking it."""
+        """Returns the sizes from which an engine is chosen, with the reasons that rule engines out.
+
+        They are for one evaluation of the likelihood at `values`, with derivatives in the `free` parameters.
+        """
         observations = self.observations
         sizes = [len(group.members) for group in observations.groups]
         work = replace(
@@ -120,7 +123,10 @@ class Problem:
         return work
 
     def _has_noise(self, values: Values, free: Sequence[str]) -> bool:
-        """Returns whether every observation has a noise above zero, as Laplace's working data always do."""
+        """Returns whether every observation has a noise above zero. A free noise counts as above zero.
+
+        It is always true under a Laplace approximation, whose Gaussian pseudo-data have a positive variance.
+        """
         noise = self.observations.noise
         if not self.is_gaussian or noise.known_variance.all():
             return True
@@ -160,7 +166,7 @@ class Problem:
         return Problem(self.discretised, observations, self.method, self.count)
 
     def with_solving(self, solving: Solving) -> "Problem":
-        """Returns the problem with its equations solved in another way.
+        """Returns the problem with another linear solver, or another number of ranks for each solve.
 
         The current team must have solver groups of that size whenever the result is used.
         """
@@ -172,7 +178,7 @@ class Problem:
 
 
 def quadrature_for(discretised: DiscretisedModel, sites: Sites, footprints: Footprints) -> Resolution:
-    """Returns how finely the lines, areas and periods of some sites are to be cut."""
+    """Returns the spacing of the quadrature points over lines and areas, and the time steps for periods."""
     spacing = discretised.quadrature_spacing(np.vstack([sites.points, footprints.vertices]))
     if sites.times is None or not footprints.has_periods:
         return Resolution(spacing)

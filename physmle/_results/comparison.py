@@ -122,7 +122,7 @@ def _meshes_differ(small_plan: MeshPlan | None, large_plan: MeshPlan | None) -> 
 
 
 def _require_comparable(small: FitResult, large: FitResult) -> None:
-    """Refuses fits whose likelihoods are not of the same data, family, transform and kind (REML or not)."""
+    """Raises an InputError unless two fits have the same data, family, transform and use of REML."""
     small_data = small._state.measurements
     large_data = large._state.measurements
     for name in ("coordinates", "values"):

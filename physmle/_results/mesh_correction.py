@@ -62,7 +62,7 @@ def correct_for_mesh(parameters: dict[str, Estimate], study: MeshStudy, keeps_va
 
 
 def widened_profile(interval: Interval, estimate: Estimate, limit: MeshLimit) -> Interval:
-    """Returns a profile interval from the fit's mesh, moved and widened to allow for the mesh's error.
+    """Moves and widens a profile-likelihood interval, found on the fit's mesh, for that mesh's error.
 
     If the estimate was not extrapolated, the ends only move outward. An end at a bound stays there.
     """

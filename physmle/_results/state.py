@@ -25,12 +25,14 @@ class FitState:
     """All that defines a fit's likelihood, and the values of its parameters.
 
     Attributes:
-        model: The fitted plugin; or what the user named in its place; or None to find it from `reference`.
-        reference: How a saved fit names its model; None until it is needed.
+        model: The fitted plugin. In a loaded fit it is the model that the user passed to `load`, or None if
+            the model is to be found from `reference`.
+        reference: The name or file by which a loaded or unpickled fit finds its model. It is None if `model`
+            is the fitted plugin itself.
         options: The values of the model's options.
         values: The values of all its parameters.
         measurements: The data.
-        outputs: The model's output for each of their value columns.
+        outputs: The name of the model's output for each value column of the data.
         method: How the data were fitted.
         meshes: The plan of the meshes; None for a black box.
         inputs: The files that were read, which must not be overwritten.

@@ -32,8 +32,8 @@ _SHARED_FROM = 500
 class Transition:
     """The map x → Φ x + noise of covariance Q, over one or more time steps.
 
-    `matrix` is Φ and `noise` is Q. A single step has the index of its `kind`. A longer transition has two
-    `parts`, the earlier one first.
+    `matrix` is Φ and `noise` is Q. Time steps with the same matrices are of one kind, and for a single step
+    `kind` is the index of that kind. A longer transition has two `parts`, the earlier one first.
     """
 
     matrix: Array
@@ -79,8 +79,8 @@ class Smoothing:
     Attributes:
         filtered: M, the derivative with respect to the filtered covariance.
         predicted: N, the derivative with respect to the predicted covariance.
-        carried: N Φ.
-        gain: M times the Kalman gain.
+        carried: N Φ, where Φ is the transition that leads to this stop.
+        gain: M times the Kalman gain P Hᵀ S⁻¹.
         inverse: The derivative with respect to the noise's covariance, which is this stop's block of K⁻¹.
     """
 
@@ -93,6 +93,8 @@ class Smoothing:
 
 class KalmanFilter:
     """The Kalman filter's covariance recursion. Every rank must call each method.
+
+    Creating the object runs the whole forward pass. It needs no measured values.
 
     Args:
         signal: The state-space model.

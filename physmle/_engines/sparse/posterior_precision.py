@@ -1,7 +1,8 @@
 """The sparse linear system behind the sparse engine.
 
-With unit fields w of precision Q = Bᵀ B, measurements y = G w + e and noise variances D, the
-posterior precision is P = Q + Gᵀ D⁻¹ G, and log det K = log det P - log det Q + log det D.
+The fields w are scaled to unit variance, and have the precision Q = Bᵀ B. The measurements y = G w + e have
+the noise variances D, and the covariance K. The posterior precision of w is P = Q + Gᵀ D⁻¹ G, and
+log det K = log det P - log det Q + log det D.
 
 Behind PDEs, the states join the unknowns, with no prior of their own, and the PDEs C x = 0 constrain them.
 P then becomes [[P, Cᵀ], [C, 0]], whose determinant has that of the PDEs' operator A twice over besides.
@@ -27,7 +28,8 @@ from physmle._solvers.multifrontal.factor import Kind, PivotError
 from physmle._solvers.multifrontal.saddle_point import SaddlePointFactor, paired_groups, saddle_point_matrix
 from physmle._solvers.products import BlockOperator, with_short_indices
 
-# Terms may be subtracted from so many unknowns on, up to this sum of the signal's variances over the noise's.
+# A field may be written as a difference of sparser terms if there are more than `_LARGE` unknowns, and if the
+# sum of the signal's variances is under `_FAIR_SIGNAL` times the least noise variance.
 _LARGE = 20_000
 _FAIR_SIGNAL = 1e9
 
@@ -39,8 +41,10 @@ class PosteriorPrecision:
         request: Which of its sparse forms the signal was asked for.
         fields: The independent Markov fields whose sum is the signal. One Matérn field may give several.
         states: The states behind PDEs, or None.
-        roots: The symmetric root R of each field's Σ.
-        whitened_loadings: D^-½ G, where G = H (R ⊗ I), with the states' H_u beside it.
+        deviation: D^½, the noise's standard deviations, as a column.
+        roots: The symmetric root R of each field's Σ, the covariance between its components.
+        whitened_loadings: D^-½ G. G has the columns H (R ⊗ I) for each field with the loadings H, and then
+            the states' loadings.
         constraints: C, which has no rows if there are no states.
         starts: Where each field's unknowns begin, and where the last one's end.
         data_dominate: For each field, whether Gᵀ D⁻¹ G outweighs Q.
@@ -176,7 +180,11 @@ class PosteriorPrecision:
         return self._stacked @ self.solver.solve(self._stacked.T @ block)
 
     def whiten(self, block: Array) -> Array:
-        """Returns M X, the residuals of the posterior's least-squares problem. The tall M has Mᵀ M = K⁻¹."""
+        """Returns M X, where M is a square root of K⁻¹: Mᵀ M = K⁻¹.
+
+        M has `height` rows, which are more than X has. M X holds the residuals of the least-squares problem
+        whose solution is the posterior mean for the data X.
+        """
         white = block / self.deviation
         residuals = self._stacked.times(self.solver.solve(self._data.T @ white), -1)
         residuals[: len(white)] += white

@@ -59,7 +59,14 @@ class SearchState:
 
 @dataclass(frozen=True)
 class SearchResult:
-    """Where a search ended, and on which meshes and engine."""
+    """Where a search ended.
+
+    Attributes:
+        problem: The problem with the meshes and the engine that were used last.
+        space: The free parameters, with their limits on those meshes.
+        maximum: The last point. Its `failure` says why, if it is not the maximum.
+        notices: Warnings about the meshes.
+    """
 
     problem: Problem
     space: ParameterSpace
@@ -106,7 +113,7 @@ class Search:
                 self._problem = self._problem.with_meshes(plan)
 
     def run(self) -> tuple[SearchResult, EngineChoice]:
-        """Returns the result, and the engine that gave it. Collective."""
+        """Maximises the likelihood. Returns the result, and the engine that gave it. Collective."""
         try:
             return self._setup.engine.run(self._run_with_engine, self._shortfall)
         except NumericalError as error:
@@ -154,7 +161,11 @@ class Search:
         return SearchResult(problem, space, replace(maximum, steps=state.steps))
 
     def _prepare_restart(self, result: SearchResult) -> bool:
-        """Changes the values or the meshes if the result calls for it. Returns whether to search again."""
+        """Returns whether to run the optimiser again, and sets the meshes and the values to start from.
+
+        It runs again if the estimated lengths need other meshes, or if an anisotropy has been rewritten in
+        its canonical form.
+        """
         state = self._state
         failure = result.maximum.failure
         if failure and not state.is_rough:
@@ -194,7 +205,10 @@ class Search:
         return None if self._lacks_memory else plan
 
     def _fits_in_memory(self, plan: MeshPlan, present: MeshPlan, values: Values) -> bool:
-        """Returns whether a plan fits in memory, judged from its growth in nodes before it is built."""
+        """Returns whether the meshes of `plan` would fit in memory, without building them.
+
+        The cost on the `present` meshes is scaled by the ratio of the numbers of nodes.
+        """
         growth = plan.node_count() / present.node_count()
         work = self._problem.workload(values, self._setup.parameters.free_names).with_more_nodes(growth)
         return growth <= 1 or fits_in_memory(

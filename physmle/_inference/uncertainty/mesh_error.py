@@ -51,7 +51,11 @@ _QUICK_SECONDS = 10
 
 @dataclass(frozen=True)
 class AdditiveScale:
-    """The scale on which the mesh's error adds to a parameter: a noise's variance, or else the coordinate."""
+    """The transform of a parameter in which the mesh's error is taken to be additive.
+
+    For a noise it is the square, which is the variance. For any other parameter it is the optimiser's
+    coordinate on `axis`, such as the logarithm of a length.
+    """
 
     axis: Axis
     is_noise: bool
@@ -102,7 +106,7 @@ class MeshStudy:
 
 
 def study_meshes(setup: FitSetup, search: SearchResult) -> MeshStudy:
-    """Finds the maximum again on a ladder of meshes, and extrapolates. Collective.
+    """Estimates the parameters on coarser and finer meshes, and extrapolates to no cell size. Collective.
 
     Raises:
         InputError: If the meshes cannot be built, or do not fit in memory.
@@ -179,7 +183,7 @@ class _Ladder:
         return chosen is not None and (dimension < 3 or chosen.seconds < _QUICK_SECONDS)
 
     def estimates(self, plan: MeshPlan, guess: Array) -> Array:
-        """Returns the maximum on the meshes of a plan, searching from a guess. Collective."""
+        """Returns the maximum-likelihood estimates on the meshes of a plan, from a guess. Collective."""
         problem = self._search.problem.with_meshes(plan)
         chosen = self._engine(problem)
         if chosen is None:
@@ -195,7 +199,7 @@ class _Ladder:
         )
 
     def _maximum(self, problem: Problem, guess: Array) -> Array:
-        """Returns the maximum of a problem's likelihood, by Fisher scoring with rough derivatives.
+        """Returns the point that maximises a problem's likelihood, by Fisher scoring with rough derivatives.
 
         The likelihood is nearly quadratic on the additive scales. So, unlike in a fit's search, no step is
         checked against the likelihood, and the point after the last step is not evaluated.
