@@ -11,7 +11,7 @@ from physmle._inference.likelihood.iterates import Iterate
 from physmle._inference.optimise.fisher_scoring import Maximum
 from physmle._inference.optimise.parameter_space import ParameterSpace
 from physmle._inference.optimise.search import SearchResult
-from physmle._inference.prediction.posterior import posterior_of
+from physmle._inference.prediction.laplace_posterior import posterior_of
 from physmle._inference.prediction.predictive import Z_95
 from physmle._inference.priors import log_prior, prior_derivatives
 from physmle._inference.problem import Problem

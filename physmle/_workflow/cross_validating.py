@@ -11,7 +11,8 @@ from physmle._inference.optimise.fisher_scoring import INTERRUPTED
 from physmle._inference.optimise.search import Search
 from physmle._inference.optimise.setup import FitSetup
 from physmle._inference.prediction.data_scale import held_out_predictive
-from physmle._inference.prediction.posterior import Posterior, posterior_of
+from physmle._inference.prediction.laplace_posterior import posterior_of
+from physmle._inference.prediction.posterior import Posterior
 from physmle._inference.prediction.targets import Sampling, Targets
 from physmle._inference.problem import Problem
 from physmle._inference.validation.folds import BLOCKS, MOST_FOLDS, TIMES, Folds, Split

@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 from physmle._engines.choice import EngineChoice, choose_again
 from physmle._engines.solving import choose_solving
 from physmle._inference.observing import observations_of
-from physmle._inference.prediction.posterior import Posterior, posterior_of
+from physmle._inference.prediction.laplace_posterior import posterior_of
+from physmle._inference.prediction.posterior import Posterior
 from physmle._inference.problem import Problem
 from physmle._inference.uncertainty.parameter_posterior import ParameterDesign
 from physmle._results.state import FitResult, FitState

@@ -16,11 +16,10 @@ from physmle._covariance.operator import Values
 from physmle._covariance.state_space import StateSpaceSignal
 from physmle._engines.choice import EngineChoice
 from physmle._inference.likelihood.gaussian import Evaluation
-from physmle._inference.likelihood.laplace.importance import LaplaceCheck, check_laplace
-from physmle._inference.likelihood.laplace.mode import LaplaceEvaluation
+from physmle._inference.likelihood.laplace.importance import LaplaceCheck
 from physmle._inference.likelihood.leave_one_out import leave_one_out
 from physmle._inference.prediction.conditioning import NONLINEAR_SAMPLES, ConditionedTargets, DrawBlock
-from physmle._inference.prediction.predictive import FamilyPredictive, NormalPredictive, PointPredictive
+from physmle._inference.prediction.predictive import NormalPredictive, PointPredictive
 from physmle._inference.prediction.targets import Moments, Sampling, Targets, sampled_outputs
 from physmle._inference.prediction.within_cells import variance_within_cells
 from physmle._inference.problem import Problem
@@ -217,46 +216,3 @@ class Posterior:
         place = np.unique(targets.places.coordinates, axis=0, return_inverse=True)[1].ravel()
         batch = place // max(_PLACES_AT_ONCE, signal.state_size)
         return [np.flatnonzero(batch == number) for number in range(batch.max() + 1)]
-
-
-class LaplacePosterior(Posterior):
-    """The Gaussian approximation of the posterior at its mode, which is the posterior of the working data."""
-
-    def leave_one_out(self) -> LeftOut:
-        """Predicts each observation from the working data of all the others."""
-        responses = self.problem.observations.responses
-        assert responses is not None
-
-        def predict(evaluation: LaplaceEvaluation) -> LeftOut:
-            working = evaluation.working
-            assert working is not None
-            residuals, deviations = leave_one_out(evaluation)
-            members = np.flatnonzero(~np.isnan(residuals))
-            means = (working.values - residuals)[members]
-            variances = np.maximum(deviations**2 - working.variances, 0)[members]
-            return LeftOut(members, FamilyPredictive(means, variances, responses[members], self.values))
-
-        return self._at_mode(predict)
-
-    def noise_variances(self) -> Array:
-        def variances(evaluation: LaplaceEvaluation) -> Array:
-            assert evaluation.working is not None
-            return evaluation.working.variances
-
-        return self._at_mode(variances)
-
-    def check_approximation(self) -> LaplaceCheck:
-        return self._at_mode(lambda evaluation: check_laplace(evaluation, self.problem.method.seed))
-
-    def _at_mode(self, work: Callable[[LaplaceEvaluation], Result]) -> Result:
-        def checked(evaluation: Evaluation) -> Result:
-            assert isinstance(evaluation, LaplaceEvaluation)
-            return work(evaluation)
-
-        return self.with_evaluation(checked)
-
-
-def posterior_of(problem: Problem, values: Values, engines: EngineChoice, free: Sequence[str]) -> Posterior:
-    """Returns the exact posterior for Gaussian data, and else its Laplace approximation."""
-    kind = Posterior if problem.is_gaussian else LaplacePosterior
-    return kind(problem, values, engines, free)
