@@ -25,7 +25,8 @@ BIN = Path(sys.executable).parent
 def run(ranks, *arguments, cwd=None, timeout=300, env=None):
     """Python under mpirun."""
     command = [BIN / "mpirun", "-n", str(ranks), sys.executable, *map(str, arguments)]
-    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")} | (env or {})
+    folders = filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")])
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(folders)} | (env or {})
     return subprocess.run(
         command,
         capture_output=True,
