@@ -144,6 +144,7 @@ class Fit(FitResult):
         one_step_ahead: bool = False,
         total: str | float | None = None,
         by: Names = None,
+        parameter_uncertainty: bool | None = None,
         quantiles: float | Sequence[float] = (),
         above: float | Sequence[float] = (),
         draws: int = 0,

@@ -50,6 +50,7 @@ def predict(
     one_step_ahead: bool = False,
     total: str | float | None = None,
     by: Names = None,
+    parameter_uncertainty: bool | None = None,
     quantiles: float | Sequence[float] = (),
     above: float | Sequence[float] = (),
     draws: int = 0,
@@ -75,7 +76,8 @@ def predict(
 ) -> Prediction:
     """The mean and standard deviation of outputs, given the data (kriging). Collective.
 
-    The standard deviations allow for the regression being estimated, but not the parameters.
+    The standard deviations allow for the regression being estimated, and with `parameter_uncertainty` for the
+    parameters too.
 
     Args:
         fit: A `Fit`, or the path of a saved one.
@@ -96,6 +98,9 @@ def predict(
         total: Return one row: the sum of each output over the places, on the response's own scale. It names
             the column of their weights, such as the cells' areas, or is one weight for all.
         by: With `total`, return a row for each value of these columns, such as the year.
+        parameter_uncertainty: Integrate over the free parameters, under the fit's priors or else weak ones,
+            which a warning names. It takes 5 to 25 predictions. By default it is done for totals, unless the
+            values were set in `evaluate`. Other predictions warn if it would matter; False silences that.
         quantiles: Probabilities. Each adds a column `<name>_q<probability>`, with that quantile.
         above: Thresholds. Each adds a column `<name>_above_<threshold>`, with its exceedance probability.
         draws: How many conditional draws to add.

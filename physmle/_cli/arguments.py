@@ -198,6 +198,12 @@ _FLAGS = {
             {"metavar": "COLUMN|NUMBER"},
         ),
         _Flag("--by", ("predict",), "with --total, one row for each value of these columns", _LIST),
+        _Flag(
+            "--parameter-uncertainty",
+            ("predict",),
+            "integrate over the estimated parameters; default for totals",
+            {"action": argparse.BooleanOptionalAction},
+        ),
         _Flag("--quantiles", ("predict",), "add these quantiles, as in 0.025,0.975", _LIST),
         _Flag("--above", ("predict",), "add the probabilities of exceeding these thresholds", _LIST),
         _Flag("--draws", ("predict",), "add conditional draws", {"type": int, "metavar": "N"}),

@@ -1,6 +1,5 @@
-"""Distributions that have no closed form: that of some draws, and a mixture of others."""
+"""The distribution of some draws, for results that have no closed form."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,31 +60,3 @@ class EmpiricalPredictive(Predictive):
 
     def quantile(self, probability: float) -> Array:
         return np.quantile(self.samples, probability, axis=1, method="inverted_cdf")
-
-
-@dataclass(frozen=True)
-class MixturePredictive(Predictive):
-    """A mixture of distributions of the same values, with `weights` that sum to one."""
-
-    components: Sequence[Predictive]
-    weights: Array
-
-    @property
-    def scale(self) -> str | None:
-        return self.components[0].scale
-
-    def moments(self) -> tuple[Array, Array]:
-        return self._mixed([component.moments() for component in self.components])
-
-    def model_moments(self) -> tuple[Array, Array]:
-        return self._mixed([component.model_moments() for component in self.components])
-
-    def above(self, thresholds: Array | float) -> Array:
-        return self.weights @ np.array([component.above(thresholds) for component in self.components])
-
-    def _mixed(self, moments: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
-        """Combines the components' means and variances by the law of total variance."""
-        means = np.array([mean for mean, _ in moments])
-        variances = np.array([variance for _, variance in moments])
-        mean = self.weights @ means
-        return mean, self.weights @ (variances + (means - mean) ** 2)

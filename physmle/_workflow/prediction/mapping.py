@@ -4,11 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from physmle._engines.choice import AUTO, choose_for_prediction
+from physmle._covariance.operator import Values
+from physmle._engines.choice import AUTO, EngineChoice, choose_for_prediction
 from physmle._engines.kinds import ENGINE_KINDS
 from physmle._inference.prediction.forecasting import Forecast
+from physmle._inference.prediction.laplace_posterior import posterior_of
+from physmle._inference.prediction.mixing import mixed_answers
 from physmle._inference.prediction.posterior import Posterior
-from physmle._inference.prediction.queries import answers
+from physmle._inference.prediction.queries import Answer, answers
 from physmle._inference.prediction.targets import Query, Targets
 from physmle._inference.problem import Problem
 from physmle._io.data import Data
@@ -23,6 +26,7 @@ from physmle._results import columns
 from physmle._results.prediction import Layout, Prediction
 from physmle._results.state import FitResult, FitState
 from physmle._runtime.team import current_team
+from physmle._workflow.parameter_uncertainty import parameter_design
 from physmle._workflow.prediction import map_points, prediction_notices
 from physmle._workflow.prediction.options import PredictOptions
 from physmle._workflow.reviving import fitted_posterior, posterior_for, problem_of, regrouped
@@ -76,10 +80,11 @@ def predict_at(
     )
     notices += prediction_notices.caveats(problem, fit._state.values, query.targets, outputs)
 
-    posterior, mesh_notices = _posterior_at(fit, problem, query.targets, options)
-    if options.one_step_ahead:
-        posterior = Forecast(posterior, query)
-    by_name = dict(zip(outputs, answers(posterior, query), strict=True))
+    if _integrates_over_parameters(fit, options, is_default=total is not None):
+        by_output, answer_notices = _answers_over_parameters(fit, problem, query, options)
+    else:
+        by_output, answer_notices = _answers_at_estimates(fit, problem, query, options)
+    by_name = dict(zip(outputs, by_output, strict=True))
 
     result_columns: dict[str, Array] = {}
     data_units = problem.observations.measurements.schema.units
@@ -90,7 +95,7 @@ def predict_at(
         )
         units |= dict.fromkeys(columns.with_data_unit(name, output_columns), data_units.get(name))
         result_columns |= output_columns
-    notices += mesh_notices + prediction_notices.inaccuracies(by_name, result_columns)
+    notices += answer_notices + prediction_notices.inaccuracies(by_name, result_columns)
     notices += prediction_notices.omitted_variance(by_name)
 
     if layout.totals:  # their unit depends on that of the weights
@@ -169,10 +174,46 @@ def _usable_places(
     return is_usable, notices
 
 
-def _posterior_at(
+def _integrates_over_parameters(fit: FitResult, options: PredictOptions, is_default: bool) -> bool:
+    """Whether to integrate over the parameters. Values that were set in `evaluate` are held by default."""
+    if options.parameter_uncertainty is None:
+        return is_default and bool(fit.free) and fit.steps is not None
+    return options.parameter_uncertainty and bool(fit.free)
+
+
+def _answers_at_estimates(
+    fit: FitResult, problem: Problem, query: Query, options: PredictOptions
+) -> tuple[list[Answer], list[Notice]]:
+    """Answers a query with the parameters held at the fit's values."""
+    problem, engines, notices = _problem_reaching(fit, problem, query.targets, options)
+    posterior = posterior_for(fit, problem, engines)
+    if options.one_step_ahead:
+        posterior = Forecast(posterior, query)
+    return answers(posterior, query), notices
+
+
+def _answers_over_parameters(
+    fit: FitResult, problem: Problem, query: Query, options: PredictOptions
+) -> tuple[list[Answer], list[Notice]]:
+    """Answers a query with the mixture of the posteriors at a few weighted values of the parameters."""
+    reaching, engines, notices = _problem_reaching(fit, problem, query.targets, options)
+    reaching = reaching.with_engine(engines.engine)
+    if options.one_step_ahead:  # refuses what cannot be forecast, before the longer work
+        Forecast(posterior_for(fit, reaching, engines), query)
+    design = parameter_design(fit, problem)
+
+    def posterior_at(values: Values) -> Posterior:
+        posterior = posterior_of(reaching, values, engines, fit.free)
+        return Forecast(posterior, query) if options.one_step_ahead else posterior
+
+    by_output, failure_notices = mixed_answers(posterior_at, design.values, design.weights, query)
+    return by_output, notices + design.notices + failure_notices
+
+
+def _problem_reaching(
     fit: FitResult, problem: Problem, targets: Targets, options: PredictOptions
-) -> tuple[Posterior, list[Notice]]:
-    """Returns the posterior on meshes that reach the targets, and any warnings about those meshes."""
+) -> tuple[Problem, EngineChoice, list[Notice]]:
+    """Returns the problem on meshes that reach the targets, its engine, and any warnings about the meshes."""
     method = problem.method
     exact_variance_count = 0 if options.sampling.samples else len(targets.places.rows)
     work = problem.workload(fit._state.values)
@@ -185,4 +226,4 @@ def _posterior_at(
     if targets.local_nodes is None:
         discretised, notices = problem.discretised.reaching(targets.places.covered_points)
         problem = problem.with_model(discretised)
-    return posterior_for(fit, problem, engines), notices
+    return problem, engines, notices

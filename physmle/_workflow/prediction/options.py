@@ -31,6 +31,7 @@ class PredictOptions:
     one_step_ahead: bool = False
     total: str | float | None = None
     by: Sequence[str] = ()
+    parameter_uncertainty: bool | None = None
     quantiles: Sequence[float] = ()
     above: Sequence[float] = ()
     draws: int = 0
@@ -54,23 +55,28 @@ def checked_options(keywords: Mapping[str, Any]) -> PredictOptions:
     if (keywords["points"] is not None) + (keywords["grid"] is not None) + bool(keywords["on_mesh"]) != 1:
         choices = f"{argument('points')}, {argument('grid')} and {argument('on_mesh')}"
         raise InputError(f"say where to predict with one of {choices}")
-    within_cells = keywords["within_cells"]
     return PredictOptions(
         grid=keywords["grid"],
         on_mesh=bool(keywords["on_mesh"]),
         outputs=keywords["outputs"],
         at=keywords["at"] or {},
         with_noise=bool(keywords["with_noise"]),
-        within_cells=None if within_cells is None else bool(within_cells),
+        within_cells=_switch(keywords["within_cells"]),
         one_step_ahead=bool(keywords["one_step_ahead"]),
         total=_total(keywords),
         by=listed(keywords["by"]),
+        parameter_uncertainty=_switch(keywords["parameter_uncertainty"]),
         quantiles=_probabilities(keywords["quantiles"]),
         above=_numbers("above", keywords["above"]),
         draws=whole_number("draws", keywords["draws"], 0, _MOST_DRAWS),
         sampling=sampling,
         **{name: getattr(settings, name) for name in computation_keywords if keywords[name] is not None},
     )
+
+
+def _switch(value: Any) -> bool | None:
+    """Returns whether a keyword is on or off; None if its default is to be decided later."""
+    return None if value is None else bool(value)
 
 
 def _total(keywords: Mapping[str, Any]) -> str | float | None:
