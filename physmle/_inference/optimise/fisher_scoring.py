@@ -39,11 +39,13 @@ class Maximum:
     Attributes:
         iterate: The best point.
         distance: The length of the projected Fisher step from there, in standard errors.
-        edges: -1 or 1 for each parameter that is pressed against its lower or upper limit.
+        edges: -1 or 1 for each parameter that is pressed against its lower or upper limit, or is running off.
         steps: The number of steps taken.
         failure: Why the search stopped short, or None.
         next_values: The next point, if the search paused before visiting it.
         score_correction: The accurate score less the rough one, in units of the root of the information.
+        stepwise: The parameters whose derivative misses how the likelihood changes with them, as when it
+            changes in steps. They were found by comparing values.
     """
 
     iterate: Iterate
@@ -53,6 +55,7 @@ class Maximum:
     failure: str | None = None
     next_values: dict[str, float] | None = None
     score_correction: dict[str, float] = field(default_factory=dict)
+    stepwise: tuple[str, ...] = ()
 
     @property
     def values(self) -> dict[str, float]:
@@ -162,7 +165,7 @@ class FisherScoring:
         high = np.minimum(space.high - point, np.where(towards > 0, 1, 1e12))
         step = best_step(self.score, self._fisher, low, high)
         sides = (step >= high - 1e-9).astype(int) - (step <= low + 1e-9)
-        edges = {name: int(side) for name, side in zip(space.names, sides, strict=True) if side}
+        edges = space.edges(self.iterate.values, sides.tolist())
         return Maximum(self.iterate, step_distance(step, self._fisher), edges, self.steps)
 
     def report_once(self, state: Maximum, report: Callable[[Maximum], None]) -> None:

@@ -1,13 +1,19 @@
 """The free parameters, mapped to coordinates without bounds: a logarithm, a logit, or a plain scale."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from physmle._covariance.operator import Values
 from physmle._numerics.arrays import Array
+
+# How far a search may go in a logarithm: ten decades, and six towards a bound that is not zero.
+_REACH = 23.0
+_REACH_TO_BOUND = 14.0
+# Bounds that lie so many times a parameter's size away say nothing of how it should be transformed.
+_DISTANT = 1e3
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,21 @@ class Axis:
     least: float = -math.inf
     most: float = math.inf
 
+    @classmethod
+    def within(cls, name: str, lower: float, upper: float, typical: float) -> "Axis":
+        """Returns the axis for some bounds. A bound that is far off only limits the search.
+
+        So a generous bound gives the coordinate, and the fit, that no bound would.
+        """
+        gaps = (typical - lower, upper - typical)
+        if min(gaps) > _DISTANT * (abs(typical) or 1.0):
+            return cls(name, -math.inf, math.inf, typical, least=lower, most=upper)
+        # A search never comes near a bound beyond this distance, and its logit could overflow.
+        horizon = min(gaps) * math.exp(2 * _REACH)
+        return cls(
+            name, lower if gaps[0] < horizon else -math.inf, upper if gaps[1] < horizon else math.inf, typical
+        )
+
     @property
     def is_bounded(self) -> bool:
         return math.isfinite(self.lower) or math.isfinite(self.upper)
@@ -48,12 +69,14 @@ class Axis:
     def value(self, coordinate: float) -> float:
         """Maps a coordinate back to the parameter's value."""
         if not self.is_bounded:
-            return coordinate * (abs(self.typical) or 1.0)
+            return min(max(coordinate * (abs(self.typical) or 1.0), self.least), self.most)
         growth = math.exp(min(max(coordinate, -700), 700))
         if math.isinf(self.upper):
             return self.lower + growth
         if math.isinf(self.lower):
             return self.upper - 1 / growth
+        if coordinate > 0:  # measured from the nearer bound, so that a distant one costs no digits
+            return self.upper - (self.upper - self.lower) / (1 + growth)
         return self.lower + (self.upper - self.lower) * growth / (1 + growth)
 
     def derivative(self, value: float) -> float:
@@ -66,17 +89,49 @@ class Axis:
     def limits(self) -> tuple[float, float]:
         """Returns the lowest and the highest coordinate that a search may reach.
 
-        Without `least` and `most`, they lie ten decades from `typical` if there is one bound. Between two
-        bounds they lie about a millionth of the range from each.
+        Without `least` and `most`, they lie ten decades from `typical`, whatever the bounds. Between two
+        bounds, one that is not zero is approached to a millionth of the gap that `typical` leaves.
         """
         if not self.is_bounded:
-            return -math.inf, math.inf
-        has_two_bounds = math.isfinite(self.upper - self.lower)
-        middle = 0.0 if has_two_bounds else self.coordinate(self.typical)
-        reach = 14.0 if has_two_bounds else 23.0
-        low = self.coordinate(self.least) if self.lower < self.least < self.upper else middle - reach
-        high = self.coordinate(self.most) if self.lower < self.most < self.upper else middle + reach
+            return self.coordinate(self.least), self.coordinate(self.most)
+        low = high = self.coordinate(self.typical)
+        if math.isfinite(self.upper - self.lower):
+            low = min(low, 0) - (_REACH_TO_BOUND if self.lower else _REACH)
+            high = max(high, 0) + (_REACH_TO_BOUND if self.upper else _REACH)
+        else:
+            low -= _REACH
+            high += _REACH
+        low = self.coordinate(self.least) if self.lower < self.least < self.upper else low
+        high = self.coordinate(self.most) if self.lower < self.most < self.upper else high
         return min(low, high - 1), high
+
+    def reaching(self, value: float) -> "Axis":
+        """Returns the axis with its default limits widened round a value, if that lies well beyond them."""
+        coordinate = self.coordinate(value)
+        low, high = self.limits()
+        if math.isinf(self.least) and -math.inf < coordinate < low - 0.5:
+            return replace(self, least=self.value(coordinate - _REACH_TO_BOUND))
+        if math.isinf(self.most) and high + 0.5 < coordinate < math.inf:
+            return replace(self, most=self.value(coordinate + _REACH_TO_BOUND))
+        return self
+
+    def is_at_edge(self, value: float, side: int) -> bool:
+        """Returns whether a value is at the search's limit or next to the bound, on the `side` -1 or 1.
+
+        It is next to a bound of zero if it is under a tenth of `typical`, and next to another within 2%.
+        """
+        if side * (self.limits()[side > 0] - self.coordinate(value)) < 0.05:
+            return True
+        bound = self.upper if side > 0 else self.lower
+        if bound == 0:
+            return abs(value) < 0.1 * abs(self.typical)
+        return abs(value - bound) < 0.02 * min(abs(bound), self.upper - self.lower)
+
+    def is_running_off(self, value: float, side: int) -> bool:
+        """Returns whether a value lies two decades beyond `typical` on a `side`, with no bound close by."""
+        coordinate = self.coordinate(value)
+        is_far = side * (coordinate - self.coordinate(self.typical)) > math.log(100)
+        return is_far and self.towards_bound(coordinate) == -side
 
     def towards_bound(self, coordinate: float) -> int:
         """Returns the direction, -1 or 1, in which the nearest finite bound lies; 0 if there is none."""
@@ -111,6 +166,27 @@ class ParameterSpace:
     def derivatives(self, values: Values) -> Array:
         """Returns the derivative of each free parameter in its coordinate, at some values."""
         return np.array([axis.derivative(values[axis.name]) for axis in self.axes])
+
+    def edges(self, values: Values, sides: Sequence[int]) -> dict[str, int]:
+        """Returns the side, -1 or 1, of each parameter that is at an edge or is running off.
+
+        `sides` says which way the likelihood rises all the way to a limit, with 0 for neither. That alone
+        proves nothing, since it also holds for a parameter that has almost no effect.
+        """
+        return {
+            axis.name: int(side)
+            for axis, side in zip(self.axes, sides, strict=True)
+            if side
+            and (axis.is_at_edge(values[axis.name], side) or axis.is_running_off(values[axis.name], side))
+        }
+
+    def pinning(self, names: Collection[str], values: Values) -> "ParameterSpace":
+        """Returns the space with the same axes, in which some parameters cannot move from these values."""
+        pinned = ParameterSpace(self.axes, self._held)
+        is_pinned = np.isin(self.names, list(names))
+        pinned.low = np.where(is_pinned, self.point(values), self.low)
+        pinned.high = np.where(is_pinned, self.point(values), self.high)
+        return pinned
 
     def holding(self, name: str, value: float) -> "ParameterSpace":
         """Returns the space in which one more parameter is held, at this value."""

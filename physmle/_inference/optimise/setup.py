@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from physmle._covariance.discretised import MeshChooser
+from physmle._covariance.operator import Values
 from physmle._engines.choice import EngineChoice
 from physmle._inference.optimise.anisotropy import mirrored_ratio_axis
 from physmle._inference.optimise.parameter_space import Axis, ParameterSpace
@@ -39,17 +40,23 @@ class FitSetup:
     notices: list[Notice]
     inputs: list[Path]
 
-    def space(self, problem: Problem | None = None) -> ParameterSpace:
-        """Returns the space of the free parameters, limited to what `problem` can resolve if one is given."""
-        axes = [Axis(free.name, free.lower, free.upper, free.typical) for free in self.parameters.free]
+    def space(self, problem: Problem | None = None, values: Values | None = None) -> ParameterSpace:
+        """Returns the space of the free parameters, limited to what `problem` can resolve if one is given.
+
+        Its other limits include `values`, which by default are the starting values.
+        """
+        values = values or self.parameters.values
+        axes = [Axis.within(free.name, free.lower, free.upper, free.typical) for free in self.parameters.free]
         if problem is not None:
             axes = [self._limited(axis, problem) for axis in axes]
-        return ParameterSpace(axes, self.parameters.values)
+        return ParameterSpace([axis.reaching(values[axis.name]) for axis in axes], self.parameters.values)
 
     def _limited(self, axis: Axis, problem: Problem) -> Axis:
         """Returns an axis with the search's limits for an anisotropy ratio, a noise or a field's length."""
         if mirrored := mirrored_ratio_axis(axis, problem.discretised.model, self.parameters):
             return mirrored
+        if not axis.is_bounded:
+            return axis
         if axis.name in self.spreads:
             return replace(axis, least=_LEAST_NOISE * self.spreads[axis.name])
         plan = problem.discretised.plan
