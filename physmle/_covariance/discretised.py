@@ -151,6 +151,11 @@ class DiscretisedModel(ABC):
         """Returns the correlation lengths of each Matérn field."""
         return []
 
+    @property
+    def parameters_in_conditions(self) -> set[str]:
+        """The parameters that decide a condition. A derivative misses any jump that they move."""
+        return set()
+
     # Time.
 
     @property

@@ -4,6 +4,8 @@ from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Condition
 
 from physmle._covariance.discretised import DEFAULT_SOLVING, DiscretisedModel, ModelSize, Solving
 from physmle._covariance.operator import Values
@@ -178,6 +180,18 @@ class FiniteElementModel(DiscretisedModel):
         graph.symbols.set(values)
         changing = [field for field in graph.fields if field.declared.in_time != "steady"]
         return [field.parameters().timescale * (field.declared.in_time == "ar1") for field in changing]
+
+    @property
+    def parameters_in_conditions(self) -> set[str]:
+        graph = self._structure
+        expressions = [expression for statement in graph.statements for expression in statement.expressions]
+        switches = [
+            switch
+            for expression in (*expressions, *graph.outputs.values())
+            for switch in extract_type(expression, Condition)
+        ]
+        operands = [operand for switch in switches for operand in switch.ufl_operands]
+        return {name for operand in operands for name in graph.symbols.parameters_in(operand)}
 
     def field_lengths(self, values: Values) -> list[FieldLengths]:
         return _field_lengths(self.graph, values)

@@ -62,7 +62,7 @@ def record_attributes(
     mesh = problem.discretised.mesh_facts(values)
     fisher = iterate.derivatives.fisher if iterate.derivatives and has_information else None
 
-    doubtful = diagnostics.doubtful_parameters(problem, space.names, values, maximum.edges if maximum else {})
+    doubtful = diagnostics.doubtful_parameters(problem, space, iterate, maximum)
     notices = [*notices, *diagnostics.shortfalls(problem, iterate, maximum), *doubtful.values()]
     notices += diagnostics.approximations(problem, mesh)
     notices += diagnostics.unresolved_periods(problem.discretised, measurements, values)

@@ -105,7 +105,10 @@ def _refit(setup: FitSetup, training: Problem, values: Values) -> tuple[Values, 
         parameters=replace(setup.parameters, values=dict(values)),
         meshes=None,
     )
-    search, _ = Search(fold_setup, "scoring", _MOST_STEPS, near_enough=training.likelihood.near_enough).run()
+    near_enough = training.likelihood.near_enough
+    search, _ = Search(
+        fold_setup, "scoring", _MOST_STEPS, near_enough=near_enough, checks_maximum=False
+    ).run()
     if search.maximum.failure == INTERRUPTED:
         raise KeyboardInterrupt
     return search.maximum.values, search.maximum.failure is None

@@ -9,6 +9,7 @@ from physmle._engines.choice import EngineChoice, fits_in_memory
 from physmle._inference.optimise.anisotropy import canonical_anisotropy
 from physmle._inference.optimise.bfgs import Bfgs
 from physmle._inference.optimise.fisher_scoring import INTERRUPTED, FisherScoring, Maximum
+from physmle._inference.optimise.maximum_check import MaximumCheck
 from physmle._inference.optimise.parameter_space import ParameterSpace
 from physmle._inference.optimise.setup import FitSetup
 from physmle._inference.problem import Problem
@@ -21,6 +22,8 @@ from physmle._runtime.team import current_team
 OPTIMIZERS: dict[str, type[FisherScoring | Bfgs]] = {"scoring": FisherScoring, "bfgs": Bfgs}
 # After so many starts of the optimiser the meshes only grow, so that the rebuilding ends.
 _FREE_REMESHINGS = 2
+# How often a search may go on from a higher point than the one where it had converged.
+_MOST_ESCAPES = 10
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,8 @@ class SearchResult:
 class Search:
     """Runs the optimiser, and starts it again whenever the values that it reaches call for other meshes.
 
+    It also starts again from any higher point that a `MaximumCheck` of its end finds.
+
     Args:
         setup: The problem and its parameters.
         optimizer: A key of `OPTIMIZERS`.
@@ -85,6 +90,8 @@ class Search:
         resumed: The state of an earlier search, to go on from.
         near_enough: The search ends within so many standard errors of the maximum, with no accurate
             derivatives. By default it goes all the way.
+        checks_maximum: Whether to look for a higher point at the end. A search that starts from a checked
+            maximum of nearly the same likelihood need not.
     """
 
     def __init__(
@@ -95,11 +102,15 @@ class Search:
         on_step: Callable[[Step], None] | None = None,
         resumed: SearchState | None = None,
         near_enough: float = 0.0,
+        checks_maximum: bool = True,
     ) -> None:
         self._setup = setup
         self._optimizer = OPTIMIZERS[optimizer]
         self._on_step = on_step
         self._near_enough = near_enough
+        self._checks_maximum = checks_maximum
+        self._escapes = 0
+        self._stepwise: set[str] = set()  # the parameters that only a direct search moves
         self._began = time.perf_counter()
         self._state = resumed or SearchState(_inside_bounds(setup))
         self._last_step = self._state.steps + max_steps
@@ -125,29 +136,66 @@ class Search:
         self._problem = self._problem.with_engine(engine)
         while True:
             try:
-                result = self._optimise()
-            except KeyboardInterrupt:  # before the optimiser had a point of its own
+                result = self._last_result = self._optimise()
+                if self._prepare_restart(result):
+                    continue
+                checked = self._checked(result)
+            except KeyboardInterrupt:  # outside the optimiser, or before it had a point of its own
                 if self._last_result is None:
                     raise
                 return replace(
                     self._last_result, maximum=replace(self._last_result.maximum, failure=INTERRUPTED)
                 )
-            self._last_result = result
-            if not self._prepare_restart(result):
+            if checked is not None:
                 text = (
                     "the lengths call for a finer or wider mesh than fits in memory; see "
                     f"{argument('max_memory')}"
                 )
-                return replace(result, notices=(Notice(Code.MESH, text),)) if self._lacks_memory else result
+                return replace(checked, notices=(Notice(Code.MESH, text),)) if self._lacks_memory else checked
+
+    def _checked(self, result: SearchResult) -> SearchResult | None:
+        """Returns the result if it stands. Otherwise sets the state to a higher point, and returns None."""
+        failure = result.maximum.failure
+        if failure == INTERRUPTED or not self._checks_maximum:
+            return result
+        iterate = result.maximum.iterate
+        if failure and (result.maximum.steps >= self._last_step or iterate.error > result.problem.method.tol):
+            return result
+        switches = result.problem.discretised.parameters_in_conditions & set(result.space.names)
+        if failure and switches - self._stepwise:
+            self._stepwise |= switches  # their derivatives may be what led the steps astray
+            return None
+        if iterate.derivatives is None:
+            return result
+        check = MaximumCheck(self._setup, result.problem, result.space, result.maximum)
+        higher = check.higher_point(switches, tries_other_starts=self._escapes < 2)
+        if higher is None:
+            stepwise = tuple(
+                name for name in result.space.names if name in {*check.stepwise, *self._stepwise}
+            )
+            return replace(result, maximum=replace(result.maximum, stepwise=stepwise))
+        if self._escapes == _MOST_ESCAPES:
+            failure = "other values keep giving a higher likelihood, so this is only a local maximum"
+            return replace(result, maximum=replace(result.maximum, failure=failure))
+        report(f"the likelihood is higher at {_values_text(higher, result.space.names)}")
+        self._escapes += 1
+        self._starts = 0
+        self._state.values = higher
+        self._state.is_rough = True
+        return None
 
     def _optimise(self) -> SearchResult:
         """Runs the optimiser once from the present state, and updates that state."""
         state = self._state
         problem = self._problem
-        space = self._setup.space(problem)
+        space = self._setup.space(problem, state.values)
         self._starts += 1
         optimizer = self._optimizer(
-            problem.likelihood, space, state.values, problem.method.tol, state.is_rough
+            problem.likelihood,
+            space.pinning(self._stepwise, state.values),
+            state.values,
+            problem.method.tol,
+            state.is_rough,
         )
         steps_left = self._last_step - state.steps
         # The first look at the lengths comes before any costly step.

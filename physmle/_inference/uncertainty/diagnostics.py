@@ -8,7 +8,9 @@ import numpy as np
 from physmle._covariance.discretised import DiscretisedModel
 from physmle._covariance.operator import Values
 from physmle._inference.likelihood.iterates import Iterate
+from physmle._inference.optimise.direct_search import DirectSearch
 from physmle._inference.optimise.fisher_scoring import INTERRUPTED, Maximum
+from physmle._inference.optimise.parameter_space import Axis, ParameterSpace
 from physmle._inference.problem import Problem
 from physmle._mesh.plan import MeshPlan
 from physmle._mesh.resolution import FieldLengths
@@ -52,17 +54,30 @@ def shortfalls(problem: Problem, iterate: Iterate, maximum: Maximum | None) -> l
 
 
 def doubtful_parameters(
-    problem: Problem, free: list[str], values: Values, edges: Mapping[str, int]
+    problem: Problem, space: ParameterSpace, iterate: Iterate, maximum: Maximum | None
 ) -> dict[str, Notice]:
-    """Returns a warning for each parameter, or field's length, whose interval would mislead.
+    """Returns a warning for each parameter, or field's length, whose interval would mislead. Collective.
 
-    Those are the parameters in `edges`, which has -1 or 1 for one at its lower or upper limit, and the
-    lengths that are under the cell size or beyond the domain.
+    Those are the parameters at an edge, those whose derivative misses their effect, and the lengths that are
+    under the cell size or beyond the domain. `maximum` is None if there was no search.
     """
-    notices = {}
-    for name, side in edges.items():
-        edge = f"the {'upper' if side > 0 else 'lower'} edge of its range ({values[name]:.3g})"
-        notices[name] = Notice(Code.UNDETERMINED, f"{name} is at {edge}, so no interval is given")
+    values = iterate.values
+    edges = maximum.edges if maximum else {}
+    notices = {
+        axis.name: _edge_notice(axis, values[axis.name], edges[axis.name])
+        for axis in space.axes
+        if axis.name in edges
+    }
+    for name in (
+        maximum.stepwise if maximum else DirectSearch(problem, space, iterate).missed_by_derivatives()
+    ):
+        found = f" It was found by comparing values, and {argument('profile')} gives" if maximum else ""
+        text = (
+            f"the likelihood changes with {name} in a way that its derivative misses, as when a parameter is "
+            f"in a condition; a smooth step, such as tanh, avoids that."
+        )
+        ending = f"{found} its interval" if maximum else " No interval is given"
+        notices[name] = Notice(Code.APPROXIMATION, text + ending)
     plan = problem.discretised.plan
     if plan is None:
         return notices
@@ -73,12 +88,25 @@ def doubtful_parameters(
                 f"is beyond the domain ({problem.extent:.3g} across): the data show only that it is long"
             )
             notice = Notice(Code.UNDETERMINED, f"{name} ({field.median:.3g}) {finding}")
-        if notice and name in free:
-            edge = " It is at the edge of its range." if name in edges else ""
+        if notice and name in space.names:
+            axis = space.axes[space.names.index(name)]
+            is_at_edge = name in edges and axis.is_at_edge(values[name], edges[name])
+            edge = " It is at the edge of its range." if is_at_edge else ""
             notice = Notice(notice.code, f"{notice.text}.{edge} No interval is given")
         if notice:
             notices[name] = notice
     return notices
+
+
+def _edge_notice(axis: Axis, value: float, side: int) -> Notice:
+    """Returns the warning for a parameter that is at its edge on the `side` -1 or 1, or is running off."""
+    if axis.is_at_edge(value, side):
+        finding = f"is at the {'upper' if side > 0 else 'lower'} edge of its range ({value:.3g})"
+    else:
+        finding = (
+            f"({value:.3g}) keeps {'rising' if side > 0 else 'falling'}, with ever less effect on the fit"
+        )
+    return Notice(Code.UNDETERMINED, f"{axis.name} {finding}, so no interval is given")
 
 
 def unresolved_lengths(discretised: DiscretisedModel, values: Values) -> list[Notice]:

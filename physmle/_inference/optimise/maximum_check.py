@@ -1,0 +1,175 @@
+"""Checks that the end of a search is a maximum, and tries other starts where there are signs of several.
+
+Fisher scoring also stops at a saddle and on a plateau, since the information is never negative. But there the
+information is singular: some parameter, or some combination, has no effect to the first order. A fit in which
+every parameter has an effect therefore needs no further evaluation.
+"""
+
+import math
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from physmle._inference.optimise.direct_search import DirectSearch
+from physmle._inference.optimise.fisher_scoring import INTERRUPTED, FisherScoring, Maximum
+from physmle._inference.optimise.parameter_space import ParameterSpace
+from physmle._inference.optimise.setup import FitSetup
+from physmle._inference.optimise.tweedie_peaks import other_dispersions
+from physmle._inference.problem import Problem
+from physmle._messages.errors import PhysmleError
+from physmle._messages.progress import report
+from physmle._numerics.arrays import Array
+
+# A coordinate with less information has no effect. One without bounds has no natural unit, and so needs less.
+_NO_EFFECT = 0.01
+_NO_EFFECT_UNBOUNDED = 1e-8
+# A combination has no effect if it is an eigenvector of the scaled information with a smaller eigenvalue.
+_SINGULAR = 1e-7
+# A logarithm with a larger standard error is poorly determined.
+_WIDE = 1.5
+# Further starts are tried only if one evaluation is estimated to take less than this many seconds.
+_QUICK_SECONDS = 2.0
+# A search from another start ends within so many standard errors of its maximum, or after so many steps.
+_NEAR_ENOUGH = 0.2
+_MOST_STEPS = 15
+
+
+class MaximumCheck:
+    """Looks for a point with a higher likelihood than the end of a search. Collective.
+
+    Attributes:
+        stepwise: The parameters whose derivative was found to be zero, though the likelihood depends on them.
+    """
+
+    def __init__(self, setup: FitSetup, problem: Problem, space: ParameterSpace, maximum: Maximum) -> None:
+        iterate = maximum.iterate
+        assert iterate.derivatives is not None
+        self._setup = setup
+        self._problem = problem
+        self._space = space
+        self._values = iterate.values
+        self._direct = DirectSearch(problem, space, iterate)
+        self._is_quick = setup.engine.seconds < _QUICK_SECONDS
+        self._point = space.point(iterate.values)
+        self._typical = space.point({axis.name: axis.typical for axis in space.axes})
+        jacobian = space.derivatives(iterate.values)
+        self._fisher = iterate.derivatives.fisher * np.outer(jacobian, jacobian)
+        self._sides = np.array([maximum.edges.get(name, 0) for name in space.names], int)
+        self._is_bounded = np.array([axis.is_bounded for axis in space.axes], bool)
+        least = np.where(self._is_bounded, _NO_EFFECT, _NO_EFFECT_UNBOUNDED / np.maximum(self._point**2, 1))
+        self._has_no_effect = np.diagonal(self._fisher) < least
+        self.stepwise: list[str] = []
+
+    def higher_point(self, switches: Collection[str], tries_other_starts: bool) -> dict[str, float] | None:
+        """Returns values with a higher likelihood, from which to search again; or None if it finds none.
+
+        `switches` are the parameters in conditions, along which values are compared in any case.
+        """
+        if tries_other_starts and (beyond := self._beyond_limits()):
+            return beyond
+        direct = self._direct
+        self.stepwise = direct.missed_by_derivatives()
+        for axis in self._space.axes:
+            if axis.name in self.stepwise or axis.name in switches:
+                direct.maximise_along(axis)
+        for name, value in self._single_changes():
+            direct.change(name, value)
+        if direct.higher is None and tries_other_starts:
+            for start in self._other_starts():
+                self._search_from(start)
+        return direct.higher
+
+    def _beyond_limits(self) -> dict[str, float] | None:
+        """Returns values just past the default limits that hold back parameters which still have an effect.
+
+        That happens if a model's default is off by more than ten decades, as it may be in other units.
+        """
+        moved = {}
+        for index in np.flatnonzero((self._sides != 0) & ~self._has_no_effect):
+            axis = self._space.axes[index]
+            side = self._sides[index]
+            beyond = axis.value(self._point[index] + side)
+            if axis.reaching(beyond) != axis:
+                moved[axis.name] = beyond
+        return self._values | moved if moved else None
+
+    def _single_changes(self) -> Iterator[tuple[str, float]]:
+        """Yields other values to try for single parameters, with the others as they are.
+
+        A parameter without effect goes back towards its typical value. One that the score presses against an
+        edge is at a local maximum, and is tried only where that is quick, and never if it is a noise.
+        """
+        for index in np.flatnonzero(self._has_no_effect & self._is_bounded):
+            axis = self._space.axes[index]
+            way_back = self._point[index] - self._typical[index]
+            is_pressed = self._sides[index] != 0
+            if abs(way_back) < 1 or (is_pressed and (axis.name in self._setup.spreads or not self._is_quick)):
+                continue
+            for offset in (0, 1.5) if is_pressed else (0, 1.5, 3, 5):
+                if offset < abs(way_back):
+                    yield axis.name, axis.value(self._typical[index] + math.copysign(offset, way_back))
+        yield from other_dispersions(self._problem, self._direct.likelihood, self._space, self._values)
+
+    def _other_starts(self) -> Iterator[Array]:
+        """Yields the points from which a further search might end higher."""
+        space = self._space
+        is_stepwise = np.isin(space.names, self.stepwise)
+        user_start = space.point(self._setup.parameters.values)
+        if self._is_poorly_determined() and (np.abs(user_start - self._typical) > 0.5).any():
+            yield np.where(is_stepwise, self._point, self._typical)
+        if not self._is_quick:
+            return
+        # Where an amplitude vanishes, its other parameters are idle, and may be why it is of no use.
+        is_idle = self._has_no_effect & (self._sides == 0) & ~is_stepwise
+        is_idle |= self._has_no_effect & self._is_idle_at_limit()
+        if is_idle.any():
+            restored = np.where(self._has_no_effect & ~is_stepwise, self._typical, self._point)
+            yield restored + 1.5 * is_idle
+            yield restored + 1.5 * is_idle * (-1.0) ** np.cumsum(is_idle)
+        # Two parts of a model that start alike stay alike, unless the start is moved along their difference.
+        for direction in self._singular_directions()[:2]:
+            yield self._point + 0.7 * direction
+
+    def _is_idle_at_limit(self) -> Array:
+        """Returns which parameters have drifted to a field's shortest or longest length, or the like."""
+        is_limited = [
+            axis.name not in self._setup.spreads and math.isfinite(axis.most if side > 0 else axis.least)
+            for axis, side in zip(self._space.axes, self._sides, strict=True)
+        ]
+        return np.array(is_limited, bool) & (self._sides != 0)
+
+    def _is_poorly_determined(self) -> bool:
+        """Returns whether any parameter is at an edge, has no effect, or has a wide interval."""
+        if self._has_no_effect.any() or self._sides.any():
+            return True
+        size = np.sqrt(np.diagonal(self._fisher))
+        scaled = self._fisher / np.outer(size, size) + _SINGULAR * np.eye(len(size))
+        errors = np.sqrt(np.abs(np.diagonal(np.linalg.inv(scaled)))) / size
+        return bool((errors[self._is_bounded] > _WIDE).any())
+
+    def _singular_directions(self) -> list[Array]:
+        """Returns the combinations without effect, of parameters that each have one, scaled to at most 1."""
+        kept = np.flatnonzero(~self._has_no_effect)
+        size = np.sqrt(np.diagonal(self._fisher)[kept])
+        eigenvalues, vectors = np.linalg.eigh(self._fisher[np.ix_(kept, kept)] / np.outer(size, size))
+        directions = []
+        for vector in vectors.T[eigenvalues < _SINGULAR]:
+            direction = np.zeros(len(self._point))
+            direction[kept] = vector / size
+            directions.append(direction / direction[np.abs(direction).argmax()])
+        return directions
+
+    def _search_from(self, start: Array) -> None:
+        """Runs a short search, and offers its end as the best point."""
+        space = self._space
+        report("checking the maximum from another start")
+        try:
+            scoring = FisherScoring(
+                self._direct.likelihood, space, space.values(start), self._problem.method.tol, rough=False
+            )
+            maximum = scoring.run(_MOST_STEPS, lambda _: None, _NEAR_ENOUGH)
+        except PhysmleError:  # the model need not be solvable at every start
+            return
+        if maximum.failure == INTERRUPTED:
+            raise KeyboardInterrupt
+        self._direct.offer(maximum.iterate.values, maximum.iterate.loglik, maximum.iterate.error)
