@@ -12,15 +12,7 @@ from physmle._numerics.arrays import Array
 # Spellings that pint lacks, or takes for something else, by their plain form.
 _SPELLINGS = {
     "c": "degC",
-    "degc": "degC",
-    "degreec": "degC",
-    "degreesc": "degC",
-    "celsius": "degC",
-    "degreescelsius": "degC",
     "f": "degF",
-    "degf": "degF",
-    "degreesf": "degF",
-    "fahrenheit": "degF",
     "kts": "knot",
     "kn": "knot",
     "kmh": "km/h",
@@ -33,6 +25,13 @@ _SPELLINGS = {
     "ftus": "survey_foot",
     "ussurveyfoot": "survey_foot",
     "ppb": "ng/g",
+}
+# pint reads a space as a product, so that `degrees Kelvin` would be an angle times a temperature.
+_DEGREE = r"(?:deg(?:rees?|s)?\.?|°|\bo)[ _]*"
+_TEMPERATURES = {
+    rf"{_DEGREE}(?:k|kelvins?)\b|\bkelvins?\b": "kelvin",
+    rf"{_DEGREE}c\b|(?:{_DEGREE}|\b)(?:cel[sc]ius|centigrade)\b": "degC",
+    rf"{_DEGREE}f\b|(?:{_DEGREE}|\b)fahrenheit\b": "degF",
 }
 
 
@@ -59,7 +58,11 @@ def conversion(old: str, new: str) -> Conversion | None:
     target = _pint_unit(new)
     if source is None or target is None:
         return Conversion() if plain(old) == plain(new) else None
-    if not source.is_compatible_with(target):
+    # Unlike dimensions, root units tell an angle from a plain ratio such as percent.
+    source_root, target_root = (
+        _registry().Quantity(1, unit).to_root_units().units for unit in (source, target)
+    )
+    if source_root != target_root:
         return None
     image_of_zero, image_of_one = (
         float(_registry().Quantity(number, source).to(target).magnitude) for number in (0, 1)
@@ -89,7 +92,9 @@ def is_radians(unit: str) -> bool:
 
 def _pint_syntax(unit: str) -> str:
     """Returns a unit in pint's syntax: `m s-1` and `m s⁻¹` become `m s**-1`."""
-    text = unicodedata.normalize("NFKC", unit).replace("\u2212", "-").strip()
+    text = unicodedata.normalize("NFKC", unit.replace("˚", "°")).replace("\u2212", "-").strip()
+    for pattern, temperature in _TEMPERATURES.items():
+        text = re.sub(pattern, temperature, text, flags=re.IGNORECASE)
     text = re.sub(r"(?i)\b(kilo)?met(er|re)s?\b", lambda match: "km" if match[1] else "m", text)
     text = re.sub(r"(?<=[a-zA-Z])\.(?=[a-zA-Z])|·", " ", _SPELLINGS.get(plain(text), text))
     return re.sub(r"(?<=[a-zA-Z])(?:\^|\*\*)?(-?\d)\b", r"**\1", text)
