@@ -3,6 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
+from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,6 +12,10 @@ import pandas as pd
 
 from physmle._messages.errors import InputError, listing, unknown
 from physmle._numerics.arrays import Array
+
+
+class StoredNumber(str):
+    """The text of a cell that its source stores as a number. No decimal mark of the table applies to it."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +80,7 @@ class Table:
         notes: Warnings that arose when the source was opened.
         angles: For each row of a grid, the angle from east to the grid's x axis, in radians anticlockwise.
         shapes: The name of the WKT column that holds the lines or polygons of a file of such features.
+        geometry_axes: In a file of features, the columns that hold the coordinates of their geometry.
     """
 
     label: str
@@ -87,6 +94,7 @@ class Table:
     notes: Sequence[str] = ()
     angles: Array | None = None
     shapes: str | None = None
+    geometry_axes: Sequence[str] = ()
 
     def table(self, axes: Sequence[str], others: Sequence[str], with_angles: bool = False) -> "Table":
         """Returns the table itself, which has all its columns already."""
@@ -165,12 +173,26 @@ def from_frame(frame: pd.DataFrame, label: str = "the data frame") -> Table:
         elif pd.api.types.is_numeric_dtype(column) and not _are_long_codes(column):
             cells[name] = column.to_numpy(dtype=float, na_value=np.nan)
         else:
-            texts = [str(cell).strip() for cell in column.astype(object)]
+            texts = [cell_text(cell) for cell in column.astype(object)]
             cells[name] = np.where(column.isna(), "", np.array(texts, dtype=object))
-        headers[name] = replace(
-            headers[name], numeric=cells[name].dtype.kind == "f" or _are_long_codes(column)
-        )
+        is_numeric = cells[name].dtype.kind == "f" or _are_long_codes(column) or _are_mostly_fractions(column)
+        headers[name] = replace(headers[name], numeric=is_numeric)
     return Table(label, headers, cells, np.arange(1, len(frame) + 1))
+
+
+def cell_text(cell: object) -> str:
+    """Returns the text of a cell that may be of any type. That of a number is a `StoredNumber`."""
+    is_number = isinstance(cell, int | float | Decimal | np.number) and not isinstance(cell, bool)
+    return StoredNumber(cell) if is_number else str(cell).strip()
+
+
+def _are_mostly_fractions(column: pd.Series) -> bool:
+    """Whether a column of objects is mostly numbers, not all whole, with some text such as `n.a.`."""
+    if column.dtype != object:
+        return False
+    filled = column.dropna()
+    numbers = [cell for cell in filled if isinstance(cell, Real)]
+    return len(filled) / 2 < len(numbers) < len(filled) and any(number % 1 for number in numbers)
 
 
 def _are_long_codes(column: pd.Series) -> bool:

@@ -10,7 +10,13 @@ import numpy as np
 
 from physmle._io.parsing import units as unit_names
 from physmle._io.parsing.angles import is_place
-from physmle._io.parsing.cells import is_blank, is_number, unambiguous_marks
+from physmle._io.parsing.cells import (
+    has_censored_numbers,
+    is_blank,
+    is_measurement,
+    is_number,
+    unambiguous_marks,
+)
 from physmle._io.parsing.conventions import names_a_coordinate
 from physmle._io.table import Table, named_headers, split_units
 from physmle._messages.errors import InputError
@@ -34,7 +40,7 @@ def table_from_records(
     """Returns the table in the records of a text file or a sheet. Its cells stay text.
 
     Comments, captions and repeats of the header are skipped. A column counts as numeric if most of its filled
-    cells are numbers.
+    cells are numbers, or if they are numbers and non-detects.
 
     Args:
         records: The lines that are not blank.
@@ -58,7 +64,7 @@ def table_from_records(
         sample = [cell for cell in column[:: len(column) // 500 + 1] if not is_blank(cell)]
         if not sample:
             sample = [cell for cell in column if not is_blank(cell)]
-        numeric = 2 * sum(map(is_number, sample)) > len(sample)
+        numeric = 2 * sum(map(is_number, sample)) > len(sample) or has_censored_numbers(sample)
         headers[name] = replace(header, units=header.units or unit, numeric=numeric)
         cells[name] = column
         marks |= unambiguous_marks(sample) if numeric else set()
@@ -110,8 +116,13 @@ def _refuse_numbered_labels(records: list[Record], path: Path) -> None:
 
 
 def count_numbers(cells: list[str]) -> int:
-    """Returns how many of a line's cells are numbers, longitudes or latitudes; 0 for a comment."""
-    return 0 if is_comment(cells) else sum(is_number(cell) or is_place(cell) for cell in cells)
+    """Returns how many of a line's cells are numbers, censored numbers or places; 0 for a comment."""
+    return 0 if is_comment(cells) else sum(map(_is_datum, cells))
+
+
+def _is_datum(cell: str) -> bool:
+    """Whether a cell is a number, a number at a limit, a longitude or a latitude."""
+    return is_place(cell) or (is_measurement(cell) and any(map(str.isdigit, cell)))
 
 
 def _header_and_body(records: list[Record], path: Path) -> tuple[list[str], list[str], list[Record]]:
@@ -131,12 +142,13 @@ def _header_and_body(records: list[Record], path: Path) -> tuple[list[str], list
         if counts[index] >= usual_number_count:
             break
         cells = records[index][1]
-        if not counts[index] and not is_comment(cells) and _count_filled(cells) >= usual_number_count:
+        if not counts[index] and not is_comment(cells) and _count_words(cells) >= usual_number_count:
             start = index + 1
     if (
         counts[start] < usual_number_count
         and start + 1 < len(counts)
         and _is_header_above(records[start][1], records[start + 1][1])
+        and not (start and _has_titles_above(records[start][1], records[start - 1][1]))
     ):
         start += 1
     body = [record for record in records[start:] if not is_comment(record[1])]
@@ -177,11 +189,20 @@ def _is_header_above(upper: list[str], lower: list[str]) -> bool:
     It is if at least two of its words stand above numbers.
     """
     words = [
-        not is_number(above) and not is_blank(above)
+        not is_measurement(above) and not is_blank(above)
         for above, cell in zip(upper, lower, strict=False)
-        if is_number(cell)
+        if _is_datum(cell)
     ]
     return sum(words) >= 2
+
+
+def _has_titles_above(row: list[str], upper: list[str]) -> bool:
+    """Whether a row of numbers and words has a whole row of titles or units above it, and so is data."""
+    if is_comment(upper) or any(names_a_coordinate(split_units(cell)[0]) for cell in row):
+        return False
+    return all(
+        title or not _is_datum(cell) for title, cell in zip(_padded(upper, len(row)), row, strict=True)
+    )
 
 
 def _titles_and_units(above: list[list[str]], number_count: int, width: int) -> tuple[list[str], list[str]]:
@@ -203,11 +224,22 @@ def _titles_and_units(above: list[list[str]], number_count: int, width: int) -> 
     has_coordinates = [any(names_a_coordinate(split_units(cell)[0]) for cell in cells) for cells in rows]
     if has_coordinates[-3:] == [True, False, False] and _are_units(rows[-2], rows[-3]):
         rows.pop()
+    if len(rows) > 1 and len(rows[-1]) == len(rows[-2]):
+        # A title that is merged over both rows stands in each. The other titles may have units under them.
+        unmerged = [(lower, upper) for lower, upper in zip(rows[-1], rows[-2], strict=True) if lower != upper]
+        if 0 < len(unmerged) < len(rows[-1]) and all(_is_unit(lower) for lower, _ in unmerged):
+            rows[-1] = [
+                "" if lower == upper else lower for lower, upper in zip(rows[-1], rows[-2], strict=True)
+            ]
     if len(rows) > 1 and _are_units(rows[-1], rows[-2]):
         return rows[-2], [cell.strip("[]()") for cell in rows[-1]]
     if rows and _count_filled(rows[-1]) >= number_count - 1:
         return rows[-1], []
     return [f"column{index + 1}" for index in range(width)], []
+
+
+def _count_words(cells: list[str]) -> int:
+    return sum(not is_blank(cell) and not is_measurement(cell) for cell in cells)
 
 
 def _count_filled(cells: list[str]) -> int:
@@ -221,16 +253,18 @@ def _padded(cells: list[str], width: int) -> list[str]:
 
 def _are_units(lower: list[str], upper: list[str]) -> bool:
     """Whether the lower of two rows of text gives the units of the upper."""
-    units = (
-        r"|[-1%]|[\[(].*[\])]|.*[/°^].*|[kcm]?m|ft|k?g|s|h|d|K|C|h?Pa|pp[mb]|kt|knots?|deg.*|met(er|"
-        r"re)s?|m s-1|utc|none"
-    )
     is_upper_as_full = _count_filled(upper) >= _count_filled(lower)
     if any(names_a_coordinate(split_units(cell)[0]) for cell in lower):
         return False
     if is_upper_as_full and len(upper) == len(lower) and any(map(names_a_coordinate, upper)):
         return True
-    count = sum(
-        unit_names.is_degrees(cell) or bool(re.fullmatch(units, cell, re.IGNORECASE)) for cell in lower
+    return is_upper_as_full and 2 * sum(map(_is_unit, lower)) > len(lower)
+
+
+def _is_unit(cell: str) -> bool:
+    """Whether a cell is blank, or looks like a unit."""
+    units = (
+        r"|[-1%]|[\[(].*[\])]|.*[/°^].*|[kcm]?m|ft|k?g|s|h|d|K|C|h?Pa|pp[mb]|kt|knots?|deg.*|met(er|"
+        r"re)s?|m s-1|utc|none"
     )
-    return is_upper_as_full and 2 * count > len(lower)
+    return unit_names.is_degrees(cell) or bool(re.fullmatch(units, cell, re.IGNORECASE))

@@ -6,6 +6,7 @@ import io
 import math
 import re
 from collections.abc import Iterator
+from itertools import islice, pairwise
 from pathlib import Path
 
 import charset_normalizer
@@ -41,6 +42,7 @@ def read_text(path: Path, decimal: str | None = None, memory: float = math.inf) 
         raise InputError(
             f"{path} cannot be read as a table ({error}); is a quotation mark left open?"
         ) from None
+    _refuse_swallowed_rows(records, separator, path)
     if separator == " ":
         records = _with_gaps_restored(records, text, path)
     return table_from_records(records, path, decimal, is_mark_in_doubt=separator == ";")
@@ -75,6 +77,8 @@ def _records(text: str, separator: str) -> Iterator[Record]:
     """
     if separator == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+    # A cell may be as long as a polygon's WKT. The limit is one for the whole process, so it is only raised.
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     for cells in reader:
         cells = [cell.strip() for cell in cells]
@@ -82,12 +86,29 @@ def _records(text: str, separator: str) -> Iterator[Record]:
             yield reader.line_num, cells
 
 
+def _refuse_swallowed_rows(records: list[Record], separator: str, path: Path) -> None:
+    """Raises an InputError if a quoted cell holds further lines that look like rows of the table.
+
+    A remark may have line breaks too, and so may a shape in well-known text.
+    """
+    for (previous_line, _), (line, cells) in pairwise([(0, [""]), *records]):
+        if line == previous_line + 1:
+            continue
+        texts = [cell for cell in cells if not re.fullmatch(r"[A-Za-z\s]+\([-+.,()\deE\s]*\)", cell)]
+        for inner_line in (inner for text in texts for inner in text.split("\n")[1:]):
+            row = [cell.strip() for cell in inner_line.split(separator)]
+            if len(row) >= len(cells) and count_numbers(row) > 1:
+                raise InputError(
+                    f"{path}: the row after line {previous_line} goes on to line {line}; is a quotation mark "
+                    "left open?"
+                )
+
+
 def _guess_separator(text: str) -> str:
     """Returns the separator that cuts the most lines into equally many cells, with numbers among them."""
-    lines = [
-        line for line in text[:1_000_000].split("\n") if line.strip() and not line.lstrip().startswith("#")
-    ]
-    sample = "\n".join(lines[:SAMPLE_LINES])
+    lines = (match[0] for match in re.finditer(r"(?m)^[^\S\n]*[^\s#].*", text))
+    # What stands in long brackets, as the vertices of a shape do, says nothing of the separator.
+    sample = re.sub(r"\([-+.,()\deE ]{30,}\)", "()", "\n".join(islice(lines, SAMPLE_LINES)))
 
     def merit(separator: str) -> tuple[bool, float, bool]:
         """Ranks a separator: it gives columns with numbers; its share of clean rows; it is no comma."""

@@ -40,23 +40,39 @@ class ColumnReader:
         With `is_difference`, as for a standard deviation, the conversion scales but adds no offset.
         """
         values = self.without_codes(name, cells.numbers(self.table, name, self.roles.missing))
-        column_unit = self.table.headers[name].units
+        conversion = self._conversion(name, self.table.headers[name].units, unit)
+        return conversion.scale * values if is_difference else conversion(values)
+
+    def measured(self, name: str, unit: str = "", unstated_unit: str = "") -> cells.ParsedColumn:
+        """Returns a column whose cells may be censored, in `unit`.
+
+        If the column states no unit, it is taken to be in `unstated_unit`.
+        """
+        column = cells.parse_column(self.table, name, self.roles.missing)
+        values = column.values
+        is_plain = column.sides == 0
+        limits = values[~is_plain & ~np.isnan(values)]
+        values[is_plain] = self.without_codes(name, values[is_plain], genuine=limits)
+        conversion = self._conversion(name, self.table.headers[name].units or unstated_unit, unit)
+        return replace(column, values=conversion(values))
+
+    def _conversion(self, name: str, column_unit: str, unit: str) -> units.Conversion:
+        """Returns the conversion of a column to `unit`, and adds a remark if it changes the numbers."""
         conversion = units.conversion(column_unit, unit)
         if conversion is None:
             raise InputError(
                 f"{self.table.label}: {name} is in {column_unit}, which cannot be converted to {unit}"
             )
-        if conversion == units.Conversion():
-            return values
-        self.remarks.append(f"converted: {name} from {column_unit} to {unit}")
-        return conversion.scale * values if is_difference else conversion(values)
+        if conversion != units.Conversion():
+            self.remarks.append(f"converted: {name} from {column_unit} to {unit}")
+        return conversion
 
-    def without_codes(self, name: str, values: Array) -> Array:
+    def without_codes(self, name: str, values: Array, genuine: Sequence[float] | Array = ()) -> Array:
         """Replaces customary missing-value codes by NaN, in place and with a warning. Returns `values`.
 
-        It does nothing if the user's codes for gaps include "none".
+        A number near some `genuine` values is no code. Nor is any, if the user's codes include "none".
         """
-        if "none" not in self.roles.missing and (coded := cells.missing_codes(values)).any():
+        if "none" not in self.roles.missing and (coded := cells.missing_codes(values, genuine)).any():
             codes = listing(f"{code:g}" for code in np.unique(values[coded]))
             self.notes.append(
                 f"{name}: {codes} is taken as a missing-value code in {coded.sum():,} row(s); "
