@@ -11,15 +11,14 @@ import pyproj
 
 from physmle._io.extras import library, reading
 from physmle._io.parsing import conventions
-from physmle._io.table import Header, Table, from_frame
+from physmle._io.table import Header, Table, from_frame, plain
 from physmle._messages.errors import InputError, argument, listing, unknown
 
 
 def read_features(path: Path, layer: str | None) -> Table:
     """Reads a layer of a shapefile, GeoJSON or GeoPackage file as a table.
 
-    Each feature gives a row; a lone line or ring gives a row for each vertex. `layer` may be None if the file
-    has only one.
+    Each feature gives a row. `layer` may be None if the file has only one.
     """
     pyogrio = library("pyogrio", "vector", f"reading {path}")
     shapely = library("shapely", "vector", f"reading {path}")
@@ -58,10 +57,9 @@ def read_parquet(path: Path) -> Table:
 def with_geometry(attributes: pd.DataFrame, shapes: Any, reference_system: Any, label: str) -> Table:
     """Returns a table of the coordinates of shapely geometries, beside their attributes.
 
-    Points give a row each, and a lone line or ring gives a row for each vertex. Other lines and polygons give
-    one row each, at a point on the shape, and keep the shape as WKT in the column "geometry". The coordinate
-    columns are lon and lat, or x and y, and z if there are heights. Attribute columns that are coordinates
-    themselves are dropped.
+    Points give a row each. Lines and polygons give one row each, at a point on the shape, and keep the shape
+    as WKT in the column "geometry". The coordinate columns are lon and lat, or x and y, and z if there are
+    heights.
 
     Args:
         attributes: One row for each geometry.
@@ -71,13 +69,11 @@ def with_geometry(attributes: pd.DataFrame, shapes: Any, reference_system: Any, 
     """
     shapely = library("shapely", "vector", f"reading {label}")
     parts, feature_of_part = shapely.get_parts(shapes, return_index=True)
-    is_outline = (shapely.get_type_id(parts) != shapely.GeometryType.POINT).any()
-    are_footprints = is_outline and (len(parts) > 1 or bool(shapely.get_num_interior_rings(parts[0])))
+    are_footprints = (shapely.get_type_id(parts) != shapely.GeometryType.POINT).any()
     if are_footprints:  # each feature is one measurement, and a point on it stands for its place
         attributes = attributes.assign(geometry=shapely.to_wkt(shapes, rounding_precision=-1))
         parts, feature_of_part = shapely.get_parts(shapely.point_on_surface(shapes), return_index=True)
-        is_outline = False
-    has_height = bool(shapely.has_z(parts).any()) and not is_outline
+    has_height = bool(shapely.has_z(parts).any())
     points, part_numbers = shapely.get_coordinates(parts, include_z=has_height, return_index=True)
     rows = feature_of_part[part_numbers]
     if len(lacking := np.setdiff1d(np.arange(len(attributes)), rows)):
@@ -96,12 +92,7 @@ def with_geometry(attributes: pd.DataFrame, shapes: Any, reference_system: Any, 
         axes["z"] = "m" if "lon" in axes else unit
 
     table = from_frame(attributes.iloc[rows], label)
-    roles = ["x", "y", "longitude", "latitude"]
-    kept = [
-        name
-        for name in table.headers
-        if name not in axes and not any(conventions.has_usual_role(table, name, role) for role in roles)
-    ]
+    axes, kept = _beside_attributes(axes, table)
     headers = {name: Header(units) for name, units in axes.items()} | {
         name: table.headers[name] for name in kept
     }
@@ -110,6 +101,27 @@ def with_geometry(attributes: pd.DataFrame, shapes: Any, reference_system: Any, 
         table,
         headers={name: replace(header, grid_mapping=mapping) for name, header in headers.items()},
         cells=dict(zip(axes, points.T, strict=False)) | {name: table.cells[name] for name in kept},
-        rows=np.arange(1, len(rows) + 1) if is_outline else rows + 1,
+        rows=rows + 1,
         shapes="geometry" if are_footprints else None,
+        geometry_axes=list(axes),
     )
+
+
+def _beside_attributes(axes: dict[str, str], attributes: Table) -> tuple[dict[str, str], list[str]]:
+    """Returns the unit of each axis by a name that no attribute has, and the attributes that are kept.
+
+    Attributes that give the place once more are dropped: a longitude, a latitude, and an x and a y in a
+    projection. A lone x or y is a measurement, so the axes are then called easting and northing.
+    """
+    degrees = ("longitude", "latitude")
+    dropped = [
+        name
+        for name in attributes.headers
+        if any(conventions.has_usual_role(attributes, name, role) for role in degrees)
+    ]
+    namesakes = [name for name in attributes.headers if plain(name) in ("x", "y") and "x" in axes]
+    if len(namesakes) > 1:
+        dropped += namesakes
+    elif namesakes:
+        axes = dict(zip(["easting", "northing", "z"], axes.values(), strict=False))
+    return axes, [name for name in attributes.headers if name not in dropped and name not in axes]

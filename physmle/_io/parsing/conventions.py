@@ -40,10 +40,20 @@ class _Role:
     unit: str = "(?!)"
 
 
+# A unit of length at the end of a name, as in `z_km`.
+_LENGTH = r"([kcm]?m|ft)"
 _ROLES = {
-    "x": _Role(("projection_x_coordinate",), r"x|xcoord(inate)?|coordx|coordsx1|easting|utm[xe]|s1|x1|xk?m"),
-    "y": _Role(("projection_y_coordinate",), r"y|ycoord(inate)?|coordy|coordsx2|northing|utm[yn]|s2|x2|yk?m"),
-    "z": _Role((), r"z|s3|x3"),
+    "x": _Role(
+        ("projection_x_coordinate",),
+        r"x|xcoord(inate)?|coordx|coordsx1|easting|utm[xe]|s1|x1|xk?m",
+        rare_names=rf"(x|xcoord(inate)?|easting|utm[xe]){_LENGTH}",
+    ),
+    "y": _Role(
+        ("projection_y_coordinate",),
+        r"y|ycoord(inate)?|coordy|coordsx2|northing|utm[yn]|s2|x2|yk?m",
+        rare_names=rf"(y|ycoord(inate)?|northing|utm[yn]){_LENGTH}",
+    ),
+    "z": _Role((), r"z|s3|x3", rare_names=rf"(z|zcoord(inate)?|coordz){_LENGTH}?|coordsx3"),
     "longitude": _Role(
         ("longitude",),
         r"(decimal|x|nav)?(lon|long|lng|longitude)(deg|dd)?",
@@ -83,6 +93,10 @@ _ROLES = {
 # The names of columns that number, label or date the rows, and so hold no measurements.
 _BOOKKEEPING = r"unnamed\d+|index|row|no|id|fid|objectid|(station|site)(id)?|date|time|datetime|timestamp"
 _TIME_WORDS = r"(date|time)s?|datetime|timestamp|valid|year|yyyy|yr|month|day|doy|hour|week|season|datum"
+# A word for a time that follows one of these is part of a unit, as in `mm_per_day`, `mm_day` or `degree_day`.
+_BEFORE_A_UNIT_OF_TIME = r"per|pro|[kcmµu]?[mgl]|ft|inch(es)?|t|ha|[km]?j|k?wh|deg(ree)?s?|pct|percent"
+# The names of columns that may be a third coordinate, but may as well be measurements or point downward.
+_HEIGHTS = rf"(depth|height|elev(ation)?|alt(itude)?){_LENGTH}?"
 # The strengths of evidence that a column has a role.
 _USUAL = 2
 _RARE = 1
@@ -167,10 +181,8 @@ def coordinates(
         InputError: If the coordinates cannot be told.
     """
     value_columns = values or ()
-    text_columns = [name for name, header in source.headers.items() if not header.numeric]
-    censored_columns = _censored_columns(source, text_columns)
-    # The columns of numbers, censored ones included, less one if it must be kept for the values.
-    usable_count = len(source.headers) - len(text_columns) + len(censored_columns)
+    # The columns of numbers, less one if it must be kept for the values.
+    usable_count = sum(_holds_numbers(source, name) for name in source.headers)
     if values is None:
         usable_count -= 1
     candidates = [
@@ -179,14 +191,20 @@ def coordinates(
         if all(_is_coordinate_of(source, value, name) for value in value_columns)
     ]
     candidates = [name for name in candidates if name not in taken]
+    if geometry := geometry_axes(source):  # an attribute may add a height, but no other place
+        candidates = [name for name in candidates if name in geometry or not _is_horizontal(source, name)]
     planes = [("x", "y"), ("longitude", "latitude")]
     if _is_located_by_degrees_alone(source, candidates):
         planes.reverse()
     # The sets of roles to look for, in order of preference.
-    systems: list[tuple[str, ...]] = [("x", "y", "z")] if dimension == 3 else []
+    systems: list[tuple[str, ...]] = (
+        [("x", "y", "z"), ("longitude", "latitude", "z")] if dimension == 3 else []
+    )
     if dimension > 1:
         systems += planes
-    for roles in [*systems, ("x",)]:
+    if dimension == 1 or not geometry:
+        systems.append(("x",))
+    for roles in systems:
         names = _columns_with_roles(source, candidates, roles, "coords")
         if names and not set(names) & set(value_columns):
             numeric_count = sum(source.headers[name].numeric for name in names)
@@ -197,11 +215,31 @@ def coordinates(
             if numeric_count <= usable_count and (
                 len(names) > 1 or dimension == 1 or (usable_count <= 1 + len(value_columns) and not y_columns)
             ):
+                if dimension == 3 and len(names) == 2 and numeric_count < usable_count:
+                    unused = [name for name in candidates if name not in value_columns]
+                    _refuse_unnamed_height(source, names, unused)
                 return names
     raise InputError(
         f"{source.label}: which of {listing(source.headers, 20)} are the coordinates? "
         f"Name them with {argument('coords')}"
     )
+
+
+def geometry_axes(source: Source) -> list[str]:
+    """Returns the coordinate columns that features have from their geometry; none for other sources."""
+    return list(source.geometry_axes) if isinstance(source, Table) else []
+
+
+def _refuse_unnamed_height(source: Source, plane: list[str], candidates: Sequence[str]) -> None:
+    """Raises an InputError if a candidate may be the third coordinate, which the `plane` would do without."""
+    for name in candidates:
+        if re.fullmatch(_HEIGHTS, plain(name)):
+            with_height = argument("coords", ",".join([*plane, name]))
+            without_height = argument("coords", ",".join(plane))
+            raise InputError(
+                f"{source.label}: is {name} the third coordinate? Add {with_height} if so, "
+                f"and {without_height} if not"
+            )
 
 
 def has_coordinates(source: Source) -> bool:
@@ -226,7 +264,6 @@ def values(source: Source, outputs: Sequence[str], taken: Sequence[str], is_vect
     if len(outputs) == 2 and (wind_columns := wind(source, candidates)):
         return wind_columns
     leftover = measured_columns(source, taken)
-    leftover += _censored_columns(source, candidates)
     if len(leftover) == len(outputs) and not named:
         return leftover
     if named and not is_vector:
@@ -248,26 +285,41 @@ def wind(source: Source, candidates: Sequence[str]) -> list[str] | None:
 def measured_columns(source: Source, taken: Sequence[str]) -> list[str]:
     """Returns the numeric columns that are not `taken`, and so may hold measurements.
 
-    Row numbers, ids, times, longitudes, latitudes and pixel numbers are left out.
+    Row numbers, ids, times, longitudes, latitudes and pixel numbers are left out. So are the attributes x
+    and y of features, if they have both.
     """
+    geometry = geometry_axes(source)
+    attributes = [name for name in source.headers if geometry and name not in geometry]
+    by_role = [[name for name in attributes if has_usual_role(source, name, role)] for role in "xy"]
+    other_place = by_role[0] + by_role[1] if all(by_role) else []
     return [
         name
-        for name, header in source.headers.items()
-        if header.numeric
-        and name not in taken
+        for name in source.headers
+        if name not in taken
+        and _holds_numbers(source, name)
         and not re.fullmatch(_BOOKKEEPING, plain(name))
         and not (has_usual_role(source, name, "longitude") or has_usual_role(source, name, "latitude"))
         and not (plain(name) in ("x", "y") and counts_pixels(source, name))
+        and name not in other_place
     ]
 
 
 def has_time_column(source: Source) -> bool:
-    return any(re.search(r"date|time|valid", plain(name)) for name in source.headers)
+    """Whether a column's name suggests a date or a time of day, which stamps each row."""
+    stamp_words = r"(obs|utc|local|sample|start|end|gps)?(date|time|datetime|timestamp|valid)(utc|local)?"
+    return any(re.fullmatch(stamp_words, word) for name in source.headers for word in words(name))
 
 
 def names_a_time(name: str) -> bool:
-    """Whether a name is `t`, or has a word for a time in it, such as "date" or "year"."""
-    return name == "t" or any(re.fullmatch(_TIME_WORDS, word) for word in words(name))
+    """Whether a name is `t`, or has a word for a time such as "date" or "year", other than in a rate."""
+    name_words = words(name.replace("/", " per "))
+    for position, word in enumerate(name_words):
+        if re.fullmatch(_TIME_WORDS, word):
+            earlier_words = name_words[:position]
+            follows_a_unit = position > 1 and re.fullmatch(_BEFORE_A_UNIT_OF_TIME, earlier_words[-1])
+            is_in_a_unit = follows_a_unit or earlier_words in (["mm"], ["degree"]) or "per" in earlier_words
+            return "date" in word or not is_in_a_unit
+    return bool(re.fullmatch(r"t(_(s|sec|min|h|hr|d))?", name))
 
 
 def _evidence(source: Source, name: str, role: str) -> int:
@@ -316,6 +368,10 @@ def _columns_with_roles(
     return chosen if len(set(chosen)) == len(chosen) else None
 
 
+def _is_horizontal(source: Source, name: str) -> bool:
+    return any(has_role(source, name, role) for role in ("x", "y", "longitude", "latitude"))
+
+
 def _is_coordinate_of(source: Source, value: str, coordinate: str) -> bool:
     """Whether every dimension of a coordinate variable is also a dimension of the value variable.
 
@@ -330,20 +386,16 @@ def _is_located_by_degrees_alone(source: Source, candidates: Sequence[str]) -> b
         any(has_role(source, name, role) for name in candidates) for role in ("longitude", "latitude")
     ):
         return False
-    plane = [name for name in candidates if has_role(source, name, "x") or has_role(source, name, "y")]
+    plane = [name for name in candidates if any(has_usual_role(source, name, role) for role in "xy")]
     return all(counts_pixels(source, name) for name in plane)
 
 
-def _censored_columns(source: Source, candidates: Sequence[str]) -> list[str]:
-    """Returns the candidate columns that seem to be text, but hold numbers and cells such as `<0.5`."""
-    if not isinstance(source, Table):
-        return []
-    texts = [name for name in candidates if not source.headers[name].numeric]
-    return [
-        name
-        for name in texts
-        if source.cells[name].dtype.kind == "O" and cells.has_censored_numbers(map(str, source.cells[name]))
-    ]
+def _holds_numbers(source: Source, name: str) -> bool:
+    """Whether a column is numeric, or is text that holds numbers and censored cells such as `<0.5`."""
+    if source.headers[name].numeric or not isinstance(source, Table):
+        return source.headers[name].numeric
+    column = source.cells[name]
+    return column.dtype.kind == "O" and cells.has_censored_numbers(map(str, column))
 
 
 def _surface_wind(source: Source, uv_names: Sequence[str]) -> list[str] | None:

@@ -61,6 +61,22 @@ def with_coordinates_of_shapes(table: Table, name: str) -> Table:
     )
 
 
+def vertices_of_ring(table: Table, name: str) -> Table | None:
+    """Returns a table of the vertices of a file's only line or polygon; None if it has more, or a hole.
+
+    `name` is the WKT column of that file of features.
+    """
+    shapely = library("shapely", "vector", f"reading the shapes in {table.label}")
+    parts = shapely.get_parts(shapely.from_wkt(table.cells[name]))
+    if len(parts) != 1 or shapely.get_num_interior_rings(parts[0]):
+        return None
+    vertices = shapely.get_coordinates(parts)
+    axes = table.geometry_axes[:2]
+    headers = {axis: table.headers[axis] for axis in axes}
+    cells = dict(zip(axes, vertices.T, strict=True))
+    return Table(table.label, headers, cells, np.arange(1, len(vertices) + 1), notes=table.notes)
+
+
 def _parse_wkt(shapely: Any, table: Table, name: str) -> Array:
     """Returns a WKT column as shapely geometries, with None for a blank.
 

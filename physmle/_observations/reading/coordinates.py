@@ -91,7 +91,8 @@ def with_frame(
 def note_unused_height(source: Source, coords: list[str], used: list[str], reader: ColumnReader) -> None:
     """Warns if there are two coordinates, and a numeric column z is not among the `used` columns."""
     for name, header in source.headers.items():
-        if len(coords) == 2 and plain(name) == "z" and header.numeric and name not in used:
+        is_height = plain(name).startswith("z") and conventions.has_role(source, name, "z")
+        if len(coords) == 2 and is_height and header.numeric and name not in used:
             advice = argument("coords", ",".join([*coords, name]))
             reader.notes.append(f"{name} is not used; for three dimensions add {advice}")
 

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from physmle._io.data import Data, open_data
+from physmle._io.data import Data, Roles, open_data
 from physmle._io.geo.projection import mapped_frame
 from physmle._io.parsing import cells, conventions, units
 from physmle._io.parsing.labels import cell_label, column_labels, meaning
+from physmle._io.parsing.shapes import vertices_of_ring
 from physmle._io.table import Header, Table, find, plain
 from physmle._messages.errors import InputError, argument, listing
 from physmle._numerics.arrays import Array
@@ -202,10 +203,13 @@ def read_outline(source: Any, coords: list[str]) -> Measurements:
     """
     data = open_data(source)
     if data._roles.shapes:
-        raise InputError(
-            f"{data._source.label} has several lines or polygons, or a hole. An outline is one ring; for any "
-            f"other domain give {argument('mesh')}"
-        )
+        vertices = vertices_of_ring(data._source.table([], []), data._roles.shapes)
+        if vertices is None:
+            raise InputError(
+                f"{data._source.label} has several lines or polygons, or a hole. An outline is one ring; for "
+                f"any other domain give {argument('mesh')}"
+            )
+        data = Data(vertices, Roles(), data._paths)
     try:
         names = [find(data._source, name) for name in coords[:2]]
     except InputError:
@@ -243,6 +247,10 @@ def _coordinate_names(data: Data, schema: Schema) -> list[str]:
     source = data._source
     try:
         coords = list(data._roles.coords) or [find(source, name) for name in schema.coords]
+        geometry = conventions.geometry_axes(source)
+        is_attribute = geometry and any(conventions.has_role(source, coords[0], role) for role in "xy")
+        if not data._roles.coords and is_attribute and not set(coords[:2]) <= set(geometry):
+            coords[:2] = geometry[:2]
         if not data._roles.coords and schema.grid_mapping and source.headers[coords[0]].is_index:
             coords = coordinate_names(data, len(coords), with_values=False)
     except InputError:

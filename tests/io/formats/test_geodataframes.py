@@ -67,3 +67,11 @@ def test_points_in_another_reference_system_are_reprojected():
     degrees = pyproj.Transformer.from_crs(32632, 4326, always_xy=True).transform(east, north)
     in_degrees = geopandas.GeoDataFrame(geometry=shapely.points(*degrees), crs=4326)
     assert fit.predict(in_degrees)["value_mean"] == pytest.approx(fit.predict(frame)["value_mean"], abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", SHAPES)
+def test_one_feature_alone_is_predicted_as_it_is_among_others(kind):
+    fit = physmle.evaluate(Kernel, features("points", 12, 0, "geometry")[0], set=VALUES, order=0)
+    new_frame = features(kind, 2, 1, "geometry")[0].drop(columns="value")
+    alone, among_others = (fit.predict(frame)["value_mean"] for frame in (new_frame[:1], new_frame))
+    assert alone == pytest.approx(among_others[:1], rel=1e-3)  # the quadrature follows the features' extent
