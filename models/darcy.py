@@ -2,7 +2,8 @@
 
     -div(exp(z) grad h) = recharge,    h = head_left and head_right on two sides, no flow elsewhere
 
-z is a Matérn field. The heads are not linear in it, so the covariance is a linearisation.
+z is a Matérn field. The heads are not linear in it, so the covariance is a linearisation. The discharge is
+the flow out through the right side.
 """
 
 from typing import Any
@@ -32,4 +33,6 @@ class Darcy(physmle.Model):
         F = (ufl.exp(z) * dot(grad(h), grad(w)) - self.recharge * w) * dx
         bcs = [physmle.dirichlet(V, self.head_left, "left"), physmle.dirichlet(V, self.head_right, "right")]
         physmle.solve(F, h, bcs)
-        return {"head": h, "log_conductivity": z, "flux": -ufl.exp(z) * grad(h)}
+        flux = -ufl.exp(z) * grad(h)
+        discharge = dot(flux, ufl.FacetNormal(mesh)) * physmle.boundary(mesh, "right")
+        return {"head": h, "log_conductivity": z, "flux": flux, "discharge": discharge}

@@ -134,6 +134,11 @@ class DiscretisedModel(ABC):
         return []
 
     @property
+    def forms(self) -> list[str]:
+        """The outputs that are integrals over the mesh. They have no place, and ignore a site's point."""
+        return []
+
+    @property
     def nonlinear_outputs(self) -> list[str]:
         """The outputs that are nonlinear functions of the fields and states."""
         return []
@@ -141,6 +146,14 @@ class DiscretisedModel(ABC):
     def is_linear_in(self, outputs: Collection[str]) -> bool:
         """Whether the PDEs and these outputs are linear in the fields."""
         return True
+
+    def depends_on_time(self, outputs: Collection[str]) -> bool:
+        """Whether any of these outputs may change in time."""
+        return self.uses_time
+
+    def columns_behind(self, outputs: Collection[str]) -> list[int]:
+        """Returns the positions, among the model's `Column`s, of those on which these outputs depend."""
+        return []
 
     @property
     def has_cheap_draws(self) -> bool:

@@ -101,6 +101,10 @@ class FiniteElementModel(DiscretisedModel):
         return list(self._structure.outputs)
 
     @property
+    def forms(self) -> list[str]:
+        return list(self._structure.forms)
+
+    @property
     def nonlinear_outputs(self) -> list[str]:
         return self._structure.nonlinear_outputs
 
@@ -112,6 +116,19 @@ class FiniteElementModel(DiscretisedModel):
         graph = self._structure
         has_linear_pdes = all(equation.is_linear for pde in graph.pdes for equation in pde.equations)
         return has_linear_pdes and not set(outputs) & set(graph.nonlinear_outputs)
+
+    def depends_on_time(self, outputs: Collection[str]) -> bool:
+        graph = self._structure
+        return any(
+            graph.symbols.changes_in_time(graph.outputs[name], lambda variable: variable.has_steps)
+            for name in outputs
+        )
+
+    def columns_behind(self, outputs: Collection[str]) -> list[int]:
+        graph = self._structure
+        expressions = [expression for name in outputs for expression in graph.expressions_behind(name)]
+        read = {column for expression in expressions for column in graph.symbols.columns_in(expression)}
+        return [position for position, column in enumerate(graph.symbols.columns) if column in read]
 
     def with_meshes(self, plan: MeshPlan) -> "FiniteElementModel":
         return self if plan is self.plan else FiniteElementModel(self.model, plan, self.solving)

@@ -18,6 +18,8 @@ from physmle._observations.sites import Sites
 
 # A guess at the steps of a spin-up, whose true number depends on the parameters.
 _SPIN_UP = 100
+# A measured form couples all the nodes that it reads, in one dense block of the sparse engine's matrix.
+_MOST_COUPLED_NODES = 3000
 
 
 def model_size(graph: Graph, meshes: Meshes, sites: Sites, values: Values, free: Sequence[str]) -> ModelSize:
@@ -60,10 +62,23 @@ def model_size(graph: Graph, meshes: Meshes, sites: Sites, values: Values, free:
         kalman_state_size=form.size,
         has_state_at_places=form.is_at_places,
         updates=_distinct_updates(occasions.positions) if form.size else 0,
-        why_not_sparse="it cannot impose the model's zero_mean" if graph.has_null_space else None,
+        why_not_sparse=_why_not_sparse(graph, meshes, sites),
         why_not_state_space=form.obstacle,
         why_not_distributed="it is periodic" if graph.is_periodic else None,
     )
+
+
+def _why_not_sparse(graph: Graph, meshes: Meshes, sites: Sites) -> str | None:
+    """Returns why the sparse engine cannot take a model at these sites, or None if it can."""
+    if graph.has_null_space:
+        return "it cannot impose the model's zero_mean"
+    nodes = vertex_count(meshes.model)
+    for name, form in graph.forms.items():
+        is_on_boundary = all(integral.integral_type() == "exterior_facet" for integral in form.integrals())
+        nodes_read = 2 * nodes ** (1 - 1 / graph.domain.dimension) if is_on_boundary else nodes
+        if nodes_read > _MOST_COUPLED_NODES and name in sites.outputs:
+            return f"the measured form {name} couples too many nodes"
+    return None
 
 
 def _distinct_updates(positions: Array) -> int:

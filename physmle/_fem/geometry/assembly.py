@@ -62,7 +62,7 @@ def compiled(compiler: Callable[..., Any], *arguments: Any) -> Any:
 
 
 class Assembler:
-    """A linear or bilinear form, compiled once and assembled at its coefficients' current values.
+    """A scalar, linear or bilinear form, compiled once and assembled at its coefficients' current values.
 
     On a distributed mesh, each rank assembles its cells alone, with rows and columns for its ghosts too. The
     global vector or matrix is the sum of the ranks' parts (see `Ownership`). The constructor is then
@@ -70,7 +70,7 @@ class Assembler:
     """
 
     def __init__(self, form: ufl.Form) -> None:
-        self._is_distributed = form.arguments()[0].ufl_function_space().mesh.comm.size > 1
+        self._is_distributed = form.ufl_domains()[0].ufl_cargo().comm.size > 1
         if self._is_distributed:  # a rank must not hold the lock while it waits for the others
             compiled(fem.compile_form, MPI.COMM_SELF, form)
             self._form = fem.form(form)
@@ -81,6 +81,10 @@ class Assembler:
         self._constants = form.constants()
         # The values of the coefficients and constants at the last assembly, and the matrix that they gave.
         self._cached: tuple[list[Array], SparseMatrix] | None = None
+
+    def scalar(self) -> float:
+        """Assembles a form that has no test function, over this rank's cells."""
+        return float(fem.assemble_scalar(self._form))
 
     def vector(self) -> Array:
         """Assembles the linear form into a new array, with entries for this rank's ghosts too."""

@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 
+from physmle._fem.evaluation.functionals import FunctionalAtOccasions
 from physmle._fem.evaluation.pointwise import PointExpression, is_continuous
 from physmle._fem.evaluation.probes import Occasions, Probes
 from physmle._fem.geometry.domain import Domain
@@ -25,7 +26,7 @@ class ForwardModel:
 
     Args:
         graph: The model's recorded fields, PDEs and outputs.
-        sites: Where and when the outputs are evaluated.
+        sites: Where and when the outputs are evaluated. The point of a form's site is ignored.
         unlinearised: The names of outputs that count as zero everywhere except in `all_outputs`.
         local_site_count: How many of the last sites belong to this rank alone, and lie in its cells. The
             sites before those are shared: all ranks of the mesh have them.
@@ -59,8 +60,8 @@ class ForwardModel:
         self._shared_count = len(sites) - local_site_count
         self.timeline, self.occasions = timeline_of(graph, sites, spin_up)
         # For each output: the indices of its sites, and its expression at those sites.
-        self._outputs: list[tuple[Array, PointExpression]] = []
-        self._unlinearised: list[tuple[Array, PointExpression]] = []
+        self._outputs: list[tuple[Array, PointExpression | FunctionalAtOccasions]] = []
+        self._unlinearised: list[tuple[Array, PointExpression | FunctionalAtOccasions]] = []
         probes_by_place: dict[tuple[bytes, bool, bool], Probes] = {}
         is_shared = np.arange(len(sites)) < self._shared_count
         for name, are_shared in product(dict.fromkeys(sites.outputs.tolist()), (True, False)):
@@ -68,6 +69,11 @@ class ForwardModel:
                 raise unknown("output", name, graph.outputs)
             members = np.flatnonzero((sites.outputs == name) & (is_shared == are_shared))
             if not len(members):
+                continue
+            destination = self._unlinearised if name in unlinearised else self._outputs
+            if name in graph.forms:
+                form = FunctionalAtOccasions(graph.functional(name), self.occasions[members], graph.symbols)
+                destination.append((members, form))
                 continue
             if not are_shared and any(
                 graph.symbols.views[function].offset for function in graph.symbols.inputs(graph.outputs[name])
@@ -98,15 +104,18 @@ class ForwardModel:
             if probes.team.size > 1 and not takes_any_cell:
                 is_ambiguous = probes.team.sum((cells >= 0) & graph.domain.is_on_border(reference)) > 0
                 self.ambiguous_rows += output_sites.rows[is_ambiguous].tolist()
-            destination = self._unlinearised if name in unlinearised else self._outputs
             destination.append((members, PointExpression(graph.outputs[name], probes, graph.symbols)))
         has_linear_pdes = all(equation.is_linear for pde in graph.pdes for equation in pde.equations)
         self.is_linear = has_linear_pdes and all(output.is_linear for _, output in self._outputs)
 
     @property
     def linear_outputs(self) -> list[tuple[Array, PointExpression]]:
-        """The outputs that are linear in the fields and states, as (indices of the sites, expression)."""
-        return [(members, output) for members, output in self._outputs if output.is_linear]
+        """The outputs at points that are linear in the fields and states, as (site indices, expression)."""
+        return [
+            (members, output)
+            for members, output in self._outputs
+            if isinstance(output, PointExpression) and output.is_linear
+        ]
 
     def solve(self, fields: States, with_inputs: bool = True) -> tuple[States, list[LinearisedPde]]:
         """Solves the PDEs in order, for these values of the fields.

@@ -66,9 +66,16 @@ def state_form(graph: Graph, mesh: MeshSource, sites: Sites) -> StateForm:
             for output in observed_outputs
             for function in symbols.inputs(output)
         }
+        integrated_variables = {
+            symbols.views[function].variable
+            for name in set(sites.outputs) & set(graph.forms)
+            for function in symbols.inputs(graph.forms[name])
+        }
         for field in (field for field in graph.fields if not field.is_added):
             for variable in field.variables:
-                if variable in observed_variables or field.declared.in_time != "white":
+                if variable in integrated_variables:
+                    size += unknown_count(variable.space, mesh)
+                elif variable in observed_variables or field.declared.in_time != "white":
                     size += _estimate_nodes_read(
                         graph, mesh, variable, place_count * (variable in observed_variables)
                     )

@@ -38,8 +38,8 @@ _TINY = 1e-30
 
 
 def reads_a_field(graph: Graph, output: str) -> bool:
-    """Returns whether the named output reads a random field directly, and not only through a PDE."""
-    if output not in graph.outputs:
+    """Returns whether the named output reads a random field at a point, and not only through a PDE."""
+    if output not in graph.outputs or output in graph.forms:
         return False
     variables = [variable for field in graph.fields for variable in field.variables]
     functions = graph.symbols.inputs(graph.outputs[output])

@@ -274,19 +274,28 @@ class Symbols:
         """Returns the Functions in an expression or form that stand for fields or states."""
         return [function for function in extract_coefficients(expression) if function in self.views]
 
-    def is_linear(self, expression: Expr) -> bool:
-        """Returns whether a scalar expression is linear in the fields and states, up to a constant term.
+    def is_linear(self, expression: Expr | ufl.Form, among: Collection[Variable] | None = None) -> bool:
+        """Returns whether a scalar expression or a form is linear, up to a constant term.
 
-        It is not if a condition in it depends on one of them.
+        That is in all fields and states, or in those `among` some variables. It is not linear if a condition
+        in it depends on one of them.
         """
-        conditions = extract_type(expression, ufl.classes.Condition)
-        derivatives = [
-            expand_derivatives(
-                ufl.derivative(expression, function, ufl.TrialFunction(function.function_space))
-            )
-            for function in self.inputs(expression)
-        ]
-        return not any(map(self.inputs, [*conditions, *derivatives]))
+
+        def inputs(part: Expr) -> list[fem.Function]:
+            functions = self.inputs(part)
+            return [f for f in functions if among is None or self.views[f].variable in among]
+
+        for integrand in integrands(expression):
+            conditions = extract_type(integrand, ufl.classes.Condition)
+            derivatives = [
+                expand_derivatives(
+                    ufl.derivative(integrand, function, ufl.TrialFunction(function.function_space))
+                )
+                for function in inputs(integrand)
+            ]
+            if any(map(inputs, [*conditions, *derivatives])):
+                return False
+        return True
 
     def parameters_in(self, expression: Expr | ufl.Form) -> list[str]:
         """Returns the names of the parameters on which an expression or form depends."""
@@ -342,10 +351,17 @@ class Symbols:
         It then fills the `known` Functions for those values.
         """
         timeline = moment.timeline
-        self.time.value = max(timeline.times[moment.step], timeline.held_until)
+        time = max(timeline.times[moment.step], timeline.held_until)
+        self.set_conditions(time, timeline.lengths, moment.step, timeline.settings[moment.experiment], known)
+
+    def set_conditions(
+        self, time: float, lengths: Array, step: int, settings: Array, known: Iterable[fem.Function]
+    ) -> None:
+        """Sets the time, the `lengths` of the steps up to `step`, and the `Column`s; and fills `known`."""
+        self.time.value = time
         for back, constant in self.step_lengths.items():
-            constant.value = timeline.lengths[max(moment.step - back, 0)]
-        for constant, value in zip(self.columns.values(), timeline.settings[moment.experiment], strict=True):
+            constant.value = lengths[max(step - back, 0)]
+        for constant, value in zip(self.columns.values(), settings, strict=True):
             constant.value = value
         for function in known:
             self.known[function].load(constant.value for constant in self.known[function].constants)
@@ -368,6 +384,13 @@ class Symbols:
             start = view.variable.offset(moment.timeline, moment.step - view.lag, moment.experiment)
             start %= len(vector)
             target[:] = vector[start : start + len(target)]
+
+
+def integrands(expression: Expr | ufl.Form) -> list[Expr]:
+    """Returns the integrands of a form, or an expression alone."""
+    if isinstance(expression, ufl.Form):
+        return [integral.integrand() for integral in expression.integrals()]
+    return [expression]
 
 
 def constant_value(constant: fem.Constant, component: tuple[int, ...]) -> float:

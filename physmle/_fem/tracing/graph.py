@@ -1,6 +1,6 @@
 """Runs a plugin's `outputs` once, and records its fields, equations and outputs."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,18 +17,19 @@ from ufl.core.expr import Expr
 from physmle._covariance.discretised import Solving
 from physmle._covariance.operator import Values
 from physmle._covariance.rational import split
+from physmle._fem.evaluation.functionals import Functional
 from physmle._fem.fields.matern import MaternField
 from physmle._fem.fields.spde import Shape
 from physmle._fem.fields.unit_field import UnitField
 from physmle._fem.geometry.domain import Domain
 from physmle._fem.pde.boundary_conditions import Condition, Dirichlet, Periodic, ZeroMean
 from physmle._fem.pde.equation import Equation
+from physmle._fem.pde.measures import with_fixed_measures
 from physmle._fem.pde.time_stepping import Pde
-from physmle._fem.symbolic.interpreter import lowered
 from physmle._fem.symbolic.known_functions import input_coefficient
-from physmle._fem.symbolic.long_sums import with_short_sums
-from physmle._fem.symbolic.symbols import Symbols, Variable
+from physmle._fem.symbolic.symbols import Symbols, Variable, integrands
 from physmle._fem.symbolic.timeline import Clock
+from physmle._fem.tracing.outputs import Output, scalar_outputs
 from physmle._messages.errors import InputError
 from physmle._model.base import Model, declared, plugin_code
 from physmle._model.declarations import Column, Input, Parameter
@@ -87,7 +88,7 @@ class Graph:
         symbols: The UFL Constants and Functions that stand for the parameters, time, fields and states.
         fields: The random fields.
         statements: The calls of `solve` and `evolve`, in order.
-        outputs: The scalar UFL expression of each output, by name.
+        outputs: Each output by name, as a scalar UFL expression or a form with no test function.
         field_settings: The options and parameters that the user added to the model's fields.
         clock: The time steps that all time-dependent PDEs share, or None if there is no such PDE.
     """
@@ -100,6 +101,7 @@ class Graph:
         self.symbols = Symbols(domain, declared(model, Parameter), columns, solving, disturbed)
         self.fields: list[MaternField] = []
         self.statements: list[Statement] = []
+        self._functionals: dict[str, Functional] = {}
         inputs = {
             name: input_coefficient(self.symbols, getattr(model, name), model._inputs.get(name))
             for name in declared(model, Input)
@@ -109,12 +111,12 @@ class Graph:
         token = _recording.set(self)
         try:
             with plugin_code(f"{type(model).__name__}.outputs"):
-                self.outputs = _scalar_outputs(symbolic_model.outputs(domain.mesh))
+                self.outputs: dict[str, Output] = scalar_outputs(symbolic_model.outputs(domain.mesh), self.symbols)
         finally:
             _recording.reset(token)
         require_known_components(model, self.outputs)
         vectors = [self.outputs[name] for pair in vectors_among(model, self.outputs) for name in pair]
-        if domain.is_surface and any(has_type(lowered(vector), ufl.classes.Grad) for vector in vectors):
+        if domain.is_surface and any(has_type(expand_derivatives(v), ufl.classes.Grad) for v in vectors):
             raise unsupported_on_sphere()  # a gradient's components are not eastward and northward there
         if not self.fields:
             raise InputError(
@@ -176,8 +178,9 @@ class Graph:
 
     @property
     def has_interior_facets(self) -> bool:
-        """Whether any PDE has an integral over interior facets."""
+        """Whether any PDE or output has an integral over interior facets."""
         forms = [form for statement in self.statements for form in statement.forms]
+        forms += self.forms.values()
         return any(form.integrals_by_type("interior_facet") for form in forms)
 
     @property
@@ -200,7 +203,8 @@ class Graph:
     @cached_property
     def has_fixed_outputs(self) -> bool:
         """Whether the linearised outputs are the same at all times."""
-        return all(map(self._has_fixed_jacobians, self.outputs.values()))
+        expressions = [part for output in self.outputs.values() for part in integrands(output)]
+        return all(map(self._has_fixed_jacobians, expressions))
 
     @property
     def stencil(self) -> list[Sequence[float]]:
@@ -213,7 +217,29 @@ class Graph:
     @cached_property
     def nonlinear_outputs(self) -> list[str]:
         """The names of the outputs that are not linear in the fields and states that they read."""
-        return [name for name, output in self.outputs.items() if not self.symbols.is_linear(lowered(output))]
+        return [name for name, output in self.outputs.items() if not self.symbols.is_linear(output)]
+
+    @property
+    def forms(self) -> dict[str, ufl.Form]:
+        """The outputs that are integrals over the mesh, and so have no value at a point."""
+        return {name: output for name, output in self.outputs.items() if isinstance(output, ufl.Form)}
+
+    def functional(self, name: str) -> Functional:
+        """Returns an output that is a form, ready to be assembled. Collective."""
+        if name not in self._functionals:
+            form = with_fixed_measures(self.outputs[name], self.domain)
+            self._functionals[name] = Functional(form, self.symbols)
+        return self._functionals[name]
+
+    def expressions_behind(self, name: str) -> list[Expr | ufl.Form]:
+        """Returns an output, and all the UFL of the PDEs on whose states it depends."""
+        views = self.symbols.views
+        expressions = [self.outputs[name]]
+        for statement in reversed(self.statements):
+            read = {views[f].variable for expression in expressions for f in self.symbols.inputs(expression)}
+            if views[statement.unknown].variable in read:
+                expressions += statement.expressions
+        return expressions
 
     def rewrite(self, change: Callable[[Any], Any]) -> None:
         """Replaces every expression and form of the equations and outputs by `change` of it, in place."""
@@ -353,24 +379,3 @@ def recording(mesh: dolfinx.mesh.Mesh) -> Graph:
     if mesh is not graph.domain.mesh:
         raise InputError("fields and PDEs must be on the mesh that is given to outputs()")
     return graph
-
-
-def _scalar_outputs(returned: object) -> dict[str, Expr]:
-    """Checks what a model's `outputs` returned, and splits vectors and tensors into scalar outputs.
-
-    A vector `name` becomes `name_x`, `name_y`, `name_z`; a longer one `name_0`, `name_1`, ...
-    """
-    if not isinstance(returned, Mapping) or not returned:
-        raise InputError("outputs() must return a dictionary from names to UFL expressions")
-    outputs = {}
-    for name, expression in returned.items():
-        if not isinstance(expression, Expr | fem.Function):
-            raise InputError(f"output {name!r} is a {type(expression).__name__}, not a UFL expression")
-        expression = with_short_sums(expression)
-        if not expression.ufl_shape:
-            outputs[name] = expression
-            continue
-        letters = "xyz" if max(expression.ufl_shape) <= 3 else range(max(expression.ufl_shape))
-        for index in np.ndindex(expression.ufl_shape):
-            outputs[f"{name}_{''.join(str(letters[axis]) for axis in index)}"] = expression[index]
-    return outputs
