@@ -140,8 +140,12 @@ class DiscretisedModel(ABC):
 
     @property
     def nonlinear_outputs(self) -> list[str]:
-        """The outputs that are nonlinear functions of the fields and states."""
+        """The outputs that are nonlinear functions of the random fields, by themselves or through a PDE."""
         return []
+
+    def has_linear_states(self, outputs: Collection[str]) -> bool:
+        """Whether all states of PDEs that these outputs read are linear in the random fields."""
+        return True
 
     def is_linear_in(self, outputs: Collection[str]) -> bool:
         """Whether the PDEs and these outputs are linear in the fields."""

@@ -44,6 +44,9 @@ class LinearisedSignal(Protocol):
 
     mean: Array
 
+    def apply(self, block: Array) -> Array:
+        """Returns L K_z Lᵀ X, where K_z is the fields' covariance."""
+
     def draw_fields(self, generators: Sequence[np.random.Generator]) -> dict[Any, Array]:
         """Draws departures Z of the fields from their means, one column from each generator."""
 
@@ -61,6 +64,18 @@ class LinearisedSignal(Protocol):
 
     def outputs_of_draws(self, generators: Sequence[np.random.Generator], block: Array) -> Array:
         """Returns the outputs for the departures of `conditional_fields`, with only the PDEs linearised."""
+
+    def solved_draws(self, generators: Sequence[np.random.Generator], block: Array) -> tuple[Array, Array]:
+        """Returns the full model's outputs for `conditional_fields`, and which columns could be solved."""
+
+    def field_update(self, block: Array) -> tuple[dict[Any, Array], dict[Any, Array]]:
+        """Returns the loads Lᵀ X and the departures K_z Lᵀ X, each with an entry for every field."""
+
+    def linearised_at(self, fields: dict[Any, Array]) -> "LinearisedSignal":
+        """Returns the model linearised at one column of departures. Its `mean` is the full model's there."""
+
+    def all_outputs(self) -> Array:
+        """Returns the outputs at the point of linearisation, with those that get no mean and no covariance."""
 
 
 class ShiftedSignal(Signal, Protocol):

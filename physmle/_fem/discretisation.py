@@ -106,7 +106,10 @@ class FiniteElementModel(DiscretisedModel):
 
     @property
     def nonlinear_outputs(self) -> list[str]:
-        return self._structure.nonlinear_outputs
+        return self._structure.outputs_nonlinear_in_fields
+
+    def has_linear_states(self, outputs: Collection[str]) -> bool:
+        return not any(map(self._structure.reads_nonlinear_state, outputs))
 
     @property
     def uses_time(self) -> bool:

@@ -38,6 +38,7 @@ class KrigingStream(IntEnum):
     VARIANCES = 0  # the simulations that estimate kriging variances
     DRAWS = 1  # conditional draws
     NONLINEAR_MOMENTS = 6  # the draws that give the mean and variance of a nonlinear output
+    REPLACEMENTS = 7  # the draws that stand in for those at which a nonlinear model cannot be solved
 
 
 def generators(seed_prefix: Sequence[int], draw_numbers: Iterable[float]) -> list[np.random.Generator]:

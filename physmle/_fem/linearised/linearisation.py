@@ -6,6 +6,7 @@ tangent-linear model forward. K_j is the derivative of K along parameter j. The 
 derivative of those steps, and reuses their solves.
 """
 
+import contextlib
 import copy
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -31,6 +32,7 @@ from physmle._fem.pde.sweeps import (
     tangent_sweep,
 )
 from physmle._fem.symbolic.symbols import States, Variable
+from physmle._messages.errors import NumericalError
 from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._solvers.products import BlockOperator
 
@@ -80,13 +82,10 @@ class Linearisation:
         self._timeline = forward.timeline
         self._graph.symbols.set(values)
         self._fields = [self._covariance_of(field) for field in self._graph.fields]
-        self._mean_state = MeanState(forward, values, shifts=shifts)
-        self._pdes = self._mean_state.pdes
-        self.mean = self._mean_state.outputs
-        self._outputs = forward.output_jacobians(self._mean_state.states)
+        self._values = dict(values)
+        self._linearise(MeanState(forward, values, shifts=shifts))
         # The derivative of the shifts along each parameter, if they depend on it.
         self._movements: dict[str, States] = {}
-        self._known_derivatives: dict[str, _Derivative] = {}
         self._team = self._graph.domain.team
         self._block_width = self._widest_block()
 
@@ -179,12 +178,30 @@ class Linearisation:
     def nonlinear_outputs(self, fields: States, column: int) -> Array:
         """Returns the outputs of the full nonlinear model, for one column of the fields' departures."""
         self._mean_state.restore()
-        inputs = added(
-            self._mean_state.fields,
-            {variable: fields[variable][:, column] for variable in self._mean_state.fields},
-        )
+        inputs = added(self._mean_state.fields, self._column(fields, column))
         states, _ = self._forward.solve(inputs, with_inputs=False)
-        return self._forward.outputs(states)
+        return self._forward.all_outputs(states)
+
+    def all_outputs(self) -> Array:
+        """Returns the outputs at the point of linearisation, including those that are not linearised."""
+        self._mean_state.restore()
+        return self._forward.all_outputs(self._mean_state.states)
+
+    def linearised_at(self, fields: States) -> "Linearisation":
+        """Returns the model solved and linearised at one column of the fields' departures from their means."""
+        moved = copy.copy(self)  # it shares the factors of the fields' covariance
+        moved._linearise(MeanState(self._forward, self._values, shifts=self._column(fields, 0)))
+        return moved
+
+    def field_update(self, block: Array) -> tuple[States, States]:
+        """Returns the loads Lᵀ X and the departures K_z Lᵀ X, each with an entry for every field."""
+        reached = self.adjoint(block)
+        loads = {
+            variable: reached.get(variable, np.zeros((variable.length(self._timeline), block.shape[1])))
+            for variable in self._mean_state.fields
+        }
+        copies = {variable: load.copy() for variable, load in loads.items()}  # the solves may overwrite them
+        return loads, summed(field.product(field.solves(copies)) for field in self._fields)
 
     def conditional_fields(self, generators: Sequence[np.random.Generator], block: Array) -> States:
         """Returns Z + K_z Lᵀ X, where Z are new draws of the fields' departures from their means."""
@@ -205,6 +222,34 @@ class Linearisation:
                 draw_changes = {variable: change[:, column] for variable, change in changes.items()}
                 outputs.append(self._forward.all_outputs(added(self._mean_state.states, draw_changes)))
         return np.transpose(outputs)
+
+    def solved_draws(self, generators: Sequence[np.random.Generator], block: Array) -> tuple[Array, Array]:
+        """Solves the full model for each column of `conditional_fields`.
+
+        Returns:
+            The outputs, with shape (sites, draws); and a mask of the draws for which it could be solved.
+        """
+        outputs = np.zeros((len(self.mean), len(generators)))
+        is_solved = np.zeros(len(generators), bool)
+        for columns in column_blocks(len(generators), self._block_width):
+            fields = self.conditional_fields(generators[columns], block[:, columns])
+            for column, draw in enumerate(range(len(generators))[columns]):
+                with contextlib.suppress(NumericalError):
+                    outputs[:, draw] = self.nonlinear_outputs(fields, column)
+                    is_solved[draw] = True
+        return outputs, is_solved
+
+    def _linearise(self, mean_state: MeanState) -> None:
+        """Makes a solution of the model the point of linearisation."""
+        self._mean_state = mean_state
+        self._pdes = mean_state.pdes
+        self.mean = mean_state.outputs
+        self._outputs = self._forward.output_jacobians(mean_state.states)
+        self._known_derivatives: dict[str, _Derivative] = {}
+
+    def _column(self, fields: States, column: int) -> States:
+        """Returns one column of a block of fields."""
+        return {variable: fields[variable][:, column] for variable in self._mean_state.fields}
 
     def _covariance_of(self, field: MaternField) -> FieldCovariance | CovarianceInTime:
         is_steady = field.declared.in_time == "steady"

@@ -219,6 +219,21 @@ class Graph:
         """The names of the outputs that are not linear in the fields and states that they read."""
         return [name for name, output in self.outputs.items() if not self.symbols.is_linear(output)]
 
+    @cached_property
+    def outputs_nonlinear_in_fields(self) -> list[str]:
+        """The names of the outputs that are not linear in the random fields, by themselves or by a PDE."""
+        random, _ = self._random_variables
+        return [
+            name
+            for name, output in self.outputs.items()
+            if self.reads_nonlinear_state(name) or not self.symbols.is_linear(output, random)
+        ]
+
+    def reads_nonlinear_state(self, name: str) -> bool:
+        """Returns whether an output reads the state of a PDE that is not linear in the random fields."""
+        _, nonlinear = self._random_variables
+        return bool(self._variables_in([self.outputs[name]]) & nonlinear)
+
     @property
     def forms(self) -> dict[str, ufl.Form]:
         """The outputs that are integrals over the mesh, and so have no value at a point."""
@@ -233,11 +248,9 @@ class Graph:
 
     def expressions_behind(self, name: str) -> list[Expr | ufl.Form]:
         """Returns an output, and all the UFL of the PDEs on whose states it depends."""
-        views = self.symbols.views
         expressions = [self.outputs[name]]
         for statement in reversed(self.statements):
-            read = {views[f].variable for expression in expressions for f in self.symbols.inputs(expression)}
-            if views[statement.unknown].variable in read:
+            if self.symbols.views[statement.unknown].variable in self._variables_in(expressions):
                 expressions += statement.expressions
         return expressions
 
@@ -296,6 +309,27 @@ class Graph:
             pdes.append(pde)
         return pdes
 
+    @cached_property
+    def _random_variables(self) -> tuple[set[Variable], set[Variable]]:
+        """The fields with the states that depend on them, and those of the states that do so nonlinearly."""
+        random = {variable for field in self.fields for variable in field.variables}
+        nonlinear: set[Variable] = set()
+        for statement in self.statements:
+            inputs = self._variables_in(statement.expressions)
+            if not inputs & random:
+                continue
+            state = self.symbols.views[statement.unknown].variable
+            random.add(state)
+            is_linear = all(self.symbols.is_linear(part, random) for part in statement.expressions)
+            if inputs & nonlinear or not is_linear:
+                nonlinear.add(state)
+        return random, nonlinear
+
+    def _variables_in(self, expressions: Sequence[Expr | ufl.Form]) -> set[Variable]:
+        """Returns the fields and states that some expressions or forms read."""
+        symbols = self.symbols
+        return {symbols.views[function].variable for part in expressions for function in symbols.inputs(part)}
+
     def _has_condition(self, kind: type) -> bool:
         return any(isinstance(bc, kind) for statement in self.statements for bc in statement.bcs)
 
@@ -323,12 +357,7 @@ class Graph:
         for statement in self.statements:
             state = symbols.views[statement.unknown].variable
             expressions = statement.expressions
-            inputs = {
-                symbols.views[function].variable
-                for expression in expressions
-                for function in symbols.inputs(expression)
-            }
-            inputs.discard(state)
+            inputs = self._variables_in(expressions) - {state}
             reads_time = any(map(symbols.changes_in_time, expressions))
             reads_columns = any(map(symbols.columns_in, expressions))
             state.has_steps = (

@@ -2,23 +2,29 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
+from physmle._covariance.operator import LinearisedSignal, Signal
 from physmle._inference.likelihood.gaussian import Evaluation
 from physmle._inference.prediction.kriging import Coefficients, KnownData, Kriging
-from physmle._inference.prediction.targets import Moments, Sampling, Targets, sampled_outputs
+from physmle._inference.prediction.solved_draws import DrawTally
+from physmle._inference.prediction.targets import Moments, Sampling, Targets, needs_solved_draws, sampled_outputs
 from physmle._inference.problem import Problem
 from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._numerics.streams import KrigingStream, Stream
 from physmle._observations.operator import ObservationOperator
+from physmle._runtime.team import current_team
 
 # A sampled standard deviation then has a standard error of 1.1%. Up to as many targets, exact
 # ones cost no more.
 SAMPLES = 4000
 # For a nonlinear output or response, which is evaluated in each draw.
 NONLINEAR_SAMPLES = 2000
+# For a nonlinear model, which is solved several times for each draw.
+SOLVED_SAMPLES = 200
 
 
 @dataclass(frozen=True)
@@ -60,8 +66,10 @@ class ConditionedTargets:
         root = np.linalg.cholesky(evaluation.coefficient_covariance)
         self._coefficients = Coefficients(evaluation.coefficients, root)
         self._replicates = np.repeat(targets.replicates(problem.observations.measurements), self._shape[1])
-        unlinearised = sampled_outputs(problem)
-        self._is_nonlinear = abs(operator.matrix) @ np.isin(operator.sites.outputs, unlinearised) > 0
+        sampled = sampled_outputs(problem)
+        self._is_nonlinear = abs(operator.matrix) @ np.isin(operator.sites.outputs, sampled) > 0
+        self._solves_draws = needs_solved_draws(problem, targets.outputs)
+        self._has_forms = bool(set(targets.outputs) & set(problem.discretised.forms))
 
         data_sites = problem.observations.model_sites
         # Replicates often share their places, and the model needs each only once.
@@ -71,18 +79,20 @@ class ConditionedTargets:
         columns = len(data_sites) + index[matrix.indices]
         self._matrix = scipy.sparse.csr_array((matrix.data, columns, matrix.indptr), shape)
         local_sites = len(new_sites) if self._is_local else 0
-        process = problem.discretised.process(data_sites + new_sites, unlinearised, local_sites)
-        self._joint = evaluation.joint_signal(process)
+        unlinearised = set(sampled) - set(problem.observations.outputs)
+        self._process = problem.discretised.process(data_sites + new_sites, unlinearised, local_sites)
+        self._joint = evaluation.joint_signal(self._process)
 
-    def moments(self, sampling: Sampling) -> Moments:
+    def moments(self, sampling: Sampling, tally: DrawTally) -> Moments:
         """Returns the means and variances. Those of nonlinear targets come from conditional draws."""
         mean, variance, samples = self._linear_moments(sampling)
+        linearised_samples = SAMPLES if self._is_local else NONLINEAR_SAMPLES
         for part in self._parts(self._is_nonlinear):
-            samples = sampling.count(SAMPLES if self._is_local else NONLINEAR_SAMPLES)
+            samples = sampling.count(SOLVED_SAMPLES if self._solves_draws else linearised_samples)
             seed = [sampling.seed, part.replicate]
             generator = np.random.default_rng([*seed, KrigingStream.NONLINEAR_MOMENTS])
             noise = generator.standard_normal((self._design.shape[1], samples))
-            blocks = self._kriging(part).nonlinear_draws(seed, noise)
+            blocks = self._draws(part, seed, noise, tally)
             mean[part.members], variance[part.members] = _sample_moments(blocks)
         error = self._evaluation.error
         return Moments(mean.reshape(self._shape), variance.reshape(self._shape), samples, error)
@@ -108,15 +118,15 @@ class ConditionedTargets:
             regression_errors[sums] += kriging.regression_errors
         return mean, np.maximum(variance, 0) + (regression_errors**2).sum(axis=1)
 
-    def draw_blocks(self, count: int, seed: int) -> Iterator[DrawBlock]:
+    def draw_blocks(self, count: int, seed: int, tally: DrawTally) -> Iterator[DrawBlock]:
         """Yields `count` conditional draws of every target, in blocks that are small enough to hold."""
         generator = np.random.default_rng([seed, Stream.REGRESSION_DRAWS])
         noise = generator.standard_normal((self._design.shape[1], count))
-        kinds = [(~self._is_nonlinear, Kriging.draws), (self._is_nonlinear, Kriging.nonlinear_draws)]
-        for is_wanted, draw in kinds:
+        everything = np.ones(len(self._is_nonlinear), bool)
+        for is_wanted in [everything] if self._solves_draws else [~self._is_nonlinear, self._is_nonlinear]:
             for part in self._parts(is_wanted):
                 done = 0
-                for values in draw(self._kriging(part), [seed, part.replicate], noise):
+                for values in self._draws(part, [seed, part.replicate], noise, tally):
                     yield DrawBlock(part.members, range(done, done + values.shape[1]), values)
                     done += values.shape[1]
 
@@ -131,6 +141,22 @@ class ConditionedTargets:
             regression_errors[part.members] = kriging.regression_errors
         return product + regression_errors @ (regression_errors.T @ block)
 
+    def _draws(self, part: Part, seed: list[int], regression_noise: Array, tally: DrawTally) -> Iterator[Array]:
+        """Yields blocks of draws of a part's targets, in the cheapest way that is right for them."""
+        if self._solves_draws:
+            return self._kriging(part, joint=self._joint_with_fields).solved_draws(seed, regression_noise, tally)
+        if self._is_nonlinear[part.members].any():
+            return self._kriging(part, joint=self._joint_with_fields).nonlinear_draws(seed, regression_noise)
+        return self._kriging(part).draws(seed, regression_noise)
+
+    @cached_property
+    def _joint_with_fields(self) -> Signal:
+        """The joint signal in a form that has the model's fields, which a state-space form has not."""
+        if isinstance(self._joint, LinearisedSignal):
+            return self._joint
+        with current_team().together():
+            return self._process.at(self._evaluation.values)
+
     def _linear_moments(self, sampling: Sampling) -> tuple[Array, Array, int]:
         """Returns flat means and variances, unset at nonlinear targets, and the number of simulations."""
         mean = np.empty(len(self._design))
@@ -138,7 +164,8 @@ class ConditionedTargets:
         samples = 0
         for part in self._parts(~self._is_nonlinear):
             kriging = self._kriging(part)
-            part_variance = kriging.direct_variance()
+            # A form reads so many nodes that it would fill a sparse inverse.
+            part_variance = None if self._has_forms else kriging.direct_variance()
             # Exact variances take one target after another, which ranks with different targets cannot do.
             prefers_samples = sampling.samples or self._is_local or len(part.members) > SAMPLES
             if part_variance is None and self._has_cheap_draws and prefers_samples:
@@ -154,14 +181,14 @@ class ConditionedTargets:
             members = np.flatnonzero(is_wanted & (self._replicates == replicate))
             yield Part(members, replicate, KnownData.of_replicate(self._evaluation, replicate))
 
-    def _kriging(self, part: Part, weights: SparseMatrix | None = None) -> Kriging:
-        """Kriges a part's targets, or else weighted sums of them."""
+    def _kriging(self, part: Part, weights: SparseMatrix | None = None, joint: Signal | None = None) -> Kriging:
+        """Kriges a part's targets, or else weighted sums of them, by the joint signal or another form of it."""
         matrix = self._matrix[part.members]
         design = self._design[part.members]
         if weights is not None:
             matrix = weights @ matrix
             design = weights @ design
-        return Kriging(self._joint, part.data, self._coefficients, matrix, design)
+        return Kriging(joint or self._joint, part.data, self._coefficients, matrix, design)
 
 
 def _sample_moments(blocks: Iterator[Array]) -> tuple[Array, Array]:

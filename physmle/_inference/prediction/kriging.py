@@ -11,6 +11,7 @@ less the prediction from that draw's own data.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -20,6 +21,7 @@ from physmle._covariance.operator import LinearisedSignal, Signal
 from physmle._engines.interface import LatentFactor
 from physmle._engines.probes.accuracy import passes_spot_check
 from physmle._inference.likelihood.gaussian import Evaluation
+from physmle._inference.prediction.solved_draws import DrawTally, SolvedDraws
 from physmle._messages.progress import with_bar
 from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._numerics.streams import KrigingStream, generators
@@ -28,6 +30,8 @@ from physmle._runtime.team import current_team
 # The most numbers in a block of values at the sites, unless it would then have too few columns.
 _BLOCK_ENTRIES = 2**22
 _NARROWEST = 4
+# Each solver group solves the full model for so many draws between two reports of progress.
+_SOLVED_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class KnownData:
         weights: K⁻¹ r, where r is the data less their mean and their regression.
         solved_design: K⁻¹ X.
         latent_factor: The factor of K, if it can give all kriging variances at once.
+        is_known: A mask of the observations to which `solve` gives weight; None if that is all of them.
     """
 
     covariance: Covariance
@@ -55,6 +60,7 @@ class KnownData:
     weights: Array
     solved_design: Array
     latent_factor: LatentFactor | None = None
+    is_known: Array | None = None
 
     @staticmethod
     def of_replicate(evaluation: Evaluation, replicate: int) -> "KnownData":
@@ -100,6 +106,8 @@ class Kriging:
         self._joint = joint
         self._data = data
         self._operator = operator
+        self._coefficients = coefficients
+        self._design = design
         self._team = current_team()
         self._data_in_joint = as_part_of(joint, data.covariance)
         self._solved_regression = data.solved_design @ coefficients.root
@@ -165,8 +173,8 @@ class Kriging:
     def nonlinear_draws(self, seed: Sequence[int], regression_noise: Array) -> Iterator[Array]:
         """Yields blocks of conditional draws of outputs that are not linearised.
 
-        The fields are conditioned, and the outputs are then evaluated. With the arguments of `draws`, both
-        show the same fields.
+        The fields are conditioned, and the outputs are then evaluated. That is exact if the data and the PDEs
+        are linear. With the arguments of `draws`, both show the same fields.
         """
         joint = self._joint
         assert isinstance(joint, LinearisedSignal)
@@ -179,17 +187,33 @@ class Kriging:
             return self._operator @ joint.outputs_of_draws(generators(stream, columns[0]), loads)
 
         for part in with_bar(self._narrow_blocks(count), "draws"):
-            data, _ = self._prior_draws(range(count)[part], stream)
-            weights = self._data.weights[:, None] - self._data.solve(data)
-            weights -= self._solved_regression @ regression_noise[:, part]
-            yield self._in_parallel(evaluate, np.vstack([range(count)[part], weights]), len(self.mean))
+            numbers = np.arange(count)[part]
+            weights = self._weights_of_draws(regression_noise, numbers, stream)
+            yield self._in_parallel(evaluate, np.vstack([numbers, weights]), len(self.mean))
+
+    def solved_draws(self, seed: Sequence[int], regression_noise: Array, tally: DrawTally) -> Iterator[Array]:
+        """Yields blocks of conditional draws of the full nonlinear model, and counts them in `tally`."""
+        data = self._data
+        is_known = np.ones(len(data.covariance), bool) if data.is_known is None else data.is_known
+        solved = SolvedDraws(self._data_in_joint, data.solve, is_known, self._operator, tally)
+        count = regression_noise.shape[1]
+        for part in with_bar(self._narrow_blocks(count, _SOLVED_AT_ONCE), "draws"):
+            draws = solved.draws(np.arange(count)[part], seed, partial(self._weights_of_draws, regression_noise))
+            errors = self._coefficients.root @ regression_noise[:, part]
+            yield draws + self._design @ (self._coefficients.values[:, None] + errors)
+
+    def _weights_of_draws(self, regression_noise: Array, numbers: Array, stream: Sequence[int]) -> Array:
+        """Returns the kriging weights that condition each of some numbered draws of the prior."""
+        data, _ = self._prior_draws(numbers, stream)
+        weights = self._data.weights[:, None] - self._data.solve(data)
+        return weights - self._solved_regression @ regression_noise[:, numbers]
 
     def _errors(self, numbers: range, stream: Sequence[int]) -> Array:
         """Returns simulated prediction errors, one column for each of the draws' numbers."""
         data, targets = self._prior_draws(numbers, stream)
         return targets - self._cross_covariance_times(self._data.solve(data))
 
-    def _prior_draws(self, numbers: range, stream: Sequence[int]) -> tuple[Array, Array]:
+    def _prior_draws(self, numbers: range | Array, stream: Sequence[int]) -> tuple[Array, Array]:
         """Returns joint draws of the noisy data and of the targets, about their means."""
         size = len(self._data_in_joint)
 
@@ -218,10 +242,10 @@ class Kriging:
     def _blocks(self, count: int) -> list[slice]:
         return column_blocks(count, BLOCK_WIDTH * self._team.group_count)
 
-    def _narrow_blocks(self, count: int) -> list[slice]:
+    def _narrow_blocks(self, count: int, widest: int = BLOCK_WIDTH) -> list[slice]:
         """Cuts columns into blocks that are narrower for a larger map, to bound the memory. Collective."""
         sites = max(self._team.gather(len(self._joint.mean)))
-        width = int(np.clip(_BLOCK_ENTRIES // sites, _NARROWEST, BLOCK_WIDTH))
+        width = int(np.clip(_BLOCK_ENTRIES // sites, _NARROWEST, widest))
         return column_blocks(count, width * self._team.group_count)
 
 

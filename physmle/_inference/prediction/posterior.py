@@ -18,9 +18,10 @@ from physmle._engines.choice import EngineChoice
 from physmle._inference.likelihood.gaussian import Evaluation
 from physmle._inference.likelihood.laplace.importance import LaplaceCheck
 from physmle._inference.likelihood.leave_one_out import leave_one_out
-from physmle._inference.prediction.conditioning import NONLINEAR_SAMPLES, ConditionedTargets, DrawBlock
+from physmle._inference.prediction.conditioning import NONLINEAR_SAMPLES, SOLVED_SAMPLES, ConditionedTargets, DrawBlock
 from physmle._inference.prediction.predictive import NormalPredictive, PointPredictive
-from physmle._inference.prediction.targets import Moments, Sampling, Targets, sampled_outputs
+from physmle._inference.prediction.solved_draws import DrawTally
+from physmle._inference.prediction.targets import Moments, Sampling, Targets, needs_solved_draws, sampled_outputs
 from physmle._inference.prediction.within_cells import variance_within_cells
 from physmle._inference.problem import Problem
 from physmle._messages.progress import with_bar
@@ -57,6 +58,7 @@ class Posterior:
         values: The parameters.
         engines: The engine, and its fallback.
         free: The names of the parameters that were estimated from these data.
+        tally: Counts the draws that go through a nonlinear model, and those among them that fail.
     """
 
     def __init__(self, problem: Problem, values: Values, engines: EngineChoice, free: Sequence[str]) -> None:
@@ -64,6 +66,7 @@ class Posterior:
         self.values = dict(values)
         self.engines = engines
         self.free = list(free)
+        self.tally = DrawTally()
         self._evaluations: dict[str, Evaluation] = {}
         # The moments and the draws of the same targets share their joint signal.
         self._conditioned: WeakKeyDictionary[Targets, ConditionedTargets] = WeakKeyDictionary()
@@ -126,7 +129,7 @@ class Posterior:
     ) -> Result:
         """Passes conditional draws to `reduce` block by block, so that they need never be held together."""
         return self.with_evaluation(
-            lambda evaluation: reduce(self._given(evaluation, targets).draw_blocks(count, seed))
+            lambda evaluation: reduce(self._given(evaluation, targets).draw_blocks(count, seed, self.tally))
         )
 
     @property
@@ -136,7 +139,7 @@ class Posterior:
 
     def default_samples(self, outputs: Sequence[str]) -> int:
         """Returns how many draws to make for a nonlinear function of these outputs, unless the user says."""
-        return NONLINEAR_SAMPLES
+        return SOLVED_SAMPLES if needs_solved_draws(self.problem, outputs) else NONLINEAR_SAMPLES
 
     def leave_one_out(self) -> LeftOut:
         """Predicts each observation from all the others, without refitting."""
@@ -195,12 +198,12 @@ class Posterior:
         """Returns the moments of the fields as they are on the mesh, in batches of places if need be."""
         batches = self._batches(evaluation, targets)
         if len(batches) < 2:
-            return self._given(evaluation, targets).moments(sampling)
+            return self._given(evaluation, targets).moments(sampling, self.tally)
         mean = np.empty(targets.shape)
         variance = np.empty(targets.shape)
         samples = 0
         for rows in with_bar(batches, "parts of the map"):
-            part = self._condition(evaluation, targets.at_rows(rows)).moments(sampling)
+            part = self._condition(evaluation, targets.at_rows(rows)).moments(sampling, self.tally)
             mean[rows] = part.mean
             variance[rows] = part.variance
             samples = max(samples, part.samples)

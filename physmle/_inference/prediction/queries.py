@@ -9,7 +9,7 @@ There are three ways to an answer:
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from physmle._inference.prediction.data_scale import has_linear_scale, output_pr
 from physmle._inference.prediction.posterior import Posterior
 from physmle._inference.prediction.predictive import NoiseSource, NormalPredictive, Predictive
 from physmle._inference.prediction.sampled import SampledResponses
+from physmle._inference.prediction.solved_draws import DrawCounts
 from physmle._inference.prediction.targets import Moments, Query, Targets
 from physmle._messages.errors import InputError, argument
 from physmle._numerics.arrays import Array
@@ -34,6 +35,7 @@ class Answer:
         loglik_error: The error of the log-likelihood, which shows how well the covariance was factored.
         omitted_variance: The mean variance within cells that is left out, on the model's scale.
         is_from_draws: Its means too come from the simulations.
+        solved: What became of the query's draws that went through a nonlinear model.
     """
 
     predictive: Predictive
@@ -43,6 +45,7 @@ class Answer:
     loglik_error: float
     omitted_variance: float = 0.0
     is_from_draws: bool = False
+    solved: DrawCounts = DrawCounts()
 
 
 # Answers a query for the outputs that have some indices among its targets' outputs.
@@ -57,7 +60,8 @@ def answers(posterior: Posterior, query: Query) -> list[Answer]:
     by_index: dict[int, Answer] = {}
     for way, indices in indices_by_way.items():
         by_index.update(zip(indices, way(posterior, query, indices), strict=True))
-    return [by_index[index] for index in sorted(by_index)]
+    solved = posterior.tally.take()
+    return [replace(by_index[index], solved=solved) for index in sorted(by_index)]
 
 
 def is_place_by_place(posterior: Posterior, query: Query) -> bool:

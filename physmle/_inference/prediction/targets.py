@@ -141,9 +141,17 @@ class Moments:
 
 
 def sampled_outputs(problem: Problem) -> list[str]:
-    """Returns the hidden outputs that are nonlinear, whose moments come from conditional draws.
+    """Returns the outputs that are nonlinear in the fields, and whose moments come from conditional draws.
 
-    A measured output stays linearised, as it is in the likelihood.
+    An output that is measured at points stays linearised, as it is in the likelihood.
     """
-    measured = problem.observations.outputs
-    return [name for name in problem.discretised.nonlinear_outputs if name not in measured]
+    discretised = problem.discretised
+    measured = set(problem.observations.outputs) - set(discretised.forms)
+    return [name for name in discretised.nonlinear_outputs if name not in measured]
+
+
+def needs_solved_draws(problem: Problem, outputs: Sequence[str]) -> bool:
+    """Whether draws of the linearised model would miss the data, or break a PDE behind these outputs."""
+    discretised = problem.discretised
+    has_nonlinear_data = bool(set(problem.observations.outputs) & set(discretised.nonlinear_outputs))
+    return has_nonlinear_data or not discretised.has_linear_states(outputs)
