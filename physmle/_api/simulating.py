@@ -1,6 +1,7 @@
 """The public function `simulate`, which draws measurements from a model."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,10 +20,11 @@ from physmle._inference.family_choice import (
 from physmle._inference.problem import quadrature_for, workload
 from physmle._inference.simulation import draw_measurements
 from physmle._inference.uncertainty.diagnostics import unresolved_lengths, unresolved_periods
+from physmle._io.data import Data
 from physmle._io.writing.files import PathLike
 from physmle._messages.errors import InputError, argument, listing
 from physmle._messages.keywords import Names, listed, shares_keywords_with, suggests_keywords
-from physmle._messages.notices import texts
+from physmle._messages.notices import Code, Notice, texts
 from physmle._model.base import noise_parameter
 from physmle._model.registry import ModelLike
 from physmle._numerics.arrays import Array
@@ -31,16 +33,17 @@ from physmle._observations.measurements import Measurements
 from physmle._observations.noise import GaussianNoise
 from physmle._observations.operator import observation_operator
 from physmle._observations.reading import extraction, row_details
+from physmle._observations.reading.forms import lacks_coordinates
 from physmle._observations.responses import require_suitable_columns, responses_at
 from physmle._results.prediction import Layout, Prediction
 from physmle._runtime.team import Communicator, team_of
 from physmle._workflow.discretising import (
-    coordinates_for,
     discretise_without_data,
+    domain_points,
     in_plane,
     input_files,
     load_model,
-    observed_outputs,
+    located,
     with_inputs,
 )
 from physmle._workflow.settings import checked_settings
@@ -88,7 +91,7 @@ def simulate(
     """Draws measurements, noise included. A nonlinear model goes through its real solver. Collective.
 
     Args:
-        points: Anything that `read` takes.
+        points: Anything that `read` takes. An output that is a form is drawn in the rows without coordinates.
         values: Names for the new columns; by default, those of the model's outputs.
         set: The parameters' values by name. Defaults that come from data assume a spread of 1, a
             noise of 0.2, and a length of a tenth of the points' extent.
@@ -111,14 +114,17 @@ def simulate(
         data = opened(points, keywords)
         with team.together():
             plugin, geometry = load_model(model, settings, data)
-            axes = coordinates_for(data, plugin, geometry, with_values=False)
-            observed = observed_outputs(plugin, geometry, len(axes))
+            given_source = data._source
+            data, axes, observed = located(data, plugin, geometry, with_values=False)
             names = listed(values) or list(observed.names)
             if len(names) != len(observed.names) or any(name in axes for name in names):
                 raise InputError(
                     f"{argument('values')} must name one new column for each of {listing(observed.names)}"
                 )
-            places = extraction.locations(data, axes, observed.columns)
+            is_placeless = _placeless_rows(
+                data, axes, observed, has_stand_in=data._source is not given_source
+            )
+            places = extraction.locations(data, axes, observed.columns, is_placeless)
             geometry = in_plane(geometry, places.schema, settings, data)
             plugin, input_notes = with_inputs(plugin, geometry, places)
             families = family_names(settings.family, names, observed.names)
@@ -126,8 +132,9 @@ def simulate(
             by_output = output_families(plugin, observed.names, families)
             require_suitable_columns(places, by_output)
             nuggets = nugget_names(plugin, observed.names, families)
+            covered = places.covered_points if data._source is given_source else domain_points(geometry)
             discretised, parameters = discretise_without_data(
-                plugin, geometry, places.covered_points, settings, places.times, nuggets
+                plugin, geometry, covered, settings, places.times, nuggets
             )
 
         notices = unresolved_periods(discretised, places, parameters)
@@ -172,6 +179,9 @@ def simulate(
             )
         columns = _in_users_axes(drawn.reshape(len(places.rows), -1), places, observed.names, drawn_in_plane)
         notices += unresolved_lengths(discretised, parameters)
+        if is_placeless is not None:
+            notices += _blank_out_by_place(columns, places, observed, is_placeless)
+            places = replace(places, coordinates=np.where(is_placeless[:, None], np.nan, places.coordinates))
     schema = places.schema
     table = data._source.table(
         [name for name in [*axes, schema.time, schema.replicate] if name], row_details.columns_of(schema)
@@ -183,6 +193,34 @@ def simulate(
         warnings=places.notes + input_notes + texts(notices),
         team=team,
     )
+
+
+def _placeless_rows(
+    data: Data, axes: list[str], observed: extraction.Observed, has_stand_in: bool
+) -> Array | None:
+    """Returns a mask of the rows without coordinates, or None if the model observes no form."""
+    if not observed.forms:
+        return None
+    shapes = data._roles.shapes
+    return (
+        lacks_coordinates(data._source.table(axes, [shapes] if shapes else []), axes, shapes) | has_stand_in
+    )
+
+
+def _blank_out_by_place(
+    columns: Array, places: Measurements, observed: extraction.Observed, is_placeless: Array
+) -> list[Notice]:
+    """Leaves the forms in the rows without coordinates, and the other outputs in the rest, in place."""
+    is_form = np.isin(observed.names, observed.forms)
+    if is_form.all() and places.plane_footprints is None:
+        return []
+    columns[is_placeless[:, None] != is_form] = np.nan
+    if is_placeless.any():
+        return []
+    text = (
+        f"{listing(observed.forms)}: a form is simulated only in rows without coordinates, and there are none"
+    )
+    return [Notice(Code.READING, text)]
 
 
 def _in_users_axes(

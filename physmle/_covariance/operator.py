@@ -75,7 +75,7 @@ class LinearisedSignal(Protocol):
         """Returns the model linearised at one column of departures. Its `mean` is the full model's there."""
 
     def all_outputs(self) -> Array:
-        """Returns the outputs at the point of linearisation, with those that get no mean and no covariance."""
+        """Returns the outputs at the point of linearisation, including those that are not linearised."""
 
 
 class ShiftedSignal(Signal, Protocol):

@@ -17,10 +17,14 @@ def describe(data: Measurements) -> list[str]:
     sites = len(np.unique(data.coordinates, axis=0))
     count = np.count_nonzero(~np.isnan(data.values))
     amount = f"{count:,} values at {sites:,} sites" if schema.values else f"{sites:,} sites"
-    lines = [f"read {data.source or 'the data'}: {amount}"]
+    has_places = not data.is_placeless.all()
+    lines = [f"read {data.source or 'the data'}: {amount if has_places else f'{count:,} values'}"]
     if schema.values:
         lines.append(f"values: {_ranges(schema, schema.values, data.values)}")
-    lines.append(f"coordinates: {_coordinates(data)}")
+    if has_places:
+        lines.append(f"coordinates: {_coordinates(data)}")
+    if schema.forms:
+        lines.append(f"forms, which lie at no place: {listing(schema.forms)}")
     if schema.frame.turned:
         lines.append("vectors: eastward and northward, and turned to the plane's axes for the model")
     if data.times is not None:

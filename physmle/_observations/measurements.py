@@ -55,6 +55,7 @@ class Schema:
         measure: "average", "integral", "difference", or the column that has one of those for each row.
         settings: The columns that a model's `Column`s read.
         extra_names: The names that were given for each of `EXTRA_ROLES`, such as exposure, by keyword.
+        forms: The values that measure a form of the model, and so lie at no place.
         rotates_data_to_plane: The measured vectors are rotated to the plane's axes, instead of the model's to
             east and north. Their noise and residuals then lie along those axes. It is true only for a fit
             that was first saved in one of the formats 1 to 3.
@@ -82,6 +83,7 @@ class Schema:
     settings: list[str] = field(default_factory=list)
     extra_names: dict[str, list[str]] = field(default_factory=dict)
     rotates_data_to_plane: bool = False
+    forms: list[str] = field(default_factory=list)
 
     @property
     def reference_system(self) -> ReferenceSystem:
@@ -157,6 +159,13 @@ class Measurements:
     @property
     def trials(self) -> Array | None:
         return self.extra_arrays.get("trials")
+
+    @property
+    def is_placeless(self) -> Array:
+        """A mask of the rows that measure only forms. Their coordinates are a stand-in, and mean nothing."""
+        if not self.schema.forms or not self.values.size:
+            return np.zeros(len(self.rows), bool)
+        return np.isnan(self.values[:, ~np.isin(self.schema.values, self.schema.forms)]).all(axis=1)
 
     @property
     def points(self) -> Array:

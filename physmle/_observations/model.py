@@ -95,12 +95,14 @@ class ObservationModel:
 
     @cached_property
     def regression(self) -> Regression:
+        """The trend and the covariates of each output that is measured at places. A form has none."""
         schema = self.measurements.schema
+        columns = zip(self.outputs, schema.values, strict=True)
         return Regression(
             self.mean,
             axes=schema.frame.axis_names(schema.coords),
             covariates=schema.covariate_columns,
-            columns=dict(zip(self.outputs, schema.values, strict=True)),
+            columns={output: column for output, column in columns if column not in schema.forms},
             sites=self.sites,
             covariate_values=self.measurements.covariates[self.rows],
             footprints=self.footprints,

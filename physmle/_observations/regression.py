@@ -76,7 +76,7 @@ class Regression:
             (sites.outputs == output)[:, None] * (unscaled @ scaling)
             for output, scaling in self._scalings.items()
         ]
-        return np.hstack(blocks)
+        return np.hstack([np.zeros((len(sites), 0)), *blocks])
 
     def _unscaled(self, sites: Sites, covariate_values: Array, footprints: Footprints | None) -> Array:
         """Returns the columns of the trend and then of the covariates, before centring and scaling.

@@ -76,8 +76,11 @@ def data(measurements: Measurements, vectors: Sequence[tuple[str, str]]) -> Figu
     shown = measurements.subset(rows)
     columns = dict(zip(schema.values, shown.values.T, strict=True))
     suffix = f" ({schema.replicate} {selection[schema.replicate]})" if schema.replicate else ""
-    scalars = [name for name in columns if not any(name in pair for pair in vectors)]
-    figure, panels = new_panels(len(vectors) + len(scalars))
+    scalars = [name for name in columns if not any(name in pair for pair in [*vectors, schema.forms])]
+    figure, panels = new_panels(len(vectors) + len(scalars) + len(schema.forms))
+    for axes, name in zip(panels[len(vectors) + len(scalars) :], schema.forms, strict=True):
+        axes.plot(shown.rows if shown.times is None else shown.times, columns[name], "o", markersize=4)
+        axes.set(title=literal(f"observed {name}{suffix}"), xlabel=literal(schema.time or "row"))
     for axes, (x_name, y_name) in zip(panels, vectors, strict=False):
         vector_map(
             axes,
@@ -87,7 +90,7 @@ def data(measurements: Measurements, vectors: Sequence[tuple[str, str]]) -> Figu
             f"observed {x_name}, {y_name}{suffix}",
             schema.units.get(x_name),
         )
-    for axes, name in zip(panels[len(vectors) :], scalars, strict=True):
+    for axes, name in zip(panels[len(vectors) :], scalars, strict=False):
         scalar_map(axes, shown, columns[name], f"observed {name}{suffix}", schema.with_unit(name))
     return figure
 
@@ -115,10 +118,15 @@ def residuals(measurements: Measurements, table: pd.DataFrame) -> Figure:
     panels[1].plot(table["observed"] - table["residual"], z, ".", markersize=3)
     panels[1].axhline(0, color="grey", linewidth=1)
     panels[1].set(title="against the prediction", xlabel="leave-one-out prediction")
+    coordinates = table[measurements.schema.coords].to_numpy()
+    has_place = ~np.isnan(coordinates).any(axis=1)
+    if not has_place.any():
+        panels[2].set_axis_off()
+        return figure
     scalar_map(
         panels[2],
-        replace(measurements, coordinates=table[measurements.schema.coords].to_numpy()),
-        z,
+        replace(measurements, coordinates=coordinates[has_place]),
+        z[has_place],
         "in space",
         "standardised residual",
         cmap="RdBu_r",

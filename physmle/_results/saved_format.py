@@ -210,7 +210,7 @@ _RECORDS = {
         Schema,
         """coords values units time epoch replicate covariates levels known_noise grid_mapping frame
         calendar was_along_grid noise_is_untransformed rasters ends shapes until measure settings
-        extra_names rotates_data_to_plane""",
+        extra_names rotates_data_to_plane forms""",
     ),
 }
 

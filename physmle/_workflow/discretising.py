@@ -12,11 +12,12 @@ from physmle._covariance.discretised import DiscretisedModel, MeshChooser
 from physmle._inference.optimise.starting_values import typical_interval
 from physmle._io.data import Data
 from physmle._io.geo.raster import file_term
+from physmle._io.table import plain
 from physmle._mesh.geometry import Geometry, given_geometry
 from physmle._mesh.plan import MeshPlan
 from physmle._mesh.points import extent_of
 from physmle._mesh.resolution import site_spacing
-from physmle._messages.errors import InputError
+from physmle._messages.errors import InputError, argument, listing
 from physmle._model import registry
 from physmle._model.base import (
     BlackBox,
@@ -35,6 +36,7 @@ from physmle._observations.known_inputs import read_input
 from physmle._observations.measurements import Measurements, Schema
 from physmle._observations.reading import extraction
 from physmle._observations.reading.coordinates import coordinate_names, without_constant_axes
+from physmle._observations.reading.forms import at_one_place, lacks_coordinates
 from physmle._observations.reading.places import in_system_of, read_outline
 from physmle._workflow.settings import Settings
 
@@ -130,6 +132,48 @@ def coordinates_for(data: Data, model: Plugin, geometry: Geometry, with_values: 
     return without_constant_axes(data._source, names, geometry.dimension)
 
 
+def located(
+    data: Data, model: Plugin, geometry: Geometry, with_values: bool = True
+) -> tuple[Data, list[str], extraction.Observed]:
+    """Returns the data, the names of their coordinate columns, and what the model needs from them.
+
+    Data that measure only forms need no coordinates. They get a point of the domain as a stand-in.
+    """
+    try:
+        coords = coordinates_for(data, model, geometry, with_values)
+    except InputError:
+        observed = observed_outputs(model, geometry, geometry.dimension or model.dimension)
+        if not _has_only_forms(data, observed):
+            raise
+    else:
+        observed = observed_outputs(model, geometry, len(coords))
+        shapes = data._roles.shapes
+        if not (observed.forms and _has_only_forms(data, observed)) or shapes:
+            return data, coords, observed
+        if not lacks_coordinates(data._source.table(coords, []), coords).all():
+            return data, coords, observed
+    if geometry.dimension is None:
+        raise InputError(
+            f"{data._source.label} has no coordinates, so nothing says what {listing(observed.forms)} is an "
+            f"integral over; give the model a `domain`, or give {argument('mesh')}"
+        )
+    coords = list("xyz"[: geometry.dimension])
+    return at_one_place(data, coords, domain_points(geometry)[0]), coords, observed
+
+
+def domain_points(geometry: Geometry) -> Array:
+    """Returns a few points that are spread over the domain, which must be known."""
+    assert geometry.dimension is not None
+    return geometry.trial_mesh(np.eye(geometry.dimension + 1, geometry.dimension)).corners.mean(axis=1)
+
+
+def _has_only_forms(data: Data, observed: extraction.Observed) -> bool:
+    """Whether all that the model observes is forms, or the data have columns for forms alone."""
+    columns = set(map(plain, data._roles.values or data._source.headers))
+    named = {name for name in observed.names if plain(name) in columns}
+    return (named or set(observed.names)) <= set(observed.forms)
+
+
 def _outline(settings: Settings, data: Data | None) -> Measurements:
     """Reads the vertices of the user's outline, in the coordinates of its file."""
     return read_outline(settings.outline, data._roles.coords if data else [])
@@ -142,24 +186,27 @@ def observed_outputs(model: Plugin, geometry: Geometry, dimension: int) -> extra
     that are vectors into their components.
     """
     names = [model.observed] if isinstance(model.observed, str) else list(model.observed)
+    all_forms: list[str] = []
     if not isinstance(model, Model):
         names = names or ["value"]
     elif not names:
-        names = _output_names(model, geometry, dimension)
+        names, all_forms = _output_names(model, geometry, dimension)
     elif not registry.is_built_in(model):
         # The model may fail with made-up scales. It is run again later, with those of the data.
         with contextlib.suppress(InputError):
-            scalar_outputs = _output_names(model, geometry, dimension)
+            scalar_outputs, all_forms = _output_names(model, geometry, dimension)
             names = [part for name in names for part in components(name, scalar_outputs)]
-    return extraction.Observed(names, vectors_among(model, names), column_names(model))
+    forms = [name for name in names if name in all_forms]
+    return extraction.Observed(names, vectors_among(model, names), column_names(model), forms)
 
 
-def _output_names(model: Model, geometry: Geometry, dimension: int) -> list[str]:
-    """Runs a model on a small mesh, with made-up scales of the data, and returns its outputs' names."""
+def _output_names(model: Model, geometry: Geometry, dimension: int) -> tuple[list[str], list[str]]:
+    """Runs a model on a small mesh, with made-up scales. Returns the names of its outputs and forms."""
     from physmle._fem.tracing.tracing import try_out
 
     trial = with_default_options(model, Scales(spread=1.0, noise=0.1, length=0.2, extent=1.0, spacing=0.1))
-    return list(try_out(trial, geometry.trial_mesh(np.eye(dimension + 1, dimension)), geometry.mesh).outputs)
+    graph = try_out(trial, geometry.trial_mesh(np.eye(dimension + 1, dimension)), geometry.mesh)
+    return list(graph.outputs), list(graph.forms)
 
 
 def mesh_chooser(model: Plugin, geometry: Geometry, sites: Array) -> MeshChooser | None:

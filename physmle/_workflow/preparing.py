@@ -5,6 +5,8 @@ A problem is the model on its meshes, the observations and the method: all that 
 
 from dataclasses import replace
 
+import numpy as np
+
 from physmle._covariance.discretised import DiscretisedModel
 from physmle._engines import choice
 from physmle._inference.family_choice import (
@@ -21,6 +23,7 @@ from physmle._inference.problem import Problem
 from physmle._inference.uncertainty.diagnostics import require_averages_in_time
 from physmle._inference.validation.folds import Split
 from physmle._io.data import Data
+from physmle._mesh.points import extent_of
 from physmle._mesh.resolution import site_spacing
 from physmle._messages.errors import InputError, NumericalError, argument, listing
 from physmle._messages.notices import Code, Notice
@@ -29,17 +32,18 @@ from physmle._model.base import noise_parameter, with_default_options
 from physmle._model.parameter_values import ParameterValues, settle_parameters
 from physmle._model.registry import ModelLike
 from physmle._observations.measurements import Measurements, Schema
+from physmle._observations.model import ObservationModel
 from physmle._observations.reading import extraction
 from physmle._observations.responses import require_finite_coefficients
 from physmle._runtime.team import current_team
 from physmle._workflow.discretising import (
-    coordinates_for,
     discretise,
+    domain_points,
     in_plane,
     input_files,
     load_model,
+    located,
     mesh_chooser,
-    observed_outputs,
     with_inputs,
 )
 from physmle._workflow.settings import Settings
@@ -62,8 +66,7 @@ def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | Non
     method = _initial_method(settings)
     with team.together():
         plugin, geometry = load_model(model, settings, data)
-        coords = coordinates_for(data, plugin, geometry)
-        observed = observed_outputs(plugin, geometry, len(coords))
+        data, coords, observed = located(data, plugin, geometry)
         fold_column = split.by if split and split.is_column else None
         measurements, outputs = extraction.measurements(data, coords, observed, fold_column)
         families = family_names(settings.family, measurements.schema.values, outputs)
@@ -72,9 +75,12 @@ def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | Non
         observations = observations_of(plugin, measurements, outputs, method)
 
         geometry = in_plane(geometry, measurements.schema, settings, data)
-        sites = measurements.covered_points
+        spans_domain = measurements.is_placeless.all() and geometry.dimension is not None
+        sites = domain_points(geometry) if spans_domain else measurements.covered_points
         plugin, input_notes = with_inputs(plugin, geometry, measurements)
-        scales_for, spread_by_noise = data_scales(observations, site_spacing(geometry, sites))
+        scales_for, spread_by_noise = data_scales(
+            observations, site_spacing(geometry, sites), extent_of(sites) if spans_domain else None
+        )
         plugin = with_default_options(plugin, scales_for(""))  # the scales that belong to no one parameter
         noise_names = {"noise", *(noise_parameter(plugin, output) for output in observed.names)}
         unused_noises = noise_names - set(spread_by_noise)
@@ -103,7 +109,7 @@ def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | Non
     if settings.mean is None and _model_has_mean(problem, parameters):
         problem = problem.with_method(mean="none")
     observations = problem.observations
-    notices += observations.regression.notices
+    notices += observations.regression.notices + _form_notices(observations, settings)
     if observations.responses:
         terms = observations.regression.names
         require_finite_coefficients(
@@ -173,6 +179,26 @@ def _known_noise_notices(schema: Schema, transform: str) -> list[Notice]:
         "it is that of the values themselves, give both columns a unit in their titles, and it is converted"
     )
     return [Notice(Code.READING, text)]
+
+
+def _form_notices(observations: ObservationModel, settings: Settings) -> list[Notice]:
+    """Warns if a measured form shares its noise with values at places, or lacks the regression of those."""
+    schema = observations.measurements.schema
+    is_form = np.isin(np.array(schema.values)[observations.columns], schema.forms)
+    if not is_form.any():
+        return []
+    texts = []
+    noises = observations.noise.parameters
+    is_shared = is_form & np.isin(noises, noises[~is_form])
+    if is_shared.any() and not schema.known_noise:
+        output = observations.sites.outputs[is_shared][0]
+        texts.append(
+            f"the form {output} has the same noise as the values at places; if its error differs, declare "
+            f"the parameter noise_{output} in the model, or give {argument('known_noise')}"
+        )
+    if observations.regression.names or schema.covariates or settings.mean not in (None, "none"):
+        texts.append(f"a form has no regression, so none is added to {listing(schema.forms)}")
+    return [Notice(Code.READING, text) for text in texts]
 
 
 def _without_times(measurements: Measurements) -> Measurements:

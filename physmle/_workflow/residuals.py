@@ -29,11 +29,14 @@ def residual_table(fit: FitResult) -> pd.DataFrame:
     standardised[predictable] = left_out.predictive.standardised(measured[predictable], problem.method.seed)
     observations = problem.observations
     data = observations.measurements
+    outputs = np.array(data.schema.values)[observations.columns]
+    is_form = np.isin(outputs, data.schema.forms)
+    coordinates = np.where(is_form[:, None], np.nan, data.coordinates[observations.rows])
     return pd.DataFrame(
         {
             "row": data.rows[observations.rows],
-            **dict(zip(data.schema.coords, data.coordinates[observations.rows].T, strict=True)),
-            "output": np.array(data.schema.values)[observations.columns],
+            **dict(zip(data.schema.coords, coordinates.T, strict=True)),
+            "output": outputs,
             "observed": measured,
             "residual": residuals,
             "sd": deviations,

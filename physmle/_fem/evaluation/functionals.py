@@ -99,13 +99,20 @@ class FunctionalAtOccasions:
                     continue
                 dofs = np.flatnonzero(gradient)
                 triplets.setdefault(function, []).extend(
-                    (weights[occasion] * gradient[dofs], np.full(len(dofs), occasion), starts[occasion] + dofs)
+                    (
+                        weights[occasion] * gradient[dofs],
+                        np.full(len(dofs), occasion),
+                        starts[occasion] + dofs,
+                    )
                     for starts, weights in self._slices[function]
                 )
         matrices = {}
         for function, parts in triplets.items():
             entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-            shape = (len(self._times), self._symbols.views[function].variable.length(self._occasions.timeline))
+            shape = (
+                len(self._times),
+                self._symbols.views[function].variable.length(self._occasions.timeline),
+            )
             matrices[function] = scipy.sparse.csr_array((entries, (rows, columns)), shape)[self._index]
         return matrices
 
@@ -113,7 +120,9 @@ class FunctionalAtOccasions:
     def _slices(self) -> dict[fem.Function, list[tuple[Array, Array]]]:
         """For each input, where the time steps round each occasion begin in its vector, and their weights."""
         views = {function: self._symbols.views[function] for function in self._functional.inputs}
-        return {function: self._occasions.offsets(view.variable, view.lag) for function, view in views.items()}
+        return {
+            function: self._occasions.offsets(view.variable, view.lag) for function, view in views.items()
+        }
 
     def _loaded_occasions(self, states: States, derivatives: States | None) -> Iterator[int]:
         """Loads one distinct occasion after another into the model's symbols, and yields its index."""
@@ -126,7 +135,9 @@ class FunctionalAtOccasions:
             for function in self._functional.inputs:
                 self._interpolate(function, states, occasion, function.x.array)
                 if derivatives is not None:
-                    self._interpolate(function, derivatives, occasion, symbols.views[function].derivative.x.array)
+                    self._interpolate(
+                        function, derivatives, occasion, symbols.views[function].derivative.x.array
+                    )
             yield occasion
 
     def _interpolate(self, function: fem.Function, vectors: States, occasion: int, target: Array) -> None:

@@ -188,7 +188,7 @@ class Linearisation:
         return self._forward.all_outputs(self._mean_state.states)
 
     def linearised_at(self, fields: States) -> "Linearisation":
-        """Returns the model solved and linearised at one column of the fields' departures from their means."""
+        """Returns the model solved and linearised at the fields' means plus one column of departures."""
         moved = copy.copy(self)  # it shares the factors of the fields' covariance
         moved._linearise(MeanState(self._forward, self._values, shifts=self._column(fields, 0)))
         return moved

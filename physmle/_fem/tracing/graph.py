@@ -111,7 +111,9 @@ class Graph:
         token = _recording.set(self)
         try:
             with plugin_code(f"{type(model).__name__}.outputs"):
-                self.outputs: dict[str, Output] = scalar_outputs(symbolic_model.outputs(domain.mesh), self.symbols)
+                self.outputs: dict[str, Output] = scalar_outputs(
+                    symbolic_model.outputs(domain.mesh), self.symbols
+                )
         finally:
             _recording.reset(token)
         require_known_components(model, self.outputs)

@@ -57,4 +57,6 @@ def _require_integrable(name: str, form: ufl.Form, symbols: Symbols) -> None:
     if any(domain != symbols.domain.mesh.ufl_domain() for domain in form.ufl_domains()):
         raise InputError(f"output {name!r} is an integral over another mesh than the one given to outputs()")
     if any(symbols.views[function].offset for function in symbols.inputs(form)):
-        raise InputError(f"output {name!r} is a form, in which physmle.difference cannot be used; use ufl.grad")
+        raise InputError(
+            f"output {name!r} is a form, in which physmle.difference cannot be used; use ufl.grad"
+        )

@@ -17,13 +17,14 @@ _BLOCKS = 2000
 
 
 def data_scales(
-    observations: ObservationModel, spacing: float
+    observations: ObservationModel, spacing: float, domain_extent: float | None = None
 ) -> tuple[Callable[[str], Scales], dict[str, float]]:
     """Measures the scales of the data, from which the parameters get their starting values.
 
     Args:
         observations: The data.
         spacing: The typical distance between sites, which is passed on as one of the scales.
+        domain_extent: The extent to pass on in place of that of the sites, for data that lie at no place.
 
     Returns:
         A function from a parameter's name to its scales, and the data's spread for each noise parameter. A
@@ -49,6 +50,7 @@ def data_scales(
         length, _ = _fit_variogram(*_block_means(points, series, residuals))
     first_spread = spreads[str(noise.parameters[0])]
 
+    extent = domain_extent or extent
     gain = observations.typical_gain
     interval = typical_interval(sites.times)
 

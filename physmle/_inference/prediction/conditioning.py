@@ -11,7 +11,13 @@ from physmle._covariance.operator import LinearisedSignal, Signal
 from physmle._inference.likelihood.gaussian import Evaluation
 from physmle._inference.prediction.kriging import Coefficients, KnownData, Kriging
 from physmle._inference.prediction.solved_draws import DrawTally
-from physmle._inference.prediction.targets import Moments, Sampling, Targets, needs_solved_draws, sampled_outputs
+from physmle._inference.prediction.targets import (
+    Moments,
+    Sampling,
+    Targets,
+    needs_solved_draws,
+    sampled_outputs,
+)
 from physmle._inference.problem import Problem
 from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._numerics.streams import KrigingStream, Stream
@@ -141,10 +147,14 @@ class ConditionedTargets:
             regression_errors[part.members] = kriging.regression_errors
         return product + regression_errors @ (regression_errors.T @ block)
 
-    def _draws(self, part: Part, seed: list[int], regression_noise: Array, tally: DrawTally) -> Iterator[Array]:
+    def _draws(
+        self, part: Part, seed: list[int], regression_noise: Array, tally: DrawTally
+    ) -> Iterator[Array]:
         """Yields blocks of draws of a part's targets, in the cheapest way that is right for them."""
         if self._solves_draws:
-            return self._kriging(part, joint=self._joint_with_fields).solved_draws(seed, regression_noise, tally)
+            return self._kriging(part, joint=self._joint_with_fields).solved_draws(
+                seed, regression_noise, tally
+            )
         if self._is_nonlinear[part.members].any():
             return self._kriging(part, joint=self._joint_with_fields).nonlinear_draws(seed, regression_noise)
         return self._kriging(part).draws(seed, regression_noise)
@@ -181,8 +191,10 @@ class ConditionedTargets:
             members = np.flatnonzero(is_wanted & (self._replicates == replicate))
             yield Part(members, replicate, KnownData.of_replicate(self._evaluation, replicate))
 
-    def _kriging(self, part: Part, weights: SparseMatrix | None = None, joint: Signal | None = None) -> Kriging:
-        """Kriges a part's targets, or else weighted sums of them, by the joint signal or another form of it."""
+    def _kriging(
+        self, part: Part, weights: SparseMatrix | None = None, joint: Signal | None = None
+    ) -> Kriging:
+        """Kriges a part's targets, or else weighted sums of them, by any form of the joint signal."""
         matrix = self._matrix[part.members]
         design = self._design[part.members]
         if weights is not None:

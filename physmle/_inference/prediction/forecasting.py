@@ -210,7 +210,8 @@ class _History:
         """Returns the data for kriging in which those from the deadline on get no weight."""
         solve = partial(self._solve_before, deadline)
         no_design = np.zeros((len(self._residuals), coefficient_count))
-        return KnownData(self._covariance, solve, solve(self._residuals), no_design)
+        is_known = np.isin(np.arange(len(self._order)), self._order[self._known_at < deadline])
+        return KnownData(self._covariance, solve, solve(self._residuals), no_design, is_known=is_known)
 
     def _whitened(self, block: Array) -> Array:
         if not len(block):

@@ -198,7 +198,9 @@ class Kriging:
         solved = SolvedDraws(self._data_in_joint, data.solve, is_known, self._operator, tally)
         count = regression_noise.shape[1]
         for part in with_bar(self._narrow_blocks(count, _SOLVED_AT_ONCE), "draws"):
-            draws = solved.draws(np.arange(count)[part], seed, partial(self._weights_of_draws, regression_noise))
+            draws = solved.draws(
+                np.arange(count)[part], seed, partial(self._weights_of_draws, regression_noise)
+            )
             errors = self._coefficients.root @ regression_noise[:, part]
             yield draws + self._design @ (self._coefficients.values[:, None] + errors)
 

@@ -9,6 +9,7 @@ from physmle._covariance.operator import Values
 from physmle._inference.prediction.posterior import Posterior
 from physmle._inference.prediction.predictive import Predictive
 from physmle._inference.prediction.queries import Answer, answers
+from physmle._inference.prediction.solved_draws import DrawCounts
 from physmle._inference.prediction.targets import Query
 from physmle._messages.errors import NumericalError
 from physmle._messages.notices import Code, Notice
@@ -130,4 +131,5 @@ def _mixed(components: Sequence[Answer], weights: Array, columns: Sequence[Array
         loglik_error=max(component.loglik_error for component in components),
         omitted_variance=float(weights @ [component.omitted_variance for component in components]),
         is_from_draws=any(component.is_from_draws for component in components),
+        solved=sum((component.solved for component in components), DrawCounts()),
     )

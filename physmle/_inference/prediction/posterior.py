@@ -18,10 +18,21 @@ from physmle._engines.choice import EngineChoice
 from physmle._inference.likelihood.gaussian import Evaluation
 from physmle._inference.likelihood.laplace.importance import LaplaceCheck
 from physmle._inference.likelihood.leave_one_out import leave_one_out
-from physmle._inference.prediction.conditioning import NONLINEAR_SAMPLES, SOLVED_SAMPLES, ConditionedTargets, DrawBlock
+from physmle._inference.prediction.conditioning import (
+    NONLINEAR_SAMPLES,
+    SOLVED_SAMPLES,
+    ConditionedTargets,
+    DrawBlock,
+)
 from physmle._inference.prediction.predictive import NormalPredictive, PointPredictive
 from physmle._inference.prediction.solved_draws import DrawTally
-from physmle._inference.prediction.targets import Moments, Sampling, Targets, needs_solved_draws, sampled_outputs
+from physmle._inference.prediction.targets import (
+    Moments,
+    Sampling,
+    Targets,
+    needs_solved_draws,
+    sampled_outputs,
+)
 from physmle._inference.prediction.within_cells import variance_within_cells
 from physmle._inference.problem import Problem
 from physmle._messages.progress import with_bar

@@ -8,10 +8,10 @@ data y that are perturbed by their noise, and seeks the fields z that minimise
 Here f is the full model, and N holds the noise's variances. For a linear model that is Matheron's rule, and
 exact. The minimum has z = z₀ + K_z Lᵀ α and f(z) + N α = y, where L is the Jacobian of f at z.
 
-A chord iteration comes first. It keeps the L and the factor of the fit, so that a step costs one solve. A draw
-that it does not settle soon is too far from the fit's linearisation, and takes Gauss-Newton steps with its own
-L. A draw's regression stays that of the linearised model, and data of another family count as their Gaussian
-approximation.
+A chord iteration comes first. It keeps the L and the factor of the fit, so that a step costs one solve. A
+draw that it does not settle soon is too far from the fit's linearisation, and takes Gauss-Newton steps with
+its own L. A draw's regression stays that of the linearised model, and data of another family count as their
+Gaussian approximation.
 """
 
 import math
@@ -101,7 +101,8 @@ class SolvedDraws:
     """Turns conditional draws of a linearised model into draws of the full model. Collective.
 
     Args:
-        data: The data's covariance, whose signal is the linearised model at the data's and the targets' sites.
+        data: The data's covariance, whose signal is the linearised model at the data's and the targets'
+            sites.
         solve: Multiplies a block by the inverse of that covariance.
         is_known: A mask of the data that count. `solve` gives the others no weight.
         operator: Each target as a combination of the signal's sites.
@@ -152,8 +153,9 @@ class SolvedDraws:
             if not len(pending):
                 return targets
         raise NumericalError(
-            f"the model cannot be solved for {1 + _MOST_REPLACEMENTS} conditional draws of its fields in a row; "
-            "can a field take values at which the equations have no solution, such as a negative conductivity?"
+            f"the model cannot be solved for {1 + _MOST_REPLACEMENTS} conditional draws of its fields in a "
+            "row; can a field take values at which the equations have no solution, such as a negative "
+            "conductivity?"
         )
 
     def _solved(self, numbers: Array, stream: Sequence[int], weights: Array) -> _Solved:
@@ -184,14 +186,16 @@ class SolvedDraws:
         is_misfit = np.array([search.least_distance > self._known_count + 1 for search in searches])
         if len(active) and 0 < self._known_count <= _MOST_VALUES_FOR_GAUSS_NEWTON:
             starts = np.column_stack([searches[draw].best_weights for draw in active])
-            refined = self._by_gauss_newton(numbers[active], stream, starts, perturbed[:, active], noise[:, active])
+            refined = self._by_gauss_newton(
+                numbers[active], stream, starts, perturbed[:, active], noise[:, active]
+            )
             targets[:, active] = refined.targets
             has_failed[active] = refined.has_failed
             is_misfit[active] = refined.is_misfit
         return _Solved(targets, has_failed, is_misfit & ~has_failed)
 
     def _perturbed_data(self, numbers: Array, stream: Sequence[int], weights: Array) -> tuple[Array, Array]:
-        """Returns the y for which these weights are right in the linearised model, and the noise to fit it to."""
+        """Returns the y that gives these weights in the linearised model, and the noise to fit it to."""
         data = self._data
 
         def linearised_outputs(columns: Array) -> Array:
@@ -206,7 +210,7 @@ class SolvedDraws:
         return perturbed, np.where(data.noise[:, None] > 0, data.noise[:, None], least_noise)
 
     def _full_outputs(self, numbers: Array, stream: Sequence[int], weights: Array) -> Array:
-        """Solves for z₀ + K_z Lᵀ α. Returns f at the data, the targets, and a row that is 1 where it worked."""
+        """Solves for z₀ + K_z Lᵀ α. Returns f at the data, the targets, and a row of 1 for success."""
 
         def solve(columns: Array) -> Array:
             outputs, is_solved = self._signal.solved_draws(
@@ -321,7 +325,12 @@ class _GaussNewtonSearch:
     """
 
     def __init__(
-        self, signal: LinearisedSignal, prior_draw: Fields, observing: SparseMatrix, perturbed: Array, noise: Array
+        self,
+        signal: LinearisedSignal,
+        prior_draw: Fields,
+        observing: SparseMatrix,
+        perturbed: Array,
+        noise: Array,
     ) -> None:
         self._signal = signal
         self._prior_draw = prior_draw
@@ -345,7 +354,9 @@ class _GaussNewtonSearch:
                 break
             share = min(2 * share, 1.0)
             for _ in range(_MOST_HALVINGS):
-                trial = self._iterate(_mixed(present.loads, loads, share), _mixed(present.shifts, shifts, share))
+                trial = self._iterate(
+                    _mixed(present.loads, loads, share), _mixed(present.shifts, shifts, share)
+                )
                 if trial is not None and trial.objective < present.objective:
                     break
                 share /= 2
@@ -358,7 +369,7 @@ class _GaussNewtonSearch:
         return present
 
     def _target(self, present: _Iterate) -> tuple[Fields, Fields, float]:
-        """Returns the loads and the shifts at the minimum of the linearised objective, and its fall to there."""
+        """Returns the loads and the shifts at the linearised objective's minimum, and the gain there."""
         model = present.model
         observing = self._observing
         covariance = np.diag(self._noise)
@@ -379,7 +390,9 @@ class _GaussNewtonSearch:
         residual = self._perturbed - self._observing @ model.mean
         misfit = float(residual @ (residual / self._noise))
         penalty = self._group.sum(sum(np.vdot(loads[field], shifts[field]) for field in loads))
-        return _Iterate(loads, shifts, model, residual, misfit, self._group.gather(misfit + float(penalty))[0])
+        return _Iterate(
+            loads, shifts, model, residual, misfit, self._group.gather(misfit + float(penalty))[0]
+        )
 
 
 def _mixed(start: Fields, end: Fields, share: float) -> Fields:

@@ -12,7 +12,7 @@ from physmle._io.table import Source, plain
 from physmle._messages.errors import InputError, argument, listing
 from physmle._numerics.arrays import Array
 from physmle._observations.measurements import Measurements, Schema
-from physmle._observations.reading import covariates, extra_roles, pooling, row_details, vectors
+from physmle._observations.reading import covariates, extra_roles, forms, pooling, row_details, vectors
 from physmle._observations.reading.censoring import censored_numbers
 from physmle._observations.reading.columns import ColumnReader
 from physmle._observations.reading.coordinates import note_unused_height, read_coordinates, with_frame
@@ -26,11 +26,13 @@ class Observed:
         names: The model's outputs that the data measure.
         vectors: The pairs among those outputs that are the two components of a vector.
         columns: The names of the data's columns that the model reads as `Column`s.
+        forms: Those of the outputs that are forms, whose rows need no coordinates.
     """
 
     names: Sequence[str]
     vectors: Sequence[tuple[str, str]] = ()
     columns: Sequence[str] = ()
+    forms: Sequence[str] = ()
 
     @property
     def is_one_vector(self) -> bool:
@@ -116,7 +118,10 @@ def measurements(
     if not has_value.any():
         reader.drop(gaps, gaps_by_cause)
     whole_table = reader.table
-    reader.table = whole_table.subset(has_value)
+    is_form = np.isin(values.outputs, observed.forms)
+    schema = replace(schema, forms=np.array(schema.values)[is_form].tolist())
+    is_placeless = gaps[has_value][:, ~is_form].all(axis=1)
+    reader.table = forms.with_stand_ins(whole_table.subset(has_value), is_placeless)
     coordinates, schema = read_coordinates(data, reader, schema, value_names)
     with_footprints = None
     if schema.rasters:
@@ -127,6 +132,7 @@ def measurements(
     by_term = covariates.evaluate(reader, schema, coordinates, with_footprints=with_footprints)
     reader.table = whole_table
     for term, columns in by_term.items():
+        columns[is_placeless] = np.nan_to_num(columns[is_placeless])  # a form has no regression
         gaps_by_cause[term] = np.zeros(len(gaps), bool)
         gaps_by_cause[term][has_value] = np.isnan(columns).any(axis=1)
         gaps |= gaps_by_cause[term][:, None]
@@ -148,15 +154,25 @@ def measurements(
         rows = replace(rows, censoring=values.censoring[kept])
     if labels:
         rows = replace(rows, labels=column_labels(reader.table, labels).astype(str))
-    return row_details.with_details(rows, reader), values.outputs
+    rows = row_details.with_details(rows, reader)
+    forms.require_no_shapes_of_forms(rows)
+    return rows, values.outputs
 
 
-def locations(data: Data, coords: list[str], columns: Sequence[str] = ()) -> Measurements:
-    """Reads all rows as places without values. `columns` are those that the model reads as `Column`s."""
+def locations(
+    data: Data, coords: list[str], columns: Sequence[str] = (), is_placeless: Array | None = None
+) -> Measurements:
+    """Reads all rows as places without values.
+
+    `columns` are those that the model reads as `Column`s. The rows in the mask `is_placeless` get a stand-in.
+    """
     schema = replace(_schema(data, coords, columns), covariates=[], known_noise=[])
     reader = ColumnReader(data._source.table(_axes(schema), row_details.columns_of(schema)), data._roles)
     reader.notes += data._source.notes
+    table = reader.table
+    reader.table = table if is_placeless is None else forms.with_stand_ins(table, is_placeless)
     coordinates, schema = read_coordinates(data, reader, schema, [])
+    reader.table = table
     schema = with_frame(data, reader, schema, coordinates, points_north=False)
     note_unused_height(data._source, coords, [*_axes(schema), *data._roles.coords], reader)
     no_columns = np.zeros((len(coordinates), 0))

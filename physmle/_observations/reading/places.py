@@ -132,10 +132,12 @@ def read_places_at_mean_covariates(
     constants: dict[str, str],
     total: str | float | None = None,
     by: Sequence[str] = (),
+    with_noise: bool = False,
+    with_values: bool = False,
 ) -> Places:
     """Reads points that lack the fit's covariates, and gives each the covariates' means over the data."""
     without_covariates = replace(fitted, schema=replace(fitted.schema, covariates=[], levels={}, rasters={}))
-    places = read_places(data, without_covariates, constants, with_noise=False, total=total, by=by)
+    places = read_places(data, without_covariates, constants, with_noise, with_values, total, by)
     as_fitted = places.as_fitted
     schema = replace(
         as_fitted.schema,

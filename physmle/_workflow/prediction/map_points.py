@@ -18,30 +18,46 @@ from physmle._model.registry import source_file
 from physmle._model.vectors import vectors_among
 from physmle._numerics.arrays import Array
 from physmle._observations.measurements import Measurements, Schema
+from physmle._observations.reading.extra_roles import column_if_present
 from physmle._observations.reading.places import read_places, read_places_at_mean_covariates
 from physmle._results.prediction import Layout
 from physmle._results.state import FitState
 from physmle._runtime.team import current_team
-from physmle._workflow.prediction.options import PredictOptions
+from physmle._workflow.prediction import form_rows
+from physmle._workflow.prediction.options import PredictOptions, say_where
 
 # The most points in a grid.
 MAX_TARGETS = 20_000_000
 
 
-def wanted_outputs(problem: Problem, names: Names) -> dict[str, str]:
+def wanted_outputs(problem: Problem, names: Names, at_places: bool = True) -> dict[str, str]:
     """Parses the keyword `outputs`. Returns the model's output for each name that the result is to have.
 
     A measured output is named by its data column, and a hidden one, which no data measure, by the model. The
-    default is the measured ones, and "all" adds the hidden ones.
+    default is the measured ones, and "all" adds the hidden ones. Both mean the outputs that have a value at a
+    place, or the forms if the prediction is not `at_places`.
     """
     observations = problem.observations
     measured = dict(zip(observations.measurements.schema.values, observations.outputs, strict=True))
     hidden = {name: name for name in problem.discretised.output_names if name not in observations.outputs}
-    wanted = list(measured | hidden) if listed(names) == ["all"] else listed(names) or list(measured)
+    forms = problem.discretised.forms
+    suitable = [name for name, output in (measured | hidden).items() if (output in forms) != at_places]
+    default = [name for name in suitable if name in measured]
+    wanted = (suitable if listed(names) == ["all"] else listed(names) or default) or list(measured)
     known = {name: name for name in observations.outputs} | measured | hidden
     for name in wanted:
         if name not in known:
             raise unknown("output", name, known)
+    wanted_forms = [name for name in wanted if known[name] in forms]
+    others = [name for name in wanted if known[name] not in forms]
+    if wanted_forms and others:
+        raise InputError(
+            f"a form ({listing(wanted_forms)}) lies at no place, and so cannot share a table with "
+            f"{listing(others)}; predict them in two calls"
+        )
+    if not (at_places or wanted_forms):
+        advice = f"; a form needs no place, as in {argument('outputs', suitable[0])}" if suitable else ""
+        raise InputError(say_where() + advice)
     return {name: known[name] for name in wanted}
 
 
@@ -77,8 +93,9 @@ def places_of(
     fitted = state.measurements
     schema = fitted.schema
     # The regression is no part of a hidden output, so a map of one needs no covariates.
+    are_forms = set(outputs) <= set(problem.discretised.forms)
     lacks_covariates = points is None and schema.needs_covariate_columns
-    if lacks_covariates and set(outputs) & set(state.outputs):
+    if lacks_covariates and not are_forms and set(outputs) & set(state.outputs):
         raise InputError(
             f"the fit has covariates ({listing(schema.covariates)}), so give {argument('points')} that "
             "hold their values"
@@ -86,7 +103,10 @@ def places_of(
     has_values = options.one_step_ahead and points is not None and fitted.times is not None
     mesh = None
     local_nodes = None
-    if options.on_mesh:
+    constants = _idle_columns(problem, points, options, outputs) | constant_columns(schema, options.at)
+    if are_forms:
+        points = form_rows.rows_for_forms(problem, points, options, outputs, held=constants)
+    elif options.on_mesh:
         points, mesh, local_nodes = mesh_nodes(problem)
         if local_nodes is not None and options.total is not None:
             raise InputError(
@@ -97,15 +117,18 @@ def places_of(
         assert options.grid is not None
         points = grid_over(problem, options.grid)
     with current_team().together():
-        constants = constant_columns(schema, options.at)
-        if lacks_covariates:
+        if are_forms:
+            places = read_places_at_mean_covariates(
+                points, fitted, constants, options.total, options.by, options.with_noise, has_values
+            )
+        elif lacks_covariates:
             places = read_places_at_mean_covariates(points, fitted, constants, options.total, options.by)
         else:
             places = read_places(
                 points, fitted, constants, options.with_noise, has_values, options.total, options.by
             )
     inputs = [*state.inputs, *points._paths, *filter(None, [source_file(problem.discretised.model)])]
-    return places.as_fitted, Layout(
+    layout = Layout(
         places.as_given,
         places.table,
         units={},
@@ -114,6 +137,32 @@ def places_of(
         local_nodes=local_nodes,
         totals=places.totals,
     )
+    return places.as_fitted, form_rows.layout_of_forms(places, layout) if are_forms else layout
+
+
+def _idle_columns(
+    problem: Problem, points: Data | None, options: PredictOptions, outputs: Collection[str]
+) -> dict[str, str]:
+    """Returns a fitted value, as text, for the time and each setting that the points need not give.
+
+    Those are the ones that the points lack, and on which the outputs do not depend.
+    """
+    fitted = problem.observations.measurements
+    schema = fitted.schema
+    discretised = problem.discretised
+    values = {}
+    if fitted.settings is not None:
+        needed = discretised.columns_behind(outputs)
+        settings = enumerate(zip(schema.settings, fitted.settings[0].tolist(), strict=True))
+        values = {name: value for position, (name, value) in settings if position not in needed}
+    has_times = fitted.times is not None and not options.one_step_ahead
+    if has_times and not discretised.depends_on_time(outputs):
+        values[str(schema.time)] = float(np.min(fitted.times))
+    return {
+        name: repr(value)
+        for name, value in values.items()
+        if points is None or not column_if_present(points._source, name)
+    }
 
 
 def mesh_nodes(problem: Problem) -> tuple[Data, Mesh, Array | None]:

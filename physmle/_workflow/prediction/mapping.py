@@ -36,7 +36,9 @@ def predict(fit: FitResult, points: Data | None, options: PredictOptions) -> Pre
     """Predicts at the user's points, or else on the grid or the mesh that the options name. Collective."""
     state = fit._state
     problem = _problem_as_asked(state, options)
-    outputs = map_points.wanted_outputs(problem, options.outputs)
+    has_places = points is not None or options.grid is not None or options.on_mesh
+    outputs = map_points.wanted_outputs(problem, options.outputs, has_places)
+    options = replace(options, outputs=list(outputs))
     places, layout = map_points.places_of(problem, state, points, options, outputs.values())
     change_notices = []
     # A plugin may read files or import code that has changed since the fit was saved.
@@ -80,7 +82,8 @@ def predict_at(
     )
     notices += prediction_notices.caveats(problem, fit._state.values, query.targets, outputs)
 
-    if _integrates_over_parameters(fit, options, is_default=total is not None):
+    are_forms = set(targets.outputs) <= set(problem.discretised.forms)
+    if _integrates_over_parameters(fit, options, is_default=total is not None or are_forms):
         by_output, answer_notices = _answers_over_parameters(fit, problem, query, options)
     else:
         by_output, answer_notices = _answers_at_estimates(fit, problem, query, options)

@@ -52,9 +52,8 @@ def checked_options(keywords: Mapping[str, Any]) -> PredictOptions:
         samples=None if samples is None else whole_number("samples", samples, 2),
         seed=whole_number("seed", keywords["seed"], 0),
     )
-    if (keywords["points"] is not None) + (keywords["grid"] is not None) + bool(keywords["on_mesh"]) != 1:
-        choices = f"{argument('points')}, {argument('grid')} and {argument('on_mesh')}"
-        raise InputError(f"say where to predict with one of {choices}")
+    if (keywords["points"] is not None) + (keywords["grid"] is not None) + bool(keywords["on_mesh"]) > 1:
+        raise InputError(say_where())
     return PredictOptions(
         grid=keywords["grid"],
         on_mesh=bool(keywords["on_mesh"]),
@@ -77,6 +76,13 @@ def checked_options(keywords: Mapping[str, Any]) -> PredictOptions:
 def _switch(value: Any) -> bool | None:
     """Returns whether a keyword is on or off; None if its default is to be decided later."""
     return None if value is None else bool(value)
+
+
+def say_where() -> str:
+    """Returns the message for a call that names no places, or several kinds of them."""
+    return (
+        f"say where to predict with one of {argument('points')}, {argument('grid')} and {argument('on_mesh')}"
+    )
 
 
 def _total(keywords: Mapping[str, Any]) -> str | float | None:

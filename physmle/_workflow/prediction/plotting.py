@@ -32,10 +32,11 @@ def map_figure(fit: FitResult) -> Figure:
     data = fit._state.measurements
     dimension = data.coordinates.shape[1]
     rows, constants = fit_plots.snapshot(data)
+    outputs = "all" if data.is_placeless.all() else None  # a form has no map, so the hidden outputs are drawn
     if dimension == 3:
         places = data.subset(rows[:: len(rows) // _MOST_SITES + 1])
         layout = Layout(places, Table("the data", {}, {}, places.rows), units={})
-        return mapping.predict_at(fit, problem, places, layout, PredictOptions()).plot()
+        return mapping.predict_at(fit, problem, places, layout, PredictOptions(outputs=outputs)).plot()
 
     samples = None
     grid: int | list[int] = 400 if dimension == 1 else 40
@@ -44,7 +45,7 @@ def map_figure(fit: FitResult) -> Figure:
         is_dense = problem.method.engine_kind.form is Form.MATRIX
         has_cheap_variances = is_dense and problem.discretised.pde_domain is None
         samples = None if has_cheap_variances else _SAMPLES
-    options = PredictOptions(grid=grid, at=constants, sampling=Sampling(samples))
+    options = PredictOptions(grid=grid, outputs=outputs, at=constants, sampling=Sampling(samples))
     if not data.schema.needs_covariate_columns:
         return fit_plots.titled_map(mapping.predict(fit, None, options), constants)
     on_grid = read_places_at_mean_covariates(map_points.grid_over(problem, grid), data, constants)

@@ -8,6 +8,7 @@ from physmle._covariance.operator import Values
 from physmle._inference.prediction.data_scale import outputs_with_family
 from physmle._inference.prediction.posterior import Posterior
 from physmle._inference.prediction.queries import Answer
+from physmle._inference.prediction.solved_draws import DrawCounts
 from physmle._inference.prediction.targets import Targets
 from physmle._inference.priors import log_prior
 from physmle._inference.problem import Problem
@@ -84,6 +85,7 @@ def inaccuracies(answers: Mapping[str, Answer], columns: Mapping[str, Array]) ->
             f"standard error of {1 / np.sqrt(count):.1%} of its standard deviation"
         )
         notices.append(Notice(Code.APPROXIMATION, text))
+    notices += _unsound_draws(next(iter(answers.values())).solved)
     roughest = max(answers.values(), key=lambda answer: answer.sd_error)
     if roughest.sd_error:
         text = (
@@ -99,6 +101,24 @@ def inaccuracies(answers: Mapping[str, Answer], columns: Mapping[str, Array]) ->
         text = f"the covariance could be factored only roughly (log-likelihood error {error:.2g})"
         notices.append(Notice(Code.INACCURATE, f"{text}, so the map may be inaccurate"))
     return notices
+
+
+def _unsound_draws(counts: DrawCounts) -> list[Notice]:
+    """Warns of draws for which a nonlinear model could not be solved, or not fitted to the data."""
+    texts = []
+    if counts.failed:
+        texts.append(
+            f"the model could not be solved for {counts.failed:,} of {counts.attempted:,} conditional draws "
+            "of its fields. Other draws replace them, so the results hold only for fields at which it can "
+            "be solved"
+        )
+    if counts.misfits:
+        texts.append(
+            f"{counts.misfits:,} of {counts.attempted - counts.failed:,} conditional draws obey the model "
+            "but miss the data by more than their noise allows. They are kept, so the results may be too "
+            "uncertain; is the noise too small for this model and mesh?"
+        )
+    return [Notice(Code.PREDICTION, text) for text in texts]
 
 
 def omitted_variance(answers: Mapping[str, Answer]) -> list[Notice]:
