@@ -126,6 +126,7 @@ class SolvedDraws:
         self._tally = tally
         self._team = current_team()
         self._known_count = int(is_known.sum())
+        self._has_gauss_newton = 0 < self._known_count <= _MOST_VALUES_FOR_GAUSS_NEWTON
         self._tolerance = _TOLERANCE + _TOLERANCE_PER_VALUE * self._known_count
 
     def draws(
@@ -165,7 +166,8 @@ class SolvedDraws:
         searches = [_ChordSearch(start) for start in weights.T]
         targets = np.full((self._operator.shape[0], len(numbers)), np.nan)
         active = np.arange(len(numbers))
-        for _ in range(min(_FEWEST_CHORD_STEPS + self._known_count // 20, _MOST_CHORD_STEPS)):
+        most_steps = min(_FEWEST_CHORD_STEPS + self._known_count // 20, _MOST_CHORD_STEPS)
+        for steps_left in reversed(range(most_steps)):
             weights = np.column_stack([searches[draw].weights for draw in active])
             outputs = self._full_outputs(numbers[active], stream, weights)
             is_solved = np.isfinite(outputs[:size]).all(axis=0) & (outputs[-1] == 1)
@@ -178,13 +180,18 @@ class SolvedDraws:
                 if distances[column] < searches[draw].least_distance:
                     targets[:, draw] = outputs[size:-1, column]
                 searches[draw].advance(residuals[:, column], steps[:, column], distances[column])
-            active = active[distances > self._tolerance]
+            goes_on = distances > self._tolerance
+            if self._has_gauss_newton:
+                goes_on &= [searches[draw].likely_distance(steps_left) < self._tolerance for draw in active]
+            active = active[goes_on]
             if not len(active):
                 break
 
-        has_failed = np.array([math.isinf(search.least_distance) for search in searches])
-        is_misfit = np.array([search.least_distance > self._known_count + 1 for search in searches])
-        if len(active) and 0 < self._known_count <= _MOST_VALUES_FOR_GAUSS_NEWTON:
+        distances = np.array([search.least_distance for search in searches])
+        has_failed = np.isinf(distances)
+        is_misfit = distances > self._known_count + 1
+        active = np.flatnonzero(distances > self._tolerance)
+        if len(active) and self._has_gauss_newton:
             starts = np.column_stack([searches[draw].best_weights for draw in active])
             refined = self._by_gauss_newton(
                 numbers[active], stream, starts, perturbed[:, active], noise[:, active]
@@ -273,9 +280,20 @@ class _ChordSearch:
         self._residuals: list[Array] = []
         self._steps: list[Array] = []
         self._landings: list[Array] = []
+        self._least_distances: list[float] = []
+
+    def likely_distance(self, steps: int) -> float:
+        """Returns the least distance after so many more steps, at the rate of the last two; at first zero."""
+        if len(self._least_distances) < 3:
+            return 0.0
+        earlier = self._least_distances[-3]
+        if math.isinf(earlier) or not earlier > 0:
+            return 0.0
+        return self.least_distance * max(self.least_distance / earlier, 0) ** (steps / 2)
 
     def advance(self, residual: Array, step: Array, distance: float) -> None:
         """Chooses the next weights, given the residual y - f - N α at the present ones and the plain step."""
+        self._least_distances.append(min(distance, self.least_distance))
         if not distance < 100 * self.least_distance:  # it overshot, or the solve failed
             self.weights = (self.weights + self.best_weights) / 2
             return

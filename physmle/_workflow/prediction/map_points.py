@@ -155,9 +155,9 @@ def _idle_columns(
         needed = discretised.columns_behind(outputs)
         settings = enumerate(zip(schema.settings, fitted.settings[0].tolist(), strict=True))
         values = {name: value for position, (name, value) in settings if position not in needed}
-    has_times = fitted.times is not None and not options.one_step_ahead
-    if has_times and not discretised.depends_on_time(outputs):
-        values[str(schema.time)] = float(np.min(fitted.times))
+    needs_time = options.one_step_ahead or discretised.depends_on_time(outputs)
+    if fitted.times is not None and not needs_time:
+        values[str(schema.time)] = float(fitted.times.min())
     return {
         name: repr(value)
         for name, value in values.items()
