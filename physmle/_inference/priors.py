@@ -1,17 +1,15 @@
 """Priors on parameters, for a penalised fit. Each is a density on the parameter's own scale."""
 
 import math
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, field
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from physmle._covariance.operator import Values
-from physmle._messages.errors import InputError, argument, unknown
-from physmle._messages.keywords import number
+from physmle._messages.errors import NumericalError
 from physmle._numerics.arrays import Array
 
 # A prior for a positive parameter is evaluated no closer to zero than this.
@@ -33,15 +31,22 @@ class Prior(ABC):
     Attributes:
         kind: The word for the distribution, as the user writes it and as it is saved.
         name: The name of the parameter.
+        nu_name: The name of an estimated smoothness nu, if x is not the parameter but the range √(8 nu) times
+            it. The density is then that of the parameter, given nu.
     """
 
     kind: ClassVar[str]
     name: str
+    nu_name: str = field(default="", kw_only=True)
 
     @property
     def hyperparameters(self) -> tuple[float, ...]:
         """The two numbers, in the order of the constructor. Saved fits and checkpoints rely on that order."""
-        return astuple(self)[1:]
+        return astuple(self)[2:]
+
+    def factor(self, values: Values) -> float:
+        """Returns x over the parameter's value."""
+        return math.sqrt(8 * values[self.nu_name]) if self.nu_name else 1.0
 
     @abstractmethod
     def terms(self, x: float) -> PriorTerms:
@@ -107,79 +112,37 @@ PRIOR_KINDS: dict[str, type[NormalPrior | LognormalPrior | PCPrior]] = {
 
 def log_prior(priors: Sequence[Prior], values: Values) -> float:
     """Returns the sum of the priors' log-densities at some parameter values."""
-    return sum((prior.terms(values[prior.name]).log_density for prior in priors), 0.0)
+    return sum((_finite_terms(prior, values).log_density for prior in priors), 0.0)
 
 
 def prior_derivatives(priors: Sequence[Prior], values: Values, names: Sequence[str]) -> tuple[Array, Array]:
     """Returns what the priors add to the score and to the information matrix of the named parameters."""
     score = np.zeros(len(names))
-    information = np.zeros(len(names))
+    information = np.zeros((len(names), len(names)))
     for prior in priors:
-        if prior.name in names:
-            terms = prior.terms(values[prior.name])
-            score[names.index(prior.name)] = terms.score
-            information[names.index(prior.name)] = terms.information
-    return score, np.diag(information)
+        terms = _finite_terms(prior, values)
+        factor = prior.factor(values)
+        gradient = factor * np.array([name == prior.name for name in names], float)  # of x
+        if prior.nu_name in names:
+            d_log_factor = 1 / (2 * values[prior.nu_name])
+            gradient[names.index(prior.nu_name)] = factor * values[prior.name] * d_log_factor
+            score[names.index(prior.nu_name)] += d_log_factor
+        score += terms.score * gradient
+        information += terms.information * np.outer(gradient, gradient)
+    return score, information
 
 
-def parse_priors(
-    specifications: Mapping[str, Any],
-    lower_bounds: Mapping[str, float],
-    smoothness: Mapping[str, float],
-    dimension: int,
-) -> list[Prior]:
-    """Builds priors from text such as `"lognormal(2, 0.5)"`, or tuples such as `("lognormal", 2, 0.5)`.
+def _finite_terms(prior: Prior, values: Values) -> PriorTerms:
+    """Returns a prior's terms in x, with the log-density as that of the parameter.
 
-    Args:
-        specifications: The text or tuple, by parameter. `range` stands for √(8 nu) times `length`.
-        lower_bounds: The lower bound of each free parameter.
-        smoothness: The nu of each field whose length is a parameter, by that parameter's name.
-        dimension: The dimension of the fields.
+    Raises:
+        NumericalError: If they overflow.
     """
-    priors: list[Prior] = []
-    for typed_name, specification in specifications.items():
-        is_range = typed_name == "range" and typed_name not in lower_bounds and "length" not in specifications
-        name = "length" if is_range else typed_name
-        if name not in lower_bounds:
-            raise unknown("free parameter", typed_name, lower_bounds)
-        kind, location, spread = _split_specification(typed_name, specification)
-        if kind != "normal" and lower_bounds[name] < 0:
-            raise InputError(f"{name} may be negative, so its prior must be normal")
-        if spread <= 0 or (kind != "normal" and location <= 0) or (kind == "pc" and spread >= 1):
-            raise InputError(
-                f"the prior of {typed_name} needs a standard deviation, a median or a threshold above zero, "
-                "and for pc a probability under 1"
-            )
-        if is_range and name not in smoothness:
-            raise InputError(
-                "length is not itself the length of a Matérn field, so it has no range; give the prior "
-                "for length"
-            )
-        range_per_length = math.sqrt(8 * smoothness[name]) if is_range else 1.0
-        location /= range_per_length
-        if kind == "normal":
-            priors.append(NormalPrior(name, mean=location, sd=spread / range_per_length))
-        elif kind == "lognormal":
-            priors.append(LognormalPrior(name, median=location, log_sd=spread))
-        else:
-            power = -dimension / 2 if name in smoothness or name == "length" else 1.0
-            priors.append(PCPrior(name, rate=-math.log(spread) / location**power, power=power))
-    return priors
-
-
-def _split_specification(name: str, specification: Any) -> tuple[str, float, float]:
-    """Returns the kind of a prior as the user wrote it, its location and its spread.
-
-    The location is a mean, a median or a threshold. The spread is a standard deviation, or for `pc` the
-    probability of lying beyond the threshold.
-    """
-    words = specification
-    if isinstance(specification, str):
-        words = re.split(r"\s*[(:,]\s*", specification.strip().rstrip(")"))
-    kind = str(words[0]).lower().replace("-", "") if isinstance(words, Sequence) and len(words) == 3 else ""
-    if kind not in PRIOR_KINDS:
-        raise InputError(
-            f"the prior of {name} must be normal(mean, sd), lognormal(median, sd of the log) or "
-            f"pc(threshold, probability), as in {argument('prior', {name: 'lognormal(2,0.5)'})}"
-        )
-    return kind, number(f"the prior of {name}", words[1]), number(f"the prior of {name}", words[2])
+    factor = prior.factor(values)
+    try:
+        terms = prior.terms(factor * values[prior.name])
+    except (ArithmeticError, ValueError):
+        terms = PriorTerms(math.nan, math.nan, math.nan)
+    if not math.isfinite(terms.log_density) or math.isnan(terms.score + terms.information):
+        raise NumericalError(f"the prior of {prior.name} overflows at {values[prior.name]:g}")
+    return terms._replace(log_density=terms.log_density + math.log(factor))

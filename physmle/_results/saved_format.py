@@ -149,9 +149,10 @@ class _SavedPrior:
     kind: str
     first: float
     second: float
+    nu_name: str = ""
 
     def prior(self) -> Prior:
-        return PRIOR_KINDS[self.kind](self.name, self.first, self.second)
+        return PRIOR_KINDS[self.kind](self.name, self.first, self.second, nu_name=self.nu_name)
 
 
 def _with_key_replaced(document: Document, key: str, entries: Document) -> Document:
@@ -204,7 +205,7 @@ _RECORDS = {
         "mean transform reml engine tol seed petsc ranks_per_solve solver rank fisher "
         "families linearise priors",
     ),
-    "Prior": _Keys(_SavedPrior, "name kind first second"),
+    "Prior": _Keys(_SavedPrior, "name kind first second nu_name"),
     "Raster": _Keys(Raster, "x y values unit geographic grid_mapping axis_unit"),
     "Schema": _SchemaKeys(
         Schema,
@@ -313,7 +314,8 @@ def _encoded(content: Any) -> Any:
         packed = base64.b64encode(zlib.compress(np.ascontiguousarray(content).tobytes(), 1)).decode()
         return {"$array": packed, "dtype": content.dtype.str, "shape": content.shape}
     if isinstance(content, Prior):
-        content = _SavedPrior(content.name, content.kind, *content.hyperparameters)
+        first, second = content.hyperparameters
+        content = _SavedPrior(content.name, content.kind, first, second, content.nu_name)
     for name, keys in _RECORDS.items():
         if type(content) is keys.kind:
             return {

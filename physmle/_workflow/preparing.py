@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from physmle._covariance.discretised import DiscretisedModel
 from physmle._engines import choice
 from physmle._inference.family_choice import (
     family_names,
@@ -18,7 +17,7 @@ from physmle._inference.method import Method
 from physmle._inference.observing import observations_of
 from physmle._inference.optimise.setup import FitSetup
 from physmle._inference.optimise.starting_values import data_scales
-from physmle._inference.priors import Prior, parse_priors
+from physmle._inference.prior_choice import parse_priors
 from physmle._inference.problem import Problem
 from physmle._inference.uncertainty.diagnostics import require_averages_in_time
 from physmle._inference.validation.folds import Split
@@ -101,7 +100,9 @@ def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | Non
         notices.append(Notice(Code.DOMAIN, f"{text}; {argument('replicate')} makes times independent"))
 
     require_averages_in_time(discretised, observations.measurements, parameters.values)
-    method = replace(method, priors=_priors(settings, parameters, discretised, sites.shape[1]))
+    priors, prior_notices = parse_priors(settings.prior or {}, parameters, discretised, sites.shape[1])
+    method = replace(method, priors=priors)
+    notices += prior_notices
     if method.linearise == "mode" and discretised.is_linear_in(outputs):
         method = replace(method, linearise="prior")  # a linear model is the same about any point
         observations = observations_of(plugin, observations.measurements, outputs, method)
@@ -137,19 +138,6 @@ def _with_engine(
         report(f"solves: {note}")
     team.ranks_per_solve = engine.solving.ranks_per_solve
     return problem.with_solving(engine.solving).with_method(engine=engine.engine), engine
-
-
-def _priors(
-    settings: Settings, parameters: ParameterValues, discretised: DiscretisedModel, dimension: int
-) -> list[Prior]:
-    """Parses the user's priors on the free parameters. `dimension` is the number of a site's coordinates."""
-    if not settings.prior:
-        return []
-    dimension -= discretised.is_spherical  # the sphere is a surface, though it has three coordinates
-    fields = discretised.field_lengths(parameters.values)
-    smoothness = {field.parameter: field.nu for field in fields if field.parameter}
-    lower_bounds = {free.name: free.lower for free in parameters.free}
-    return parse_priors(settings.prior, lower_bounds, smoothness, dimension)
 
 
 def _initial_method(settings: Settings) -> Method:
