@@ -11,10 +11,12 @@ from physmle._observations.footprints import Footprints
 from physmle._observations.sites import Sites
 
 MEANS = ("none", "constant", "linear")
+# A column is collinear with earlier ones if they leave less than this share of it.
+_COLLINEAR = 1e-7
 
 
 class Regression:
-    """Builds design matrices at any sites, with the centring and scaling of the columns that suits the data.
+    """Builds design matrices at any sites, with columns that are orthogonal and of unit size at the data.
 
     Each observed output has coefficients of its own. A term that the data cannot identify is left out.
 
@@ -28,7 +30,8 @@ class Regression:
         footprints: What the observations cover, unless all are points.
 
     Attributes:
-        names: The names of the coefficients.
+        names: The names of the coefficients, which are distinct.
+        terms: For each coefficient, the trend's term or the covariate's column that it multiplies.
         to_user: The matrix that turns the coefficients of the scaled columns into those of the unscaled ones.
         notices: Warnings of the terms that were left out.
     """
@@ -47,26 +50,30 @@ class Regression:
         self._trend = trend
         self._scalings: dict[str, Array] = {}
         self.names: list[str] = []
+        self.terms: list[str] = []
         self.notices: list[Notice] = []
         trend_terms = {"none": [], "constant": ["constant"], "linear": ["constant", *axes]}[trend]
         terms = [*trend_terms, *covariates]
+        labels = _distinct(terms)
         unscaled = self._unscaled(sites, covariate_values, footprints)
         blocks = [np.zeros((0, 0))]
         for output, column in columns.items():
             output_rows = unscaled[sites.outputs == output]
             scaling = _standardising(output_rows, has_constant=trend != "none")
-            kept = _independent_columns(output_rows @ scaling)
-            for index, term in enumerate(terms):
-                name = f"{column}:{term}" if len(columns) > 1 else term
+            kept, orthogonalising = independent_columns(output_rows @ scaling)
+            scaling = scaling[:, kept] @ orthogonalising
+            for index, label in enumerate(labels):
+                name = f"{column}:{label}" if len(columns) > 1 else label
                 if index in kept:
                     self.names.append(name)
+                    self.terms.append(terms[index])
                 else:
                     reason = "it is constant, or collinear with earlier terms"
                     self.notices.append(
                         Notice(Code.REGRESSION, f"{name} is left out of the regression: {reason}")
                     )
-            self._scalings[output] = scaling[:, kept]
-            blocks.append(scaling[np.ix_(kept, kept)])
+            self._scalings[output] = scaling
+            blocks.append(scaling[kept])
         self.to_user = scipy.linalg.block_diag(*blocks)
 
     def design(self, sites: Sites, covariate_values: Array, footprints: Footprints | None = None) -> Array:
@@ -94,21 +101,44 @@ class Regression:
 def _standardising(columns: Array, has_constant: bool) -> Array:
     """Returns the matrix S for which each column of `columns @ S` has a root mean square of one.
 
-    With `has_constant`, each later column first loses its mean times the first column. A column that then
-    vanishes is scaled to zero.
+    With `has_constant`, each later column first loses its projection on the first one. For values at points
+    that is its mean, but the first column holds the sizes of integrals, and zeros for differences. A column
+    that then vanishes is scaled to zero.
     """
     scaling = np.eye(columns.shape[1])
-    if has_constant and len(columns):
-        scaling[0, 1:] = -columns[:, 1:].mean(axis=0)
+    if has_constant and columns[:, 0].any():
+        scaling[0, 1:] = -(columns[:, 0] @ columns[:, 1:]) / (columns[:, 0] @ columns[:, 0])
     sizes = np.linalg.norm(columns @ scaling, axis=0)
     sizes[sizes <= 1e-12 * np.linalg.norm(columns, axis=0)] = np.inf
     return scaling * (np.sqrt(len(columns)) / sizes)
 
 
-def _independent_columns(columns: Array) -> list[int]:
-    """Returns the indices of the columns that are not linear combinations of earlier ones."""
+def independent_columns(columns: Array) -> tuple[list[int], Array]:
+    """Finds the columns that are not linear combinations of earlier ones, by Gram-Schmidt.
+
+    Returns their indices, and the upper triangular T for which `columns[:, indices] @ T` has orthogonal
+    columns, each with a root mean square of one.
+    """
+    if not columns.size:
+        return [], np.zeros((0, 0))
+    compact = np.linalg.qr(columns, mode="r")  # it has the same inner products
     kept: list[int] = []
-    for index in range(columns.shape[1] if len(columns) else 0):
-        if np.linalg.matrix_rank(columns[:, [*kept, index]], rtol=1e-7) > len(kept):
+    basis = compact[:, :0]
+    for index, column in enumerate(compact.T):
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)
+        if np.linalg.norm(rest) > _COLLINEAR * np.linalg.norm(column):
             kept.append(index)
-    return kept
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    triangle = np.triu(basis.T @ compact[:, kept])
+    return kept, np.sqrt(len(columns)) * np.linalg.inv(triangle)
+
+
+def _distinct(terms: Sequence[str]) -> list[str]:
+    """Returns the terms, with a mark after each that repeats an earlier name, such as `constant`."""
+    labels: list[str] = []
+    for term in terms:
+        while term in labels:
+            term += " (covariate)"
+        labels.append(term)
+    return labels

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.optimize
 
 from physmle._messages.errors import InputError, NumericalError, argument, listing
 from physmle._numerics.arrays import Array
@@ -233,45 +232,3 @@ def require_possible_values(responses: Responses, names: Sequence[str], rows: Ar
                     f"row {listing(rows[members[is_bad]])}: the {column.name} value of {name}, "
                     f"{responses.values[members[is_bad]][0]:g}, {reason}{advice}"
                 )
-
-
-def require_finite_coefficients(
-    responses: Responses, design: Array, terms: Sequence[str], names: Sequence[str]
-) -> None:
-    """Refuses separated data, whose likelihood keeps rising as a coefficient grows :cite:p:`albert`.
-
-    For the message, `terms` names the columns of `design`, and `names` the value columns.
-    """
-    signs = responses.separation_signs()
-    for column, name in enumerate(names):
-        column_signs = signs[responses.columns == column]
-        if len(column_signs) and abs(column_signs.sum()) == len(column_signs):
-            kind = "zero" if column_signs[0] < 0 else "equal to its trials"
-            if responses.sides[responses.columns == column].all():
-                kind = "censored"
-            raise InputError(f"every value of {name} is {kind}, so there is nothing to fit")
-    # The data are separated if a change of the coefficients leaves η as it is at the values with a finite
-    # best η (the interior rows), and moves it only towards the favoured infinity at the others.
-    interior_rows = design[signs == 0]
-    if design.shape[1] < 2 or (
-        len(interior_rows) and np.linalg.matrix_rank(interior_rows) == design.shape[1]
-    ):
-        return
-    signed_rows = np.unique(signs[signs != 0, None] * design[signs != 0], axis=0)
-    interior_rows = np.linalg.qr(interior_rows, mode="r")
-    separation = scipy.optimize.linprog(
-        -signed_rows.sum(axis=0),
-        -signed_rows,
-        np.zeros(len(signed_rows)),
-        interior_rows,
-        np.zeros(len(interior_rows)),
-        bounds=(-1, 1),
-    )
-    if separation.success and -separation.fun > 1e-5:
-        culprits = [term for term, share in zip(terms, separation.x, strict=True) if abs(share) > 1e-6]
-        named = [term for term in culprits if not term.endswith("constant")] or culprits
-        raise InputError(
-            f"the regression separates the data completely: by {listing(named)}, some zeros, full counts or "
-            "censored values are predicted without error, so a coefficient has no finite estimate. Leave out "
-            "that term, or merge its levels"
-        )

@@ -84,14 +84,15 @@ def with_cross_validation(
                 if not has_converged:
                     unconverged.append(number + 1)
             posterior = _training_posterior(training, fold_values, free, int(is_held_out.sum()))
-            scores.append(_held_out_scores(problem, posterior, is_held_out))
+            is_scored = folds.is_scored[is_held_out[problem.observations.rows]]
+            scores.append(_held_out_scores(problem, posterior, is_held_out)[is_scored])
             del posterior  # its factor would stay in memory beside the next one
         except (InputError, NumericalError) as error:
             text = f"there is no cross-validation, since fold {number + 1} failed: {error}"
             return with_notices(record, [Notice(Code.PREDICTION, text)])
     record = replace(record, cv={"by": folds.by, "folds": folds.count, **pooled(scores)})
     text = f"in the cross-validation, the fit without fold {listing(unconverged)} did not converge"
-    return with_notices(record, [Notice(Code.PREDICTION, text)] if unconverged else [])
+    return with_notices(record, folds.notices + ([Notice(Code.PREDICTION, text)] if unconverged else []))
 
 
 def _refit(setup: FitSetup, training: Problem, values: Values) -> tuple[Values, bool]:

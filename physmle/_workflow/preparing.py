@@ -30,10 +30,10 @@ from physmle._messages.progress import report
 from physmle._model.base import noise_parameter, with_default_options
 from physmle._model.parameter_values import ParameterValues, settle_parameters
 from physmle._model.registry import ModelLike
+from physmle._observations.identification import baseline_notices, require_finite_coefficients
 from physmle._observations.measurements import Measurements, Schema
 from physmle._observations.model import ObservationModel
 from physmle._observations.reading import extraction
-from physmle._observations.responses import require_finite_coefficients
 from physmle._runtime.team import current_team
 from physmle._workflow.discretising import (
     discretise,
@@ -111,11 +111,8 @@ def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | Non
         problem = problem.with_method(mean="none")
     observations = problem.observations
     notices += observations.regression.notices + _form_notices(observations, settings)
-    if observations.responses:
-        terms = observations.regression.names
-        require_finite_coefficients(
-            observations.responses, observations.design, terms, measurements.schema.values
-        )
+    notices += baseline_notices(observations)
+    require_finite_coefficients(observations)
     return FitSetup(
         problem, engine, parameters, chooser, spread_by_noise, notices, input_files(plugin, data, settings)
     )

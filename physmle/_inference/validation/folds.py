@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from physmle._messages.errors import InputError, argument, listing
+from physmle._messages.notices import Code, Notice
 from physmle._numerics.arrays import Array
+from physmle._observations.identification import undetermined_without
 from physmle._observations.model import ObservationModel
 
 BLOCKS = "blocks"
@@ -36,10 +38,13 @@ class Folds:
     """The folds of a cross-validation.
 
     `by` is what the rows were split by, as in `Split`. `numbers` has each row's fold, counted from zero.
+    `is_scored` marks the observations that the other folds can predict, and `notices` warn of the rest.
     """
 
     by: str
     numbers: Array
+    is_scored: Array
+    notices: list[Notice]
 
     @property
     def count(self) -> int:
@@ -48,6 +53,28 @@ class Folds:
 
 def folds_of(split: Split, observations: ObservationModel) -> Folds:
     """Deals the rows into folds, or refuses data that cannot be split in that way."""
+    numbers = _fold_numbers(split, observations)
+    is_scored = np.ones(len(observations), bool)
+    terms: list[str] = []
+    for number in range(numbers.max() + 1):
+        is_undetermined, fold_terms = undetermined_without(observations, numbers[observations.rows] == number)
+        is_scored &= ~is_undetermined
+        terms += fold_terms
+    reason = f"a coefficient of {listing(dict.fromkeys(terms))} that the other folds cannot estimate"
+    if not is_scored.any():
+        raise InputError(
+            f"each fold by {split.by} needs {reason}, as when it holds a whole level; leave out that "
+            f"covariate, or choose another {argument('cv')}"
+        )
+    text = (
+        f"the cross-validation leaves out {np.count_nonzero(~is_scored):,} of {len(is_scored):,} values, "
+        f"since they need {reason}"
+    )
+    return Folds(split.by, numbers, is_scored, [] if is_scored.all() else [Notice(Code.PREDICTION, text)])
+
+
+def _fold_numbers(split: Split, observations: ObservationModel) -> Array:
+    """Returns each row's fold, counted from zero."""
     data = observations.measurements
     if split.is_column:
         assert data.labels is not None
@@ -73,10 +100,10 @@ def folds_of(split: Split, observations: ObservationModel) -> Folds:
             f"the data have {len(units):,} distinct {split.by}, too few for {max(count, 2)} folds"
         )
     if split.is_column:
-        return Folds(split.by, index % count)
+        return index % count
     if split.by == TIMES:
-        return Folds(split.by, index * count // len(units))
-    return Folds(split.by, _blocks(units, count)[index.ravel()])
+        return index * count // len(units)
+    return _blocks(units, count)[index.ravel()]
 
 
 def _blocks(points: Array, count: int) -> Array:

@@ -22,6 +22,9 @@ class Scores:
     crps: Array
     is_covered: Array
 
+    def __getitem__(self, index: Array) -> "Scores":
+        return Scores(self.errors[index], self.crps[index], self.is_covered[index])
+
 
 def pooled(parts: Sequence[Scores]) -> dict[str, float]:
     """Returns the RMSE, the mean CRPS and the coverage of all measurements in some sets of scores."""
