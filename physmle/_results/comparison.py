@@ -9,9 +9,8 @@ import scipy.special
 
 from physmle._io.roles import roles_with_arrays
 from physmle._mesh.plan import MeshPlan
-from physmle._messages.errors import InputError, argument, listing
-from physmle._numerics.arrays import Array
-from physmle._observations.measurements import Measurements
+from physmle._messages.errors import InputError, argument
+from physmle._results.nesting import estimated, nesting_of
 from physmle._results.state import FitResult
 
 
@@ -50,57 +49,17 @@ def likelihood_ratio_test(first: FitResult, second: FitResult) -> Comparison:
 
     Under the smaller model, twice the gain in log-likelihood is asymptotically χ² (Wilks' theorem).
     """
-    small, large = sorted([first, second], key=lambda fit: len(_estimated(fit)))
+    small, large = sorted([first, second], key=lambda fit: len(estimated(fit)) + len(fit.coefficients))
     _require_comparable(small, large)
-    added = [name for name in _estimated(large) if name not in _estimated(small)]
-    not_nested = [name for name in _estimated(small) if name not in _estimated(large)]
-    not_nested += [
-        name
-        for name, estimate in small.parameters.items()
-        if (in_large := large.parameters.get(name))
-        and in_large.fixed
-        and not np.isclose(estimate.value, in_large.value, atol=0)
-    ]
-    if _held_nu(large) not in (None, _held_nu(small)):
-        not_nested.append("nu")
-    if not_nested or not added:
-        reason = (
-            f"they differ in {listing(dict.fromkeys(not_nested))}"
-            if not_nested
-            else "they estimate the same things"
-        )
-        raise InputError(f"neither fit is nested in the other: {reason}; compare their AIC instead")
+    nesting = nesting_of(small, large)
+    added = nesting.added
     statistic = 2 * (large.loglik - small.loglik)
     error = 2 * (large.loglik_error + small.loglik_error)
     p_value = float(scipy.special.chdtrc(len(added), max(statistic, 0)))
-    warnings = _doubts(small, large, added)
+    warnings = [*_doubts(small, large), *nesting.doubts]
     if statistic < -error - 1e-3:
         warnings.append("the larger fit has the lower likelihood; start it from the smaller one's estimates")
     return Comparison(statistic, error, added, p_value, large.aic - small.aic, warnings)
-
-
-def _estimated(fit: FitResult) -> list[str]:
-    """Returns the names of the parameters and coefficients that a fit estimated.
-
-    A result of `evaluate` took no steps, and so estimated only its coefficients.
-    """
-    return [*(fit.free if fit.steps is not None else []), *fit.coefficients]
-
-
-def _held_nu(fit: FitResult) -> float | None:
-    """Returns the Matérn smoothness that a fit held, or None if it estimated it.
-
-    A fit with no parameter `nu` has the default, 2 - d/2 in d dimensions. One with no mesh gets 0.
-    """
-    if "nu" not in fit.parameters:
-        plan = fit._state.meshes
-        return 2 - (plan.focus.shape[1] - plan.spherical) / 2 if plan else 0.0
-    return None if "nu" in _estimated(fit) else fit.parameters["nu"].value
-
-
-def _covariates_by_name(data: Measurements) -> dict[str, Array]:
-    """Returns the covariates' columns of the regression, by name."""
-    return dict(zip(data.schema.covariate_columns, data.covariates.T, strict=True))
 
 
 def _meshes_differ(small_plan: MeshPlan | None, large_plan: MeshPlan | None) -> bool:
@@ -141,14 +100,10 @@ def _require_comparable(small: FitResult, large: FitResult) -> None:
         )
     if not np.array_equal(small_data.points, large_data.points):
         raise InputError("neither fit is nested in the other: their coordinates are projected differently")
-    for name, small_column in _covariates_by_name(small_data).items():
-        large_column = _covariates_by_name(large_data).get(name, small_column)
-        # Another unit changes a restricted likelihood, and no other.
-        is_rescaled = not small.reml and np.allclose(
-            large_column * (small_column @ large_column), small_column * (large_column @ large_column)
-        )
-        if not (np.array_equal(small_column, large_column) or is_rescaled):
-            raise InputError(f"neither fit is nested in the other: their covariates called {name} differ")
+    for name in ("times", "settings"):  # a model that has no use for them keeps none
+        pair = (getattr(small_data, name), getattr(large_data, name))
+        if pair[0] is not None and pair[1] is not None and not np.array_equal(*pair):
+            raise InputError(f"neither fit is nested in the other: they differ in their {name}")
     if small.families != large.families:
         raise InputError(
             "the fits differ in their family; if both are of counts, or neither, compare their AIC"
@@ -170,13 +125,9 @@ def _require_comparable(small: FitResult, large: FitResult) -> None:
         raise InputError("the fits are to different data: their lines, areas or periods differ")
     if (small.transform, small.reml) != (large.transform, large.reml):
         raise InputError(f"the fits must share their {argument('transform')} and {argument('reml')}")
-    if small.reml and set(small.coefficients) != set(large.coefficients):
-        raise InputError(
-            f"restricted likelihoods cannot compare regressions; fit both without {argument('reml')}"
-        )
 
 
-def _doubts(small: FitResult, large: FitResult, added: list[str]) -> list[str]:
+def _doubts(small: FitResult, large: FitResult) -> list[str]:
     """Returns a warning for each reason why the χ² distribution may not hold for these fits."""
     doubts = []
     if not (small.converged and large.converged) or large.steps is None:
@@ -185,20 +136,6 @@ def _doubts(small: FitResult, large: FitResult, added: list[str]) -> list[str]:
         doubts.append("a fit has priors, and so is not at the maximum of its likelihood; p is only a guide")
     if small.linearise != large.linearise:
         doubts.append("the fits are linearised at different states, and the statistic includes that")
-    changed = [name for name, value in small.options.items() if large.options.get(name, value) != value]
-    if small.model != large.model or changed:
-        what = f"option {listing(changed)}" if changed else "model"
-        doubts.append(f"the fits differ in their {what}; the test holds only if one is a case of the other")
-    at_edge = [
-        name
-        for name in added
-        if name.startswith("weight_")
-        or (name.startswith("noise") and name in small.parameters and not small.parameters[name].value)
-    ]
-    if at_edge:
-        doubts.append(
-            f"the smaller fit has {listing(at_edge)} at zero, the edge of the range, so p is only a guide"
-        )
     if _meshes_differ(small._state.meshes, large._state.meshes):
         doubts.append(
             "the meshes differ, and the statistic includes their effect; "
