@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from physmle._io.parsing import angles, conventions, units
-from physmle._io.table import Header, Source, plain
+from physmle._io.parsing.direction_sense import points_towards
+from physmle._io.table import Source, plain
 from physmle._messages.errors import argument, listing
 from physmle._numerics.arrays import Array
 from physmle._observations.reading.columns import ColumnReader
@@ -43,7 +44,7 @@ def from_polar(reader: ColumnReader, speed_name: str, direction_name: str) -> Ar
             f"{speed_name} is negative or {direction_name} is no compass direction; for a gap's code "
             f"add {argument('missing')}",
         )
-    is_towards = _points_towards(direction_name, header)
+    is_towards = points_towards(direction_name, header, speed_name, table.headers[speed_name])
     reader.remarks.append(
         f"converted: {speed_name} and {direction_name} to components; the direction is the one that the flow "
         f"{'goes to' if is_towards else 'comes from'}, clockwise from north"
@@ -107,13 +108,3 @@ def note_if_polar(reader: ColumnReader, components: Array, names: Sequence[str])
 def _is_direction(source: Source, name: str) -> bool:
     unit = source.headers[name].units
     return conventions.has_role(source, name, "direction") or units.is_degrees(unit) or units.is_radians(unit)
-
-
-def _points_towards(name: str, header: Header) -> bool:
-    """Returns whether a column gives the direction that a flow goes to, and not the one it comes from.
-
-    By custom a wind is named by where it comes from, and a current by where it goes.
-    """
-    words = set(conventions.words(header.standard_name or f"{name} {header.long_name}"))
-    towards = {"to", "towards", "toward", "current", "water", "heading", "drift"}
-    return "from" not in words and (bool(words & towards) or "todir" in plain(name))
