@@ -1,13 +1,10 @@
 """How much memory a job may use."""
 
-import contextlib
 import os
-import re
-import resource
 from collections import Counter
 from dataclasses import dataclass
-from pathlib import Path
 
+from physmle._runtime.memory import free_memory
 from physmle._runtime.team import Team
 
 # What a rank takes before it does any work.
@@ -44,26 +41,3 @@ def memory_budget(team: Team, max_memory: float | None = None) -> MemoryBudget:
     # The ranks have already taken their first share of what was free.
     limit = min(team.gather(free_memory(ranks_per_machine))) + BASE_BYTES * ranks_per_machine
     return MemoryBudget(limit, ranks_per_machine, is_given=False)
-
-
-def free_memory(processes: int = 1) -> float:
-    """Returns the bytes available here, within the limits of a container, a batch job and `ulimit`.
-
-    A `ulimit` applies to each process separately, so it is multiplied by `processes`.
-    """
-    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
-    with contextlib.suppress(OSError, IndexError):
-        kilobytes = re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())[0]
-        limits.append(1024 * float(kilobytes))
-    with contextlib.suppress(OSError, IndexError):
-        group = Path(re.findall(r"^0::/(.*)", Path("/proc/self/cgroup").read_text(), re.MULTILINE)[0])
-        for folder in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):
-                limits.append(float((Path("/sys/fs/cgroup") / folder / "memory.max").read_text()))
-    for kind, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-        limit, _ = resource.getrlimit(kind)
-        with contextlib.suppress(OSError, IndexError):
-            used = re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]
-            if limit != resource.RLIM_INFINITY:  # it holds for each process alone
-                limits.append((limit - 1024 * float(used)) * processes)
-    return min(limits)
