@@ -83,7 +83,7 @@ def _parse_wkt(shapely: Any, table: Table, name: str) -> Array:
     Raises an InputError for a shape that is unreadable, empty, invalid, a multipoint or a collection.
     """
     is_blank = column_labels(table, name) == ""
-    texts = table.cells[name].astype(str).astype(object)
+    texts = np.array([str(cell) for cell in table.cells[name]], dtype=object)
     texts[is_blank] = None
     shapes = shapely.from_wkt(texts, on_invalid="ignore")
     if (is_bad := shapely.is_missing(shapes) & ~is_blank).any():

@@ -37,12 +37,15 @@ def as_dataset(frame: pd.DataFrame, grid: Mapping[str, Array], units: Mapping[st
     for name, axis in grid.items():
         along = tuple(slice(None) if dimension == name else 0 for dimension in dimensions)
         dataset.coords[name] = frame[name].to_numpy().reshape(shape)[along] if name in frame else axis
+    variables = {}
     for name in frame:
         if name not in grid:
             column = frame[name].to_numpy()
-            column = column.astype(str) if column.dtype.kind == "O" else column
+            if column.dtype.kind == "O":  # an array of type str would give every cell the longest's room
+                column = np.array([str(cell) for cell in column], dtype=object)
             suffix = "_id" if name in dimensions else ""
-            dataset[netcdf_name(name) + suffix] = (dimensions, column.reshape(shape))
+            variables[netcdf_name(name) + suffix] = xr.Variable(dimensions, column.reshape(shape))
+    dataset = dataset.assign(variables)  # at once, since each assignment goes through all the variables
     for name, unit in units.items():
         variable = dataset.variables.get(netcdf_name(name))
         if unit and variable is not None and variable.dtype.kind == "f":

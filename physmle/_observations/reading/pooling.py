@@ -1,6 +1,7 @@
 """Notices when measurements of several times are about to be fitted as one field."""
 
 import numpy as np
+import pandas as pd
 
 from physmle._io.data import Data
 from physmle._io.formats.gridded import Gridded
@@ -35,7 +36,8 @@ def note_pooled_times(reader: ColumnReader, coordinates: Array, used: list[str])
     `used`.
     """
     table = reader.table
-    sites = np.unique(coordinates, axis=0, return_inverse=True)[1].ravel()
+    # Hashing is many times quicker than the sort that np.unique makes of rows.
+    sites = pd.DataFrame(coordinates).groupby(list(range(coordinates.shape[1]))).ngroup().to_numpy()
     site_count = sites.max() + 1
     for name, column in table.cells.items():
         if name in used or not (
