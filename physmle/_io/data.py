@@ -1,6 +1,5 @@
 """Opens a user's data, and keeps what they said about its columns until a model needs them."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
@@ -13,7 +12,7 @@ import xarray as xr
 
 from physmle._io import selection
 from physmle._io.formats.features import with_geometry
-from physmle._io.formats.gridded import Gridded, opener_of
+from physmle._io.formats.gridded import Gridded, completed, opener_of
 from physmle._io.formats.opening import open_files
 from physmle._io.parsing import conventions
 from physmle._io.parsing.shapes import with_coordinates_of_shapes
@@ -73,10 +72,13 @@ def open_data(
     *,
     select: Mapping[str, Any] | None = None,
     decimal: str | None = None,
-    memory: float = math.inf,
+    memory: float | None = None,
     **keywords: Any,
 ) -> Data:
-    """Opens a source on this rank, which may use `memory` bytes. Other keywords are `physmle.read`'s."""
+    """Opens a source on this rank, which may use `memory` bytes, or by default those that are free.
+
+    The other keywords are those of `physmle.read`.
+    """
     if unknown_keywords := set(keywords) - {role.keyword for role in all_roles()}:
         raise TypeError(f"open_data has no keyword {listing(sorted(unknown_keywords))}")
     if decimal not in (None, ".", ","):
@@ -132,17 +134,17 @@ def _paths(source: Any) -> list[Path]:
 
 
 def _open(
-    source: Any, paths: list[Path], select: Mapping[str, Any], decimal: str | None, memory: float
+    source: Any, paths: list[Path], select: Mapping[str, Any], decimal: str | None, memory: float | None
 ) -> Source:
     """Opens a path, a frame, an xarray object or arrays as a table or a grid, and applies `select`."""
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "value")
     if isinstance(source, xr.Dataset):
-        return Gridded("the dataset", opener_of(source), select)
+        return Gridded("the dataset", opener_of(completed(source, "the dataset")), select, memory)
     if paths:
         table, select = open_files(paths, select, decimal, memory)
         if not isinstance(table, Table):
-            return Gridded(listing(paths), table, select)
+            return Gridded(listing(paths), table, select, memory)
     elif isinstance(source, pd.DataFrame) and hasattr(type(source), "crs"):  # from geopandas
         attributes = pd.DataFrame(source.drop(columns=source.geometry.name))
         table = with_geometry(attributes, source.geometry.to_numpy(), source.crs, "the data frame")

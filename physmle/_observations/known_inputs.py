@@ -12,6 +12,7 @@ import scipy.sparse
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from physmle._io.data import Data, open_data
+from physmle._io.geo.axes import closed, nearest_turn
 from physmle._io.geo.projection import unwrapped
 from physmle._io.parsing import conventions
 from physmle._io.table import find
@@ -20,6 +21,7 @@ from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._observations.measurements import Measurements, Schema
 from physmle._observations.reading import extraction
 from physmle._observations.reading.coordinates import coordinate_names
+from physmle._observations.reading.cropping import cropped_grid
 from physmle._observations.reading.places import in_system_of
 from physmle._observations.sites import selection
 
@@ -97,8 +99,7 @@ class KnownInput:
         data_coordinates = self.data.frame.from_plane(points, self.anchor)
         coordinates = in_system_of(data_coordinates[:, : self.points.shape[1]], self.data, self.own)
         if self.own.frame.geographic:
-            middle = (self.points[:, 0].min() + self.points[:, 0].max()) / 2
-            coordinates[:, 0] = (coordinates[:, 0] - middle + 180) % 360 + middle - 180
+            coordinates[:, 0] = nearest_turn(coordinates[:, 0], self.points[:, 0])
         return coordinates
 
     def _weights(self, coordinates: Array) -> tuple[SparseMatrix, Array]:
@@ -109,7 +110,9 @@ class KnownInput:
         if not np.isfinite(coordinates).all():
             raise InputError(f"{self.label}: a part of the mesh has no place in the file's projection")
         if len(self.grid_shape):
-            return _on_grid([np.unique(axis) for axis in self.points.T], coordinates)
+            return _on_grid(
+                [np.unique(axis) for axis in self.points.T], coordinates, self.own.frame.geographic
+            )
         try:
             triangles = Delaunay(self.points - self.points[0])
         except QhullError:
@@ -146,6 +149,8 @@ class KnownInput:
         shifts = step * np.eye(points.shape[1])[:2]
         # The file's y axis is at right angles to the gradient of its x.
         across, up = ((self.file_coordinates(points + shift)[:, 0] - origin) for shift in shifts)
+        if self.own.frame.geographic:  # a step may cross the meridian at which the longitudes jump
+            across, up = (change - 360 * np.round(change / 360) for change in (across, up))
         cosine, sine = np.array([across, up]) / np.hypot(across, up)
         return np.array([[cosine, -sine], [sine, cosine]]).transpose(2, 0, 1)
 
@@ -165,7 +170,7 @@ def read_input(
     """
     label = f"the input {name} ({path.name})"
     try:
-        file_rows = _measurements(path, words, fitted.schema if fitted else None, dimension)
+        file_rows = _measurements(path, words, fitted, points, dimension)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
     known_input = _tabulated(label, file_rows, fitted or file_rows)
@@ -182,7 +187,7 @@ def read_input(
         raise InputError(
             f"{label} lies elsewhere than the model; does each file state its projection and units?"
         )
-    notes = [f"{label}: {note}" for note in file_rows.notes if "dropped" not in note]
+    notes = [f"{label}: {note}" for note in file_rows.notes if not _is_for_data_alone(note)]
     if not is_covered.all():
         notes.append(
             f"{label} has no value at {np.mean(~is_covered):.1%} of the model's places; the nearest one "
@@ -191,8 +196,16 @@ def read_input(
     return _cropped(known_input, points), notes
 
 
-def _measurements(path: Path, words: Sequence[str], timed_as: Schema | None, dimension: int) -> Measurements:
-    """Reads an input's file as if it held data. Its times are counted as in `timed_as`, if that is given."""
+def _is_for_data_alone(note: str) -> bool:
+    """Whether a warning does not apply to an input, whose gaps are filled and whose own plane is not used."""
+    return "dropped" in note or "projection stretches" in note
+
+
+def _measurements(
+    path: Path, words: Sequence[str], fitted: Measurements | None, points: Array, dimension: int
+) -> Measurements:
+    """Reads an input's file as if it held data. The arguments are those of `read_input`."""
+    timed_as = fitted.schema if fitted else None
     select = dict(word.split("=", 1) for word in words if "=" in word)
     data = open_data(path, values=[word for word in words if "=" not in word], select=select)
     source = data._source
@@ -205,6 +218,8 @@ def _measurements(path: Path, words: Sequence[str], timed_as: Schema | None, dim
         raise InputError(f"it has the variables {listing(names)}; name one, as in {path.name}:NAME")
     vectors = [(names[0], names[1])] if len(names) > 1 and len(coords) > 1 else []
     data = data._with_roles(values=names, time=_time_of(data, times, names[0]))
+    if fitted:
+        data = cropped_grid(data, coords, fitted, points, _KEPT_WHOLE)
     return extraction.measurements(data, coords, extraction.Observed(names, vectors), timed_as=timed_as)[0]
 
 
@@ -223,6 +238,10 @@ def _tabulated(label: str, file_rows: Measurements, data: Measurements) -> Known
 
     `data` are the rows whose coordinates and plane the model uses.
     """
+    if file_rows.schema.frame.geographic:  # a global grid may have both 0° and 360°
+        longitude = file_rows.coordinates[:, 0]
+        is_repeat = longitude == longitude.min() + 360
+        file_rows = file_rows.subset(~is_repeat) if is_repeat.any() else file_rows
     coordinates = file_rows.coordinates.astype(float)
     values = file_rows.values.copy()
     frame = file_rows.schema.frame
@@ -286,11 +305,16 @@ def _cropped(known_input: KnownInput, points: Array) -> KnownInput:
     return replace(known_input, points=kept, grid_shape=shape, values=known_input.values[:, is_near])
 
 
-def _on_grid(axes: Sequence[Array], points: Array) -> tuple[SparseMatrix, Array]:
+def _on_grid(axes: Sequence[Array], points: Array, is_geographic: bool) -> tuple[SparseMatrix, Array]:
     """Returns the matrix of multilinear interpolation, and a mask of the points that the grid covers.
 
-    The grid covers the points up to half a cell beyond its outermost nodes.
+    The grid covers the points up to half a cell beyond its outermost nodes. With `is_geographic`, its first
+    axis is longitude, and may circle the globe.
     """
+    shape = [len(axis) for axis in axes]
+    if is_geographic:
+        axes = [closed(axes[0]), *axes[1:]]
+        points = np.column_stack([nearest_turn(points[:, 0], axes[0]), points[:, 1:]])
     lower_nodes = []
     fractions = []
     for axis, along in zip(axes, points.T, strict=True):
@@ -298,11 +322,12 @@ def _on_grid(axes: Sequence[Array], points: Array) -> tuple[SparseMatrix, Array]
         fractions.append((along - axis[lower_nodes[-1]]) / np.diff(axis)[lower_nodes[-1]])
     is_within = (np.abs(np.array(fractions) - 0.5) <= 1 + 1e-9).all(axis=0)
     clipped = np.clip(fractions, 0, 1)
-    shape = [len(axis) for axis in axes]
     weights: Any = 0
     for corner in product((0, 1), repeat=len(axes)):
         steps = np.array(corner)[:, None]
-        corner_selection = selection(np.ravel_multi_index(lower_nodes + steps, shape), int(np.prod(shape)))
+        corner_selection = selection(
+            np.ravel_multi_index(lower_nodes + steps, shape, mode="wrap"), int(np.prod(shape))
+        )
         weights = (
             weights
             + scipy.sparse.diags_array(np.where(steps, clipped, 1 - clipped).prod(axis=0)) @ corner_selection

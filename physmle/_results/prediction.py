@@ -12,6 +12,7 @@ import pyproj
 import xarray as xr
 
 from physmle._io.formats.geotiff import write_geotiff
+from physmle._io.geo.projection import datum_name
 from physmle._io.parsing import cells
 from physmle._io.table import Table
 from physmle._io.writing import grids
@@ -152,7 +153,7 @@ class Prediction:
         schema = self._layout.places.schema
         grids.describe_coordinates(dataset, schema.coords, schema.frame.geographic, schema.grid_mapping)
         for name in self._columns:
-            attributes = dataset[grids.netcdf_name(name)].attrs
+            attributes = dataset.variables[grids.netcdf_name(name)].attrs
             attributes["long_name"] = name.replace("_sd", " standard deviation").replace("_", " ")
             if schema.grid_mapping:
                 attributes["grid_mapping"] = "crs"
@@ -214,7 +215,8 @@ class Prediction:
         places = self._layout.places
         system = places.schema.reference_system
         coordinates = places.continuous_coordinates * system.scale
-        crs = pyproj.CRS.from_epsg(4326) if places.schema.frame.geographic else system.crs
+        is_on_wgs84 = places.schema.frame.geographic and not datum_name(places.schema.grid_mapping)
+        crs = pyproj.CRS.from_epsg(4326) if is_on_wgs84 else system.crs
         if places.schema.frame.geographic and coordinates[:, 0].min() >= 180:
             coordinates[:, 0] -= 360
         self._write(

@@ -1,16 +1,26 @@
 """Applies the CF (Climate and Forecast) conventions to xarray variables: headers, unpacking and masking."""
 
-import re
-from collections.abc import Mapping
-from typing import Any
+import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
+from physmle._io.formats import masking
+from physmle._io.formats.grid_mappings import grid_mapping
 from physmle._io.parsing.conventions import is_count
 from physmle._io.table import Header
 from physmle._numerics.arrays import Array
 
+# The attribute of a dataset that lists the warnings about it.
+NOTES = "physmle_notes"
+# The attribute of a variable that names the time and the level of which it is one slice.
+SLICE = "physmle_slice"
+# The attributes that say how values are stored, and that no longer apply once they are decoded.
+STORAGE_ATTRIBUTES = (
+    *("scale_factor", "add_offset", "_Unsigned"),
+    *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
+)
 _USUAL_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
 
 
@@ -31,19 +41,53 @@ def headers(dataset: xr.Dataset) -> dict[str, Header]:
 def decoded(variable: xr.Variable) -> xr.Variable:
     """Returns a variable loaded into memory, with its values unpacked, its gaps masked and its dates decoded.
 
-    Values outside the valid range become NaN too, which xarray leaves to its callers.
+    The gaps are those that the netCDF4 library masks, which are more than xarray's.
     """
-    dataset = xr.Dataset({"data": variable.to_base_variable()})
-    try:
-        unpacked = xr.decode_cf(dataset, decode_timedelta=False, concat_characters=False)
-        values = unpacked["data"].variable.load()
-    except ValueError:  # a time unit that no calendar has: the numbers still serve
-        unpacked = xr.decode_cf(dataset, decode_times=False, concat_characters=False)
-        values = unpacked["data"].variable.load()
-    low, high = _valid_range(variable)
-    if values.dtype.kind in "fiu" and (low, high) != (-np.inf, np.inf):
-        return values.where((values >= low) & (values <= high))
-    return values
+    variable = variable.to_base_variable().compute()
+    is_gap = masking.gaps(variable)
+    if is_gap.any() and " since " in str(variable.attrs.get("units", "")):  # a gap's code is no date
+        variable = variable.copy(data=np.where(is_gap, variable.to_numpy().flat[is_gap.argmin()], variable))
+    dataset = xr.Dataset({"data": variable})
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+        try:
+            unpacked = xr.decode_cf(dataset, decode_timedelta=False, concat_characters=False)
+            values = unpacked["data"].variable.load()
+        except ValueError:  # a time unit that no calendar has: the numbers still serve
+            unpacked = xr.decode_cf(dataset, decode_times=False, concat_characters=False)
+            values = unpacked["data"].variable.load()
+    if not is_gap.any():
+        return values
+    return xr.Variable(values.dims, values.where(~is_gap).data, values.attrs)
+
+
+def without_conflicting_scalars(parts: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+    """Returns datasets without the scalar coordinates, such as a time or a level, on which they disagree.
+
+    Each variable keeps the values that it loses as text, in its attribute `SLICE`.
+    """
+    stripped = []
+    for part in parts:
+        conflicting = sorted(
+            str(name)
+            for name, scalar in part.coords.items()
+            if not scalar.ndim
+            and any(
+                name in other.coords and not other[name].variable.equals(scalar.variable) for other in parts
+            )
+        )
+        described = [
+            f"{name} {_scalar_text(part[name].to_numpy())}" for name in conflicting if name != "step"
+        ]
+        part = part.drop_vars(conflicting).copy()
+        for name in part.data_vars if described else ():
+            attributes = part.variables[name].attrs
+            attributes[SLICE] = ", ".join(filter(None, [attributes.get(SLICE), *described]))
+        stripped.append(part)
+    return stripped
+
+
+def _scalar_text(value: Array) -> str:
+    return str(value.astype("M8[m]") if value.dtype.kind == "M" else value)
 
 
 def as_cells(values: Array) -> Array:
@@ -89,48 +133,9 @@ def _header(dataset: xr.Dataset, name: str, is_bounds: bool) -> Header:
         units=units,
         standard_name=standard_name,
         numeric=is_number and not is_axis and not is_bounds and " since " not in units,
-        grid_mapping=_grid_mapping(dataset, variable),
+        grid_mapping=grid_mapping(dataset, variable),
         long_name=long_name,
         dimensions=tuple(map(str, variable.dims)),
         calendar="" if calendar in _USUAL_CALENDARS else calendar,
         is_index=is_axis and is_number and has_no_unit and is_count(variable.to_numpy()),
     )
-
-
-def _grid_mapping(dataset: xr.Dataset, variable: xr.Variable) -> Mapping[str, Any] | None:
-    """Returns the attributes of a variable's grid mapping (its reference system), or None if it has none.
-
-    The attribute `grid_mapping` is one variable's name, or has the form `crs: x y other: lat lon`. Among
-    several, a projection is preferred to longitude and latitude.
-    """
-    text = str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping", "")))
-    names = re.findall(r"(\S+):", text) or [text.strip()]
-    mappings = [dataset[name].attrs for name in names if name in dataset.variables]
-    mappings.sort(key=lambda mapping: mapping.get("grid_mapping_name") == "latitude_longitude")
-    return mappings[0] if mappings else None
-
-
-def _valid_range(variable: xr.Variable) -> tuple[float, float]:
-    """Returns the lowest and highest valid value of a variable, in unpacked units; infinite if not stated.
-
-    It makes no difference whether xarray has unpacked the variable already.
-    """
-    attributes = variable.encoding | variable.attrs
-    limits = attributes.get("valid_range", (attributes.get("valid_min"), attributes.get("valid_max")))
-    if np.shape(limits) != (2,):
-        return -np.inf, np.inf
-    stored_type = np.dtype(variable.encoding.get("dtype", variable.dtype))
-    scale = float(attributes.get("scale_factor", 1))
-    low, high = -np.inf, np.inf
-    for limit, side in zip(limits, (-1, 1), strict=True):
-        if np.asarray(limit).dtype.kind not in "fiu":
-            continue
-        value = float(limit)
-        is_packed = np.asarray(limit).dtype.kind != "f" and stored_type.kind in "iu"
-        if is_packed:
-            if str(attributes.get("_Unsigned")).lower() == "true":
-                value %= 256**stored_type.itemsize
-            value = (value + side / 2) * scale + float(attributes.get("add_offset", 0))
-            side *= int(np.sign(scale))
-        low, high = (value, high) if side < 0 else (low, value)
-    return low, high

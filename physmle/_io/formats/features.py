@@ -10,15 +10,23 @@ import pandas as pd
 import pyproj
 
 from physmle._io.extras import library, reading
+from physmle._io.formats.unpacking import CELL_BYTES
+from physmle._io.geo.projection import degrees_in_unit
 from physmle._io.parsing import conventions
 from physmle._io.table import Header, Table, from_frame, plain
 from physmle._messages.errors import InputError, argument, listing, unknown
+from physmle._numerics.arrays import Array
+from physmle._runtime.memory import require_memory
+
+# Until it is checked, a column of Parquet takes about so many bytes for each cell.
+_PARQUET_CELL_BYTES = 60
 
 
-def read_features(path: Path, layer: str | None) -> Table:
+def read_features(path: Path, layer: str | None, memory: float) -> Table:
     """Reads a layer of a shapefile, GeoJSON or GeoPackage file as a table.
 
-    Each feature gives a row. `layer` may be None if the file has only one.
+    Each feature gives a row. `layer` may be None if the file has only one. `memory` is the number of bytes
+    that this rank may use.
     """
     pyogrio = library("pyogrio", "vector", f"reading {path}")
     shapely = library("shapely", "vector", f"reading {path}")
@@ -30,6 +38,10 @@ def read_features(path: Path, layer: str | None) -> Table:
             )
         if layer is not None and layer not in layers:
             raise unknown(f"layer in {path} named", layer, layers)
+        if not path.suffix.lower().endswith("json"):  # GeoJSON would be parsed twice, and its size tells
+            facts = pyogrio.read_info(path, layer=layer or layers[0])
+            needed = facts["features"] * (len(facts["fields"]) + 3) * CELL_BYTES
+            require_memory(needed, str(path), "keep fewer features or attributes", memory)
         metadata, _, shapes, fields = pyogrio.raw.read(
             path, layer=layer or layers[0], datetime_as_string=True
         )
@@ -39,19 +51,51 @@ def read_features(path: Path, layer: str | None) -> Table:
         return with_geometry(attributes, shapely.from_wkb(shapes), metadata["crs"], str(path))
 
 
-def read_parquet(path: Path) -> Table:
-    """Reads a Parquet or GeoParquet file as a table."""
+def read_parquet(path: Path, memory: float) -> Table:
+    """Reads a Parquet or GeoParquet file as a table, unless it would take more than `memory` bytes."""
     parquet = library("pyarrow.parquet", "parquet", f"reading {path}")
     with reading(path, "Parquet"):
-        content = parquet.read_table(path, use_threads=False)
-        frame = content.to_pandas(use_threads=False)
+        footer = parquet.read_metadata(path)
+        require_memory(_bytes_to_read(footer), str(path), "keep fewer rows or columns", memory)
+        # A text that many rows share is stored once, and is kept so.
+        texts = [field.name for field in footer.schema.to_arrow_schema() if "string" in str(field.type)]
+        content = parquet.read_table(path, use_threads=False, read_dictionary=texts)
         if b"geo" not in (content.schema.metadata or {}):
-            return from_frame(frame, str(path))
-        shapely = library("shapely", "vector", f"reading {path}")
+            return from_frame(content.to_pandas(use_threads=False), str(path))
         metadata = json.loads(content.schema.metadata[b"geo"])
         name = metadata["primary_column"]
-        shapes = shapely.from_wkb(frame.pop(name).to_numpy())
-        return with_geometry(frame, shapes, metadata["columns"][name].get("crs", "OGC:CRS84"), str(path))
+        geometry = metadata["columns"][name]
+        shapes = _geometries(content[name].combine_chunks(), geometry.get("encoding", "WKB"), path)
+        boxes = [column[0] for column in geometry.get("covering", {}).get("bbox", {}).values()]
+        attributes = content.drop_columns(list({name, *boxes})).to_pandas(use_threads=False)
+        return with_geometry(attributes, shapes, geometry.get("crs", "OGC:CRS84"), str(path))
+
+
+def _bytes_to_read(footer: Any) -> float:
+    """Returns an estimate of the memory that a Parquet file takes as a table, from its footer."""
+    groups = [footer.row_group(index) for index in range(footer.num_row_groups)]
+    chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
+    return sum(_PARQUET_CELL_BYTES * chunk.num_values + 3 * chunk.total_uncompressed_size for chunk in chunks)
+
+
+def _geometries(column: Any, encoding: str, path: Path) -> Array:
+    """Returns a GeoParquet column as shapely geometries. It is WKB, or GeoArrow's nested lists of points."""
+    shapely = library("shapely", "vector", f"reading {path}")
+    column = getattr(column, "storage", column)
+    if encoding.upper() == "WKB":
+        return shapely.from_wkb(column.to_numpy(zero_copy_only=False))
+    if encoding.upper() not in shapely.GeometryType.__members__:
+        raise InputError(f"{path} has geometries in the encoding {encoding}; save them as WKB")
+    is_missing = column.is_null().to_numpy(zero_copy_only=False)
+    offsets: list[Array] = []
+    while hasattr(column, "offsets"):
+        offsets.insert(0, column.offsets.to_numpy())
+        column = column.values
+    axes = [column.field(field.name) for field in column.type if field.name in ("x", "y", "z")]
+    points = np.column_stack([axis.to_numpy(zero_copy_only=False) for axis in axes])
+    shapes = shapely.from_ragged_array(shapely.GeometryType[encoding.upper()], points, offsets or None)
+    shapes[is_missing] = None
+    return shapes
 
 
 def with_geometry(attributes: pd.DataFrame, shapes: Any, reference_system: Any, label: str) -> Table:
@@ -80,6 +124,8 @@ def with_geometry(attributes: pd.DataFrame, shapes: Any, reference_system: Any, 
         raise InputError(f"{label}, feature {listing(lacking + 1)}: the geometry is missing")
 
     crs = pyproj.CRS.from_user_input(reference_system) if reference_system else None
+    if crs and crs.is_geographic:  # its unit may be the grad
+        points[:, :2] *= degrees_in_unit(crs)
     if crs and crs.is_geographic and np.abs(points[:, 1]).max(initial=0) > 90:
         crs = None  # GeoJSON calls any coordinates degrees
     unit = crs.axis_info[0].unit_name.replace("metre", "m") if crs else ""
@@ -96,7 +142,7 @@ def with_geometry(attributes: pd.DataFrame, shapes: Any, reference_system: Any, 
     headers = {name: Header(units) for name, units in axes.items()} | {
         name: table.headers[name] for name in kept
     }
-    mapping = crs.to_cf() if crs and crs.is_projected else None
+    mapping = crs.to_cf() if crs and (crs.is_projected or crs.is_geographic) else None
     return replace(
         table,
         headers={name: replace(header, grid_mapping=mapping) for name, header in headers.items()},

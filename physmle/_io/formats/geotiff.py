@@ -9,10 +9,13 @@ import pyproj
 import xarray as xr
 
 from physmle._io.extras import library, reading
+from physmle._io.formats.lazy import lazy_variable
+from physmle._io.geo.projection import degrees_in_unit
 from physmle._messages.errors import InputError, argument
 from physmle._numerics.arrays import Array
 
 TIFF_MAGIC = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
+_MOST_BANDS = 65_535
 
 
 @contextmanager
@@ -24,8 +27,13 @@ def open_geotiff(path: Path) -> Iterator[xr.Dataset]:
     """
     rioxarray = library("rioxarray", "geotiff", f"reading {path}")
     rasterio = library("rasterio", "geotiff", f"reading {path}")
-    with reading(path, "GeoTIFF"), rasterio.open(path, driver="GTiff") as file:
-        bands = rioxarray.open_rasterio(file, masked=True, parse_coordinates=False, cache=False)
+    with (
+        reading(path, "GeoTIFF"),
+        rasterio.open(path, driver="GTiff") as file,
+        rioxarray.open_rasterio(file, masked=True, parse_coordinates=False, cache=False) as bands,
+    ):
+        if file.gcps[0] and file.transform.is_identity:
+            raise InputError(f"{path} is placed only by control points; put it on a grid with gdalwarp")
         crs = pyproj.CRS.from_wkt(file.crs.to_wkt()) if file.crs else None
         names = list(file.descriptions)
         if not all(names) or len(set(names)) < len(names):
@@ -53,6 +61,8 @@ def write_geotiff(
     rasterio = library("rasterio", "geotiff", "writing a GeoTIFF")
     if coordinates.shape[1] != 2:
         raise InputError("a GeoTIFF holds a map in two dimensions; write .nc or .vtu")
+    if len(columns) > _MOST_BANDS:
+        raise InputError(f"a GeoTIFF holds at most {_MOST_BANDS:,} bands; write .nc or .csv")
     across, width = _pixel_numbers(coordinates[:, 0])
     down, height = _pixel_numbers(-coordinates[:, 1])
     shape = (down.max() + 1, across.max() + 1)
@@ -73,6 +83,8 @@ def write_geotiff(
             transform=rasterio.Affine(width, 0, west, 0, -height, north),
             nodata=np.nan,
             compress="deflate",
+            interleave="band",  # or else each band would rewrite all the others
+            bigtiff="if_safer",
         ) as file:
             for number, (name, column) in enumerate(columns.items(), 1):
                 band = np.full(shape, np.nan)
@@ -94,11 +106,20 @@ def _with_coordinates(
     a, b, west, d, e, north = transform[:6]
     if crs is None and (a, b, west, d, e, north) == (1, 0, 0, 0, 1, 0):  # it is a mere image
         return dataset
-    across = xr.Variable("x", np.arange(dataset.sizes["x"]) + 0.5)
-    down = xr.Variable("y", np.arange(dataset.sizes["y"]) + 0.5)
+    if crs and crs.is_geographic:  # its unit may be the grad
+        a, b, west, d, e, north = np.array(transform[:6]) * degrees_in_unit(crs)
+    height = dataset.sizes["y"]
+    width = dataset.sizes["x"]
+
+    def at_centres(origin: float, per_column: float, per_row: float) -> xr.Variable:
+        def read(rows: Array, columns: Array) -> Array:
+            return origin + per_column * (columns + 0.5) + per_row * (rows[:, None] + 0.5)
+
+        return lazy_variable({"y": height, "x": width}, read, {})
+
     is_turned = bool(b or d)
-    x = west + a * across + b * down if is_turned else west + a * across
-    y = north + d * across + e * down if is_turned else north + e * down
+    x = at_centres(west, a, b) if is_turned else xr.Variable("x", west + a * (np.arange(width) + 0.5))
+    y = at_centres(north, d, e) if is_turned else xr.Variable("y", north + e * (np.arange(height) + 0.5))
     names = ("easting", "northing") if is_turned else ("x", "y")
     if crs and crs.is_geographic:
         names = ("lon", "lat")

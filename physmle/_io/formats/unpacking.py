@@ -14,6 +14,8 @@ from physmle._messages.errors import InputError, argument
 
 # While it is parsed, a table takes about this many times its own size.
 _GROWTH = 15
+# Until it is parsed and checked, a table takes about so many bytes for each cell.
+CELL_BYTES = 100
 _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY&SY": bz2, rb"\xfd7zXZ": lzma}
 ZIP_MAGIC = b"PK\x03\x04"
 

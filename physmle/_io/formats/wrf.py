@@ -8,6 +8,9 @@ import xarray as xr
 from physmle._io.table import Header
 
 _STAGGERED = ("west_east_stag", "south_north_stag")
+# WPS, which prepares WRF's input, has its own spelling of these units.
+_DEGREES = {"degrees longitude": "degrees_east", "degrees latitude": "degrees_north"}
+_ON_FACES = ("LAT_U", "LAT_V", "LAT_C", "LONG_U", "LONG_V", "LONG_C")
 _WINDS = {"U": "x_wind", "V": "y_wind", "U10": "x_wind", "V10": "y_wind", "UU": "x_wind", "VV": "y_wind"}
 
 
@@ -18,13 +21,15 @@ def is_wrf(dataset: xr.Dataset) -> bool:
 def on_mass_points(headers: Mapping[str, Header]) -> dict[str, Header]:
     """Returns the headers that the variables have once they are moved to the cells' centres (mass points).
 
-    The coordinates of the faces are dropped, and winds get the standard names of components along the grid.
+    The coordinates of the faces, the corners and the computational grid are dropped. Winds get the standard
+    names of components along the grid.
     """
     centred = {}
     for name, header in headers.items():
-        if name not in _STAGGERED and not name.endswith(("LAT_U", "LAT_V", "LONG_U", "LONG_V")):
+        if name not in _STAGGERED and not name.endswith(_ON_FACES) and name not in ("CLAT", "CLONG"):
             centred[name] = replace(
                 header,
+                units=_DEGREES.get(header.units, header.units),
                 standard_name=header.standard_name or _WINDS.get(name, ""),
                 dimensions=tuple(map(mass_dimension, header.dimensions)),
             )

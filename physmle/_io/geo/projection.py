@@ -1,5 +1,8 @@
 """Converts between the user's coordinates and the plane, or sphere, on which the model is defined."""
 
+import contextlib
+import functools
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +15,9 @@ from physmle._numerics.arrays import Array
 from physmle._numerics.globe import EARTH_RADIUS, unsupported_on_sphere
 
 _WIDEST_DEGREES = 80
+_WGS84 = pyproj.CRS("OGC:CRS84")
+# Attributes in which programs define a grid mapping, beside those of the CF conventions.
+_OTHER_DEFINITIONS = ("proj4", "proj4_params", "proj4text", "proj4string", "epsg_code")
 
 
 @dataclass(frozen=True)
@@ -166,17 +172,22 @@ class ReferenceSystem:
 
     @classmethod
     def of(cls, is_geographic: bool, grid_mapping: Mapping[str, Any], unit: str) -> "ReferenceSystem":
-        """Returns the system of longitude and latitude (WGS 84), or else that of a CF grid mapping."""
-        if is_geographic:
-            return cls(pyproj.CRS("OGC:CRS84"))
+        """Returns the system of a CF grid mapping, or that of its longitudes and latitudes.
+
+        Those are on WGS 84, unless the mapping names another datum.
+        """
         crs = reference_system(grid_mapping)
-        return cls(crs if crs and crs.is_projected else None, unit)
+        if is_geographic:
+            return cls(_named_datum(crs) or _WGS84)
+        return cls(crs if crs and (crs.is_projected or crs.is_derived) else None, unit)
 
     @property
     def scale(self) -> float:
-        """The factor from `unit` to the unit of `crs`."""
+        """The factor from `unit`, or from degrees, to the unit of `crs`."""
+        if self.crs is not None and self.crs.is_geographic:
+            return 1 / degrees_in_unit(self.crs)
         metres = units.metres_in(self.unit)
-        if self.crs is None or self.crs.is_geographic or metres is None:
+        if self.crs is None or metres is None:
             return 1.0
         return metres / self.crs.axis_info[0].unit_conversion_factor
 
@@ -186,16 +197,89 @@ class ReferenceSystem:
 
     def reprojected(self, points: Array, target: "ReferenceSystem") -> Array:
         """Returns points, shape (n, 2), in the target's system and unit; infinite if they have no image."""
-        transformer = pyproj.Transformer.from_crs(self.crs, target.crs, always_xy=True)
+        transformer = _transformer(self.crs, target.crs)
         return np.column_stack(transformer.transform(*(self.scale * points.T))) / target.scale
+
+
+@functools.lru_cache(maxsize=16)
+def _transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer:
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
 
 
 def reference_system(grid_mapping: Mapping[str, Any]) -> pyproj.CRS | None:
     """Returns the coordinate reference system of a CF grid mapping, or None if PROJ cannot read one."""
-    try:
-        return pyproj.CRS.from_cf(dict(grid_mapping)) if grid_mapping else None
-    except (pyproj.exceptions.ProjError, KeyError, ValueError, TypeError):
+    return (
+        _reference_system(json.dumps(plain_attributes(grid_mapping), default=str)) if grid_mapping else None
+    )
+
+
+@functools.lru_cache(maxsize=32)
+def _reference_system(as_json: str) -> pyproj.CRS | None:
+    """Returns the system of a grid mapping in JSON. It is cached, since pyproj may search its database."""
+    attributes = json.loads(as_json)
+    unreadable = (pyproj.exceptions.ProjError, KeyError, ValueError, TypeError)
+    with contextlib.suppress(*unreadable):
+        return pyproj.CRS.from_cf(_as_pyproj_expects(attributes))
+    for key in _OTHER_DEFINITIONS:
+        with contextlib.suppress(*unreadable):
+            return pyproj.CRS.from_user_input(attributes[key])
+    return None
+
+
+def _as_pyproj_expects(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Returns a grid mapping without the forms that pyproj misreads."""
+    attributes = dict(attributes)
+    parallel = attributes.get("standard_parallel", [])
+    is_tangent_cone = (
+        attributes.get("grid_mapping_name") == "lambert_conformal_conic" and np.size(parallel) == 1
+    )
+    if is_tangent_cone and attributes.get("latitude_of_projection_origin", parallel) != parallel:
+        attributes["standard_parallel"] = [parallel, parallel]  # with one, pyproj ignores the origin
+    if float(attributes.get("earth_radius", np.inf)) < 1e4:  # THREDDS has given it in km
+        attributes["earth_radius"] = 1000 * float(attributes["earth_radius"])
+    return attributes
+
+
+def _named_datum(crs: pyproj.CRS | None) -> pyproj.CRS | None:
+    """Returns the system of a CRS's longitudes and latitudes, or None if nothing tells it from WGS 84."""
+    if crs is None or crs.geodetic_crs is None:
         return None
+    if crs.is_bound:  # it has a shift of its own to WGS 84
+        return pyproj.crs.BoundCRS(crs.geodetic_crs, crs.target_crs, crs.coordinate_operation)
+    geodetic = crs.source_crs if crs.is_geographic and crs.is_derived else crs.geodetic_crs
+    assert geodetic is not None and geodetic.datum is not None
+    name = geodetic.datum.name.lower()
+    is_shifted = geodetic.prime_meridian is not None and geodetic.prime_meridian.longitude != 0
+    is_unnamed = name.startswith(
+        ("unknown", "undefined", "unnamed", "not specified", "world geodetic system 1984")
+    )
+    return None if is_unnamed and not is_shifted else geodetic.to_2d()
+
+
+def datum_mapping(grid_mapping: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Returns the grid mapping of the longitudes and latitudes that go with another; empty if that is."""
+    if reference_system(grid_mapping or {}) is None:
+        return {}
+    crs = ReferenceSystem.of(True, grid_mapping or {}, "").crs
+    assert crs is not None
+    return plain_attributes((pyproj.CRS.from_epsg(4326) if crs is _WGS84 else crs).to_cf())
+
+
+def datum_name(grid_mapping: Mapping[str, Any]) -> str:
+    """Returns the name of the system of a grid mapping's longitudes and latitudes; "" if that is WGS 84."""
+    crs = _named_datum(reference_system(grid_mapping))
+    return "" if crs is None else crs.name
+
+
+def degrees_in_unit(crs: pyproj.CRS) -> float:
+    """Returns the size of a geographic system's unit in degrees: 1, or 0.9 for the grad."""
+    return round(float(np.degrees(crs.axis_info[0].unit_conversion_factor)), 10)
+
+
+def are_one_system(grid_mappings: Sequence[Mapping[str, Any]]) -> bool:
+    """Whether all the grid mappings that PROJ can read define the same reference system."""
+    systems = [crs for crs in map(reference_system, grid_mappings) if crs]
+    return all(crs.equals(systems[0], ignore_axis_order=True) for crs in systems)
 
 
 def projection_name(grid_mapping: Mapping[str, Any]) -> str:

@@ -6,7 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from physmle._io.data import Data
-from physmle._io.geo.projection import Frame, geographic_frame, mapped_frame, plain_attributes
+from physmle._io.geo.projection import (
+    Frame,
+    datum_mapping,
+    datum_name,
+    geographic_frame,
+    mapped_frame,
+    plain_attributes,
+)
 from physmle._io.parsing import cells, conventions, units
 from physmle._io.table import Source, plain
 from physmle._messages.errors import InputError, argument, listing
@@ -57,14 +64,17 @@ def read_coordinates(
     source = data._source
     is_geographic = not data._roles.planar and conventions.is_geographic(source, schema.coords)
     coordinates = reader.coordinates(schema.coords, is_geographic)
+    spanned = {dimension for name in schema.coords for dimension in source.headers[name].dimensions}
+    on_grid = [name for name, header in source.headers.items() if spanned <= set(header.dimensions)]
+    mapping = next(filter(None, (source.headers[name].grid_mapping for name in variables or on_grid)), None)
     if is_geographic:
         degrees = dict(zip(schema.coords, ("degrees_east", "degrees_north"), strict=False))
         in_degrees = {name: degrees.get(name, unit) for name, unit in schema.units.items()}
-        return coordinates, replace(schema, units=in_degrees, frame=Frame(geographic=True))
-    spanned = {dimension for name in schema.coords for dimension in source.headers[name].dimensions}
-    on_grid = [name for name, header in source.headers.items() if spanned <= set(header.dimensions)]
-    mappings = [source.headers[name].grid_mapping for name in variables or on_grid]
-    return coordinates, replace(schema, grid_mapping=plain_attributes(next(filter(None, mappings), None)))
+        frame = Frame(geographic=True)
+        return coordinates, replace(
+            schema, units=in_degrees, frame=frame, grid_mapping=datum_mapping(mapping)
+        )
+    return coordinates, replace(schema, grid_mapping=plain_attributes(mapping))
 
 
 def with_frame(
@@ -77,6 +87,8 @@ def with_frame(
     if schema.frame.geographic:
         frame, notes = geographic_frame(coordinates)
         reader.notes += notes
+        if datum := datum_name(schema.grid_mapping):
+            reader.remarks.append(f"datum: the longitudes and latitudes are those of {datum}")
         frame = replace(frame, turned=points_north and not frame.spherical)
         return replace(schema, frame=replace(frame, scales=_height_scales(schema, reader)))
     _note_doubtful_plane(data, schema.coords, reader)

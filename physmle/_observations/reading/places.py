@@ -319,6 +319,8 @@ def _given_coordinates(
     coordinates, stated_schema = read_coordinates(
         Data(source, roles, []), reader, Schema(coords, units=stated_units), []
     )
+    if stated_schema.frame.geographic and fitted.frame.geographic and not stated_schema.grid_mapping:
+        stated_schema = replace(stated_schema, grid_mapping=fitted.grid_mapping)  # the fit's datum
     has_same_names = list(map(plain, coords)) == list(map(plain, fitted.coords))
     if stated_schema.reference_system.crs is not None and not is_planar_fit:
         has_fitted_system = not stated_schema.reference_system.can_reproject(fitted.reference_system)
