@@ -264,7 +264,7 @@ def _tabulated(label: str, file_rows: Measurements, data: Measurements) -> Known
     times, steps = np.unique(
         0 * file_rows.rows if file_rows.times is None else file_rows.times, return_inverse=True
     )
-    if len(np.unique(steps * len(points) + places)) < len(places):
+    if not np.diff(np.sort(steps * len(points) + places)).all():
         raise InputError(
             f"{label} has several values at one place and time; choose with FILE:NAME,COLUMN=VALUE"
         )

@@ -222,8 +222,8 @@ def _with_vector_names(dataset: xr.Dataset, grid: GribGrid | None) -> xr.Dataset
         is_along_grid = _is_along_grid(attributes, grid)
         if is_along_grid is None:
             note = (
-                f"cfgrib does not say whether {name} points along the grid's axis, so it is taken as relative "
-                "to true north; give physmle the GRIB file itself"
+                f"cfgrib does not say whether {name} points along the grid's axis, so it is taken as "
+                "relative to true north; give physmle the GRIB file itself"
             )
             dataset.attrs[cf.NOTES] = [*dataset.attrs.get(cf.NOTES, []), note]
         elif is_along_grid:

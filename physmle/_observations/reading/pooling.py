@@ -37,7 +37,8 @@ def note_pooled_times(reader: ColumnReader, coordinates: Array, used: list[str])
     """
     table = reader.table
     # Hashing is many times quicker than the sort that np.unique makes of rows.
-    sites = pd.DataFrame(coordinates).groupby(list(range(coordinates.shape[1]))).ngroup().to_numpy()
+    axes = list(range(coordinates.shape[1]))
+    sites = pd.DataFrame(coordinates).groupby(axes, sort=False).ngroup().to_numpy()
     site_count = sites.max() + 1
     for name, column in table.cells.items():
         if name in used or not (
