@@ -101,7 +101,7 @@ def _take_output_files(keywords: dict[str, Any]) -> dict[str, str]:
     A file that cannot be written, or that is also an input or another output, is refused before any work is
     done.
     """
-    from physmle._io.geo.raster import file_term
+    from physmle._io.raster import file_term
     from physmle._io.writing.files import check_target
     from physmle._runtime.team import current_team
 

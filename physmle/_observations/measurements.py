@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from physmle._io.geo.projection import Frame, ReferenceSystem, unwrapped
-from physmle._io.geo.raster import Raster
 from physmle._io.parsing.labels import meaning
+from physmle._io.raster import Raster
 from physmle._messages.errors import InputError, listing, unknown
 from physmle._numerics.arrays import Array
 from physmle._observations.footprints import Footprints

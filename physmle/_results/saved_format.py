@@ -26,7 +26,7 @@ from physmle._inference.method import Method
 from physmle._inference.optimise.search import SearchState
 from physmle._inference.priors import PRIOR_KINDS, Prior
 from physmle._io.geo.projection import Frame
-from physmle._io.geo.raster import Raster
+from physmle._io.raster import Raster
 from physmle._io.roles import EXTRA_ROLES, Form, roles_with_arrays
 from physmle._io.writing.files import is_stream
 from physmle._mesh.mesh import Mesh

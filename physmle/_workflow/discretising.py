@@ -11,7 +11,7 @@ from physmle._covariance.black_box import BlackBoxModel
 from physmle._covariance.discretised import DiscretisedModel, MeshChooser
 from physmle._inference.optimise.starting_values import typical_interval
 from physmle._io.data import Data
-from physmle._io.geo.raster import file_term
+from physmle._io.raster import file_term
 from physmle._io.table import plain
 from physmle._mesh.geometry import Geometry, given_geometry
 from physmle._mesh.plan import MeshPlan

@@ -1,1 +1,1 @@
-"""Map projections and rasters."""
+"""Map projections, reference systems and the axes of grids."""

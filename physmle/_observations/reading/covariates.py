@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from physmle._io.geo.projection import unwrapped
-from physmle._io.geo.raster import file_term, read_raster
 from physmle._io.parsing import cells, conventions
 from physmle._io.parsing.labels import column_labels, lookalike_note, meaning
+from physmle._io.raster import file_term, read_raster
 from physmle._io.table import Source, find, plain, split_units
 from physmle._messages.errors import InputError, listing
 from physmle._numerics.arrays import Array

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from physmle._io.geo.raster import Raster
+from physmle._io.raster import Raster
 from physmle._numerics.arrays import Array
 from physmle._observations.footprints import MEASURES, Footprints, Resolution
 from physmle._observations.measurements import Measurements

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import physmle
-from physmle._io.geo import raster
+from physmle._io import raster
 from physmle._observations import known_inputs
 from support import Kernel, measured
 
