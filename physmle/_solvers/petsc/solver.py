@@ -27,6 +27,10 @@ _WORKSPACE_ERRORS = (-8, -9, -11, -12, -14, -15, -17, -20)
 _TRANSPOSES_BLOCKS = hasattr(PETSc.PC, "matApplyTranspose")
 
 
+class SingularMatrixError(NumericalError):
+    """A matrix that was to be factored is singular."""
+
+
 @dataclass(frozen=True)
 class SolverOptions:
     """PETSc options under a prefix. Those already in PETSc's database win over `defaults`."""
@@ -44,9 +48,10 @@ class SolverOptions:
     def applied(self) -> Iterator[None]:
         """Puts the defaults in PETSc's database within the context, and turns its errors into InputError."""
         database = PETSc.Options(self.prefix)
-        added = [name for name in self.defaults if not database.hasName(name)]
+        defaults = {name.lstrip("-"): value for name, value in self.defaults.items()}
+        added = [name for name in defaults if not database.hasName(name)]
         for name in added:
-            database[name] = self.defaults[name]
+            database[name] = defaults[name]
         try:
             yield
         except PETSc.Error as error:
@@ -62,9 +67,11 @@ def petsc_options(options: str | Mapping[str, Any]) -> Iterator[None]:
     """Adds options to PETSc's database within the context, as PETSC_OPTIONS does for a whole run."""
     database = PETSc.Options()
     before = database.getAll()
-    if not isinstance(options, str):
-        options = " ".join(f"-{key.lstrip('-')} {value}" for key, value in options.items())
-    database.insertString(options)
+    if isinstance(options, str):
+        database.insertString(options)
+    else:
+        for name, value in options.items():
+            database[name.lstrip("-")] = value  # as in petsc4py, None sets a flag that has no value
     try:
         yield
     finally:
@@ -160,7 +167,7 @@ class PetscSolver:
         is_direct: The solver is a factorisation.
 
     Raises:
-        NumericalError: If A is singular.
+        SingularMatrixError: If A is singular.
     """
 
     def __init__(
@@ -183,7 +190,7 @@ class PetscSolver:
         self._retry_with_more_workspace()
         has_failed = self._team.any(self._ksp.pc.getFailedReason())
         if has_failed or (self.is_direct and not definite and self._is_singular()):
-            raise NumericalError(
+            raise SingularMatrixError(
                 f"the matrix of solver -{options.prefix} is singular. Does the PDE lack a boundary "
                 "condition? If its solution is defined only up to a constant (a null space, as in a pure "
                 "Neumann problem), add physmle.zero_mean(V) to its bcs"
