@@ -1,5 +1,6 @@
 """One discrete equation F(u, z; θ) = 0: its solution, its Jacobians, and their derivatives."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
@@ -20,7 +21,7 @@ from physmle._solvers.multifrontal.factor import Analysis
 from physmle._solvers.multifrontal.nested_dissection import FOR_SOLVES, pivot_groups
 from physmle._solvers.null_space import NullSpaceSolver
 from physmle._solvers.petsc.newton import search_root
-from physmle._solvers.petsc.solver import SolverOptions
+from physmle._solvers.petsc.solver import SingularMatrixError, SolverOptions
 from physmle._solvers.products import are_equal
 
 
@@ -166,7 +167,7 @@ class Equation:
         `package` names PETSc's factorisation package.
         """
         if self._needs_newton:
-            self._newton()
+            self._newton_from_any_start()
         solver = self.solver(package)
         # For a nonlinear equation, this last step takes the error down to rounding.
         self.unknown.x.array[:] -= solver.solve(self.residual()[:, None])[:, 0]
@@ -227,6 +228,71 @@ class Equation:
         """Returns which degrees of freedom this rank owns. Only the owner's part has their Dirichlet rows."""
         return dofs < self._ownership.owned
 
+    def _newton_from_any_start(self) -> None:
+        """Runs Newton's method from the unknown's values, or from others if those are a singular zero.
+
+        A coefficient such as h, log(h) or |grad h| makes zero a singular start, which is dolfinx's default.
+        """
+        state = self.unknown.x.array
+        starts_at_zero = not self._team.any(state)
+        try:
+            self._newton()
+            return
+        except NumericalError as error:
+            failure = error
+        if starts_at_zero and self._is_singular_at_zero():
+            with contextlib.suppress(NumericalError):
+                state[:] = self._start_from_boundary()
+                self._newton()
+                return
+        if isinstance(failure, SingularMatrixError):
+            cause = "its Jacobian is singular"
+            if not self._team.any(self._constraint_index >= 0):
+                cause += ", as it is if the PDE lacks a boundary condition or physmle.zero_mean"
+        else:
+            cause = str(failure)
+        advice = (
+            "; it starts from the values that the unknown has in outputs(), which are zero" * starts_at_zero
+        )
+        raise NumericalError(
+            f"Newton's method failed on PDE -{self._options.prefix} ({cause}){advice}"
+        ) from None
+
+    def _is_singular_at_zero(self) -> bool:
+        """Sets the unknown to zero, and returns whether no Newton step can be taken from there."""
+        self.unknown.x.array[:] = 0
+        try:
+            self.solver()
+        except NumericalError:
+            return True
+        return not self._team.all(np.isfinite(self.residual()))
+
+    def _start_from_boundary(self) -> Array:
+        """Returns a smooth state that has the Dirichlet values, or ones if there are none or all are zero.
+
+        Each free value is the mean of those that the Jacobian couples to it, as in Laplace's equation.
+        """
+        state = self.unknown.x.array
+        is_held = self._constraint_index >= 0
+        state[:] = 0
+        boundary_values = np.where(is_held, -self.residual(), 0)
+        if not self._team.any(boundary_values):
+            return np.ones(len(state))
+        neighbours = self._assemblers[self.unknown].matrix()
+        neighbours.data[:] = 1
+        laplacian = scipy.sparse.diags_array(neighbours.sum(axis=1)) - neighbours
+        matrix = scipy.sparse.diags_array(1.0 * ~is_held) @ laplacian
+        matrix += scipy.sparse.diags_array(self._ownership.as_load(1.0 * is_held))
+        points = self._symbols.views[self.unknown].variable.points
+        solver = BlockSolver(
+            matrix.tocsr(),
+            SolverOptions("guess_"),
+            lambda: Analysis(points, FOR_SOLVES),
+            ownership=self._ownership,
+            iterative=self._symbols.solving.is_iterative,
+        )
+        return solver.solve(boundary_values[:, None])[:, 0]
+
     def _newton(self) -> None:
         """Solves a nonlinear equation by Newton's method, in place in the unknown.
 
@@ -254,7 +320,7 @@ class Equation:
             change, size = self._team.largest([np.abs(step).max(), np.abs(state).max()])
             if change <= 1e-8 * size:
                 return
-        raise NumericalError(f"Newton's method failed on PDE -{self._options.prefix} (SNES: {reason})")
+        raise NumericalError(f"SNES: {reason}")
 
     @cached_property
     def _assemblers(self) -> dict[fem.Function | None, Assembler]:
