@@ -8,6 +8,7 @@ import numpy as np
 from physmle._covariance.discretised import DEFAULT_SOLVING, Solving
 from physmle._fem.geometry.domain import Domain
 from physmle._fem.geometry.sphere import Sphere
+from physmle._fem.tracing.derivatives import require_representable_derivatives
 from physmle._fem.tracing.frozen import resolve_frozen_values
 from physmle._fem.tracing.graph import Graph
 from physmle._fem.tracing.record import plugin_functions
@@ -46,8 +47,8 @@ def trace(
             default they are the nodes of `mesh`.
         design_lengths: For each field, the length for which its rational approximation is laid out. Without
             them, the approximation follows the field's current length.
-        is_trial: Check for values frozen during recording (see `frozen`) even if the plugin has made no
-            Function that could copy a field or a state.
+        is_trial: Check the model's derivatives. Also check for values frozen during recording (see `frozen`)
+            even if the plugin has made no Function that could copy a field or a state.
         solving: How its equations are to be solved.
         team: The ranks that share each mesh.
         has_ghost_cells: On `mesh`, each rank also gets the neighbours of its cells.
@@ -55,6 +56,8 @@ def trace(
     graph = Graph(model, _build_domain(mesh, team, has_ghost_cells), solving)
     if is_trial or plugin_functions(graph):
         resolve_frozen_values(model, graph)
+    if is_trial:
+        require_representable_derivatives(graph)
     if team.size > 1:
         for function in plugin_functions(graph):
             function.x.scatter_forward()
