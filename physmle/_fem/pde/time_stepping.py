@@ -183,7 +183,7 @@ class Pde:
     def _distinct_steps(self, states: States, timeline: Timeline) -> int:
         """Returns how many of the first steps need Jacobians of their own. Later steps repeat the last's."""
         steps = self.variable.steps(timeline)
-        if self.equations[-1].has_fixed_jacobians(_changes_in_time(states, timeline)):
+        if steps > 1 and self.equations[-1].has_fixed_jacobians(_changes_in_time(states, timeline)):
             return min(steps, len(self.equations))
         return steps
 
