@@ -18,6 +18,7 @@ from physmle._io.parsing import conventions
 from physmle._io.parsing.shapes import with_coordinates_of_shapes
 from physmle._io.roles import CORE_ROLES, EXTRA_ROLES, Form, all_roles
 from physmle._io.table import Source, Table, find, from_frame
+from physmle._io.writing.files import check_inputs
 from physmle._messages.errors import InputError, listing
 from physmle._messages.keywords import listed
 
@@ -84,6 +85,7 @@ def open_data(
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be '.' or ',', not {decimal!r}")
     paths = _paths(source)
+    check_inputs(paths)
     opened = _open(source, paths, select or {}, decimal, memory)
     if isinstance(source, np.ndarray | list | tuple) and not paths:
         keywords["coords"] = keywords.get("coords") or [name for name in "xyz" if name in opened.headers]

@@ -12,6 +12,7 @@ import meshio
 import numpy as np
 from meshio.gmsh import _gmsh41
 
+from physmle._io.writing.files import check_inputs
 from physmle._mesh import xdmf
 from physmle._mesh.blocks import Block, mesh_from_blocks
 from physmle._mesh.mesh import Mesh
@@ -27,6 +28,7 @@ def open_mesh(path: Path) -> Mesh | MeshFile:
     """
     if not path.is_file():
         raise InputError(f"the mesh file {path} does not exist")
+    check_inputs([path])
     try:
         if path.suffix.lower() not in (".xdmf", ".xmf"):
             points, blocks, names = _read_gmsh(path)

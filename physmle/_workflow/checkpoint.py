@@ -8,7 +8,7 @@ from physmle._inference.optimise.search import SearchState, Step
 from physmle._inference.optimise.setup import FitSetup
 from physmle._inference.priors import Prior
 from physmle._io.roles import roles_with_arrays
-from physmle._io.writing.files import PathLike, check_target, write_atomically
+from physmle._io.writing.files import PathLike, check_target, is_stream, write_atomically
 from physmle._messages.errors import InputError
 from physmle._model.base import options_of
 from physmle._results import saved_format
@@ -27,10 +27,11 @@ class Checkpoint:
 
     def __init__(self, path: PathLike, setup: FitSetup, inputs: list[Path]) -> None:
         self._path = Path(path)
+        self._name = path  # as it was given, since a trailing slash makes it a folder
         self._inputs = inputs
         self._names = list(setup.parameters.values)
         self._fingerprint = _fingerprint(setup)
-        current_team().once(lambda: check_target(path, inputs))
+        current_team().once(self._check)
 
     def read(self) -> SearchState | None:
         """Returns the saved state of the search, or None if there is no file yet."""
@@ -41,6 +42,11 @@ class Checkpoint:
         state = SearchState(step.values, step.number, is_rough=step.distance > _FAR)
         text = json.dumps(saved_format.checkpoint_document(state, self._fingerprint))
         write_atomically(self._path, lambda scratch: scratch.write_text(text), self._inputs)
+
+    def _check(self) -> None:
+        check_target(self._name, self._inputs)
+        if is_stream(self._path):
+            raise InputError(f"{self._path} is a pipe or a device, and a checkpoint must be a regular file")
 
     def _read(self) -> SearchState | None:
         if not self._path.exists():

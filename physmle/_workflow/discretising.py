@@ -266,6 +266,7 @@ def input_files(model: Plugin, data: Data, settings: Settings) -> list[Path]:
         *rasters,
         *(path for path, _ in _files_of_inputs(model).values()),
         registry.source_file(model),
+        registry.declared_domain(model) if isinstance(model, Model) else None,
         settings.mesh,
         settings.field_mesh,
         settings.outline,

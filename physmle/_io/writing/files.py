@@ -1,9 +1,11 @@
 """Writes files whole or not at all, and never over an input."""
 
 import contextlib
+import glob
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 import pandas as pd
@@ -13,6 +15,30 @@ from physmle._runtime.team import Team, current_team
 
 PathLike = str | os.PathLike[str]
 
+_reserved: ContextVar[tuple[PathLike, ...]] = ContextVar("reserved", default=())
+_SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg")
+
+
+@contextlib.contextmanager
+def reserving(targets: Iterable[PathLike]) -> Iterator[None]:
+    """Within this context, the files that a command is going to write cannot be opened as its inputs.
+
+    So a clash with a file that only a model names is found before the work, and not after it.
+    """
+    token = _reserved.set(tuple(targets))
+    try:
+        yield
+    finally:
+        _reserved.reset(token)
+
+
+def check_inputs(inputs: Iterable[PathLike]) -> None:
+    """Raises an InputError if a file that is about to be read is reserved for an output."""
+    paths = list(inputs)
+    for target in _reserved.get():
+        if any(_is_part_of(Path(target), Path(path)) for path in paths):
+            raise _clash(target)
+
 
 def check_target(target: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
     """Raises an InputError, before any work is done, if `target` cannot be written or is one of `inputs`."""
@@ -20,15 +46,41 @@ def check_target(target: PathLike, inputs: Iterable[PathLike | None] = ()) -> No
     try:
         if reason := _obstacle(target):
             raise InputError(f"cannot write {target}: {reason}")
-        is_input = any(
-            path.resolve() == Path(protected).resolve()
-            or (os.path.exists(path) and os.path.exists(protected) and path.samefile(protected))
-            for protected in filter(None, inputs)
-        )
+        is_input = any(_is_part_of(path, Path(protected)) for protected in filter(None, inputs))
     except (OSError, RuntimeError) as error:  # a loop of links is a RuntimeError
         raise InputError(f"cannot write {target}: {getattr(error, 'strerror', None) or error}") from None
     if is_input:
-        raise InputError(f"{path} is also an input or another output of this command; choose another name")
+        raise _clash(path)
+
+
+def _clash(target: PathLike) -> InputError:
+    return InputError(f"{target} is also an input or another output of this command; choose another name")
+
+
+def _is_part_of(target: Path, protected: Path) -> bool:
+    """Whether a path leads to a protected file, or to one of the files that are read along with that."""
+    if os.path.realpath(target) == os.path.realpath(protected):
+        return True
+    if not (os.path.exists(target) and os.path.exists(protected)):
+        return False
+    return any(
+        os.path.exists(path) and target.samefile(path) for path in [protected, *_companions(protected)]
+    )
+
+
+def _companions(path: Path) -> list[Path]:
+    """Returns the files that may hold a part of a shapefile, a GeoTIFF, an XDMF mesh or a saved fit."""
+    suffix = path.suffix.lower()
+    if suffix == ".shp":
+        return [
+            path.with_suffix(spelt(part)) for part in _SHAPEFILE_PARTS for spelt in (str.lower, str.upper)
+        ]
+    if suffix in (".tif", ".tiff"):
+        return [path.with_suffix(".tfw"), *(path.with_name(path.name + end) for end in (".aux.xml", ".msk"))]
+    if suffix in (".xdmf", ".xmf") and path.is_file():
+        names = re.findall(rb'Format="HDF"[^>]*>\s*([^<]+):[^<:]*<', path.read_bytes())
+        return [path.parent / os.fsdecode(name) for name in names]
+    return list(path.parent.glob(f"{glob.escape(path.stem)}-mesh-*.h5")) if suffix == ".json" else []
 
 
 def _obstacle(target: PathLike) -> str | None:
