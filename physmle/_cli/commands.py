@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -14,11 +15,20 @@ import physmle
 from physmle._cli.arguments import parser
 from physmle._messages.errors import InputError, PhysmleError, naming_flags
 from physmle._model.field_settings import OPTIONS
+from physmle._runtime.signals import handling
 from physmle._runtime.startup import job_size, mpi, require_one_job, versions
 
 # The arguments that name a file to read, and those that name a file to write.
 _INPUTS = ("points", "fit", "mesh", "field_mesh", "outline", "checkpoint")
 _OUTPUTS = ("out", "report", "residuals", "plot")
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM has come. It ends a command as Ctrl-C does, so that no half-written file is left."""
+
+
+def _terminate(*_: object) -> None:
+    raise _Terminated
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -34,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         contextlib.redirect_stdout(sys.stdout if is_first_rank else nowhere),
     ):
         try:
-            with naming_flags():
+            with naming_flags(), handling([signal.SIGTERM], _terminate):
                 return _run(vars(parser().parse_args(arguments)))
         except PhysmleError as error:
             if is_first_rank:
@@ -47,8 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 flush=True,
             )
             status = 1
-        except KeyboardInterrupt:
-            status = 130
+        except KeyboardInterrupt as interruption:
+            status = 128 + (signal.SIGTERM if isinstance(interruption, _Terminated) else signal.SIGINT)
         except BrokenPipeError:
             os.dup2(nowhere.fileno(), sys.stdout.fileno())
             status = 141
@@ -71,7 +81,14 @@ def _run(keywords: dict[str, Any]) -> int:
             "physmle --help"
         )
     require_one_job()
+    from physmle._io.writing.files import reserving
+
     output_files = _take_output_files(keywords)
+    with reserving(output_files.values()):
+        return _run_command(command, keywords, output_files)
+
+
+def _run_command(command: str, keywords: dict[str, Any], output_files: dict[str, str]) -> int:
     if command in ("fit", "evaluate"):
         return _run_fit(command, keywords, output_files)
     if command in ("predict", "simulate"):
@@ -136,7 +153,7 @@ def _run_fit(command: str, keywords: dict[str, Any], output_files: dict[str, str
         print(json.dumps(fit.to_dict(), indent=1) if as_json else fit, flush=True)
     if "residuals" in output_files:
         table = fit.residuals()
-        write_atomically(output_files["residuals"], lambda path: write_csv(table, path))
+        write_atomically(output_files["residuals"], lambda path: write_csv(table, path), fit._state.inputs)
     if "report" in output_files:
         fit.report(output_files["report"])
     return 0 if fit.converged else 1
@@ -161,7 +178,8 @@ def _run_predict_or_simulate(command: str, keywords: dict[str, Any], output_file
     if "out" in output_files:
         prediction.save(output_files["out"])
     if "plot" in output_files:
-        write_atomically(output_files["plot"], lambda path: prediction.plot().savefig(path, dpi=150))
+        inputs = prediction._layout.inputs
+        write_atomically(output_files["plot"], lambda path: prediction.plot().savefig(path, dpi=150), inputs)
     if current_team().rank == 0:
         for warning in prediction.warnings:
             print(f"warning: {warning}", file=sys.stderr)

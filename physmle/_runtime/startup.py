@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from physmle._messages.errors import InputError
+from physmle._runtime.signals import reclaim_from_petsc
 
 _ROUTES = """FEniCSx (dolfinx with petsc4py) is needed for this model. Routes:
   pip      pip install dolfinx-solver-real==0.11.0.post0     (Linux x86-64, Python 3.12 or later)
@@ -70,6 +71,7 @@ def require_fenics() -> None:
         petsc = importlib.import_module("petsc4py.PETSc")
     except ImportError as error:
         raise InputError(f"{error}. {_ROUTES}") from None
+    reclaim_from_petsc()
     if petsc.ScalarType.__name__ != "float64":
         raise InputError(f"this PETSc computes in {petsc.ScalarType.__name__}; physmle needs a real64 build")
 

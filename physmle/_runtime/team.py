@@ -3,7 +3,6 @@
 import gc
 import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -18,6 +17,7 @@ from physmle._messages.errors import InputError
 from physmle._numerics.arrays import Array
 from physmle._runtime import transfers
 from physmle._runtime.failures import exit_comm, leave_together, meet, portable
+from physmle._runtime.signals import handling
 from physmle._runtime.startup import job_size, mpi, require_one_job
 
 if TYPE_CHECKING:
@@ -308,21 +308,19 @@ class Team:
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
-        """Within this context, Ctrl-C on any rank is raised on all, at the end of the next `together`."""
+        """Within this context, Ctrl-C or SIGTERM on any rank interrupts all, after the next `together`."""
 
-        def on_interrupt(*_: object) -> None:
-            if self._is_interrupted and self.size == 1:  # a second Ctrl-C does not wait
+        def on_interrupt(number: int, _: object) -> None:
+            # A second Ctrl-C does not wait. SIGTERM may come twice, from a batch system and from mpirun.
+            if self._is_interrupted and self.size == 1 and number == signal.SIGINT:
                 raise KeyboardInterrupt
             self._is_interrupted = True
 
-        is_main_thread = threading.current_thread() is threading.main_thread()
-        previous_handler = signal.signal(signal.SIGINT, on_interrupt) if is_main_thread else None
         try:
-            yield
+            with handling([signal.SIGINT, signal.SIGTERM], on_interrupt):
+                yield
         finally:
             self._is_interrupted = False
-            if is_main_thread:
-                signal.signal(signal.SIGINT, previous_handler)
 
     @cached_property
     def _meeting_comm(self) -> "MPI.Intracomm":

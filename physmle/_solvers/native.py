@@ -126,11 +126,8 @@ def _library() -> ctypes.CDLL:
     for source in sources:
         digest.update(source.read_bytes())
     cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "physmle"
-    path = cache / f"kernels-{digest.hexdigest()[:16]}.so"
-    try:
-        library = ctypes.CDLL(str(path))
-    except OSError:
-        library = _compile_and_load([source for source in sources if source.suffix == ".c"], path)
+    stem = cache / f"kernels-{digest.hexdigest()[:16]}"
+    library = _load_cached(stem) or _compile_and_load([path for path in sources if path.suffix == ".c"], stem)
     library.instructions.restype = ctypes.c_char_p
     library.find_fronts.restype = library.place_updates.restype = ctypes.c_int64
     routines = [_address(cython_blas, name) for name in _BLAS] + [
@@ -140,19 +137,37 @@ def _library() -> ctypes.CDLL:
     return library
 
 
-def _compile_and_load(sources: list[Path], cached_path: Path) -> ctypes.CDLL:
-    """Compiles the sources, returns the loaded library, and keeps it at `cached_path` if that is writable.
+def _load_cached(stem: Path) -> ctypes.CDLL | None:
+    """Returns the cached library whose path starts with `stem`, or None. A damaged one is deleted.
+
+    Loading a library that is cut short kills the process, so its name holds a checksum to be tested first.
+    """
+    with contextlib.suppress(OSError):
+        for path in stem.parent.glob(f"{stem.name}-*.so"):
+            if path == _with_checksum(stem, path):
+                return ctypes.CDLL(str(path))
+            path.unlink()
+    return None
+
+
+def _with_checksum(stem: Path, library: Path) -> Path:
+    """Returns the path under which a compiled library is cached."""
+    return stem.with_name(f"{stem.name}-{hashlib.sha256(library.read_bytes()).hexdigest()[:16]}.so")
+
+
+def _compile_and_load(sources: list[Path], stem: Path) -> ctypes.CDLL:
+    """Compiles the sources, returns the loaded library, and caches it under `stem` if that is writable.
 
     Processes that compile at once each make their own file, and that of the last to finish stays.
     """
     folder = None
     with contextlib.suppress(OSError):
-        cached_path.parent.mkdir(parents=True, exist_ok=True)
-        folder = cached_path.parent if os.access(cached_path.parent, os.W_OK) else None
+        stem.parent.mkdir(parents=True, exist_ok=True)
+        folder = stem.parent if os.access(stem.parent, os.W_OK) else None
     compilers = filter(None, [os.environ.get("CC"), "cc", sysconfig.get_config_var("CC")])
     reason = ""
     with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
-        path = Path(scratch) / cached_path.name
+        path = Path(scratch) / f"{stem.name}.so"
         for command in [f"{compiler} {_FLAGS} {tuning}" for compiler in compilers for tuning in _TUNINGS]:
             words = [*shlex.split(f"{command} {os.environ.get('CFLAGS', '')}"), *map(str, sources)]
             try:
@@ -162,7 +177,7 @@ def _compile_and_load(sources: list[Path], cached_path: Path) -> ctypes.CDLL:
                 reason = reason or (getattr(error, "stderr", None) or str(error)).strip()[:200]
                 continue
             with contextlib.suppress(OSError):
-                path.replace(cached_path)
+                path.replace(_with_checksum(stem, path))
             return library
     raise InputError(f"physmle needs a C compiler, as FEniCSx does; install gcc ({reason})")
 

@@ -52,12 +52,13 @@ def test_a_killed_fit_resumes_on_other_ranks():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.skipif("Open MPI" in versions(), reason="its launcher kills the ranks at Ctrl-C")
-def test_ctrl_c_leaves_the_best_point(ranks):
-    _, errors = stopped_after_a_step(ranks, signal.SIGINT, "--out", "f.json")
+@pytest.mark.parametrize(("ranks", "how"), [(1, "SIGINT"), (2, "SIGINT"), (1, "SIGTERM"), (3, "SIGTERM")])
+@pytest.mark.skipif("Open MPI" in versions(), reason="its launcher kills the ranks at either signal")
+def test_ctrl_c_and_sigterm_leave_the_best_point(ranks, how):
+    _, errors = stopped_after_a_step(ranks, signal.Signals[how], "--out", "f.json")
     fit = physmle.load("f.json")
-    assert not fit.converged and "interrupted" in fit.warnings[0] and "Traceback" not in errors
+    assert not fit.converged and "interrupted" in fit.warnings[0]
+    assert "Traceback" not in errors and "PETSC ERROR" not in errors
     assert fit.parameters["sigma_phi"].value < 300 and fit.parameters["sigma_phi"].interval is None
 
 

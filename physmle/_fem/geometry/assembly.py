@@ -18,6 +18,7 @@ from dolfinx import fem
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from physmle._fem.geometry.form_cache import remove_damaged_forms
 from physmle._messages.errors import InputError
 from physmle._numerics.arrays import Array, SparseMatrix
 
@@ -46,6 +47,7 @@ def compiled(compiler: Callable[..., Any], *arguments: Any) -> Any:
             is_locked = True
         except OSError:  # some network file systems have no locks
             is_locked = False
+        remove_damaged_forms(cache)
         try:
             return compiler(*arguments)
         except Exception as error:

@@ -1,0 +1,30 @@
+"""Handles the signals by which a user or a batch system stops a job."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from types import FrameType
+
+
+@contextmanager
+def handling(numbers: Sequence[int], handler: Callable[[int, FrameType | None], object]) -> Iterator[None]:
+    """Within this context, `handler` takes these signals. Only Python's main thread can arrange that."""
+    previous = {number: signal.signal(number, handler) for number in numbers if _is_main_thread()}
+    try:
+        yield
+    finally:
+        for number, previous_handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if previous_handler is None else previous_handler)
+
+
+def reclaim_from_petsc() -> None:
+    """Gives back to Python the signals that are no fault, and that PETSc would report as a crash."""
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGPIPE):
+        # PETSc sets its handlers in C, so Python still knows its own.
+        if _is_main_thread() and (handler := signal.getsignal(number)) is not None:
+            signal.signal(number, handler)
+
+
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
