@@ -1,6 +1,7 @@
 """Measurements over lines, areas and periods, and the quadrature that writes each as a sum over points."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse
@@ -13,6 +14,8 @@ MEASURES = ("average", "integral", "difference")
 # A period is cut into so many pieces, unless the model has steps of its own.
 PIECES_IN_TIME = 16
 _MOST_POINTS = 20_000_000
+# To bound the memory, a polygon is swept in bands of about so many crossings and points.
+_BAND_POINTS = 200_000
 
 
 @dataclass(frozen=True)
@@ -149,10 +152,14 @@ class Footprints:
         segments, on_segments, lengths = _midpoints(self.edges[on_lines], spacing)
         parts.append((edge_rows[on_lines][segments], on_segments, lengths))
         ends = np.cumsum(self.edge_counts)
-        for row in np.flatnonzero(self.dimensions == 2):
-            within, areas = _in_polygon(
-                self.edges[ends[row] - self.edge_counts[row] : ends[row]], 2 * spacing
-            )
+        area_rows = np.flatnonzero(self.dimensions == 2)
+        borders = [self.edges[ends[row] - self.edge_counts[row] : ends[row]] for row in area_rows]
+        count = len(lengths)
+        _require_room_for_polygons(borders, 2 * spacing, count)
+        for row, border in zip(area_rows, borders, strict=True):
+            within, areas = _in_polygon(border, 2 * spacing)
+            count += len(areas)
+            _require_within_limit(count)
             parts.append((np.full(len(areas), row), within, areas))
         point_rows, places, weights = (np.concatenate(part) for part in zip(*parts, strict=True))
         is_average = self.measures[point_rows] == MEASURES.index("average")
@@ -166,6 +173,8 @@ class Footprints:
         """
         periods = np.column_stack([times, np.where(np.isnan(self.until), times, self.until)])
         distinct_periods, period_index = np.unique(periods, axis=0, return_inverse=True)
+        if steps is not None:
+            _require_within_limit(np.diff(np.searchsorted(steps, periods)).sum())
         rules = [_over_period(start, end, steps) for start, end in distinct_periods]
         sizes = np.array([len(rule_times) for rule_times, _ in rules])
         counts = sizes[period_index.ravel()]
@@ -228,21 +237,51 @@ def _in_polygon(edges: Array, spacing: float) -> tuple[Array, Array]:
     slabs = np.column_stack([heights[:-1], heights[1:]])[:, :, None]
     _, middles, thicknesses = _midpoints(slabs, spacing)
     levels = (middles + thicknesses[:, None] * np.array([-1, 1]) / np.sqrt(12)).ravel()
+    widths = np.repeat(thicknesses / 2, 2)
     low, high = np.sort(edges[:, :, 1], axis=1).T
-    lowest_levels = np.searchsorted(levels, low)
-    counts = np.searchsorted(levels, high) - lowest_levels
-    crossed = edges[np.repeat(np.arange(len(edges)), counts)]
-    lines = np.repeat(lowest_levels, counts) + _ranks_within(counts)
-    shares = (levels[lines] - crossed[:, 0, 1]) / (crossed[:, 1, 1] - crossed[:, 0, 1])
-    crossings = crossed[:, 0] + shares[:, None] * (crossed[:, 1] - crossed[:, 0])
-    order = np.lexsort((crossings[:, 0], lines))  # along a line, they enter and leave in turn
-    chords, points, lengths = _midpoints(crossings[order].reshape(-1, 2, 2), spacing / 2)
-    areas = lengths * np.repeat(thicknesses / 2, 2)[lines[order][::2]][chords]
-    points = points[areas > 0]
-    areas = areas[areas > 0]
-    cells = np.unique((points - edges.min(axis=(0, 1))) // spacing, axis=0, return_inverse=True)[1].ravel()
-    totals = np.bincount(cells, areas)
-    return np.column_stack([np.bincount(cells, areas * axis) / totals for axis in points.T]), totals
+    first_levels = np.searchsorted(levels, low)
+    end_levels = np.searchsorted(levels, high)
+    changes = np.bincount(first_levels, minlength=len(levels) + 1) - np.bincount(
+        end_levels, minlength=len(levels) + 1
+    )
+    corner = edges.min(axis=(0, 1))
+    breadth = np.ptp(edges[:, :, 0])
+    cells_per_column = int(np.ptp(heights) // spacing) + 2
+    bands = np.cumsum(np.cumsum(changes)[:-1] + 2 * breadth / spacing) // _BAND_POINTS
+    cuts = [0, *(np.flatnonzero(np.diff(bands)) + 1), len(levels)]
+
+    merged = []
+    for start, stop in pairwise(cuts):
+        first_in_band = np.clip(first_levels, start, stop)
+        counts = np.clip(end_levels, start, stop) - first_in_band
+        crossed = edges[np.repeat(np.arange(len(edges)), counts)]
+        lines = np.repeat(first_in_band, counts) + _ranks_within(counts)
+        shares = (levels[lines] - crossed[:, 0, 1]) / (crossed[:, 1, 1] - crossed[:, 0, 1])
+        crossings = crossed[:, 0] + shares[:, None] * (crossed[:, 1] - crossed[:, 0])
+        order = np.lexsort((crossings[:, 0], lines))  # along a line, they enter and leave in turn
+        chords, points, lengths = _midpoints(crossings[order].reshape(-1, 2, 2), spacing / 2)
+        areas = lengths * widths[lines[order][::2]][chords]
+        columns, rows = np.maximum((points - corner) // spacing, 0).T
+        moments = areas[:, None] * np.column_stack([np.ones(len(points)), points])
+        merged.append(_summed_by_cell((columns * cells_per_column + rows)[areas > 0], moments[areas > 0]))
+    _, moments = (
+        merged[0] if len(merged) == 1 else _summed_by_cell(*map(np.concatenate, zip(*merged, strict=True)))
+    )
+    return moments[:, 1:] / moments[:, :1], moments[:, 0]
+
+
+def _summed_by_cell(cells: Array, moments: Array) -> tuple[Array, Array]:
+    """Returns the distinct cell numbers in ascending order, and the sum of the rows of `moments` in each."""
+    distinct, index = np.unique(cells, return_inverse=True)
+    return distinct, np.column_stack([np.bincount(index, column, len(distinct)) for column in moments.T])
+
+
+def _require_room_for_polygons(borders: list[Array], spacing: float, other_points: int) -> None:
+    """Refuses polygons whose areas show, before any is filled, that they need too many points in all."""
+    boxes = sum(np.ptp(border, axis=(0, 1)).prod() for border in borders)
+    if other_points + boxes / spacing**2 > _MOST_POINTS:
+        area = sum(_in_polygon(border, np.inf)[1].sum() for border in borders)
+        _require_within_limit(other_points + area / spacing**2)
 
 
 def _ranks_within(counts: Array) -> Array:

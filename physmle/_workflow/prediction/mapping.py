@@ -29,6 +29,7 @@ from physmle._runtime.team import current_team
 from physmle._workflow.parameter_uncertainty import parameter_design
 from physmle._workflow.prediction import map_points, prediction_notices
 from physmle._workflow.prediction.options import PredictOptions
+from physmle._workflow.prediction.result_size import require_room_for_result
 from physmle._workflow.reviving import fitted_posterior, posterior_for, problem_of, regrouped
 
 
@@ -72,6 +73,8 @@ def predict_at(
     if layout.totals:
         total = _weights_of_usable(layout.totals, places, is_usable, may_lie_outside)
         notices += [Notice(Code.READING, note) for note in layout.totals.notes]
+    row_count = len(places.rows) if total is None else total.shape[0]
+    require_room_for_result(row_count, len(outputs), options, problem.method.max_memory)
     query = Query(
         targets.at_rows(is_usable),
         options.sampling,
