@@ -1,13 +1,15 @@
 """Applies the keyword `select`, which keeps some rows of a table or some entries along a grid's dimension."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from physmle._io.parsing import angles, cells, conventions
+from physmle._io.parsing import angles, cells, conventions, zones
 from physmle._io.parsing.labels import cell_label, column_labels, meaning
-from physmle._io.table import Table
+from physmle._io.table import Table, with_zone
 from physmle._messages.errors import InputError, argument
 from physmle._numerics.arrays import Array
 
@@ -90,7 +92,7 @@ def _matching_rows(table: Table, name: str, choice: str) -> Array:
         return table.cells[name] == np.float32(_number(choice))
     if not (is_range and (table.headers[name].numeric or is_place or table.cells[name].dtype.kind in "fiu")):
         wanted = meaning(cell_label(choice))
-        labels = column_labels(table, name)
+        labels = column_labels(table, name) if zones.split_zone(choice)[1] else _local_labels(table, name)
         return np.isin(labels, [label for label in set(labels) if meaning(label) == wanted])
     column = (
         angles.degrees(table, name, "EW" if is_longitude else "NS", ())
@@ -103,6 +105,17 @@ def _matching_rows(table: Table, name: str, choice: str) -> Array:
     if is_longitude and all(ends) and high - low < 360 and np.nanmax(np.abs(column)) <= 720:
         return (column + slack - low) % 360 <= (high - low) % 360 + 2 * slack
     return (column + slack >= low) & (column - slack <= high)
+
+
+def _local_labels(table: Table, name: str) -> Array:
+    """Returns a column as labels, with any times as the clock of their own zone shows them."""
+    if table.headers[name].zone and table.cells[name].dtype.kind == "M":
+        clock = with_zone(table, name).tz_localize(None).to_numpy()
+        return column_labels(replace(table, cells={name: clock}), name)
+    rows, distinct = pd.factorize(table.cells[name], use_na_sentinel=False)
+    if distinct.dtype.kind == "O":
+        distinct = np.array([zones.split_zone(cell)[0] for cell in distinct], dtype=object)
+    return column_labels(replace(table, cells={name: distinct}), name)[rows]
 
 
 def _could_be_values(axis: Table, name: str, text: str) -> bool:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import tzinfo
 from decimal import Decimal
 from numbers import Real
 from typing import Any, Protocol
@@ -31,6 +32,7 @@ class Header:
         dimensions: The dimensions of a gridded variable; empty for a table's column.
         calendar: The calendar of its dates; "" for the usual one.
         is_index: It only counts pixels.
+        zone: The time zone of a column of datetime64, whose cells are in UTC; None if it has none.
     """
 
     units: str = ""
@@ -41,6 +43,7 @@ class Header:
     dimensions: tuple[str, ...] = ()
     calendar: str = ""
     is_index: bool = False
+    zone: tzinfo | None = None
 
 
 class Source(Protocol):
@@ -138,6 +141,7 @@ def split_units(title: str) -> tuple[str, str]:
 
     `speed (m/s)`, `speed [m/s]` and `speed[unit="m/s"]` all give ("speed", "m/s"). `log(x)` stays whole.
     """
+    title = title.translate(str.maketrans("（）［］", "()[]"))
     match = re.fullmatch(r'(.*\S)\s*\[(?:units?\s*=\s*)?"?([^\]"]*)"?\]|(.*\S)\s*\(([^()]*)\)', title, re.I)
     if match is None or (match[3] or "") in ("sqrt", "log", "log10", "exp", "abs"):
         return title, ""
@@ -170,6 +174,10 @@ def from_frame(frame: pd.DataFrame, label: str = "the data frame") -> Table:
     for name, (_, column) in zip(list(headers), frame.items(), strict=True):
         if pd.api.types.is_datetime64_any_dtype(column):
             cells[name] = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy()
+            headers[name] = replace(headers[name], zone=getattr(column.dtype, "tz", None))
+        elif pd.api.types.is_timedelta64_dtype(column):
+            cells[name] = (column / pd.Timedelta(hours=1)).to_numpy(dtype=float, na_value=np.nan)
+            headers[name] = replace(headers[name], units="h")
         elif pd.api.types.is_numeric_dtype(column) and not _are_long_codes(column):
             cells[name] = column.to_numpy(dtype=float, na_value=np.nan)
         else:
@@ -178,6 +186,17 @@ def from_frame(frame: pd.DataFrame, label: str = "the data frame") -> Table:
         is_numeric = cells[name].dtype.kind == "f" or _are_long_codes(column) or _are_mostly_fractions(column)
         headers[name] = replace(headers[name], numeric=is_numeric)
     return Table(label, headers, cells, np.arange(1, len(frame) + 1))
+
+
+def with_zone(table: Table, name: str) -> Any:
+    """Returns a column, which is a pandas array of times in their own zone if it has one."""
+    zone = table.headers[name].zone
+    column = table.cells[name]
+    return (
+        pd.DatetimeIndex(column, tz="UTC").tz_convert(zone).array
+        if zone and column.dtype.kind == "M"
+        else column
+    )
 
 
 def cell_text(cell: object) -> str:

@@ -5,6 +5,8 @@ from collections import Counter
 import numpy as np
 
 from physmle._io.geo.projection import projection_name
+from physmle._io.parsing.time_axis import TimeAxis
+from physmle._io.parsing.zones import UTC
 from physmle._messages.errors import listing
 from physmle._numerics.arrays import Array
 from physmle._observations.footprints import MEASURES, Footprints
@@ -95,9 +97,13 @@ def _footprints(footprints: Footprints) -> str:
 
 def _times(schema: Schema, times: Array) -> str:
     """Returns a text with the number of distinct times, their column and their range."""
-    unit = f" days after {schema.epoch}" if schema.epoch else ""
-    calendar = f" in the {schema.calendar} calendar" if schema.calendar else ""
-    span = f"from {times.min():.6g} to {times.max():.6g}{unit}{calendar}"
+    axis = schema.time_axis or TimeAxis()
+    unit = f" {schema.units[schema.time]}" if schema.time in schema.units and axis.unit else ""
+    if axis.epoch:
+        unit = f" {axis.unit}s after {axis.epoch}{' UTC' if axis.zones else ''}"
+    calendar = f" in the {axis.calendar} calendar" if axis.calendar else ""
+    zones = f"; they were given in {listing(axis.zones)}" if set(axis.zones) - {UTC} else ""
+    span = f"from {times.min():.6g} to {times.max():.6g}{unit}{calendar}{zones}"
     return f"{len(np.unique(times)):,} in {schema.time}, {span}"
 
 

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from physmle._io.geo.projection import Frame, ReferenceSystem, unwrapped
-from physmle._io.parsing.labels import meaning
+from physmle._io.parsing.labels import matching_labels
+from physmle._io.parsing.time_axis import TimeAxis
 from physmle._io.raster import Raster
+from physmle._io.table import plain
 from physmle._messages.errors import InputError, listing, unknown
 from physmle._numerics.arrays import Array
 from physmle._observations.footprints import Footprints
@@ -38,14 +40,13 @@ class Schema:
         values: The names under which results are reported.
         units: The unit of each column for which the file gives one.
         time: The time column, if any.
-        epoch: The date from which dates are counted, in days.
+        time_axis: How its times are counted; None until they are read.
         replicate: The column that tells replicates apart, if any.
         covariates: The terms of the regression: names of columns or rasters, or formulas of those.
         levels: For each covariate that is text, its values; the first is the baseline.
         known_noise: The columns of known standard deviations, if any.
         grid_mapping: The CF attributes of projected coordinates, to pass on to maps.
         frame: How the coordinates map to the plane.
-        calendar: The CF calendar of the dates, if it is not the usual one.
         was_along_grid: Whether the file's vectors lay along a grid's axes, and were turned to east and north.
         noise_is_untransformed: Whether the known noise is in the values' unit, even under a transform.
         rasters: The gridded covariates that were read from separate files, by name.
@@ -56,6 +57,10 @@ class Schema:
         settings: The columns that a model's `Column`s read.
         extra_names: The names that were given for each of `EXTRA_ROLES`, such as exposure, by keyword.
         forms: The values that measure a form of the model, and so lie at no place.
+        missing: The user's codes for a gap.
+        decimal: The decimal mark that the user gave, or "".
+        ranges: The least and the greatest number in the columns of values and covariates, in their own units
+            and by their names in `plain` form. They tell a gap's code from a number among further points.
         rotates_data_to_plane: The measured vectors are rotated to the plane's axes, instead of the model's to
             east and north. Their noise and residuals then lie along those axes. It is true only for a fit
             that was first saved in one of the formats 1 to 3.
@@ -65,14 +70,13 @@ class Schema:
     values: list[str] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
     time: str | None = None
-    epoch: str | None = None
+    time_axis: TimeAxis | None = None
     replicate: str | None = None
     covariates: list[str] = field(default_factory=list)
     levels: dict[str, list[str]] = field(default_factory=dict)
     known_noise: list[str] = field(default_factory=list)
     grid_mapping: dict[str, Any] = field(default_factory=dict)
     frame: Frame = Frame()
-    calendar: str = ""
     was_along_grid: bool = False
     noise_is_untransformed: bool = False
     rasters: dict[str, Raster] = field(default_factory=dict)
@@ -82,8 +86,16 @@ class Schema:
     measure: str | None = None
     settings: list[str] = field(default_factory=list)
     extra_names: dict[str, list[str]] = field(default_factory=dict)
+    missing: list[str] = field(default_factory=list)
+    decimal: str = ""
+    ranges: dict[str, list[float]] = field(default_factory=dict)
     rotates_data_to_plane: bool = False
     forms: list[str] = field(default_factory=list)
+
+    @property
+    def epoch(self) -> str | None:
+        """The date from which the times are counted; None if they are plain numbers, or absent."""
+        return self.time_axis.epoch if self.time_axis else None
 
     @property
     def reference_system(self) -> ReferenceSystem:
@@ -95,6 +107,11 @@ class Schema:
     def needs_covariate_columns(self) -> bool:
         """Whether points to predict at must bring covariates with them."""
         return any(term not in self.rasters for term in self.covariates)
+
+    def unit_of(self, name: str) -> str:
+        """Returns a column's unit, or "", whatever the letter case and punctuation of its name."""
+        units = {plain(column): unit for column, unit in self.units.items()}
+        return self.units.get(name) or units.get(plain(name), "")
 
     def with_unit(self, name: str) -> str:
         """Returns a column's name, followed by its unit in brackets if that is known."""
@@ -120,7 +137,7 @@ class Measurements:
         rows: The row numbers in the source.
         values: Shape (m, k), with NaN for gaps; vectors as the user gave them.
         covariates: The columns of the regression, shape (m, c), named by `schema.covariate_columns`.
-        times: Shape (m,), with dates as days after `schema.epoch`; None for data without time.
+        times: Shape (m,), counted as `schema.time_axis` says; None for data without time.
         replicates: A label for each row, or None.
         known_noise: Standard deviations of shape (m, k), or None.
         dropped: How many values were missing.
@@ -214,10 +231,8 @@ class Measurements:
         A replicate that these data lack is an error, or gets -1 if it `may_be_new`.
         """
         fitted_labels, _ = self.replicate_numbers()
-        number_by_label = {meaning(label): number for number, label in enumerate(fitted_labels)}
-        number_by_label |= {label: number for number, label in enumerate(fitted_labels)}
         labels, label_of_row = places.replicate_numbers()
-        numbers = [number_by_label.get(label, number_by_label.get(meaning(label), -1)) for label in labels]
+        numbers = matching_labels(labels, fitted_labels)
         if -1 in numbers and not may_be_new:
             raise unknown(
                 f"{self.schema.replicate} in the fitted data equal to",
@@ -235,6 +250,8 @@ class Measurements:
     def followed_by(self, later: "Measurements") -> "Measurements":
         """Returns these rows and then the `later` ones, which were read alike. Labels are dropped."""
         arrays: dict[str, Any] = {"labels": None}
+        if self.censoring is not None and later.censoring is None:
+            later = replace(later, censoring=np.zeros(later.values.shape, int))
         for name in set(_BY_ROW) - {"footprints", "labels"}:
             if getattr(self, name) is not None:
                 arrays[name] = np.concatenate([getattr(self, name), getattr(later, name)])

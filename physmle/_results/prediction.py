@@ -14,7 +14,7 @@ import xarray as xr
 from physmle._io.formats.geotiff import write_geotiff
 from physmle._io.geo.projection import datum_name
 from physmle._io.parsing import cells
-from physmle._io.table import Table
+from physmle._io.table import Table, with_zone
 from physmle._io.writing import grids
 from physmle._io.writing.files import PathLike, check_target, write_atomically, write_csv
 from physmle._mesh.mesh import Mesh
@@ -149,7 +149,10 @@ class Prediction:
         """
         table = self._layout.table
         units = {name: header.units for name, header in table.headers.items()} | dict(self._layout.units)
-        dataset = grids.as_dataset(self.to_frame(), table.grid, units)
+        frame = self.to_frame()
+        for name in frame.select_dtypes("datetimetz"):  # times in NetCDF are in UTC
+            frame[name] = frame[name].dt.tz_convert(None)
+        dataset = grids.as_dataset(frame, table.grid, units)
         schema = self._layout.places.schema
         grids.describe_coordinates(dataset, schema.coords, schema.frame.geographic, schema.grid_mapping)
         for name in self._columns:
@@ -289,9 +292,11 @@ class Prediction:
 def _typed(table: Table, name: str) -> Array:
     """Returns a column of the user's table, converted from text to numbers where that loses nothing.
 
-    A code with leading zeros, or with 16 digits or more, stays text.
+    A code with leading zeros, or with 16 digits or more, stays text. Times keep their zone.
     """
     column = table.cells[name]
+    if column.dtype.kind == "M":
+        return with_zone(table, name)
     if (
         column.dtype.kind != "O"
         or not table.headers[name].numeric

@@ -26,6 +26,7 @@ from physmle._inference.method import Method
 from physmle._inference.optimise.search import SearchState
 from physmle._inference.priors import PRIOR_KINDS, Prior
 from physmle._io.geo.projection import Frame
+from physmle._io.parsing.time_axis import TimeAxis
 from physmle._io.raster import Raster
 from physmle._io.roles import EXTRA_ROLES, Form, roles_with_arrays
 from physmle._io.writing.files import is_stream
@@ -71,8 +72,24 @@ def _fit_from_format_2(document: Document) -> Document:
 
 
 def _fit_from_format_3(document: Document) -> Document:
-    """Up to format 3, the noise of a vector on a map lay along the plane's axes, and not east and north."""
-    document["state"]["measurements"]["schema"]["rotates_data_to_plane"] = True
+    """Turns a fit of format 3 into format 4.
+
+    The noise of a vector on a map lay along the plane's axes, and not east and north. Dates were days in
+    UTC, and the schema itself held their epoch and calendar.
+    """
+    schema = document["state"]["measurements"]["schema"]
+    schema["rotates_data_to_plane"] = True
+    if schema.get("epoch"):
+        dated = {
+            "unit": "day",
+            "epoch": schema["epoch"],
+            "calendar": schema.get("calendar", ""),
+            "zones": ["UTC"],
+        }
+        schema.setdefault("time_axis", {"$record": "TimeAxis", **dated})
+    elif schema.get("time"):
+        unit = dict(schema["units"]["$pairs"]).get(schema["time"], "")
+        schema.setdefault("time_axis", {"$record": "TimeAxis", "unit": unit})
     return document
 
 
@@ -111,7 +128,8 @@ class _Keys:
 class _SchemaKeys(_Keys):
     """The keys of a `Schema`. In place of `extra_names`, each extra role is saved under its own keyword.
 
-    A role of one column is saved as its name or None, and any other as a list of names.
+    A role of one column is saved as its name or None, and any other as a list of names. The keys `epoch` and
+    `calendar` of the earlier formats repeat those of the time axis.
     """
 
     def read_from(self, instance: Any) -> Document:
@@ -119,7 +137,9 @@ class _SchemaKeys(_Keys):
         for role in EXTRA_ROLES:
             names = instance.extra_names.get(role.keyword, [])
             by_role[role.keyword] = next(iter(names), None) if role.form is Form.COLUMN else names
-        return _with_key_replaced(super().read_from(instance), "extra_names", by_role)
+        axis = instance.time_axis or TimeAxis()
+        document = super().read_from(instance) | {"epoch": axis.epoch, "calendar": axis.calendar}
+        return _with_key_replaced(document, "extra_names", by_role)
 
     def arguments(self, saved: Mapping[str, Any]) -> dict[str, Any]:
         extra_names = {}
@@ -209,10 +229,11 @@ _RECORDS = {
     "Raster": _Keys(Raster, "x y values unit geographic grid_mapping axis_unit"),
     "Schema": _SchemaKeys(
         Schema,
-        """coords values units time epoch replicate covariates levels known_noise grid_mapping frame
-        calendar was_along_grid noise_is_untransformed rasters ends shapes until measure settings
-        extra_names rotates_data_to_plane forms""",
+        """coords values units time time_axis replicate covariates levels known_noise grid_mapping frame
+        was_along_grid noise_is_untransformed rasters ends shapes until measure settings
+        extra_names missing decimal ranges rotates_data_to_plane forms""",
     ),
+    "TimeAxis": _Keys(TimeAxis, "unit epoch calendar zones date_format order middle_year"),
 }
 
 

@@ -192,7 +192,7 @@ def _without_times(measurements: Measurements) -> Measurements:
     if footprints and footprints.has_periods:
         raise InputError(f"the model does not depend on time, so it has no use for {argument('until')}")
     return replace(
-        measurements, times=None, schema=replace(measurements.schema, time=None, epoch=None, until=None)
+        measurements, times=None, schema=replace(measurements.schema, time=None, time_axis=None, until=None)
     )
 
 

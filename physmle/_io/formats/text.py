@@ -63,6 +63,8 @@ def _decode(content: bytes, path: Path) -> str:
             charset_normalizer.from_bytes(content).best() if re.search(rb"[\x80-\xff]{3}", content) else None
         )
         text = str(guess) if guess else content.decode("cp1252", errors="replace")
+    # Exports of fixed width pad the end of a cell with NULs.
+    text = re.sub(r'(?<=[^\x00-\x1f])\x00+(?=[,;|"\t\r\n])', "", text) if "\x00" in text else text
     if re.search(r"[\x00-\x08]", text[:4000].rstrip("\x00")):
         raise InputError(
             f"{path} is neither a text table nor a NetCDF, GRIB, GeoTIFF, xlsx, Parquet or shapefile"

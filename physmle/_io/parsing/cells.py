@@ -174,6 +174,21 @@ def numbers(table: Table, name: str, missing: Sequence[str] = ()) -> Array:
     return column.values
 
 
+def with_gaps(column: Array, codes: Sequence[str]) -> Array:
+    """Returns a copy of a column of numbers or text in which the cells that equal some codes are blank."""
+    code_numbers = [float(tidy(code).replace(",", ".")) for code in codes if is_number(code)]
+    if column.dtype.kind in "fiu":
+        is_code = np.isclose(column[:, None], code_numbers, rtol=1e-7, atol=0).any(axis=1)
+        return np.where(is_code, np.nan, column)
+    if column.dtype.kind != "O":
+        return column
+    texts = pd.Series(column, dtype=object).str.casefold()
+    as_numbers = pd.to_numeric(texts.map(tidy).str.replace(",", "."), errors="coerce")
+    return np.where(
+        texts.isin([code.casefold() for code in codes]) | as_numbers.isin(code_numbers), "", column
+    )
+
+
 def parse_column(table: Table, name: str, missing: Sequence[str] = ()) -> ParsedColumn:
     """Parses a column of numbers that may be censored. Blanks and the `missing` codes are gaps.
 

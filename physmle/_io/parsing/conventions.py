@@ -122,6 +122,33 @@ def names_a_coordinate(title: str) -> bool:
     return any(re.fullmatch(_ROLES[role].names, plain(title)) for role in ("x", "longitude"))
 
 
+def axis_named(name: str) -> int | None:
+    """Returns 0 if a coordinate's name says x or east, 1 for y or north, 2 for a height, and else None."""
+    axes = [
+        (("x", "longitude"), r"e|east(ings?)?|x|lon"),
+        (("y", "latitude"), r"n|north(ings?)?|y|lat"),
+        (("z",), rf"z|{_HEIGHTS}"),
+    ]
+    for axis, (roles, other_words) in enumerate(axes):
+        patterns = [pattern for role in roles for pattern in (_ROLES[role].names, _ROLES[role].rare_names)]
+        if re.fullmatch("|".join(patterns), plain(name)) or any(
+            re.fullmatch(other_words, word) for word in words(name)
+        ):
+            return axis
+    return None
+
+
+def has_y_first(coords: Sequence[str]) -> bool:
+    """Whether the names of some coordinates say that y or north comes before x or east."""
+    return [axis_named(name) for name in coords[:2]] == [1, 0]
+
+
+def are_mirrored(coords: Sequence[str], others: Sequence[str]) -> bool:
+    """Whether the names of two sets of coordinates say that one has x first, and the other y."""
+    axes, other_axes = ([axis_named(name) for name in names[:2]] for names in (coords, others))
+    return axes in ([0, 1], [1, 0]) and axes == other_axes[::-1]
+
+
 def is_geographic(source: Source, names: Sequence[str]) -> bool:
     """Whether the first two of the named columns are longitude and latitude.
 
@@ -247,13 +274,15 @@ def has_coordinates(source: Source) -> bool:
     return any(has_role(source, name, role) for name in source.headers for role in ("x", "longitude"))
 
 
-def values(source: Source, outputs: Sequence[str], taken: Sequence[str], is_vector: bool) -> list[str]:
+def values(
+    source: Source, outputs: Sequence[str], taken: Sequence[str], is_vector: bool, has_limits: bool = False
+) -> list[str]:
     """Returns the names of the columns that hold the measured values of a model's `outputs`.
 
     These are the columns named as the outputs; else, for two outputs, a wind; else the numeric columns that
     are not `taken`, if there are as many as outputs. Failing that, columns named as only some outputs will
     do, unless `is_vector` says that the outputs are the components of one vector. Otherwise it raises an
-    InputError.
+    InputError. If the data have detection limits, as `has_limits` says, columns with non-detects come first.
     """
     candidates = [name for name in source.headers if name not in taken]
     named = [name for output in outputs for name in candidates if plain(name) == plain(output)]
@@ -266,6 +295,8 @@ def values(source: Source, outputs: Sequence[str], taken: Sequence[str], is_vect
     leftover = measured_columns(source, taken)
     if len(leftover) == len(outputs) and not named:
         return leftover
+    if has_limits and not named and len(censored := censored_columns(source, leftover)) == len(outputs):
+        return censored
     if named and not is_vector:
         return named
     raise InputError(
@@ -302,6 +333,14 @@ def measured_columns(source: Source, taken: Sequence[str]) -> list[str]:
         and not (plain(name) in ("x", "y") and counts_pixels(source, name))
         and name not in other_place
     ]
+
+
+def censored_columns(source: Source, candidates: Sequence[str]) -> list[str]:
+    """Returns the candidates that hold measurements of which some are censored, such as `<0.5`."""
+    if not isinstance(source, Table):
+        return []
+    texts = [name for name in candidates if source.cells[name].dtype.kind == "O"]
+    return [name for name in texts if cells.has_censored_numbers(map(str, source.cells[name]))]
 
 
 def has_time_column(source: Source) -> bool:
@@ -392,10 +431,7 @@ def _is_located_by_degrees_alone(source: Source, candidates: Sequence[str]) -> b
 
 def _holds_numbers(source: Source, name: str) -> bool:
     """Whether a column is numeric, or is text that holds numbers and censored cells such as `<0.5`."""
-    if source.headers[name].numeric or not isinstance(source, Table):
-        return source.headers[name].numeric
-    column = source.cells[name]
-    return column.dtype.kind == "O" and cells.has_censored_numbers(map(str, column))
+    return source.headers[name].numeric or bool(censored_columns(source, [name]))
 
 
 def _surface_wind(source: Source, uv_names: Sequence[str]) -> list[str] | None:

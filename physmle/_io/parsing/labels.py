@@ -4,12 +4,13 @@ import contextlib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from physmle._io.parsing.cells import is_blank
+from physmle._io.parsing.zones import split_zone
 from physmle._io.table import Table
 from physmle._messages.errors import listing
 from physmle._numerics.arrays import Array
@@ -23,8 +24,13 @@ def column_labels(table: Table, name: str) -> Array:
     codes, distinct = pd.factorize(table.cells[name], use_na_sentinel=False)
     if distinct.dtype.kind == "M":
         distinct = [re.sub(r"\.?0*$", "", stamp) for stamp in np.datetime_as_string(distinct, "ns")]
+    texts = [cell_label(str(cell)) for cell in distinct]
+    meanings = {text: meaning(text) for text in texts}
+    # The first spelling stands for all, but one with wide letters or loose accents only if there is no other.
     spellings: dict[str, str] = {}
-    labels = [spellings.setdefault(meaning(text), text) for text in map(cell_label, map(str, distinct))]
+    for text in sorted(texts, key=lambda text: not unicodedata.is_normalized("NFKC", text)):
+        spellings.setdefault(meanings[text], text)
+    labels = [spellings[meanings[text]] for text in texts]
     return np.array(labels, dtype=object)[codes]
 
 
@@ -48,6 +54,39 @@ def meaning(text: str) -> str:
             instant = pd.Timestamp(f"{match[1]} {match[2] or ''}")
             return (instant.tz_convert(None) if instant.tzinfo else instant).isoformat()
     return re.sub(r"\b0(?=\d[/.-])", "", text) if NUMERIC_DATE.match(text) else text
+
+
+def matching_labels(labels: Iterable[str], known: Sequence[str]) -> list[int]:
+    """Returns for each label the index of the `known` one that it means, or -1.
+
+    Failing a closer match, a time without a zone means the one that shows the same clock, and letter case
+    does not count, as long as only one known label is meant.
+    """
+    keys: list[Callable[[str], str]] = [
+        str,
+        _clock_without_zone,
+        meaning,
+        lambda text: meaning(text).casefold(),
+    ]
+    tables = []
+    for key in keys:
+        counts = Counter(map(key, known))
+        tables.append({key(text): index for index, text in enumerate(known) if counts[key(text)] == 1})
+
+    def index_of(label: str) -> int:
+        label_keys = [
+            label,
+            None if split_zone(label)[1] else meaning(label),
+            meaning(label),
+            meaning(label).casefold(),
+        ]
+        return next((table[key] for table, key in zip(tables, label_keys, strict=True) if key in table), -1)
+
+    return list(map(index_of, labels))
+
+
+def _clock_without_zone(text: str) -> str:
+    return meaning(split_zone(text)[0])
 
 
 def lookalike_note(name: str, distinct: Sequence[str]) -> list[str]:

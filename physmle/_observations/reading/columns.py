@@ -9,13 +9,13 @@ import pandas as pd
 
 from physmle._io.data import Roles
 from physmle._io.parsing import angles, cells, conventions, units
-from physmle._io.parsing.dates import calendar_days, column_dates
 from physmle._io.parsing.labels import column_labels, lookalike_note
 from physmle._io.parsing.shapes import read_shapes
-from physmle._io.table import Table
+from physmle._io.table import Table, plain
 from physmle._messages.errors import InputError, argument, listing
 from physmle._numerics.arrays import Array
 from physmle._observations.measurements import Measurements, Schema
+from physmle._observations.reading.times import read_times
 
 
 class ColumnReader:
@@ -26,6 +26,8 @@ class ColumnReader:
         roles: The roles that the user gave to its columns.
         notes: The warnings so far.
         remarks: The lines for the summary so far, on what was converted and what was left out.
+        ranges: The least and the greatest number of each column that was parsed, by its name in `plain` form.
+            A reader of points to predict at starts with those of the fitted data.
     """
 
     def __init__(self, table: Table, roles: Roles) -> None:
@@ -33,14 +35,18 @@ class ColumnReader:
         self.roles = roles
         self.notes: list[str] = []
         self.remarks: list[str] = []
+        self.ranges: dict[str, list[float]] = {}
 
-    def numbers(self, name: str, unit: str = "", is_difference: bool = False) -> Array:
+    def numbers(
+        self, name: str, unit: str = "", is_difference: bool = False, unstated_unit: str = ""
+    ) -> Array:
         """Returns a column as numbers in `unit`, with NaN for gaps.
 
-        With `is_difference`, as for a standard deviation, the conversion scales but adds no offset.
+        With `is_difference`, as for a standard deviation, the conversion scales but adds no offset. If the
+        column states no unit, it is taken to be in `unstated_unit`.
         """
         values = self.without_codes(name, cells.numbers(self.table, name, self.roles.missing))
-        conversion = self._conversion(name, self.table.headers[name].units, unit)
+        conversion = self.conversion(name, self.table.headers[name].units or unstated_unit, unit)
         return conversion.scale * values if is_difference else conversion(values)
 
     def measured(self, name: str, unit: str = "", unstated_unit: str = "") -> cells.ParsedColumn:
@@ -53,10 +59,10 @@ class ColumnReader:
         is_plain = column.sides == 0
         limits = values[~is_plain & ~np.isnan(values)]
         values[is_plain] = self.without_codes(name, values[is_plain], genuine=limits)
-        conversion = self._conversion(name, self.table.headers[name].units or unstated_unit, unit)
+        conversion = self.conversion(name, self.table.headers[name].units or unstated_unit, unit)
         return replace(column, values=conversion(values))
 
-    def _conversion(self, name: str, column_unit: str, unit: str) -> units.Conversion:
+    def conversion(self, name: str, column_unit: str, unit: str) -> units.Conversion:
         """Returns the conversion of a column to `unit`, and adds a remark if it changes the numbers."""
         conversion = units.conversion(column_unit, unit)
         if conversion is None:
@@ -72,6 +78,8 @@ class ColumnReader:
 
         A number near some `genuine` values is no code. Nor is any, if the user's codes include "none".
         """
+        known_range = self.ranges.get(plain(name), [])
+        genuine = np.append(genuine, known_range)
         if "none" not in self.roles.missing and (coded := cells.missing_codes(values, genuine)).any():
             codes = listing(f"{code:g}" for code in np.unique(values[coded]))
             self.notes.append(
@@ -79,6 +87,8 @@ class ColumnReader:
                 f"{argument('missing', 'none')} keeps it"
             )
             values[coded] = np.nan
+        if len(numbers := np.append(values[~np.isnan(values)], known_range)):
+            self.ranges[plain(name)] = [float(numbers.min()), float(numbers.max())]
         return values
 
     def stack(self, names: Sequence[str]) -> Array:
@@ -132,12 +142,13 @@ class ColumnReader:
                 )
         return coordinates
 
-    def drop(self, gaps: Array, causes: Mapping[str, Array]) -> Array:
+    def drop(self, gaps: Array, causes: Mapping[str, Array], unpaired: int = 0) -> Array:
         """Removes from `table` the rows that have only gaps or are copies. Returns a mask of those kept.
 
         Args:
             gaps: Which values are missing, shape (rows, value columns).
             causes: For the messages: by the name of a column or term, a mask of the rows that lack it.
+            unpaired: How many of the gaps are measured components of vectors that lack their other one.
         """
         gaps_by_cause = {name: rows for name, rows in causes.items() if rows.any()}
         if gaps.all():
@@ -146,8 +157,12 @@ class ColumnReader:
         if gaps.any():
             counts = listing(f"{name} in {rows.sum():,} row(s)" for name, rows in gaps_by_cause.items())
             self.notes.append(
-                f"{gaps.sum():,} of {gaps.size:,} values are missing (NaN, blank or masked) and were "
-                f"dropped: {counts}"
+                f"{gaps.sum() - unpaired:,} of {gaps.size:,} values are missing (NaN, blank or masked) and "
+                f"were dropped: {counts}"
+            )
+        if unpaired:
+            self.notes.append(
+                f"{unpaired:,} measured component(s) were dropped with the other half of their vector"
             )
         kept = ~gaps.all(axis=1)
         if not kept.all():
@@ -208,6 +223,14 @@ class ColumnReader:
             self.notes += lookalike_note(schema.replicate, np.unique(replicates).tolist())
             if (replicates == "").any():
                 raise table.fault(replicates == "", f"the replicate {schema.replicate} is missing")
+        if not is_fitted:
+            axes = {plain(name) for name in (*schema.coords, schema.time or "")}
+            schema = replace(
+                schema,
+                missing=list(self.roles.missing),
+                decimal=table.decimal if table.decimal_is_given else "",
+                ranges={name: span for name, span in self.ranges.items() if name not in axes},
+            )
         return Measurements(
             schema,
             coordinates,
@@ -224,25 +247,15 @@ class ColumnReader:
         )
 
     def times(self, schema: Schema, is_fitted: bool) -> tuple[Array, Schema]:
-        """Returns the times, and the schema with the epoch and calendar from which they are counted.
+        """Returns the times, and the schema with the axis on which they are counted.
 
-        Dates become days after the schema's epoch, or after the earliest date if it has none. Numbers are
-        converted to the schema's unit of time. With `is_fitted`, the schema is that of a fit, whose
-        calendar applies.
+        A schema that has a time axis already is that of a fit if `is_fitted`, and else that of an `Input`.
         """
-        table = self.table
         name = schema.time
         assert name is not None
-        header = table.headers.get(name)
-        calendar = schema.calendar if is_fitted or not header else header.calendar
-        if calendar and not all(map(cells.is_number, set(column_labels(table, name)))):
-            days, epoch = calendar_days(table, name, calendar, schema.epoch)
-            return days, replace(schema, epoch=epoch, calendar=calendar)
-        dates = column_dates(table, name, self.roles.date_format)
-        if dates is None:
-            unit = "day" if schema.epoch else schema.units.get(name, "")
-            return self.numbers(name, unit), schema
-        if is_fitted and not schema.epoch:
-            raise InputError(f"{table.label}: {name} holds dates, but the fit's times were numbers")
-        epoch = schema.epoch or str(np.datetime_as_string(np.nanmin(dates), "s"))
-        return (dates - np.datetime64(epoch)) / np.timedelta64(1, "D"), replace(schema, epoch=epoch)
+        is_input = schema.time_axis is not None and not is_fitted
+        times = read_times(self.table, name, self.roles, schema.time_axis, is_input)
+        self.remarks += times.remarks
+        self.notes += times.notes
+        values = times.values if times.axis.epoch else self.without_codes(name, times.values)
+        return values, replace(schema, time_axis=times.axis)

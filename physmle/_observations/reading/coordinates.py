@@ -92,6 +92,7 @@ def with_frame(
         frame = replace(frame, turned=points_north and not frame.spherical)
         return replace(schema, frame=replace(frame, scales=_height_scales(schema, reader)))
     _note_doubtful_plane(data, schema.coords, reader)
+    _check_order_of_axes(schema, reader)
     frame = Frame()
     if points_north and schema.grid_mapping:
         frame = mapped_frame(schema.grid_mapping, schema.units.get(schema.coords[0], "")) or frame
@@ -115,7 +116,7 @@ def _height_scales(schema: Schema, reader: ColumnReader) -> list[float]:
     The list is empty if there is no third coordinate, or, with a warning, if its unit is no known length.
     """
     for name in schema.coords[2:]:
-        unit = schema.units.get(name) or _unit_in_name(name)
+        unit = axis_unit(schema, name)
         if metres := units.metres_in(unit):
             return [1.0, 1.0, metres / 1000]
         reason = f"is in {unit}, which is no length" if unit else "has no unit"
@@ -128,7 +129,7 @@ def _height_scales(schema: Schema, reader: ColumnReader) -> list[float]:
 
 def _plane_scales(schema: Schema, label: str) -> list[float]:
     """Returns the factors that bring all coordinates to the unit of the first that has one; [] if all 1."""
-    axis_units = [schema.units.get(name) or _unit_in_name(name) for name in schema.coords]
+    axis_units = [axis_unit(schema, name) for name in schema.coords]
     axis_units = ["" if units.is_degrees(unit) else unit for unit in axis_units]
     conversions = [units.conversion(unit, next(filter(None, axis_units), "")) for unit in axis_units]
     scales = [conversion.scale for conversion in conversions if conversion]
@@ -140,10 +141,31 @@ def _plane_scales(schema: Schema, label: str) -> list[float]:
     return scales if set(scales) != {1.0} else []
 
 
+def axis_unit(schema: Schema, name: str) -> str:
+    """Returns the unit of a coordinate: the stated one, or else the one in a name such as `x_km`, or ""."""
+    return schema.units.get(name) or _unit_in_name(name)
+
+
 def _unit_in_name(name: str) -> str:
     """Returns the unit of length with which a name such as `depth_m` ends, or ""."""
     *before, last = conventions.words(name) or [""]
     return last if before and last in ("mm", "cm", "m", "km", "ft") else ""
+
+
+def _check_order_of_axes(schema: Schema, reader: ColumnReader) -> None:
+    """Refuses y before x beside a raster, and warns of it beside shapes or a projection."""
+    if not conventions.has_y_first(schema.coords):
+        return
+    advice = argument("coords", ",".join([*schema.coords[1::-1], *schema.coords[2:]]))
+    if schema.rasters:
+        raise InputError(
+            f"{schema.coords[0]} is the first coordinate, but a raster has x first; add {advice}"
+        )
+    if schema.shapes or schema.grid_mapping:
+        reader.notes.append(
+            f"{schema.coords[0]} is the first coordinate, so it is taken as the x of the "
+            f"{'shapes' if schema.shapes else 'projection'}; if it is their y, add {advice}"
+        )
 
 
 def _note_doubtful_plane(data: Data, coords: list[str], reader: ColumnReader) -> None:

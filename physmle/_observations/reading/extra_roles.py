@@ -69,7 +69,7 @@ def read_arrays(reader: ColumnReader, schema: Schema) -> dict[str, Array]:
         if not names:
             continue
         if isinstance(role.cells, Numbers):
-            columns = [_numbers(reader, name, schema.units.get(name, ""), role.cells) for name in names]
+            columns = [_numbers(reader, name, schema.unit_of(name), role.cells) for name in names]
         else:
             assert isinstance(role.cells, Labels)
             columns = [_labels(reader, name) for name in names]

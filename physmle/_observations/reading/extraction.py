@@ -49,6 +49,7 @@ class _Values:
         array: Shape (rows, columns), with NaN for gaps.
         outputs: The model's output for each column.
         points_north: Whether their vectors have eastward and northward components.
+        is_unpaired: Which values were made gaps because their vector lacks its other component.
         censoring: Shape (rows, columns), as in `Measurements.censoring`; None if no value is censored.
     """
 
@@ -56,6 +57,7 @@ class _Values:
     array: Array
     outputs: list[str]
     points_north: bool
+    is_unpaired: Array
     censoring: Array | None = None
 
 
@@ -75,13 +77,12 @@ def measurements(
         coords: Their coordinate columns.
         observed: What the model measures and reads.
         labels: The column by whose values the rows are to be cross-validated, if any.
-        timed_as: The schema of other data, whose epoch or unit of time these data are to share.
+        timed_as: The schema of other data, whose time axis these data are to share.
     """
     source = data._source
     schema = covariates.with_rasters(_schema(data, coords, observed.columns), source)
     if timed_as and schema.time:
-        unit = timed_as.units.get(str(timed_as.time), "")
-        schema = replace(schema, epoch=timed_as.epoch, units=schema.units | {schema.time: unit})
+        schema = replace(schema, time_axis=timed_as.time_axis)
     if time_dimension := pooling.time_of_moving_grid(data, coords):
         schema = replace(schema, replicate=time_dimension)
     other_columns = [
@@ -109,7 +110,8 @@ def measurements(
     values = _read_values(data, reader, schema, value_names, observed, is_geographic)
     known_noise, schema = _known_noise(reader, values.schema, value_names)
     gaps = np.isnan(values.array if known_noise is None else values.array + known_noise)
-    gaps_by_cause = {name: np.isnan(column) for name, column in zip(value_names, values.array.T, strict=True)}
+    is_missing = np.isnan(values.array) & ~values.is_unpaired
+    gaps_by_cause = dict(zip(value_names, is_missing.T, strict=True))
     if known_noise is not None:
         gaps_by_cause[listing(schema.known_noise)] = np.isnan(known_noise).any(axis=1)
 
@@ -137,7 +139,7 @@ def measurements(
         gaps_by_cause[term][has_value] = np.isnan(columns).any(axis=1)
         gaps |= gaps_by_cause[term][:, None]
 
-    kept = reader.drop(gaps, gaps_by_cause)
+    kept = reader.drop(gaps, gaps_by_cause, int(values.is_unpaired.sum()))
     kept_values = np.where(gaps, np.nan, values.array)[kept]
     known_noise = None if known_noise is None else known_noise[kept]
     coordinates = coordinates[kept[has_value]]
@@ -210,7 +212,9 @@ def _value_names(data: Data, observed: Observed, axes: list[str], other_columns:
     """Returns the value columns that the user named, or else finds them among those with no role."""
     roles = data._roles
     taken = [*axes, *other_columns, *roles.coords]
-    names = roles.values or conventions.values(data._source, observed.names, taken, observed.is_one_vector)
+    names = roles.values or conventions.values(
+        data._source, observed.names, taken, observed.is_one_vector, "limits" in roles.extra_names
+    )
     if repeated := [name for name in names if name in axes or names.count(name) > 1]:
         raise InputError(
             f"{repeated[0]} is given two roles; it cannot be a value and also a coordinate or another value"
@@ -239,7 +243,8 @@ def _read_values(
         outputs = list(observed.names)
         stated = value_units | dict.fromkeys(outputs, value_units[polar[0]])
         schema = replace(schema, values=outputs, units=schema.units | _stated_units(stated))
-        return _Values(schema, vectors.from_polar(reader, *polar), outputs, points_north=True)
+        array = vectors.from_polar(reader, *polar)
+        return _Values(schema, array, outputs, points_north=True, is_unpaired=np.zeros(array.shape, bool))
 
     outputs = _matching_outputs(source, names, observed)
     pairs = [[outputs.index(name) for name in pair] for pair in observed.vectors if set(pair) <= set(outputs)]
@@ -248,6 +253,7 @@ def _read_values(
     columns = [censored_numbers(reader, name, value_units[name]) for name in names]
     array = np.column_stack([values for values, _ in columns])
     censoring = np.column_stack([sides for _, sides in columns])
+    is_measured = ~np.isnan(array)
     if is_geographic:
         _require_whole_grid_vectors(source, names, outputs, observed, censoring)
     points_north = is_geographic and bool(observed.vectors)
@@ -267,7 +273,14 @@ def _read_values(
         if points_north:  # a row with a gap in one component counts as a gap in both
             array[np.ix_(np.isnan(array[:, pair]).any(axis=1), pair)] = np.nan
     schema = replace(schema, values=names, units=schema.units | _stated_units(value_units))
-    return _Values(schema, array, outputs, points_north, censoring if censoring.any() else None)
+    return _Values(
+        schema,
+        array,
+        outputs,
+        points_north,
+        is_measured & np.isnan(array),
+        censoring if censoring.any() else None,
+    )
 
 
 def _require_whole_grid_vectors(
@@ -342,4 +355,7 @@ def _known_noise(reader: ColumnReader, schema: Schema, names: list[str]) -> tupl
     deviations = np.column_stack(columns)
     if (deviations < 0).any():
         raise reader.table.fault((deviations < 0).any(axis=1), "the known noise is negative")
-    return deviations, replace(schema, noise_is_untransformed=all(is_convertible))
+    noise_units = _stated_units({name: reader.table.headers[name].units for name in noise_names})
+    return deviations, replace(
+        schema, units=schema.units | noise_units, noise_is_untransformed=all(is_convertible)
+    )

@@ -205,11 +205,9 @@ def _ends_of_periods(rows: Measurements, reader: ColumnReader) -> Array:
         return until
     has_end = column_labels(reader.table, schema.until) != ""
     if has_end.any():
-        units_with_until = schema.units | {schema.until: schema.units.get(str(schema.time), "")}
         period_reader = ColumnReader(reader.table.subset(has_end), reader.roles)
-        until[has_end], _ = period_reader.times(
-            replace(schema, time=schema.until, units=units_with_until), is_fitted=True
-        )
+        until[has_end], _ = period_reader.times(replace(schema, time=schema.until), is_fitted=True)
+        reader.notes += period_reader.notes
     if (is_early := until < rows.times).any():
         raise reader.table.fault(is_early, f"{schema.until} is before {schema.time}")
     return np.where(until > rows.times, until, np.nan)

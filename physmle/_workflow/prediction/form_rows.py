@@ -3,7 +3,6 @@
 from collections.abc import Collection
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from physmle._inference.problem import Problem
@@ -12,6 +11,7 @@ from physmle._messages.errors import InputError, argument, listing
 from physmle._observations.reading.extra_roles import column_if_present
 from physmle._observations.reading.forms import at_one_place, lacks_coordinates
 from physmle._observations.reading.places import Places
+from physmle._observations.reading.times import as_column
 from physmle._results.prediction import Layout
 from physmle._workflow.prediction.options import PredictOptions
 
@@ -81,10 +81,7 @@ def _fitted_occasions(problem: Problem, held: Collection[str]) -> pd.DataFrame:
     if fitted.settings is not None:
         columns |= dict(zip(schema.settings, fitted.settings.T, strict=True))
     if schema.time and fitted.times is not None:
-        columns[schema.time] = fitted.times
-        if schema.epoch and not schema.calendar:
-            milliseconds = np.round(fitted.times * 86_400_000).astype("timedelta64[ms]")
-            columns[schema.time] = np.datetime64(schema.epoch) + milliseconds
+        columns[schema.time] = as_column(fitted.times, schema.time_axis)
     varying = {name: column for name, column in columns.items() if name not in held}
     if not varying:  # any column will do to make one row, and this one is replaced
         return pd.DataFrame({schema.coords[0]: [0.0]})

@@ -43,6 +43,8 @@ VARIANTS = {
     "accountants' negatives": CLEAN.replace("-3.5", "(3.5)"),
     "a row of totals": CLEAN + "Total,4401.5,7.751\n",
     "a number as a title": CLEAN.replace("zinc", "2024"),
+    "cells padded with NULs": CLEAN.replace("zinc", "zinc\0\0").replace("1.5,", "1.5\0,"),
+    "wide brackets": CLEAN.replace("x,y", "x（m）,y（m）"),
     "gaps": CLEAN + "9,9,NA\n8,8,\n7,7,-99999\n,,NaN\n",
 }
 

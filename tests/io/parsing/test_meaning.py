@@ -272,6 +272,11 @@ def test_labels_that_look_alike():
         assert "'Clay', 'clay.' differ only" in data.notes[0]
 
 
+def test_wide_letters_do_not_change_the_baseline():
+    table = pd.DataFrame({"x": range(3), "y": 0.5, "t": range(3), "soil": ["ｃｌａｙ", "sand", "clay"]})
+    assert measured(table, covariates="soil").schema.levels == {"soil": ["clay", "sand"]}
+
+
 def test_huge_numbers_that_vary_are_no_code():
     assert measured("x,y,t\n0,0,1e22\n1,0,2e22\n0,1,3e22\n").values.size == 3
     assert measured("x,y,t\n0,0,1\n1,0,2\n0,1,9.96921e36\n").values.size == 2
