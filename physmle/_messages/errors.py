@@ -6,6 +6,9 @@ from contextvars import ContextVar
 from difflib import get_close_matches
 
 _at_shell = ContextVar("at_shell", default=False)
+_input_file = ContextVar("input_file", default="")
+# The keywords that may follow the file's name in the value of an `Input`, as in `depth.csv:missing=-77`.
+INPUT_KEYWORDS = ("coords", "date_format", "decimal", "missing", "planar")
 # Every other flag is its keyword, with hyphens for underscores.
 _IRREGULAR_FLAGS = {"options": "--option", "points": "POINTS"}
 
@@ -53,6 +56,16 @@ def naming_flags() -> Iterator[None]:
         _at_shell.reset(token)
 
 
+@contextmanager
+def naming_words_of_input(file_name: str) -> Iterator[None]:
+    """Within this context, messages name what to write after the name of an `Input`'s file."""
+    token = _input_file.set(file_name)
+    try:
+        yield
+    finally:
+        _input_file.reset(token)
+
+
 def argument(keyword: str, value: object = None) -> str:
     """Spells an argument for a message, as the caller would type it.
 
@@ -63,6 +76,8 @@ def argument(keyword: str, value: object = None) -> str:
     | `argument("engine", "dense")` | --engine dense | engine='dense' |
     | `argument("select", {"time": 0})` | --select time=0 | select={'time': 0} |
     """
+    if _input_file.get() and keyword in (*INPUT_KEYWORDS, "select"):
+        return f"{_input_file.get()}:{_input_words(keyword, value)}"
     if not _at_shell.get():
         return f"`{keyword}`" if value is None else f"{keyword}={value!r}".replace("Ellipsis", "...")
     flag = _IRREGULAR_FLAGS.get(keyword, "--" + keyword.replace("_", "-"))
@@ -71,6 +86,15 @@ def argument(keyword: str, value: object = None) -> str:
     if isinstance(value, Mapping):
         return " ".join(f"{flag} {name}={_shell_word(setting)}" for name, setting in value.items())
     return f"{flag} {_shell_word(value)}"
+
+
+def _input_words(keyword: str, value: object) -> str:
+    """Returns an argument as it follows an `Input`'s file, where a comma would begin the next one."""
+    settings = value if isinstance(value, Mapping) else {keyword: "VALUE" if value is None else value}
+    texts = {name: "VALUE" if setting is ... else str(setting) for name, setting in settings.items()}
+    return ",".join(
+        f"{name}={'comma' if text == ',' else text.replace(',', '+')}" for name, text in texts.items()
+    )
 
 
 def _shell_word(value: object) -> str:

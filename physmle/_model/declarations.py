@@ -145,7 +145,7 @@ def file_and_variables(text: Any) -> tuple[str, list[str]] | None:
 
     The list is empty if the value names no variable. Returns None for a number or a formula.
     """
-    match = re.fullmatch(r"(.+\.[a-z]\w*)(?::([^/\\]+))?", str(text).strip(), re.IGNORECASE)
+    match = re.fullmatch(r"(.+\.[a-z]\w*)(?::([^/\\]+|[^/\\]*=.*))?", str(text).strip(), re.IGNORECASE)
     return None if match is None else (match[1], listed(match[2]))
 
 

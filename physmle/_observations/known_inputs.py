@@ -11,17 +11,15 @@ import numpy as np
 import scipy.sparse
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from physmle._io.data import Data, open_data
 from physmle._io.geo.axes import closed, nearest_turn
 from physmle._io.geo.projection import unwrapped
-from physmle._io.parsing import conventions
-from physmle._io.table import find
-from physmle._messages.errors import InputError, argument, listing
+from physmle._io.parsing.conventions import are_mirrored
+from physmle._messages.errors import InputError, argument, naming_words_of_input
 from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._observations.measurements import Measurements, Schema
 from physmle._observations.reading import extraction
-from physmle._observations.reading.coordinates import coordinate_names
 from physmle._observations.reading.cropping import cropped_grid
+from physmle._observations.reading.input_files import open_input
 from physmle._observations.reading.places import in_system_of
 from physmle._observations.sites import selection
 
@@ -152,7 +150,9 @@ class KnownInput:
         if self.own.frame.geographic:  # a step may cross the meridian at which the longitudes jump
             across, up = (change - 360 * np.round(change / 360) for change in (across, up))
         cosine, sine = np.array([across, up]) / np.hypot(across, up)
-        return np.array([[cosine, -sine], [sine, cosine]]).transpose(2, 0, 1)
+        # If just one of the two has y before x, the axes are mirrored as well.
+        sense = -1 if are_mirrored(self.own.coords, self.data.coords) else 1
+        return np.array([[cosine, -sense * sine], [sine, sense * cosine]]).transpose(2, 0, 1)
 
 
 def read_input(
@@ -170,7 +170,8 @@ def read_input(
     """
     label = f"the input {name} ({path.name})"
     try:
-        file_rows = _measurements(path, words, fitted, points, dimension)
+        with naming_words_of_input(path.name):
+            file_rows = _measurements(path, words, fitted, points, dimension)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
     known_input = _tabulated(label, file_rows, fitted or file_rows)
@@ -180,8 +181,6 @@ def read_input(
         raise InputError(
             f"{label} has {len(known_input.times):,} times, and the data have none; see {argument('time')}"
         )
-    if known_input.times is not None and file_rows.schema.epoch != fitted.schema.epoch:
-        raise InputError(f"{label} has dates, and the data's times are numbers")
     is_covered = known_input.covers(points)
     if not is_covered.any():
         raise InputError(
@@ -206,31 +205,12 @@ def _measurements(
 ) -> Measurements:
     """Reads an input's file as if it held data. The arguments are those of `read_input`."""
     timed_as = fitted.schema if fitted else None
-    select = dict(word.split("=", 1) for word in words if "=" in word)
-    data = open_data(path, values=[word for word in words if "=" not in word], select=select)
-    source = data._source
-    coords = coordinate_names(data, dimension)
-    if len(coords) > dimension:
-        raise InputError(f"it has the coordinates {listing(coords)}, and the model has {dimension}")
-    times = [name for name in source.headers if conventions.names_a_time(name) and name not in select]
-    names = data._roles.values or conventions.measured_columns(source, [*coords, *times])
-    if len(names) != 1 and not data._roles.values:
-        raise InputError(f"it has the variables {listing(names)}; name one, as in {path.name}:NAME")
+    data, coords = open_input(path, words, dimension, timed_as.time if timed_as else None)
+    names = data._roles.values
     vectors = [(names[0], names[1])] if len(names) > 1 and len(coords) > 1 else []
-    data = data._with_roles(values=names, time=_time_of(data, times, names[0]))
     if fitted:
         data = cropped_grid(data, coords, fitted, points, _KEPT_WHOLE)
     return extraction.measurements(data, coords, extraction.Observed(names, vectors), timed_as=timed_as)[0]
-
-
-def _time_of(data: Data, candidates: Sequence[str], variable: str) -> str | None:
-    """Returns the candidate that is a variable's time, or None. On a grid it must be a dimension of it."""
-    headers = data._source.headers
-    dimensions = headers[find(data._source, variable)].dimensions
-    times = [name for name in candidates if name in dimensions] if dimensions else candidates
-    if len(times) > 1:
-        raise InputError(f"{listing(times)} could each be its time; keep one column of dates")
-    return times[0] if times else None
 
 
 def _tabulated(label: str, file_rows: Measurements, data: Measurements) -> KnownInput:

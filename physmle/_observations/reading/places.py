@@ -4,35 +4,37 @@ A setting is a column that the model reads as a `Column`. A row's details are it
 period that it covers), its settings, and extra columns such as its exposure.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from physmle._io.data import Data, Roles, open_data
-from physmle._io.geo.projection import mapped_frame
 from physmle._io.parsing import cells, conventions, units
 from physmle._io.parsing.labels import cell_label, column_labels, meaning
 from physmle._io.parsing.shapes import vertices_of_ring
-from physmle._io.table import Header, Table, find, plain
-from physmle._messages.errors import InputError, argument, listing
+from physmle._io.table import Header, StoredNumber, Table, find, plain
+from physmle._messages.errors import InputError, argument
 from physmle._numerics.arrays import Array
 from physmle._observations.measurements import Measurements, Schema
-from physmle._observations.reading import covariates, extra_roles, row_details
+from physmle._observations.reading import (
+    covariates,
+    extra_roles,
+    point_coordinates,
+    point_values,
+    row_details,
+)
 from physmle._observations.reading.columns import ColumnReader
 from physmle._observations.reading.coordinates import (
+    axis_unit,
     coordinate_names,
-    read_coordinates,
     without_constant_axes,
 )
 from physmle._observations.reading.extra_roles import column_if_present
 from physmle._observations.reading.extraction import locations
 from physmle._observations.reading.totals import Totals, read_totals, total_columns
-
-# Points this many times the data's extent away from them are probably in other units.
-_FAR = 3
 
 
 @dataclass(frozen=True)
@@ -72,34 +74,47 @@ def read_places(
         total: The column of weights, or the one weight, of a total over the rows.
         by: The columns whose values each get a total of their own.
     """
-    source = data._source
     schema = fitted.schema
+    source = data._source
     data = _with_fitted_footprints(data, schema)
-    coords = _coordinate_names(data, schema)
+    coords, order, order_notes = point_coordinates.names_and_order(data, schema)
+    if data._roles.ends == [column_if_present(source, name) for name in schema.ends] != []:
+        data = data._with_roles(ends=[data._roles.ends[axis] for axis in order])
     points_schema = _points_schema(data, schema, constants)
-    noise_columns = [find(source, name) for name in schema.known_noise if with_noise or with_values]
-    value_columns = [find(source, name) for name in schema.values if with_values]
+    noise_columns = point_values.noise_columns(source, schema) if with_noise or with_values else []
+    value_columns = point_values.value_columns(source, schema) if with_values else []
+    limit_columns = point_values.limit_columns(source, schema) if with_values else []
     axes = [*coords, points_schema.time, points_schema.replicate]
     axis_columns = [name for name in axes if name and name not in constants]
     detail_columns = [name for name in row_details.columns_of(points_schema) if name not in constants]
-    other_columns = [
+    measured_columns = [
         *noise_columns,
         *value_columns,
-        *detail_columns,
+        *limit_columns,
         *covariates.input_columns(source, schema),
     ]
+    other_columns = [*measured_columns, *detail_columns]
     if total is not None:
         needed = total_columns(source, total, by, list(constants))
         other_columns += [name for name in needed if name not in axis_columns + other_columns]
-    reader = ColumnReader(source.table(axis_columns, other_columns), data._roles)
-    reader.notes += source.notes
+    needs_angles = point_values.lie_along_grid(source, value_columns, schema)
+    roles = replace(data._roles, extra_names={"limits": limit_columns})
+    reader = _reader_like_fitted(source.table(axis_columns, other_columns, needs_angles), roles, schema)
+    reader.notes += [*source.notes, *order_notes]
     table = _with_constants(reader, constants)
     totals = None if total is None else read_totals(reader, total, by)
+    measured_columns += [name for name in points_schema.settings if name not in constants]
+    _apply_fitted_codes(reader, [name for name in measured_columns if name not in axis_columns], schema)
 
-    given_coordinates, given_schema = _given_coordinates(data, reader, coords, schema)
-    convert = partial(_converted, given_schema=given_schema, fitted=schema, reader=reader)
+    in_points_order = replace(schema, coords=[schema.coords[axis] for axis in order])
+    given_coordinates, given_schema = point_coordinates.as_given(data, reader, coords, in_points_order)
+
+    def convert(given: Array) -> Array:
+        converted = point_coordinates.converted(given, given_schema, in_points_order, reader)
+        return converted[:, np.argsort(order)]
+
     coordinates = convert(given_coordinates)
-    _note_if_far(coordinates, fitted, reader)
+    point_coordinates.note_if_far(coordinates, fitted, reader)
     unconverted_schema = replace(
         points_schema, coords=coords, units=points_schema.units | given_schema.units, frame=given_schema.frame
     )
@@ -112,17 +127,15 @@ def read_places(
     _, design = covariates.design(
         schema, covariates_by_term, np.ones(len(given_coordinates), bool), drops_levels=False
     )
-    known_noise = _known_noise(reader, noise_columns, schema) if noise_columns else None
-    measured = [
-        reader.numbers(name, schema.units.get(fitted_name, ""))
-        for name, fitted_name in zip(value_columns, schema.values, strict=False)
-    ]
-    values = np.column_stack([coordinates[:, :0], *measured])
+    known_noise = point_values.known_noise(reader, noise_columns, schema) if noise_columns else None
+    values, censoring = (
+        point_values.values(reader, value_columns, fitted) if with_values else (coordinates[:, :0], None)
+    )
     rows = reader.finish(points_schema, coordinates, values, design, known_noise, dropped=0, is_fitted=True)
     detailed = row_details.with_details(
         replace(rows, schema=unconverted_schema, coordinates=given_coordinates), reader, convert
     )
-    as_fitted = replace(detailed, schema=rows.schema, coordinates=coordinates)
+    as_fitted = replace(detailed, schema=rows.schema, coordinates=coordinates, censoring=censoring)
     return Places(as_fitted, replace(rows, schema=given_schema, coordinates=given_coordinates), table, totals)
 
 
@@ -167,14 +180,28 @@ def _points_schema(data: Data, fitted: Schema, constants: dict[str, str]) -> Sch
     return row_details.with_footprint_columns(schema, data._source, data._roles)
 
 
-def _known_noise(reader: ColumnReader, names: list[str], fitted: Schema) -> Array:
-    """Returns the points' known standard deviations, shape (rows, values), in the units of the fit's."""
-    value_units = fitted.units if fitted.noise_is_untransformed else {}
-    columns = [
-        reader.numbers(name, value_units.get(value_name, ""), is_difference=True)
-        for name, value_name in zip(names, fitted.values, strict=False)
-    ]
-    return np.broadcast_to(np.column_stack(columns), (len(reader.table.rows), len(fitted.values)))
+def _reader_like_fitted(table: Table, roles: Roles, fitted: Schema) -> ColumnReader:
+    """Returns a reader of the points that knows the fit's decimal mark, and the ranges of its columns."""
+    if fitted.decimal and not table.decimal:
+        table = replace(table, decimal=fitted.decimal, decimal_is_given=True)
+    if "none" in fitted.missing:
+        roles = replace(roles, missing=[*roles.missing, "none"])
+    reader = ColumnReader(table, roles)
+    for name, header in table.headers.items():
+        if plain(name) in fitted.ranges and header.units in ("", fitted.unit_of(name)):
+            reader.ranges[plain(name)] = fitted.ranges[plain(name)]
+    return reader
+
+
+def _apply_fitted_codes(reader: ColumnReader, names: Sequence[str], fitted: Schema) -> None:
+    """Makes the cells of some columns blank that hold a gap's code of the fitted data.
+
+    It is not for places and times, since a grid may have a point at -77 or at 0.
+    """
+    if codes := [code for code in fitted.missing if code != "none"]:
+        table = reader.table
+        columns = {name: cells.with_gaps(table.cells[name], codes) for name in names}
+        reader.table = replace(table, cells={**table.cells, **columns})
 
 
 def _with_fitted_footprints(data: Data, fitted: Schema) -> Data:
@@ -228,43 +255,27 @@ def read_outline(source: Any, coords: list[str]) -> Measurements:
 
 
 def in_system_of(coordinates: Array, source: Schema, target: Schema) -> Array:
-    """Converts coordinates from one schema's projection and units to another's, as far as both are stated."""
-    converted = coordinates.astype(float)
+    """Converts coordinates from one schema's axes, projection and units to another's, as far as both say."""
+    count = coordinates.shape[1]
+    source_order = target_order = list(range(count))
+    if conventions.are_mirrored(source.coords[:count], target.coords[:count]):
+        source_order, target_order = (_x_first(schema, count) for schema in (source, target))
+    converted = coordinates[:, source_order].astype(float)
     is_reprojected = source.reference_system.can_reproject(target.reference_system)
     if is_reprojected:
-        converted[:, :2] = source.reference_system.reprojected(coordinates[:, :2], target.reference_system)
+        converted[:, :2] = source.reference_system.reprojected(converted[:, :2], target.reference_system)
     for axis in range(2 if is_reprojected or source.frame.geographic else 0, coordinates.shape[1]):
-        source_unit, target_unit = (schema.units.get(schema.coords[axis], "") for schema in (source, target))
+        source_unit = axis_unit(source, source.coords[source_order[axis]])
+        target_unit = axis_unit(target, target.coords[target_order[axis]])
         if conversion := units.conversion(source_unit, target_unit):
-            converted[:, axis] = conversion(coordinates[:, axis])
-    return converted
+            converted[:, axis] = conversion(converted[:, axis])
+    return converted[:, target_order]
 
 
-def _coordinate_names(data: Data, schema: Schema) -> list[str]:
-    """Returns the names of the points' coordinate columns.
-
-    They are those that the user named, or else those of the fit's `schema`, or else columns with conventional
-    names such as x and y.
-    """
-    source = data._source
-    try:
-        coords = list(data._roles.coords) or [find(source, name) for name in schema.coords]
-        geometry = conventions.geometry_axes(source)
-        is_attribute = geometry and any(conventions.has_role(source, coords[0], role) for role in "xy")
-        if not data._roles.coords and is_attribute and not set(coords[:2]) <= set(geometry):
-            coords[:2] = geometry[:2]
-        if not data._roles.coords and schema.grid_mapping and source.headers[coords[0]].is_index:
-            coords = coordinate_names(data, len(coords), with_values=False)
-    except InputError:
-        coords = coordinate_names(data, len(schema.coords), with_values=False)
-    coords = without_constant_axes(source, coords, len(schema.coords))
-    if len(coords) != len(schema.coords):
-        raise InputError(
-            f"the fit has {len(schema.coords)} coordinate(s), and {source.label} has {listing(coords)}"
-        )
-    if schema.reference_system.crs and conventions.is_geographic(source, coords[1::-1]):
-        coords[:2] = coords[1::-1]
-    return coords
+def _x_first(schema: Schema, count: int) -> list[int]:
+    """Returns the order that puts x before y among the first `count` of a schema's coordinates."""
+    order = list(range(count))
+    return [1, 0, *order[2:]] if conventions.has_y_first(schema.coords[:count]) else order
 
 
 def _matching_column(data: Data, name: str | None, constants: dict[str, str]) -> str | None:
@@ -289,7 +300,9 @@ def _with_constants(reader: ColumnReader, constants: dict[str, str]) -> Table:
     """
     shown = reader.table
     for name, value in constants.items():
-        column = np.full(len(shown.rows), value, dtype=object)
+        # The decimal mark of the points' file does not apply to a number that the user typed.
+        is_number = re.fullmatch(r"[+-]?\d+\.\d*", value)
+        column = np.array([StoredNumber(value) if is_number else value] * len(shown.rows), dtype=object)
         header = Header(numeric=cells.is_number(value))
         same_names = [title for title in shown.cells if plain(title) == plain(name)]
         for title in same_names:
@@ -303,101 +316,3 @@ def _with_constants(reader: ColumnReader, constants: dict[str, str]) -> Table:
             table, cells={**table.cells, name: column}, headers={**table.headers, name: header}
         )
     return shown
-
-
-def _given_coordinates(
-    data: Data, reader: ColumnReader, coords: list[str], fitted: Schema
-) -> tuple[Array, Schema]:
-    """Returns the points' coordinates as they were given, and a schema that says what those mean.
-
-    A projection or unit that their file does not state is taken to be that of the fit.
-    """
-    source = data._source
-    stated_units = {name: source.headers[name].units for name in coords if source.headers[name].units}
-    is_planar_fit = fitted.reference_system.crs is None
-    roles = replace(data._roles, planar=is_planar_fit)
-    coordinates, stated_schema = read_coordinates(
-        Data(source, roles, []), reader, Schema(coords, units=stated_units), []
-    )
-    if stated_schema.frame.geographic and fitted.frame.geographic and not stated_schema.grid_mapping:
-        stated_schema = replace(stated_schema, grid_mapping=fitted.grid_mapping)  # the fit's datum
-    has_same_names = list(map(plain, coords)) == list(map(plain, fitted.coords))
-    if stated_schema.reference_system.crs is not None and not is_planar_fit:
-        has_fitted_system = not stated_schema.reference_system.can_reproject(fitted.reference_system)
-    elif (
-        data._roles.coords
-        or has_same_names
-        or conventions.is_geographic(source, coords) == fitted.frame.geographic
-    ):
-        has_fitted_system = True
-        coordinates = reader.coordinates(coords, fitted.frame.geographic)
-    else:
-        raise InputError(
-            f"{source.label} has {listing(coords)}, but the fit used {listing(fitted.coords)}; "
-            f"name the matching columns with {argument('coords')}"
-        )
-    if not has_fitted_system:
-        frame = stated_schema.frame
-        if fitted.frame.turns_vectors and not frame.geographic:
-            frame = mapped_frame(stated_schema.grid_mapping, stated_schema.reference_system.unit) or frame
-        other_units = {name: unit for name, unit in fitted.units.items() if name not in coords}
-        return coordinates, replace(stated_schema, units=other_units | stated_schema.units, frame=frame)
-    inherited_units = {
-        name: fitted.units[fitted_name]
-        for name, fitted_name in zip(coords, fitted.coords, strict=True)
-        if fitted_name in fitted.units
-    }
-    schema = replace(
-        fitted,
-        coords=coords,
-        units=fitted.units | inherited_units | stated_schema.units,
-        grid_mapping=fitted.grid_mapping or stated_schema.grid_mapping,
-    )
-    conversion = (
-        units.conversion(schema.reference_system.unit, fitted.reference_system.unit) or units.Conversion()
-    )
-    return coordinates, replace(
-        schema, frame=replace(fitted.frame, unit=fitted.frame.unit * conversion.scale)
-    )
-
-
-def _converted(given_coordinates: Array, given_schema: Schema, fitted: Schema, reader: ColumnReader) -> Array:
-    """Converts the coordinates of points, or of footprints' vertices, to the fit's projection and units."""
-    coordinates = given_coordinates.copy()
-    is_reprojected = given_schema.reference_system.can_reproject(fitted.reference_system)
-    if is_reprojected:
-        coordinates[:, :2] = given_schema.reference_system.reprojected(
-            given_coordinates[:, :2], fitted.reference_system
-        )
-        if (is_unprojectable := ~np.isfinite(coordinates).all(axis=1)).any():
-            problem = "the point has no place in the fit's projection"
-            if len(is_unprojectable) == len(reader.table.rows):
-                raise reader.table.fault(is_unprojectable, problem)
-            raise InputError(f"of a line or an area, {problem}")
-    for axis, (name, fitted_name) in enumerate(zip(given_schema.coords, fitted.coords, strict=True)):
-        unit = given_schema.units.get(name, "")
-        fitted_unit = fitted.units.get(fitted_name, "")
-        is_horizontal_on_map = axis < 2 and (is_reprojected or fitted.frame.geographic)
-        if is_horizontal_on_map or (units.is_degrees(unit) and units.is_degrees(fitted_unit)):
-            continue
-        if (conversion := units.conversion(unit, fitted_unit)) is None:
-            raise InputError(f"{reader.table.label}: {name} is in {unit}, and the fit in {fitted_unit}")
-        coordinates[:, axis] = conversion(given_coordinates[:, axis])
-    return coordinates
-
-
-def _note_if_far(coordinates: Array, fitted: Measurements, reader: ColumnReader) -> None:
-    """Warns if points lie far outside the data or huddle at the origin, as they do in a wrong unit."""
-    points = fitted.schema.frame.to_plane(coordinates)
-    low = fitted.points.min(axis=0)
-    high = fitted.points.max(axis=0)
-    extent = (high - low).max()
-    distances = np.maximum(low - points, points - high).max(axis=1)
-    question = "are they in the data's units and projection, and in the same order?"
-    if extent and (is_far := distances > _FAR * extent).any():
-        reader.notes.append(
-            f"{is_far.sum():,} of {len(points):,} points are far outside the data, by up to "
-            f"{distances.max() / extent:.3g} times their extent; {question}"
-        )
-    elif len(points) >= 5 and not fitted.schema.frame.geographic and 0 < np.abs(points).max() < extent / 300:
-        reader.notes.append(f"all points lie in a tiny part of the data's extent, at the origin; {question}")
