@@ -97,16 +97,19 @@ class MaximumCheck:
         """Yields other values to try for single parameters, with the others as they are.
 
         A parameter without effect goes back towards its typical value. One that the score presses against an
-        edge is at a local maximum, and is tried only where that is quick, and never if it is a noise.
+        edge is at a local maximum. It is tried only if that edge is zero, where a black box's length leaves a
+        plateau, and if it is no noise.
         """
         for index in np.flatnonzero(self._has_no_effect & self._is_bounded):
             axis = self._space.axes[index]
             way_back = self._point[index] - self._typical[index]
-            is_pressed = self._sides[index] != 0
-            if abs(way_back) < 1 or (is_pressed and (axis.name in self._setup.spreads or not self._is_quick)):
-                continue
-            for offset in (0, 1.5) if is_pressed else (0, 1.5, 3, 5):
-                if offset < abs(way_back):
+            offsets: tuple[float, ...] = (0, 1.5, 3, 5)
+            if self._sides[index]:
+                has_vanished = self._sides[index] < 0 and axis.lower == 0
+                is_tried = has_vanished and self._is_quick and axis.name not in self._setup.spreads
+                offsets = (0,) if is_tried else ()
+            for offset in offsets:
+                if offset + 1 < abs(way_back):
                     yield axis.name, axis.value(self._typical[index] + math.copysign(offset, way_back))
         yield from other_dispersions(self._problem, self._direct.likelihood, self._space, self._values)
 

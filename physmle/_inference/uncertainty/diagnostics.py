@@ -100,7 +100,9 @@ def doubtful_parameters(
 
 def _edge_notice(axis: Axis, value: float, side: int) -> Notice:
     """Returns the warning for a parameter that is at its edge on the `side` -1 or 1, or is running off."""
-    if axis.is_at_edge(value, side):
+    if side < 0 and axis.lower == 0 and math.isinf(axis.least) and value > 0.01 * axis.typical:
+        finding = f"({value:.3g}) cannot be told from zero, the lower edge of its range"
+    elif axis.is_at_edge(value, side):
         finding = f"is at the {'upper' if side > 0 else 'lower'} edge of its range ({value:.3g})"
     else:
         finding = (
