@@ -65,6 +65,7 @@ def evaluate(
     time: str | None = None,
     replicate: str | None = None,
     covariates: Names = None,
+    factors: Names = None,
     known_noise: Names = None,
     ends: Names = None,
     shapes: str | None = None,

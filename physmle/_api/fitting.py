@@ -76,6 +76,7 @@ def fit(
     time: str | None = None,
     replicate: str | None = None,
     covariates: Names = None,
+    factors: Names = None,
     known_noise: Names = None,
     ends: Names = None,
     shapes: str | None = None,

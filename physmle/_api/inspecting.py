@@ -25,6 +25,7 @@ def inspect(
     time: str | None = None,
     replicate: str | None = None,
     covariates: Names = None,
+    factors: Names = None,
     known_noise: Names = None,
     ends: Names = None,
     shapes: str | None = None,
@@ -71,6 +72,7 @@ def _inspection(data: Data) -> Inspection:
         *coords,
         *roles.known_noise,
         *roles.covariates,
+        *roles.extra_names.get("factors", []),
         *filter(None, [roles.time, roles.replicate]),
     ]
     columns_with_roles += [

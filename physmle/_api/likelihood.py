@@ -91,6 +91,7 @@ class Likelihood:
         time: str | None = None,
         replicate: str | None = None,
         covariates: Names = None,
+        factors: Names = None,
         known_noise: Names = None,
         ends: Names = None,
         shapes: str | None = None,

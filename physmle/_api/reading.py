@@ -22,6 +22,7 @@ def read(
     time: str | None = None,
     replicate: str | None = None,
     covariates: Names = None,
+    factors: Names = None,
     known_noise: Names = None,
     ends: Names = None,
     shapes: str | None = None,
@@ -49,6 +50,8 @@ def read(
         time: The column or dimension of times. Dates become days since the earliest.
         replicate: The column or dimension whose values mark independent repeats.
         covariates: For the regression: columns, formulas such as `sqrt(dist)`, or rasters such as `dem.tif`.
+        factors: For the regression: columns or rasters whose numbers are codes, such as of soils or land
+            cover. Each code but the lowest gets a coefficient. They need not be among the `covariates`.
         known_noise: The column of each value's known standard deviation, or one column for all.
         ends: The columns of a second place, for rows that measure along the line to it, or a difference.
             They are blank in the rows that are values at points.

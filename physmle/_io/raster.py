@@ -76,6 +76,7 @@ class Raster:
         axis_unit: The unit of x and y.
         unread: For a large raster, where its values are to be read once `around` has cut it down. Until
             then `values` are all NaN.
+        classes: The codes that its file declares as classes. A saved fit does not keep them.
     """
 
     x: Array
@@ -86,11 +87,13 @@ class Raster:
     grid_mapping: dict[str, Any]
     axis_unit: str
     unread: _Window | None = None
+    classes: tuple[float, ...] = ()
 
-    def at(self, points: Array, system: ReferenceSystem) -> Array:
+    def at(self, points: Array, system: ReferenceSystem, interpolates: bool = True) -> Array:
         """Returns the values at points of the reference system `system`, by bilinear interpolation.
 
         A point outside the raster, or in a cell that is a gap, gets NaN. Neighbouring gaps get no weight.
+        Without `interpolates`, each point gets the value of its own cell.
         """
         coordinates = self._to_raster_coordinates(points, system)
         column, x_fraction, is_within_x = _locate_on_axis(self._x_axis, coordinates[:, 0])
@@ -104,6 +107,8 @@ class Raster:
                 weight += row_weight * column_weight * ~np.isnan(corner)
         nearest = self.values[row + (y_fraction > 0.5), (column + (x_fraction > 0.5)) % len(self.x)]
         has_value = is_within_x & is_within_y & ~np.isnan(nearest)
+        if not interpolates:
+            return np.where(has_value, nearest, np.nan)
         # Where there is a value the weight is at least 1/4. The floor only avoids dividing by zero elsewhere.
         return np.where(has_value, total / np.maximum(weight, 0.1), np.nan)
 
@@ -202,7 +207,8 @@ def read_raster(path: Path, variable: str | None) -> Raster:
     values = np.broadcast_to(np.nan, (len(y), len(x))) if is_large else window.read()
     mapping = plain_attributes(header.grid_mapping)
     axis_unit = source.headers[axes[0]].units
-    return Raster(x, y, values, header.units, is_geographic, mapping, axis_unit, window if is_large else None)
+    unread = window if is_large else None
+    return Raster(x, y, values, header.units, is_geographic, mapping, axis_unit, unread, header.classes)
 
 
 def _surroundings(axis: Array, positions: Array, margin: float, is_longitude: bool) -> Array:

@@ -172,6 +172,13 @@ EXTRA_ROLES = [
     ),
     # The limits are read together with the values, and in their unit, by `censored_numbers`.
     ExtraRole("limits", Form.COLUMN, _WITH_VALUES, "a column of detection limits", topic="family"),
+    ExtraRole(
+        "factors",
+        Form.TERMS,
+        _WITH_VALUES,
+        "columns or rasters of numeric codes, with a coefficient for each code",
+        topic="regression",
+    ),
 ]
 
 

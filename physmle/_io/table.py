@@ -30,6 +30,7 @@ class Header:
         grid_mapping: The CF attributes of its coordinate reference system.
         long_name: A description in words.
         dimensions: The dimensions of a gridded variable; empty for a table's column.
+        classes: The codes that the file declares as classes, by CF's `flag_values` or a palette.
         calendar: The calendar of its dates; "" for the usual one.
         is_index: It only counts pixels.
         zone: The time zone of a column of datetime64, whose cells are in UTC; None if it has none.
@@ -41,6 +42,7 @@ class Header:
     grid_mapping: Mapping[str, Any] | None = None
     long_name: str = ""
     dimensions: tuple[str, ...] = ()
+    classes: tuple[float, ...] = ()
     calendar: str = ""
     is_index: bool = False
     zone: tzinfo | None = None

@@ -112,7 +112,7 @@ def _separating_change(design: Array, signs: Array) -> Array | None:
 def _levels(observations: ObservationModel) -> Iterator[tuple[str, Array]]:
     """Yields the name of each level of each factor, the baseline too, with a mask of its observations."""
     data = observations.measurements
-    footprints = observations.footprints
+    footprints = data.plane_footprints
     position = 0
     for name in data.schema.covariates:
         levels = data.schema.levels.get(name)
@@ -122,7 +122,7 @@ def _levels(observations: ObservationModel) -> Iterator[tuple[str, Array]]:
         if levels:
             total = np.ones(1)
             if footprints is not None and name in data.schema.rasters:
-                total = footprints.moments(observations.sites)[:, 0]
+                total = footprints[observations.rows].moments(observations.sites)[:, 0]
             has_baseline = ~np.isclose(indicators.sum(axis=1), total, atol=0)
             for level, has_level in zip(levels, [has_baseline, *(indicators.T != 0)], strict=True):
                 yield f"{name}={level}", has_level

@@ -260,7 +260,8 @@ def discretise_without_data(
 
 def input_files(model: Plugin, data: Data, settings: Settings) -> list[Path]:
     """Returns the absolute paths of the files that a call reads, and so must not overwrite."""
-    rasters = [parts[1] for term in data._roles.covariates if (parts := file_term(term))]
+    terms = [*data._roles.covariates, *data._roles.extra_names.get("factors", [])]
+    rasters = [parts[1] for term in terms if (parts := file_term(term))]
     sources = (
         *data._paths,
         *rasters,

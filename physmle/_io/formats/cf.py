@@ -128,6 +128,7 @@ def _header(dataset: xr.Dataset, name: str, is_bounds: bool) -> Header:
     calendar = str((variable.encoding | variable.attrs).get("calendar", "")).lower()
     if variable.dtype.kind == "O" and is_axis and variable.size:
         calendar = getattr(variable.to_numpy()[0], "calendar", "")
+    flags = np.ravel(variable.attrs.get("flag_values", ()))
     has_no_unit = units.lower() in ("", "1", "none", "pixel", "pixels", "index")
     return Header(
         units=units,
@@ -136,6 +137,7 @@ def _header(dataset: xr.Dataset, name: str, is_bounds: bool) -> Header:
         grid_mapping=grid_mapping(dataset, variable),
         long_name=long_name,
         dimensions=tuple(map(str, variable.dims)),
+        classes=tuple(flags.tolist()) if is_number and flags.dtype.kind in "fiu" else (),
         calendar="" if calendar in _USUAL_CALENDARS else calendar,
         is_index=is_axis and is_number and has_no_unit and is_count(variable.to_numpy()),
     )

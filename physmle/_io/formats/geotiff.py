@@ -45,6 +45,8 @@ def open_geotiff(path: Path) -> Iterator[xr.Dataset]:
             variable.attrs = {"units": file.units[index] or file.tags(index + 1).get("units", "")}
             if (file.scales[index], file.offsets[index]) != (1, 0):
                 variable.attrs |= {"scale_factor": file.scales[index], "add_offset": file.offsets[index]}
+            if file.colorinterp[index].name == "palette" and not variable.attrs["units"]:
+                variable.attrs["flag_values"] = np.array(list(file.colormap(index + 1)))
             variable.attrs |= {"grid_mapping": "crs"} if crs else {}
             dataset[f"{name}_band" if name in ("x", "y", "lon", "lat", "crs") else name] = variable
         yield _with_coordinates(dataset, file.transform, crs)

@@ -1,37 +1,67 @@
 """Turns the terms of a regression into numbers. A term is a column, a formula of columns, or a raster."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from physmle._io.geo.projection import unwrapped
 from physmle._io.parsing import cells, conventions
-from physmle._io.parsing.labels import column_labels, lookalike_note, meaning
-from physmle._io.raster import file_term, read_raster
+from physmle._io.raster import Raster, file_term, read_raster
 from physmle._io.table import Source, find, plain, split_units
-from physmle._messages.errors import InputError, listing
+from physmle._messages.errors import InputError, argument, listing
 from physmle._numerics.arrays import Array
 from physmle._numerics.formula import evaluate_formula, names_in
 from physmle._observations.measurements import Measurements, Schema
+from physmle._observations.reading import factors
 from physmle._observations.reading.columns import ColumnReader
 from physmle._observations.reading.raster_quadrature import RasterQuadrature
 
 _FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "log", "log10", "exp", "abs", "sin", "cos")}
-_MOST_LEVELS = 200
 
 
 def with_rasters(schema: Schema, source: Source) -> Schema:
-    """Returns the schema with the rasters that its terms name as files, and those terms by their names."""
-    terms = []
-    rasters = {}
-    for term in schema.covariates:
-        if term not in source.headers and (parts := file_term(term)):
-            term, path, variable = parts
-            rasters[term] = read_raster(path, variable)
-        terms.append(term)
-    return replace(schema, covariates=terms, rasters=rasters)
+    """Returns the schema with the rasters that its terms name as files, and those terms by their names.
+
+    The factors that the user named join the terms, and get an empty list of levels for `learn` to fill.
+    """
+    rasters: dict[str, Raster] = {}
+    files: dict[str, tuple[Path, str | None]] = {}
+
+    def name_of(term: str) -> str:
+        """Returns a term's name, and reads its raster if it names one."""
+        parts = None if term in source.headers else file_term(term)
+        if parts is None:
+            return term
+        name, path, variable = parts
+        file = (path.resolve(), variable)
+        if name in schema.covariates and name in source.headers or files.setdefault(name, file) != file:
+            raise InputError(f"two covariates are called {name}; give this one a name, as in other={term}")
+        if name not in rasters:
+            rasters[name] = read_raster(path, variable)
+        return name
+
+    def term_of(factor: str) -> str:
+        """Returns the term that a factor names, in the spelling of the covariates if it is among them."""
+        if factor not in source.headers and (parts := file_term(factor)):
+            same_file = (name for name, file in files.items() if file == (parts[1].resolve(), parts[2]))
+            return next(same_file, None) or name_of(factor)
+        if factor in rasters:
+            return factor
+        if not _is_column(source, factor):
+            raise InputError(f"{argument('factors')} takes columns and rasters, but {factor} is a formula")
+        column = find(source, factor)
+        columns = (term for term in terms if term not in rasters and _is_column(source, term))
+        return next((term for term in columns if find(source, term) == column), factor)
+
+    terms = [name_of(term) for term in schema.covariates]
+    levels: dict[str, list[str]] = {}
+    for factor in schema.extra_names.get("factors", []):
+        term = term_of(factor)
+        levels[term] = []
+        terms += [] if term in terms else [term]
+    return replace(schema, covariates=terms, rasters=rasters, levels=levels)
 
 
 def with_cropped_rasters(schema: Schema, coordinates: Array, with_footprints: Measurements | None) -> Schema:
@@ -49,22 +79,29 @@ def input_columns(source: Source, schema: Schema) -> list[str]:
     return [
         find(source, name)
         for term in schema.covariates
-        for name in _names(source, term)
+        for name in _names(source, schema, term)
         if name not in schema.rasters
     ]
 
 
 def learn(reader: ColumnReader, schema: Schema) -> Schema:
-    """Returns the schema with the levels of the text covariates, and the units of the other inputs."""
+    """Returns the schema with the levels of the factors, and the units of the other inputs."""
     table = reader.table
-    levels = {}
+    levels: dict[str, list[str]] = {}
     units = {}
     for term in schema.covariates:
-        for name in (name for name in _names(table, term) if name not in schema.rasters):
+        is_named = term in schema.levels
+        if term in schema.rasters:
+            codes = factors.raster_levels(reader, term, schema.rasters[term], is_named)
+            levels |= {} if codes is None else {term: codes}
+        for name in (name for name in _names(table, schema, term) if name not in schema.rasters):
             column = find(table, name)
             header = table.headers[column]
-            if _is_column(table, term) and table.cells[column].dtype.kind == "O" and not header.numeric:
-                levels[term] = _levels(reader, column)
+            is_text = table.cells[column].dtype.kind == "O" and not header.numeric
+            if _is_column(table, term) and (
+                is_named or is_text or factors.has_declared_classes(reader, column)
+            ):
+                levels[term] = factors.column_levels(reader, column, is_coded=is_named or not is_text)
             elif header.units:
                 units[name] = header.units
     units |= {name: raster.unit for name, raster in schema.rasters.items() if raster.unit}
@@ -80,7 +117,7 @@ def evaluate(
 ) -> dict[str, Array]:
     """Returns the columns of the regression by term, with NaN in the rows that lack an input.
 
-    A numeric term has one column, and a text covariate one for each level. A term that has a raster in it is
+    A numeric term has one column, and a factor one for each level. A term that has a raster in it is
     measured over each row's footprint as the field is.
 
     Args:
@@ -94,7 +131,7 @@ def evaluate(
 
     def numbers(name: str) -> Array:
         if name in schema.rasters:
-            return schema.rasters[name].at(coordinates, schema.reference_system)
+            return _raster_values(schema, name, coordinates)
         column = find(table, name)
         if schema.frame.geographic and conventions.has_usual_role(table, column, "longitude"):
             return _longitudes(
@@ -106,10 +143,13 @@ def evaluate(
 
     columns = {}
     for term in schema.covariates:
-        if term in schema.levels:
-            columns[term] = _indicators(reader, term, schema.levels[term], is_fitted=fitted is not None)
+        if term in schema.levels and term in schema.rasters:
+            columns[term] = factors.raster_indicators(reader, schema, term, coordinates, with_footprints)
             continue
-        inputs = {name: numbers(name) for name in _names(table, term)}
+        if term in schema.levels:
+            columns[term] = factors.column_indicators(reader, term, schema.levels[term], fitted is not None)
+            continue
+        inputs = {name: numbers(name) for name in _names(table, schema, term)}
         column, is_blank = _pointwise(term, inputs, len(table.rows))
         if with_footprints and set(inputs) & set(schema.rasters):
             is_extended, measured, has_gap = _over_footprints(reader, schema, term, inputs, with_footprints)
@@ -134,10 +174,12 @@ def with_rasters_at_points(points: Measurements) -> Measurements:
                 f"under a link or a transform, the covariate {term} is needed at each point of a line or an "
                 f"area, but it mixes a raster with the column {listing(columns)}; make it a raster"
             )
-        inputs = {
-            name: schema.rasters[name].at(points.coordinates, schema.reference_system) for name in names
-        }
-        covariates[:, column], _ = _pointwise(term, inputs, len(points.rows))
+        if level := _raster_level(schema, term):
+            index, _ = factors.level_numbers(schema, level[0], points.coordinates)
+            covariates[:, column] = np.where(index < 0, np.nan, index == level[1])
+        else:
+            inputs = {name: _raster_values(schema, name, points.coordinates) for name in names}
+            covariates[:, column], _ = _pointwise(term, inputs, len(points.rows))
         if (is_bad := ~np.isfinite(covariates[:, column])).any():
             rows = listing(np.unique(points.rows[is_bad]))
             raise InputError(f"row {rows}: the covariate {term} is missing in a part of the line or area")
@@ -148,11 +190,27 @@ def _raster_term_inputs(schema: Schema, term: str) -> list[str]:
     """Returns the names that a term is a formula of, if any of them is a raster; or else none."""
     if term in schema.rasters:
         return [term]
+    if level := _raster_level(schema, term):
+        return [level[0]]
     try:
         names = names_in(term) if schema.rasters else []
     except InputError:  # it is the title of a column
         return []
     return names if set(names) & set(schema.rasters) else []
+
+
+def _raster_level(schema: Schema, column: str) -> tuple[str, int] | None:
+    """Returns the raster and the level's number if a column of the regression is a class of a raster."""
+    name, _, level = column.rpartition("=")
+    levels = schema.levels.get(name, []) if name in schema.rasters else []
+    return (name, levels.index(level)) if level in levels else None
+
+
+def _raster_values(schema: Schema, name: str, coordinates: Array) -> Array:
+    """Returns a raster's values at some points. Its codes are not interpolated if it is a factor."""
+    return schema.rasters[name].at(
+        coordinates, schema.reference_system, interpolates=name not in schema.levels
+    )
 
 
 def _pointwise(term: str, inputs: dict[str, Array], count: int) -> tuple[Array, Array]:
@@ -182,16 +240,12 @@ def _over_footprints(
     has_gap = np.zeros(count, bool)
     for batch in quadrature.batches():
         at_points = {name: column[batch.rows] for name, column in inputs.items()}
-        for name, raster in rasters.items():
-            at_points[name] = raster.at(batch.coordinates, schema.reference_system)
+        for name in rasters:
+            at_points[name] = _raster_values(schema, name, batch.coordinates)
         values, is_blank = _pointwise(term, at_points, len(batch.rows))
         measured += np.bincount(batch.rows, batch.weights * values, count)
         has_gap[batch.rows[is_blank]] = True
-    if (is_sampled := quadrature.skips_cells & ~has_gap).any():
-        reader.notes.append(
-            f"row {listing(data.rows[is_sampled])} covers so many cells that {term} is taken from a regular "
-            "sample of them; if it varies from cell to cell, average the raster to larger cells first"
-        )
+    reader.notes += quadrature.sampling_notes(term, ~has_gap)
     return quadrature.is_extended, np.where(has_gap, np.nan, measured), has_gap
 
 
@@ -200,7 +254,7 @@ def design(
 ) -> tuple[Schema, Array]:
     """Puts the terms' columns side by side for a mask of `rows`. Returns the schema and that matrix.
 
-    A text covariate loses its first level, the baseline. With `drops_levels`, it first loses the levels
+    A factor loses its first level, the baseline. With `drops_levels`, it first loses the levels
     that these rows lack, of which nothing can be learnt, and the returned schema lacks them too.
     """
     blocks = [np.zeros((np.count_nonzero(rows), 0))]
@@ -215,9 +269,9 @@ def design(
     return replace(schema, levels=levels), np.hstack(blocks)
 
 
-def _names(source: Source, term: str) -> list[str]:
+def _names(source: Source, schema: Schema, term: str) -> list[str]:
     """Returns the names of the columns and rasters that a term is, or is a formula of."""
-    return [term] if _is_column(source, term) else names_in(term)
+    return [term] if term in schema.rasters or _is_column(source, term) else names_in(term)
 
 
 def _is_column(source: Source, term: str) -> bool:
@@ -240,39 +294,6 @@ def _is_column(source: Source, term: str) -> bool:
     if not re.fullmatch(r"\w[\w .-]*", term) or plain(term) not in columns:
         return False
     return not all(plain(part) in columns or cells.is_number(part) for part in term.split("-"))
-
-
-def _levels(reader: ColumnReader, name: str) -> list[str]:
-    """Returns the sorted distinct labels of a text column, without those that mark a gap."""
-    labels = column_labels(reader.table, name)
-    levels = sorted(set(labels) - {"", *reader.roles.missing})
-    if len(levels) > _MOST_LEVELS:
-        raise InputError(
-            f"the covariate {name} is text with {len(levels):,} different values; the limit is {_MOST_LEVELS}"
-        )
-    if words := sorted(set(reader.table.cells[name][labels == ""]) - {""}):
-        reader.notes.append(
-            f"{name}: {listing(map(repr, words))} is taken as a gap; if it is a level, rename it"
-        )
-    reader.notes += lookalike_note(name, levels)
-    return levels
-
-
-def _indicators(reader: ColumnReader, term: str, levels: Sequence[str], is_fitted: bool) -> Array:
-    """Returns a column of 0 and 1 for each level, with NaN in the rows that have none of the levels.
-
-    With `is_fitted`, the levels are those of a fit, and a label that is not among them is an error.
-    """
-    labels = column_labels(reader.table, find(reader.table, term))
-    index_by_meaning = {meaning(level): index for index, level in enumerate(levels)}
-    index_by_label = {label: index_by_meaning.get(meaning(label), -1) for label in set(labels)}
-    index = np.array([index_by_label[label] for label in labels])
-    is_new = (index < 0) & ~np.isin(labels, ["", *reader.roles.missing])
-    if is_fitted and is_new.any():
-        raise reader.table.fault(
-            is_new, f"{term} is {labels[is_new][0]!r}, which the fitted data do not have"
-        )
-    return np.where(index[:, None] < 0, np.nan, index[:, None] == np.arange(max(len(levels), 1)))
 
 
 def _longitudes(longitude: Array, fitted: Array) -> Array:

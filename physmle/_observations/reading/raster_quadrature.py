@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from physmle._io.raster import Raster
+from physmle._messages.errors import listing
 from physmle._numerics.arrays import Array
 from physmle._observations.footprints import MEASURES, Footprints, Resolution
 from physmle._observations.measurements import Measurements
@@ -78,6 +79,15 @@ class RasterQuadrature:
                 point_rows = np.repeat(rows, np.diff(operator.indptr))
                 coordinates = frame.from_plane(sites.points[operator.indices], self._data.coordinates)
                 yield Batch(point_rows, coordinates, operator.data * time_factors[point_rows])
+
+    def sampling_notes(self, term: str, is_used: Array) -> list[str]:
+        """Returns a warning if any row in a mask gets fewer points than it covers cells."""
+        is_sampled = self.skips_cells & is_used
+        text = (
+            f"row {listing(self._data.rows[is_sampled])} covers so many cells that {term} is taken from a "
+            "regular sample of them; if it varies from cell to cell, average the raster to larger cells first"
+        )
+        return [text] if is_sampled.any() else []
 
     def _choose_spacings(self, rows: Array, cell_size: float) -> None:
         """Sets the spacing of some lines and areas to half a cell, times the power of two that suits each."""
