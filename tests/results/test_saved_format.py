@@ -12,12 +12,14 @@ from support import Kernel, kernel_data
 
 # Settings that would not suit the machine on which a fit is loaded.
 OF_THE_MACHINE = {"max_memory"}
+# What a raster needs only while the data are read.
+OF_THE_READING = {"unread", "classes"}
 
 
 @pytest.mark.parametrize("keys", [saved_format._FIT, saved_format._ESTIMATE, *saved_format._RECORDS.values()])
 def test_no_attribute_is_left_out_of_the_schema(keys):
     assert sorted(attribute for _, attribute in keys._pairs()) == sorted(
-        item.name for item in fields(keys.kind) if item.name not in OF_THE_MACHINE
+        item.name for item in fields(keys.kind) if item.name not in OF_THE_MACHINE | OF_THE_READING
     )
 
 
