@@ -2,7 +2,8 @@
 A layered aquifer
 =================
 
-How high does the water stand between the boreholes of a layered aquifer? The head h obeys::
+How high does the water stand between the boreholes of a layered aquifer, and how much of it reaches the
+river? The head h obeys::
 
     -div(K exp(z) grad h) = 0,    with recharge at the top, a river on the left and an inflow on the right
 
@@ -36,13 +37,17 @@ CLAY_BOTTOM, CLAY_TOP = DEPTH / 3, 2 * DEPTH / 3
 SCREENS = [20, 60, 100, 140, 180]
 
 
+def is_on_river(x: np.ndarray) -> np.ndarray:
+    return np.isclose(x[0], 0) & (x[2] > CLAY_TOP - 1)
+
+
 class Aquifer(physmle.Model):
     """Steady groundwater flow through three layers, each with a log-normal conductivity."""
 
     sigma = physmle.Parameter(0.5, lower=0)
     length = physmle.Parameter(100.0, lower=0)
     recharge = physmle.Parameter(0.002, fixed=True)
-    observed = ("head",)
+    observed: tuple[str, ...] = ("head",)
     domain = ((0, 0, 0), (LENGTH, WIDTH, DEPTH))
 
     def outputs(self, mesh: Any) -> dict[str, Any]:
@@ -53,9 +58,19 @@ class Aquifer(physmle.Model):
         h, w = fem.Function(V), ufl.TestFunction(V)
         F = layers * ufl.exp(z) * dot(grad(h), grad(w)) * dx
         F -= self.recharge * w * physmle.boundary(mesh, "back")  # the side where z is largest
-        river = physmle.dirichlet(V, 210.0, lambda x: np.isclose(x[0], 0) & (x[2] > CLAY_TOP - 1))
+        river = physmle.dirichlet(V, 210.0, is_on_river)
         inflow = physmle.dirichlet(V, 220.0, lambda x: np.isclose(x[0], LENGTH) & (x[2] < CLAY_BOTTOM + 1))
-        return {"head": physmle.solve(F, h, [river, inflow]), "log_factor": z}
+        physmle.solve(F, h, [river, inflow])
+        # The residual at the river's nodes is the flow that the solver conserves.
+        on_river = fem.Function(V)
+        on_river.interpolate(is_on_river)
+        return {"head": h, "log_factor": z, "discharge": -ufl.action(F, on_river)}
+
+
+class Gauged(Aquifer):
+    """The same aquifer with its discharge measured, which tells the true one in a simulation."""
+
+    observed = ("head", "discharge")
 
 
 def boreholes(count: int, seed: int) -> pd.DataFrame:
@@ -91,6 +106,7 @@ def main() -> int:
     parser = flags("aquifer", __doc__, 40, "the number of boreholes", "auto")
     parser.add_argument("--cell-size", type=float, default=DEPTH / 6)
     parser.add_argument("--ranks-per-solve", type=int)
+    parser.add_argument("--samples", type=int, default=100, help="the draws that give the discharge")
     given = parser.parse_args()
     mesh = {"cell_size": given.cell_size, "ranks_per_solve": given.ranks_per_solve}
 
@@ -101,8 +117,17 @@ def main() -> int:
     x, z = np.meshgrid(np.linspace(0, LENGTH, 31), np.linspace(0, DEPTH, 7))
     points = pd.DataFrame({"x": x.ravel(), "y": WIDTH / 2, "z": z.ravel()})
     section = fit.predict(points, outputs="head, log_factor", within_cells=True).to_frame()
+    discharge = fit.predict(outputs="discharge", quantiles=[0.025, 0.975], samples=given.samples)
+    # The same seed gives the same field, and a form is simulated in a row without coordinates.
+    with_gauge = screens.reindex(range(len(screens) + 1))
+    gauged = physmle.simulate(Gauged, with_gauge, set=TRUTH | {"noise": 0}, seed=given.seed, **mesh)
     if IS_FIRST:
         print_beside_truth(fit, TRUTH)
+        mean, low, high = (discharge[f"discharge_{name}"][0] for name in ("mean", "q0.025", "q0.975"))
+        print(
+            f"\ndischarge to the river: {mean:.0f} m³ a day, with a 95% interval of {low:.0f} to {high:.0f}"
+        )
+        print(f"in the simulated aquifer: {gauged['discharge'][-1]:.0f} m³ a day")
     save(draw_section(section, screens), given.figure)
     return 0 if fit.converged else 1
 

@@ -25,8 +25,11 @@ ALLOWED_FACTORS = {
     ("name", "sites"), [("wind", 16), ("adr", 32), ("darcy", 300), ("plume", 25), ("aquifer", 15)]
 )
 def test_a_demo_recovers_the_truth(name, sites):
-    done = run(2, ROOT / "demos" / f"{name}.py", "--sites", sites)
+    done = run(2, ROOT / "demos" / f"{name}.py", "--sites", sites, *["--samples", 2] * (name == "aquifer"))
     assert done.returncode == 0, done.stderr
+    if name == "aquifer":
+        predicted, simulated = map(float, re.findall(r"(\d+) m³ a day", done.stdout))
+        assert predicted == pytest.approx(simulated, rel=0.5)
     rows = re.findall(
         r"^(\w+) +(\S+) +(\S+)   (\S+) to (\S+)$", done.stdout.partition("truth")[2], re.MULTILINE
     )

@@ -270,10 +270,13 @@ class FiniteElementMeshChooser:
                 f"see {argument('coords')}"
             )
         self._trial = try_out(model, geometry.trial_mesh(sites), geometry.mesh, is_trial=True)
-        if self._trial.is_periodic and not (self._trial.statements or geometry.mesh):
+        # The mesh of a model without a PDE has a margin, over which a form must not be integrated.
+        integrates_over_domain = bool(self._trial.forms) and not (geometry.mesh or geometry.spherical)
+        has_domain = bool(self._trial.statements) or integrates_over_domain
+        if self._trial.is_periodic and not (has_domain or geometry.mesh):
             raise InputError(f"a periodic field needs the domain of a PDE, or {argument('mesh')}")
         needs = MeshNeeds(
-            has_pde=bool(self._trial.statements),
+            has_pde=has_domain,
             has_barriers=any(field.declared.barriers for field in self._trial.fields),
             stencil_reach=float(np.abs(self._trial.stencil).max()),
             may_be_fractional=any(field.may_be_fractional for field in self._trial.fields),

@@ -69,6 +69,20 @@ def test_a_measured_form_adds_its_predictive_density_to_the_likelihood(engine):
     assert list(fit.predict(grid=2).to_frame()) == ["x", "y", "head_mean", "head_sd"]
 
 
+@pytest.mark.slow
+def test_a_form_of_a_model_without_a_pde_covers_the_domain_and_not_the_margin():
+    class Ore(physmle.Model):
+        observed = ("grade",)
+        domain = ((0, 0), (2, 1))
+
+        def outputs(self, mesh):
+            z = physmle.matern_field(mesh, sigma=1e-6, length=0.3, mean=3)
+            return {"grade": z, "metal": z * ufl.dx}
+
+    fit = physmle.evaluate(Ore, wells().rename(columns={"head": "grade"}), order=0, **MODEL)
+    assert fit.predict(outputs="metal")["metal_mean"][0] == pytest.approx(6)
+
+
 @settings(max_examples=20, derandomize=True, deadline=None)
 @given(st.lists(st.sampled_from(["head", "volume", "both"]), min_size=2, max_size=8))
 def test_rows_of_forms_need_no_coordinates_and_no_covariates(kinds):
