@@ -143,7 +143,7 @@ class MeshPolicy:
         if mesh is None and region is None:
             region = box_round(sites)
             advice = f"give {argument('mesh')} or {argument('outline')} for another domain"
-            self.notices.append(Notice(Code.DOMAIN, f"the PDE is solved on the box round the data; {advice}"))
+            self.notices.append(Notice(Code.DOMAIN, f"the domain is the box round the data; {advice}"))
         if geometry.cell_size:
             cell_size = geometry.cell_size
         elif mesh:

@@ -73,9 +73,9 @@ class FunctionalAtOccasions:
         self._symbols = symbols
         times = np.zeros(len(occasions.positions)) if occasions.times is None else occasions.times
         keys = np.column_stack([times, occasions.settings])
-        _, first, index = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        self._occasions = occasions[first]
-        self._times = times[first]
+        _, first_rows, index = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        self._occasions = occasions[first_rows]
+        self._times = times[first_rows]
         self._index = index.ravel()
         self.is_linear = functional.is_linear
 
@@ -118,7 +118,7 @@ class FunctionalAtOccasions:
 
     @cached_property
     def _slices(self) -> dict[fem.Function, list[tuple[Array, Array]]]:
-        """For each input, where the time steps round each occasion begin in its vector, and their weights."""
+        """The offsets and the weights of the time steps round each occasion, by input."""
         views = {function: self._symbols.views[function] for function in self._functional.inputs}
         return {
             function: self._occasions.offsets(view.variable, view.lag) for function, view in views.items()
