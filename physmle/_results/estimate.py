@@ -10,8 +10,8 @@ class Estimate:
     Attributes:
         value: On its own scale.
         stderr: From the expected information.
-        interval: The 95% Wald interval, taken on a scale that keeps it within the bounds. It is
-            widened by the mesh's error.
+        interval: The 95% Wald interval, taken on a scale that keeps it within the bounds. In a fit it is
+            widened for a small sample, and by the mesh's error.
         fixed: It was held.
         profile_interval: The 95% profile-likelihood interval.
         mesh_shift: How far it would move if the cells were halved, in standard errors.

@@ -20,11 +20,11 @@ from physmle._inference.uncertainty.direction import undetermined_direction
 from physmle._inference.uncertainty.mesh_check import mesh_shifts
 from physmle._inference.uncertainty.mesh_error import MeshStudy
 from physmle._inference.uncertainty.nonlinearity import measure_nonlinearity
+from physmle._inference.uncertainty.small_sample import SmallSample
 from physmle._messages.errors import InputError, NumericalError, argument, listing
 from physmle._messages.notices import Code, Notice, is_converged, texts
 from physmle._model.base import options_of
 from physmle._model.registry import registered_name
-from physmle._numerics.arrays import Array
 from physmle._observations.description import describe
 from physmle._results.estimate import Estimate
 from physmle._results.mesh_correction import correct_for_mesh, widened_profile
@@ -66,10 +66,19 @@ def record_attributes(
     notices = [*notices, *diagnostics.shortfalls(problem, iterate, maximum), *doubtful.values()]
     notices += diagnostics.approximations(problem, mesh)
     notices += diagnostics.unresolved_periods(problem.discretised, measurements, values)
-    wald, interval_notices = _wald_intervals(
-        problem, space, iterate, fisher, set(doubtful), maximum is not None
-    )
-    notices += interval_notices
+    is_white = bool(maximum and space.names) and residual_checks.fits_like_white_noise(problem, iterate)
+    wald = intervals.Wald({}, {}, [])
+    if fisher is not None and space.names:
+        without_interval = space.names if is_white else doubtful
+        wald = intervals.wald(space, values, fisher, without_interval, is_maximum=maximum is not None)
+    small_sample = None
+    if maximum and not maximum.failure and iterate.coefficient_covariance_derivatives is not None:
+        small_sample = SmallSample(problem, space, maximum)
+    noises_near_zero = small_sample.noises_near_zero if small_sample and not is_white else []
+    notices += _missing_intervals([name for name in wald.flat if name not in noises_near_zero], is_white)
+    for name, notice in undetermined_direction(model, values, wald.errors, wald.intervals).items():
+        del wald.intervals[name]
+        notices.append(notice)
     notices += residual_checks.non_normality(problem, iterate)
     posterior = posterior_of(problem, values, EngineChoice(problem.method.engine), space.names)
     nonlinearity, nonlinear_notices = measure_nonlinearity(posterior)
@@ -88,7 +97,11 @@ def record_attributes(
             notice for name, notice in doubtful.items() if name in parameters and parameters[name].interval
         ]
         notices = [notice for notice in notices if notice not in outdated] + correction.notices
-    coefficients = _coefficients(problem, iterate)
+    if small_sample:
+        parameters = _for_small_sample(problem, parameters, small_sample, noises_near_zero, wald, study)
+        at_zero = [notice for name, notice in doubtful.items() if name in noises_near_zero]
+        notices = [_starting_at_zero(notice) if notice in at_zero else notice for notice in notices]
+    coefficients = _coefficients(problem, iterate, small_sample)
     priors = problem.method.priors
     loglik = iterate.loglik + problem.loglik_offset - log_prior(priors, values)
     prior_score, prior_information = prior_derivatives(priors, values, space.names)
@@ -133,36 +146,46 @@ def record_attributes(
     }
 
 
-def _wald_intervals(
-    problem: Problem,
-    space: ParameterSpace,
-    iterate: Iterate,
-    fisher: Array | None,
-    without_interval: set[str],
-    is_maximum: bool,
-) -> tuple[intervals.Wald, list[Notice]]:
-    """The intervals, and a warning for each further one that would mislead and so is left out."""
-    values = iterate.values
+def _missing_intervals(flat: list[str], is_white: bool) -> list[Notice]:
+    """Warns that the data are like white noise, or that the likelihood is `flat` along some parameters."""
     notices = []
-    if is_maximum and space.names and residual_checks.fits_like_white_noise(problem, iterate):
-        without_interval = without_interval | set(space.names)
+    if is_white:
         text = (
             "white noise fits these data about as well: they show no spatial structure, "
             "so no interval is given"
         )
         notices.append(Notice(Code.UNDETERMINED, text))
-    wald = intervals.Wald({}, {}, [])
-    if fisher is not None and space.names:
-        wald = intervals.wald(space, values, fisher, without_interval, is_maximum=is_maximum)
-    if wald.flat:
-        them = "it" if len(wald.flat) == 1 else "them one by one"
-        text = f"the likelihood is flat along {listing(wald.flat, 10)}: the data do not determine {them}"
+    if flat:
+        them = "it" if len(flat) == 1 else "them one by one"
+        text = f"the likelihood is flat along {listing(flat, 10)}: the data do not determine {them}"
         notices.append(Notice(Code.UNDETERMINED, f"{text}, so no interval is given"))
-    undetermined = undetermined_direction(problem.discretised.model, values, wald.errors, wald.intervals)
-    for name, notice in undetermined.items():
-        del wald.intervals[name]
-        notices.append(notice)
-    return wald, notices
+    return notices
+
+
+def _for_small_sample(
+    problem: Problem,
+    parameters: dict[str, Estimate],
+    small_sample: SmallSample,
+    noises_near_zero: list[str],
+    wald: intervals.Wald,
+    study: MeshStudy | None,
+) -> dict[str, Estimate]:
+    """Returns the estimates with intervals that allow for a small sample."""
+    corrected = dict(parameters)
+    for name, estimate in parameters.items():
+        if name in noises_near_zero or (name in problem.observations.noise.names and name in wald.intervals):
+            limit = study.limits.get(name) if study else None
+            interval = small_sample.of_noise(name, estimate.value, limit, estimate.on_mesh is not None)
+            corrected[name] = replace(estimate, interval=interval)
+        elif estimate.interval and name in wald.errors:
+            interval = small_sample.widened(name, estimate.interval, wald.errors[name])
+            corrected[name] = replace(estimate, interval=interval)
+    return corrected
+
+
+def _starting_at_zero(notice: Notice) -> Notice:
+    """Rewords the warning for a noise at its lower edge, which has got an interval after all."""
+    return replace(notice, text=notice.text.replace("no interval is given", "its interval starts at 0"))
 
 
 def with_notices(record: Record, notices: list[Notice]) -> Record:
@@ -214,12 +237,16 @@ def with_mesh_shifts(record: Record, search: SearchResult) -> Record:
     return with_notices(replace(record, parameters=parameters), [Notice(Code.MESH, text)] if large else [])
 
 
-def _coefficients(problem: Problem, iterate: Iterate) -> dict[str, Estimate]:
+def _coefficients(
+    problem: Problem, iterate: Iterate, small_sample: SmallSample | None
+) -> dict[str, Estimate]:
     """The regression's coefficients, for the user's own columns."""
     regression = problem.observations.regression
     values = regression.to_user @ iterate.coefficients
     errors = np.sqrt(np.diagonal(regression.to_user @ iterate.coefficient_covariance @ regression.to_user.T))
+    reaches = small_sample.coefficient_reaches(regression.to_user) if small_sample else Z_95 * errors
+    rows = zip(regression.names, values.tolist(), errors.tolist(), reaches.tolist(), strict=True)
     return {
-        name: Estimate(value, error, (value - Z_95 * error, value + Z_95 * error), fixed=False)
-        for name, value, error in zip(regression.names, values.tolist(), errors.tolist(), strict=True)
+        name: Estimate(value, error, (value - reach, value + reach), fixed=False)
+        for name, value, error, reach in rows
     }
