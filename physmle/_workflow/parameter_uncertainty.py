@@ -18,6 +18,12 @@ from physmle._results.state import FitResult
 from physmle._runtime.team import current_team
 from physmle._workflow.reviving import cached_design, keep_design
 
+# A smaller scale favours a rough field over a smooth one with noise, which is the cautious reading of few
+# data. With a share of 1, 95% intervals at points held 93% of a Matérn field that was measured at 40 sites.
+_ROUGH_SHARE = 0.25
+# An estimate with a larger standard error, relative to itself, says nothing of the parameter's size.
+_LARGEST_RELATIVE_ERROR = 1.5
+
 
 def parameter_design(fit: FitResult, problem: Problem) -> ParameterDesign:
     """Returns a few weighted values of a fit's parameters, which stand for their posterior. Collective.
@@ -72,6 +78,7 @@ def _space_and_scales(
 
     That scale is the data's spread for a noise. For another parameter it is the fit's value, so that it
     follows the units, unless that value says nothing of the parameter's size: then it is the model's default.
+    A noise and a length get a share of that.
     """
     values = fit._state.values
     plan = problem.discretised.plan
@@ -84,12 +91,15 @@ def _space_and_scales(
     setup = FitSetup(problem, engines, replace(parameters, values=dict(values)), None, spreads, [], [])
     space = setup.space(problem)
 
+    lengths = {"length", *(field.parameter for field in problem.discretised.field_lengths(values))}
     scales = {}
     for axis in space.axes:
         estimate = fit.parameters[axis.name]
         size = abs(values[axis.name])
-        is_determined = estimate.stderr is not None and estimate.stderr < size
+        is_determined = estimate.stderr is not None and estimate.stderr < _LARGEST_RELATIVE_ERROR * size
         scales[axis.name] = spreads.get(axis.name) or (size if is_determined else abs(axis.typical) or 1.0)
+        if axis.name in spreads or axis.name in lengths:
+            scales[axis.name] *= _ROUGH_SHARE
     return space, scales
 
 

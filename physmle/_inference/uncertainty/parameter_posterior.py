@@ -106,8 +106,17 @@ class ParameterPosterior:
         """
         mode, height, curvature, is_mode = self._mode(self._space.point(start))
         rule = cubature(self._log_density, mode, height, curvature)
+        points = [self._solvable(point, mode) for point in rule.points] if self._failures else rule.points
         notices = [self._priors_notice(), *self._warnings(rule, is_mode)]
-        return ParameterDesign([self._values(point) for point in rule.points], rule.weights, notices)
+        return ParameterDesign([self._values(point) for point in points], rule.weights, notices)
+
+    def _solvable(self, point: Array, mode: Array) -> Array:
+        """Moves a point towards the mode until the model can be solved there."""
+        for share in (1, 0.85, 0.6, 0.3):
+            moved = mode + share * (point - mode)
+            if math.isfinite(self._log_density(moved)):
+                return moved
+        return mode
 
     def _values(self, point: Array) -> dict[str, float]:
         return self._space.values(np.clip(point, self._space.low, self._space.high))
