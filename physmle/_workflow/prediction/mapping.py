@@ -28,6 +28,7 @@ from physmle._results.state import FitResult, FitState
 from physmle._runtime.team import current_team
 from physmle._workflow.parameter_uncertainty import parameter_design
 from physmle._workflow.prediction import map_points, prediction_notices
+from physmle._workflow.prediction.omitted_uncertainty import omitted_uncertainty
 from physmle._workflow.prediction.options import PredictOptions
 from physmle._workflow.prediction.result_size import require_room_for_result
 from physmle._workflow.reviving import fitted_posterior, posterior_for, problem_of, regrouped
@@ -89,7 +90,7 @@ def predict_at(
     if _integrates_over_parameters(fit, options, is_default=total is not None or are_forms):
         by_output, answer_notices = _answers_over_parameters(fit, problem, query, options)
     else:
-        by_output, answer_notices = _answers_at_estimates(fit, problem, query, options)
+        by_output, answer_notices = _answers_at_estimates(fit, problem, query, options, list(outputs))
     by_name = dict(zip(outputs, by_output, strict=True))
 
     result_columns: dict[str, Array] = {}
@@ -183,19 +184,26 @@ def _usable_places(
 def _integrates_over_parameters(fit: FitResult, options: PredictOptions, is_default: bool) -> bool:
     """Whether to integrate over the parameters. Values that were set in `evaluate` are held by default."""
     if options.parameter_uncertainty is None:
-        return is_default and bool(fit.free) and fit.steps is not None
+        return is_default and _has_estimates(fit)
     return options.parameter_uncertainty and bool(fit.free)
 
 
+def _has_estimates(fit: FitResult) -> bool:
+    return bool(fit.free) and fit.steps is not None
+
+
 def _answers_at_estimates(
-    fit: FitResult, problem: Problem, query: Query, options: PredictOptions
+    fit: FitResult, problem: Problem, query: Query, options: PredictOptions, names: list[str]
 ) -> tuple[list[Answer], list[Notice]]:
-    """Answers a query with the parameters held at the fit's values."""
+    """Answers a query with the parameters held at the fit's values. `names` are those of its outputs."""
     problem, engines, notices = _problem_reaching(fit, problem, query.targets, options)
     posterior = posterior_for(fit, problem, engines)
     if options.one_step_ahead:
-        posterior = Forecast(posterior, query)
-    return answers(posterior, query), notices
+        return answers(Forecast(posterior, query), query), notices
+    by_output = answers(posterior, query)
+    if options.parameter_uncertainty is None and _has_estimates(fit):
+        notices = notices + omitted_uncertainty(fit, posterior, query.targets, names)
+    return by_output, notices
 
 
 def _answers_over_parameters(

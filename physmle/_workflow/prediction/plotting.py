@@ -36,7 +36,8 @@ def map_figure(fit: FitResult) -> Figure:
     if dimension == 3:
         places = data.subset(rows[:: len(rows) // _MOST_SITES + 1])
         layout = Layout(places, Table("the data", {}, {}, places.rows), units={})
-        return mapping.predict_at(fit, problem, places, layout, PredictOptions(outputs=outputs)).plot()
+        options = PredictOptions(outputs=outputs, parameter_uncertainty=False)
+        return mapping.predict_at(fit, problem, places, layout, options).plot()
 
     samples = None
     grid: int | list[int] = 400 if dimension == 1 else 40
@@ -45,7 +46,9 @@ def map_figure(fit: FitResult) -> Figure:
         is_dense = problem.method.engine_kind.form is Form.MATRIX
         has_cheap_variances = is_dense and problem.discretised.pde_domain is None
         samples = None if has_cheap_variances else _SAMPLES
-    options = PredictOptions(grid=grid, outputs=outputs, at=constants, sampling=Sampling(samples))
+    options = PredictOptions(
+        grid=grid, outputs=outputs, at=constants, parameter_uncertainty=False, sampling=Sampling(samples)
+    )
     if not data.schema.needs_covariate_columns:
         return fit_plots.titled_map(mapping.predict(fit, None, options), constants)
     on_grid = read_places_at_mean_covariates(map_points.grid_over(problem, grid), data, constants)

@@ -7,6 +7,7 @@ import scipy.stats
 
 import physmle
 from physmle._api.context import public_call
+from physmle._inference.prediction import sensitivity
 from physmle._workflow.parameter_uncertainty import parameter_design
 from physmle._workflow.reviving import problem_of
 from support import Kernel, kernel, kernel_data, run
@@ -103,9 +104,11 @@ def test_a_total_under_a_transform_mixes_lognormal_sums():
 
 
 def test_a_value_at_which_nothing_can_be_predicted_is_reported():
+    longest = max(values["length"] for values in design_of(physmle.fit(Kernel, kernel_data(25))).values)
+
     class Fragile(Kernel):
         def covariance(self, points, block):
-            if len(points) > 25 and self.length > 0.3:
+            if len(points) > 25 and self.length > 0.99 * longest:
                 raise physmle.NumericalError("too long")
             return super().covariance(points, block)
 
@@ -113,6 +116,51 @@ def test_a_value_at_which_nothing_can_be_predicted_is_reported():
     result = fit.predict(CELLS, parameter_uncertainty=True, draws=50)
     assert any("nothing could be predicted at" in text and "too long" in text for text in result.warnings)
     assert np.isfinite(result.to_frame()).all(axis=None)
+
+
+class Gauged(Kernel):
+    """A level in proportion to a rate, and the field about it."""
+
+    rate = physmle.Parameter(1.0)
+
+    def mean(self, points):
+        return self.rate * points[:, 0] ** 2
+
+    def covariance_derivative(self, points, block, name):
+        return 0 * block if name == "rate" else super().covariance_derivative(points, block, name)
+
+
+def test_the_check_has_the_derivatives_of_dense_kriging(monkeypatch):
+    points, y = kernel_data(30)
+    y = y + points[:, 0] ** 2
+    fit = physmle.fit(Gauged, (points, y), mean="constant")
+    found = []
+    differentiate = sensitivity._sensitivity
+    monkeypatch.setattr(
+        sensitivity, "_sensitivity", lambda *given: found.append(differentiate(*given)) or found[0]
+    )
+    fit.predict(CELLS)
+
+    def moments(rate, **values):
+        mean, covariance = dense_posterior(points, y - rate * points[:, 0] ** 2, **values)
+        return np.array([mean + rate * CELLS["x"] ** 2, np.diagonal(covariance)])
+
+    values = {name: estimate.value for name, estimate in fit.parameters.items()}
+    for index, name in enumerate(fit.free):
+        ahead, behind = (moments(**values | {name: values[name] + step}) for step in (1e-5, -1e-5))
+        gradients = np.array([found[0].mean_gradient[index], found[0].variance_gradient[index]])
+        assert gradients == pytest.approx((ahead - behind) / 2e-5, abs=1e-4)
+
+
+@pytest.mark.parametrize(("x", "matters"), [(0.5, False), (2.5, True)])
+def test_a_plain_prediction_warns_only_if_the_parameters_matter(x, matters):
+    points, y = kernel_data(60, length=0.1)
+    fit = physmle.fit(Gauged, (points, y + points[:, 0] ** 2))
+    place = np.array([[x, 0.5]])
+    plain, held, mixed = (fit.predict(place, parameter_uncertainty=flag) for flag in (None, False, True))
+    assert plain.to_frame().equals(held.to_frame()) and not any("parameter" in text for text in held.warnings)
+    assert (mixed["value_sd"][0] > 1.25 * plain["value_sd"][0]) == matters
+    assert any("parameter_uncertainty=True" in text for text in plain.warnings) == matters
 
 
 @pytest.mark.slow
