@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.special
@@ -10,6 +11,7 @@ import scipy.special
 from physmle._covariance.operator import Values
 from physmle._inference.validation.scores import Scores
 from physmle._numerics.arrays import Array
+from physmle._numerics.skewed_normal import SkewedNormal
 from physmle._numerics.streams import Stream
 from physmle._observations.families import Family, Given
 from physmle._observations.responses import Responses
@@ -102,15 +104,28 @@ class Predictive(ABC):
 
 @dataclass(frozen=True)
 class PointPredictive(Predictive):
-    """Values that each depend on one normal linear predictor η, which is the value on the model's scale.
+    """Values that each depend on one linear predictor η, which is the value on the model's scale.
 
     Attributes:
         means: The means of η.
         variances: Its variances.
+        third_cumulants: Its third cumulants; None if it is normal.
     """
 
     means: Array
     variances: Array
+    third_cumulants: Array | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def _predictor(self) -> SkewedNormal:
+        return SkewedNormal(self.means, self.variances, self.third_cumulants)
+
+    def _with_skew(self, normal_draws: Array) -> Array:
+        """Gives draws of η its skew, if a link or a transform follows. The values are along the last axis.
+
+        Draws on the model's own scale are left as they are, so that they still obey its equations.
+        """
+        return normal_draws if self.scale is None else self._predictor.skewed(normal_draws)
 
     def model_moments(self) -> tuple[Array, Array]:
         return self.means, self.variances
@@ -121,11 +136,11 @@ class PointPredictive(Predictive):
 
     @abstractmethod
     def draw(self, predictor: Array, generator: np.random.Generator) -> Array:
-        """Turns one draw of η into a draw on the data's scale."""
+        """Turns one normal draw of η into a draw on the data's scale."""
 
     @abstractmethod
     def draws(self, predictors: Array, noise: NoiseSource) -> Array:
-        """Turns draws of η, shape (n, count), into draws on the data's scale."""
+        """Turns normal draws of η, shape (n, count), into draws on the data's scale."""
 
     @abstractmethod
     def standardised(self, measured: Array, seed: int) -> Array:
@@ -138,7 +153,7 @@ class PointPredictive(Predictive):
 
 @dataclass(frozen=True)
 class NormalPredictive(PointPredictive):
-    """Values that are normal, perhaps after a transform. Everything has a closed form.
+    """Values that are η plus a normal error, perhaps after a transform.
 
     Attributes:
         noise: The variances of measurement errors that are added to η; None for the signal alone.
@@ -156,23 +171,34 @@ class NormalPredictive(PointPredictive):
         return self.means, self.variances if self.noise is None else self.variances + self.noise
 
     def moments(self) -> tuple[Array, Array]:
-        return back_transformed_moments(*self.model_moments(), self.transform)
+        if self.third_cumulants is None or self.scale is None:
+            return back_transformed_moments(*self.model_moments(), self.transform)
+        median = back_transformed(self._with_noise.at(0.0), self.transform)
+        excess = np.zeros(len(median))
+        squares = np.zeros(len(median))
+        for node, weight in zip(_SMOOTH_NODES, _SMOOTH_WEIGHTS / _SMOOTH_WEIGHTS.sum(), strict=True):
+            departure = back_transformed(self._with_noise.at(node), self.transform) - median
+            excess += weight * departure
+            squares += weight * departure**2
+        return median + excess, squares - excess**2
+
+    @cached_property
+    def _with_noise(self) -> SkewedNormal:
+        """The distribution on the model's scale, with any noise."""
+        return SkewedNormal(*self.model_moments(), self.third_cumulants)
 
     def above(self, thresholds: Array | float) -> Array:
-        means, variances = self.model_moments()
-        deviations = np.sqrt(variances)
         with np.errstate(divide="ignore", invalid="ignore"):
             bounds = self.to_model_scale(np.maximum(thresholds, 0) if self.scale else np.asarray(thresholds))
-            probabilities = scipy.special.ndtr((means - bounds) / deviations)
+            probabilities = scipy.special.ndtr(-self._with_noise.scores(bounds))
             if self.transform == "sqrt":  # a negative root has a positive square too
-                probabilities += scipy.special.ndtr((-means - bounds) / deviations)
+                probabilities += scipy.special.ndtr(self._with_noise.scores(-bounds))
         return probabilities
 
     def quantile(self, probability: float) -> Array:
         if self.transform == "sqrt":  # the square is not monotone
             return super().quantile(probability)
-        means, variances = self.model_moments()
-        return back_transformed(means + scipy.special.ndtri(probability) * np.sqrt(variances), self.transform)
+        return back_transformed(self._with_noise.at(scipy.special.ndtri(probability)), self.transform)
 
     def to_model_scale(self, values: Array) -> Array:
         if self.scale is None:
@@ -180,11 +206,13 @@ class NormalPredictive(PointPredictive):
         return np.log(values) if self.transform == "log" else np.sqrt(values)
 
     def draw(self, predictor: Array, generator: np.random.Generator) -> Array:
+        predictor = self._with_skew(predictor)
         if self.noise is not None:
             predictor = generator.normal(predictor, np.sqrt(self.noise))
         return back_transformed(predictor, self.transform)
 
     def draws(self, predictors: Array, noise: NoiseSource) -> Array:
+        predictors = self._with_skew(predictors.T).T
         if self.noise is not None and predictors.size:
             predictors = predictors + np.sqrt(self.noise)[:, None] * noise.normal(predictors.shape[1])
         return back_transformed(predictors, self.transform)
@@ -235,15 +263,12 @@ class FamilyPredictive(PointPredictive):
         thresholds = np.broadcast_to(thresholds, self.means.shape)
         if self.with_noise:
             return 1 - self._cdf(thresholds, is_strict=False)
-        with np.errstate(divide="ignore"):
-            return scipy.special.ndtr(
-                (self.means - self.to_model_scale(thresholds)) / np.sqrt(self.variances)
-            )
+        return scipy.special.ndtr(-self._predictor.scores(self.to_model_scale(thresholds)))
 
     def quantile(self, probability: float) -> Array:
         if self.with_noise:
             return super().quantile(probability)
-        return self._expected_values(self.means + scipy.special.ndtri(probability) * np.sqrt(self.variances))
+        return self._expected_values(self._predictor.at(scipy.special.ndtri(probability)))
 
     def to_model_scale(self, values: Array) -> Array:
         predictors = np.empty(values.shape)
@@ -252,6 +277,7 @@ class FamilyPredictive(PointPredictive):
         return predictors
 
     def draw(self, predictor: Array, generator: np.random.Generator) -> Array:
+        predictor = self._with_skew(predictor)
         if self.with_noise:
             return self.responses.draw(predictor, self.values, generator)
         return self._expected_values(predictor)
@@ -292,7 +318,7 @@ class FamilyPredictive(PointPredictive):
         return expected
 
     def _independent_draw(self, generator: np.random.Generator) -> Array:
-        eta = generator.normal(self.means, np.sqrt(self.variances))
+        eta = self._predictor.at(generator.standard_normal(len(self.means)))
         return self.responses.draw(eta, self.values, generator)
 
     def _cdf(self, bounds: Array, is_strict: bool) -> Array:
@@ -311,10 +337,13 @@ class FamilyPredictive(PointPredictive):
         with_nugget: bool,
     ) -> Array:
         """Returns the expectation of a function of η, by a quadrature rule for the standard normal."""
-        deviations = np.sqrt(self.variances + with_nugget * self.responses.nuggets(self.values))
+        variances = self.variances + with_nugget * self.responses.nuggets(self.values)
         total = np.zeros(len(self.means))
         for members, family, given in self.responses.parts(self.values):
+            third_cumulants = None if self.third_cumulants is None else self.third_cumulants[members]
+            predictor = SkewedNormal(self.means[members], variances[members], third_cumulants)
+            expected = np.zeros(len(members))
             for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-                eta = self.means[members] + node * deviations[members]
-                total[members] += weight * function(family, members, eta, given)
+                expected += weight * function(family, members, predictor.at(node), given)
+            total[members] = expected
         return total
