@@ -63,14 +63,18 @@ class Family(ABC):
         is_discrete: Its values are whole numbers.
     """
 
-    link: ClassVar[str] = "log"
+    link: str = "log"
     starts: ClassVar[Mapping[str, tuple[float, float, float]]] = {}
-    has_noise: ClassVar[bool] = False
+    has_noise: bool = False
     is_discrete: ClassVar[bool] = False
 
     @abstractmethod
     def density(self, y: Array, eta: Array, given: Given) -> Density:
         """Returns the log-density of y and its derivatives in η. The value may leave out `constant`."""
+
+    def log_density(self, y: Array, eta: Array, given: Given) -> Array:
+        """Returns the `value` of `density` alone."""
+        return self.density(y, eta, given).value
 
     def constant(self, y: Array, given: Given) -> Any:
         """Returns the terms of the log-density that `density` leaves out, which do not depend on η."""
@@ -105,6 +109,10 @@ class Family(ABC):
         """Returns the probability of a value strictly below y, given η."""
         return self.cdf(y - self.is_discrete, eta, given)
 
+    def survival(self, y: Array, eta: Array, given: Given) -> Array:
+        """Returns the probability of a value above y, given η. A family keeps the digits of a small one."""
+        return 1 - self.cdf(y, eta, given)
+
     def support_violations(self, y: Array, sizes: Array) -> dict[str, Array]:
         """Returns a mask of the impossible values for each reason, which is worded for an error message."""
         return {"is negative": y < 0, "is no whole number": self.is_discrete & (y % 1 != 0)}
@@ -129,6 +137,9 @@ class _WithIdentityLink(Family):
     def first_guess(self, y: Array, sizes: Array) -> Array:
         return y
 
+    def survival(self, y: Array, eta: Array, given: Given) -> Array:
+        return self.cdf(eta, y, given)  # by symmetry
+
     def support_violations(self, y: Array, sizes: Array) -> dict[str, Array]:
         return {}
 
@@ -150,33 +161,6 @@ class Gaussian(_WithIdentityLink):
 
     def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
         return generator.normal(eta, np.sqrt(given.variances))
-
-
-class Censored(Gaussian):
-    """A Gaussian value that is known only to lie beyond y: below it for the `side` -1, and above for 1."""
-
-    def __init__(self, side: int) -> None:
-        self._side = side
-
-    def density(self, y: Array, eta: Array, given: Given) -> Density:
-        scale = np.sqrt(given.variances)
-        z = self._side * (eta - y) / scale
-        value = scipy.special.log_ndtr(z.real)
-        mills = np.exp(-(z.real**2) / 2 - value) / np.sqrt(2 * np.pi)
-        if np.iscomplexobj(z):  # scipy's complex log_ndtr rounds a tiny step away
-            value = value + 1j * z.imag * mills
-            mills = mills * (1 - 1j * z.imag * (z.real + mills))
-        curvature = mills * (z + mills) / given.variances
-        return Density(value, self._side * mills / scale, curvature, curvature)
-
-    def cdf(self, y: Array, eta: Array, given: Given) -> Array:
-        return super().cdf(y, eta, given) if self._side < 0 else np.ones(len(y))
-
-    def strict_cdf(self, y: Array, eta: Array, given: Given) -> Array:
-        return np.zeros(len(y)) if self._side < 0 else super().cdf(y, eta, given)
-
-    def separation_sign(self, y: Array, sizes: Array) -> Array:
-        return np.full(len(y), self._side)
 
 
 class Student(_WithIdentityLink):
@@ -225,6 +209,9 @@ class Poisson(Family):
     def cdf(self, y: Array, eta: Array, given: Given) -> Array:
         return scipy.stats.poisson.cdf(y, self.mean(eta, given))
 
+    def survival(self, y: Array, eta: Array, given: Given) -> Array:
+        return scipy.stats.poisson.sf(y, self.mean(eta, given))
+
     def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
         return generator.poisson(_drawable(self.mean(eta, given))).astype(float)
 
@@ -255,6 +242,10 @@ class NegativeBinomial(Family):
     def cdf(self, y: Array, eta: Array, given: Given) -> Array:
         size = given.parameters["size"]
         return scipy.stats.nbinom.cdf(y, size, size / (size + self.mean(eta, given)))
+
+    def survival(self, y: Array, eta: Array, given: Given) -> Array:
+        size = given.parameters["size"]
+        return scipy.stats.nbinom.sf(y, size, size / (size + self.mean(eta, given)))
 
     def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
         size = given.parameters["size"]
@@ -291,6 +282,9 @@ class Binomial(Family):
     def cdf(self, y: Array, eta: Array, given: Given) -> Array:
         return scipy.stats.binom.cdf(y, given.sizes, scipy.special.expit(eta))
 
+    def survival(self, y: Array, eta: Array, given: Given) -> Array:
+        return scipy.stats.binom.sf(y, given.sizes, scipy.special.expit(eta))
+
     def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
         return generator.binomial(given.sizes.astype(int), scipy.special.expit(eta)).astype(float)
 
@@ -325,6 +319,10 @@ class Gamma(Family):
         shape = given.parameters["shape"]
         return scipy.special.gammainc(shape, shape * np.maximum(y, 0) / self.mean(eta, given))
 
+    def survival(self, y: Array, eta: Array, given: Given) -> Array:
+        shape = given.parameters["shape"]
+        return scipy.special.gammaincc(shape, shape * np.maximum(y, 0) / self.mean(eta, given))
+
     def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
         return generator.gamma(given.parameters["shape"], self.mean(eta, given) / given.parameters["shape"])
 
@@ -353,7 +351,7 @@ class Tweedie(Family):
         power = given.parameters["power"]
         shape = (2 - power) / (power - 1)
         amounts = y[y > 0, None]
-        counts = _counts_around(np.real(amounts[:, 0] ** (2 - power) / (dispersion * (2 - power))))
+        counts = _counts_around(self._likeliest_count(amounts[:, 0], given))
         slope = shape * np.log(amounts / (power - 1)) - (1 + shape) * np.log(dispersion) - np.log(2 - power)
         terms = counts * slope - loggamma(counts + 1) - loggamma(counts * shape)
         largest = terms.real.max(axis=1, keepdims=True, initial=-np.inf)
@@ -370,10 +368,17 @@ class Tweedie(Family):
 
     def cdf(self, y: Array, eta: Array, given: Given) -> Array:
         rate, shape, scale = self._poisson_gamma_parameters(eta, given)
-        counts = _counts_around(rate)
+        # In the far lower tail, the likeliest count is that of the amounts which add up to y.
+        counts = _counts_around(np.minimum(rate, self._likeliest_count(y, given)))
         within = scipy.special.gammainc(counts * shape, (np.maximum(y, 0) / scale)[:, None])
         positive = (scipy.stats.poisson.pmf(counts, rate[:, None]) * within).sum(axis=1)
         return np.where(y >= 0, np.exp(-rate) + positive, 0.0)
+
+    def survival(self, y: Array, eta: Array, given: Given) -> Array:
+        rate, shape, scale = self._poisson_gamma_parameters(eta, given)
+        counts = _counts_around(np.maximum(rate, self._likeliest_count(y, given)))
+        beyond = scipy.special.gammaincc(counts * shape, (np.maximum(y, 0) / scale)[:, None])
+        return np.where(y >= 0, (scipy.stats.poisson.pmf(counts, rate[:, None]) * beyond).sum(axis=1), 1.0)
 
     def strict_cdf(self, y: Array, eta: Array, given: Given) -> Array:
         return self.cdf(y, eta, given) * (y > 0)
@@ -381,6 +386,11 @@ class Tweedie(Family):
     def draw(self, eta: Array, given: Given, generator: np.random.Generator) -> Array:
         rate, shape, scale = self._poisson_gamma_parameters(eta, given)
         return generator.gamma(shape * generator.poisson(_drawable(rate)), scale)
+
+    def _likeliest_count(self, y: Array, given: Given) -> Array:
+        """Returns the likeliest number of amounts in a sum of y, which does not depend on η."""
+        power = np.real(given.parameters["power"])
+        return np.maximum(y, 0) ** (2 - power) / (np.real(given.parameters["dispersion"]) * (2 - power))
 
     def _poisson_gamma_parameters(self, eta: Array, given: Given) -> tuple[Array, float, Array]:
         """Returns the Poisson rate of the number of amounts, and the gamma shape and scale of an amount."""

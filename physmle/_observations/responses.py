@@ -7,7 +7,8 @@ import numpy as np
 
 from physmle._messages.errors import InputError, NumericalError, argument, listing
 from physmle._numerics.arrays import Array
-from physmle._observations.families import FAMILIES, Censored, Density, Family, Given
+from physmle._observations.censored import Censored
+from physmle._observations.families import FAMILIES, Density, Family, Given
 from physmle._observations.measurements import Measurements
 from physmle._observations.noise import GaussianNoise
 
@@ -75,6 +76,21 @@ class Responses:
         return all(column.name != "student" for column in self.families)
 
     @property
+    def links(self) -> Array:
+        """The name of each value's link."""
+        return np.array([column.family.link for column in self.families])[self.columns]
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether all values are normal and none is censored."""
+        return all(column.name == "gaussian" for column in self.families) and not self.sides.any()
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether each density's curvature changes slowly with η, so that no limit or outlier bends it."""
+        return self.has_exact_weights and not self.sides.any()
+
+    @property
     def own_parameters(self) -> list[str]:
         """The names of the parameters that enter the densities directly, and not through η.
 
@@ -96,7 +112,7 @@ class Responses:
                 members = np.flatnonzero((self.columns == index) & (self.sides == side))
                 if len(members):
                     given = Given(self.sizes[members], variances[members], parameters)
-                    yield members, Censored(side) if side else column.family, given
+                    yield members, Censored(column.family, side) if side else column.family, given
 
     def density(self, eta: Array, parameter_values: Mapping[str, complex]) -> Density:
         """Returns each value's log-density, without `constants`, and its derivatives in η.
