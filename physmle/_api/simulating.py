@@ -18,7 +18,7 @@ from physmle._inference.family_choice import (
     with_family_parameters,
 )
 from physmle._inference.problem import quadrature_for, workload
-from physmle._inference.simulation import draw_measurements
+from physmle._inference.simulation import draw_measurements, draw_over_footprints
 from physmle._inference.uncertainty.diagnostics import unresolved_lengths, unresolved_periods
 from physmle._io.data import Data
 from physmle._io.writing.files import PathLike
@@ -29,6 +29,7 @@ from physmle._model.base import noise_parameter
 from physmle._model.registry import ModelLike
 from physmle._numerics.arrays import Array
 from physmle._numerics.streams import Stream
+from physmle._observations.linked_footprints import is_extended_under_a_link
 from physmle._observations.measurements import Measurements
 from physmle._observations.noise import GaussianNoise
 from physmle._observations.operator import observation_operator
@@ -161,16 +162,20 @@ def simulate(
             vectors=[vector for vector in observed.vectors if vector not in drawn_in_plane],
             resolution=partial(quadrature_for, discretised),
         )
-        drawn = draw_measurements(
+        draw = partial(
+            draw_measurements,
             discretised,
             parameters | dict.fromkeys(noises.tolist() if families else [], 0.0),
-            sites,
-            operator,
-            places.replicate_numbers()[1][rows],
             seed=settings.seed,
             engine=settings.engine,
             tolerance=settings.tol,
         )
+        replicates = places.replicate_numbers()[1][rows]
+        links = np.array([column.family.link for column in by_output])[value_columns]
+        if is_extended_under_a_link(places.footprints and places.footprints[rows], links, sites.rows).any():
+            drawn = draw_over_footprints(draw, operator, replicates, links)
+        else:
+            drawn = draw(sites, operator, replicates)
         if families:
             noise = GaussianNoise(np.zeros(len(rows)), noises[value_columns])
             responses = responses_at(places, rows, value_columns, by_output, noise)

@@ -1,5 +1,8 @@
 """Draws measurements from a model."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from physmle._covariance.discretised import DiscretisedModel
@@ -13,8 +16,9 @@ from physmle._messages.progress import with_bar
 from physmle._model.base import noise_parameter
 from physmle._numerics.arrays import Array
 from physmle._numerics.streams import Stream
+from physmle._observations.linked_footprints import LinkedQuadrature
 from physmle._observations.operator import ObservationOperator
-from physmle._observations.sites import Sites
+from physmle._observations.sites import Sites, selection
 from physmle._runtime.team import current_team
 
 
@@ -61,3 +65,24 @@ def draw_measurements(
                 matrix @ signal.mean + factor.correlate(generator.standard_normal((len(rows), 1)))[:, 0]
             )
     return drawn
+
+
+def draw_over_footprints(
+    draw: Callable[[Sites, ObservationOperator, Array], Array],
+    operator: ObservationOperator,
+    replicates: Array,
+    links: Array,
+) -> Array:
+    """Draws the linear predictors of rows whose means are integrals of a response. Collective.
+
+    Args:
+        draw: Takes the `sites`, `operator` and `replicates` of `draw_measurements`, and draws without noise.
+        operator: The rows' quadrature.
+        replicates: The number of each row's replicate.
+        links: The name of each row's link.
+    """
+    matrix = operator.matrix
+    quadrature = LinkedQuadrature(np.diff(matrix.indptr), matrix.data, links)
+    to_points = replace(operator, matrix=selection(matrix.indices, len(operator.sites)))
+    at_points = draw(operator.sites[matrix.indices], to_points, replicates[quadrature.owners])
+    return quadrature.predictors(at_points[:, None])[:, 0]

@@ -12,12 +12,22 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
+from physmle._messages.errors import InputError, argument, listing
 from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._observations.footprints import Footprints, Resolution
+from physmle._observations.linear_map import LinearMap, ReplicateGroup
+from physmle._observations.linked_footprints import (
+    LinkedPoints,
+    LinkedQuadrature,
+    as_averages,
+    is_extended_under_a_link,
+)
 from physmle._observations.measurements import Measurements
 from physmle._observations.noise import GaussianNoise
 from physmle._observations.operator import PlaneComponents, plane_components
+from physmle._observations.reading.covariates import raster_terms, with_rasters_at_points
 from physmle._observations.regression import Regression
 from physmle._observations.responses import (
     OutputFamily,
@@ -27,19 +37,6 @@ from physmle._observations.responses import (
 )
 from physmle._observations.sites import Sites
 from physmle._observations.transforms import transformed, transformed_deviation
-
-
-@dataclass(frozen=True)
-class ReplicateGroup:
-    """Replicates that have the same sites and noise, and so share one covariance.
-
-    Attributes:
-        members: The indices of their observations, with one column for each replicate.
-        operator: P, from the model's sites to one replicate's observations. None is the identity.
-    """
-
-    members: Array
-    operator: SparseMatrix | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +51,7 @@ class ObservationModel:
         values: Each observation's transformed value.
         sites: Where and when each was measured, and of which output.
         replicates: The number of each observation's replicate.
+        covariates: Each observation's covariates.
         noise: The measurement errors.
         mean: The kind of trend in the regression.
         components: The model's outputs of which each observation is a sum.
@@ -63,6 +61,8 @@ class ObservationModel:
             must be set before `model_sites` or `groups` is read.
         responses: The values and their families, if the likelihood is a Laplace approximation. `values` is
             then only a first guess at the linear predictor.
+        has_linked_footprints: Some value's mean is the integral of a response under a link. P and X are
+            then only those of a field that is constant over each footprint.
     """
 
     measurements: Measurements
@@ -72,6 +72,7 @@ class ObservationModel:
     values: Array
     sites: Sites
     replicates: Array
+    covariates: Array
     noise: GaussianNoise
     mean: str
     components: PlaneComponents
@@ -79,6 +80,7 @@ class ObservationModel:
     footprints: Footprints | None = None
     resolution: Resolution | None = None
     responses: Responses | None = None
+    has_linked_footprints: bool = False
 
     def __len__(self) -> int:
         return len(self.values)
@@ -88,7 +90,38 @@ class ObservationModel:
         data = self.measurements
         responses = responses_at(data, self.rows, self.columns, families, self.noise, self.values)
         require_possible_values(responses, data.schema.values, self.sites.rows)
-        return replace(self, values=responses.first_guess(), responses=responses)
+        observations = replace(self, responses=responses)
+        if is_extended_under_a_link(self.footprints, responses.links, self.sites.rows).any():
+            observations = observations._with_linked_averages()
+        assert observations.responses is not None
+        return replace(observations, values=observations.responses.first_guess())
+
+    def _with_linked_averages(self) -> "ObservationModel":
+        """Writes each integral under a link as an average, whose exposure is that many times as large."""
+        responses = self.responses
+        components = self.components
+        assert responses is not None and self.footprints and components.footprints
+        outputs = np.unique(self.sites.outputs[responses.links != "identity"]).tolist()
+        if rotated := sorted(set(outputs) & {name for vector in self.vectors for name in vector}):
+            raise InputError(
+                f"on a map {listing(rotated)} is turned as a vector, so its mean over a line, an area or a "
+                f"period takes no {argument('family')} with a link"
+            )
+        is_raster = raster_terms(self.measurements.schema)
+        footprints, sizes = as_averages(self.footprints, self.sites, outputs)
+        component_footprints, component_sizes = as_averages(components.footprints, components.sites, outputs)
+        return replace(
+            self,
+            footprints=footprints,
+            covariates=self.covariates / np.where(is_raster, sizes[:, None], 1),
+            components=replace(
+                components,
+                footprints=component_footprints,
+                covariates=components.covariates / np.where(is_raster, component_sizes[:, None], 1),
+            ),
+            responses=replace(responses, sizes=responses.sizes * sizes),
+            has_linked_footprints=True,
+        )
 
     def with_mean(self, mean: str) -> "ObservationModel":
         return replace(self, mean=mean)
@@ -104,7 +137,7 @@ class ObservationModel:
             covariates=schema.covariate_columns,
             columns={output: column for output, column in columns if column not in schema.forms},
             sites=self.sites,
-            covariate_values=self.measurements.covariates[self.rows],
+            covariate_values=self.covariates,
             footprints=self.footprints,
         )
 
@@ -152,11 +185,29 @@ class ObservationModel:
 
     def observe(self, at_sites: Array) -> Array:
         """Returns P s for all observations, given one vector s of outputs at `model_sites`."""
-        values = np.empty(len(self))
-        for group in self.groups:
-            observed = at_sites if group.operator is None else group.operator @ at_sites
-            values[group.members] = observed[:, None]
-        return values
+        return self.linear_map.observe(at_sites)
+
+    @cached_property
+    def linear_map(self) -> LinearMap:
+        return LinearMap(self.groups, self.design)
+
+    @cached_property
+    def linked_points(self) -> LinkedPoints:
+        """The points of the observations' quadratures, for data that have `has_linked_footprints`."""
+        assert self.responses is not None
+        order = np.concatenate([group.members[:, 0] for group in self.groups])
+        matrix = scipy.sparse.vstack([group.operator for group in self.groups], "csr")[np.argsort(order)]
+        quadrature = LinkedQuadrature(np.diff(matrix.indptr), matrix.data, self.responses.links)
+        sites = self.model_sites[matrix.indices[quadrature.is_linked]]
+        data = self.measurements
+        points = replace(data, footprints=None).subset(self.rows[quadrature.owners[quadrature.is_linked]])
+        points = replace(points, coordinates=data.schema.frame.from_plane(sites.points, data.coordinates))
+        design = np.zeros((matrix.nnz, self.design.shape[1]))
+        design[quadrature.is_linked] = self.regression.design(
+            sites, with_rasters_at_points(points).covariates
+        )
+        unlinked_design = self.design * (self.responses.links == "identity")[:, None]
+        return LinkedPoints(quadrature, matrix.indices, design, unlinked_design, self.groups)
 
     @property
     def model_sites(self) -> Sites:
@@ -250,6 +301,7 @@ def observation_model(
         values=values[rows, columns],
         sites=unrotated.sites,
         replicates=measurements.replicate_numbers()[1][rows],
+        covariates=measurements.covariates[rows],
         noise=GaussianNoise(known_variance, np.array(noise_parameters)[columns]),
         mean=mean,
         components=components,

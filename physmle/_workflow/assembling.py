@@ -11,7 +11,7 @@ from physmle._inference.likelihood.iterates import Iterate
 from physmle._inference.optimise.fisher_scoring import Maximum
 from physmle._inference.optimise.parameter_space import ParameterSpace
 from physmle._inference.optimise.search import SearchResult
-from physmle._inference.prediction.laplace_posterior import posterior_of
+from physmle._inference.prediction.posterior_choice import new_posterior
 from physmle._inference.prediction.predictive import Z_95
 from physmle._inference.priors import log_prior, prior_derivatives
 from physmle._inference.problem import Problem
@@ -80,7 +80,7 @@ def record_attributes(
         del wald.intervals[name]
         notices.append(notice)
     notices += residual_checks.non_normality(problem, iterate)
-    posterior = posterior_of(problem, values, EngineChoice(problem.method.engine), space.names)
+    posterior = new_posterior(problem, values, EngineChoice(problem.method.engine), space.names)
     nonlinearity, nonlinear_notices = measure_nonlinearity(posterior)
     notices += nonlinear_notices
 
@@ -101,7 +101,8 @@ def record_attributes(
         parameters = _for_small_sample(problem, parameters, small_sample, noises_near_zero, wald, study)
         at_zero = [notice for name, notice in doubtful.items() if name in noises_near_zero]
         notices = [_starting_at_zero(notice) if notice in at_zero else notice for notice in notices]
-    coefficients = _coefficients(problem, iterate, small_sample)
+    with_reported_coefficients = replace(iterate, coefficients=posterior.coefficients(iterate.coefficients))
+    coefficients = _coefficients(problem, with_reported_coefficients, small_sample)
     priors = problem.method.priors
     loglik = iterate.loglik + problem.loglik_offset - log_prior(priors, values)
     prior_score, prior_information = prior_derivatives(priors, values, space.names)

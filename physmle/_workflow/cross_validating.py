@@ -3,17 +3,14 @@
 from dataclasses import replace
 from typing import TypeVar
 
-import numpy as np
-
 from physmle._covariance.operator import Values
 from physmle._engines import choice
 from physmle._inference.optimise.fisher_scoring import INTERRUPTED
 from physmle._inference.optimise.search import Search
 from physmle._inference.optimise.setup import FitSetup
-from physmle._inference.prediction.data_scale import held_out_predictive
-from physmle._inference.prediction.laplace_posterior import posterior_of
+from physmle._inference.prediction.held_out import held_out_predictive
 from physmle._inference.prediction.posterior import Posterior
-from physmle._inference.prediction.targets import Sampling, Targets
+from physmle._inference.prediction.posterior_choice import new_posterior
 from physmle._inference.problem import Problem
 from physmle._inference.validation.folds import BLOCKS, MOST_FOLDS, TIMES, Folds, Split
 from physmle._inference.validation.scores import Scores, pooled
@@ -122,7 +119,7 @@ def _training_posterior(training: Problem, values: Values, free: list[str], poin
     engines = choice.choose_for_prediction(
         method.engine, None, work, point_count, current_team(), method.max_memory
     )
-    return posterior_of(training.with_method(rank=None), values, engines, free)
+    return new_posterior(training.with_method(rank=None), values, engines, free)
 
 
 def _held_out_scores(full_problem: Problem, posterior: Posterior, is_held_out: Array) -> Scores:
@@ -132,16 +129,6 @@ def _held_out_scores(full_problem: Problem, posterior: Posterior, is_held_out: A
     """
     observations = full_problem.observations
     seed = full_problem.method.seed
-    places = observations.measurements.subset(is_held_out)
-    moments = posterior.moments(Targets(places, observations.outputs, with_noise=True), Sampling(seed=seed))
-    held_out = np.flatnonzero(is_held_out[observations.rows])
-    rows_among_held = (np.cumsum(is_held_out) - 1)[observations.rows[held_out]]
-    place_and_output = rows_among_held, observations.columns[held_out]
-    predictive = held_out_predictive(
-        observations,
-        held_out,
-        posterior.values,
-        moments.mean[place_and_output],
-        moments.variance[place_and_output],
-    )
+    predictive = held_out_predictive(posterior, observations, is_held_out, seed)
+    held_out = is_held_out[observations.rows]
     return predictive.scores(full_problem.measured_values[held_out], seed)

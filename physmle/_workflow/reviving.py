@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 from physmle._engines.choice import EngineChoice, choose_again
 from physmle._engines.solving import choose_solving
 from physmle._inference.observing import observations_of
-from physmle._inference.prediction.laplace_posterior import posterior_of
 from physmle._inference.prediction.posterior import Posterior
+from physmle._inference.prediction.posterior_choice import new_posterior
 from physmle._inference.problem import Problem
 from physmle._inference.uncertainty.parameter_posterior import ParameterDesign
 from physmle._results.state import FitResult, FitState
@@ -85,7 +85,7 @@ def posterior_for(fit: FitResult, problem: Problem, engines: EngineChoice) -> Po
         and last_posterior.problem.is_discretised_like(problem)
     ):
         return last_posterior
-    posterior = posterior_of(problem, fit._state.values, engines, fit.free)
+    posterior = new_posterior(problem, fit._state.values, engines, fit.free)
     if revived:
         current_team().last_used.keep(replace(revived, posterior=posterior))
     return posterior

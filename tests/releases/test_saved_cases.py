@@ -10,7 +10,9 @@ import pytest
 from releases import saved_cases
 
 import physmle
+from physmle._inference.prediction import conditioning
 from physmle._observations.reading import extraction
+from physmle._observations.responses import Responses
 
 FITS = [f"{commit}/{name}" for commit, cases in saved_cases.FITS.items() for name in cases]
 CHECKPOINTS = [f"{commit}/{name}" for commit, cases in saved_cases.CHECKPOINTS.items() for name in cases]
@@ -50,7 +52,10 @@ def predictions_of(label):
     ("label", "group"),
     [(label, group) for label in FITS for group in TOLERANCES if group in expected_of(label)],
 )
-def test_a_saved_fit_predicts_what_it_did(label, group):
+def test_a_saved_fit_predicts_what_it_did(label, group, monkeypatch):
+    """The releases predicted from the mode and drew from the linearised model. Those corrections are off."""
+    monkeypatch.setattr(Responses, "is_gaussian", True)
+    monkeypatch.setattr(conditioning, "needs_solved_draws", lambda problem, outputs: False)
     predicted = predictions_of(label)
     for key, values in expected_of(label)[group].items():
         assert predicted[key] == pytest.approx(values, **TOLERANCES[group]), key

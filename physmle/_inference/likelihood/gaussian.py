@@ -9,6 +9,7 @@ log det (Xᵀ K⁻¹ X), and has n less by the number of coefficients.
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -21,7 +22,8 @@ from physmle._inference.method import Method
 from physmle._inference.priors import log_prior
 from physmle._messages.errors import NumericalError
 from physmle._numerics.arrays import Array
-from physmle._observations.model import ObservationModel, ReplicateGroup
+from physmle._observations.linear_map import LinearMap, ReplicateGroup
+from physmle._observations.model import ObservationModel
 from physmle._runtime.team import Team
 
 # Several groups of replicates share one table of the signal's covariance, up to this many sites.
@@ -196,6 +198,10 @@ class FactoredGroup:
     def replicates(self) -> int:
         return self.members.shape[1]
 
+    @cached_property
+    def inverse_diagonal(self) -> Array:
+        return self.factor.inverse_diagonal()
+
     def side_by_side(self, block: Array) -> Array:
         """Returns the group's rows of a block, with its replicates next to each other as columns."""
         return block[self.members].reshape(len(self.members), -1)
@@ -205,6 +211,7 @@ class Evaluation:
     """The likelihood at one parameter value. Arrays have one row for each observation.
 
     Attributes:
+        linear_map: The observation operator and the design. They are the data's, unless others are given.
         loglik: The value, with the logarithm of any priors added.
         logdet: log det K, and under REML log det (Xᵀ K⁻¹ X) too.
         coefficients: β, for the design's own columns.
@@ -224,8 +231,10 @@ class Evaluation:
         tolerance: float,
         names: Sequence[str],
         working: WorkingData | None = None,
+        linear_map: LinearMap | None = None,
     ) -> None:
         self.likelihood = likelihood
+        self.linear_map = linear_map or likelihood.observations.linear_map
         self.working = working
         self.signal = signal
         self.values = dict(values)
@@ -275,6 +284,19 @@ class Evaluation:
             residual[group.members] = group_residual.reshape(shape)
         return solved, residual
 
+    def projected_solve(self, block: Array) -> tuple[Array, Array]:
+        """Returns the kriging weights and the generalised least-squares coefficients of each column."""
+        coefficients = self.coefficient_covariance @ (self.solved_design.T @ block)
+        return self.solve(block)[0] - self.solved_design @ coefficients, coefficients
+
+    def inverse_diagonals(self) -> tuple[Array, Array]:
+        """Returns the diagonals of K⁻¹ and of Π = K⁻¹ - Z (Xᵀ Z)⁻¹ Zᵀ, where Z = K⁻¹ X."""
+        diagonal = np.empty(len(self.weights))
+        for group in self.groups:
+            diagonal[group.members] = group.inverse_diagonal[:, None]
+        solved = self.solved_design
+        return diagonal, diagonal - ((solved @ self.coefficient_covariance) * solved).sum(axis=1)
+
     def joint_signal(self, process: Process) -> Signal:
         """Returns the signal at the same parameters, of a process that has further sites. Collective."""
         return self.likelihood.signal(process, self.values)
@@ -292,12 +314,12 @@ class Evaluation:
 
     def observe(self, at_sites: Array) -> Array:
         """Returns what every observation would be, for one vector of values at the model's sites."""
-        return self.likelihood.observations.observe(at_sites)
+        return self.linear_map.observe(at_sites)
 
     def _factored_groups(self, tolerance: float) -> Iterator[FactoredGroup]:
         """Factors each group's covariance, with a share of the log-likelihood's tolerance."""
         likelihood = self.likelihood
-        groups = likelihood.observations.groups
+        groups = self.linear_map.groups
         # Half of each log-determinant's error counts; a tenth of the tolerance is left for the solves.
         logdet_tolerance = 1.8 * tolerance / sum(group.members.shape[1] for group in groups)
         for group, engine in zip(groups, likelihood.engines, strict=True):
@@ -311,8 +333,9 @@ class Evaluation:
         It sets the coefficients, their covariance, the kriging weights and `solved_design`.
         """
         observations = self.likelihood.observations
-        design = observations.design
+        design = self.linear_map.design
         centred = (self.working or observations).values - self.observe(self.signal.mean)
+        centred -= self.linear_map.offsets
         # Taking out the ordinary fit first keeps a large mean from swamping the quadratic form.
         ordinary = np.linalg.lstsq(design, centred)[0]
         columns = np.column_stack([design, centred - design @ ordinary])
@@ -348,7 +371,7 @@ class Evaluation:
         if likelihood.reml:  # its determinant changes as the forms of the whitened design do
             root = np.linalg.cholesky(self.coefficient_covariance)
             solved = np.hstack([solved, self.solved_design @ root])
-            columns = np.hstack([columns, likelihood.observations.design @ root])
+            columns = np.hstack([columns, self.linear_map.design @ root])
         first_order = 0.0
         second_order = 0.0
         for group in self.groups:

@@ -34,7 +34,7 @@ SOLVED_SAMPLES = 200
 
 
 @dataclass(frozen=True)
-class Part:
+class TargetGroup:
     """Some targets that are conditioned on the same data, by their indices among all targets."""
 
     members: Array
@@ -93,13 +93,13 @@ class ConditionedTargets:
         """Returns the means and variances. Those of nonlinear targets come from conditional draws."""
         mean, variance, samples = self._linear_moments(sampling)
         linearised_samples = SAMPLES if self._is_local else NONLINEAR_SAMPLES
-        for part in self._parts(self._is_nonlinear):
+        for group in self._groups(self._is_nonlinear):
             samples = sampling.count(SOLVED_SAMPLES if self._solves_draws else linearised_samples)
-            seed = [sampling.seed, part.replicate]
+            seed = [sampling.seed, group.replicate]
             generator = np.random.default_rng([*seed, KrigingStream.NONLINEAR_MOMENTS])
             noise = generator.standard_normal((self._design.shape[1], samples))
-            blocks = self._draws(part, seed, noise, tally)
-            mean[part.members], variance[part.members] = _sample_moments(blocks)
+            blocks = self._draws(group, seed, noise, tally)
+            mean[group.members], variance[group.members] = _sample_moments(blocks)
         error = self._evaluation.error
         return Moments(mean.reshape(self._shape), variance.reshape(self._shape), samples, error)
 
@@ -113,12 +113,12 @@ class ConditionedTargets:
         variance = np.zeros(len(mean))
         regression_errors = np.zeros((len(mean), self._design.shape[1]))
         by_target = weights.tocsc()
-        for part in self._parts(~self._is_nonlinear):
-            part_weights = by_target[:, part.members].tocsr()
-            sums = np.flatnonzero(np.diff(part_weights.indptr))
+        for group in self._groups(~self._is_nonlinear):
+            group_weights = by_target[:, group.members].tocsr()
+            sums = np.flatnonzero(np.diff(group_weights.indptr))
             if not len(sums):
                 continue
-            kriging = self._kriging(part, part_weights[sums])
+            kriging = self._kriging(group, group_weights[sums])
             mean[sums] += kriging.mean
             variance[sums] += kriging.exact_variance() - (kriging.regression_errors**2).sum(axis=1)
             regression_errors[sums] += kriging.regression_errors
@@ -130,10 +130,10 @@ class ConditionedTargets:
         noise = generator.standard_normal((self._design.shape[1], count))
         everything = np.ones(len(self._is_nonlinear), bool)
         for is_wanted in [everything] if self._solves_draws else [~self._is_nonlinear, self._is_nonlinear]:
-            for part in self._parts(is_wanted):
+            for group in self._groups(is_wanted):
                 done = 0
-                for values in self._draws(part, [seed, part.replicate], noise, tally):
-                    yield DrawBlock(part.members, range(done, done + values.shape[1]), values)
+                for values in self._draws(group, [seed, group.replicate], noise, tally):
+                    yield DrawBlock(group.members, range(done, done + values.shape[1]), values)
                     done += values.shape[1]
 
     def covariance_times(self, block: Array) -> Array:
@@ -141,23 +141,23 @@ class ConditionedTargets:
         assert not self._is_nonlinear.any()
         product = np.empty(block.shape)
         regression_errors = np.empty(self._design.shape)
-        for part in self._parts(~self._is_nonlinear):
-            kriging = self._kriging(part)
-            product[part.members] = kriging.signal_covariance_times(block[part.members])
-            regression_errors[part.members] = kriging.regression_errors
+        for group in self._groups(~self._is_nonlinear):
+            kriging = self._kriging(group)
+            product[group.members] = kriging.signal_covariance_times(block[group.members])
+            regression_errors[group.members] = kriging.regression_errors
         return product + regression_errors @ (regression_errors.T @ block)
 
     def _draws(
-        self, part: Part, seed: list[int], regression_noise: Array, tally: DrawTally
+        self, group: TargetGroup, seed: list[int], regression_noise: Array, tally: DrawTally
     ) -> Iterator[Array]:
-        """Yields blocks of draws of a part's targets, in the cheapest way that is right for them."""
+        """Yields blocks of draws of a group's targets, in the cheapest way that is right for them."""
         if self._solves_draws:
-            return self._kriging(part, joint=self._joint_with_fields).solved_draws(
+            return self._kriging(group, joint=self._joint_with_fields).solved_draws(
                 seed, regression_noise, tally
             )
-        if self._is_nonlinear[part.members].any():
-            return self._kriging(part, joint=self._joint_with_fields).nonlinear_draws(seed, regression_noise)
-        return self._kriging(part).draws(seed, regression_noise)
+        if self._is_nonlinear[group.members].any():
+            return self._kriging(group, joint=self._joint_with_fields).nonlinear_draws(seed, regression_noise)
+        return self._kriging(group).draws(seed, regression_noise)
 
     @cached_property
     def _joint_with_fields(self) -> Signal:
@@ -172,35 +172,35 @@ class ConditionedTargets:
         mean = np.empty(len(self._design))
         variance = np.empty(len(self._design))
         samples = 0
-        for part in self._parts(~self._is_nonlinear):
-            kriging = self._kriging(part)
+        for group in self._groups(~self._is_nonlinear):
+            kriging = self._kriging(group)
             # A form reads so many nodes that it would fill a sparse inverse.
-            part_variance = None if self._has_forms else kriging.direct_variance()
+            group_variance = None if self._has_forms else kriging.direct_variance()
             # Exact variances take one target after another, which ranks with different targets cannot do.
-            prefers_samples = sampling.samples or self._is_local or len(part.members) > SAMPLES
-            if part_variance is None and self._has_cheap_draws and prefers_samples:
+            prefers_samples = sampling.samples or self._is_local or len(group.members) > SAMPLES
+            if group_variance is None and self._has_cheap_draws and prefers_samples:
                 samples = sampling.count(SAMPLES)
-                part_variance = kriging.sampled_variance(samples, [sampling.seed, part.replicate])
-            mean[part.members] = kriging.mean
-            variance[part.members] = kriging.exact_variance() if part_variance is None else part_variance
+                group_variance = kriging.sampled_variance(samples, [sampling.seed, group.replicate])
+            mean[group.members] = kriging.mean
+            variance[group.members] = kriging.exact_variance() if group_variance is None else group_variance
         return mean, variance, samples
 
-    def _parts(self, is_wanted: Array) -> Iterator[Part]:
+    def _groups(self, is_wanted: Array) -> Iterator[TargetGroup]:
         """Yields the wanted targets with their data, one replicate at a time."""
         for replicate in np.unique(self._replicates[is_wanted]).tolist():
             members = np.flatnonzero(is_wanted & (self._replicates == replicate))
-            yield Part(members, replicate, KnownData.of_replicate(self._evaluation, replicate))
+            yield TargetGroup(members, replicate, KnownData.of_replicate(self._evaluation, replicate))
 
     def _kriging(
-        self, part: Part, weights: SparseMatrix | None = None, joint: Signal | None = None
+        self, group: TargetGroup, weights: SparseMatrix | None = None, joint: Signal | None = None
     ) -> Kriging:
-        """Kriges a part's targets, or else weighted sums of them, by any form of the joint signal."""
-        matrix = self._matrix[part.members]
-        design = self._design[part.members]
+        """Kriges a group's targets, or else weighted sums of them, by any form of the joint signal."""
+        matrix = self._matrix[group.members]
+        design = self._design[group.members]
         if weights is not None:
             matrix = weights @ matrix
             design = weights @ design
-        return Kriging(joint or self._joint, part.data, self._coefficients, matrix, design)
+        return Kriging(joint or self._joint, group.data, self._coefficients, matrix, design)
 
 
 def _sample_moments(blocks: Iterator[Array]) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Chooses the predictive distribution of an output or of held-out data, with its noise and its family."""
+"""Chooses the predictive distribution of an output, with its noise and its family."""
 
 import numpy as np
 
@@ -9,10 +9,12 @@ from physmle._inference.prediction.targets import Moments, Targets
 from physmle._inference.problem import Problem
 from physmle._model.base import noise_parameter
 from physmle._numerics.arrays import Array
-from physmle._observations.model import ObservationModel
 from physmle._observations.noise import GaussianNoise
-from physmle._observations.responses import responses_at
+from physmle._observations.responses import Responses, responses_at
 from physmle._observations.transforms import back_transformed, transformed_deviation
+
+# The mean of expit(η) is about expit(mean / √(1 + c variance)), with this c.
+_LOGIT_AS_PROBIT = 0.346
 
 
 def output_predictive(
@@ -20,11 +22,11 @@ def output_predictive(
 ) -> PointPredictive:
     """Returns the distribution, at all places, of the output with this index among the targets' outputs."""
     output = targets.outputs[index]
-    means = moments.mean[:, index]
-    variances = moments.variance[:, index]
+    moments = moments.select(np.s_[:, index])
+    means = moments.mean
     measured = problem.observations.outputs
     if output not in measured:
-        return NormalPredictive(means, variances)
+        return NormalPredictive(means, moments.variance, third_cumulants=moments.third_cumulant)
 
     method = problem.method
     model = problem.discretised.model
@@ -35,18 +37,32 @@ def output_predictive(
     if output in outputs_with_family(problem) and method.transform == "none":
         families = output_families(model, measured, method.families)
         responses = responses_at(targets.places, np.arange(count), np.full(count, column), families, noise)
-        return FamilyPredictive(means, variances, responses, values, targets.with_noise)
+        return family_predictive(moments, responses, values, targets.with_noise)
     noise_variances = noise.variance(values) if targets.with_noise else None
-    return NormalPredictive(means, variances, noise_variances, method.transform)
+    return NormalPredictive(
+        means, moments.variance, noise_variances, method.transform, third_cumulants=moments.third_cumulant
+    )
 
 
-def held_out_predictive(
-    observations: ObservationModel, members: Array, values: Values, means: Array, variances: Array
-) -> PointPredictive:
-    """Returns the distribution of some observations after any transform, from their signal's moments."""
-    if observations.responses:
-        return FamilyPredictive(means, variances, observations.responses[members], values)
-    return NormalPredictive(means, variances, observations.noise[members].variance(values))
+def family_predictive(
+    moments: Moments, responses: Responses, values: Values, with_noise: bool = True
+) -> FamilyPredictive:
+    """Returns the distribution of some values of a family, from flat moments of their linear predictors.
+
+    The field on the mesh was fitted to the mean response, which holds the effect of the variation within
+    cells already. So adding that variance must leave the mean response as it is, and the mean of η yields.
+    """
+    added = moments.added_within_cells
+    means = moments.mean
+    if added.any():
+        flattening = (1 + _LOGIT_AS_PROBIT * moments.variance) / (
+            1 + _LOGIT_AS_PROBIT * (moments.variance - added)
+        )
+        by_link = [means - added / 2, means * np.sqrt(flattening)]
+        means = np.select([responses.links == "log", responses.links == "logit"], by_link, means)
+    return FamilyPredictive(
+        means, moments.variance, responses, values, with_noise, third_cumulants=moments.third_cumulant
+    )
 
 
 def outputs_with_family(problem: Problem) -> set[str]:

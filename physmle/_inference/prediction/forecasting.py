@@ -11,7 +11,7 @@ from physmle._covariance.observed import BLOCK_WIDTH, Covariance, column_blocks
 from physmle._engines.choice import choose_for_forecasts
 from physmle._engines.interface import ForecastingFactor
 from physmle._inference.likelihood.gaussian import Evaluation
-from physmle._inference.prediction.conditioning import ConditionedTargets, Part
+from physmle._inference.prediction.conditioning import ConditionedTargets, TargetGroup
 from physmle._inference.prediction.kriging import Coefficients, KnownData, as_part_of, prior_covariances
 from physmle._inference.prediction.posterior import Posterior
 from physmle._inference.prediction.queries import is_place_by_place
@@ -147,7 +147,7 @@ class _ForecastTargets(ConditionedTargets):
                     return forecasts
         return self._history(replicate).forecasts(self._matrix[members], self._deadlines[members])
 
-    def _parts(self, is_wanted: Array) -> Iterator[Part]:
+    def _groups(self, is_wanted: Array) -> Iterator[TargetGroup]:
         """Yields the wanted targets with the data before them, one time of one replicate after another."""
         for replicate in np.unique(self._replicates[is_wanted]).tolist():
             history = self._history(replicate)
@@ -155,7 +155,7 @@ class _ForecastTargets(ConditionedTargets):
             for deadline in np.unique(self._deadlines[is_member]):
                 members = np.flatnonzero(is_member & (self._deadlines == deadline))
                 data = history.before(deadline, len(self._coefficients.values))
-                yield Part(members, replicate, data)
+                yield TargetGroup(members, replicate, data)
 
     def _history(self, replicate: int) -> "_History":
         evaluation = self._evaluation

@@ -115,6 +115,10 @@ class Kriging:
         self.mean = operator @ joint.mean + design @ coefficients.values + products[:, 0]
         self.regression_errors = (design - products[:, 1:]) @ coefficients.root
 
+    def predictions(self, weights: Array, coefficients: Array) -> Array:
+        """Predicts from other data with a mean of zero, given blocks of their weights and coefficients."""
+        return self._design @ coefficients + self._cross_covariance_times(weights)
+
     def direct_variance(self) -> Array | None:
         """Returns the variances from an engine that has all at once; None if it has not, or rounds badly."""
         factor = self._data.latent_factor

@@ -35,6 +35,7 @@ from physmle._inference.prediction.targets import (
 )
 from physmle._inference.prediction.within_cells import variance_within_cells
 from physmle._inference.problem import Problem
+from physmle._messages.notices import Notice
 from physmle._messages.progress import with_bar
 from physmle._numerics.arrays import Array, SparseMatrix
 
@@ -70,6 +71,7 @@ class Posterior:
         engines: The engine, and its fallback.
         free: The names of the parameters that were estimated from these data.
         tally: Counts the draws that go through a nonlinear model, and those among them that fail.
+        notices: The warnings about how well the posterior is approximated, from its use so far.
     """
 
     def __init__(self, problem: Problem, values: Values, engines: EngineChoice, free: Sequence[str]) -> None:
@@ -78,6 +80,7 @@ class Posterior:
         self.engines = engines
         self.free = list(free)
         self.tally = DrawTally()
+        self.notices: list[Notice] = []
         self._evaluations: dict[str, Evaluation] = {}
         # The moments and the draws of the same targets share their joint signal.
         self._conditioned: WeakKeyDictionary[Targets, ConditionedTargets] = WeakKeyDictionary()
@@ -108,7 +111,7 @@ class Posterior:
         weights = scipy.sparse.kron(total, scipy.sparse.eye_array(shape[1]), format="csr")
 
         def on_mesh(evaluation: Evaluation) -> Moments:
-            mean, variance = self._given(evaluation, targets).total_moments(weights)
+            mean, variance = self._conditioned_targets(evaluation, targets).total_moments(weights)
             return Moments(mean.reshape(shape), variance.reshape(shape), 0, evaluation.error)
 
         moments = self.with_evaluation(on_mesh)
@@ -121,7 +124,7 @@ class Posterior:
     def covariance_times(self, targets: Targets, block: Array) -> Array:
         """Multiplies a block, with a row for each target, by their posterior covariance on the mesh."""
         return self.with_evaluation(
-            lambda evaluation: self._given(evaluation, targets).covariance_times(block)
+            lambda evaluation: self._conditioned_targets(evaluation, targets).covariance_times(block)
         )
 
     def draws(self, targets: Targets, count: int, seed: int) -> Array:
@@ -140,7 +143,9 @@ class Posterior:
     ) -> Result:
         """Passes conditional draws to `reduce` block by block, so that they need never be held together."""
         return self.with_evaluation(
-            lambda evaluation: reduce(self._given(evaluation, targets).draw_blocks(count, seed, self.tally))
+            lambda evaluation: reduce(
+                self._conditioned_targets(evaluation, targets).draw_blocks(count, seed, self.tally)
+            )
         )
 
     @property
@@ -160,8 +165,16 @@ class Posterior:
         return LeftOut(members, NormalPredictive(means[members], deviations[members] ** 2))
 
     def noise_variances(self) -> Array:
-        """Returns the variance of the independent error in each observation of the Gaussian problem."""
+        """Returns each observation's noise variance; under a Laplace approximation, its working datum's."""
         return self.problem.observations.noise.variance(self.values)
+
+    def loglik(self) -> tuple[float, float]:
+        """Returns the log-likelihood, with any priors, and its error."""
+        return self.with_evaluation(lambda evaluation: (evaluation.loglik, evaluation.error))
+
+    def coefficients(self, estimates: Array) -> Array:
+        """Returns the regression's coefficients as they are to be reported, given the likelihood's."""
+        return estimates
 
     def check_approximation(self) -> LaplaceCheck | None:
         """Returns how far the posterior is from the true one; None where it is no approximation."""
@@ -177,12 +190,14 @@ class Posterior:
         return self.problem
 
     def _has_variance_within_cells(self, targets: Targets, within_cells: bool | None) -> bool:
+        """Whether to compute the variance within cells, either to add it or to warn of it."""
         is_wanted = within_cells is not False and targets.local_nodes is None
         return is_wanted and self.problem.discretised.reads_fields(targets.outputs)
 
     def _with_variance_within_cells(
         self, moments: Moments, missing: Array, within_cells: bool | None
     ) -> Moments:
+        """Records the variance within cells. It is added unless the user gave the cells and did not ask."""
         counts = bool(within_cells) or not self.problem.discretised.has_given_cells
         variance = moments.variance + missing if counts else moments.variance
         return replace(moments, variance=variance, within_cells=missing, counts_within_cells=counts)
@@ -191,13 +206,19 @@ class Posterior:
         if engine not in self._evaluations:
             self._evaluations.clear()  # one factor at a time
             self._conditioned.clear()
-            problem = self.problem.with_engine(engine)
-            tolerance = min(problem.method.tol, _LOOSEST_TOLERANCE)
-            self._evaluations[engine] = problem.likelihood.at(self.values, tolerance, rough=True)
+            self._evaluations[engine] = self._evaluate(engine)
         return self._evaluations[engine]
 
-    def _given(self, evaluation: Evaluation, targets: Targets) -> ConditionedTargets:
-        """Returns the targets given the data, as they were last conditioned if they were."""
+    def _evaluate(self, engine: str) -> Evaluation:
+        """Factors and solves the Gaussian problem that all targets are conditioned on."""
+        return self.problem.with_engine(engine).likelihood.at(self.values, self._tolerance, rough=True)
+
+    @property
+    def _tolerance(self) -> float:
+        return min(self.problem.method.tol, _LOOSEST_TOLERANCE)
+
+    def _conditioned_targets(self, evaluation: Evaluation, targets: Targets) -> ConditionedTargets:
+        """Conditions the targets on the data, and caches the result for this `Targets` object."""
         if targets not in self._conditioned:
             self._conditioned[targets] = self._condition(evaluation, targets)
         return self._conditioned[targets]
@@ -209,16 +230,20 @@ class Posterior:
         """Returns the moments of the fields as they are on the mesh, in batches of places if need be."""
         batches = self._batches(evaluation, targets)
         if len(batches) < 2:
-            return self._given(evaluation, targets).moments(sampling, self.tally)
+            return self._conditioned_targets(evaluation, targets).moments(sampling, self.tally)
         mean = np.empty(targets.shape)
         variance = np.empty(targets.shape)
+        third_cumulant = np.zeros(targets.shape)
         samples = 0
         for rows in with_bar(batches, "parts of the map"):
             part = self._condition(evaluation, targets.at_rows(rows)).moments(sampling, self.tally)
             mean[rows] = part.mean
             variance[rows] = part.variance
+            if part.third_cumulant is not None:
+                third_cumulant[rows] = part.third_cumulant
             samples = max(samples, part.samples)
-        return Moments(mean, variance, samples, evaluation.error)
+        skew = third_cumulant if third_cumulant.any() else None
+        return Moments(mean, variance, samples, evaluation.error, third_cumulant=skew)
 
     def _batches(self, evaluation: Evaluation, targets: Targets) -> list[Array]:
         """Returns the rows of a map in batches, if each place makes the Kalman filter's state larger."""

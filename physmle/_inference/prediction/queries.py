@@ -8,7 +8,7 @@ There are three ways to an answer:
   under a link or a transform, or a nonlinear output. It is evaluated in each of many conditional draws.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +20,7 @@ from physmle._inference.prediction.sampled import SampledResponses
 from physmle._inference.prediction.solved_draws import DrawCounts
 from physmle._inference.prediction.targets import Moments, Query, Targets
 from physmle._messages.errors import InputError, argument
+from physmle._messages.notices import Notice
 from physmle._numerics.arrays import Array
 
 
@@ -36,6 +37,7 @@ class Answer:
         omitted_variance: The mean variance within cells that is left out, on the model's scale.
         is_from_draws: Its means too come from the simulations.
         solved: What became of the query's draws that went through a nonlinear model.
+        notices: The posterior's warnings about its own approximation.
     """
 
     predictive: Predictive
@@ -46,6 +48,7 @@ class Answer:
     omitted_variance: float = 0.0
     is_from_draws: bool = False
     solved: DrawCounts = DrawCounts()
+    notices: Sequence[Notice] = ()
 
 
 # Answers a query for the outputs that have some indices among its targets' outputs.
@@ -61,7 +64,7 @@ def answers(posterior: Posterior, query: Query) -> list[Answer]:
     for way, indices in indices_by_way.items():
         by_index.update(zip(indices, way(posterior, query, indices), strict=True))
     solved = posterior.tally.take()
-    return [replace(by_index[index], solved=solved) for index in sorted(by_index)]
+    return [replace(by_index[index], solved=solved, notices=posterior.notices) for index in sorted(by_index)]
 
 
 def is_place_by_place(posterior: Posterior, query: Query) -> bool:
@@ -118,7 +121,7 @@ def _normal_totals(posterior: Posterior, query: Query, indices: list[int]) -> It
     targets = query.targets.of_outputs(indices)
     moments = posterior.total_moments(targets, query.total, query.within_cells)
     sampled = SampledResponses(posterior, query, indices)
-    draws = sampled.draws(query.draws, within_cells=None)
+    draws = sampled.draws(query.draws, moments={})
     for column in range(len(indices)):
         noise = None
         if targets.with_noise:

@@ -5,8 +5,8 @@ over any footprints, and then through the weights of any total. Draws come in na
 is that of one map and not that of a map for each draw.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,14 +19,44 @@ from physmle._inference.prediction.posterior import Posterior
 from physmle._inference.prediction.predictive import PointPredictive
 from physmle._inference.prediction.targets import Moments, Query, Targets
 from physmle._inference.problem import quadrature_for
-from physmle._messages.errors import InputError, argument, listing
+from physmle._messages.errors import InputError, argument
 from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._numerics.streams import Stream, generators
-from physmle._observations.footprints import MEASURES
+from physmle._observations.linked_footprints import is_extended_under_a_link
 from physmle._observations.quadrature_points import quadrature_points
 
 # The most numbers that are kept of the draws: 2 GB.
 _MOST_KEPT = 250_000_000
+
+
+@dataclass(frozen=True)
+class _PointsOfOutput:
+    """One output at the points of one replicate.
+
+    Attributes:
+        column: The output's position among those that are evaluated.
+        in_block: A mask of its rows in a block of draws.
+        weights: The weight of each point in each row of the result.
+        stream: The start of the seeds of what is independent from point to point.
+        response: The map to the data's scale.
+        deviations: The standard deviations within cells, if they are to be added.
+        shifts: The changes of the mean that go with those.
+    """
+
+    column: int
+    in_block: Array
+    weights: SparseMatrix
+    stream: list[int]
+    response: PointPredictive
+    deviations: Array | None = None
+    shifts: Array | float = 0.0
+
+    def draw(self, on_mesh: Array, generator: np.random.Generator) -> Array:
+        """Takes one draw of the model on its mesh to the data's scale."""
+        if self.deviations is None:
+            return self.response.draw(on_mesh, generator)
+        within_cells = self.shifts + self.deviations * generator.standard_normal(len(on_mesh))
+        return self.response.draw(on_mesh + within_cells, generator)
 
 
 class SampledResponses:
@@ -77,29 +107,28 @@ class SampledResponses:
             column for column, name in enumerate(points.outputs) if name not in posterior.sampled_outputs
         ]
         exact_means = {}
-        within_cells = np.zeros(points.shape)
+        by_output = {}
         if normal_columns:
             normal = points.of_outputs(normal_columns)
             moments = posterior.moments(normal, query.sampling, query.within_cells)
-            if moments.counts_within_cells:
-                within_cells[:, normal_columns] = moments.within_cells
+            for position, column in enumerate(normal_columns):
+                by_output[column] = moments.select(np.s_[:, position : position + 1])
             for position, column in enumerate([] if self._has_row_noise else normal_columns):
                 at_points = output_predictive(posterior.problem, posterior.values, normal, moments, position)
                 exact_means[column] = self._weights @ at_points.moments()[0]
-            del moments
 
         count = query.sampling.count(posterior.default_samples(points.outputs))
-        samples = self.draws(max(count, query.draws), within_cells)
+        samples = self.draws(max(count, query.draws), by_output)
         for column in range(len(self._indices)):
             link = self._response(self._rows, column) if query.total is None else None
             predictive = EmpiricalPredictive(samples[:, column], exact_means.get(column), link)
             yield predictive, samples[:, column, : query.draws], column in exact_means
 
-    def draws(self, count: int, within_cells: Array | None) -> Array:
+    def draws(self, count: int, moments: Mapping[int, Moments]) -> Array:
         """Returns draws on the data's scale, by row of the result, output and draw.
 
-        `within_cells` has the variances, by point and output, of independent terms to add to the model's
-        draws. They stand for the fields' variation between the nodes.
+        `moments` has those of some outputs at the points, by their positions. The draws of those get the
+        posterior's skew, and independent terms that stand for the fields' variation between the nodes.
         """
         output_count = len(self._indices)
         shape = (self._weights.shape[0], output_count, count)
@@ -110,14 +139,14 @@ class SampledResponses:
             )
         totals = np.zeros(shape)
         if count:
-            add = partial(self._sum_blocks, shape, within_cells)
+            add = partial(self._sum_blocks, shape, moments)
             totals = self._posterior.reduce_draws(self._points, count, self._query.sampling.seed, add)
         if self._has_row_noise:
             return self._with_row_noise(totals)
         return totals
 
     def _sum_blocks(
-        self, shape: tuple[int, int, int], within_cells: Array | None, blocks: Iterator[DrawBlock]
+        self, shape: tuple[int, int, int], moments: Mapping[int, Moments], blocks: Iterator[DrawBlock]
     ) -> Array:
         """Takes blocks of the model's draws to the data's scale, and adds them up with the weights."""
         totals = np.zeros(shape)
@@ -129,23 +158,36 @@ class SampledResponses:
                 members = block.members
                 places, columns = np.divmod(members, shape[1])
                 parts = [
-                    (column, is_of_output, places[is_of_output])
+                    self._points_of_output(column, columns == column, places, by_point, moments.get(column))
                     for column in np.unique(columns).tolist()
-                    for is_of_output in [columns == column]
                 ]
-                responses = [self._response(self._points.at_rows(rows), column) for column, _, rows in parts]
-                weights = [by_point[:, rows] for _, _, rows in parts]
-            for (column, is_of_output, rows), response, weight in zip(parts, responses, weights, strict=True):
-                stream = [self._query.sampling.seed, Stream.POINT_NOISE, self._indices[column], int(rows[0])]
-                deviations = None if within_cells is None else np.sqrt(within_cells[rows, column])
-                predictors = block.values[is_of_output].T
-                for number, eta, generator in zip(
-                    block.numbers, predictors, generators(stream, block.numbers), strict=True
-                ):
-                    if deviations is not None and deviations.any():
-                        eta = eta + deviations * generator.standard_normal(len(eta))
-                    totals[:, column, number] += weight @ response.draw(eta, generator)
+            for part in parts:
+                streams = generators(part.stream, block.numbers)
+                predictors = block.values[part.in_block].T
+                for number, eta, generator in zip(block.numbers, predictors, streams, strict=True):
+                    totals[:, part.column, number] += part.weights @ part.draw(eta, generator)
         return totals
+
+    def _points_of_output(
+        self, column: int, in_block: Array, places: Array, by_point: SparseMatrix, moments: Moments | None
+    ) -> _PointsOfOutput:
+        """Prepares the draws of one output at the points that a block has. `places` are the block's."""
+        posterior = self._posterior
+        rows = places[in_block]
+        points = self._points.at_rows(rows)
+        stream = [self._query.sampling.seed, Stream.POINT_NOISE, self._indices[column], int(rows[0])]
+        if moments is None:
+            return _PointsOfOutput(
+                column, in_block, by_point[:, rows], stream, self._response(points, column)
+            )
+        moments = moments.select(rows)
+        response = output_predictive(
+            posterior.problem, posterior.values, points.of_outputs([column]), moments, 0
+        )
+        within_cells = moments.added_within_cells[:, 0]
+        deviations = np.sqrt(within_cells) if within_cells.any() else None
+        shifts = response.means - moments.mean[:, 0]
+        return _PointsOfOutput(column, in_block, by_point[:, rows], stream, response, deviations, shifts)
 
     def _with_row_noise(self, expected: Array) -> Array:
         """Turns draws of each row's expected value into new measurements, and sums those for a total."""
@@ -174,16 +216,12 @@ class SampledResponses:
     def _require_measurable_rows(self) -> None:
         """Refuses new measurements over footprints whose expected value the family cannot have."""
         places = self._rows.places
-        assert places.footprints is not None
-        measures = places.footprints.measures
-        is_extended = (places.footprints.dimensions > 0) | ~np.isnan(places.footprints.until)
-        for column, output in enumerate(self._rows.outputs):
-            link = self._response(self._rows, column).scale
-            impossible = ["difference", "integral"] if link == "logit" else ["difference"]
-            for measure in impossible:
-                if (is_bad := is_extended & (measures == MEASURES.index(measure))).any():
-                    raise InputError(
-                        f"row {listing(places.rows[is_bad])}: no measurement of {output} can have this "
-                        f"{measure} as its mean under the {link} link; without "
-                        f"{argument('with_noise', True)} you get the {measure} of the expected values"
-                    )
+        for column in range(len(self._rows.outputs)):
+            links = np.full(len(places.rows), self._response(self._rows, column).scale)
+            try:
+                is_extended_under_a_link(places.footprints, links, places.rows)
+            except InputError as error:
+                raise InputError(
+                    f"{error}. Without {argument('with_noise', True)} you get that measure of the expected "
+                    "values"
+                ) from None

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -129,7 +130,8 @@ class Moments:
         samples: The number of simulations that gave the variances; 0 if they are exact.
         loglik_error: The error of the log-likelihood, which shows how well the covariance was factored.
         within_cells: The fields' variance between the nodes of their mesh, if it was found.
-        counts_within_cells: That is a part of `variance`.
+        counts_within_cells: Whether `within_cells` has been added to `variance`.
+        third_cumulant: The third cumulants; None if the posterior is normal.
     """
 
     mean: Array
@@ -138,6 +140,18 @@ class Moments:
     loglik_error: float = 0.0
     within_cells: Array | None = None
     counts_within_cells: bool = False
+    third_cumulant: Array | None = None
+
+    def select(self, index: Any) -> "Moments":
+        """Returns the moments of some targets, for an index into the arrays by place and output."""
+        arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return replace(self, **{name: array[index] for name, array in arrays.items()})
+
+    @property
+    def added_within_cells(self) -> Array:
+        """The part of `variance` that the fields have between the nodes of their mesh."""
+        is_added = self.counts_within_cells and self.within_cells is not None
+        return np.asarray(self.within_cells) if is_added else np.zeros(self.mean.shape)
 
 
 def sampled_outputs(problem: Problem) -> list[str]:

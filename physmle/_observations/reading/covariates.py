@@ -186,6 +186,11 @@ def with_rasters_at_points(points: Measurements) -> Measurements:
     return replace(points, covariates=covariates)
 
 
+def raster_terms(schema: Schema) -> Array:
+    """Returns a mask of the covariates' columns that come from a raster."""
+    return np.array([bool(_raster_term_inputs(schema, term)) for term in schema.covariate_columns], bool)
+
+
 def _raster_term_inputs(schema: Schema, term: str) -> list[str]:
     """Returns the names that a term is a formula of, if any of them is a raster; or else none."""
     if term in schema.rasters:

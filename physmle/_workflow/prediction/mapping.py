@@ -8,9 +8,9 @@ from physmle._covariance.operator import Values
 from physmle._engines.choice import AUTO, EngineChoice, choose_for_prediction
 from physmle._engines.kinds import ENGINE_KINDS
 from physmle._inference.prediction.forecasting import Forecast
-from physmle._inference.prediction.laplace_posterior import posterior_of
 from physmle._inference.prediction.mixing import mixed_answers
 from physmle._inference.prediction.posterior import Posterior
+from physmle._inference.prediction.posterior_choice import new_posterior
 from physmle._inference.prediction.queries import Answer, answers
 from physmle._inference.prediction.targets import Query, Targets
 from physmle._inference.problem import Problem
@@ -217,7 +217,7 @@ def _answers_over_parameters(
     design = parameter_design(fit, problem)
 
     def posterior_at(values: Values) -> Posterior:
-        posterior = posterior_of(reaching, values, engines, fit.free)
+        posterior = new_posterior(reaching, values, engines, fit.free)
         return Forecast(posterior, query) if options.one_step_ahead else posterior
 
     by_output, failure_notices = mixed_answers(posterior_at, design.values, design.weights, query)

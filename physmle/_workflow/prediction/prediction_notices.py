@@ -26,7 +26,7 @@ _NOTABLE_SD_RATIO = 1.25
 def changed_model(fit: FitRecord, posterior: Posterior) -> list[Notice]:
     """Warns if the model no longer gives the log-likelihood that was saved. Collective."""
     problem = posterior.problem
-    objective, error = posterior.with_evaluation(lambda evaluation: (evaluation.loglik, evaluation.error))
+    objective, error = posterior.loglik()
     loglik = objective + problem.loglik_offset - log_prior(problem.method.priors, posterior.values)
     if abs(loglik - fit.loglik) <= 0.01 + 1e-9 * abs(loglik) + 2 * (error + fit.loglik_error):
         return []
@@ -86,6 +86,7 @@ def inaccuracies(answers: Mapping[str, Answer], columns: Mapping[str, Array]) ->
         )
         notices.append(Notice(Code.APPROXIMATION, text))
     notices += _unsound_draws(next(iter(answers.values())).solved)
+    notices += next(iter(answers.values())).notices
     roughest = max(answers.values(), key=lambda answer: answer.sd_error)
     if roughest.sd_error:
         text = (

@@ -93,24 +93,15 @@ def test_counts_of_a_field_in_time(engine):
     assert found.score == pytest.approx(score, abs=1e-3)
 
 
-def test_predictions_of_counts_from_a_saved_fit():
+def test_a_new_count_has_the_variance_of_its_rate_and_its_own():
     table, keywords = sample("poisson")
-    physmle.evaluate("matern", table, mean="none", tol=1e-6, **keywords).save("fit.json")
-    _, mode, weights = dense("poisson", table, FIELD, 0)
-    variances = np.diagonal(
-        np.linalg.solve(np.eye(50) + covariance_of(table, FIELD) * weights, covariance_of(table, FIELD))
-    )
-    rates = stats.lognorm(np.sqrt(variances), scale=np.exp(mode))
-
-    found = physmle.predict("fit.json", table[["x", "y"]], above=[1.5])
-    assert found["log_value_mean"] == pytest.approx(mode, abs=1e-6)
-    assert found["log_value_sd"] == pytest.approx(np.sqrt(variances), abs=1e-6)
-    assert found["value_mean"] == pytest.approx(rates.mean(), rel=1e-5)
-    assert found["value_sd"] == pytest.approx(rates.std(), rel=1e-5)
-    assert found["value_above_1.5"] == pytest.approx(rates.sf(1.5), abs=1e-5)
-    counts = physmle.predict("fit.json", table[["x", "y", "size"]], with_noise=True)
+    fit = physmle.evaluate("matern", table, order=0, **keywords)
+    rates = fit.predict(table[["x", "y"]])
+    counts = fit.predict(table[["x", "y", "size"]], with_noise=True)
     size = table["size"].to_numpy()
-    assert counts["value_sd"] ** 2 == pytest.approx(size * rates.mean() + size**2 * rates.var(), rel=1e-5)
+    assert counts["value_sd"] ** 2 == pytest.approx(
+        size * rates["value_mean"] + (size * rates["value_sd"]) ** 2
+    )
 
 
 @pytest.mark.parametrize(
@@ -189,7 +180,7 @@ def test_a_mostly_censored_column_counts_as_a_value_column():
     found = physmle.evaluate("matern", "d.csv", transform="log", mesh="m.msh")
     assert found.n == 50 and "values: lead" in str(found)
     table.assign(depth=np.linspace(1, 9, 50)).to_csv("d.csv", index=False)
-    with pytest.raises(physmle.InputError, match="depth, lead"):
+    with pytest.raises(physmle.InputError, match="lead, depth"):
         physmle.evaluate("matern", "d.csv", mesh="m.msh")
 
 

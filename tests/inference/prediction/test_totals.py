@@ -260,7 +260,7 @@ def test_a_total_never_leaves_out_a_point_in_silence():
 
 
 def test_no_count_has_a_difference_as_its_mean():
-    with pytest.raises(physmle.InputError, match="no measurement of value can have this difference"):
+    with pytest.raises(physmle.InputError, match="a difference may be negative.*Without with_noise"):
         line = cells(1).assign(x2=1, y2=1)
         counts(cell_size=0.25).predict(line, ends="x2,y2", measure="difference", with_noise=True)
 

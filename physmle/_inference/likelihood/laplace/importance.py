@@ -64,7 +64,7 @@ def _log_weights(evaluation: LaplaceEvaluation, numbers: range, seed: int) -> Ar
     likelihood = evaluation.likelihood
     density = evaluation.iterate.density
     predictor = evaluation.iterate.predictor[:, None]
-    draws = _posterior_draws(evaluation, numbers, seed)
+    draws = posterior_draws(evaluation, numbers, seed)
     changes = draws.predictor_changes
     nonlinear_changes = evaluation.linearisation.full_model_changes(evaluation, draws)
     working_densities = density.gradient @ changes - density.weight @ changes**2 / 2
@@ -79,7 +79,7 @@ def _log_weights(evaluation: LaplaceEvaluation, numbers: range, seed: int) -> Ar
     return np.array([log_weights, density.weight @ changes**2])
 
 
-def _posterior_draws(evaluation: LaplaceEvaluation, numbers: range, seed: int) -> PosteriorDraws:
+def posterior_draws(evaluation: LaplaceEvaluation, numbers: range, seed: int) -> PosteriorDraws:
     """Draws from the Gaussian posterior by Matheron's rule: a prior draw less its kriging prediction."""
     likelihood = evaluation.likelihood
     team = likelihood.team
@@ -90,7 +90,7 @@ def _posterior_draws(evaluation: LaplaceEvaluation, numbers: range, seed: int) -
     nugget_terms = prior.copy()
     number_row = np.array([numbers], float)
 
-    def signal_generators(draws: Array, group: int = 0) -> list[np.random.Generator]:
+    def signal_generators(draws: Array, group: int) -> list[np.random.Generator]:
         return generators([seed, Stream.IMPORTANCE_SIGNAL, group], draws)
 
     for index, group in enumerate(evaluation.groups):

@@ -26,6 +26,7 @@ from physmle._inference.likelihood.gaussian import Evaluation, LogLikelihood
 from physmle._inference.likelihood.score import derivative_products
 from physmle._messages.errors import NumericalError
 from physmle._numerics.arrays import Array
+from physmle._observations.linear_map import LinearMap
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,9 @@ class ModeDerivative:
     coefficients: Array
 
 
-# Solves for the mode's derivative, given what a change of L adds to the derivative of η at a fixed α.
-ModeSolver = Callable[[Array | float], ModeDerivative]
+# Solves for the mode's derivative. It takes what a change of L adds to the derivative of η, and what a change
+# of the design X adds to that of Xᵀ α, both at a fixed α.
+ModeSolver = Callable[[Array | float, Array | float], ModeDerivative]
 
 
 @dataclass(frozen=True)
@@ -67,14 +69,14 @@ class PosteriorDraws:
 
     Attributes:
         numbers: The number of each draw.
-        generators: Returns, for some of those numbers, fresh generators that repeat the draws' prior fields.
+        generators: Returns fresh generators that repeat the prior fields, for some numbers and a group.
         solved: The inverse covariance of the working data, times each draw of those data from the prior.
         predictor_changes: Each draw of η less the mode, under the linearised model.
         nugget_changes: The part of those changes that comes from the nugget.
     """
 
     numbers: range
-    generators: Callable[[Array], list[np.random.Generator]]
+    generators: Callable[[Array, int], list[np.random.Generator]]
     solved: Array
     predictor_changes: Array
     nugget_changes: Array
@@ -96,7 +98,6 @@ class Linearisation(ABC):
 
     def __init__(self, likelihood: LogLikelihood, values: Values, names: Sequence[str], rough: bool) -> None:
         self._likelihood = likelihood
-        self._observe = likelihood.observations.observe
         self._team = likelihood.team
         self._values = values
 
@@ -104,16 +105,27 @@ class Linearisation(ABC):
     def signal_at(self, shifts: Array | None) -> Signal:
         """Returns the model linearised at fields with these shifts. None stands for the prior mean."""
 
+    def linear_map_at(self, shifts: Array, coefficients: Array) -> LinearMap:
+        """Returns the observation operator and the design, linearised at these shifts and coefficients."""
+        return self._likelihood.observations.linear_map
+
+    def operator_trace(self, evaluation: Evaluation, name: str, tolerance: float) -> float:
+        """Returns what the movement of `linear_map_at` adds to the derivative of log det K.
+
+        The mode's derivative along that parameter must have been found. `tolerance` is the likelihood's.
+        """
+        return 0.0
+
     @abstractmethod
     def zero_shifts(self, prior_signal: Signal) -> Array:
         """Returns the shifts of the prior mean, given the signal that is linearised there."""
 
     @abstractmethod
-    def outputs(self, signal: Signal, shifts: Array) -> Array:
+    def outputs(self, signal: Signal, linear_map: LinearMap, shifts: Array) -> Array:
         """Returns the output for each observation at some shifts, given the signal linearised there."""
 
     @abstractmethod
-    def output_change(self, signal: Signal, shift_change: Array) -> Array:
+    def output_change(self, signal: Signal, linear_map: LinearMap, shift_change: Array) -> Array:
         """Returns the change in each observation's output, to first order, for a change of the shifts."""
 
     @abstractmethod
@@ -163,10 +175,10 @@ class LinearisedOnce(Linearisation):
     def zero_shifts(self, prior_signal: Signal) -> Array:
         return np.zeros(len(self._likelihood.observations))
 
-    def outputs(self, signal: Signal, shifts: Array) -> Array:
-        return self._observe(signal.mean) + shifts
+    def outputs(self, signal: Signal, linear_map: LinearMap, shifts: Array) -> Array:
+        return linear_map.observe(signal.mean) + shifts
 
-    def output_change(self, signal: Signal, shift_change: Array) -> Array:
+    def output_change(self, signal: Signal, linear_map: LinearMap, shift_change: Array) -> Array:
         return shift_change
 
     def kriged_fields(self, evaluation: Evaluation) -> tuple[Array, Array]:
@@ -188,7 +200,7 @@ class LinearisedOnce(Linearisation):
         return products[:, :, 0]
 
     def feedback(self, evaluation: Evaluation, loads: Array, name: str) -> JacobianFeedback:
-        return JacobianFeedback(size=0, step=lambda no_unknowns, solve: (solve(0.0), no_unknowns))
+        return JacobianFeedback(size=0, step=lambda no_unknowns, solve: (solve(0.0, 0.0), no_unknowns))
 
     def full_model_changes(self, evaluation: Evaluation, draws: PosteriorDraws) -> Array:
         return draws.predictor_changes
@@ -212,11 +224,11 @@ class LinearisedAtEachStep(Linearisation):
     def zero_shifts(self, prior_signal: Signal) -> Array:
         return cast(ShiftedSignal, prior_signal).shifts
 
-    def outputs(self, signal: Signal, shifts: Array) -> Array:
-        return self._observe(cast(ShiftedSignal, signal).outputs)
+    def outputs(self, signal: Signal, linear_map: LinearMap, shifts: Array) -> Array:
+        return linear_map.observe(cast(ShiftedSignal, signal).outputs)
 
-    def output_change(self, signal: Signal, shift_change: Array) -> Array:
-        return self._observe(cast(ShiftedSignal, signal).response(shift_change))
+    def output_change(self, signal: Signal, linear_map: LinearMap, shift_change: Array) -> Array:
+        return linear_map.observe(cast(ShiftedSignal, signal).response(shift_change))
 
     def kriged_fields(self, evaluation: Evaluation) -> tuple[Array, Array]:
         signal = cast(ShiftedSignal, evaluation.signal)
@@ -235,7 +247,7 @@ class LinearisedAtEachStep(Linearisation):
         with self._team.together():
             for name in evaluation.names:
                 signal.set_mode_derivative(name, None)
-                derivatives.append(self.output_change(signal, signal.field_covariance(loads, name)))
+                derivatives.append(evaluation.observe(signal.response(signal.field_covariance(loads, name))))
         return np.array(derivatives)
 
     def feedback(self, evaluation: Evaluation, loads: Array, name: str) -> JacobianFeedback:
@@ -250,8 +262,8 @@ class LinearisedAtEachStep(Linearisation):
                 signal.set_mode_derivative(name, unit * guess if guess.any() else None)
                 d_loads = signal.load_derivative(evaluation.to_sites(evaluation.weights), name)
                 through_jacobian = signal.field_covariance(d_loads)
-                d_outputs = self.output_change(signal, through_jacobian)
-            derivative = solve(d_outputs)
+                d_outputs = evaluation.observe(signal.response(through_jacobian))
+            derivative = solve(d_outputs, 0.0)
             through_weights = signal.field_covariance(signal.loads(evaluation.to_sites(derivative.weights)))
             return derivative, (through_prior + through_jacobian + through_weights) / unit
 
@@ -266,11 +278,13 @@ class LinearisedAtEachStep(Linearisation):
             for column, number in enumerate(local_numbers[0]):
                 solved = draws.solved[:, draws.numbers.index(int(number))]
                 weights = evaluation.to_sites(evaluation.weights - solved)
-                fields = signal.conditional_fields(draws.generators(np.array([number])), weights[:, None])
+                fields = signal.conditional_fields(draws.generators(np.array([number]), 0), weights[:, None])
                 with contextlib.suppress(NumericalError):
                     outputs[:, column] = signal.nonlinear_outputs(fields, 0)
             return outputs
 
         drawn_outputs = self._team.map_columns(nonlinear_outputs, np.array([draws.numbers], float))
         site_changes = drawn_outputs - cast(ShiftedSignal, signal).outputs[:, None]
-        return np.column_stack([self._observe(change) for change in site_changes.T]) + draws.nugget_changes
+        return (
+            np.column_stack([evaluation.observe(change) for change in site_changes.T]) + draws.nugget_changes
+        )

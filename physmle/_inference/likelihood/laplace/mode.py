@@ -19,6 +19,7 @@ import numpy as np
 from physmle._covariance.observed import ProductCount
 from physmle._covariance.operator import Process, Signal, Values
 from physmle._inference.likelihood.gaussian import Evaluation, LogLikelihood, WorkingData
+from physmle._inference.likelihood.laplace.footprints import LinearisedOverFootprints
 from physmle._inference.likelihood.laplace.linearisation import (
     Linearisation,
     LinearisedAtEachStep,
@@ -29,6 +30,7 @@ from physmle._inference.priors import log_prior
 from physmle._messages.errors import InputError, NumericalError, argument
 from physmle._numerics.arrays import Array
 from physmle._observations.families import Density
+from physmle._observations.linear_map import LinearMap
 from physmle._observations.model import ObservationModel
 from physmle._runtime.team import Team
 
@@ -66,6 +68,7 @@ class ModeIterate:
     Attributes:
         latent: The latent variables.
         signal: The model, linearised there.
+        linear_map: The observation operator and the design, linearised there.
         predictor: The linear predictor η.
         density: The density of the data.
         log_posterior: The log posterior density, less its constants; -inf where it is not finite.
@@ -73,6 +76,7 @@ class ModeIterate:
 
     latent: LatentState
     signal: Signal
+    linear_map: LinearMap
     predictor: Array
     density: Density
     log_posterior: float
@@ -83,12 +87,12 @@ class _WarmStart:
     """The last mode, from which the next search starts.
 
     Attributes:
-        shifts: The fields less their prior mean.
+        latent: The latent variables.
         predictor: The linear predictor η.
         determinant_gradient: The gradient of -log det (I + W K) / 2 in β, or zero if β does not follow it.
     """
 
-    shifts: Array
+    latent: LatentState
     predictor: Array
     determinant_gradient: Array
 
@@ -97,6 +101,10 @@ class LaplaceEvaluation(Evaluation):
     """The factored Gaussian problem of the working data, at one iterate of the search for the mode.
 
     Its `loglik` is the Laplace approximation only once `finish` has been called at the mode.
+
+    Attributes:
+        working_values: The working data, on the scale of η.
+        working_weights: Their weights W. The inverse of one is the variance of that value's error.
     """
 
     likelihood: "LaplaceLikelihood"
@@ -111,11 +119,13 @@ class LaplaceEvaluation(Evaluation):
         tolerance: float,
         names: Sequence[str],
     ) -> None:
-        weights = iterate.density.weight
-        variances = 1 / weights + likelihood.responses.nuggets(values)
-        working = WorkingData(iterate.predictor + iterate.density.gradient / weights, variances, {})
+        self.working_weights = iterate.density.weight
+        self.working_values = iterate.predictor + iterate.density.gradient / self.working_weights
+        self._nuggets = likelihood.responses.nuggets(values)
         self._mode_error = 0.0
-        super().__init__(likelihood, iterate.signal, values, tolerance, names, working)
+        super().__init__(
+            likelihood, iterate.signal, values, tolerance, names, self._working_data(), iterate.linear_map
+        )
         self.linearisation = linearisation
         self.iterate = iterate
         self.tolerance = tolerance
@@ -135,9 +145,7 @@ class LaplaceEvaluation(Evaluation):
     def determinant_gradient(self) -> Array:
         """Returns the gradient of -log det (I + W K) / 2 in β, as the mode follows β."""
         weights = self.iterate.density.weight
-        inverse_diagonal = np.empty(len(weights))
-        for group in self.groups:
-            inverse_diagonal[group.members[:, 0]] = group.factor.inverse_diagonal()
+        inverse_diagonal, _ = self.inverse_diagonals()
         d_weights = self.likelihood.responses.weight_derivatives(self.iterate.predictor, self.values)
         # The posterior variance of η is (1 - K⁻¹ / W) / W, and η follows β as K⁻¹ X / W.
         return -self.solved_design.T @ ((1 - inverse_diagonal / weights) * d_weights / weights**2) / 2
@@ -154,8 +162,24 @@ class LaplaceEvaluation(Evaluation):
         self.loglik = float(self.iterate.log_posterior + constants - logdet / 2)
         self._mode_error = mode_error
 
+    def replace_working_data(self, values: Array, weights: Array | None) -> None:
+        """Solves the Gaussian problem of other working data, and factors K again if there are new weights.
+
+        That is for predictions alone. `loglik` and the model's linearisation stay those of the mode.
+        """
+        self.working_values = values
+        self.working_weights = self.working_weights if weights is None else weights
+        self.working = self._working_data()
+        if weights is not None:
+            self.groups.clear()  # one factor at a time
+            self.groups.extend(self._factored_groups(self.tolerance))
+        self._fit_regression()
+
     def joint_signal(self, process: Process) -> Signal:
         return self.linearisation.joint_signal(self, self.iterate.latent.loads, process)
+
+    def _working_data(self) -> WorkingData:
+        return WorkingData(self.working_values, 1 / self.working_weights + self._nuggets, {})
 
 
 class LaplaceLikelihood(LogLikelihood):
@@ -204,7 +228,7 @@ class LaplaceLikelihood(LogLikelihood):
                 raise
             evaluation, gradient = search.run(None)
         mode = evaluation.iterate
-        self._warm_start = _WarmStart(mode.latent.shifts, mode.predictor, gradient)
+        self._warm_start = _WarmStart(mode.latent, mode.predictor, gradient)
         if not rough:
             evaluation.estimate_error()
         return evaluation
@@ -214,7 +238,12 @@ def _choose_linearisation(
     process: Process, observations: ObservationModel, method: Method
 ) -> type[Linearisation]:
     if method.linearise != "mode" or process.is_linear:
-        return LinearisedOnce
+        return LinearisedOverFootprints if observations.has_linked_footprints else LinearisedOnce
+    if observations.has_linked_footprints:
+        raise InputError(
+            f"{argument('linearise', 'mode')} takes no values over lines, areas or periods under a link; "
+            f"give each at its centre, with its size as the {argument('exposure')}"
+        )
     if len(observations.groups) > 1:
         raise InputError(
             f"{argument('linearise', 'mode')} finds one set of fields, so it takes no {argument('replicate')}"
@@ -242,15 +271,17 @@ class _ModeSearch:
         self._values = values
         self._tolerance = tolerance
         self._names = names
-        self._design = likelihood.observations.design
+        self._coefficient_count = likelihood.observations.design.shape[1]
         self._nuggets = likelihood.responses.nuggets(values)
         has_exact_steps = likelihood.responses.has_exact_weights and linearisation.is_constant
-        self._follows_determinant = has_exact_steps and not likelihood.reml and self._design.size > 0
+        self._follows_determinant = has_exact_steps and not likelihood.reml and self._coefficient_count > 0
         self._extrapolates = self._follows_determinant or not has_exact_steps
 
     def run(self, warm_start: _WarmStart | None) -> tuple[LaplaceEvaluation, Array]:
         """Returns the evaluation at the mode, and the determinant's gradient in β there."""
-        gradient = np.zeros(self._design.shape[1]) if warm_start is None else warm_start.determinant_gradient
+        gradient = (
+            np.zeros(self._coefficient_count) if warm_start is None else warm_start.determinant_gradient
+        )
         present = self._first_iterate(warm_start, gradient)
         history: list[tuple[LatentState, Array]] = []
         for _ in range(_MOST_STEPS):
@@ -285,18 +316,21 @@ class _ModeSearch:
         linearisation = self._linearisation
         signal = linearisation.signal_at(None)
         no_shifts = linearisation.zero_shifts(signal)
-        residuals = observations.values - linearisation.outputs(signal, no_shifts)
-        coefficients = np.linalg.lstsq(self._design, residuals)[0]
+        linear_map = linearisation.linear_map_at(no_shifts, np.zeros(self._coefficient_count))
+        residuals = observations.values - linearisation.outputs(signal, linear_map, no_shifts)
+        coefficients = np.linalg.lstsq(linear_map.design, residuals)[0]
         prior_mean = LatentState(np.zeros(len(observations)), coefficients, no_shifts, no_shifts)
         origin = self._iterate_at(prior_mean, signal)
         if not math.isfinite(origin.log_posterior):
             raise NumericalError("the data have no density at the model's mean; is that on the link's scale?")
+        linear_map = origin.linear_map
         predictor = observations.values
         if warm_start is not None:
-            signal = linearisation.signal_at(warm_start.shifts)
+            signal = linearisation.signal_at(warm_start.latent.shifts)
+            linear_map = linearisation.linear_map_at(warm_start.latent.shifts, warm_start.latent.coefficients)
             predictor = warm_start.predictor
         density = self._likelihood.responses.density(predictor, self._values)
-        guess = ModeIterate(prior_mean, signal, predictor, density, np.nan)
+        guess = ModeIterate(prior_mean, signal, linear_map, predictor, density, np.nan)
         target = self._target(self._gaussian_problem(guess, gradient))
         return self._damped_step(origin, target, gradient, halvings=4) or origin
 
@@ -316,8 +350,10 @@ class _ModeSearch:
     def _scaled_predictor_change(self, present: ModeIterate, target: LatentState) -> Array:
         """Returns the linearised change of η on the way to a target, in units of the working noise."""
         latent = present.latent
-        change = self._linearisation.output_change(present.signal, target.shifts - latent.shifts)
-        change += self._design @ (target.coefficients - latent.coefficients)
+        change = self._linearisation.output_change(
+            present.signal, present.linear_map, target.shifts - latent.shifts
+        )
+        change += present.linear_map.design @ (target.coefficients - latent.coefficients)
         change += self._nuggets * (target.weights - latent.weights)
         return change * np.sqrt(present.density.weight)
 
@@ -360,15 +396,16 @@ class _ModeSearch:
 
     def _iterate_at(self, latent: LatentState, signal: Signal) -> ModeIterate:
         """Evaluates η and the posterior density at a state, given the signal that is linearised there."""
-        outputs = self._linearisation.outputs(signal, latent.shifts)
-        predictor = outputs + self._design @ latent.coefficients + self._nuggets * latent.weights
+        linear_map = self._linearisation.linear_map_at(latent.shifts, latent.coefficients)
+        outputs = self._linearisation.outputs(signal, linear_map, latent.shifts)
+        predictor = outputs + linear_map.design @ latent.coefficients + self._nuggets * latent.weights
         density = self._likelihood.responses.density(predictor, self._values)
         log_posterior = (
             density.value.sum() - (latent.loads @ latent.shifts + self._nuggets @ latent.weights**2) / 2
         )
         is_finite = np.isfinite(log_posterior) and np.isfinite(density.weight).all()
         return ModeIterate(
-            latent, signal, predictor, density, float(log_posterior) if is_finite else -math.inf
+            latent, signal, linear_map, predictor, density, float(log_posterior) if is_finite else -math.inf
         )
 
 

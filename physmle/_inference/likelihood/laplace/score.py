@@ -78,10 +78,9 @@ def _with_working_information(evaluation: LaplaceEvaluation, effort: Effort) -> 
         d_predictor, d_coefficients = _mode_derivative(evaluation, name, partial)
         d_log_weights = (partial.density.weight + d_weights * d_predictor) / weights
         evaluation.working.variance_derivatives[name] = partial.nuggets - d_log_weights / weights
-        score[index] += (
-            evaluation.weights @ evaluation.likelihood.observations.design @ d_coefficients
-            - d_log_weights.sum() / 2
-        )
+        through_operator = evaluation.linearisation.operator_trace(evaluation, name, evaluation.tolerance)
+        score[index] += evaluation.weights @ evaluation.linear_map.design @ d_coefficients
+        score[index] -= (d_log_weights.sum() + through_operator) / 2
 
     information = np.zeros((count, count))
     shortfalls: list[str] = []
@@ -102,7 +101,7 @@ def _with_working_information(evaluation: LaplaceEvaluation, effort: Effort) -> 
 
     means = np.column_stack([partial.mean for partial in partials])
     if means.any():
-        information += means.T @ _projected_solve(evaluation, means)[0]
+        information += means.T @ evaluation.projected_solve(means)[0]
     # The working data say nothing of a family's shape, so the scatter of each value's score stands in.
     is_shape = np.array(
         [name not in evaluation.likelihood.observations.noise.names for name in evaluation.names]
@@ -152,7 +151,7 @@ def _mode_derivative(
     likelihood = evaluation.likelihood
     density = evaluation.iterate.density
     if likelihood.responses.has_exact_weights and evaluation.linearisation.is_constant:
-        derivative = _solve_mode_equations(evaluation, partial.density.gradient, partial.predictor)
+        derivative = _solve_mode_equations(evaluation, partial.density.gradient, partial.predictor, 0.0)
         return derivative.predictor, derivative.coefficients
 
     # The unknowns are dη in units of the working noise, followed by those of the feedback.
@@ -165,8 +164,8 @@ def _mode_derivative(
         neglected = (density.curvature - density.weight) * guess[:count] / root_weights
         d_gradient = partial.density.gradient - neglected
 
-        def solve(d_outputs: Array | float) -> ModeDerivative:
-            return _solve_mode_equations(evaluation, d_gradient, partial.predictor + d_outputs)
+        def solve(d_outputs: Array | float, d_design: Array | float) -> ModeDerivative:
+            return _solve_mode_equations(evaluation, d_gradient, partial.predictor + d_outputs, d_design)
 
         derivative, feedback_unknowns = feedback.step(guess[count:], solve)
         return np.append(root_weights * derivative.predictor, feedback_unknowns), derivative.coefficients
@@ -201,22 +200,18 @@ def _mode_derivative(
 
 
 def _solve_mode_equations(
-    evaluation: LaplaceEvaluation, d_gradient: Array, d_predictor: Array
+    evaluation: LaplaceEvaluation, d_gradient: Array, d_predictor: Array, d_design: Array | float
 ) -> ModeDerivative:
     """Returns the mode's derivative, with the weights W taken for the density's curvature.
 
     `d_gradient` is the derivative of the log-density's gradient at a fixed η, and `d_predictor` is that of η
-    at a fixed α.
+    at a fixed α. `d_design` is that of Xᵀ α at a fixed α.
     """
     weights = evaluation.iterate.density.weight
-    d_alpha, d_coefficients = _projected_solve(evaluation, (d_gradient / weights - d_predictor)[:, None])
-    return ModeDerivative(d_alpha[:, 0], (d_gradient - d_alpha[:, 0]) / weights, d_coefficients[:, 0])
-
-
-def _projected_solve(evaluation: LaplaceEvaluation, block: Array) -> tuple[Array, Array]:
-    """Returns the kriging weights and the generalised least-squares coefficients of each column."""
-    coefficients = evaluation.coefficient_covariance @ (evaluation.solved_design.T @ block)
-    return evaluation.solve(block)[0] - evaluation.solved_design @ coefficients, coefficients
+    d_alpha, d_coefficients = evaluation.projected_solve((d_gradient / weights - d_predictor)[:, None])
+    through_design = (evaluation.coefficient_covariance * d_design).sum(axis=1)
+    d_alpha = d_alpha[:, 0] - evaluation.solved_design @ through_design
+    return ModeDerivative(d_alpha, (d_gradient - d_alpha) / weights, d_coefficients[:, 0] + through_design)
 
 
 def _observed_information(evaluation: LaplaceEvaluation, derivatives: Derivatives) -> Array:
