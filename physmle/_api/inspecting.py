@@ -105,9 +105,14 @@ def _inspection(data: Data) -> Inspection:
 
 
 def _likely_values(data: Data, candidates: list[str]) -> list[str]:
-    """Returns the two columns of a wind, or else the only candidate, or else no column."""
+    """Returns the two columns of a wind, or else the only candidate, or else no column.
+
+    With detection limits, the only candidate that has non-detects will do too.
+    """
     try:
         wind = conventions.wind(data._source, list(data._source.headers))
     except InputError:  # there are several
         wind = None
+    if "limits" in data._roles.extra_names:
+        candidates = conventions.censored_columns(data._source, candidates) or candidates
     return wind or (candidates if len(candidates) == 1 else [])

@@ -113,8 +113,10 @@ def _stack_tables(tables: list[Table]) -> Table:
             raise InputError(
                 f"the files give {name} in different units or projections, so they cannot be joined"
             )
+        if len({column.zone is None for column in column_headers}) > 1:
+            raise InputError(f"only some of the files give {name} with a time zone, so they cannot be joined")
         is_alike = len({(table.cells[spelling].dtype.kind, table.decimal) for table, spelling in pairs}) == 1
-        parse = cells.numbers if header.numeric else column_labels
+        parse = cells.in_standard_form if header.numeric else column_labels
         columns[name] = np.concatenate(
             [table.cells[spelling] if is_alike else parse(table, spelling) for table, spelling in pairs]
         )

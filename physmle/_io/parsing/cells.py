@@ -174,6 +174,20 @@ def numbers(table: Table, name: str, missing: Sequence[str] = ()) -> Array:
     return column.values
 
 
+def in_standard_form(table: Table, name: str) -> Array:
+    """Returns a column of numbers, which may be censored, as text that reads alike under any decimal mark."""
+    column = parse_column(table, name)
+    texts = [
+        StoredNumber(value)
+        if not side
+        else "ND"
+        if np.isnan(value)
+        else f"{'<' if side < 0 else '>'}{value:.16e}"
+        for value, side in zip(column.values.tolist(), column.sides.tolist(), strict=True)
+    ]
+    return np.array(texts, dtype=object)
+
+
 def with_gaps(column: Array, codes: Sequence[str]) -> Array:
     """Returns a copy of a column of numbers or text in which the cells that equal some codes are blank."""
     code_numbers = [float(tidy(code).replace(",", ".")) for code in codes if is_number(code)]

@@ -246,6 +246,13 @@ def coordinates(
                     unused = [name for name in candidates if name not in value_columns]
                     _refuse_unnamed_height(source, names, unused)
                 return names
+    if values is None and dimension > 1:
+        for roles in planes:
+            if names := _columns_with_roles(source, candidates, roles, "coords"):
+                raise InputError(
+                    f"{source.label} has no column of numbers for the values, beside {listing(names)}; "
+                    f"if one of those holds the values, name the others with {argument('coords')}"
+                )
     raise InputError(
         f"{source.label}: which of {listing(source.headers, 20)} are the coordinates? "
         f"Name them with {argument('coords')}"
