@@ -196,8 +196,8 @@ def read_input(
 
 
 def _is_for_data_alone(note: str) -> bool:
-    """Whether a warning does not apply to an input, whose gaps are filled and whose own plane is not used."""
-    return "dropped" in note or "projection stretches" in note
+    """Whether a warning does not apply to an input, which has no gaps, plane or replicates of its own."""
+    return "dropped" in note or "projection stretches" in note or "are pooled" in note
 
 
 def _measurements(

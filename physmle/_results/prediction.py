@@ -14,7 +14,9 @@ import xarray as xr
 from physmle._io.formats.geotiff import write_geotiff
 from physmle._io.geo.projection import datum_name
 from physmle._io.parsing import cells
-from physmle._io.table import Table, with_zone
+from physmle._io.parsing.calendars import as_dates
+from physmle._io.parsing.dates import zoned_column
+from physmle._io.table import Table
 from physmle._io.writing import grids
 from physmle._io.writing.files import PathLike, check_target, write_atomically, write_csv
 from physmle._mesh.mesh import Mesh
@@ -153,6 +155,9 @@ class Prediction:
         for name in frame.select_dtypes("datetimetz"):  # times in NetCDF are in UTC
             frame[name] = frame[name].dt.tz_convert(None)
         dataset = grids.as_dataset(frame, table.grid, units)
+        for name in set(table.grid) & set(table.headers):
+            if (calendar := table.headers[name].calendar) and dataset[name].dtype.kind in "OU":
+                dataset.coords[name] = as_dates(dataset[name].to_numpy(), calendar)
         schema = self._layout.places.schema
         grids.describe_coordinates(dataset, schema.coords, schema.frame.geographic, schema.grid_mapping)
         for name in self._columns:
@@ -295,8 +300,8 @@ def _typed(table: Table, name: str) -> Array:
     A code with leading zeros, or with 16 digits or more, stays text. Times keep their zone.
     """
     column = table.cells[name]
-    if column.dtype.kind == "M":
-        return with_zone(table, name)
+    if (times := zoned_column(table, name)) is not None:
+        return times
     if (
         column.dtype.kind != "O"
         or not table.headers[name].numeric

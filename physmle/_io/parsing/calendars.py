@@ -44,6 +44,11 @@ def days_after(texts: Array, calendar: str, epoch: str | None, own_calendar: str
     return np.array(seconds)[rows] / 86400, origin.isoformat()
 
 
+def as_dates(texts: Array, calendar: str) -> Array:
+    """Returns ISO dates as cftime's objects, which xarray writes with their calendar."""
+    return np.array([_date(str(text), calendar) for text in texts])
+
+
 def _date(text: str, calendar: str) -> cftime.datetime:
     match = _ISO.fullmatch(text)
     try:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -113,6 +114,27 @@ def read_dates(table: Table, name: str, date_format: str | None, like: TimeAxis)
     offsets = np.full(len(distinct), np.nan)
     offsets[is_filled] = dates.offsets
     return replace(dates, clock=clock[rows], offsets=offsets[rows])
+
+
+def zoned_column(table: Table, name: str) -> Any:
+    """Returns a column as a pandas array of times in their zone, or None if neither type nor title has one.
+
+    Text counts only in ISO form, since another form may need the user's format.
+    """
+    column = table.cells[name]
+    header = table.headers[name]
+    if column.dtype.kind == "M" and header.zone:
+        return with_zone(table, name)
+    zone = zones.zone_in_title(name, header.units) if header.units else ""
+    is_iso = column.dtype.kind == "O" and all(re.match(r"\d{4}-\d\d-\d\d", cell) for cell in column[:20])
+    if not zone or not (column.dtype.kind == "M" or is_iso):
+        return None
+    try:
+        dates = read_dates(table, name, None, TimeAxis())
+    except InputError:  # it is not the column of the fit's times, which has been read already
+        return None
+    assert dates is not None
+    return zones.in_zone(dates.clock - np.nan_to_num(dates.offsets).astype("timedelta64[s]"), [zone])
 
 
 def likely_format(numbers: Array) -> str | None:

@@ -9,7 +9,8 @@ import functools
 import re
 import zoneinfo
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,6 +60,12 @@ def offset_name(seconds: float) -> str:
     return f"{'-' if seconds < 0 else '+'}{hours:02}:{minutes:02}" if seconds else UTC
 
 
+def in_zone(instants: Array, zones: Sequence[str]) -> Any:
+    """Returns datetime64 in UTC as a pandas array: in the one zone among `zones`, or failing that in UTC."""
+    is_one_zone = len(zones) == 1 and not zones[0].isalpha()  # pandas knows no abbreviations
+    return pd.DatetimeIndex(instants).tz_localize(UTC).tz_convert(zones[0] if is_one_zone else UTC).array
+
+
 def offsets(zones: Array, clock: Array, related: Collection[str] = ()) -> tuple[Array, list[str]]:
     """Returns the offset of each time on the `clock`, in its entry of `zones`; and warnings about them.
 
@@ -79,7 +86,7 @@ def offsets(zones: Array, clock: Array, related: Collection[str] = ()) -> tuple[
         elif "/" in zone:
             seconds[rows] = _offsets_in_region(zone, clock[rows])
         else:
-            companions = [other for other in (*distinct, *related) if other.isalpha() and other != UTC]
+            companions = [name for name in (*distinct, *related) if name.isalpha() and name != UTC]
             seconds[rows], doubts = _offset_of_abbreviation(zone, companions, clock[rows][0].item().year)
             notes += doubts
     return seconds, notes

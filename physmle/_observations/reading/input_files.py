@@ -1,8 +1,11 @@
 """Opens the file of a model's `Input`, and finds its variables and its times."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from physmle._io.data import Data, open_data
 from physmle._io.formats.gridded import Gridded
@@ -41,6 +44,10 @@ def open_input(
             )
         raise InputError(f"it has the variables {listing(numeric)}; name one, as in {path.name}:NAME")
     time = _time_of(source, times, names[0])
+    if time and isinstance(source, Table) and _has_each_place_once(source, coords):
+        note = f"it has each place once, so it is taken as steady, and {time} is not used"
+        data = Data(replace(source, notes=[*source.notes, note]), data._roles, data._paths)
+        time = None
     _require_no_further_dimension(source, names, [*coords, *filter(None, [time])])
     return data._with_roles(values=names, time=time), coords
 
@@ -81,6 +88,10 @@ def _time_of(source: Source, candidates: Sequence[str], variable: str) -> str | 
     if len(times) > 1:
         raise InputError(f"{listing(times)} could each be its time; keep one column of dates")
     return times[0] if times else None
+
+
+def _has_each_place_once(table: Table, coords: Sequence[str]) -> bool:
+    return not pd.DataFrame({name: table.cells[name] for name in coords}).duplicated().any()
 
 
 def _require_no_further_dimension(source: Source, variables: Sequence[str], axes: Sequence[str]) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from physmle._io.data import Data, Roles, open_data
 from physmle._io.parsing import cells, conventions, units
-from physmle._io.parsing.labels import cell_label, column_labels, meaning
+from physmle._io.parsing.labels import cell_label, column_labels, matching_labels, meaning
 from physmle._io.parsing.shapes import vertices_of_ring
 from physmle._io.table import Header, StoredNumber, Table, find, plain
 from physmle._messages.errors import InputError, argument
@@ -105,6 +105,7 @@ def read_places(
     totals = None if total is None else read_totals(reader, total, by)
     measured_columns += [name for name in points_schema.settings if name not in constants]
     _apply_fitted_codes(reader, [name for name in measured_columns if name not in axis_columns], schema)
+    _spell_levels_as_fitted(reader, schema)
 
     in_points_order = replace(schema, coords=[schema.coords[axis] for axis in order])
     given_coordinates, given_schema = point_coordinates.as_given(data, reader, coords, in_points_order)
@@ -202,6 +203,19 @@ def _apply_fitted_codes(reader: ColumnReader, names: Sequence[str], fitted: Sche
         table = reader.table
         columns = {name: cells.with_gaps(table.cells[name], codes) for name in names}
         reader.table = replace(table, cells={**table.cells, **columns})
+
+
+def _spell_levels_as_fitted(reader: ColumnReader, fitted: Schema) -> None:
+    """Replaces the labels of text covariates by the fit's levels that they mean, as `CLAY` means `clay`."""
+    table = reader.table
+    columns = dict(table.cells)
+    for term, levels in fitted.levels.items():
+        if (name := column_if_present(table, term)) and columns[name].dtype.kind == "O":
+            labels = sorted(set(columns[name]))
+            matches = zip(labels, matching_labels(labels, levels), strict=True)
+            spellings = {label: levels[index] for label, index in matches if index >= 0}
+            columns[name] = np.array([spellings.get(cell, cell) for cell in columns[name]], dtype=object)
+    reader.table = replace(table, cells=columns)
 
 
 def _with_fitted_footprints(data: Data, fitted: Schema) -> Data:

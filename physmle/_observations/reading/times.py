@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from physmle._io.data import Roles
 from physmle._io.parsing import calendars, cells, conventions, units, zones
@@ -80,13 +79,8 @@ def as_column(times: Array, axis: TimeAxis | None) -> Any:
     """Returns times on an axis as a frame's column: as dates in the data's zone, if the data had dates."""
     if axis is None or not axis.epoch or axis.calendar or axis.unit != "day":
         return times
-    dates = pd.DatetimeIndex(
-        np.datetime64(axis.epoch) + np.round(times * 86_400_000).astype("timedelta64[ms]")
-    )
-    if not set(axis.zones) - {zones.UTC}:
-        return dates.array
-    is_one_zone = len(axis.zones) == 1 and not axis.zones[0].isalpha()  # pandas knows no abbreviations
-    return dates.tz_localize(zones.UTC).tz_convert(axis.zones[0] if is_one_zone else zones.UTC).array
+    instants = np.datetime64(axis.epoch) + np.round(times * 86_400_000).astype("timedelta64[ms]")
+    return zones.in_zone(instants, axis.zones) if set(axis.zones) - {zones.UTC} else instants
 
 
 def _are_numbers(column: Array) -> bool:
@@ -100,10 +94,10 @@ def _with_date_joined(table: Table, name: str) -> tuple[Table, list[str]]:
     if not are_times_of_day(table.cells[name]):
         return table, []
     date_columns = [
-        other
-        for other, column in table.cells.items()
-        if other != name
-        and (column.dtype.kind == "M" or are_dates(column) or "date" in conventions.words(other))
+        title
+        for title, column in table.cells.items()
+        if title != name
+        and (column.dtype.kind == "M" or are_dates(column) or "date" in conventions.words(title))
     ]
     if len(date_columns) > 1:
         raise InputError(
@@ -312,18 +306,18 @@ def _unused_parts(table: Table, name: str, roles: Roles, times: Times) -> list[s
     values = times.values[~np.isnan(times.values)]
     is_whole_days = times.axis.epoch and not (values % 1).any()
     is_cyclic = not times.axis.epoch and values.max(initial=0) <= _CYCLES.get(times.axis.unit, -1)
-    for other, column in table.cells.items():
-        if other in (name, roles.replicate, roles.until, *roles.values, *roles.covariates):
+    for title, column in table.cells.items():
+        if title in (name, roles.replicate, roles.until, *roles.values, *roles.covariates):
             continue
-        is_finer = is_whole_days and (are_times_of_day(column) or re.fullmatch("(?i)hours?|hr|hh", other))
-        is_coarser = is_cyclic and (are_dates(column) or re.fullmatch("(?i)date|year|yyyy|month|day", other))
+        is_finer = is_whole_days and (are_times_of_day(column) or re.fullmatch("(?i)hours?|hr|hh", title))
+        is_coarser = is_cyclic and (are_dates(column) or re.fullmatch("(?i)date|year|yyyy|month|day", title))
         if not (is_finer or is_coarser):
             continue
-        labels = column_labels(table, other)
+        labels = column_labels(table, title)
         is_function_of_time = len(set(zip(times.values, labels, strict=True))) == len(set(times.values))
         if not is_function_of_time:
             advice = (
-                f"add {argument('time', other)}" if are_times_of_day(column) else "join them in one column"
+                f"add {argument('time', title)}" if are_times_of_day(column) else "join them in one column"
             )
-            return [f"rows of one {name} differ in {other}, and count as one time; to use both, {advice}"]
+            return [f"rows of one {name} differ in {title}, and count as one time; to use both, {advice}"]
     return []

@@ -50,7 +50,7 @@ def survey(axes):
 )
 def test_the_data_themselves_are_read_alike_as_points(axes, other_axes, order, case, has_units, zone, rows):
     roles = {"time": "when", "replicate": "plot", "known_noise": "sd", "exposure": "effort"}
-    data = measured(survey(axes), coords=axes[::order], covariates="depth", missing=-77, **roles)
+    data = measured(survey(axes), coords=axes[::order], covariates="depth,plot", missing=-77, **roles)
     points = survey(other_axes)
     points.columns = [case(title.split()[0]) for title in points.columns]
     points[case("when")] = HOURS.tz_convert(zone) if zone else HOURS.tz_localize(None)
@@ -64,6 +64,7 @@ def test_the_data_themselves_are_read_alike_as_points(axes, other_axes, order, c
     assert places.coordinates == pytest.approx(np.column_stack([EAST, NORTH][::order])[rows])
     assert places.times == pytest.approx((np.arange(14)[rows] - 2) * 25 / 24)
     assert data.replicates_of(places).tolist() == np.resize([0, 1], 14)[rows].tolist()
+    assert places.covariates[:, 1].tolist() == np.resize([0, 1], 14)[rows].tolist()
     assert places.known_noise[:, 0] == pytest.approx((10 + NORTH[rows]) / 100)
     assert places.exposure == pytest.approx(2 * EAST[rows])
     assert places.covariates[:, 0] == pytest.approx(np.r_[np.nan, np.nan, DEPTH[2:]][rows], nan_ok=True)
@@ -100,6 +101,35 @@ def test_a_saved_fit_keeps_its_codes_and_a_prediction_its_time_zone():
     assert np.isnan(predicted["value_mean"]).tolist() == [True, True] + 12 * [False]
     assert predicted.to_frame()["when"].equals(table["when"])
     assert predicted.to_xarray()["when"].to_numpy().tolist() == HOURS.tz_convert(None).to_numpy().tolist()
+
+
+class InTime(Kernel):
+    def covariance(self, points, block):
+        return super().covariance(points[:, :2], block)
+
+
+@pytest.mark.slow
+def test_a_prediction_keeps_the_zone_of_a_title_and_the_calendar_of_a_grid():
+    table = {"x": EAST, "y": NORTH, "when (Europe/Berlin)": HOURS.tz_localize(None).astype(str), "v": DEPTH}
+    predicted = physmle.evaluate(InTime, table, time="when", order=0).predict(table).to_frame()
+    assert predicted["when"].astype(str).tolist() == HOURS.astype(str).tolist()
+
+    days = ("time", [58, 59], {"units": "days since 2000-01-01", "calendar": "360_day"})
+    axes = {"time": days, "y": [0, 1.5], "x": [0, 1.5]}
+    grid = xr.Dataset({"v": (list(axes), DEPTH[:8].reshape(2, 2, 2))}, axes)
+    physmle.evaluate(InTime, grid, time="time", order=0).predict(grid).save("map.nc")
+    assert xr.load_dataset("map.nc")["time"].equals(xr.decode_cf(grid)["time"])
+
+
+def test_measured_points_keep_their_limits_and_their_directions():
+    censored = {"x": EAST, "y": NORTH, "zinc": ["<2", *DEPTH[1:]]}
+    polar = {"x": EAST, "y": NORTH, "speed": DEPTH, "direction": 50 * NORTH}
+    for table, outputs in ((censored, ["zinc"]), (polar, ["u", "v"])):
+        data = measured(table, outputs)
+        points = read_places(physmle.read(table), data, {}, with_noise=False, with_values=True).as_fitted
+        assert points.values == pytest.approx(data.values) and np.array_equal(
+            points.censoring, data.censoring
+        )
 
 
 def test_axes_that_only_their_order_can_match_are_pointed_out():
@@ -218,6 +248,13 @@ def test_advice_for_an_input_can_be_followed(text, advice):
     name, words = file_and_variables(f"in.csv:{advice}")
     known, _ = read_input("level", Path(name), words, data, data.points, 2)
     assert known.interpolant(data.points)(1.0) == pytest.approx(1.5)
+
+
+def test_an_input_with_each_place_once_is_steady():
+    Path("in.csv").write_text("x,y,year,level\n0,0,1990,2\n9,0,1995,2\n0,9,1990,2\n9,9,2001,2\n")
+    data = timed(HOURS)
+    known, notes = read_input("level", Path("in.csv"), [], data, data.points, 2)
+    assert known.times is None and len(notes) == 1 and "taken as steady" in notes[0]
 
 
 def test_an_input_is_matched_to_the_data_s_axes_and_units():
