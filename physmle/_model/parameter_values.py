@@ -9,6 +9,9 @@ from physmle._messages.keywords import number
 from physmle._model.base import Plugin, declared, plugin_code
 from physmle._model.declarations import Option, Parameter, Scales
 
+# A range that is so many times the size of a parameter says nothing of where it lies.
+_GENEROUS = 1000
+
 
 @dataclass(frozen=True)
 class ParameterRequest:
@@ -87,7 +90,7 @@ def settle_parameters(
         with plugin_code(f"the start of {name}"):
             start = parameter.value(scales_for(name)) if callable(parameter.value) else parameter.value
             default = float(start)
-        typical = default if lower < default < upper else _value_between(lower, upper, abs(default) or 1.0)
+        typical = default if lower < default < upper else _value_between(lower, upper, default)
         if name in held_at_zero and name not in request.free:
             default = 0.0
         elif not lower <= default <= upper:
@@ -133,14 +136,14 @@ def _bounds(name: str, parameter: Parameter, request: ParameterRequest) -> tuple
     return lower, upper
 
 
-def _value_between(lower: float, upper: float, size: float) -> float:
-    """Returns a value strictly between two bounds, of which at least one is finite.
+def _value_between(lower: float, upper: float, default: float) -> float:
+    """Returns a value strictly between two bounds, for a default that is not.
 
-    With two finite bounds it is their mean, which is geometric if they are positive. With one, it lies as far
-    from that bound as the bound is from zero, or `size` from a bound of zero.
+    It is their mean, which is geometric if they are positive. If the bound on the far side is generous or
+    infinite, the value lies as far from the near one as that is from zero, or the default's size from a zero.
     """
-    if math.isfinite(upper - lower):
-        return math.sqrt(lower * upper) if lower > 0 else (lower + upper) / 2
-    if math.isfinite(lower):
-        return lower + (abs(lower) or size)
-    return upper - (abs(upper) or size)
+    near, inward = (lower, 1) if default <= lower else (upper, -1)
+    gap = abs(near) or abs(default) or 1.0
+    if upper - lower > _GENEROUS * gap:
+        return near + inward * gap
+    return math.sqrt(lower * upper) if lower > 0 else (lower + upper) / 2
