@@ -102,7 +102,7 @@ class DirectSearch:
         """Returns increasing values round the origin's and the typical one, and across two close bounds."""
         origin = axis.coordinate(self._origin.values[axis.name])
         typical = axis.coordinate(axis.typical)
-        if math.isfinite(axis.upper - axis.lower) and abs(typical) < math.log(100):
+        if axis.has_close_bounds:
             shares = (np.arange(_PIECES) + 0.5) / _PIECES
             coordinates = np.log(shares / (1 - shares))
         else:

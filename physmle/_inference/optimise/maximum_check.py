@@ -2,7 +2,7 @@
 
 Fisher scoring also stops at a saddle and on a plateau, since the information is never negative. But there the
 information is singular: some parameter, or some combination, has no effect to the first order. A fit in which
-every parameter has an effect therefore needs no further evaluation.
+every parameter has a clear effect therefore needs no further evaluation.
 """
 
 import math
@@ -27,6 +27,9 @@ _NO_EFFECT_UNBOUNDED = 1e-8
 _SINGULAR = 1e-7
 # A logarithm with a larger standard error is poorly determined.
 _WIDE = 1.5
+# An amplitude within so many standard errors of zero may be noise. A range of so many may hold other peaks.
+_SIGNIFICANT = 2.5
+_NARROW = 6
 # Further starts are tried only if one evaluation is estimated to take less than this many seconds.
 _QUICK_SECONDS = 2.0
 # A search from another start ends within so many standard errors of its maximum, or after so many steps.
@@ -69,8 +72,9 @@ class MaximumCheck:
             return beyond
         direct = self._direct
         self.stepwise = direct.missed_by_derivatives()
+        places = self._places_of_weak_signals() if self._is_quick and tries_other_starts else []
         for axis in self._space.axes:
-            if axis.name in self.stepwise or axis.name in switches:
+            if axis.name in (*self.stepwise, *switches, *places):
                 direct.maximise_along(axis)
         for name, value in self._single_changes():
             direct.change(name, value)
@@ -145,10 +149,41 @@ class MaximumCheck:
         """Returns whether any parameter is at an edge, has no effect, or has a wide interval."""
         if self._has_no_effect.any() or self._sides.any():
             return True
-        size = np.sqrt(np.diagonal(self._fisher))
+        return bool((self._errors()[self._is_bounded] > _WIDE).any())
+
+    def _errors(self) -> Array:
+        """Returns rough standard errors of the coordinates, which are huge where there is no information."""
+        size = np.sqrt(np.maximum(np.diagonal(self._fisher), 1e-200))
         scaled = self._fisher / np.outer(size, size) + _SINGULAR * np.eye(len(size))
-        errors = np.sqrt(np.abs(np.diagonal(np.linalg.inv(scaled)))) / size
-        return bool((errors[self._is_bounded] > _WIDE).any())
+        return np.sqrt(np.abs(np.diagonal(np.linalg.inv(scaled)))) / size
+
+    def _places_of_weak_signals(self) -> list[str]:
+        """Returns the parameters that may be the place or the frequency of a signal that was not found.
+
+        At a wrong place a signal fits only noise. So its amplitude is within a few standard errors of zero,
+        while its place is held to a small part of the range between its bounds. The parameters of the fields,
+        the noise and the families are neither.
+        """
+        space = self._space
+        discretised = self._problem.discretised
+        model = discretised.model
+        known = {*self._setup.spreads, *model._field_settings, *model._family_parameters}
+        errors = self._errors() * space.derivatives(self._values)
+        candidates = [
+            (axis, error) for axis, error in zip(space.axes, errors, strict=True) if axis.name not in known
+        ]
+        weak = {
+            axis.name
+            for axis, error in candidates
+            if axis.lower <= 0 and abs(self._values[axis.name]) < _SIGNIFICANT * error
+        }
+        places = [
+            axis.name
+            for axis, error in candidates
+            if weak - {axis.name} and axis.has_close_bounds and axis.upper - axis.lower > _NARROW * error
+        ]
+        lengths = [field.parameter for field in discretised.field_lengths(self._values)] if places else []
+        return [name for name in places if name not in lengths]
 
     def _singular_directions(self) -> list[Array]:
         """Returns the combinations without effect, of parameters that each have one, scaled to at most 1."""

@@ -55,6 +55,11 @@ class Axis:
     def is_bounded(self) -> bool:
         return math.isfinite(self.lower) or math.isfinite(self.upper)
 
+    @property
+    def has_close_bounds(self) -> bool:
+        """Whether it has two bounds, and `typical` is not tiny beside the range between them."""
+        return math.isfinite(self.upper - self.lower) and abs(self.coordinate(self.typical)) < math.log(100)
+
     def coordinate(self, value: float) -> float:
         """Maps a value to its coordinate, which is infinite on or beyond a bound."""
         if not self.is_bounded:

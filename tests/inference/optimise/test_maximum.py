@@ -16,7 +16,7 @@ import oracle
 import physmle
 from physmle._inference.optimise.maximum_check import MaximumCheck
 from physmle._inference.optimise.parameter_space import Axis
-from support import Kernel, kernel, kernel_data
+from support import Kernel, kernel, kernel_data, run
 
 DATA = kernel_data(60, seed=3)
 POINTS = DATA[0]
@@ -109,6 +109,27 @@ def test_generous_bounds_on_both_sides_of_zero_change_nothing(bounds):
     expected = physmle.fit(Kernel, table, covariates="east").coefficients["east"]
     assert fit.converged and not fit.warnings
     assert fit.parameters["slope"].value == pytest.approx(expected.value, abs=0.03 * expected.stderr)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_generous_bound_changes_nothing_beside_one_that_binds(name):
+    fits = [physmle.fit(Kernel, DATA, bounds={name: (3, upper)}) for upper in (None, 1e12)]
+    assert fits[1].loglik == pytest.approx(fits[0].loglik, abs=0.02)
+    assert fits[1].parameters[name].value == pytest.approx(3, rel=0.01)
+
+
+@pytest.mark.parametrize("start", [0.2, 0.5])
+def test_a_source_is_found_from_a_place_where_it_fits_only_noise(start):
+    class Source(WithMean):
+        rate = physmle.Parameter(1.0, lower=0)
+        place = physmle.Parameter(start, lower=0, upper=1)
+
+        def mean(self, points):
+            return self.rate * np.exp(-(((points[:, 0] - self.place) / 0.05) ** 2))
+
+    values = DATA[1] + 4 * np.exp(-(((POINTS[:, 0] - 0.8) / 0.05) ** 2))
+    fit = physmle.fit(Source, (POINTS, values), mean="constant")
+    assert fit.parameters["place"].value == pytest.approx(0.8, abs=0.01) and fit.loglik > plain_fit().loglik
 
 
 def test_a_fit_in_which_all_parameters_matter_is_checked_for_nothing(monkeypatch):
@@ -226,3 +247,32 @@ def test_the_highest_peak_in_a_tweedie_dispersion_is_found(unit, power):
     near = physmle.fit(Kernel, (POINTS, values), set={"dispersion": unit ** (2 - power)}, **model)
     fit = physmle.fit(Kernel, (POINTS, values), **model)
     assert fit.converged and fit.loglik > near.loglik - 0.01
+
+
+ON_RANKS = """
+import physmle
+from mpi4py import MPI
+from support import kernel, kernel_data
+
+class Faulted(physmle.BlackBox):
+    sigma = physmle.Parameter(0.0)
+    place = physmle.Parameter(0.2, lower=0, upper=1)
+    def covariance(self, points, block):
+        if self.sigma > 50 and MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
+            raise ValueError("out of range")
+        return kernel(points, points, self.sigma, 0.2) @ block
+    def mean(self, points):
+        return 4.0 * (points[:, 0] > self.place)
+
+points, values = kernel_data(60, seed=3)
+fit = physmle.fit(Faulted, (points, values + 4 * (points[:, 0] > 0.6)), mean="constant")
+assert fit.converged and abs(fit.parameters["place"].value - 0.6) < 0.03, fit
+assert 0.5 < abs(fit.parameters["sigma"].value) < 2 and len(set(MPI.COMM_WORLD.allgather(fit.loglik))) == 1
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_all_ranks_check_the_maximum_together(ranks):
+    done = run(ranks, "-c", ON_RANKS, timeout=120)
+    assert done.returncode == 0, done.stderr
