@@ -139,8 +139,8 @@ def _changed_options(small: FitResult, large: FitResult) -> dict[str, tuple[Any,
         if name in in_large and not np.array_equal(value, in_large[name])
     }
     for name, known in small._state.known_inputs.items():  # a file may have changed under the same name
-        other = large._state.known_inputs.get(name, known)
-        if not np.array_equal(known.values, other.values, equal_nan=True):
+        known_in_large = large._state.known_inputs.get(name, known)
+        if not np.array_equal(known.values, known_in_large.values, equal_nan=True):
             changed[name] = (in_small.get(name), in_large.get(name))
     return changed
 

@@ -63,7 +63,7 @@ def wald(
         middle = axis.coordinate(value)
         if not is_undetermined:
             estimates.errors[axis.name] = float(error)
-        widest = _FLAT_ERROR * (2 if math.isfinite(axis.upper - axis.lower) else 1)
+        widest = _FLAT_ERROR * (2 if axis.has_close_bounds else 1)
         if is_undetermined or (is_maximum and axis.is_bounded and width > widest):
             estimates.flat.append(axis.name)
         else:

@@ -104,11 +104,11 @@ class SmallSample:
         axis = self._scales[name].axis
         error = self._errors[name]
         wald_error = stderr / axis.derivative(self._values[name])
-        has_one_bound = axis.is_bounded and math.isinf(axis.upper - axis.lower)
+        has_one_bound = axis.is_bounded and not axis.has_close_bounds  # a generous second one does not count
         ends = []
         for end, side in zip(interval, (-1, 1), strict=True):
             degrees = self._degrees
-            if has_one_bound and side != axis.towards_bound(0):
+            if has_one_bound and side != axis.towards_bound(axis.coordinate(axis.typical)):
                 degrees = min(degrees, max(_FAR_DEGREES / error**2, _FEWEST_DEGREES))
             reach = max(side * self._shifts[name], 0) + float(_student_95(degrees)) * error
             ends.append(axis.value(axis.coordinate(end) + side * max(reach - Z_95 * wald_error, 0)))

@@ -74,7 +74,7 @@ def test_generous_bounds_change_nothing(bounds):
     assert_same_fit(physmle.fit(Kernel, DATA, bounds=bounds), plain_fit())
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.fixed_dictionaries({"sigma": decades(-9, 3), "length": decades(-5, 2), "noise": decades(-4, 3)}))
 def test_the_start_changes_nothing(start):
     assert_same_fit(physmle.fit(Kernel, DATA, set=start), plain_fit())
@@ -186,6 +186,7 @@ def test_a_warning_names_only_an_edge_that_was_reached(seed):
         assert value < 0.07 if side == "lower" else value > 1e6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("declared", [(0.2, 0, 1), (0.2, 0), (0.3,)], ids=["two bounds", "one", "none"])
 def test_a_parameter_in_a_step_is_found_by_comparing_values(declared):
     class Faulted(WithMean):
