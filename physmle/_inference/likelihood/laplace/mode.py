@@ -42,6 +42,8 @@ _MODE_SHARE = 1e-2
 # Under this squared length of the step, in posterior standard deviations, the steps are extrapolated.
 _NEAR = 4.0
 _HISTORY = 8
+# Newton's steps for a linear model have reached their rounding error if so many in a row get no shorter.
+_STALLED_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -273,9 +275,11 @@ class _ModeSearch:
         self._names = names
         self._coefficient_count = likelihood.observations.design.shape[1]
         self._nuggets = likelihood.responses.nuggets(values)
-        has_exact_steps = likelihood.responses.has_exact_weights and linearisation.is_constant
-        self._follows_determinant = has_exact_steps and not likelihood.reml and self._coefficient_count > 0
-        self._extrapolates = self._follows_determinant or not has_exact_steps
+        self._has_exact_steps = likelihood.responses.has_exact_weights and linearisation.is_constant
+        self._follows_determinant = (
+            self._has_exact_steps and not likelihood.reml and self._coefficient_count > 0
+        )
+        self._extrapolates = self._follows_determinant or not self._has_exact_steps
 
     def run(self, warm_start: _WarmStart | None) -> tuple[LaplaceEvaluation, Array]:
         """Returns the evaluation at the mode, and the determinant's gradient in β there."""
@@ -284,6 +288,7 @@ class _ModeSearch:
         )
         present = self._first_iterate(warm_start, gradient)
         history: list[tuple[LatentState, Array]] = []
+        distances = []
         for _ in range(_MOST_STEPS):
             evaluation = self._gaussian_problem(present, gradient)
             target = self._target(evaluation)
@@ -294,9 +299,10 @@ class _ModeSearch:
                 target = self._target(evaluation)
                 distance = self._squared_distance(present, target)
             # The determinant is off in the first order of the step.
-            error = math.sqrt(distance)
-            if error < self._likelihood.mode_error:
-                evaluation.finish(error)
+            distances.append(distance)
+            is_found = math.sqrt(distance) < self._likelihood.mode_error
+            if is_found or self._has_stalled(distances):
+                evaluation.finish(math.sqrt(distance if is_found else max(distances[-_STALLED_STEPS:])))
                 return evaluation, gradient
             del evaluation  # one factor at a time
             iterate = None
@@ -309,6 +315,12 @@ class _ModeSearch:
                 raise NumericalError("the posterior mode was not found: no step raises its density")
             present = iterate
         raise NumericalError(f"the posterior mode was not found in {_MOST_STEPS} steps")
+
+    def _has_stalled(self, distances: Sequence[float]) -> bool:
+        """Whether only rounding moves the iterates, as it does for huge counts. It takes the steps so far."""
+        recent = distances[-_STALLED_STEPS:]
+        earlier = distances[:-_STALLED_STEPS]
+        return self._has_exact_steps and max(recent) < _NEAR and min(earlier, default=math.inf) <= min(recent)
 
     def _first_iterate(self, warm_start: _WarmStart | None, gradient: Array) -> ModeIterate:
         """Takes one step from the prior mean, with the working data of the last mode or of a first guess."""
