@@ -9,13 +9,15 @@ solve. Beside a detection limit or an outlier they are far off, and each sweep f
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from physmle._inference.likelihood.laplace.mode import LaplaceEvaluation
 from physmle._inference.prediction.tilted import Normals, tilted_cumulants
 from physmle._messages.errors import NumericalError
 from physmle._numerics.arrays import Array
+from physmle._observations.responses import Responses
+from physmle._runtime.team import current_team
 
 # The sweeps end when one moves the means by under this many standard deviations, as a root mean square.
 _TOLERANCE = 0.01
@@ -27,28 +29,38 @@ _LEAST_DAMPING = 0.15
 _LEAST_LEVERAGE = 1e-7
 
 
+class WorkingProblem(Protocol):
+    """A Gaussian problem whose working data can be replaced. `LaplaceEvaluation` describes its members."""
+
+    values: dict[str, float]
+    working_values: Array
+    working_weights: Array
+    weights: Array
+
+    def inverse_diagonals(self) -> tuple[Array, Array]: ...
+
+    def replace_working_data(self, values: Array, weights: Array | None) -> None: ...
+
+
 @dataclass(frozen=True)
 class Matched:
-    """A Gaussian posterior that has the means and the variances of the true one.
+    """What is known of each measurement's η, once the means and the variances match.
 
     Attributes:
-        evaluation: Its factored working data.
         variances: The posterior variance of each measurement's η.
         third_cumulants: What each measurement's own density adds to the third cumulant of its η.
         unsettled: By how many standard deviations the last sweep moved the means, if that is too many; or 0.
     """
 
-    evaluation: LaplaceEvaluation
     variances: Array
     third_cumulants: Array
     unsettled: float
 
 
-def match_moments(evaluation: LaplaceEvaluation) -> Matched:
-    """Changes the working data of the evaluation at the mode, until the moments match. Collective."""
-    responses = evaluation.likelihood.responses
-    team = evaluation.likelihood.team
-    keeps_weights = responses.is_smooth
+def match_moments(evaluation: WorkingProblem, responses: Responses, is_at_mode: bool) -> Matched:
+    """Changes some working data in place, until their posterior has the true moments. Collective."""
+    team = current_team()
+    keeps_weights = is_at_mode and responses.is_smooth
     marginals = _marginals(evaluation)
     damping = 1.0
     change = np.inf
@@ -82,10 +94,10 @@ def match_moments(evaluation: LaplaceEvaluation) -> Matched:
             break
     unsettled = change if change > 5 * _TOLERANCE else 0.0
     skewnesses = third_cumulants / variances**1.5
-    return Matched(evaluation, marginals.variances, skewnesses * marginals.variances**1.5, unsettled)
+    return Matched(marginals.variances, skewnesses * marginals.variances**1.5, unsettled)
 
 
-def _marginals(evaluation: LaplaceEvaluation, variances: Array | None = None) -> Normals:
+def _marginals(evaluation: WorkingProblem, variances: Array | None = None) -> Normals:
     """Returns the posterior of each measurement's η. The `variances` are found unless they are given."""
     weights = evaluation.working_weights
     if variances is None:
@@ -94,7 +106,7 @@ def _marginals(evaluation: LaplaceEvaluation, variances: Array | None = None) ->
     return Normals(evaluation.working_values - evaluation.weights / weights, variances)
 
 
-def _cavities(evaluation: LaplaceEvaluation, marginals: Normals) -> Normals:
+def _cavities(evaluation: WorkingProblem, marginals: Normals) -> Normals:
     """Returns the distribution of each η given all the other working data."""
     variances = 1 / (1 / marginals.variances - evaluation.working_weights)
     return Normals(marginals.means - variances * evaluation.weights, variances)

@@ -10,8 +10,9 @@ import scipy.linalg
 from physmle._covariance.observed import BLOCK_WIDTH, Covariance, column_blocks
 from physmle._engines.choice import choose_for_forecasts
 from physmle._engines.interface import ForecastingFactor
-from physmle._inference.likelihood.gaussian import Evaluation
+from physmle._inference.likelihood.gaussian import Evaluation, WorkingData
 from physmle._inference.prediction.conditioning import ConditionedTargets, TargetGroup
+from physmle._inference.prediction.filtering import filtered_working_data
 from physmle._inference.prediction.kriging import Coefficients, KnownData, as_part_of, prior_covariances
 from physmle._inference.prediction.posterior import Posterior
 from physmle._inference.prediction.queries import is_place_by_place
@@ -21,6 +22,7 @@ from physmle._messages.errors import InputError, argument
 from physmle._messages.progress import with_bar
 from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._observations.measurements import Measurements
+from physmle._observations.model import ObservationModel
 from physmle._runtime.team import current_team
 
 _MOST_DENSE = 20_000
@@ -31,8 +33,8 @@ class Forecast(Posterior):
 
     Args:
         posterior: The fit's own posterior.
-        query: What will be asked. Its places' own values, if they have any, count as data once the fit's
-            last time is past.
+        query: What will be asked. Its places' own values, if they have any, count as data once the last
+            fitted time of their replicate is past.
     """
 
     def __init__(self, posterior: Posterior, query: Query) -> None:
@@ -41,9 +43,10 @@ class Forecast(Posterior):
         data = fitted.observations.measurements
         if data.times is None:
             raise InputError(f"{argument('one_step_ahead', True)} needs a fit in time")
-        if not fitted.is_gaussian:
+        if fitted.method.linearise == "mode":
             raise InputError(
-                f"{argument('one_step_ahead', True)} needs a Gaussian fit, with no Laplace approximation"
+                f"{argument('linearise', 'mode')} linearises the model about all the data, the later ones "
+                f"too, so it gives no {argument('one_step_ahead', True)} forecasts"
             )
         if targets.local_nodes is not None:
             raise InputError(
@@ -52,6 +55,11 @@ class Forecast(Posterior):
         if query.total is not None:
             _require_one_time_each(query.total, targets.places)
         extended = fitted.with_measurements(_with_later_rows(data, targets.places))
+        if extended.observations.has_linked_footprints:
+            raise InputError(
+                f"{argument('one_step_ahead', True)} takes no values over lines, areas or periods under a "
+                f"link; give each at its centre, with its size as the {argument('exposure')}"
+            )
         needs_cholesky = query.draws > 0 or not is_place_by_place(posterior, query)
         work = extended.workload(posterior.values)
         engines = choose_for_forecasts(work, current_team(), fitted.method.max_memory, needs_cholesky)
@@ -62,6 +70,27 @@ class Forecast(Posterior):
     @property
     def _fitted(self) -> Problem:
         return self._fitted_problem
+
+    def _evaluate(self, engine: str) -> Evaluation:
+        """Under a family, factors the Gaussian problem of working data that do not see the future."""
+        observations = self.problem.observations
+        responses = observations.responses
+        if responses is None:
+            return super()._evaluate(engine)
+        likelihood = self.problem.with_engine(engine).likelihood
+        signal = likelihood.data_signal(self.values, (), rough=True)
+        means = observations.observe(signal.mean)
+        means += observations.design_by(self._fitted.observations.regression) @ self._coefficients
+        known_at = _known_at(observations)
+        working = WorkingData(np.zeros(len(means)), responses.nuggets(self.values), {})
+        for group in observations.groups:
+            order = np.argsort(known_at[group.members[:, 0]], kind="stable")
+            rows = group.members[order, 0]
+            prior = _dense_matrix(likelihood.covariance(signal, self.values, group, (), working), order)
+            filtered = filtered_working_data(responses[rows], self.values, means[rows], prior, known_at[rows])
+            working.values[rows] = filtered.values
+            working.variances[rows] = filtered.variances
+        return Evaluation(likelihood, signal, self.values, self._tolerance, (), working)
 
     def _condition(self, evaluation: Evaluation, targets: Targets) -> ConditionedTargets:
         return _ForecastTargets(self.problem, evaluation, targets, self._fitted, self._coefficients)
@@ -83,14 +112,41 @@ def _require_one_time_each(total: SparseMatrix, places: Measurements) -> None:
 
 
 def _with_later_rows(data: Measurements, places: Measurements) -> Measurements:
-    """Appends the places that have values, and are later than the data or in a replicate of their own."""
+    """Appends the places that have values, and are later than the data of their own replicate."""
     if not places.values.size:
         return data
     assert data.times is not None and places.times is not None
     is_gap = np.isnan(places.values + (0 if places.known_noise is None else places.known_noise))
-    is_new = (places.times > data.times.max()) | (data.replicates_of(places, may_be_new=True) < 0)
+    replicates = data.replicate_numbers()[1]
+    last_times = np.full(replicates.max() + 2, -np.inf)  # the last entry is for a new replicate
+    np.maximum.at(last_times, replicates, data.times)
+    is_new = places.times > last_times[data.replicates_of(places, may_be_new=True)]
     later = replace(places, values=np.where(is_gap, np.nan, places.values))
     return data.followed_by(later.subset(is_new & ~is_gap.all(axis=1)))
+
+
+def _known_at(observations: ObservationModel) -> Array:
+    """Returns the time from which each observation is known. For one over a period, that is its end."""
+    times = observations.sites.times
+    assert times is not None
+    return np.fmax(times, observations.footprints.until) if observations.footprints else times
+
+
+def _dense_matrix(covariance: Covariance, order: Array) -> Array:
+    """Forms a covariance with its rows and columns in some order. Collective."""
+    size = len(covariance)
+    if size > _MOST_DENSE:
+        raise InputError(
+            f"one-step-ahead forecasts from {size:,} values need Gaussian data and the kalman engine, with "
+            "all times on its steps, no draws and no nonlinear outputs; otherwise the limit is "
+            f"{_MOST_DENSE:,}"
+        )
+    team = current_team()
+    matrix = np.empty((size, size), order="F")
+    for columns in with_bar(column_blocks(size, BLOCK_WIDTH * team.group_count), "forming K"):
+        units = 1.0 * (np.arange(size)[:, None] == order[columns])
+        matrix[:, columns] = team.map_columns(covariance.apply, units)[order]
+    return matrix
 
 
 class _ForecastTargets(ConditionedTargets):
@@ -115,13 +171,13 @@ class _ForecastTargets(ConditionedTargets):
         super().__init__(extended, evaluation, targets, targets.operator(fitted))
         observations = extended.observations
         self._coefficients = Coefficients(coefficients, np.zeros((len(coefficients),) * 2))
-        self._residuals = observations.values - evaluation.observe(evaluation.signal.mean)
+        self._residuals = (evaluation.working or observations).values - evaluation.observe(
+            evaluation.signal.mean
+        )
         self._residuals -= observations.design_by(fitted.observations.regression) @ coefficients
-        known_at = observations.sites.times
-        assert known_at is not None and targets.places.times is not None
-        if observations.footprints:  # a measurement over a period is known only at its end
-            known_at = np.fmax(known_at, observations.footprints.until)
+        known_at = _known_at(observations)
         self._known_at = known_at
+        assert targets.places.times is not None
         start_times = targets.places.times if targets.start_times is None else targets.start_times
         times = np.repeat(start_times, len(targets.outputs))
         self._deadlines = times - 1e-10 * np.ptp(np.append(known_at, times))
@@ -132,12 +188,12 @@ class _ForecastTargets(ConditionedTargets):
         variance = np.empty(len(mean))
         for replicate in np.unique(self._replicates[~self._is_nonlinear]).tolist():
             members = np.flatnonzero(~self._is_nonlinear & (self._replicates == replicate))
-            changes, variances = self._filtered(replicate, members)
+            changes, variances = self._forecast_updates(replicate, members)
             mean[members] += changes
             variance[members] = np.maximum(variances, 0)
         return mean, variance, 0
 
-    def _filtered(self, replicate: int, members: Array) -> tuple[Array, Array]:
+    def _forecast_updates(self, replicate: int, members: Array) -> tuple[Array, Array]:
         """Returns what the earlier data add to the prior means of some targets, and the variances."""
         if replicate in self._evaluation.likelihood.observations.replicates:
             group, rows = self._evaluation.of_replicate(replicate)
@@ -176,23 +232,13 @@ class _History:
     """
 
     def __init__(self, covariance: Covariance, known_at: Array, residuals: Array) -> None:
-        size = len(covariance)
-        if size > _MOST_DENSE:
-            raise InputError(
-                f"one-step-ahead forecasts from {size:,} values need the kalman engine, with all times on "
-                f"its steps, no draws and no nonlinear outputs; otherwise the limit is {_MOST_DENSE:,}"
-            )
-        team = current_team()
         self._covariance = covariance
         self._residuals = residuals
-        self._width = BLOCK_WIDTH * team.group_count
+        self._width = BLOCK_WIDTH * current_team().group_count
         self._order = np.argsort(known_at, kind="stable")
         self._known_at = known_at[self._order]
-        matrix = np.empty((size, size), order="F")
-        for columns in with_bar(column_blocks(size, self._width), "forming K"):
-            units = 1.0 * (np.arange(size)[:, None] == self._order[columns])
-            matrix[:, columns] = team.map_columns(covariance.apply, units)[self._order]
-        self._lower = scipy.linalg.cholesky(matrix, lower=True, overwrite_a=True) if size else matrix
+        matrix = _dense_matrix(covariance, self._order)
+        self._lower = scipy.linalg.cholesky(matrix, lower=True, overwrite_a=True) if matrix.size else matrix
 
     def forecasts(self, operator: SparseMatrix, deadlines: Array) -> tuple[Array, Array]:
         """Returns what the data before each target's deadline add to its prior mean, and its variance."""
@@ -207,7 +253,7 @@ class _History:
         return changes, variances
 
     def before(self, deadline: float, coefficient_count: int) -> KnownData:
-        """Returns the data for kriging in which those from the deadline on get no weight."""
+        """Returns the data that are known before a deadline, for kriging. Later rows get no weight."""
         solve = partial(self._solve_before, deadline)
         no_design = np.zeros((len(self._residuals), coefficient_count))
         is_known = np.isin(np.arange(len(self._order)), self._order[self._known_at < deadline])

@@ -78,8 +78,8 @@ class LaplacePosterior(Posterior):
         if evaluation.likelihood.responses.is_gaussian:
             return evaluation
         self._before_matching(evaluation)
-        matched = match_moments(evaluation)
-        self._skew = SkewProbes(matched)
+        matched = match_moments(evaluation, evaluation.likelihood.responses, is_at_mode=True)
+        self._skew = SkewProbes(evaluation, matched)
         if matched.unsettled:
             text = (
                 "the search for the posterior's mean did not settle, so predictions may be off by about "

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from physmle._inference.likelihood.gaussian import Evaluation
+from physmle._inference.likelihood.laplace.mode import LaplaceEvaluation
 from physmle._inference.prediction.conditioning import ConditionedTargets
 from physmle._inference.prediction.expectation_propagation import Matched
 from physmle._inference.prediction.solved_draws import DrawTally
@@ -32,11 +33,11 @@ _MERGED_LEVERAGE = 0.03
 class SkewProbes:
     """Working data whose kriging predictions give a third cumulant. Every rank must call each method."""
 
-    def __init__(self, matched: Matched) -> None:
-        self._evaluation = matched.evaluation
+    def __init__(self, evaluation: LaplaceEvaluation, matched: Matched) -> None:
+        self._evaluation = evaluation
         self._variances = matched.variances
-        likelihood = matched.evaluation.likelihood
-        leverages = matched.evaluation.working_weights * matched.variances
+        likelihood = evaluation.likelihood
+        leverages = evaluation.working_weights * matched.variances
         mean_leverage = likelihood.team.gather(float(leverages.mean()))[0]
         cluster_size = 2 ** int(np.log2(max(_MERGED_LEVERAGE / mean_leverage, 1)))
         clusters = _ranks_in_space(likelihood.observations) // cluster_size
