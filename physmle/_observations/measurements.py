@@ -57,6 +57,7 @@ class Schema:
         settings: The columns that a model's `Column`s read.
         extra_names: The names that were given for each of `EXTRA_ROLES`, such as exposure, by keyword.
         forms: The values that measure a form of the model, and so lie at no place.
+        counts: The values whose family has whole numbers.
         missing: The user's codes for a gap.
         decimal: The decimal mark that the user gave, or "".
         ranges: The least and the greatest number in the columns of values and covariates, in their own units
@@ -91,6 +92,7 @@ class Schema:
     ranges: dict[str, list[float]] = field(default_factory=dict)
     rotates_data_to_plane: bool = False
     forms: list[str] = field(default_factory=list)
+    counts: list[str] = field(default_factory=list)
 
     @property
     def epoch(self) -> str | None:

@@ -168,11 +168,11 @@ class Responses:
 
     def separation_signs(self) -> Array:
         """Returns -1 for a value that is likeliest at η = -∞, 1 for one likeliest at ∞, and else 0."""
-        signs = self.sides.copy()
+        signs = np.zeros(len(self.values), int)
         for index, column in enumerate(self.families):
             in_column = self.columns == index
-            signs[in_column] += column.family.separation_sign(self.values[in_column], self.sizes[in_column])
-        return signs
+            signs[in_column] = column.family.separation_sign(self.values[in_column], self.sizes[in_column])
+        return np.where(self.sides != 0, self.sides, signs)
 
     def draw(
         self, eta: Array, parameter_values: Mapping[str, float], generator: np.random.Generator
@@ -209,11 +209,13 @@ def responses_at(
         values = np.zeros(len(rows))
     elif data.censoring is not None:
         sides = data.censoring[rows, columns]
+    has_noise = np.array([column.family.has_noise for column in families])[columns]
+    noise = replace(noise, known_variance=np.where(has_noise, noise.known_variance, 0))
     return Responses(values, np.where(is_binomial, trials, exposure), sides, columns, families, noise)
 
 
 def require_suitable_columns(data: Measurements, families: Sequence[OutputFamily]) -> None:
-    """Refuses an exposure or trials that no family uses, and a known noise or censoring that one cannot."""
+    """Refuses an exposure, trials or a known noise that no family uses."""
     names = {column.name for column in families}
     if data.trials is not None and "binomial" not in names:
         raise InputError(f"{argument('trials')} needs {argument('family', 'binomial')}")
@@ -222,14 +224,8 @@ def require_suitable_columns(data: Measurements, families: Sequence[OutputFamily
             f"{argument('exposure')} needs a family with the log link, such as "
             f"{argument('family', 'poisson')}"
         )
-    if data.known_noise is not None and not all(column.family.has_noise for column in families):
+    if data.known_noise is not None and not any(column.family.has_noise for column in families):
         raise InputError(f"{argument('known_noise')} is for the gaussian and student families")
-    for index, column in enumerate(families):
-        if data.censoring is not None and column.name != "gaussian" and data.censoring[:, index].any():
-            raise InputError(
-                f"row {listing(data.rows[data.censoring[:, index] != 0])}: the value is censored, "
-                f"which needs the gaussian family; see {argument('transform')}"
-            )
 
 
 def require_possible_values(responses: Responses, names: Sequence[str], rows: Array) -> None:
@@ -241,6 +237,11 @@ def require_possible_values(responses: Responses, names: Sequence[str], rows: Ar
     for index, (name, column) in enumerate(zip(names, responses.families, strict=True)):
         members = np.flatnonzero(responses.columns == index)
         violations = column.family.support_violations(responses.values[members], responses.sizes[members])
+        if responses.sides[members].any():
+            violations = {
+                reason: is_bad & (responses.sides[members] == 0) for reason, is_bad in violations.items()
+            }
+            violations |= _impossible_limits(responses[members], column)
         for reason, is_bad in violations.items():
             if is_bad.any():
                 advice = f"; see {argument('trials')}" if "trials" in reason else ""
@@ -248,3 +249,19 @@ def require_possible_values(responses: Responses, names: Sequence[str], rows: Ar
                     f"row {listing(rows[members[is_bad]])}: the {column.name} value of {name}, "
                     f"{responses.values[members[is_bad]][0]:g}, {reason}{advice}"
                 )
+
+
+def _impossible_limits(responses: Responses, column: OutputFamily) -> dict[str, Array]:
+    """Returns a mask of the limits that no value can lie beyond, or every one does, for each reason."""
+    if column.family.link == "identity":
+        return {}
+    limits = responses.values
+    is_below = responses.sides < 0
+    is_above = responses.sides > 0
+    most = responses.sizes if column.name == "binomial" else np.inf
+    is_impossible = (is_below & (limits <= 0)) | (is_above & (limits >= most))
+    is_certain = (is_above & (limits < 0)) | (is_below & (limits > most))
+    return {
+        "is a limit that no value can lie beyond": is_impossible,
+        "is a limit that every value lies beyond, so leave the cell empty": is_certain,
+    }

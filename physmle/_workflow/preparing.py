@@ -4,6 +4,7 @@ A problem is the model on its meshes, the observations and the method: all that 
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -67,8 +68,11 @@ def prepare(model: ModelLike, data: Data, settings: Settings, split: Split | Non
         plugin, geometry = load_model(model, settings, data)
         data, coords, observed = located(data, plugin, geometry)
         fold_column = split.by if split and split.is_column else None
-        measurements, outputs = extraction.measurements(data, coords, observed, fold_column)
-        families = family_names(settings.family, measurements.schema.values, outputs)
+        family_rule = partial(family_names, settings.family)
+        measurements, outputs = extraction.measurements(
+            data, coords, observed, fold_column, family_rule=family_rule
+        )
+        families = family_rule(measurements.schema.values, outputs)
         method = replace(method, families=families)
         plugin = with_family_parameters(plugin, outputs, families, measurements)
         observations = observations_of(plugin, measurements, outputs, method)

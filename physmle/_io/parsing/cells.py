@@ -52,6 +52,7 @@ _CENSORED_FORMS = [
     ]
 ]
 _NO_LIMIT = re.compile(rf"{_UNDETECTED}|<|≤", re.IGNORECASE)
+_OR_EQUAL = re.compile(r"<=|=<|≤|>=|=>|≥")
 # A number with thousands separators, for each decimal mark.
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
@@ -114,6 +115,11 @@ def censored(cell: str) -> tuple[int, str] | None:
 def is_measurement(cell: str) -> bool:
     """Whether a cell is a number, or a censored number with or without its limit."""
     return is_number(cell) or censored(cell) is not None
+
+
+def includes_limit(cell: object) -> bool:
+    """Returns whether a censored cell allows its limit itself, as `≤5` does and `<5` does not."""
+    return bool(_OR_EQUAL.search(tidy(str(cell))))
 
 
 def has_censored_numbers(column: Iterable[str]) -> bool:

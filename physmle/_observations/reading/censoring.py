@@ -2,16 +2,18 @@
 
 import numpy as np
 
+from physmle._io.parsing.cells import includes_limit
 from physmle._messages.errors import argument
 from physmle._numerics.arrays import Array
 from physmle._observations.reading.columns import ColumnReader
 
 
-def censored_numbers(reader: ColumnReader, name: str, unit: str) -> tuple[Array, Array]:
+def censored_numbers(reader: ColumnReader, name: str, unit: str, is_count: bool) -> tuple[Array, Array]:
     """Parses a column of values, some of which may be censored.
 
     A cell such as `<0.5`, `ND (5)` or `>100` states its limit. If the data have a column of limits, a value
-    up to its limit is censored, and so is a word such as `ND`.
+    up to its limit is censored, and so is a word such as `ND`. A count that may equal its limit gets the next
+    whole number as the limit, so that the truth always lies strictly beyond.
 
     Returns:
         The values in `unit`, with the limit in place of a censored one; and for each row -1 if the truth
@@ -36,4 +38,16 @@ def censored_numbers(reader: ColumnReader, name: str, unit: str) -> tuple[Array,
     is_below = is_undetected | ((values <= limits) & (sides == 0))
     values[is_below] = limits[is_below]
     sides[is_below] = -1
+    if is_count:
+        censored = np.flatnonzero(sides)
+        is_inclusive = is_below[censored] | np.array(
+            [*map(includes_limit, table.cells[name][censored])], bool
+        )
+        values[censored] = _strict_limits(values[censored], sides[censored], is_inclusive)
     return values, sides * ~np.isnan(values)
+
+
+def _strict_limits(limits: Array, sides: Array, is_inclusive: Array) -> Array:
+    """Returns the nearest whole numbers that censored counts cannot be."""
+    outward = sides * limits
+    return sides * np.where(is_inclusive, np.ceil(outward) - 1, np.floor(outward)) + 0.0

@@ -1,6 +1,6 @@
 """Reads from opened data the rows that a model is fitted to, or the places at which it is simulated."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,11 +11,15 @@ from physmle._io.parsing.labels import column_labels
 from physmle._io.table import Source, plain
 from physmle._messages.errors import InputError, argument, listing
 from physmle._numerics.arrays import Array
+from physmle._observations.families import FAMILIES, Family
 from physmle._observations.measurements import Measurements, Schema
 from physmle._observations.reading import covariates, extra_roles, forms, pooling, row_details, vectors
 from physmle._observations.reading.censoring import censored_numbers
 from physmle._observations.reading.columns import ColumnReader
 from physmle._observations.reading.coordinates import note_unused_height, read_coordinates, with_frame
+
+# Takes the value columns and their outputs. Returns their families' names, or none if all are Gaussian.
+FamilyRule = Callable[[Sequence[str], Sequence[str]], list[str]]
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,7 @@ def measurements(
     observed: Observed,
     labels: str | None = None,
     timed_as: Schema | None = None,
+    family_rule: FamilyRule | None = None,
 ) -> tuple[Measurements, list[str]]:
     """Returns the usable rows of the data, and the model's output that each value column measures.
 
@@ -78,6 +83,7 @@ def measurements(
         observed: What the model measures and reads.
         labels: The column by whose values the rows are to be cross-validated, if any.
         timed_as: The schema of other data, whose time axis these data are to share.
+        family_rule: Gives each value column its family. Without it, all are Gaussian.
     """
     source = data._source
     schema = covariates.with_rasters(_schema(data, coords, observed.columns), source)
@@ -107,8 +113,11 @@ def measurements(
             f"{argument('select', {time_dimension: 0})} takes one time"
         )
 
-    values = _read_values(data, reader, schema, value_names, observed, is_geographic)
+    values = _read_values(data, reader, schema, value_names, observed, is_geographic, family_rule)
     known_noise, schema = _known_noise(reader, values.schema, value_names)
+    if known_noise is not None:  # it is no part of a count, whose row need not have one
+        families = _families(family_rule, schema.values, values.outputs)
+        known_noise = np.where([family.has_noise for family in families], known_noise, 0)
     gaps = np.isnan(values.array if known_noise is None else values.array + known_noise)
     is_missing = np.isnan(values.array) & ~values.is_unpaired
     gaps_by_cause = dict(zip(value_names, is_missing.T, strict=True))
@@ -231,6 +240,7 @@ def _read_values(
     names: list[str],
     observed: Observed,
     is_geographic: bool,
+    family_rule: FamilyRule | None,
 ) -> _Values:
     """Parses the value columns, and matches each to an output of the model.
 
@@ -250,7 +260,9 @@ def _read_values(
     pairs = [[outputs.index(name) for name in pair] for pair in observed.vectors if set(pair) <= set(outputs)]
     for x_column, y_column in pairs:
         value_units[names[y_column]] = value_units[names[x_column]] or value_units[names[y_column]]
-    columns = [censored_numbers(reader, name, value_units[name]) for name in names]
+    families = zip(names, _families(family_rule, names, outputs), strict=True)
+    schema = replace(schema, counts=[name for name, family in families if family.is_discrete])
+    columns = [censored_numbers(reader, name, value_units[name], name in schema.counts) for name in names]
     array = np.column_stack([values for values, _ in columns])
     censoring = np.column_stack([sides for _, sides in columns])
     is_measured = ~np.isnan(array)
@@ -281,6 +293,11 @@ def _read_values(
         is_measured & np.isnan(array),
         censoring if censoring.any() else None,
     )
+
+
+def _families(rule: FamilyRule | None, columns: Sequence[str], outputs: Sequence[str]) -> list[Family]:
+    names = rule(columns, outputs) if rule else []
+    return [FAMILIES[name] for name in names or ["gaussian"] * len(columns)]
 
 
 def _require_whole_grid_vectors(

@@ -64,7 +64,7 @@ def values(reader: ColumnReader, names: Sequence[str], fitted: Measurements) -> 
         )
         return conversion.scale * vectors.from_polar(reader, *names), None
     columns = [
-        censored_numbers(reader, name, schema.unit_of(fitted_name))
+        censored_numbers(reader, name, schema.unit_of(fitted_name), fitted_name in schema.counts)
         for name, fitted_name in zip(names, schema.values, strict=True)
     ]
     measured, sides = (np.column_stack(part) for part in zip(*columns, strict=True))

@@ -93,6 +93,17 @@ def test_counts_of_a_field_in_time(engine):
     assert found.score == pytest.approx(score, abs=1e-3)
 
 
+def test_huge_counts_have_the_likelihood_of_their_logarithms():
+    """Counts in the tens of millions are as good as exact logarithms of the rate."""
+    table, keywords = sample("poisson", 20)
+    table = table.assign(value=10**7 * (1 + table["value"]), size=1)
+    fit = physmle.evaluate("matern", table, order=0, engine="dense", **keywords)
+    logarithms = np.log(table["value"].to_numpy())
+    mean = np.full(len(table), fit.coefficients["constant"].value)
+    normal = stats.multivariate_normal(mean, covariance_of(table, FIELD) + np.diag(1 / table["value"]))
+    assert fit.loglik == pytest.approx(normal.logpdf(logarithms) - logarithms.sum(), rel=1e-3)
+
+
 def test_a_new_count_has_the_variance_of_its_rate_and_its_own():
     table, keywords = sample("poisson")
     fit = physmle.evaluate("matern", table, order=0, **keywords)
@@ -214,7 +225,7 @@ def test_each_output_has_its_own_family():
         ([1, 2], {"exposure": "side"}, "exposure"),
         ([1, 2], {"family": "poisson", "exposure": "side"}, "row 1"),
         (["1", "ND"], {}, "limit that is not given"),
-        (["1", "<2"], {"family": "poisson"}, "row 2.*censored"),
+        (["1", "<0"], {"family": "poisson"}, "row 2.*no value can lie beyond"),
         ([1, 2], {"prior": {"sigma": "cauchy(0, 1)"}}, "must be normal"),
     ],
 )
