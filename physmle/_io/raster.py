@@ -17,7 +17,7 @@ from physmle._messages.errors import InputError, listing
 from physmle._numerics.arrays import Array
 from physmle._runtime.memory import require_memory
 
-# A covariate that is read from a gridded file: [name=]file[:variable]
+# A covariate that is read from a gridded file: [name=]file[:variable][:dimension=choice]...
 _TERM = re.compile(r"(?:(\w+)\s*=\s*)?(.+\.(?:tiff?|nc4?|gri?b2?))(?::(.+))?", re.IGNORECASE)
 # A raster with more cells than this is cut down to the surroundings of the sites.
 _KEPT_WHOLE = 4_000_000
@@ -162,12 +162,19 @@ class Raster:
 def file_term(term: str) -> tuple[str, Path, str | None] | None:
     """Splits a covariate such as `height=dem.nc:z` into its name, its file and its variable.
 
-    The variable is None if it is not given. The name defaults to the variable's, or else the file's. Returns
-    None for a covariate that names no gridded file.
+    The variable, with any selections that follow it, is None if it is not given. The name defaults to the
+    variable's, or else the file's. Returns None for a covariate that names no gridded file.
     """
     if (match := _TERM.fullmatch(term.strip())) is None:
         return None
-    return match[1] or match[3] or Path(match[2]).stem, Path(match[2]), match[3]
+    variable, _ = _variable_and_selection(match[3])
+    return match[1] or variable or Path(match[2]).stem, Path(match[2]), match[3]
+
+
+def _variable_and_selection(text: str | None) -> tuple[str, dict[str, str]]:
+    """Splits a text such as `rain:time=0` into its variable, which may be empty, and its selections."""
+    variable, *choices = re.split(r"(?:^|:)(?=[^\W\d]\w*=)", text or "")
+    return variable, dict(choice.split("=", 1) for choice in choices)
 
 
 def read_raster(path: Path, variable: str | None) -> Raster:
@@ -175,7 +182,8 @@ def read_raster(path: Path, variable: str | None) -> Raster:
 
     The values of a large raster are not read until `Raster.around` says which are needed.
     """
-    source = open_data(path)._source
+    variable, select = _variable_and_selection(variable)
+    source = open_data(path, select=select)._source
     axes = conventions.coordinates(source, 2, [find(source, variable)] if variable else [])
     names = [find(source, variable)] if variable else conventions.measured_columns(source, axes)
     if len(names) != 1:
@@ -196,6 +204,12 @@ def read_raster(path: Path, variable: str | None) -> Raster:
         or not {*dimensions[0], *dimensions[1]} <= set(header.dimensions)
     ):
         raise InputError(f"{path} is no raster: its grid must lie along its own x and y axes")
+    for dimension in header.dimensions:
+        if (dimension,) not in dimensions and source.sizes[dimension] > 1:
+            term = ":".join([str(path), names[0], *map("=".join, select.items()), f"{dimension}=0"])
+            raise InputError(
+                f"{path}: {names[0]} also varies along {dimension}; choose one entry, as in {term}"
+            )
     is_geographic = conventions.is_geographic(source, axes)
     file_x, file_y = (cells.numbers(source.table([name], []), name) for name in axes)
     x, columns = np.unique(unwrapped(file_x) if is_geographic else file_x, return_index=True)
