@@ -22,12 +22,12 @@ def require_memory(needed: float, what: str, advice: str, memory: float | None =
         memory: The bytes that this rank may use under the keyword `max_memory`. With None, it may use what
             is free.
     """
-    if memory is not None:
-        advice += f", or see {argument('max_memory')}"
-    elif needed < _TRIFLING_BYTES:
+    if needed < (_TRIFLING_BYTES if memory is None else memory):
         return
-    else:
+    if memory is None:
         memory = free_memory()
+    else:
+        advice += f", or see {argument('max_memory')}"
     if needed > memory:
         raise InputError(
             f"{what} is too large: it would need about {needed / 1e9:.3g} GB of memory, and a rank may use "

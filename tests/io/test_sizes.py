@@ -79,6 +79,14 @@ def packed_archive(member):
     return "d.zip"
 
 
+def stray_cells():
+    book = pytest.importorskip("openpyxl").Workbook()
+    for row in range(1, 200):
+        book.active.cell(row, 16_000, "note")
+    book.save("d.xlsx")
+    return "d.xlsx"
+
+
 def many_files():
     Path("d.csv").write_text("x,y,value\n" + "1,1,1\n" * 5000)
     return ["d.csv"] * 20
@@ -92,9 +100,10 @@ def many_files():
         packed_text,
         lambda: packed_archive("d.shp"),
         lambda: packed_archive("xl/workbook.xml"),
+        pytest.param(stray_cells, marks=pytest.mark.slow),
         pytest.param(many_files, marks=pytest.mark.slow),
     ],
-    ids=["netcdf", "parquet", "gzip", "shapefile", "workbook", "many files"],
+    ids=["netcdf", "parquet", "gzip", "shapefile", "workbook", "stray cells", "many files"],
 )
 def test_a_limit_applies_to_the_unpacked_total(write):
     source = write()

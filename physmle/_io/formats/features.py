@@ -20,6 +20,8 @@ from physmle._runtime.memory import require_memory
 
 # Until it is checked, a column of Parquet takes about so many bytes for each cell.
 _PARQUET_CELL_BYTES = 60
+# And a geometry takes so many for each vertex.
+_VERTEX_BYTES = 400
 
 
 def read_features(path: Path, layer: str | None, memory: float) -> Table:
@@ -48,7 +50,9 @@ def read_features(path: Path, layer: str | None, memory: float) -> Table:
         attributes = pd.DataFrame(
             dict(zip(metadata["fields"], fields, strict=True)), index=range(len(shapes))
         )
-        return with_geometry(attributes, shapely.from_wkb(shapes), metadata["crs"], str(path))
+        shapes = shapely.from_wkb(shapes)
+        _require_room_for(shapes, path, memory)
+        return with_geometry(attributes, shapes, metadata["crs"], str(path))
 
 
 def read_parquet(path: Path, memory: float) -> Table:
@@ -66,9 +70,17 @@ def read_parquet(path: Path, memory: float) -> Table:
         name = metadata["primary_column"]
         geometry = metadata["columns"][name]
         shapes = _geometries(content[name].combine_chunks(), geometry.get("encoding", "WKB"), path)
+        _require_room_for(shapes, path, memory)
         boxes = [column[0] for column in geometry.get("covering", {}).get("bbox", {}).values()]
         attributes = content.drop_columns(list({name, *boxes})).to_pandas(use_threads=False)
         return with_geometry(attributes, shapes, geometry.get("crs", "OGC:CRS84"), str(path))
+
+
+def _require_room_for(shapes: Array, path: Path, memory: float) -> None:
+    """Raises an InputError if turning some geometries into footprints would take more than `memory` bytes."""
+    count = int(library("shapely", "vector", f"reading {path}").get_num_coordinates(shapes).sum())
+    advice = "keep fewer features, or simplify them"
+    require_memory(count * _VERTEX_BYTES, f"{path}, with {count:,} vertices,", advice, memory)
 
 
 def _bytes_to_read(footer: Any) -> float:

@@ -26,7 +26,7 @@ from physmle._runtime.memory import require_memory
 NETCDF_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 # Until it is parsed and checked, a table takes about so many bytes for each row, and for each cell.
-_ROW_BYTES = 80
+_ROW_BYTES = 130
 _CELL_BYTES = 40
 
 # Opens a dataset for as long as its context lasts.

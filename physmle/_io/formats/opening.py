@@ -15,16 +15,17 @@ from physmle._io.formats.grib import is_grib, read_grib
 from physmle._io.formats.gridded import NETCDF_MAGIC, Opener, open_netcdf, opener_of
 from physmle._io.formats.joining import open_joined
 from physmle._io.formats.text import read_text
-from physmle._io.formats.unpacking import CELL_BYTES, ZIP_MAGIC, members, require_room
+from physmle._io.formats.unpacking import CELL_BYTES, ZIP_MAGIC, members
 from physmle._io.formats.workbook import read_workbook
+from physmle._io.geo.projection import are_one_system
 from physmle._io.parsing import cells
 from physmle._io.parsing.labels import column_labels
 from physmle._io.table import Table, find
 from physmle._messages.errors import InputError, listing
 from physmle._runtime.memory import free_memory, require_memory
 
-# While it is read, a file of features takes about this many times its unpacked size.
-_FEATURE_GROWTH = 20
+# While it is read, a workbook or a file of features takes at least this many times its unpacked size.
+_GROWTH = 5
 _SHAPEFILE_MAGIC = b"\x00\x00\x27\x0a"
 
 
@@ -80,18 +81,18 @@ def _open_file(path: Path, select: dict[str, Any], decimal: str | None, memory: 
         return read_parquet(path, memory)
     is_json = head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") and path.suffix.lower().endswith("json")
     has_features = is_json or head.startswith((_SHAPEFILE_MAGIC, b"SQLite format 3"))
-    size = path.stat().st_size if has_features else 0
+    size = path.stat().st_size if is_json or head.startswith(_SHAPEFILE_MAGIC) else 0
     if head.startswith(ZIP_MAGIC) and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             names = members(archive)
             size = sum(member.file_size for member in archive.infolist())
         if "xl/workbook.xml" in names:
-            require_room(size / 4, path, memory)  # most of it is markup
+            require_memory(size * _GROWTH, str(path), "save the table as CSV or Parquet", memory)
             sheet = select.pop("sheet", None)
-            return read_workbook(path, None if sheet is None else str(sheet), decimal)
+            return read_workbook(path, None if sheet is None else str(sheet), decimal, memory)
         has_features = any(name.lower().endswith(".shp") for name in names)
     if has_features:
-        require_memory(size * _FEATURE_GROWTH, str(path), "keep fewer features, or simplify them", memory)
+        require_memory(size * _GROWTH, str(path), "keep fewer features, or simplify them", memory)
         return read_features(path, select.pop("layer", None), memory)
     return read_text(path, decimal, memory)
 
@@ -109,7 +110,8 @@ def _stack_tables(tables: list[Table]) -> Table:
         spellings = [find(table, name) for table in tables]
         pairs = list(zip(tables, spellings, strict=True))
         column_headers = [table.headers[spelling] for table, spelling in pairs]
-        if len({(column.units, str(column.grid_mapping)) for column in column_headers}) > 1:
+        mappings = [column.grid_mapping for column in column_headers if column.grid_mapping]
+        if len({column.units for column in column_headers}) > 1 or not are_one_system(mappings):
             raise InputError(
                 f"the files give {name} in different units or projections, so they cannot be joined"
             )

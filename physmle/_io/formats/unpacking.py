@@ -10,12 +10,14 @@ import zlib
 from pathlib import Path
 from typing import IO, Any
 
-from physmle._messages.errors import InputError, argument
+from physmle._messages.errors import InputError
+from physmle._runtime.memory import require_memory
 
-# While it is parsed, a table takes about this many times its own size.
-_GROWTH = 15
-# Until it is parsed and checked, a table takes about so many bytes for each cell.
+# Until it is parsed and checked, a table takes about so many bytes for each row and for each cell, beside
+# so many copies of its text.
+ROW_BYTES = 250
 CELL_BYTES = 100
+_TEXT_COPIES = 4
 _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY&SY": bz2, rb"\xfd7zXZ": lzma}
 ZIP_MAGIC = b"PK\x03\x04"
 
@@ -62,20 +64,22 @@ def members(archive: zipfile.ZipFile) -> list[str]:
     return [name for name in archive.namelist() if not name.startswith("__MACOSX") and name[-1] != "/"]
 
 
-def require_room(size: float, path: Path, memory: float) -> None:
-    """Raises an InputError if parsing `size` bytes of text would take more than `memory` bytes."""
-    if size * _GROWTH > memory:
-        raise InputError(
-            f"{path} is too large: it holds over {memory / _GROWTH / 1e6:.3g} MB of text, and reading that "
-            f"takes more than the {memory / 1e9:.2g} GB of memory that a rank may use; "
-            f"see {argument('max_memory')}, or use Parquet or NetCDF"
-        )
-
-
 def _read_within_memory(file: IO[bytes], path: Path, memory: float) -> bytes:
     """Reads a stream to its end, but raises an InputError as soon as it is too large to parse."""
     content = bytearray()
-    while chunk := file.read(2**22):
+    needed = 0
+    while chunk := file.read(2**20):
         content += chunk
-        require_room(len(content), path, memory)
+        needed += _bytes_to_parse(chunk)
+        what = f"{path}, with at least {len(content) / 1e6:.3g} MB of text,"
+        require_memory(needed, what, "use Parquet or NetCDF", memory)
     return bytes(content)
+
+
+def _bytes_to_parse(text: bytes) -> int:
+    """Returns an estimate of the memory that parsing some text as a table takes."""
+    lines = max(text.count(b"\n"), text.count(b"\r"))
+    separators = max(map(text.count, (b",", b";", b"\t", b"|")))
+    if separators < lines or not separators:  # runs of spaces part the cells
+        separators = max(separators, len(text.split()) - lines)
+    return lines * ROW_BYTES + (lines + separators) * CELL_BYTES + _TEXT_COPIES * len(text)

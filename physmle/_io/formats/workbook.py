@@ -12,16 +12,20 @@ from physmle._io.extras import library, reading
 from physmle._io.formats.layout import Record, count_numbers, table_from_records
 from physmle._io.table import StoredNumber, Table, cell_text
 from physmle._messages.errors import InputError, argument, listing, unknown
+from physmle._runtime.memory import require_memory
 
+# Even an empty cell takes about so many bytes.
+_EMPTY_CELL_BYTES = 20
 # In a sheet's XML, the range of some merged cells, such as D2:D4.
 _MERGED_RANGE = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?\bref=["']([A-Z]+\d+:[A-Z]+\d+)["']""")
 
 
-def read_workbook(path: Path, sheet: str | None, decimal: str | None) -> Table:
+def read_workbook(path: Path, sheet: str | None, decimal: str | None, memory: float) -> Table:
     """Reads the named sheet as a table; with no name, the only visible sheet that has a table of numbers.
 
     A formula gives its saved result, and a cell that is merged over several rows counts in each of them.
-    `decimal` is the user's decimal mark for numbers stored as text.
+    `decimal` is the user's decimal mark for numbers stored as text. `memory` is the number of bytes that this
+    rank may use.
     """
     openpyxl = library("openpyxl", "xlsx", f"reading {path}")
     with reading(path, "xlsx"), path.open("rb") as file:  # given a name, openpyxl would judge its ending
@@ -31,7 +35,9 @@ def read_workbook(path: Path, sheet: str | None, decimal: str | None) -> Table:
         wanted = (
             [book[sheet]] if sheet else [page for page in book.worksheets if page.sheet_state == "visible"]
         )
-        sheets = {page.title: _records(page, _merged_ranges(openpyxl, page)) for page in wanted}
+        sheets = {
+            page.title: _records(_rows(page, path, memory), _merged_ranges(openpyxl, page)) for page in wanted
+        }
     tables = [name for name, records in sheets.items() if _holds_a_table(records)]
     if len(tables) > 1:
         advice = argument("select", {"sheet": tables[0]})
@@ -54,10 +60,28 @@ def _merged_ranges(openpyxl: Any, page: Any) -> list[Any]:
     return [openpyxl.worksheet.cell_range.CellRange(reference.decode()) for reference in references]
 
 
-def _records(page: Any, merged_ranges: list[Any]) -> list[Record]:
-    """Returns the number and the text cells of each row of a sheet, without empty rows and columns."""
+def _rows(page: Any, path: Path, memory: float) -> list[list[str]]:
+    """Returns the text cells of each row of a sheet, up to its last cell that is not empty.
+
+    The file leaves empty cells out, so its size does not show the memory that a sheet with stray cells takes.
+    """
     page.reset_dimensions()  # some programs state a wrong size
-    rows = [[_cell_text(cell) for cell in row] for row in page.iter_rows(values_only=True)]
+    what = f"the sheet {page.title} of {path}"
+    advice = "delete any cells far from the table"
+    rows = []
+    cell_count = 0
+    for row in page.iter_rows(values_only=True):
+        width = len(row)
+        while width and row[width - 1] is None:
+            width -= 1
+        cell_count += width
+        require_memory(cell_count * _EMPTY_CELL_BYTES, what, advice, memory)
+        rows.append([_cell_text(cell) for cell in row[:width]])
+    return rows
+
+
+def _records(rows: list[list[str]], merged_ranges: list[Any]) -> list[Record]:
+    """Returns the number and the text cells of each row of a sheet, without empty rows and columns."""
     for merged in merged_ranges:
         _fill_down(rows[merged.min_row - 1 : merged.max_row], merged.min_col - 1)
     used_columns = sorted({column for cells in rows for column, cell in enumerate(cells) if cell})
