@@ -38,6 +38,11 @@ def rows_for_forms(
                 f"a total of {listing(forms)} needs {argument('points')} with the times or the settings to "
                 "sum over"
             )
+        if options.with_noise and fitted.schema.known_noise:
+            raise InputError(
+                f"a new measurement of {listing(forms)} needs {argument('points')} that hold its known "
+                f"noise, {listing(fitted.schema.known_noise)}"
+            )
         points = open_data(_fitted_occasions(problem, held))
     elif _has_places(points, coords):
         raise _no_place_error(forms, f"the coordinates in {points._source.label}")

@@ -21,6 +21,10 @@ from physmle._runtime.team import current_team
 
 # Standard deviations that are too small by this factor get a warning. A 95% interval then covers 88%.
 _NOTABLE_SD_RATIO = 1.25
+# A standard deviation of so many times half the central 68% interval comes from a few extreme draws.
+_HEAVY_TAIL = 5
+# The tails are looked at in results of up to so many rows, such as totals and forms.
+_MOST_ROWS_FOR_TAILS = 1000
 
 
 def changed_model(fit: FitRecord, posterior: Posterior) -> list[Notice]:
@@ -85,6 +89,7 @@ def inaccuracies(answers: Mapping[str, Answer], columns: Mapping[str, Array]) ->
             f"standard error of {1 / np.sqrt(count):.1%} of its standard deviation"
         )
         notices.append(Notice(Code.APPROXIMATION, text))
+    notices += _heavy_tails(from_draws)
     notices += _unsound_draws(next(iter(answers.values())).solved)
     notices += next(iter(answers.values())).notices
     roughest = max(answers.values(), key=lambda answer: answer.sd_error)
@@ -102,6 +107,22 @@ def inaccuracies(answers: Mapping[str, Answer], columns: Mapping[str, Array]) ->
         text = f"the covariance could be factored only roughly (log-likelihood error {error:.2g})"
         notices.append(Notice(Code.INACCURATE, f"{text}, so the map may be inaccurate"))
     return notices
+
+
+def _heavy_tails(answers: Mapping[str, Answer]) -> list[Notice]:
+    """Warns of outputs whose moments rest on a few extreme draws, so that their stated error is too small."""
+    names = []
+    for name, answer in answers.items():
+        if len(answer.draws) <= _MOST_ROWS_FOR_TAILS:
+            predictive = answer.predictive
+            half_widths = (predictive.quantile(0.84) - predictive.quantile(0.16)) / 2
+            is_heavy = (np.sqrt(predictive.moments()[1]) > _HEAVY_TAIL * half_widths) & (half_widths > 0)
+            names += [name] if is_heavy.any() else []
+    text = (
+        f"{listing(names)}: a few extreme draws decide the mean and the standard deviation, so those mean "
+        f"little; report {argument('quantiles', '0.025,0.5,0.975')}"
+    )
+    return [Notice(Code.APPROXIMATION, text)] if names else []
 
 
 def _unsound_draws(counts: DrawCounts) -> list[Notice]:

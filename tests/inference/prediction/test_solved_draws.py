@@ -101,6 +101,21 @@ def test_draws_that_cannot_meet_the_data_are_reported():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("factor", "is_heavy"), [(0.3, False), (6.0, True)])
+def test_a_mean_that_rests_on_a_few_draws_is_warned_of(factor, is_heavy):
+    class Lognormal(physmle.Model):
+        observed = ("head",)
+        domain = ((0,), (1,))
+
+        def outputs(self, mesh):
+            z = physmle.matern_field(mesh, length=LENGTH)
+            return {"head": z, "mass": ufl.exp(factor * z) * ufl.dx}
+
+    warnings = evaluated(1.0, Lognormal).predict(outputs="mass", samples=500).warnings
+    assert any("mass: a few extreme draws" in text for text in warnings) == is_heavy
+
+
+@pytest.mark.slow
 def test_a_model_that_is_linear_in_its_fields_needs_no_solved_draws():
     class Carried(physmle.Model):
         observed = ("head",)
