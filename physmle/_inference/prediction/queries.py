@@ -90,7 +90,9 @@ def _way_for(posterior: Posterior, query: Query, output: str) -> Way:
                 "noise of a measurement over a line, an area or a period is; leave out "
                 f"{argument('with_noise', True)}"
             )
-    if is_nonlinear and (query.needs_distribution or not is_linear_scale):
+    # A form has few rows, so its draws can be kept, and they then show how heavy its tails are.
+    keeps_draws = query.needs_distribution or output in problem.discretised.forms
+    if is_nonlinear and (keeps_draws or not is_linear_scale):
         return _from_draws
     if query.total is None:
         return _place_by_place
