@@ -142,6 +142,7 @@ def _open(
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "value")
     if isinstance(source, xr.Dataset):
+        source = _with_zoned_times_as_text(source)
         return Gridded("the dataset", opener_of(completed(source, "the dataset")), select, memory)
     if paths:
         table, select = open_files(paths, select, decimal, memory)
@@ -157,6 +158,16 @@ def _open(
     for name, choice in select.items():
         table = selection.rows(table, find(table, name), choice)
     return table
+
+
+def _with_zoned_times_as_text(dataset: xr.Dataset) -> xr.Dataset:
+    """Returns a dataset with its times that have a zone as ISO text, since numpy has no type for them."""
+    texts = {
+        name: (variable.dims, np.array([time.isoformat() for time in variable.data], dtype=object))
+        for name, variable in dataset.variables.items()
+        if isinstance(variable.dtype, pd.DatetimeTZDtype)
+    }
+    return dataset.assign(texts) if texts else dataset
 
 
 def _as_frame(source: Any) -> pd.DataFrame:

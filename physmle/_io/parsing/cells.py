@@ -46,7 +46,7 @@ _CENSORED_FORMS = [
     (side, re.compile(pattern, re.IGNORECASE))
     for side, pattern in [
         (-1, rf"(?:<=?|=<|≤|less than|lt )\s*{_LIMIT}\s*\(?(?:uj?|{_UNDETECTED}|{_LIMIT_NAME})?\)?"),
-        (-1, rf"{_UNDETECTED}\s*[,:=@(\[]?\s*(?:{_LIMIT_NAME}\s*[=:]?|<=?|≤|at)?\s*{_LIMIT}\s*[)\]]?"),
+        (-1, rf"{_UNDETECTED}\s*[,:=@(\[]?\s*(?:{_LIMIT_NAME}\s*[=:]?|<=?|≤|at)?\s*(?!-){_LIMIT}\s*[)\]]?"),
         (-1, rf"{_LIMIT}\s*\(?(?:(?-i:UJ?)|{_UNDETECTED})\)?"),
         (1, rf"(?:>=?|=>|≥|greater than|more than|gt )\s*{_LIMIT}"),
     ]
@@ -103,7 +103,7 @@ def censored(cell: str) -> tuple[int, str] | None:
 
     The limit is "" for a word that states none, such as `ND`. Any other cell gives None.
     """
-    text = tidy(cell)
+    text = re.sub(r"^[(\[]([<>≤≥].*)[)\]]$", r"\1", tidy(cell))
     if _NO_LIMIT.fullmatch(text):
         return -1, ""
     for side, form in _CENSORED_FORMS:
@@ -276,7 +276,7 @@ def _parse_text_column(table: Table, name: str, cells: Array, is_gap: Array) -> 
 def _why_no_number(name: str, cell: str) -> str:
     """Returns the end of the message for a cell that is no number, with advice that suits the cell."""
     gap_advice = f"if that marks a gap, add {argument('missing', str(cell))}"
-    if not re.search(r"\d", cell) or cell.startswith("#"):
+    if not re.search(r"[\d<>]", cell) or cell.startswith("#"):
         return f"{name} is {cell!r}, not a number; {gap_advice}"
     return (
         f"{name} is {cell!r}, not a number; write the number alone, with any unit in the title, or as <0.5 "

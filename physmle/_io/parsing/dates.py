@@ -64,6 +64,7 @@ def are_dates(column: Array) -> bool:
     """Whether a column is text whose first 20 cells all look like dates."""
     is_date = re.compile(
         rf"\d{{4}}[-/]\d\d[-/]\d\d|{NUMERIC_DATE.pattern}|\d\d?[ -][A-Za-z]{{3,9}}[ -]\d\d"
+        r"|(?i:(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ -]\d\d)"
     ).match
     return column.dtype.kind == "O" and all(map(is_date, column[:20]))
 

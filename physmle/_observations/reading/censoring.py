@@ -7,6 +7,10 @@ from physmle._messages.errors import argument
 from physmle._numerics.arrays import Array
 from physmle._observations.reading.columns import ColumnReader
 
+# What a laboratory writes beside a value that is only a detection limit, and beside others.
+_UNDETECTED_FLAGS = {"<", "U", "UJ", "ND"}
+_OTHER_FLAGS = {"=", ">", "J", "B", "E", "NA", "-"}
+
 
 def censored_numbers(reader: ColumnReader, name: str, unit: str, is_count: bool) -> tuple[Array, Array]:
     """Parses a column of values, some of which may be censored.
@@ -35,6 +39,8 @@ def censored_numbers(reader: ColumnReader, name: str, unit: str, is_count: bool)
             f"{name} is {word!r}, below a limit that is not given; write it as <0.5, or name a column of "
             f"{argument('limits')}. If it marks a gap, add {argument('missing', str(word))}",
         )
+    if not limit_columns and not sides.any():
+        _note_qualifiers(reader, name)
     is_below = is_undetected | ((values <= limits) & (sides == 0))
     values[is_below] = limits[is_below]
     sides[is_below] = -1
@@ -45,6 +51,18 @@ def censored_numbers(reader: ColumnReader, name: str, unit: str, is_count: bool)
         )
         values[censored] = _strict_limits(values[censored], sides[censored], is_inclusive)
     return values, sides * ~np.isnan(values)
+
+
+def _note_qualifiers(reader: ColumnReader, name: str) -> None:
+    """Warns of a column of laboratory qualifiers, which may say that some values of `name` are limits."""
+    for title, column in reader.table.cells.items():
+        if column.dtype.kind == "O" and not reader.table.headers[title].numeric:
+            flags = set(column) - {""}
+            if flags & _UNDETECTED_FLAGS and flags <= _UNDETECTED_FLAGS | _OTHER_FLAGS:
+                reader.notes.append(
+                    f"{title} seems to mark non-detects, and is not used; if those values of {name} are "
+                    "detection limits, write them as <0.5"
+                )
 
 
 def _strict_limits(limits: Array, sides: Array, is_inclusive: Array) -> Array:

@@ -78,6 +78,10 @@ def test_with_limits_the_column_of_non_detects_is_the_values():
         assert data.schema.values == ["zinc"]
 
 
+def test_a_column_of_qualifiers_is_pointed_out():
+    assert "flag seems to mark non-detects" in measured("x,y,zinc,flag\n0,0,5,U\n1,0,7,\n0,1,6,J\n").notes[0]
+
+
 def test_files_with_different_marks_are_joined_with_their_limits():
     Path("a.csv").write_text("x,y,zinc\n0.5,0,1.125\n1,0,<1.125\n2,1,\n")
     Path("b.csv").write_text("x;y;zinc\n0,5;1;2,125\n1;1;>9,5\n")
@@ -110,6 +114,7 @@ def test_a_limit_has_the_unit_of_its_values_and_is_no_gap_code():
     [
         ("x,y,zinc\n0,0,1\n1,0,5 J\n2,1,3\n", {}, "write the number alone.*detection limit"),
         ("x,y,zinc,pH\n0,0,1,7\n1,0,2,<4\n", {"values": "zinc", "covariates": "pH"}, "pH is '<4'.* censored"),
+        ("x,y,zinc\n0,0,1\n1,0,ND-5\n2,1,3\n", {}, "'ND-5', not a number.*detection limit"),
         ("x,y,zinc\n0,0,\n1,0,\n", {}, "no column of numbers for the values"),
         ("x;y;zinc\n0;0;1.125\n1;0;2.250\n2;1;<0,5\n", {}, "1.125 may have a decimal or a thousands mark"),
         ('x,y,zinc,site\n0,0,1,"a\n1,0,2,b\n2,1,3,c\n', {}, "line 1 goes on .* quotation mark"),

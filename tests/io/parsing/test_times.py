@@ -5,6 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -144,6 +145,12 @@ def test_a_doubtful_reading_gets_a_warning(cells, warning):
 def test_a_time_that_does_not_exist_is_refused(title, cell, message):
     with pytest.raises(physmle.InputError, match=message):
         measured(survey(["2020-01-01", cell], title), time="date")
+
+
+def test_a_dataset_may_have_a_time_zone():
+    local = pd.date_range("2020-10-25", periods=5, freq="h", tz="Europe/Berlin")
+    grid = xr.Dataset({"value": (("time", "x"), np.ones((5, 2)))}, {"time": local, "x": [0, 1.5]})
+    assert instants_of(measured(grid, time="time"))[::2].tolist() == local.tz_convert(None).tolist()
 
 
 def test_a_selected_time_is_on_the_clock_of_its_column():
