@@ -121,8 +121,9 @@ def count_numbers(cells: list[str]) -> int:
 
 
 def _is_datum(cell: str) -> bool:
-    """Whether a cell is a number, a number at a limit, a longitude or a latitude."""
-    return is_place(cell) or (is_measurement(cell) and any(map(str.isdigit, cell)))
+    """Whether a cell is a number, a number at a limit, a longitude, a latitude or a shape in WKT."""
+    is_shape = re.match(r"(MULTI)?(POINT|LINESTRING|POLYGON)[ Z]*\(", cell) is not None
+    return is_shape or is_place(cell) or (is_measurement(cell) and any(map(str.isdigit, cell)))
 
 
 def _header_and_body(records: list[Record], path: Path) -> tuple[list[str], list[str], list[Record]]:
