@@ -129,7 +129,7 @@ def test_the_page_on_engines():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["your-data", "fitting", "meshes", "prediction"])
+@pytest.mark.parametrize("name", ["your-data", "fitting", "meshes", "prediction", "totals"])
 def test_the_output_on_a_page_is_up_to_date(name):
     """This shows only that the page is fresh. `test_manual_numbers.py` checks that its numbers are right."""
     page = f"docs/{name}.md"

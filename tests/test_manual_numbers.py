@@ -31,9 +31,9 @@ def shown(page, label):
     return [float(number) for number in re.findall(r"-?\d+\.?\d*(?:e-?\d+)?", line)]
 
 
-def field_covariance(points, values):
-    """Returns the Matérn covariance with nu = 1 between these points and the survey's sites."""
-    r = np.maximum(cdist(points, SITES) / values["length"], 1e-12)
+def field_covariance(points, values, others=SITES):
+    """Returns the Matérn covariance with nu = 1 between these points and others, by default the sites."""
+    r = np.maximum(cdist(points, others) / values["length"], 1e-12)
     return values["sigma"] ** 2 * r * scipy.special.k1(r)
 
 
@@ -77,6 +77,28 @@ def test_the_fit_on_coarse_cells_is_within_its_stated_mesh_error():
     for name in ("sigma", "length", "noise"):
         estimate, *_, mesh_error = shown("meshes", name)
         assert abs(estimate - exact[name]) < mesh_error, name
+
+
+def test_the_totals_are_near_the_sums_of_ordinary_kriging():
+    """The page also integrates over the parameters, which adds a little to the standard deviations."""
+    values = exact_estimates("constant")
+    x, y = np.meshgrid(np.arange(75, 3000, 150), np.arange(50, 2000, 100))
+    cells = np.column_stack([x.ravel(), y.ravel()])
+    inverse = np.linalg.inv(data_covariance(values))
+    cross = field_covariance(cells, values)
+    unexplained = 1 - (cross @ inverse).sum(axis=1)
+    weights = cross @ inverse + np.outer(unexplained, inverse.sum(axis=0)) / inverse.sum()
+    covariance = field_covariance(cells, values, cells) - cross @ inverse @ cross.T
+    covariance += np.outer(unexplained, unexplained) / inverse.sum()
+    zinc = np.exp(weights @ LOG_ZINC + np.diagonal(covariance) / 2)
+    halves = np.array([cells[:, 0] < 1500, cells[:, 0] > 1500]) * zinc / 200
+    sd = np.sqrt(np.diagonal(halves @ np.expm1(covariance) @ halves.T))
+    page = (ROOT / "docs" / "totals.md").read_text()
+    means, sds = (
+        re.search(rf"^zinc_ppm_{name} (.*)", page, re.MULTILINE)[1].split() for name in ("mean", "sd")
+    )
+    assert np.array(means, float) == pytest.approx(halves.sum(axis=1), rel=0.02)
+    assert np.array(sds, float) == pytest.approx(sd, rel=0.15)
 
 
 def test_the_predictions_are_those_of_ordinary_kriging():
