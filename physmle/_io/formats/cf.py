@@ -14,7 +14,7 @@ from physmle._numerics.arrays import Array
 
 # The attribute of a dataset that lists the warnings about it.
 NOTES = "physmle_notes"
-# The attribute of a variable that names the time and the level of which it is one slice.
+# The attribute of a variable that has, by name, the time and the level of which it is one slice.
 SLICE = "physmle_slice"
 # The attributes that say how values are stored, and that no longer apply once they are decoded.
 STORAGE_ATTRIBUTES = (
@@ -63,25 +63,21 @@ def decoded(variable: xr.Variable) -> xr.Variable:
 def without_conflicting_scalars(parts: Sequence[xr.Dataset]) -> list[xr.Dataset]:
     """Returns datasets without the scalar coordinates, such as a time or a level, on which they disagree.
 
-    Each variable keeps the values that it loses as text, in its attribute `SLICE`.
+    Each variable keeps the values of its own scalar coordinates as text, in its attribute `SLICE`.
     """
     stripped = []
     for part in parts:
-        conflicting = sorted(
-            str(name)
-            for name, scalar in part.coords.items()
-            if not scalar.ndim
-            and any(
-                name in other.coords and not other[name].variable.equals(scalar.variable) for other in parts
-            )
-        )
-        described = [
-            f"{name} {_scalar_text(part[name].to_numpy())}" for name in conflicting if name != "step"
+        scalars = {name: scalar.variable for name, scalar in part.coords.items() if not scalar.ndim}
+        conflicting = [
+            name
+            for name, scalar in scalars.items()
+            if any(name in other.coords and not other.variables[name].equals(scalar) for other in parts)
         ]
+        texts = {name: _scalar_text(scalar.to_numpy()) for name, scalar in scalars.items() if name != "step"}
         part = part.drop_vars(conflicting).copy()
-        for name in part.data_vars if described else ():
+        for name in part.data_vars:
             attributes = part.variables[name].attrs
-            attributes[SLICE] = ", ".join(filter(None, [attributes.get(SLICE), *described]))
+            attributes[SLICE] = texts | attributes.get(SLICE, {})
         stripped.append(part)
     return stripped
 

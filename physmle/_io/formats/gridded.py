@@ -81,7 +81,7 @@ class Gridded:
         with opener() as dataset:
             self.notes: list[str] = list(dataset.attrs.get(cf.NOTES, []))
             self._slices = {
-                name: variable.attrs.get(cf.SLICE) for name, variable in dataset.variables.items()
+                name: variable.attrs.get(cf.SLICE, {}) for name, variable in dataset.variables.items()
             }
             self._is_wrf = wrf.is_wrf(dataset)
             self.headers = cf.headers(dataset)
@@ -175,15 +175,26 @@ class Gridded:
 
     def _require_one_slice(self, pair: Sequence[str]) -> None:
         """Raises an InputError if two variables form a vector, but are of different times or levels."""
-        if len({self._slices.get(name) for name in pair}) < 2:
+        is_vector = len(pair) == 2 and any(
+            all(any(has_role(self, name, role) for name in pair) for role in roles)
+            for roles in (("eastward", "northward"), ("speed", "direction"))
+        )
+        if not is_vector:
             return
-        for roles in (("eastward", "northward"), ("speed", "direction")):
-            if all(any(has_role(self, name, role) for name in pair) for role in roles):
-                slices = [f"{name} is at {self._slices[name]}" for name in pair if self._slices.get(name)]
+        for coordinate in {**self._slices[pair[0]], **self._slices[pair[1]]}:
+            first, second = (self._position(name, coordinate) for name in pair)
+            if first and second and first != second:
                 raise InputError(
                     f"{self.label}: {listing(pair)} are not one vector, since their times or levels differ: "
-                    f"{'; '.join(slices)}"
+                    f"{coordinate} is {first} for {pair[0]}, and {second} for {pair[1]}"
                 )
+
+    def _position(self, name: str, coordinate: str) -> str | None:
+        """Returns the one value that a coordinate has for a variable, or "varying"; None if it has none."""
+        along = self.headers[coordinate].dimensions if coordinate in self.headers else ()
+        if along and set(along) <= set(self.headers[name].dimensions):
+            return "varying"
+        return self._slices[name].get(coordinate)
 
     def _values(self, dataset: xr.Dataset, name: str) -> xr.Variable:
         """Returns the selected part of a variable, decoded; WRF's staggered ones move to the cell centres."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -119,6 +120,10 @@ def _with_distinguishing_axis(parts: list[xr.Dataset]) -> tuple[list[xr.Dataset]
     A scalar coordinate in which they differ, such as the time of a single field, becomes a new dimension. A
     dimension of time that has no coordinate, as in WRF's output, is numbered in the order of the files.
     """
+    if any(
+        not index.equals(part.indexes.get(name)) for name, index in _indexes(parts).items() for part in parts
+    ):
+        return _with_common_dimensions(parts)
     scalars = [
         name
         for name, coordinate in parts[0].coords.items()
@@ -143,6 +148,34 @@ def _with_distinguishing_axis(parts: list[xr.Dataset]) -> tuple[list[xr.Dataset]
                 part.assign_coords({dimension: axis}) for part, axis in zip(parts, numbers, strict=True)
             ], []
     return parts, []
+
+
+def _indexes(parts: list[xr.Dataset]) -> dict[Hashable, Any]:
+    return {name: index for part in parts for name, index in part.indexes.items()}
+
+
+def _with_common_dimensions(parts: list[xr.Dataset]) -> tuple[list[xr.Dataset], list[Hashable]]:
+    """Returns parts that their dimensions tell apart, and the dimensions that only some of them had.
+
+    A file of one time, among files of several, gets that time as a dimension. Other scalar coordinates in
+    which the parts differ, such as the start of each forecast, are dropped.
+    """
+    along = {
+        name: coordinate.dims
+        for part in parts
+        for name, coordinate in part.coords.items()
+        if coordinate.ndim == 1
+    }
+    promoted = []
+    new_dimensions: dict[Hashable, None] = {}
+    for part in parts:
+        scalars = {name: part[name] for name in along if name in part.coords and not part[name].ndim}
+        axes = {
+            name: (along[name], scalar.to_numpy()[None], scalar.attrs) for name, scalar in scalars.items()
+        }
+        new_dimensions |= {along[name][0]: None for name in scalars}
+        promoted.append(part.assign_coords(axes))
+    return cf.without_conflicting_scalars(promoted), list(new_dimensions)
 
 
 def _distinct_values(parts: list[xr.Dataset], name: Hashable) -> int:
@@ -176,8 +209,8 @@ def _mosaic(
                 wanted = {
                     dimension: index[index >= 0] for dimension, index in zip(sizes, in_part, strict=True)
                 }
-                piece = selected(part.variables[name], wanted).compute().transpose(*first.dims)
-                block[np.ix_(*(index >= 0 for index in in_part))] = piece.to_numpy()
+                piece = selected(part.variables[name], wanted).compute()
+                block[np.ix_(*(index >= 0 for index in in_part))] = piece.set_dims(list(sizes)).to_numpy()
         return block
 
     return lazy_variable(sizes, read, first.attrs)

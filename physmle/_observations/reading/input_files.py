@@ -82,6 +82,10 @@ def _time_of(source: Source, candidates: Sequence[str], variable: str) -> str | 
     dimensions = source.headers[variable].dimensions
     if dimensions:
         candidates = [name for name in candidates if name in dimensions]
+        # In a file of forecasts, `time` is when each began.
+        valid_along = source.headers["valid_time"].dimensions if "valid_time" in source.headers else ()
+        if valid_along and set(valid_along) <= set(dimensions):
+            candidates = ["valid_time"]
     times = [name for name in candidates if len(set(column_labels(source.table([name], []), name))) > 1]
     if isinstance(source, Table):  # times of day are joined with their dates
         times = [name for name in times if are_times_of_day(source.cells[name])] or times

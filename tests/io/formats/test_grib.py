@@ -197,6 +197,13 @@ def test_files_of_single_fields_are_joined_by_when_they_are_valid():
     assert sorted(set(data.times)) == [0, 0.25, 0.5]
     assert data.values == pytest.approx(24 * data.times[:, None] + [U10, V10])
 
+    forecast = written("forecast.grib", *(Path(path).read_bytes() for path in paths[1:3]))
+    data = measured([paths[0], forecast], time="time")
+    assert data.values[:, 0] == pytest.approx(24 * data.times + U10) and len(data.times) == 36
+
+    with_air = written("air.grib", Path(paths[0]).read_bytes(), grid.message(grid.numbered(), step=12))
+    assert measured([with_air, paths[3]], ("u", "v")).values[0] == pytest.approx([U10 + 12, V10 + 12])
+
     both = written("both.grib", Path(paths[0]).read_bytes(), Path(paths[-1]).read_bytes())
     for source in ([paths[0], paths[-1]], both):
         with pytest.raises(physmle.InputError, match="not one vector, since their times"):
@@ -219,3 +226,18 @@ def test_an_input_is_read_at_the_times_when_it_is_valid(are_steps):
     data = measured(sites, time="date")
     known, _ = read_input("air", Path(written("d.grib", *fields)), ["t2m"], data, data.points, 2)
     assert [known.interpolant(data.points)(time)[0, 0] for time in data.times] == pytest.approx([6, 9, 18])
+
+
+@pytest.mark.slow
+def test_one_step_of_several_forecasts_is_an_input_at_its_valid_times():
+    grid = Grid()
+    fields = [
+        grid.message(np.full(grid.shape, float(hour + step)), dataTime=100 * hour, step=step)
+        for hour, step in product([0, 12], [0, 6])
+    ]
+    sites = pd.DataFrame(
+        {"lon": [21, 22], "lat": [40.2, 40.8], "date": ["2020-01-01T06:00", "2020-01-01T09:00"]}
+    )
+    data = measured(sites.assign(value=1.0), time="date")
+    known, _ = read_input("air", Path(written("d.grib", *fields)), ["t2m", "step=1"], data, data.points, 2)
+    assert [known.interpolant(data.points)(time)[0, 0] for time in data.times] == pytest.approx([6, 9])
