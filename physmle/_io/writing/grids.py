@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import meshio
+import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -64,10 +65,25 @@ def describe_coordinates(
 
 
 def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    """Writes a dataset from `as_dataset`, in a time that is proportional to the number of its variables.
+
+    xarray defines and fills one variable after another, and each turn goes through all the earlier ones. So
+    it writes only the first variable of floats, and the others are defined together and then filled.
+    """
+    variables = dataset.variables
+    floats = [name for name in dataset.data_vars if variables[name].dtype == float and variables[name].ndim]
+    encoding = {name: {"_FillValue": None} for name in dataset.coords}
     try:
-        dataset.to_netcdf(
-            path, engine="netcdf4", encoding={name: {"_FillValue": None} for name in dataset.coords}
-        )
+        dataset.drop_vars(floats[1:]).to_netcdf(path, engine="netcdf4", encoding=encoding)
+        with netCDF4.Dataset(path, "a") as file:
+            for name in floats[1:]:
+                dimensions = [str(dimension) for dimension in variables[name].dims]
+                stored = file.createVariable(str(name), "f8", dimensions, fill_value=np.nan)
+                stored.setncatts(variables[name].attrs)
+                if coordinates := getattr(file[str(floats[0])], "coordinates", ""):
+                    stored.coordinates = coordinates
+            for name in floats[1:]:
+                file.variables[str(name)][:] = variables[name].to_numpy()
     except RuntimeError as error:  # that is how the netCDF library reports a failure to write
         raise OSError(f"{error}; is the disk full?") from None
 

@@ -4,6 +4,7 @@ import resource
 from pathlib import Path
 
 import pytest
+import xarray as xr
 
 import physmle
 from physmle._io.writing.files import check_target
@@ -40,3 +41,12 @@ def test_a_full_disk_keeps_the_old_file(name):
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert [(path.name, path.read_text()) for path in Path().iterdir()] == [(name, "old")]
+
+
+@pytest.mark.parametrize(
+    "where", [{"grid": 3}, {"points": {"x": [0.1, 0.4], "y": [0.2, 0.3], "site": ["a", "bc"]}}]
+)
+def test_a_netcdf_file_of_draws_holds_the_dataset(where):
+    prediction = physmle.evaluate(Kernel, kernel_data(20), order=0).predict(draws=5, **where)
+    prediction.save("draws.nc")
+    xr.testing.assert_identical(xr.load_dataset("draws.nc"), prediction.to_xarray())
