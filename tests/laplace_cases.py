@@ -180,6 +180,41 @@ def compare_mode(engine):
     assert predicted["log_conductivity_sd"] == pytest.approx(np.sqrt(np.diagonal(covariance)), abs=1e-4)
 
 
+def replicates_at_mode(table, values, constant):
+    """The `darcy_at_mode` of each replicate, whose heads all have this constant added."""
+    return {
+        label: darcy_at_mode(rows.assign(head=rows["head"] - constant), values)
+        for label, rows in table.groupby("core")
+    }
+
+
+def compare_replicates_at_mode(engine):
+    """Two cores share their wells, and a third has its own. The rows are shuffled."""
+    values = {"sigma": 1.0, "length": 0.3, "noise": 0.02}
+    keywords = MESHES | {"field_mesh": "m.msh", "set": values, "replicate": "core"}
+    wells = pd.DataFrame(np.random.default_rng(4).uniform(0, 1, (14, 2)), columns=["x", "y"])
+    places = pd.concat([wells[:8].assign(core="a"), wells[:8].assign(core="b"), wells[8:].assign(core="c")])
+    table = physmle.simulate("darcy", places.sample(frac=1, random_state=0), **keywords).to_frame()
+    found = physmle.evaluate("darcy", table, linearise="mode", engine=engine, tol=1e-6, order=1, **keywords)
+
+    def loglik(values):
+        return sum(mode[0] for mode in replicates_at_mode(table, values, 0).values())
+
+    assert found.loglik == pytest.approx(loglik(values), abs=1e-5)
+    assert found.score == pytest.approx(differences(loglik, values, found.free, 1e-3), rel=1e-3, abs=1e-3)
+    found.save("fit.json")
+    unseen = (None, np.zeros(len(MESH.points)), FEM.matern(values["length"]))
+    expected = replicates_at_mode(table, values, 0) | {"d": unseen}
+    nodes = pd.DataFrame(MESH.points, columns=["x", "y"]).merge(
+        pd.DataFrame({"core": [*"cadb"]}), how="cross"
+    )
+    predicted = physmle.predict("fit.json", nodes, outputs="log_conductivity").to_frame()
+    for label, (_, mean, covariance) in expected.items():
+        rows = predicted[predicted["core"] == label]
+        assert rows["log_conductivity_mean"].to_numpy() == pytest.approx(mean, abs=1e-4)
+        assert rows["log_conductivity_sd"].to_numpy() ** 2 == pytest.approx(np.diagonal(covariance), abs=1e-4)
+
+
 if __name__ == "__main__":
     from mpi4py import MPI
 
@@ -189,3 +224,4 @@ if __name__ == "__main__":
     for engine in ("dense", "hodlr", "sparse"):
         compare_family("student" if engine == "dense" else "poisson", engine)
     compare_mode("dense")
+    compare_replicates_at_mode("dense")

@@ -1,5 +1,6 @@
 """The observation operator and the design of some data, as the likelihood uses them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,8 +37,13 @@ class LinearMap:
 
     def observe(self, at_sites: Array) -> Array:
         """Returns P s for all observations, given one vector s."""
+        return self.observe_by_group([at_sites])
+
+    def observe_by_group(self, vectors: Sequence[Array]) -> Array:
+        """Returns P s for all observations, given a vector s for each group, or one that all share."""
         values = np.empty(len(self.design))
-        for group in self.groups:
+        by_group = list(vectors) * len(self.groups) if len(vectors) == 1 else vectors
+        for group, at_sites in zip(self.groups, by_group, strict=True):
             observed = at_sites if group.operator is None else group.operator @ at_sites
             values[group.members] = observed[:, None]
         return values

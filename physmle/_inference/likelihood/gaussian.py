@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import cycle
 
 import numpy as np
 
@@ -96,7 +97,7 @@ class LogLikelihood:
             names: The parameters whose derivatives may be asked for afterwards.
             rough: Leave a part of the error that is costly and seldom large to `estimate_error`.
         """
-        evaluation = Evaluation(self, self.data_signal(values, names, rough), values, tolerance, names)
+        evaluation = Evaluation(self, [self.data_signal(values, names, rough)], values, tolerance, names)
         if not rough:
             evaluation.estimate_error()
         return evaluation
@@ -202,6 +203,10 @@ class FactoredGroup:
     def inverse_diagonal(self) -> Array:
         return self.factor.inverse_diagonal()
 
+    def to_sites(self, weights: Array) -> Array:
+        """Returns Pᵀ w for the group's first replicate, given a vector w for all observations."""
+        return self.covariance.to_sites(weights[self.members[:, 0]])
+
     def side_by_side(self, block: Array) -> Array:
         """Returns the group's rows of a block, with its replicates next to each other as columns."""
         return block[self.members].reshape(len(self.members), -1)
@@ -211,6 +216,8 @@ class Evaluation:
     """The likelihood at one parameter value. Arrays have one row for each observation.
 
     Attributes:
+        signals: The model at the data's sites. There is one signal that all replicates share, or else one
+            for each group, if each is linearised at its own fields.
         linear_map: The observation operator and the design. They are the data's, unless others are given.
         loglik: The value, with the logarithm of any priors added.
         logdet: log det K, and under REML log det (Xᵀ K⁻¹ X) too.
@@ -226,7 +233,7 @@ class Evaluation:
     def __init__(
         self,
         likelihood: LogLikelihood,
-        signal: Signal,
+        signals: Sequence[Signal],
         values: Values,
         tolerance: float,
         names: Sequence[str],
@@ -236,7 +243,7 @@ class Evaluation:
         self.likelihood = likelihood
         self.linear_map = linear_map or likelihood.observations.linear_map
         self.working = working
-        self.signal = signal
+        self.signals = signals
         self.values = dict(values)
         self.names = list(names)
         self.groups = list(self._factored_groups(tolerance))
@@ -263,6 +270,11 @@ class Evaluation:
     def ranks(self) -> tuple[int, ...]:
         """The ranks of the low-rank blocks, from the group whose factor has the largest."""
         return max(group.factor.ranks for group in self.groups)
+
+    @property
+    def shares_signal(self) -> bool:
+        """Whether every replicate has the same signal, even one that has no data."""
+        return True
 
     def estimate_error(self) -> None:
         """Completes `error` after a rough evaluation."""
@@ -297,14 +309,12 @@ class Evaluation:
         solved = self.solved_design
         return diagonal, diagonal - ((solved @ self.coefficient_covariance) * solved).sum(axis=1)
 
-    def joint_signal(self, process: Process) -> Signal:
-        """Returns the signal at the same parameters, of a process that has further sites. Collective."""
-        return self.likelihood.signal(process, self.values)
+    def joint_signal(self, process: Process, replicate: int) -> Signal:
+        """Returns a replicate's signal at the same parameters, of a process with further sites.
 
-    def to_sites(self, weights: Array) -> Array:
-        """Applies the transpose of `observe` to a vector at the observations. There must be one group."""
-        (group,) = self.groups
-        return group.covariance.to_sites(weights[group.members[:, 0]])
+        Collective.
+        """
+        return self.likelihood.signal(process, self.values)
 
     def of_replicate(self, replicate: int) -> tuple[FactoredGroup, Array]:
         """Returns a replicate's group, and the indices of that replicate's observations."""
@@ -316,14 +326,22 @@ class Evaluation:
         """Returns what every observation would be, for one vector of values at the model's sites."""
         return self.linear_map.observe(at_sites)
 
+    def observed_mean(self) -> Array:
+        """Returns the model's mean for each observation, without the regression."""
+        return self.linear_map.observe_by_group([signal.mean for signal in self.signals])
+
+    def observed_mean_derivative(self, name: str) -> Array:
+        """Returns the derivative of the model's mean for each observation, along a parameter."""
+        return self.linear_map.observe_by_group([signal.mean_derivative(name) for signal in self.signals])
+
     def _factored_groups(self, tolerance: float) -> Iterator[FactoredGroup]:
         """Factors each group's covariance, with a share of the log-likelihood's tolerance."""
         likelihood = self.likelihood
         groups = self.linear_map.groups
         # Half of each log-determinant's error counts; a tenth of the tolerance is left for the solves.
         logdet_tolerance = 1.8 * tolerance / sum(group.members.shape[1] for group in groups)
-        for group, engine in zip(groups, likelihood.engines, strict=True):
-            covariance = likelihood.covariance(self.signal, self.values, group, self.names, self.working)
+        for group, engine, signal in zip(groups, likelihood.engines, cycle(self.signals)):
+            covariance = likelihood.covariance(signal, self.values, group, self.names, self.working)
             factor = engine.factor(covariance, logdet_tolerance)
             yield FactoredGroup(group.members, covariance, factor)
 
@@ -334,7 +352,7 @@ class Evaluation:
         """
         observations = self.likelihood.observations
         design = self.linear_map.design
-        centred = (self.working or observations).values - self.observe(self.signal.mean)
+        centred = (self.working or observations).values - self.observed_mean()
         centred -= self.linear_map.offsets
         # Taking out the ordinary fit first keeps a large mean from swamping the quadratic form.
         ordinary = np.linalg.lstsq(design, centred)[0]

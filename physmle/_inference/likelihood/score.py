@@ -120,7 +120,7 @@ def _mean_terms(evaluation: Evaluation) -> tuple[Array, Array]:
     """Returns what the model's mean adds to the score, αᵀ m_j, and to the information, m_jᵀ Π m_k."""
     with evaluation.likelihood.team.together():
         mean_derivatives = np.column_stack(
-            [evaluation.observe(evaluation.signal.mean_derivative(name)) for name in evaluation.names]
+            [evaluation.observed_mean_derivative(name) for name in evaluation.names]
         )
     information = np.zeros((len(evaluation.names),) * 2)
     in_mean = np.flatnonzero(mean_derivatives.any(axis=0))

@@ -1,4 +1,4 @@
-"""Ties targets to the data through one joint signal, and kriges each replicate from its own data."""
+"""Ties targets to the data through a joint signal, and kriges each replicate from its own data."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -87,7 +87,7 @@ class ConditionedTargets:
         local_sites = len(new_sites) if self._is_local else 0
         unlinearised = set(sampled) - set(problem.observations.outputs)
         self._process = problem.discretised.process(data_sites + new_sites, unlinearised, local_sites)
-        self._joint = evaluation.joint_signal(self._process)
+        self._last_joint: tuple[int, Signal] | None = None
 
     def moments(self, sampling: Sampling, tally: DrawTally) -> Moments:
         """Returns the means and variances. Those of nonlinear targets come from conditional draws."""
@@ -152,18 +152,20 @@ class ConditionedTargets:
     ) -> Iterator[Array]:
         """Yields blocks of draws of a group's targets, in the cheapest way that is right for them."""
         if self._solves_draws:
-            return self._kriging(group, joint=self._joint_with_fields).solved_draws(
-                seed, regression_noise, tally
-            )
+            return self._kriging(group, needs_fields=True).solved_draws(seed, regression_noise, tally)
         if self._is_nonlinear[group.members].any():
-            return self._kriging(group, joint=self._joint_with_fields).nonlinear_draws(seed, regression_noise)
+            return self._kriging(group, needs_fields=True).nonlinear_draws(seed, regression_noise)
         return self._kriging(group).draws(seed, regression_noise)
+
+    def _joint_of(self, replicate: int) -> Signal:
+        """Returns a replicate's signal at the data's and the targets' sites. Only the last one is kept."""
+        key = 0 if self._evaluation.shares_signal else replicate
+        if self._last_joint is None or self._last_joint[0] != key:
+            self._last_joint = key, self._evaluation.joint_signal(self._process, replicate)
+        return self._last_joint[1]
 
     @cached_property
     def _joint_with_fields(self) -> Signal:
-        """The joint signal in a form that has the model's fields, which a state-space form has not."""
-        if isinstance(self._joint, LinearisedSignal):
-            return self._joint
         with current_team().together():
             return self._process.at(self._evaluation.values)
 
@@ -192,15 +194,21 @@ class ConditionedTargets:
             yield TargetGroup(members, replicate, KnownData.of_replicate(self._evaluation, replicate))
 
     def _kriging(
-        self, group: TargetGroup, weights: SparseMatrix | None = None, joint: Signal | None = None
+        self, group: TargetGroup, weights: SparseMatrix | None = None, needs_fields: bool = False
     ) -> Kriging:
-        """Kriges a group's targets, or else weighted sums of them, by any form of the joint signal."""
+        """Kriges a group's targets, or else weighted sums of them.
+
+        With `needs_fields`, the joint signal has the model's fields, which a state-space form has not.
+        """
+        joint = self._joint_of(group.replicate)
+        if needs_fields and not isinstance(joint, LinearisedSignal):
+            joint = self._joint_with_fields
         matrix = self._matrix[group.members]
         design = self._design[group.members]
         if weights is not None:
             matrix = weights @ matrix
             design = weights @ design
-        return Kriging(joint or self._joint, group.data, self._coefficients, matrix, design)
+        return Kriging(joint, group.data, self._coefficients, matrix, design)
 
 
 def _sample_moments(blocks: Iterator[Array]) -> tuple[Array, Array]:

@@ -129,7 +129,7 @@ class _CorrectedTargets(ConditionedTargets):
         at_points = selection(self._points.sites[is_own_point], self._matrix.shape[1])
         matrix = scipy.sparse.vstack([self._matrix[group.members], at_points], "csr")
         design = np.vstack([self._design[group.members], self._points.design[is_own_point]])
-        kriging = Kriging(self._joint, group.data, self._coefficients, matrix, design)
+        kriging = Kriging(self._joint_of(group.replicate), group.data, self._coefficients, matrix, design)
         noise = group.data.covariance.noise[:, None]
         target_count = len(group.members)
         done = 0

@@ -90,7 +90,7 @@ class Forecast(Posterior):
             filtered = filtered_working_data(responses[rows], self.values, means[rows], prior, known_at[rows])
             working.values[rows] = filtered.values
             working.variances[rows] = filtered.variances
-        return Evaluation(likelihood, signal, self.values, self._tolerance, (), working)
+        return Evaluation(likelihood, [signal], self.values, self._tolerance, (), working)
 
     def _condition(self, evaluation: Evaluation, targets: Targets) -> ConditionedTargets:
         return _ForecastTargets(self.problem, evaluation, targets, self._fitted, self._coefficients)
@@ -170,10 +170,9 @@ class _ForecastTargets(ConditionedTargets):
     ) -> None:
         super().__init__(extended, evaluation, targets, targets.operator(fitted))
         observations = extended.observations
+        self._joint = self._joint_of(0)  # all replicates share it
         self._coefficients = Coefficients(coefficients, np.zeros((len(coefficients),) * 2))
-        self._residuals = (evaluation.working or observations).values - evaluation.observe(
-            evaluation.signal.mean
-        )
+        self._residuals = (evaluation.working or observations).values - evaluation.observed_mean()
         self._residuals -= observations.design_by(fitted.observations.regression) @ coefficients
         known_at = _known_at(observations)
         self._known_at = known_at

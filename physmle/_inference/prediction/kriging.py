@@ -66,8 +66,9 @@ class KnownData:
     def of_replicate(evaluation: Evaluation, replicate: int) -> "KnownData":
         """Returns the data of one replicate. A replicate that was not measured has none."""
         if replicate not in evaluation.likelihood.observations.replicates:
-            no_rows = scipy.sparse.csr_array((0, len(evaluation.signal.mean)))
-            covariance = Covariance(evaluation.signal, np.zeros(0), {}, no_rows, ProductCount())
+            any_signal = evaluation.signals[0]
+            no_rows = scipy.sparse.csr_array((0, len(any_signal.mean)))
+            covariance = Covariance(any_signal, np.zeros(0), {}, no_rows, ProductCount())
             return KnownData(covariance, np.copy, np.zeros(0), evaluation.solved_design[:0])
         group, members = evaluation.of_replicate(replicate)
         return KnownData(

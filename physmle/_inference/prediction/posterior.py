@@ -247,7 +247,7 @@ class Posterior:
 
     def _batches(self, evaluation: Evaluation, targets: Targets) -> list[Array]:
         """Returns the rows of a map in batches, if each place makes the Kalman filter's state larger."""
-        signal = evaluation.signal
+        signal = evaluation.signals[0]
         if not isinstance(signal, StateSpaceSignal) or targets.local_nodes is not None:
             return []
         if not self.problem.workload(self.values).has_state_at_places:

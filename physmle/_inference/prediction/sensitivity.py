@@ -96,7 +96,7 @@ def _sensitivity(
     team = current_team()
     operator = targets.operator(problem)
     site_count = len(problem.observations.model_sites)
-    joint = _joint_signal(problem, evaluation, operator.sites)
+    joint = _joint_signal(problem, evaluation, operator.sites, replicate)
     target_count = operator.matrix.shape[0]
     no_data = scipy.sparse.csr_array((target_count, site_count))
     matrix = scipy.sparse.hstack([no_data, operator.matrix], format="csr")
@@ -126,10 +126,12 @@ def _sensitivity(
             forms[index] += at_data.T @ (data.covariance.noise_derivatives[name][:, None] * at_data)
         with team.together():
             d_mean = joint.mean_derivative(name)
+            if evaluation.shares_signal:
+                d_observed = evaluation.observe(d_mean[:site_count])
+            else:
+                d_observed = evaluation.observed_mean_derivative(name)
         through_kriging = matrix @ d_mean - data_in_joint.observe(d_mean) @ weights
-        through_regression = (
-            evaluation.observe(d_mean[:site_count]) @ evaluation.solved_design @ to_coefficients
-        )
+        through_regression = d_observed @ evaluation.solved_design @ to_coefficients
         mean_gradient[index] = forms[index, errors, 0] + through_kriging - through_regression
     squares = np.diagonal(forms, axis1=1, axis2=2)
     return _Sensitivity(
@@ -137,10 +139,10 @@ def _sensitivity(
     )
 
 
-def _joint_signal(problem: Problem, evaluation: Evaluation, new_sites: Sites) -> Signal:
-    """Returns the signal at the data's sites and some new ones, with derivatives along any parameter."""
+def _joint_signal(problem: Problem, evaluation: Evaluation, new_sites: Sites, replicate: int) -> Signal:
+    """Returns a replicate's signal at the data's sites and new ones, with derivatives along any parameter."""
     process = problem.discretised.process(problem.observations.model_sites + new_sites)
-    if not isinstance(evaluation.signal, StateSpaceSignal):
-        return evaluation.joint_signal(process)
+    if not isinstance(evaluation.signals[0], StateSpaceSignal):
+        return evaluation.joint_signal(process, replicate)
     with current_team().together():
         return process.at(evaluation.values)

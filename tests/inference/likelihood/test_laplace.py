@@ -34,6 +34,11 @@ def test_darcy_at_the_mode_agrees_with_dense_algebra(engine):
 
 
 @pytest.mark.slow
+def test_replicates_have_their_own_modes():
+    laplace_cases.compare_replicates_at_mode("sparse")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_agree_with_dense_algebra(ranks):
     done = run(ranks, laplace_cases.__file__)

@@ -11,7 +11,7 @@ from typing import cast
 
 import numpy as np
 
-from physmle._covariance.operator import Signal, Values
+from physmle._covariance.operator import Values
 from physmle._inference.likelihood.gaussian import Evaluation, LogLikelihood
 from physmle._inference.likelihood.laplace.linearisation import (
     JacobianFeedback,
@@ -19,6 +19,7 @@ from physmle._inference.likelihood.laplace.linearisation import (
     ModeDerivative,
     ModeSolver,
     PosteriorDraws,
+    Signals,
 )
 from physmle._numerics.arrays import Array
 from physmle._observations.linear_map import LinearMap
@@ -55,14 +56,14 @@ class LinearisedOverFootprints(LinearisedOnce):
         tangent = self._points.linear_map(slopes)
         return TangentMap(tangent.groups, tangent.design, offsets, at_points=at_points, slopes=slopes)
 
-    def zero_shifts(self, prior_signal: Signal) -> Array:
+    def zero_shifts(self, prior_signals: Signals) -> Array:
         return np.zeros(len(self._points.sites))
 
-    def outputs(self, signal: Signal, linear_map: LinearMap, shifts: Array) -> Array:
-        at_points = signal.mean[self._points.sites] + shifts
-        return self.output_change(signal, linear_map, at_points) + linear_map.offsets
+    def outputs(self, signals: Signals, linear_map: LinearMap, shifts: Array) -> Array:
+        at_points = self._signal.mean[self._points.sites] + shifts
+        return self.output_change(signals, linear_map, at_points) + linear_map.offsets
 
-    def output_change(self, signal: Signal, linear_map: LinearMap, shift_change: Array) -> Array:
+    def output_change(self, signals: Signals, linear_map: LinearMap, shift_change: Array) -> Array:
         return self._quadrature.sums(cast(TangentMap, linear_map).slopes * shift_change)
 
     def kriged_fields(self, evaluation: Evaluation) -> tuple[Array, Array]:
@@ -86,7 +87,7 @@ class LinearisedOverFootprints(LinearisedOnce):
             d_slopes = self._quadrature.slope_changes(tangent.at_points, unit * guess)
             self._slope_derivatives[name] = d_slopes
             through_slopes = self._covariance_times(d_slopes * point_weights)
-            d_outputs = self.output_change(self._signal, tangent, through_slopes)
+            d_outputs = self.output_change(evaluation.signals, tangent, through_slopes)
             derivative = solve(d_outputs, points.design.T @ (d_slopes * point_weights))
             through_weights = self._covariance_times(self._loads(evaluation, derivative.weights))
             through_regression = points.design @ derivative.coefficients
@@ -107,7 +108,7 @@ class LinearisedOverFootprints(LinearisedOnce):
             moved = replace(self._points.linear_map(slopes), offsets=evaluation.linear_map.offsets)
             accuracy = _TOLERANCE_SHARE * tolerance
             return Evaluation(
-                self._likelihood, self._signal, self._values, accuracy, (), evaluation.working, moved
+                self._likelihood, evaluation.signals, self._values, accuracy, (), evaluation.working, moved
             ).logdet
 
         return (logdet(1) - logdet(-1)) / (2 * step)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.special
 
 from physmle._covariance.observed import column_blocks
+from physmle._covariance.operator import Signal
 from physmle._inference.likelihood.laplace.linearisation import PosteriorDraws
 from physmle._inference.likelihood.laplace.mode import LaplaceEvaluation
 from physmle._messages.notices import Code, Notice
@@ -95,10 +96,10 @@ def posterior_draws(evaluation: LaplaceEvaluation, numbers: range, seed: int) ->
 
     for index, group in enumerate(evaluation.groups):
 
-        def draw(local_numbers: Array, index: int = index) -> Array:
+        def draw(local_numbers: Array, index: int = index, signal: Signal = group.covariance.signal) -> Array:
             if not local_numbers.size:
-                return np.zeros((len(evaluation.signal.mean), 0))
-            return evaluation.signal.draw(signal_generators(local_numbers[0], index))
+                return np.zeros((len(signal.mean), 0))
+            return signal.draw(signal_generators(local_numbers[0], index))
 
         prior[group.members[:, 0]] += group.covariance.observe(team.map_columns(draw, number_row))
     errors = generator.standard_normal(prior.shape) / np.sqrt(weights)

@@ -1,4 +1,4 @@
-"""The ways in which the Laplace approximation linearises a model: once, or anew at each Gauss-Newton step.
+"""How the Laplace approximation linearises a model, and the simplest way: once for all Gauss-Newton steps.
 
 The search for the mode, the score and the importance sampler reach the model only through `Linearisation`.
 They describe the random fields z by two vectors: the shifts z - μ from the prior mean, and the loads
@@ -6,27 +6,21 @@ K_z⁻¹ (z - μ). Each kind of linearisation decides on which unknowns those ve
 Jacobian in z, and α are the kriging weights of the working data.
 """
 
-import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import numpy as np
 
-from physmle._covariance.operator import (
-    LinearisedSignal,
-    Process,
-    ShiftableProcess,
-    ShiftedSignal,
-    Signal,
-    Values,
-)
+from physmle._covariance.operator import Process, Signal, Values
 from physmle._inference.likelihood.gaussian import Evaluation, LogLikelihood
 from physmle._inference.likelihood.score import derivative_products
-from physmle._messages.errors import NumericalError
 from physmle._numerics.arrays import Array
 from physmle._observations.linear_map import LinearMap
+
+# The model at the data's sites, as `Evaluation.signals` holds it.
+Signals = Sequence[Signal]
 
 
 @dataclass(frozen=True)
@@ -86,7 +80,7 @@ class Linearisation(ABC):
     """The map from the random fields to the observed outputs, at one value of the parameters. Collective.
 
     The arguments are those of `LogLikelihood.at`. A method's `evaluation` is the factored Gaussian problem
-    of the working data, whose signal came from `signal_at`. Outputs are part of η: they leave out the
+    of the working data, whose signals came from `signals_at`. Outputs are part of η: they leave out the
     regression and the nugget.
 
     Attributes:
@@ -102,7 +96,7 @@ class Linearisation(ABC):
         self._values = values
 
     @abstractmethod
-    def signal_at(self, shifts: Array | None) -> Signal:
+    def signals_at(self, shifts: Array | None) -> Signals:
         """Returns the model linearised at fields with these shifts. None stands for the prior mean."""
 
     def linear_map_at(self, shifts: Array, coefficients: Array) -> LinearMap:
@@ -117,15 +111,15 @@ class Linearisation(ABC):
         return 0.0
 
     @abstractmethod
-    def zero_shifts(self, prior_signal: Signal) -> Array:
-        """Returns the shifts of the prior mean, given the signal that is linearised there."""
+    def zero_shifts(self, prior_signals: Signals) -> Array:
+        """Returns the shifts of the prior mean, given the model that is linearised there."""
 
     @abstractmethod
-    def outputs(self, signal: Signal, linear_map: LinearMap, shifts: Array) -> Array:
-        """Returns the output for each observation at some shifts, given the signal linearised there."""
+    def outputs(self, signals: Signals, linear_map: LinearMap, shifts: Array) -> Array:
+        """Returns the output for each observation at some shifts, given the model linearised there."""
 
     @abstractmethod
-    def output_change(self, signal: Signal, linear_map: LinearMap, shift_change: Array) -> Array:
+    def output_change(self, signals: Signals, linear_map: LinearMap, shift_change: Array) -> Array:
         """Returns the change in each observation's output, to first order, for a change of the shifts."""
 
     @abstractmethod
@@ -133,14 +127,14 @@ class Linearisation(ABC):
         """Returns the loads Lᵀ α and the shifts K_z Lᵀ α at the mode of the Gaussian problem."""
 
     @abstractmethod
-    def joint_signal(self, evaluation: Evaluation, loads: Array, process: Process) -> Signal:
-        """Returns the signal of a process with further sites, linearised at the mode with these loads."""
+    def joint_signal(self, evaluation: Evaluation, loads: Array, process: Process, replicate: int) -> Signal:
+        """Returns a replicate's signal of a process with further sites, at the mode with these loads."""
 
     @abstractmethod
     def covariance_derivatives(self, evaluation: Evaluation, loads: Array) -> Array:
         """Returns what each parameter adds to the outputs' derivative through the covariance, at a fixed α.
 
-        `loads` are those of the mode. The shape is (parameters, observations). Afterwards the signal's own
+        `loads` are those of the mode. The shape is (parameters, observations). Afterwards the signals' own
         derivatives hold the mode fixed.
         """
 
@@ -169,16 +163,16 @@ class LinearisedOnce(Linearisation):
         super().__init__(likelihood, values, names, rough)
         self._signal = likelihood.data_signal(values, names, rough)
 
-    def signal_at(self, shifts: Array | None) -> Signal:
-        return self._signal
+    def signals_at(self, shifts: Array | None) -> Signals:
+        return [self._signal]
 
-    def zero_shifts(self, prior_signal: Signal) -> Array:
+    def zero_shifts(self, prior_signals: Signals) -> Array:
         return np.zeros(len(self._likelihood.observations))
 
-    def outputs(self, signal: Signal, linear_map: LinearMap, shifts: Array) -> Array:
-        return linear_map.observe(signal.mean) + shifts
+    def outputs(self, signals: Signals, linear_map: LinearMap, shifts: Array) -> Array:
+        return linear_map.observe(self._signal.mean) + shifts
 
-    def output_change(self, signal: Signal, linear_map: LinearMap, shift_change: Array) -> Array:
+    def output_change(self, signals: Signals, linear_map: LinearMap, shift_change: Array) -> Array:
         return shift_change
 
     def kriged_fields(self, evaluation: Evaluation) -> tuple[Array, Array]:
@@ -190,7 +184,7 @@ class LinearisedOnce(Linearisation):
                 shifts[group.members] = covariance.observe(at_sites)
         return evaluation.weights, shifts
 
-    def joint_signal(self, evaluation: Evaluation, loads: Array, process: Process) -> Signal:
+    def joint_signal(self, evaluation: Evaluation, loads: Array, process: Process, replicate: int) -> Signal:
         return self._likelihood.signal(process, self._values)
 
     def covariance_derivatives(self, evaluation: Evaluation, loads: Array) -> Array:
@@ -204,87 +198,3 @@ class LinearisedOnce(Linearisation):
 
     def full_model_changes(self, evaluation: Evaluation, draws: PosteriorDraws) -> Array:
         return draws.predictor_changes
-
-
-class LinearisedAtEachStep(Linearisation):
-    """A nonlinear model that is solved and linearised anew at the fields of each step.
-
-    The shifts and the loads have one entry for each degree of freedom of the fields. The data must have no
-    replicates.
-    """
-
-    is_constant = False
-
-    def signal_at(self, shifts: Array | None) -> Signal:
-        process = self._likelihood.process
-        assert isinstance(process, ShiftableProcess)
-        with self._team.together():
-            return process.shifted(self._values, shifts)
-
-    def zero_shifts(self, prior_signal: Signal) -> Array:
-        return cast(ShiftedSignal, prior_signal).shifts
-
-    def outputs(self, signal: Signal, linear_map: LinearMap, shifts: Array) -> Array:
-        return linear_map.observe(cast(ShiftedSignal, signal).outputs)
-
-    def output_change(self, signal: Signal, linear_map: LinearMap, shift_change: Array) -> Array:
-        return linear_map.observe(cast(ShiftedSignal, signal).response(shift_change))
-
-    def kriged_fields(self, evaluation: Evaluation) -> tuple[Array, Array]:
-        signal = cast(ShiftedSignal, evaluation.signal)
-        with self._team.together():
-            loads = signal.loads(evaluation.to_sites(evaluation.weights))
-            return loads, signal.field_covariance(loads)
-
-    def joint_signal(self, evaluation: Evaluation, loads: Array, process: Process) -> Signal:
-        assert isinstance(process, ShiftableProcess)
-        with self._team.together():
-            return process.shifted_as(cast(ShiftedSignal, evaluation.signal), loads, self._values)
-
-    def covariance_derivatives(self, evaluation: Evaluation, loads: Array) -> Array:
-        signal = cast(ShiftedSignal, evaluation.signal)
-        derivatives = []
-        with self._team.together():
-            for name in evaluation.names:
-                signal.set_mode_derivative(name, None)
-                derivatives.append(evaluation.observe(signal.response(signal.field_covariance(loads, name))))
-        return np.array(derivatives)
-
-    def feedback(self, evaluation: Evaluation, loads: Array, name: str) -> JacobianFeedback:
-        """Adds the derivative of the shifts K_z Lᵀ α as unknowns. Each step gives its guess to the signal."""
-        signal = cast(ShiftedSignal, evaluation.signal)
-        through_prior = signal.field_covariance(loads, name)
-        # In this unit the new unknowns weigh about as much as those at the observations.
-        unit = np.sqrt(np.mean(signal.shifts**2) * len(through_prior) / len(evaluation.weights)) or 1.0
-
-        def step(guess: Array, solve: ModeSolver) -> tuple[ModeDerivative, Array]:
-            with self._team.together():
-                signal.set_mode_derivative(name, unit * guess if guess.any() else None)
-                d_loads = signal.load_derivative(evaluation.to_sites(evaluation.weights), name)
-                through_jacobian = signal.field_covariance(d_loads)
-                d_outputs = evaluation.observe(signal.response(through_jacobian))
-            derivative = solve(d_outputs, 0.0)
-            through_weights = signal.field_covariance(signal.loads(evaluation.to_sites(derivative.weights)))
-            return derivative, (through_prior + through_jacobian + through_weights) / unit
-
-        return JacobianFeedback(len(through_prior), step)
-
-    def full_model_changes(self, evaluation: Evaluation, draws: PosteriorDraws) -> Array:
-        signal = evaluation.signal
-        assert isinstance(signal, LinearisedSignal)
-
-        def nonlinear_outputs(local_numbers: Array) -> Array:
-            outputs = np.full((len(signal.mean), local_numbers.shape[1]), np.nan)
-            for column, number in enumerate(local_numbers[0]):
-                solved = draws.solved[:, draws.numbers.index(int(number))]
-                weights = evaluation.to_sites(evaluation.weights - solved)
-                fields = signal.conditional_fields(draws.generators(np.array([number]), 0), weights[:, None])
-                with contextlib.suppress(NumericalError):
-                    outputs[:, column] = signal.nonlinear_outputs(fields, 0)
-            return outputs
-
-        drawn_outputs = self._team.map_columns(nonlinear_outputs, np.array([draws.numbers], float))
-        site_changes = drawn_outputs - cast(ShiftedSignal, signal).outputs[:, None]
-        return (
-            np.column_stack([evaluation.observe(change) for change in site_changes.T]) + draws.nugget_changes
-        )

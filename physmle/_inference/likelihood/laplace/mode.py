@@ -20,11 +20,8 @@ from physmle._covariance.observed import ProductCount
 from physmle._covariance.operator import Process, Signal, Values
 from physmle._inference.likelihood.gaussian import Evaluation, LogLikelihood, WorkingData
 from physmle._inference.likelihood.laplace.footprints import LinearisedOverFootprints
-from physmle._inference.likelihood.laplace.linearisation import (
-    Linearisation,
-    LinearisedAtEachStep,
-    LinearisedOnce,
-)
+from physmle._inference.likelihood.laplace.linearisation import Linearisation, LinearisedOnce, Signals
+from physmle._inference.likelihood.laplace.nonlinear import LinearisedAtEachStep
 from physmle._inference.method import Method
 from physmle._inference.priors import log_prior
 from physmle._messages.errors import InputError, NumericalError, argument
@@ -69,7 +66,7 @@ class ModeIterate:
 
     Attributes:
         latent: The latent variables.
-        signal: The model, linearised there.
+        signals: The model, linearised there.
         linear_map: The observation operator and the design, linearised there.
         predictor: The linear predictor η.
         density: The density of the data.
@@ -77,7 +74,7 @@ class ModeIterate:
     """
 
     latent: LatentState
-    signal: Signal
+    signals: Signals
     linear_map: LinearMap
     predictor: Array
     density: Density
@@ -126,7 +123,7 @@ class LaplaceEvaluation(Evaluation):
         self._nuggets = likelihood.responses.nuggets(values)
         self._mode_error = 0.0
         super().__init__(
-            likelihood, iterate.signal, values, tolerance, names, self._working_data(), iterate.linear_map
+            likelihood, iterate.signals, values, tolerance, names, self._working_data(), iterate.linear_map
         )
         self.linearisation = linearisation
         self.iterate = iterate
@@ -136,6 +133,10 @@ class LaplaceEvaluation(Evaluation):
     @property
     def error(self) -> float:
         return super().error + self._mode_error
+
+    @property
+    def shares_signal(self) -> bool:
+        return isinstance(self.linearisation, LinearisedOnce)
 
     def add_linear_term(self, gradient: Array) -> None:
         """Updates β and α in place, to maximise an objective with the further term gradient · β."""
@@ -177,8 +178,8 @@ class LaplaceEvaluation(Evaluation):
             self.groups.extend(self._factored_groups(self.tolerance))
         self._fit_regression()
 
-    def joint_signal(self, process: Process) -> Signal:
-        return self.linearisation.joint_signal(self, self.iterate.latent.loads, process)
+    def joint_signal(self, process: Process, replicate: int) -> Signal:
+        return self.linearisation.joint_signal(self, self.iterate.latent.loads, process, replicate)
 
     def _working_data(self) -> WorkingData:
         return WorkingData(self.working_values, 1 / self.working_weights + self._nuggets, {})
@@ -245,10 +246,6 @@ def _choose_linearisation(
         raise InputError(
             f"{argument('linearise', 'mode')} takes no values over lines, areas or periods under a link; "
             f"give each at its centre, with its size as the {argument('exposure')}"
-        )
-    if len(observations.groups) > 1:
-        raise InputError(
-            f"{argument('linearise', 'mode')} finds one set of fields, so it takes no {argument('replicate')}"
         )
     return LinearisedAtEachStep
 
@@ -326,23 +323,23 @@ class _ModeSearch:
         """Takes one step from the prior mean, with the working data of the last mode or of a first guess."""
         observations = self._likelihood.observations
         linearisation = self._linearisation
-        signal = linearisation.signal_at(None)
-        no_shifts = linearisation.zero_shifts(signal)
+        signals = linearisation.signals_at(None)
+        no_shifts = linearisation.zero_shifts(signals)
         linear_map = linearisation.linear_map_at(no_shifts, np.zeros(self._coefficient_count))
-        residuals = observations.values - linearisation.outputs(signal, linear_map, no_shifts)
+        residuals = observations.values - linearisation.outputs(signals, linear_map, no_shifts)
         coefficients = np.linalg.lstsq(linear_map.design, residuals)[0]
         prior_mean = LatentState(np.zeros(len(observations)), coefficients, no_shifts, no_shifts)
-        origin = self._iterate_at(prior_mean, signal)
+        origin = self._iterate_at(prior_mean, signals)
         if not math.isfinite(origin.log_posterior):
             raise NumericalError("the data have no density at the model's mean; is that on the link's scale?")
         linear_map = origin.linear_map
         predictor = observations.values
         if warm_start is not None:
-            signal = linearisation.signal_at(warm_start.latent.shifts)
+            signals = linearisation.signals_at(warm_start.latent.shifts)
             linear_map = linearisation.linear_map_at(warm_start.latent.shifts, warm_start.latent.coefficients)
             predictor = warm_start.predictor
         density = self._likelihood.responses.density(predictor, self._values)
-        guess = ModeIterate(prior_mean, signal, linear_map, predictor, density, np.nan)
+        guess = ModeIterate(prior_mean, signals, linear_map, predictor, density, np.nan)
         target = self._target(self._gaussian_problem(guess, gradient))
         return self._damped_step(origin, target, gradient, halvings=4) or origin
 
@@ -363,7 +360,7 @@ class _ModeSearch:
         """Returns the linearised change of η on the way to a target, in units of the working noise."""
         latent = present.latent
         change = self._linearisation.output_change(
-            present.signal, present.linear_map, target.shifts - latent.shifts
+            present.signals, present.linear_map, target.shifts - latent.shifts
         )
         change += present.linear_map.design @ (target.coefficients - latent.coefficients)
         change += self._nuggets * (target.weights - latent.weights)
@@ -395,7 +392,7 @@ class _ModeSearch:
         It returns None otherwise, and where the model cannot be solved.
         """
         try:
-            iterate = self._iterate_at(latent, self._linearisation.signal_at(latent.shifts))
+            iterate = self._iterate_at(latent, self._linearisation.signals_at(latent.shifts))
         except NumericalError:
             return None
         gain = (
@@ -406,10 +403,10 @@ class _ModeSearch:
         rounding = 1e-11 * (np.abs(present.density.value).sum() + abs(present.log_posterior))
         return iterate if self._likelihood.team.all(gain >= -rounding) else None
 
-    def _iterate_at(self, latent: LatentState, signal: Signal) -> ModeIterate:
-        """Evaluates η and the posterior density at a state, given the signal that is linearised there."""
+    def _iterate_at(self, latent: LatentState, signals: Signals) -> ModeIterate:
+        """Evaluates η and the posterior density at a state, given the model that is linearised there."""
         linear_map = self._linearisation.linear_map_at(latent.shifts, latent.coefficients)
-        outputs = self._linearisation.outputs(signal, linear_map, latent.shifts)
+        outputs = self._linearisation.outputs(signals, linear_map, latent.shifts)
         predictor = outputs + linear_map.design @ latent.coefficients + self._nuggets * latent.weights
         density = self._likelihood.responses.density(predictor, self._values)
         log_posterior = (
@@ -417,7 +414,7 @@ class _ModeSearch:
         )
         is_finite = np.isfinite(log_posterior) and np.isfinite(density.weight).all()
         return ModeIterate(
-            latent, signal, linear_map, predictor, density, float(log_posterior) if is_finite else -math.inf
+            latent, signals, linear_map, predictor, density, float(log_posterior) if is_finite else -math.inf
         )
 
 

@@ -130,7 +130,7 @@ def _partial_derivatives(evaluation: LaplaceEvaluation) -> list[_PartialDerivati
             d_density = Density(zeros, zeros, zeros, zeros)
             if name in responses.own_parameters:
                 d_density = responses.derivative(evaluation.iterate.predictor, evaluation.values, name)
-            d_mean = evaluation.observe(evaluation.signal.mean_derivative(name))
+            d_mean = evaluation.observed_mean_derivative(name)
             d_nuggets = nugget_derivatives.get(name, zeros)
             through_covariance = through_fields[index] + d_nuggets * alpha
             score = d_density.value.sum() + alpha @ (d_mean + through_covariance / 2)
