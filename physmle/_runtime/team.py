@@ -109,7 +109,8 @@ class Team:
         return self._subteams[first_rank, last_rank]
 
     def free(self) -> None:
-        """Gives the team's communicators back to MPI."""
+        """Gives the team's communicators back to MPI, with those of the fit that it used last."""
+        self.last_used.release()
         for subteam in self._subteams.values():
             subteam.free()
         if "_meeting_comm" in vars(self):

@@ -269,6 +269,7 @@ shared = physmle.fit("matern", data, comm=group, **keywords)
 assert shared.loglik == pytest.approx(logliks[world.rank // 2], abs=1e-3)
 assert physmle.Likelihood("matern", data, comm=group, **keywords)() < logliks[world.rank // 2]
 group.Free()
+assert shared._team.last_used.value is None, "a freed team keeps no meshes"
 """
     done = run(ranks, "-c", script, timeout=200)
     assert done.returncode == 0, done.stderr
