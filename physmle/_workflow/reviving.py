@@ -71,6 +71,16 @@ def regrouped(
     return problem.with_solving(solving)
 
 
+def with_cached_meshes(state: FitState, problem: Problem) -> Problem:
+    """Returns the problem on the last posterior's meshes if those are alike, so that they are built once."""
+    revived = _cached(state)
+    if not (revived and revived.posterior):
+        return problem
+    cached = revived.posterior.problem.discretised
+    is_alike = cached.plan is problem.discretised.plan and cached.solving == problem.discretised.solving
+    return problem.with_model(cached) if is_alike else problem
+
+
 def posterior_for(fit: FitResult, problem: Problem, engines: EngineChoice) -> Posterior:
     """Returns the posterior at a fit's estimates, for its problem or a variant with other meshes or method.
 

@@ -31,7 +31,13 @@ from physmle._workflow.prediction import map_points, prediction_notices
 from physmle._workflow.prediction.omitted_uncertainty import omitted_uncertainty
 from physmle._workflow.prediction.options import PredictOptions
 from physmle._workflow.prediction.result_size import require_room_for_result
-from physmle._workflow.reviving import fitted_posterior, posterior_for, problem_of, regrouped
+from physmle._workflow.reviving import (
+    fitted_posterior,
+    posterior_for,
+    problem_of,
+    regrouped,
+    with_cached_meshes,
+)
 
 
 def predict(fit: FitResult, points: Data | None, options: PredictOptions) -> Prediction:
@@ -157,7 +163,7 @@ def _problem_as_asked(state: FitState, options: PredictOptions) -> Problem:
         or options.solver
         or (needs_whole_model and is_split_in_space_or_time)
     ):
-        return regrouped(problem, state, engine, group_size, options.solver)
+        return with_cached_meshes(state, regrouped(problem, state, engine, group_size, options.solver))
     return problem
 
 
