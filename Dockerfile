@@ -41,7 +41,7 @@ FROM runtime AS tests
 USER root
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends \
-        python3-emcee python3-hypothesis python3-mypy \
+        python3-emcee python3-geopandas python3-hypothesis python3-mypy \
         python3-pytest python3-pytest-timeout python3-pytest-xdist \
     && rm -rf /var/lib/apt/lists/*
 COPY CITATION.cff CONTRIBUTING.md /opt/physmle/

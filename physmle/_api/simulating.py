@@ -153,7 +153,9 @@ def simulate(
         drawn_in_plane = [
             vector
             for vector in observed.vectors
-            if not families and len({parameters[noise_parameter(plugin, name)] for name in vector}) == 1
+            if all(name in observed.names for name in vector)
+            and not families
+            and len({parameters[noise_parameter(plugin, name)] for name in vector}) == 1
         ]
         operator = observation_operator(
             places,

@@ -64,7 +64,8 @@ class EngineKind(ABC):
         inaccuracy: Why its error can be over the tolerance, for the message when the fallback takes over.
         takes_rank: The user may fix its rank.
         has_exact_information: It can compute the Fisher information without probes.
-        is_baseline: It stands in for K whatever the error. So `auto` never takes it, and it makes no maps.
+        is_baseline: It replaces K by an approximation whose error it does not control, for comparisons. So
+            `auto` never takes it, and it makes no maps.
     """
 
     name: ClassVar[str]

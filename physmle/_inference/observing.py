@@ -18,8 +18,10 @@ def observations_of(
     It has `responses` if the likelihood needs a Laplace approximation: for a family, for censoring, or for
     linearising at the mode.
     """
-    declared = [model.observed] if isinstance(model.observed, str) else model.observed
-    vectors = vectors_among(model, list(dict.fromkeys([*declared, *outputs])))
+    vectors = [(x_name, y_name) for x_name, y_name in measurements.schema.vectors]
+    if measurements.schema.rotates_data_to_plane:  # a fit of an earlier format does not list them
+        declared = [model.observed] if isinstance(model.observed, str) else model.observed
+        vectors = vectors_among(model, list(dict.fromkeys([*declared, *outputs])))
     families = output_families(model, outputs, method.families)
     require_suitable_columns(measurements, families)
     if method.transform != "none" and not all(output_family.family.has_noise for output_family in families):

@@ -57,6 +57,7 @@ class Schema:
         settings: The columns that a model's `Column`s read.
         extra_names: The names that were given for each of `EXTRA_ROLES`, such as exposure, by keyword.
         forms: The values that measure a form of the model, and so lie at no place.
+        vectors: The pairs of the model's outputs that are vectors with a measured component.
         counts: The values whose family has whole numbers.
         missing: The user's codes for a gap.
         decimal: The decimal mark that the user gave, or "".
@@ -92,6 +93,7 @@ class Schema:
     ranges: dict[str, list[float]] = field(default_factory=dict)
     rotates_data_to_plane: bool = False
     forms: list[str] = field(default_factory=list)
+    vectors: list[list[str]] = field(default_factory=list)
     counts: list[str] = field(default_factory=list)
 
     @property

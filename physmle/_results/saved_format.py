@@ -231,7 +231,7 @@ _RECORDS = {
         Schema,
         """coords values units time time_axis replicate covariates levels known_noise grid_mapping frame
         was_along_grid noise_is_untransformed rasters ends shapes until measure settings
-        extra_names missing decimal ranges rotates_data_to_plane forms counts""",
+        extra_names missing decimal ranges rotates_data_to_plane forms vectors counts""",
     ),
     "TimeAxis": _Keys(TimeAxis, "unit epoch calendar zones date_format order middle_year"),
 }

@@ -186,6 +186,7 @@ def observed_outputs(model: Plugin, geometry: Geometry, dimension: int) -> extra
     that are vectors into their components.
     """
     names = [model.observed] if isinstance(model.observed, str) else list(model.observed)
+    scalar_outputs: list[str] = []
     all_forms: list[str] = []
     if not isinstance(model, Model):
         names = names or ["value"]
@@ -197,7 +198,9 @@ def observed_outputs(model: Plugin, geometry: Geometry, dimension: int) -> extra
             scalar_outputs, all_forms = _output_names(model, geometry, dimension)
             names = [part for name in names for part in components(name, scalar_outputs)]
     forms = [name for name in names if name in all_forms]
-    return extraction.Observed(names, vectors_among(model, names), column_names(model), forms)
+    # A vector counts even if only one of its components is measured.
+    vectors = [pair for pair in vectors_among(model, scalar_outputs or names) if set(pair) & set(names)]
+    return extraction.Observed(names, vectors, column_names(model), forms)
 
 
 def _output_names(model: Model, geometry: Geometry, dimension: int) -> tuple[list[str], list[str]]:

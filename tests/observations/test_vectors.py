@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 import pytest
+import ufl
 import xarray
 from scipy import stats
 
@@ -165,6 +166,29 @@ def test_one_measured_component_predicts_both(measured):
     predicted = fit.predict(places, outputs="u,v", within_cells=False)
     assert stacked(predicted, "_mean") == pytest.approx(mean, abs=1e-6)
     assert stacked(predicted, "_sd") == pytest.approx(deviation, abs=1e-6)
+
+
+@pytest.mark.parametrize("observed", [(), ("u",)])
+def test_a_measured_component_is_rotated_however_the_model_declares_it(observed):
+    table = winds()
+    declared = type("Declared", (Flow,), {"observed": observed})
+    keywords = {"mesh": "m.msh", "set": FIELDS | {"noise_u": 0.3}, "values": "u", "order": 0}
+    fit = physmle.evaluate(declared, table.drop(columns="v"), **keywords)
+    assert fit.loglik == pytest.approx(physmle.evaluate(Flow, table, **keywords).loglik, abs=1e-8)
+
+
+def test_a_vector_output_is_rotated_like_its_named_components():
+    class Packed(Flow):
+        observed = ("q",)
+
+        def outputs(self, mesh):
+            return {"q": ufl.as_vector(list(super().outputs(mesh).values()))}
+
+    table = winds()
+    keywords = {"mesh": "m.msh", "order": 0}
+    fit = physmle.evaluate(Packed, table, values="u,v", set=FIELDS | {"noise": 0.3}, **keywords)
+    expected = physmle.evaluate(Flow, table, set=FIELDS | {"noise_u": 0.3, "noise_v": 0.3}, **keywords)
+    assert fit.loglik == pytest.approx(expected.loglik, abs=1e-8)
 
 
 def test_a_component_may_be_censored():

@@ -28,7 +28,7 @@ class Observed:
 
     Attributes:
         names: The model's outputs that the data measure.
-        vectors: The pairs among those outputs that are the two components of a vector.
+        vectors: The pairs of outputs that are a vector's components, of which at least one is measured.
         columns: The names of the data's columns that the model reads as `Column`s.
         forms: Those of the outputs that are forms, whose rows need no coordinates.
     """
@@ -130,6 +130,7 @@ def measurements(
         reader.drop(gaps, gaps_by_cause)
     whole_table = reader.table
     is_form = np.isin(values.outputs, observed.forms)
+    schema = replace(schema, vectors=[list(pair) for pair in observed.vectors])
     schema = replace(schema, forms=np.array(schema.values)[is_form].tolist())
     is_placeless = gaps[has_value][:, ~is_form].all(axis=1)
     reader.table = forms.with_stand_ins(whole_table.subset(has_value), is_placeless)
