@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import cases
 from harness import Case, Run, header, paper_case, row
@@ -26,11 +27,8 @@ def unpack(commit: str, folder: Path) -> None:
 
 
 def run_from(folder: Path, work: Callable[[], Run]) -> Run:
-    os.environ["PYTHONPATH"] = str(folder)
-    try:
+    with mock.patch.dict(os.environ, PYTHONPATH=str(folder)):
         return work()
-    finally:
-        del os.environ["PYTHONPATH"]
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,12 @@
 """Predictions under a family or censoring against Hamiltonian Monte Carlo, for the exact Matérn kernel."""
 
 import argparse
+import tempfile
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +15,9 @@ import scipy.special
 from scipy.spatial.distance import cdist
 
 import physmle
+from against_release import run_from, unpack
 from hamiltonian import posterior_draws
-from harness import header, row
+from harness import header, job, row
 
 SIGMA = 1.5
 MEAN = -1.5
@@ -133,13 +138,50 @@ def compare(name: str, length: float, sites: int, seed: int) -> None:
     )
 
 
+def prediction_seconds(name: str, table: pd.DataFrame) -> list[float]:
+    """Returns the processor time of a map of 40,000 points, from a fit in memory and from its saved file."""
+    fit = physmle.evaluate("matern", table, progress=False, **keywords_of(name, 0.05))
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(f"{folder}/fit.json")
+        seconds = []
+        for source in (fit, f"{folder}/fit.json"):
+            start = time.process_time()
+            physmle.predict(source, grid=200, progress=False)
+            seconds.append(time.process_time() - start)
+    return seconds
+
+
+def compare_cost(name: str, sites: int, release: Path) -> None:
+    """Prints the time of a map, and its ratio to the time of a release that predicts from the mode."""
+    generator = np.random.default_rng(0)
+    truth = {"sigma": SIGMA, "length": 0.05, "noise": 0}
+    table = physmle.simulate("matern", generator.random((sites, 2)), set=truth, progress=False).to_frame()
+    table = table.assign(
+        value=DISTRIBUTIONS[name].draw(generator, MEAN + table["value"].to_numpy()), limit=1.0
+    )
+    run = partial(job, 1, prediction_seconds, name, table)
+    ours = run().result
+    theirs = run_from(release, run).result
+    row(name, sites, ours[1], ours[1] / theirs[1], ours[0], ours[0] / theirs[0])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=DISTRIBUTIONS, default=list(DISTRIBUTIONS))
     parser.add_argument("--lengths", nargs="+", type=float, default=[0.15, 0.05])
     parser.add_argument("--sites", type=int, default=400)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument(
+        "--cost", metavar="COMMIT", help="compare the time of a map with this commit's instead"
+    )
     given = parser.parse_args()
+    if given.cost:
+        header("values", "sites", "s from a file", "ratio", "s in memory", "ratio")
+        with tempfile.TemporaryDirectory() as folder:
+            unpack(given.cost, Path(folder))
+            for name in given.only:
+                compare_cost(name, given.sites, Path(folder))
+        return
     header("values", "length", "zero or censored", "mean", "sd", "total", "its sd")
     for name in given.only:
         for length in given.lengths:
