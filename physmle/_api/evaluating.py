@@ -5,7 +5,7 @@ from time import perf_counter
 from typing import Any
 
 from physmle._api.context import public_call
-from physmle._api.finishing import new_fit, with_cost, with_validation
+from physmle._api.finishing import new_fit, with_cost, with_left_out_scores
 from physmle._api.fit_result import Fit
 from physmle._api.fitting import fit
 from physmle._api.reading import opened
@@ -112,7 +112,7 @@ def evaluate(
             setup, problem, engine_choice, setup.space(), iterate, has_information=effort is Effort.FULL
         )
         if loo:
-            evaluation = with_validation(evaluation)
+            evaluation = with_left_out_scores(evaluation)
         if folds:
             evaluation = with_cross_validation(
                 evaluation, setup, problem, iterate.values, folds, refits=False

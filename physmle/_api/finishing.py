@@ -82,7 +82,7 @@ def new_fit(
     )
 
 
-def with_validation(fit: Fit) -> Fit:
+def with_left_out_scores(fit: Fit) -> Fit:
     """Returns the fit with the scores of its leave-one-out predictions. Collective."""
     return replace(fit, loo=left_out_scores(fit))
 

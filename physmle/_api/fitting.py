@@ -6,7 +6,7 @@ from time import perf_counter
 from typing import Any
 
 from physmle._api.context import public_call
-from physmle._api.finishing import new_fit, with_cost, with_validation
+from physmle._api.finishing import new_fit, with_cost, with_left_out_scores
 from physmle._api.fit_result import Fit
 from physmle._api.reading import opened, read
 from physmle._engines.choice import EngineChoice
@@ -252,7 +252,7 @@ def _with_extras(
             report("evaluating on a refined mesh")
             fitted = with_mesh_shifts(fitted, search)
         if loo:
-            fitted = with_validation(fitted)
+            fitted = with_left_out_scores(fitted)
         if folds:
             fitted = with_cross_validation(
                 fitted, setup, search.problem, search.maximum.values, folds, refits=True

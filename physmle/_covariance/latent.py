@@ -98,7 +98,7 @@ class LatentRequest:
     """Which of its sparse forms a signal is to give.
 
     Attributes:
-        free: The parameters that will be differentiated, since one may need further fields.
+        free: The parameters that will be differentiated. A free nu needs further fields.
         may_subtract: A field's covariance may be written as a difference of terms, if those are sparser.
     """
 

@@ -71,7 +71,7 @@ class Covariance:
         """Returns Pᵀ X, which maps rows at the measurements back to the sites."""
         return block if self.operator is None else self.operator.T @ block
 
-    def with_noise(self, at_sites: Array, generators: Sequence[np.random.Generator]) -> Array:
+    def noisy_observations(self, at_sites: Array, generators: Sequence[np.random.Generator]) -> Array:
         """Returns P X + e for draws X of the signal. Each column's noise e comes from its own generator."""
         white = np.array([generator.standard_normal(len(self)) for generator in generators]).T
         return self.observe(at_sites) + np.sqrt(self.noise)[:, None] * white

@@ -163,7 +163,9 @@ def choose_for_other_meshes(
     return EngineChoice(best, work.solving, fallback=fallback, seconds=seconds[best])
 
 
-def choose_again(fitted: str, work: Workload, team: Team, max_memory: float | None) -> EngineChoice:
+def fitted_engine_with_fallback(
+    fitted: str, work: Workload, team: Team, max_memory: float | None
+) -> EngineChoice:
     """Returns a fit's own engine for further work, with its fallback if that fits in memory. Collective."""
     fallback = ENGINE_KINDS[fitted].fallback
     has_fallback = fallback is not None and fits_in_memory(fallback, work, team, max_memory)
@@ -196,7 +198,7 @@ def choose_for_prediction(
     if max_memory or asked not in (None, AUTO, fitted):
         _require_memory(kind, work, team, max_memory)
     if asked in (None, AUTO):
-        return choose_again(kind.name, work, team, max_memory)
+        return fitted_engine_with_fallback(kind.name, work, team, max_memory)
     return EngineChoice(kind.name, work.solving)
 
 

@@ -88,7 +88,8 @@ class Problem:
     def loglik_offset(self) -> float:
         """The constant to add to a restricted log-likelihood before it is reported; zero without REML.
 
-        It converts from the internal design matrix to the user's own columns, as other programs report it.
+        It is log det of the map from the scaled design's coefficients to those of the user's columns. With
+        it, the value matches that of other programs.
         """
         if not self.method.reml:
             return 0.0

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from physmle._io.parsing import angles, cells, conventions, zones
-from physmle._io.parsing.labels import cell_label, column_labels, meaning
+from physmle._io.parsing.labels import cell_label, column_labels, comparison_key
 from physmle._io.table import Table, with_zone
 from physmle._messages.errors import InputError, argument
 from physmle._numerics.arrays import Array
@@ -91,9 +91,9 @@ def _matching_rows(table: Table, name: str, choice: str) -> Array:
     if is_float and len(ends) == 1 and cells.is_number(choice) and table.cells[name].itemsize < 8:
         return table.cells[name] == np.float32(_number(choice))
     if not (is_range and (table.headers[name].numeric or is_place or table.cells[name].dtype.kind in "fiu")):
-        wanted = meaning(cell_label(choice))
+        wanted = comparison_key(cell_label(choice))
         labels = column_labels(table, name) if zones.split_zone(choice)[1] else _local_labels(table, name)
-        return np.isin(labels, [label for label in set(labels) if meaning(label) == wanted])
+        return np.isin(labels, [label for label in set(labels) if comparison_key(label) == wanted])
     column = (
         angles.degrees(table, name, "EW" if is_longitude else "NS", ())
         if is_place

@@ -56,7 +56,7 @@ class Sites:
         return np.column_stack([self.points, self.times * (extent / np.ptp(self.times))])
 
     def places(self) -> tuple["Sites", Array]:
-        """Returns the sites without times and then without repeats, and each site's index among those."""
+        """Returns the distinct sites when time is ignored, and each site's index among those."""
         return replace(self, times=None).distinct()
 
     def distinct(self) -> tuple["Sites", Array]:

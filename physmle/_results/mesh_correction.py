@@ -34,7 +34,7 @@ def correct_for_mesh(parameters: dict[str, Estimate], study: MeshStudy, keeps_va
     errors = {name: _standard_error(parameters[name], limit) for name, limit in study.limits.items()}
     limits = {name: limit for name, limit in study.limits.items() if errors[name]}
     shifts = [
-        abs(limit.limit - limit.scale.of(parameters[name].value)) / errors[name]
+        abs(limit.extrapolated - limit.scale.of(parameters[name].value)) / errors[name]
         for name, limit in limits.items()
     ]
     extrapolates = study.used_finer_mesh and not keeps_values and max(shifts, default=0) > _WORTH_CORRECTING
@@ -43,7 +43,9 @@ def correct_for_mesh(parameters: dict[str, Estimate], study: MeshStudy, keeps_va
     for name, limit in limits.items():
         corrected[name] = _corrected(parameters[name], limit, errors[name], extrapolates)
         remaining = (
-            limit.uncertainty if extrapolates else abs(limit.limit - limit.scale.of(parameters[name].value))
+            limit.uncertainty
+            if extrapolates
+            else abs(limit.extrapolated - limit.scale.of(parameters[name].value))
         )
         if remaining > _WORTH_A_WARNING * errors[name]:
             large.append(f"{name} by {remaining / errors[name]:.2g}")
@@ -67,7 +69,7 @@ def widened_profile(interval: Interval, estimate: Estimate, limit: MeshLimit) ->
     If the estimate was not extrapolated, the ends only move outward. An end at a bound stays there.
     """
     scale = limit.scale
-    shift = limit.limit - scale.of(estimate.value if estimate.on_mesh is None else estimate.on_mesh)
+    shift = limit.extrapolated - scale.of(estimate.value if estimate.on_mesh is None else estimate.on_mesh)
     ends = []
     for end, sign in zip(interval, (-1, 1), strict=True):
         if scale.axis.lower < end < scale.axis.upper:
@@ -84,7 +86,9 @@ def _standard_error(estimate: Estimate, limit: MeshLimit) -> float:
     if estimate.interval is not None and estimate.stderr:
         return estimate.stderr * limit.scale.derivative(estimate.value)
     # A noise that the fit's own mesh hides is measured on the finer one.
-    is_uncovered = limit.scale.is_noise and limit.limit > limit.scale.of(estimate.value) + limit.error / 2
+    is_uncovered = (
+        limit.scale.is_noise and limit.extrapolated > limit.scale.of(estimate.value) + limit.error / 2
+    )
     return limit.error if is_uncovered and math.isfinite(limit.error) else 0.0
 
 
@@ -94,7 +98,7 @@ def _corrected(estimate: Estimate, limit: MeshLimit, error: float, extrapolates:
     `error` is its standard error on `limit.scale`.
     """
     scale = limit.scale
-    centre = max(limit.limit, 0) if scale.is_noise else limit.limit
+    centre = max(limit.extrapolated, 0) if scale.is_noise else limit.extrapolated
     reach = Z_95 * math.hypot(error, limit.uncertainty)
     low = scale.value(centre - reach)
     high = scale.value(centre + reach)

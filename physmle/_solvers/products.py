@@ -63,7 +63,7 @@ def are_equal(left: SparseMatrix, right: SparseMatrix) -> bool:
     )
 
 
-def holds(pattern: SparseMatrix, matrix: SparseMatrix) -> bool:
+def pattern_contains(pattern: SparseMatrix, matrix: SparseMatrix) -> bool:
     """Whether `pattern` stores an entry wherever `matrix` does. The matrix may have a smaller shape."""
     mark = np.full(pattern.shape[1], -1, np.int32)
     structs = map(native.sparse_struct, (pattern, matrix))

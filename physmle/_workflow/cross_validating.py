@@ -99,7 +99,7 @@ def _refit(setup: FitSetup, training: Problem, values: Values) -> tuple[Values, 
     fold_setup = replace(
         setup,
         problem=training,
-        engine=choice.choose_again(method.engine, work, current_team(), method.max_memory),
+        engine=choice.fitted_engine_with_fallback(method.engine, work, current_team(), method.max_memory),
         parameters=replace(setup.parameters, values=dict(values)),
         meshes=None,
     )

@@ -16,7 +16,7 @@ from physmle._messages.progress import report
 from physmle._model.parameter_values import ParameterRequest, settle_parameters
 from physmle._results.state import FitResult
 from physmle._runtime.team import current_team
-from physmle._workflow.reviving import cached_design, keep_design
+from physmle._workflow.reviving import cached_parameter_design, keep_parameter_design
 
 # A smaller scale favours a rough field over a smooth one with noise, which is the cautious reading of few
 # data. With a share of 1, 95% intervals at points held 93% of a Matérn field that was measured at 40 sites.
@@ -40,7 +40,7 @@ def parameter_design(fit: FitResult, problem: Problem) -> ParameterDesign:
     state = fit._state
     if not fit.free:
         return ParameterDesign([dict(state.values)], np.ones(1), [])
-    if design := cached_design(state):
+    if design := cached_parameter_design(state):
         return design
     report("integrating over the parameters")
     if state.meshes is not None and problem.discretised.plan is not state.meshes:
@@ -67,7 +67,7 @@ def parameter_design(fit: FitResult, problem: Problem) -> ParameterDesign:
             f"the parameters cannot be integrated over: {error}. To hold them at the fit's values, use "
             f"{argument('parameter_uncertainty', False)}"
         ) from None
-    keep_design(state, design)
+    keep_parameter_design(state, design)
     return design
 
 

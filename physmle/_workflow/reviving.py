@@ -8,7 +8,7 @@ each solve.
 
 from dataclasses import dataclass, replace
 
-from physmle._engines.choice import EngineChoice, choose_again
+from physmle._engines.choice import EngineChoice, fitted_engine_with_fallback
 from physmle._engines.solving import choose_solving
 from physmle._inference.observing import observations_of
 from physmle._inference.prediction.posterior import Posterior
@@ -81,7 +81,7 @@ def with_cached_meshes(state: FitState, problem: Problem) -> Problem:
     return problem.with_model(cached) if is_alike else problem
 
 
-def posterior_for(fit: FitResult, problem: Problem, engines: EngineChoice) -> Posterior:
+def cached_posterior(fit: FitResult, problem: Problem, engines: EngineChoice) -> Posterior:
     """Returns the posterior at a fit's estimates, for its problem or a variant with other meshes or method.
 
     The cached posterior is returned if nothing differs, so that several predictions share one factorisation.
@@ -105,17 +105,19 @@ def fitted_posterior(fit: FitResult, problem: Problem) -> Posterior:
     """Returns the posterior that the fit's own engine gives. Collective."""
     method = problem.method
     work = problem.workload(fit._state.values)
-    return posterior_for(fit, problem, choose_again(method.engine, work, current_team(), method.max_memory))
+    return cached_posterior(
+        fit, problem, fitted_engine_with_fallback(method.engine, work, current_team(), method.max_memory)
+    )
 
 
-def cached_design(state: FitState) -> ParameterDesign | None:
+def cached_parameter_design(state: FitState) -> ParameterDesign | None:
     """Returns the design for integrating over a fit's parameters, if all ranks have cached it. Collective."""
     revived = _cached(state)
     design = revived.design if revived else None
     return design if current_team().all(design is not None) else None
 
 
-def keep_design(state: FitState, design: ParameterDesign) -> None:
+def keep_parameter_design(state: FitState, design: ParameterDesign) -> None:
     """Caches the design for integrating over a fit's parameters, if that fit is the one in the cache."""
     if revived := _cached(state):
         current_team().last_used.keep(replace(revived, design=design))

@@ -91,7 +91,7 @@ class DrawnProbes:
             sources = generators([self._seed, Stream.DRAWN_PROBES, *stream], numbers[0])
             if not sources:
                 return np.zeros((len(covariance), 0))
-            return covariance.with_noise(covariance.signal.draw(sources), sources)
+            return covariance.noisy_observations(covariance.signal.draw(sources), sources)
 
         return np.ascontiguousarray(self._team.map_columns(simulate, np.arange(count, dtype=float)[None]))
 

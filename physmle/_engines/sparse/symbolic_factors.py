@@ -11,7 +11,7 @@ from physmle._runtime.team import Team
 from physmle._solvers.multifrontal.factor import Analysis, Kind, Multifrontal, pattern_of
 from physmle._solvers.multifrontal.nested_dissection import FOR_INVERSES
 from physmle._solvers.multifrontal.saddle_point import SaddlePointFactor, paired_groups, saddle_point_matrix
-from physmle._solvers.products import are_equal, holds
+from physmle._solvers.products import are_equal, pattern_contains
 
 
 class FactoredOperator:
@@ -57,7 +57,7 @@ class SymbolicFactors:
 
         A smaller matrix counts as the top left corner of the pattern.
         """
-        if missing := [matrix for matrix in matrices if not holds(self._pattern, matrix)]:
+        if missing := [matrix for matrix in matrices if not pattern_contains(self._pattern, matrix)]:
             self._pattern = _symmetric_union([self._pattern, *missing], self._pattern.shape[0])
         return self._pattern
 
@@ -79,7 +79,9 @@ class SymbolicFactors:
         patterns = [operator, *wanted]
         if self._last_states:
             last_operator, pattern, factored = self._last_states
-            if are_equal(last_operator, operator) and all(holds(pattern, matrix) for matrix in wanted):
+            if are_equal(last_operator, operator) and all(
+                pattern_contains(pattern, matrix) for matrix in wanted
+            ):
                 return factored
             if last_operator.shape == operator.shape:
                 patterns.append(pattern)

@@ -41,7 +41,7 @@ class LinearisedPde:
     def solve(self, block: Array, transposed: bool = False) -> Array:
         """Returns A⁻¹ X by stepping forward in time, or if `transposed` A⁻ᵀ X by stepping backward.
 
-        X is `block`, which may be overwritten. It may have the rows of the first steps alone.
+        X is `block`, which may be overwritten. If it covers only the first time steps, so does the solve.
         """
         if len(block) == self.variable.size:
             return self.solvers[0].solve(block, transposed, overwrite=True)

@@ -13,7 +13,7 @@ from physmle._engines.interface import ForecastingFactor
 from physmle._inference.likelihood.gaussian import Evaluation, WorkingData
 from physmle._inference.prediction.conditioning import ConditionedTargets, TargetGroup
 from physmle._inference.prediction.filtering import filtered_working_data
-from physmle._inference.prediction.kriging import Coefficients, KnownData, as_part_of, prior_covariances
+from physmle._inference.prediction.kriging import Coefficients, KnownData, on_joint_sites, prior_covariances
 from physmle._inference.prediction.posterior import Posterior
 from physmle._inference.prediction.queries import is_place_by_place
 from physmle._inference.prediction.targets import Query, Sampling, Targets
@@ -216,7 +216,7 @@ class _ForecastTargets(ConditionedTargets):
         evaluation = self._evaluation
         covariance = KnownData.of_replicate(evaluation, replicate).covariance
         rows = evaluation.of_replicate(replicate)[1] if len(covariance) else np.zeros(0, int)
-        return _History(as_part_of(self._joint, covariance), self._known_at[rows], self._residuals[rows])
+        return _History(on_joint_sites(self._joint, covariance), self._known_at[rows], self._residuals[rows])
 
 
 class _History:

@@ -110,7 +110,7 @@ class Kriging:
         self._coefficients = coefficients
         self._design = design
         self._team = current_team()
-        self._data_in_joint = as_part_of(joint, data.covariance)
+        self._data_in_joint = on_joint_sites(joint, data.covariance)
         self._solved_regression = data.solved_design @ coefficients.root
         products = self._cross_covariance_times(np.column_stack([data.weights, data.solved_design]))
         self.mean = operator @ joint.mean + design @ coefficients.values + products[:, 0]
@@ -144,7 +144,7 @@ class Kriging:
         return variance
 
     def sampled_variance(self, samples: int, seed: Sequence[int]) -> Array:
-        """Estimates the variances from simulated errors, at a cost that does not grow with their number."""
+        """Estimates the variances from simulated errors, at about the same cost for any number of targets."""
         squares = np.zeros(len(self.mean))
         for part in with_bar(self._blocks(samples), "standard deviations"):
             errors = self._errors(range(samples)[part], [*seed, KrigingStream.VARIANCES])
@@ -227,7 +227,9 @@ class Kriging:
         def simulate(local_numbers: Array) -> Array:
             sources = generators(stream, local_numbers[0])
             signal = self._joint.draw(sources)
-            return np.vstack([self._data_in_joint.with_noise(signal, sources), self._operator @ signal])
+            return np.vstack(
+                [self._data_in_joint.noisy_observations(signal, sources), self._operator @ signal]
+            )
 
         drawn = self._in_parallel(simulate, np.array([numbers], dtype=float), size + len(self.mean))
         return drawn[:size], drawn[size:]
@@ -272,8 +274,8 @@ def prior_covariances(data: Covariance, operator: SparseMatrix) -> tuple[Array, 
     return covariances[0], covariances[1:]
 
 
-def as_part_of(joint: Signal, covariance: Covariance) -> Covariance:
-    """Returns the same covariance, as a view of a signal that has further sites after the data's."""
+def on_joint_sites(joint: Signal, covariance: Covariance) -> Covariance:
+    """Returns the data's covariance on a joint signal, with zero columns in P for the targets' sites."""
     operator = covariance.operator
     if operator is None:
         operator = scipy.sparse.eye_array(len(covariance), format="csr")

@@ -18,7 +18,7 @@ from physmle._covariance.observed import Covariance, ProductCount
 from physmle._covariance.operator import Signal
 from physmle._covariance.state_space import StateSpaceSignal
 from physmle._inference.likelihood.gaussian import Evaluation
-from physmle._inference.prediction.kriging import KnownData, as_part_of, prior_covariances
+from physmle._inference.prediction.kriging import KnownData, on_joint_sites, prior_covariances
 from physmle._inference.prediction.posterior import Posterior
 from physmle._inference.prediction.targets import Targets
 from physmle._inference.problem import Problem
@@ -101,7 +101,7 @@ def _sensitivity(
     no_data = scipy.sparse.csr_array((target_count, site_count))
     matrix = scipy.sparse.hstack([no_data, operator.matrix], format="csr")
     data = KnownData.of_replicate(evaluation, replicate)
-    data_in_joint = as_part_of(joint, data.covariance)
+    data_in_joint = on_joint_sites(joint, data.covariance)
 
     prior, cross = prior_covariances(data_in_joint, matrix)
     weights = data.solve(cross)

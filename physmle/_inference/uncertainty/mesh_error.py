@@ -86,13 +86,13 @@ class MeshLimit:
 
     Attributes:
         scale: The scale on which the other three attributes are given.
-        limit: The extrapolated estimate.
+        extrapolated: The estimate in the limit of cells of no size.
         uncertainty: About how far the extrapolation may be off.
         error: The standard error, roughly, from the information on the finest mesh.
     """
 
     scale: AdditiveScale
-    limit: float
+    extrapolated: float
     uncertainty: float
     error: float
 

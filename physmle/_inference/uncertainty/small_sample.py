@@ -131,7 +131,7 @@ class SmallSample:
         variances = [value**2]
         mesh_reach = 0.0
         if limit:
-            variances.append(max(limit.limit, 0))
+            variances.append(max(limit.extrapolated, 0))
             mesh_reach = Z_95 * limit.uncertainty
             error = max(error, limit.error) if is_extrapolated else error
         count = np.count_nonzero(self._observations.noise.parameters == name)

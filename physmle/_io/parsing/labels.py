@@ -25,7 +25,7 @@ def column_labels(table: Table, name: str) -> Array:
     if distinct.dtype.kind == "M":
         distinct = [re.sub(r"\.?0*$", "", stamp) for stamp in np.datetime_as_string(distinct, "ns")]
     texts = [cell_label(str(cell)) for cell in distinct]
-    meanings = {text: meaning(text) for text in texts}
+    meanings = {text: comparison_key(text) for text in texts}
     # The first spelling stands for all, but one with wide letters or loose accents only if there is no other.
     spellings: dict[str, str] = {}
     for text in sorted(texts, key=lambda text: not unicodedata.is_normalized("NFKC", text)):
@@ -46,7 +46,7 @@ def cell_label(cell: str) -> str:
     return re.sub(r"^([+-]?\d+)\.0*$", r"\1", cell)
 
 
-def meaning(text: str) -> str:
+def comparison_key(text: str) -> str:
     """Returns a key that is equal for labels that differ only in time zone, zero padding or Unicode form."""
     text = unicodedata.normalize("NFKC", text)
     if match := re.fullmatch(r"(\d{4}-\d\d-\d\d)(?:[T_ ](\d\d:\d\d.*))?", text):
@@ -65,8 +65,8 @@ def matching_labels(labels: Iterable[str], known: Sequence[str]) -> list[int]:
     keys: list[Callable[[str], str]] = [
         str,
         _clock_without_zone,
-        meaning,
-        lambda text: meaning(text).casefold(),
+        comparison_key,
+        lambda text: comparison_key(text).casefold(),
     ]
     tables = []
     for key in keys:
@@ -76,9 +76,9 @@ def matching_labels(labels: Iterable[str], known: Sequence[str]) -> list[int]:
     def index_of(label: str) -> int:
         label_keys = [
             label,
-            None if split_zone(label)[1] else meaning(label),
-            meaning(label),
-            meaning(label).casefold(),
+            None if split_zone(label)[1] else comparison_key(label),
+            comparison_key(label),
+            comparison_key(label).casefold(),
         ]
         return next((table[key] for table, key in zip(tables, label_keys, strict=True) if key in table), -1)
 
@@ -86,7 +86,7 @@ def matching_labels(labels: Iterable[str], known: Sequence[str]) -> list[int]:
 
 
 def _clock_without_zone(text: str) -> str:
-    return meaning(split_zone(text)[0])
+    return comparison_key(split_zone(text)[0])
 
 
 def lookalike_note(name: str, distinct: Sequence[str]) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from physmle._io.parsing.labels import cell_label, column_labels, lookalike_note, meaning
+from physmle._io.parsing.labels import cell_label, column_labels, comparison_key, lookalike_note
 from physmle._io.raster import Raster
 from physmle._io.table import find
 from physmle._messages.errors import InputError, argument, listing
@@ -53,13 +53,13 @@ def column_indicators(reader: ColumnReader, term: str, levels: Sequence[str], is
     """
     name = find(reader.table, term)
     label_of_row, labels = pd.factorize(column_labels(reader.table, name))
-    index_by_meaning = {meaning(level): index for index, level in enumerate(levels)}
+    index_by_meaning = {comparison_key(level): index for index, level in enumerate(levels)}
     # A spreadsheet may have turned the code 01 into 1.
     index_by_code = {code: index for index, code in enumerate(_codes(levels).tolist()) if abs(code) < 2**53}
     codes = _codes(labels)
     index = np.array(
         [
-            index_by_meaning.get(meaning(label), index_by_code.get(code, -1))
+            index_by_meaning.get(comparison_key(label), index_by_code.get(code, -1))
             for label, code in zip(labels, codes.tolist(), strict=True)
         ],
         int,

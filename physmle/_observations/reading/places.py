@@ -13,7 +13,7 @@ import numpy as np
 
 from physmle._io.data import Data, Roles, open_data
 from physmle._io.parsing import cells, conventions, units
-from physmle._io.parsing.labels import cell_label, column_labels, matching_labels, meaning
+from physmle._io.parsing.labels import cell_label, column_labels, comparison_key, matching_labels
 from physmle._io.parsing.shapes import vertices_of_ring
 from physmle._io.table import Header, StoredNumber, Table, find, plain
 from physmle._messages.errors import InputError, argument
@@ -320,7 +320,7 @@ def _with_constants(reader: ColumnReader, constants: dict[str, str]) -> Table:
         header = Header(numeric=cells.is_number(value))
         same_names = [title for title in shown.cells if plain(title) == plain(name)]
         for title in same_names:
-            if set(map(meaning, column_labels(shown, title))) != {meaning(cell_label(value))}:
+            if set(map(comparison_key, column_labels(shown, title))) != {comparison_key(cell_label(value))}:
                 reader.notes.append(f"{argument('at', {name: value})} replaces the points' own {title}")
                 shown = replace(
                     shown, cells={**shown.cells, title: column}, headers={**shown.headers, title: header}

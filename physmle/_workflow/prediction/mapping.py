@@ -32,8 +32,8 @@ from physmle._workflow.prediction.omitted_uncertainty import omitted_uncertainty
 from physmle._workflow.prediction.options import PredictOptions
 from physmle._workflow.prediction.result_size import require_room_for_result
 from physmle._workflow.reviving import (
+    cached_posterior,
     fitted_posterior,
-    posterior_for,
     problem_of,
     regrouped,
     with_cached_meshes,
@@ -203,7 +203,7 @@ def _answers_at_estimates(
 ) -> tuple[list[Answer], list[Notice]]:
     """Answers a query with the parameters held at the fit's values. `names` are those of its outputs."""
     problem, engines, notices = _problem_reaching(fit, problem, query.targets, options)
-    posterior = posterior_for(fit, problem, engines)
+    posterior = cached_posterior(fit, problem, engines)
     if options.one_step_ahead:
         return answers(Forecast(posterior, query), query), notices
     by_output = answers(posterior, query)
@@ -219,7 +219,7 @@ def _answers_over_parameters(
     reaching, engines, notices = _problem_reaching(fit, problem, query.targets, options)
     reaching = reaching.with_engine(engines.engine)
     if options.one_step_ahead:  # refuses what cannot be forecast, before the longer work
-        Forecast(posterior_for(fit, reaching, engines), query)
+        Forecast(cached_posterior(fit, reaching, engines), query)
     design = parameter_design(fit, problem)
 
     def posterior_at(values: Values) -> Posterior:
