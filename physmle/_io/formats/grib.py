@@ -243,8 +243,8 @@ def _is_along_grid(attributes: Mapping[Any, Any], grid: GribGrid | None) -> bool
 
 def _component_name(name: str, description: str) -> str:
     """Returns a standard name for a component of a vector that ecCodes has none for; "" for a scalar."""
-    if wind := re.fullmatch(r"([uv])[\d_]*", name):
-        return "eastward_wind" if wind[1] == "u" else "northward_wind"
+    if wind := re.fullmatch(r"(?:(u)|v)[\d_]*", name):
+        return "eastward_wind" if wind[1] else "northward_wind"
     if re.search(r"\bu[ -](\w+ )?component|\beastward|\bzonal", description, re.IGNORECASE):
         return "eastward_component"
     if re.search(r"\bv[ -](\w+ )?component|\bnorthward|\bmeridional", description, re.IGNORECASE):
