@@ -14,7 +14,7 @@ MEASURES = ("average", "integral", "difference")
 # A period is cut into so many pieces, unless the model has steps of its own.
 PIECES_IN_TIME = 16
 _MOST_POINTS = 20_000_000
-# To bound the memory, a polygon is swept in bands of about so many crossings and points.
+# To bound the memory, polygons are swept in bands of about so many crossings and points.
 _BAND_POINTS = 200_000
 
 
@@ -130,7 +130,9 @@ class Footprints:
         extent = np.ptp(pool, axis=0).max() or 1.0
         spacing = extent / np.clip(len(points) ** (1 / points.shape[1]), 10, 300)
         pool = np.vstack([pool, self._in_space(points, spacing / 2)[1]])
-        one_per_cell = np.unique(np.floor(pool / spacing), axis=0, return_index=True)[1]
+        cells = np.floor(pool / spacing)
+        cells = (cells - cells.min(axis=0)).astype(int)
+        one_per_cell = np.unique(np.ravel_multi_index(cells.T, cells.max(axis=0) + 1), return_index=True)[1]
         kept = np.concatenate([one_per_cell, pool.argmin(axis=0), pool.argmax(axis=0)])
         return np.unique(pool[kept], axis=0)
 
@@ -151,17 +153,14 @@ class Footprints:
         on_lines = (self.dimensions == 1)[edge_rows] & ~is_difference_edge
         segments, on_segments, lengths = _midpoints(self.edges[on_lines], spacing)
         parts.append((edge_rows[on_lines][segments], on_segments, lengths))
-        ends = np.cumsum(self.edge_counts)
-        area_rows = np.flatnonzero(self.dimensions == 2)
-        borders = [self.edges[ends[row] - self.edge_counts[row] : ends[row]] for row in area_rows]
-        count = len(lengths)
-        _require_room_for_polygons(borders, 2 * spacing, count)
-        for row, border in zip(area_rows, borders, strict=True):
-            within, areas = _in_polygon(border, 2 * spacing)
-            count += len(areas)
-            _require_within_limit(count)
-            parts.append((np.full(len(areas), row), within, areas))
+        if (is_area := self.dimensions == 2).any():
+            borders = self.edges[is_area[edge_rows]]
+            edge_counts = self.edge_counts[is_area]
+            _require_room_for_polygons(borders, edge_counts, 2 * spacing, len(lengths))
+            polygons, within, areas = _in_polygons(borders, edge_counts, 2 * spacing)
+            parts.append((np.flatnonzero(is_area)[polygons], within, areas))
         point_rows, places, weights = (np.concatenate(part) for part in zip(*parts, strict=True))
+        _require_within_limit(len(point_rows))
         is_average = self.measures[point_rows] == MEASURES.index("average")
         weights[is_average] /= np.bincount(point_rows, weights)[point_rows[is_average]]
         return point_rows, places, weights
@@ -225,49 +224,76 @@ def _midpoints(segments: Array, spacing: float) -> tuple[Array, Array, Array]:
     )
 
 
-def _in_polygon(edges: Array, spacing: float) -> tuple[Array, Array]:
-    """Returns the points and the weights of a quadrature over a polygon, exact for linear functions.
+def _in_polygons(edges: Array, edge_counts: Array, spacing: float) -> tuple[Array, Array, Array]:
+    """Builds a quadrature over each of some polygons, which is exact for linear functions.
 
-    The edges form closed rings, which may bound holes, and the weights add up to the area.
-    Horizontal cuts through the vertices, and more cuts at most `spacing` apart, divide the polygon into
-    strips. Each strip is integrated by the two-point Gauss rule in y and the midpoint rule in x. The points
-    within each cell of a grid of that spacing are then merged into their centre of mass.
+    The edges come polygon after polygon, and form closed rings, which may bound holes. Each line of
+    `_sweep_lines` is integrated by the midpoint rule. The points within each cell of a grid of that spacing
+    are then merged into their centre of mass.
+
+    Returns:
+        For each point: the index of its polygon, its coordinates, and its weight. The weights of a polygon
+        add up to its area.
     """
-    heights = np.unique(edges[:, :, 1])
-    slabs = np.column_stack([heights[:-1], heights[1:]])[:, :, None]
-    _, middles, thicknesses = _midpoints(slabs, spacing)
-    levels = (middles + thicknesses[:, None] * np.array([-1, 1]) / np.sqrt(12)).ravel()
-    widths = np.repeat(thicknesses / 2, 2)
-    low, high = np.sort(edges[:, :, 1], axis=1).T
-    first_levels = np.searchsorted(levels, low)
-    end_levels = np.searchsorted(levels, high)
-    changes = np.bincount(first_levels, minlength=len(levels) + 1) - np.bincount(
-        end_levels, minlength=len(levels) + 1
-    )
-    corner = edges.min(axis=(0, 1))
-    breadth = np.ptp(edges[:, :, 0])
-    cells_per_column = int(np.ptp(heights) // spacing) + 2
-    bands = np.cumsum(np.cumsum(changes)[:-1] + 2 * breadth / spacing) // _BAND_POINTS
-    cuts = [0, *(np.flatnonzero(np.diff(bands)) + 1), len(levels)]
+    corners, sides = _bounding_boxes(edges, edge_counts)
+    cell_counts = sides // spacing + 2
+    first_cells = np.cumsum(cell_counts.prod(axis=1)) - cell_counts.prod(axis=1)
+    line_polygons, levels, widths, crossed_lines = _sweep_lines(edges, edge_counts, spacing)
+    entering, leaving = (np.bincount(ends, minlength=len(levels) + 1) for ends in crossed_lines.T)
+    line_sizes = np.cumsum(entering - leaving)[:-1] + 2 * sides[line_polygons, 0] / spacing
+    band_starts = np.flatnonzero(np.diff(np.cumsum(line_sizes) // _BAND_POINTS)) + 1
 
     merged = []
-    for start, stop in pairwise(cuts):
-        first_in_band = np.clip(first_levels, start, stop)
-        counts = np.clip(end_levels, start, stop) - first_in_band
+    point_count = 0
+    for start, stop in pairwise([0, *band_starts, len(levels)]):
+        first_lines, end_lines = np.clip(crossed_lines, start, stop).T
+        counts = end_lines - first_lines
         crossed = edges[np.repeat(np.arange(len(edges)), counts)]
-        lines = np.repeat(first_in_band, counts) + _ranks_within(counts)
+        lines = np.repeat(first_lines, counts) + _ranks_within(counts)
         shares = (levels[lines] - crossed[:, 0, 1]) / (crossed[:, 1, 1] - crossed[:, 0, 1])
         crossings = crossed[:, 0] + shares[:, None] * (crossed[:, 1] - crossed[:, 0])
         order = np.lexsort((crossings[:, 0], lines))  # along a line, they enter and leave in turn
         chords, points, lengths = _midpoints(crossings[order].reshape(-1, 2, 2), spacing / 2)
-        areas = lengths * widths[lines[order][::2]][chords]
-        columns, rows = np.maximum((points - corner) // spacing, 0).T
+        point_lines = lines[order][::2][chords]
+        areas = lengths * widths[point_lines]
+        polygons = line_polygons[point_lines]
+        columns, rows = np.maximum((points - corners[polygons]) // spacing, 0).T
+        cells = first_cells[polygons] + columns * cell_counts[polygons, 1] + rows
         moments = areas[:, None] * np.column_stack([np.ones(len(points)), points])
-        merged.append(_summed_by_cell((columns * cells_per_column + rows)[areas > 0], moments[areas > 0]))
-    _, moments = (
-        merged[0] if len(merged) == 1 else _summed_by_cell(*map(np.concatenate, zip(*merged, strict=True)))
-    )
-    return moments[:, 1:] / moments[:, :1], moments[:, 0]
+        merged.append(_summed_by_cell(cells[areas > 0], moments[areas > 0]))
+        point_count += len(merged[-1][0])
+        _require_within_limit(point_count)
+    cells, moments = _summed_by_cell(*map(np.concatenate, zip(*merged, strict=True)))
+    return np.searchsorted(first_cells, cells, "right") - 1, moments[:, 1:] / moments[:, :1], moments[:, 0]
+
+
+def _sweep_lines(edges: Array, edge_counts: Array, spacing: float) -> tuple[Array, Array, Array, Array]:
+    """Lays horizontal lines across each of some polygons.
+
+    Cuts through the vertices, and more cuts at most `spacing` apart, divide a polygon into strips. Each strip
+    has the two lines of the Gauss rule in y.
+
+    Returns:
+        The polygon, the y and the weight of each line, polygon after polygon and from the bottom up; and for
+        each edge the range of the lines that cross it, shape (e, 2).
+    """
+    # Complex numbers sort by their real part first, and far quicker than rows do.
+    edge_polygons = np.repeat(np.arange(len(edge_counts)), edge_counts)
+    cuts, edge_cuts = np.unique(edge_polygons[:, None] + 1j * edges[:, :, 1], return_inverse=True)
+    lower_cuts = np.flatnonzero(np.diff(cuts.real) == 0)
+    slabs = np.column_stack([cuts.imag[lower_cuts], cuts.imag[lower_cuts + 1]])[:, :, None]
+    slab_index, middles, thicknesses = _midpoints(slabs, spacing)
+    levels = (middles + thicknesses[:, None] * np.array([-1, 1]) / np.sqrt(12)).ravel()
+    line_cuts = np.repeat(lower_cuts[slab_index], 2)
+    crossed_lines = np.searchsorted(line_cuts, np.sort(edge_cuts.reshape(-1, 2), axis=1))
+    return cuts.real[line_cuts].astype(int), levels, np.repeat(thicknesses / 2, 2), crossed_lines
+
+
+def _bounding_boxes(edges: Array, edge_counts: Array) -> tuple[Array, Array]:
+    """Returns the lower corner and the sides of each polygon's bounding box."""
+    starts = np.cumsum(edge_counts) - edge_counts
+    corners = np.minimum.reduceat(edges[:, 0], starts)
+    return corners, np.maximum.reduceat(edges[:, 0], starts) - corners
 
 
 def _summed_by_cell(cells: Array, moments: Array) -> tuple[Array, Array]:
@@ -276,12 +302,12 @@ def _summed_by_cell(cells: Array, moments: Array) -> tuple[Array, Array]:
     return distinct, np.column_stack([np.bincount(index, column, len(distinct)) for column in moments.T])
 
 
-def _require_room_for_polygons(borders: list[Array], spacing: float, other_points: int) -> None:
+def _require_room_for_polygons(edges: Array, edge_counts: Array, spacing: float, other_points: int) -> None:
     """Refuses polygons whose areas show, before any is filled, that they need too many points in all."""
-    boxes = sum(np.ptp(border, axis=(0, 1)).prod() for border in borders)
-    if other_points + boxes / spacing**2 > _MOST_POINTS:
-        area = sum(_in_polygon(border, np.inf)[1].sum() for border in borders)
-        _require_within_limit(other_points + area / spacing**2)
+    _, sides = _bounding_boxes(edges, edge_counts)
+    if other_points + sides.prod(axis=1).sum() / spacing**2 > _MOST_POINTS:
+        _, _, areas = _in_polygons(edges, edge_counts, np.inf)
+        _require_within_limit(other_points + areas.sum() / spacing**2)
 
 
 def _ranks_within(counts: Array) -> Array:
