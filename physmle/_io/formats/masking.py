@@ -88,7 +88,7 @@ def _stored_numbers(variable: xr.Variable, stored_type: np.dtype) -> Array:
     """Returns a variable's values as the file stores them, as floats."""
     values = variable.to_numpy()
     if _is_unsigned(variable.attrs) and values.dtype.kind == "i":
-        values = values.astype(f"u{values.itemsize}")
+        values = values.astype(f"uint{8 * values.itemsize}")
     scale, offset = _packing(variable.encoding)
     if (scale, offset) == (1, 0):
         return values.astype(float)
