@@ -183,3 +183,16 @@ def test_simulated_counts_are_in_proportion_to_the_area_and_give_back_their_dens
 def test_a_measure_that_no_mean_can_be_is_refused(family, keywords, message):
     with pytest.raises(physmle.InputError, match=message):
         evaluated(family, **keywords)
+
+
+@pytest.mark.parametrize("footprint", [{}, {"ends": "x2,y2"}], ids=["points", "lines"])
+def test_a_new_measurement_leaves_the_columns_of_the_link_as_they_are(footprint):
+    """The counts are so low that many are zero, and have no logarithm."""
+    table = transects(8).assign(value=[0, 1, 2, 0] * 2)
+    fit = physmle.evaluate("matern", table, family="poisson", set=FIELD, order=0, **TRANSECTS)
+    places = table[["x", "y", "x2", "y2"] if footprint else ["x", "y"]]
+    rates = fit.predict(places, samples=100, **footprint)
+    counts = fit.predict(places, samples=100, with_noise=True, draws=2, **footprint)
+    assert counts["log_value_mean"] == pytest.approx(rates["log_value_mean"])
+    assert counts["log_value_sd"] == pytest.approx(rates["log_value_sd"])
+    assert (counts["value_draw1"] % 1 == 0).all() and (counts["value_sd"] > rates["value_sd"]).all()

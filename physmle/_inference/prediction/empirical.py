@@ -16,11 +16,13 @@ class EmpiricalPredictive(Predictive):
         samples: The draws, by row and draw.
         exact_means: The means, if they are known without sampling error.
         link: Gives the name of the model's scale and the map to it, if results are wanted on that too.
+        expected: The draws before their noise was added, if the model's scale is that of a family's link.
     """
 
     samples: Array
     exact_means: Array | None = None
     link: PointPredictive | None = None
+    expected: Array | None = None
 
     @property
     def count(self) -> int:
@@ -49,8 +51,9 @@ class EmpiricalPredictive(Predictive):
         """Returns the moments of the link or the transform of the values; NaN where that is not finite."""
         if self.link is None or self.scale is None:
             return self.moments()
+        values = self.samples if self.expected is None else self.expected
         with np.errstate(divide="ignore", invalid="ignore"):
-            predictors = self.link.to_model_scale(self.samples.T).T
+            predictors = self.link.to_model_scale(values.T).T
         predictors[~np.isfinite(predictors).all(axis=1)] = np.nan
         return predictors.mean(axis=1), predictors.var(axis=1, ddof=1)
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from physmle._inference.prediction.conditioning import DrawBlock
-from physmle._inference.prediction.data_scale import output_predictive
+from physmle._inference.prediction.data_scale import has_linear_scale, output_predictive
 from physmle._inference.prediction.empirical import EmpiricalPredictive
 from physmle._inference.prediction.posterior import Posterior
 from physmle._inference.prediction.predictive import PointPredictive
@@ -79,7 +79,15 @@ class SampledResponses:
         self._rows = query.targets.of_outputs(indices)
         self._points = self._rows
         # The noise of a measurement over a footprint comes after the quadrature, and before any total.
-        self._has_row_noise = over_footprints and self._rows.with_noise
+        # Under a link it comes last at points too, since results on the link's scale leave it out.
+        problem = posterior.problem
+        self._has_link = problem.method.transform == "none" and not all(
+            has_linear_scale(problem, output) for output in self._rows.outputs
+        )
+        reports_link = self._has_link and query.total is None
+        self._has_row_noise = self._rows.with_noise and (over_footprints or reports_link)
+        if self._has_row_noise:
+            self._points = replace(self._rows, with_noise=False)
         weights = scipy.sparse.eye_array(self._rows.shape[0], format="csr")
         if over_footprints:
             rule = partial(quadrature_for, posterior.problem.discretised)
@@ -118,10 +126,12 @@ class SampledResponses:
                 exact_means[column] = self._weights @ at_points.moments()[0]
 
         count = query.sampling.count(posterior.default_samples(points.outputs))
-        samples = self.draws(max(count, query.draws), by_output)
+        expected = self._summed_draws(max(count, query.draws), by_output)
+        samples = self._with_row_noise(expected)
         for column in range(len(self._indices)):
             link = self._response(self._rows, column) if query.total is None else None
-            predictive = EmpiricalPredictive(samples[:, column], exact_means.get(column), link)
+            without_noise = expected[:, column] if self._has_link and link else None
+            predictive = EmpiricalPredictive(samples[:, column], exact_means.get(column), link, without_noise)
             yield predictive, samples[:, column, : query.draws], column in exact_means
 
     def draws(self, count: int, moments: Mapping[int, Moments]) -> Array:
@@ -130,6 +140,10 @@ class SampledResponses:
         `moments` has those of some outputs at the points, by their positions. The draws of those get the
         posterior's skew, and independent terms that stand for the fields' variation between the nodes.
         """
+        return self._with_row_noise(self._summed_draws(count, moments))
+
+    def _summed_draws(self, count: int, moments: Mapping[int, Moments]) -> Array:
+        """Returns the `draws` without any noise that belongs to a whole row."""
         output_count = len(self._indices)
         shape = (self._weights.shape[0], output_count, count)
         if np.prod(shape, dtype=float) > _MOST_KEPT:
@@ -141,8 +155,6 @@ class SampledResponses:
         if count:
             add = partial(self._sum_blocks, shape, moments)
             totals = self._posterior.reduce_draws(self._points, count, self._query.sampling.seed, add)
-        if self._has_row_noise:
-            return self._with_row_noise(totals)
         return totals
 
     def _sum_blocks(
@@ -191,6 +203,8 @@ class SampledResponses:
 
     def _with_row_noise(self, expected: Array) -> Array:
         """Turns draws of each row's expected value into new measurements, and sums those for a total."""
+        if not self._has_row_noise:
+            return expected
         measured = np.empty(expected.shape)
         for column, index in enumerate(self._indices):
             response = self._response(self._rows, column)
