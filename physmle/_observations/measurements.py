@@ -254,6 +254,8 @@ class Measurements:
     def followed_by(self, later: "Measurements") -> "Measurements":
         """Returns these rows and then the `later` ones, which were read alike. Labels are dropped."""
         arrays: dict[str, Any] = {"labels": None}
+        if self.censoring is None and later.censoring is not None:
+            return replace(self, censoring=np.zeros(self.values.shape, int)).followed_by(later)
         if self.censoring is not None and later.censoring is None:
             later = replace(later, censoring=np.zeros(later.values.shape, int))
         for name in set(_BY_ROW) - {"footprints", "labels"}:

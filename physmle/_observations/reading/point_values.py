@@ -68,11 +68,10 @@ def values(reader: ColumnReader, names: Sequence[str], fitted: Measurements) -> 
         for name, fitted_name in zip(names, schema.values, strict=True)
     ]
     measured, sides = (np.column_stack(part) for part in zip(*columns, strict=True))
-    if sides.any() and fitted.censoring is None:
-        raise table.fault(
-            sides.any(axis=1), "the value is censored, and the fit is to data of which none were"
-        )
     if table.angles is not None:
+        if sides.any():
+            reason = "the vector lies along a grid's axes and must be rotated, so it cannot be censored"
+            raise table.fault(sides.any(axis=1), reason)
         measured = vectors.turned_to_north(reader, measured, names)
     return measured, sides if sides.any() else None
 

@@ -62,3 +62,13 @@ def test_new_rows_of_a_replicate_count_once_that_replicate_has_ended():
     beside_a_longer_one = physmle.evaluate("matern", both, **keywords)
     expected = alone.predict(short, one_step_ahead=True)["value_mean"]
     assert beside_a_longer_one.predict(short, one_step_ahead=True)["value_mean"] == pytest.approx(expected)
+
+
+def test_a_new_value_may_be_the_first_that_is_censored():
+    """The forecasts are those from a fit that has all the rows, since there are no coefficients."""
+    table, keywords = sample("censored", 8, days=4)
+    table["limit"] = np.where(table["day"] < 2, -9.0, 0.0)
+    keywords["fix"] = {"noise": 0.4}
+    whole = physmle.evaluate("matern", table, **keywords | IN_TIME)
+    expected = whole.predict(table, one_step_ahead=True)["value_mean"]
+    assert forecasts(table, keywords)["value_mean"] == pytest.approx(expected, abs=1e-6)
