@@ -14,6 +14,7 @@ import numpy as np
 from physmle._covariance.operator import Values
 from physmle._engines.interface import Effort
 from physmle._inference.likelihood.gaussian import Evaluation, LogLikelihood
+from physmle._inference.likelihood.laplace.mode import LaplaceLikelihood
 from physmle._inference.likelihood.objective import derivatives
 from physmle._inference.optimise.fisher_scoring import best_step, logarithmic_mean
 from physmle._inference.optimise.parameter_space import Axis, ParameterSpace
@@ -129,6 +130,8 @@ class ParameterPosterior:
         return log_prior(self._priors, values) + weak + jacobian
 
     def _evaluate(self, point: Array, names: Sequence[str] = ()) -> Evaluation:
+        if not names and isinstance(self._likelihood, LaplaceLikelihood):
+            names = self._space.names[:1]  # a dense K is then formed once, and not for each Newton step
         evaluation = self._likelihood.at(self._values(point), _TOLERANCE, names, rough=True)
         if not self._likelihood.team.all(evaluation.error < _LARGEST_ERROR):
             raise NumericalError(f"the log-likelihood's error is {evaluation.error:.2g}")
