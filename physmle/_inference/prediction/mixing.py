@@ -131,6 +131,7 @@ def _mixed(components: Sequence[Answer], weights: Array, columns: Sequence[Array
         loglik_error=max(component.loglik_error for component in components),
         omitted_variance=float(weights @ [component.omitted_variance for component in components]),
         is_from_draws=any(component.is_from_draws for component in components),
+        vague_share=float(weights @ [component.vague_share for component in components]),
         solved=sum((component.solved for component in components), DrawCounts()),
         notices=max((component.notices for component in components), key=len),
     )

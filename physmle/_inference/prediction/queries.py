@@ -36,6 +36,7 @@ class Answer:
         loglik_error: The error of the log-likelihood, which shows how well the covariance was factored.
         omitted_variance: The mean variance within cells that is left out, on the model's scale.
         is_from_draws: Its means too come from the simulations.
+        vague_share: The share of a total that comes from points at which the logarithm is barely known.
         solved: What became of the query's draws that went through a nonlinear model.
         notices: The posterior's warnings about its own approximation.
     """
@@ -47,6 +48,7 @@ class Answer:
     loglik_error: float
     omitted_variance: float = 0.0
     is_from_draws: bool = False
+    vague_share: float = 0.0
     solved: DrawCounts = DrawCounts()
     notices: Sequence[Notice] = ()
 
@@ -138,10 +140,15 @@ def _from_draws(
     posterior: Posterior, query: Query, indices: list[int], over_footprints: bool = False
 ) -> Iterator[Answer]:
     sampled = SampledResponses(posterior, query, indices, over_footprints)
-    for predictive, draws, has_exact_mean in sampled.distributions():
-        error = posterior.with_evaluation(lambda evaluation: evaluation.error)
+    for column, (predictive, draws, has_exact_mean) in enumerate(sampled.distributions()):
         yield Answer(
-            predictive, draws, predictive.count, predictive.sd_error, error, is_from_draws=not has_exact_mean
+            predictive,
+            draws,
+            predictive.count,
+            predictive.sd_error,
+            posterior.with_evaluation(lambda evaluation: evaluation.error),
+            is_from_draws=not has_exact_mean,
+            vague_share=float(sampled.vague_shares[column]),
         )
 
 

@@ -27,6 +27,8 @@ from physmle._observations.quadrature_points import quadrature_points
 
 # The most numbers that are kept of the draws: 2 GB.
 _MOST_KEPT = 250_000_000
+# Above this variance of its logarithm, the mean of a response is over three times its median.
+_VAGUE_VARIANCE = 2.25
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,10 @@ class SampledResponses:
         indices: The positions, among the query's outputs, of those to evaluate.
         over_footprints: Cut the places' footprints into points, and take the response at each of those.
             Otherwise the response is that of the model's output over the whole footprint.
+
+    Attributes:
+        vague_shares: By an output's position, the share of its results that comes from points at which its
+            logarithm is barely known. `distributions` fills it in.
     """
 
     def __init__(
@@ -101,6 +107,7 @@ class SampledResponses:
         elif query.total is not None:
             weights = query.total @ weights
         self._weights: SparseMatrix = weights
+        self.vague_shares = np.zeros(len(indices))
 
     def distributions(self) -> Iterator[tuple[EmpiricalPredictive, Array, bool]]:
         """Yields for each output its distribution, the draws that were asked for, and if its mean is exact.
@@ -123,7 +130,12 @@ class SampledResponses:
                 by_output[column] = moments.select(np.s_[:, position : position + 1])
             for position, column in enumerate([] if self._has_row_noise else normal_columns):
                 at_points = output_predictive(posterior.problem, posterior.values, normal, moments, position)
-                exact_means[column] = self._weights @ at_points.moments()[0]
+                means = at_points.moments()[0]
+                exact_means[column] = self._weights @ means
+                if at_points.scale == "log":
+                    parts = abs(self._weights).sum(axis=0) * means
+                    is_vague = at_points.variances > _VAGUE_VARIANCE
+                    self.vague_shares[column] = parts[is_vague].sum() / (parts.sum() or 1)
 
         count = query.sampling.count(posterior.default_samples(points.outputs))
         expected = self._summed_draws(max(count, query.draws), by_output)

@@ -21,6 +21,7 @@ from physmle._runtime.team import current_team
 
 # Standard deviations that are too small by this factor get a warning. A 95% interval then covers 88%.
 _NOTABLE_SD_RATIO = 1.25
+_NOTABLE_SHARE = 0.3
 # A standard deviation of so many times half the central 68% interval comes from a few extreme draws.
 _HEAVY_TAIL = 5
 # The tails are looked at in results of up to so many rows, such as totals and forms.
@@ -92,6 +93,14 @@ def inaccuracies(answers: Mapping[str, Answer], columns: Mapping[str, Array]) ->
     notices += _heavy_tails(from_draws)
     notices += _unsound_draws(next(iter(answers.values())).solved)
     notices += next(iter(answers.values())).notices
+    for name, answer in answers.items():
+        if answer.vague_share > _NOTABLE_SHARE:
+            text = (
+                f"{answer.vague_share:.0%} of the expected {name} comes from places where the data leave its "
+                "logarithm uncertain by over 1.5. There the mean rests on the lognormal tail, and may change "
+                "much with the mesh or with covariates; report the quantiles too"
+            )
+            notices.append(Notice(Code.PREDICTION, text))
     roughest = max(answers.values(), key=lambda answer: answer.sd_error)
     if roughest.sd_error:
         text = (

@@ -111,6 +111,17 @@ def test_sparse_counts_add_up_with_the_default_settings():
     assert expected.sum() == pytest.approx(table["value"].sum(), rel=0.03)
 
 
+def test_a_total_that_rests_on_unsurveyed_places_is_warned_of():
+    table = survey("gamma")[0].query("x < 0.3")
+    fit = evaluated("gamma", table, set={"sigma": 2.5, "length": LENGTH, "shape": 5.0})
+
+    def warnings(points):
+        return "".join(fit.predict(points, total=1, parameter_uncertainty=False, samples=20).warnings)
+
+    assert "lognormal tail" in warnings(survey("gamma")[1])
+    assert "lognormal tail" not in warnings(table[["x", "y"]])
+
+
 @given(st.floats(-3, 3), st.floats(0.1, 3), st.floats(-0.75, 0.75))
 def test_a_skewed_normal_has_its_cumulants_and_inverts_its_quantiles(mean, sd, skewness):
     distribution = SkewedNormal(np.array([mean]), np.array([sd**2]), np.array([skewness * sd**3]))
