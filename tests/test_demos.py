@@ -72,13 +72,16 @@ def test_the_cod_demo_gives_the_fits_of_sdmtmb(public):
     done = run(
         1,
         ROOT / "demos" / "cod.py",
-        *(public / "physics" / name for name in ("pcod.csv", "pcod_mesh_2011.msh")),
+        *(public / "physics" / name for name in ("pcod.csv", "pcod_mesh_2011.msh", "pcod_grid.csv")),
     )
     assert done.returncode == 0, done.stderr
     logliks = re.findall(r"^log-likelihood (\S+)", done.stdout, re.MULTILINE)
     assert [round(float(own), 3) for own in logliks] == [-564.495, -3007.552]
     ranges = re.findall(r"^practical range for length: (\S+)", done.stdout, re.MULTILINE)
     assert list(map(float, ranges)) == pytest.approx([48.45, 13.31], abs=0.15)
+    indices = re.findall(r"^20\d\d +(\d+) ", done.stdout, re.MULTILINE)
+    published = [936, 1832, 1757, 452, 723, 1358, 1423, 1487, 750]
+    assert list(map(float, indices)) == pytest.approx(published, rel=0.15)
 
 
 def test_the_magnetic_demo_beats_independent_fields(public):
