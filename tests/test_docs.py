@@ -23,7 +23,8 @@ def follow(page):
     """Saves each titled block, runs the others in turn, and returns what they print."""
     # pip is told to install beside the test, and to fetch nothing.
     site = str(Path("site/packages").resolve())
-    pip = {"PIP_TARGET": site, "PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0", "PYTHONPATH": site}
+    paths = os.pathsep.join(filter(None, [site, os.environ.get("PYTHONPATH")]))
+    pip = {"PIP_TARGET": site, "PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0", "PYTHONPATH": paths}
     environment, output = os.environ | pip | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}, ""
     pattern = r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```'
     shutil.copy(ROOT / "docs" / "survey.csv", ".")

@@ -96,8 +96,8 @@ def use_the_saved_axes_of_noise(label, monkeypatch):
     """Makes a new fit of a case take the axes for its noise that the saved one has."""
     read_measurements = extraction.measurements
 
-    def rotating_the_data(*arguments):
-        data, outputs = read_measurements(*arguments)
+    def rotating_the_data(*arguments, **keywords):
+        data, outputs = read_measurements(*arguments, **keywords)
         return replace(data, schema=replace(data.schema, rotates_data_to_plane=True)), outputs
 
     if label in NOISE_ALONG_PLANE:
