@@ -33,6 +33,7 @@ except physmle.InputError as error:
 """
 
 
+@pytest.mark.slow
 def test_a_black_box_fits_without_fenics_and_a_model_lists_the_routes():
     done = subprocess.run([sys.executable, "-c", WITHOUT_FENICS], capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
@@ -83,6 +84,7 @@ def test_an_unsupported_fenics_is_named(change, message):
     assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_fit_does_not_wait_for_libraries_that_it_may_not_need():
     script = "import sys, physmle; physmle.fit; print({'scipy.stats', 'matplotlib'} & set(sys.modules))"
     assert run(1, "-c", script).stdout.strip() == "set()"

@@ -51,6 +51,7 @@ def test_the_engines_agree(model, keywords):
     assert ours == pytest.approx(theirs, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_anisotropy_is_recovered_in_its_customary_form_saved_and_tested(cli):
     truth = {"sigma": 1, "length": 0.15, "noise": 0.1, "ratio": 3, "angle": 75}
     physmle.simulate(Matern(anisotropy=True), POINTS, set=truth, cell_size=0.04).save("data.csv")
@@ -128,6 +129,7 @@ def test_a_long_scale_gets_a_coarser_mesh():
     assert mesh["nodes_2"] < mesh["nodes"] / 5 and mesh["margin"] < 1
 
 
+@pytest.mark.slow
 def test_global_data_go_on_the_sphere_wherever_its_poles_are():
     directions = np.random.default_rng(2).standard_normal((400, 3))
 

@@ -72,6 +72,7 @@ def test_another_file_is_never_taken_for_the_checkpoint():
         assert Path(name).read_text() == before
 
 
+@pytest.mark.slow
 def test_scale_and_noise_need_no_new_matrix():
     data, keywords = kernel_data(700), {"fix": {"length": 0.2}, "engine": "hodlr"}
     fit, one = (

@@ -137,6 +137,7 @@ def test_predictions_keep_the_rows_and_text_stays_text(cli, saved):
     assert plain["zinc_sd"][2] == pytest.approx(far, rel=0.08)
 
 
+@pytest.mark.slow
 def test_map_files(cli, saved):
     for name in ("m.nc", "m.vtu", "m.csv"):
         assert cli("predict", "fit.json", "--grid", "6x4", "--out", name, "--plot", "m.png")[0] == 0

@@ -35,12 +35,13 @@ def agrees(result, y, model, values, names=None):
         assert np.allclose(result.score, score, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(
     "points",
     [
         *(pytest.param(uniform(n), id=f"n={n}") for n in (1, 2, 257)),
-        *(pytest.param(uniform(n), id=f"n={n}", marks=pytest.mark.slow) for n in (255, 256, 521)),
+        *(pytest.param(uniform(n), id=f"n={n}") for n in (255, 256, 521)),
         pytest.param(
             np.vstack([np.full((300, 2), 0.123), uniform(100)]), id="one site more often than a leaf holds"
         ),
@@ -101,6 +102,7 @@ def test_wind_in_shuffled_rows(engine, change, names):
     agrees(result, y, model, WIND | change, names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_gaps_are_dropped_and_counted(engine):
     y, model, frame, keywords = wind_case(WIND, uniform(200))
@@ -118,6 +120,7 @@ def test_a_singular_covariance_is_an_error(engine):
         physmle.evaluate(Kernel, (points, np.arange(300.0)), set={"sigma": 0, "noise": 0}, engine=engine)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [0.1, 1e-5])
 def test_the_stated_error_holds_for_every_seed(tol):
     points, y = kernel_data(700)

@@ -13,6 +13,7 @@ VALUES = {"sigma": 1.1, "length": 0.15, "noise": 0.4}
 SURROGATES = [{"rank": 24}, {"engine": "spiked", "rank": 60}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("how", SURROGATES, ids=str)
 def test_the_score_is_the_gradient_of_the_approximate_likelihood(how, reml):

@@ -54,6 +54,7 @@ def test_check_passes(name):
     assert [test.name for test in tests if not test.passed] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["ar1", "two_paces", "stationary", "bdf2", "experiments", "ring", "weathered"]
 )
@@ -92,6 +93,7 @@ def test_a_long_record_settles_and_auto_filters_it():
     assert fit.engine == "kalman" and len(updates) == 3000 and len(set(updates)) < 200
 
 
+@pytest.mark.slow
 def test_a_large_state_and_a_map_in_batches(monkeypatch):
     monkeypatch.setattr(state_space, "_SMALL_STATE", 0)
     monkeypatch.setattr(posterior, "_PLACES_AT_ONCE", 1)

@@ -96,6 +96,7 @@ def test_censored_student_values_have_a_true_score_and_tend_to_the_normal_ones()
     assert light["text_mean"] == pytest.approx(normal["text_mean"], abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_count_equals_its_limit_only_if_the_cell_says_so():
     table, keywords = sample("poisson", 25)
 

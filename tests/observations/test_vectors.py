@@ -215,6 +215,7 @@ def test_components_may_have_a_family_with_a_link():
     assert fit.loglik == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_student_noise_is_eastward_and_northward():
     table = winds()
     y = stacked(table)

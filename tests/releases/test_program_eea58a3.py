@@ -23,6 +23,8 @@ from scipy.stats import chi2, multivariate_normal, norm
 
 import physmle
 
+pytestmark = pytest.mark.slow
+
 SELF = MPI.COMM_SELF
 SQUARE = [(-0.2, -0.2), (1.2, -0.2), (1.2, 1.2), (-0.2, 1.2)]
 

@@ -57,6 +57,7 @@ def test_every_name():
     assert "rho" in wind.parameters and wind.options == ("step",) and wind.summary and wind.error is None
 
 
+@pytest.mark.slow
 def test_every_keyword_of_a_fit_and_what_it_returns():
     searching = {"profile": "sigma", "check_mesh": True, "optimizer": "bfgs", "max_steps": 50}
     fit = physmle.fit("matern", "d.csv", checkpoint="c.json", **searching, **READING, **MODELLING, **FITTING)

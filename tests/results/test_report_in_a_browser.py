@@ -20,6 +20,7 @@ def survey_fit():
     return physmle.fit(Kernel, "<b>soil.csv", values="zinc", covariates="depth")
 
 
+@pytest.mark.slow
 def test_a_fit_with_covariates_is_mapped_on_a_grid_at_their_means():
     fit = survey_fit()
     axes = fit.plot("map").axes[0]

@@ -46,6 +46,7 @@ def test_other_matrices_are_refused():
         multigrid.MultigridSolver(helmholtz, WHOLE, "test_").solve(np.eye(MASS.shape[0], 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["dense", "hodlr"])
 @pytest.mark.parametrize("tolerance", [1e-9, 1e-3])
 def test_the_solver_s_error_is_within_the_stated_one(engine, tolerance, monkeypatch):

@@ -94,6 +94,7 @@ def test_any_plugin_with_pdes(name):
     agree(model, physmle.simulate(model, frame, **keywords).to_frame(), **keywords)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tall", [10**9, 0], ids=["signs", "draws"])
 def test_adr_with_a_noise_of_a_fifth_of_a_percent(tall, monkeypatch):
     monkeypatch.setattr(sparse, "_TALL", tall)
@@ -112,6 +113,7 @@ def test_a_rough_field_whose_poles_are_subtracted(nu, monkeypatch):
     agree("matern", data, options={"anisotropy": True}, **keywords)
 
 
+@pytest.mark.slow
 def test_auto_leaves_a_sparse_system_that_rounding_spoils(monkeypatch):
     monkeypatch.setattr(choice, "_QUICK", 0)
     monkeypatch.setattr(SparseFactor, "estimate_error", lambda self: setattr(self, "logdet_error", 1.0))
@@ -120,6 +122,7 @@ def test_auto_leaves_a_sparse_system_that_rounding_spoils(monkeypatch):
         assert result.converged and result.engine == "hodlr" and "rounding" in result.engine_reason
 
 
+@pytest.mark.slow
 def test_the_stated_error_covers_rounding_at_tiny_noise():
     points = np.array(np.meshgrid(*[np.arange(26.0)] * 2)).reshape(2, -1).T
     values = {"sigma_phi": 150, "sigma_chi": 200, "length": 170, "noise": 1e-4}

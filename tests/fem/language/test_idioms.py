@@ -145,6 +145,7 @@ def seepage(k, f):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [1e-18, 1e21])
 @pytest.mark.parametrize(
     ("body", "petsc"), [(stokes, ""), (seepage, ""), (seepage, "-pde_ksp_type gmres -pde_pc_type ilu")]

@@ -107,6 +107,7 @@ def setting(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_fit_matches_dense_algebra(name):
     _, frame, keywords, truth, model = setting(name)

@@ -105,6 +105,7 @@ def test_metres_and_kilometres_give_the_same_fit():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "cell_size", "words"),
     [

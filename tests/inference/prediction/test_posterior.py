@@ -181,6 +181,7 @@ class Lognormal(physmle.Model):
         return {"value": field, "rate": ufl.exp(field)}
 
 
+@pytest.mark.slow
 def test_the_forecast_of_a_nonlinear_output_is_lognormal():
     data = physics_cases.rows([0, 1, 2])
     fit = physmle.evaluate(Lognormal, data, time="time", mean="none", fix={"noise": 0.2}, cell_size=0.25)

@@ -124,6 +124,7 @@ def midpoints(count=30):
     return pd.DataFrame({"x": x.ravel(), "y": y.ravel()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_an_area_is_one_of_the_response(family):
     fit = counts(family, cell_size=0.2)
@@ -138,6 +139,7 @@ def test_an_area_is_one_of_the_response(family):
     assert average["value_mean"] == pytest.approx(integral["value_mean"] / 2)
 
 
+@pytest.mark.slow
 def test_a_new_count_over_an_area_has_the_poisson_variance_too():
     fit = counts(cell_size=0.25)
     rate, count = (
@@ -148,6 +150,7 @@ def test_a_new_count_over_an_area_has_the_poisson_variance_too():
     assert count["value_draw1"] % 1 == 0
 
 
+@pytest.mark.slow
 def test_a_difference_and_a_period_are_of_the_back_transformed_value():
     fit = logged()
     ends = pd.DataFrame({"x": [0.2, 0.8], "y": 0.5, "day": 1})
@@ -199,6 +202,7 @@ def test_quantiles_of_a_transformed_value(transform):
         assert result[f"value_q{probability}"] == pytest.approx(exact.ppf(probability), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_noise", [False, True])
 def test_quantiles_of_counts_agree_with_their_draws(with_noise):
     table = counts(cell_size=0.25).predict(cells(3), quantiles=[0.1, 0.8], draws=3000, with_noise=with_noise)
@@ -265,6 +269,7 @@ def test_no_count_has_a_difference_as_its_mean():
         counts(cell_size=0.25).predict(line, ends="x2,y2", measure="difference", with_noise=True)
 
 
+@pytest.mark.slow
 def test_totals_at_the_command_line(cli):
     fit = counts(cell_size=0.25)
     fit.save("fit.json")

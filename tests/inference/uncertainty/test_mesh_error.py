@@ -17,6 +17,7 @@ def case():
     return (points, values), exact_matern.estimates(points, values, TRUTH, 1.0, tolerance=0.05)
 
 
+@pytest.mark.slow
 def test_the_default_fit_is_near_the_exact_one(case):
     data, exact = case
     fit = physmle.fit("matern", data)

@@ -50,6 +50,7 @@ def boxes(*bounds):
     return pd.DataFrame({"shape": shapes, "value": np.arange(len(shapes), dtype=float)})
 
 
+@pytest.mark.slow
 def test_each_row_measures_a_linear_raster_in_its_own_way():
     write_raster(plane)
     table = mixed(0)
