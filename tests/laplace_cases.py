@@ -127,7 +127,7 @@ def compare_family(name, engine):
     assert found.score == pytest.approx(score, rel=1e-4, abs=2e-4)
 
 
-def heads(z):
+def heads(z, with_derivatives=True):
     """Darcy's heads at the nodes, and their derivatives in the log-conductivity by a complex step."""
     x = MESH.points[:, 0]
     is_held = (x == 0) | (x == 1)
@@ -142,6 +142,8 @@ def heads(z):
         np.add.at(matrix, (FEM.cells[:, :, None], FEM.cells[:, None]), conductivity[:, None, None] * local)
         return np.linalg.solve(np.where(is_held[:, None], np.eye(len(x)), matrix), 1.0 * (x == 0))
 
+    if not with_derivatives:
+        return solved(z).real
     return solved(z).real, np.column_stack([solved(z + 1e-30j * unit).imag * 1e30 for unit in np.eye(len(x))])
 
 
@@ -180,17 +182,23 @@ def compare_mode(engine):
     assert predicted["log_conductivity_sd"] == pytest.approx(np.sqrt(np.diagonal(covariance)), abs=1e-4)
 
 
-def replicates_at_mode(table, values, constant):
-    """The `darcy_at_mode` of each replicate, whose heads all have this constant added."""
-    return {
-        label: darcy_at_mode(rows.assign(head=rows["head"] - constant), values)
-        for label, rows in table.groupby("core")
-    }
+def replicates_at_mode(table, values):
+    return {label: darcy_at_mode(rows, values) for label, rows in table.groupby("core")}
+
+
+def darcy_loglik(table, values, count=1000):
+    """The true log-likelihood, by importance sampling about the mode."""
+    posterior = stats.multivariate_normal(*darcy_at_mode(table, values)[1:])
+    prior = stats.multivariate_normal(cov=values["sigma"] ** 2 * FEM.matern(values["length"]))
+    fields = posterior.rvs(count, random_state=0)
+    at_wells = [heads(z, with_derivatives=False) for z in fields] @ FEM.at(table[["x", "y"]].to_numpy()).T
+    of_data = stats.norm.logpdf(table["head"], at_wells, values["noise"]).sum(axis=1)
+    return scipy.special.logsumexp(of_data + prior.logpdf(fields) - posterior.logpdf(fields)) - np.log(count)
 
 
 def compare_replicates_at_mode(engine):
     """Two cores share their wells, and a third has its own. The rows are shuffled."""
-    values = {"sigma": 1.0, "length": 0.3, "noise": 0.02}
+    values = {"sigma": 0.7, "length": 0.3, "noise": 0.04}
     keywords = MESHES | {"field_mesh": "m.msh", "set": values, "replicate": "core"}
     wells = pd.DataFrame(np.random.default_rng(4).uniform(0, 1, (14, 2)), columns=["x", "y"])
     places = pd.concat([wells[:8].assign(core="a"), wells[:8].assign(core="b"), wells[8:].assign(core="c")])
@@ -198,13 +206,22 @@ def compare_replicates_at_mode(engine):
     found = physmle.evaluate("darcy", table, linearise="mode", engine=engine, tol=1e-6, order=1, **keywords)
 
     def loglik(values):
-        return sum(mode[0] for mode in replicates_at_mode(table, values, 0).values())
+        return sum(mode[0] for mode in replicates_at_mode(table, values).values())
 
     assert found.loglik == pytest.approx(loglik(values), abs=1e-5)
     assert found.score == pytest.approx(differences(loglik, values, found.free, 1e-3), rel=1e-3, abs=1e-3)
+    true_loglik = sum(darcy_loglik(rows, values) for _, rows in table.groupby("core"))
+    sampling_error = found.laplace["effective_draws"] ** -0.5
+    assert sampling_error < 0.4
+    assert found.loglik + found.laplace["correction"] == pytest.approx(true_loglik, abs=3 * sampling_error)
+
+    draws = found.predict(table, draws=4).to_frame().filter(like="head_draw").to_numpy()
+    misfits = (draws - table[["head"]].to_numpy()) / values["noise"]
+    assert np.mean(misfits**2) < 1.5
+
     found.save("fit.json")
-    unseen = (None, np.zeros(len(MESH.points)), FEM.matern(values["length"]))
-    expected = replicates_at_mode(table, values, 0) | {"d": unseen}
+    unseen = (None, np.zeros(len(MESH.points)), values["sigma"] ** 2 * FEM.matern(values["length"]))
+    expected = replicates_at_mode(table, values) | {"d": unseen}
     nodes = pd.DataFrame(MESH.points, columns=["x", "y"]).merge(
         pd.DataFrame({"core": [*"cadb"]}), how="cross"
     )
@@ -224,4 +241,5 @@ if __name__ == "__main__":
     for engine in ("dense", "hodlr", "sparse"):
         compare_family("student" if engine == "dense" else "poisson", engine)
     compare_mode("dense")
-    compare_replicates_at_mode("dense")
+    if MPI.COMM_WORLD.size == 2:
+        compare_replicates_at_mode("dense")
