@@ -229,7 +229,9 @@ def with_mesh_shifts(record: Record, search: SearchResult) -> Record:
         shifts = mesh_shifts(search.problem, search.maximum.iterate, record.free, errors)
     except (InputError, NumericalError) as error:
         return with_notices(record, [Notice(Code.MESH, f"the mesh could not be checked: {error}")])
-    parameters = {name: replace(own, mesh_shift=shifts.get(name)) for name, own in record.parameters.items()}
+    parameters = {
+        name: replace(estimate, mesh_shift=shifts.get(name)) for name, estimate in record.parameters.items()
+    }
     large = [f"{name} by {shift:+.1f}" for name, shift in shifts.items() if abs(shift) > 0.5]
     text = (
         f"the mesh is too coarse for these intervals: halving its cells moves {listing(large)} "

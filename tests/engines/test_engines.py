@@ -40,8 +40,7 @@ def agrees(result, y, model, values, names=None):
 @pytest.mark.parametrize(
     "points",
     [
-        *(pytest.param(uniform(n), id=f"n={n}") for n in (1, 2, 257)),
-        *(pytest.param(uniform(n), id=f"n={n}") for n in (255, 256, 521)),
+        *(pytest.param(uniform(n), id=f"n={n}") for n in (1, 2, 255, 256, 257, 521)),
         pytest.param(
             np.vstack([np.full((300, 2), 0.123), uniform(100)]), id="one site more often than a leaf holds"
         ),

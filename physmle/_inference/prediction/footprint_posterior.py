@@ -58,7 +58,7 @@ class FootprintPosterior(LaplacePosterior):
         return self.with_evaluation(lambda evaluation: evaluation.coefficients)
 
     def check_approximation(self) -> LaplaceCheck:
-        """Also warns if the likelihood feels the variation within footprints, which it leaves out."""
+        """Checks the family's approximation, and warns if the variation within footprints biases the fit."""
 
         def check(mode: LaplaceEvaluation) -> LaplaceCheck:
             of_family = check_laplace(mode, self.problem.method.seed)

@@ -72,7 +72,7 @@ class Forecast(Posterior):
         return self._fitted_problem
 
     def _evaluate(self, engine: str) -> Evaluation:
-        """Under a family, factors the Gaussian problem of working data that do not see the future."""
+        """Factors the data's covariance, or under a family that of working data which see no later value."""
         observations = self.problem.observations
         responses = observations.responses
         if responses is None:
