@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.special
+import ufl
 from scipy import stats
 
 import oracle
@@ -147,6 +148,27 @@ def test_rates_totals_and_the_constant_are_those_of_mcmc():
     total = fit.predict(lines, ends="x2,y2", measure="integral", total=1, parameter_uncertainty=False)
     assert total["value_mean"][0] == pytest.approx(y.sum(), rel=0.015)
     assert total["value_sd"][0] == pytest.approx(np.sqrt(y.sum()), rel=0.15)
+
+
+class WithRate(physmle.Model):
+    sigma = physmle.Parameter(1.0, lower=0)
+    length = physmle.Parameter(0.2, lower=0)
+    observed = ("value",)
+
+    def outputs(self, mesh):
+        z = physmle.matern_field(mesh, sigma=self.sigma, length=self.length)
+        return {"value": z, "relative_rate": ufl.exp(z)}
+
+
+@pytest.mark.slow
+def test_a_nonlinear_output_beside_the_counts_changes_nothing_of_them():
+    table = transects().rename(columns={"count": "value"})
+    fit = physmle.evaluate(WithRate, table, family="poisson", measure="integral", set=FIELD, **TRANSECTS)
+    points = table[["x", "y"]]
+    alone = fit.predict(points, total=1, samples=50)
+    assert fit.predict(points, total=1, samples=50, outputs="all")["value_mean"] == pytest.approx(
+        alone["value_mean"]
+    )
 
 
 def districts():

@@ -74,6 +74,9 @@ class ConditionedTargets:
         self._replicates = np.repeat(targets.replicates(problem.observations.measurements), self._shape[1])
         sampled = sampled_outputs(problem)
         self._is_nonlinear = abs(operator.matrix) @ np.isin(operator.sites.outputs, sampled) > 0
+        # The targets whose moments come from draws, and how many draws of the linearised model those take.
+        self._is_sampled = self._is_nonlinear
+        self._default_samples = SAMPLES if self._is_local else NONLINEAR_SAMPLES
         self._solves_draws = needs_solved_draws(problem, targets.outputs)
         self._has_forms = bool(set(targets.outputs) & set(problem.discretised.forms))
 
@@ -92,9 +95,8 @@ class ConditionedTargets:
     def moments(self, sampling: Sampling, tally: DrawTally) -> Moments:
         """Returns the means and variances. Those of nonlinear targets come from conditional draws."""
         mean, variance, samples = self._linear_moments(sampling)
-        linearised_samples = SAMPLES if self._is_local else NONLINEAR_SAMPLES
-        for group in self._groups(self._is_nonlinear):
-            samples = sampling.count(SOLVED_SAMPLES if self._solves_draws else linearised_samples)
+        for group in self._groups_to_draw(self._is_sampled):
+            samples = sampling.count(SOLVED_SAMPLES if self._solves_draws else self._default_samples)
             seed = [sampling.seed, group.replicate]
             generator = np.random.default_rng([*seed, KrigingStream.NONLINEAR_MOMENTS])
             noise = generator.standard_normal((self._design.shape[1], samples))
@@ -108,12 +110,12 @@ class ConditionedTargets:
 
         Replicates are independent but for the regression, so each adds its own variance to a sum.
         """
-        assert not self._is_nonlinear.any()
+        assert not self._is_sampled.any()
         mean = np.zeros(weights.shape[0])
         variance = np.zeros(len(mean))
         regression_errors = np.zeros((len(mean), self._design.shape[1]))
         by_target = weights.tocsc()
-        for group in self._groups(~self._is_nonlinear):
+        for group in self._groups(~self._is_sampled):
             group_weights = by_target[:, group.members].tocsr()
             sums = np.flatnonzero(np.diff(group_weights.indptr))
             if not len(sums):
@@ -128,20 +130,18 @@ class ConditionedTargets:
         """Yields `count` conditional draws of every target, in blocks that are small enough to hold."""
         generator = np.random.default_rng([seed, Stream.REGRESSION_DRAWS])
         noise = generator.standard_normal((self._design.shape[1], count))
-        everything = np.ones(len(self._is_nonlinear), bool)
-        for is_wanted in [everything] if self._solves_draws else [~self._is_nonlinear, self._is_nonlinear]:
-            for group in self._groups(is_wanted):
-                done = 0
-                for values in self._draws(group, [seed, group.replicate], noise, tally):
-                    yield DrawBlock(group.members, range(done, done + values.shape[1]), values)
-                    done += values.shape[1]
+        for group in self._groups_to_draw(np.ones(len(self._design), bool)):
+            done = 0
+            for values in self._draws(group, [seed, group.replicate], noise, tally):
+                yield DrawBlock(group.members, range(done, done + values.shape[1]), values)
+                done += values.shape[1]
 
     def covariance_times(self, block: Array) -> Array:
         """Multiplies a block by the posterior covariance of the targets, which must be linear."""
-        assert not self._is_nonlinear.any()
+        assert not self._is_sampled.any()
         product = np.empty(block.shape)
         regression_errors = np.empty(self._design.shape)
-        for group in self._groups(~self._is_nonlinear):
+        for group in self._groups(~self._is_sampled):
             kriging = self._kriging(group)
             product[group.members] = kriging.signal_covariance_times(block[group.members])
             regression_errors[group.members] = kriging.regression_errors
@@ -170,11 +170,11 @@ class ConditionedTargets:
             return self._process.at(self._evaluation.values)
 
     def _linear_moments(self, sampling: Sampling) -> tuple[Array, Array, int]:
-        """Returns flat means and variances, unset at nonlinear targets, and the number of simulations."""
+        """Returns flat means and variances, unset at sampled targets, and the number of simulations."""
         mean = np.empty(len(self._design))
         variance = np.empty(len(self._design))
         samples = 0
-        for group in self._groups(~self._is_nonlinear):
+        for group in self._groups(~self._is_sampled):
             kriging = self._kriging(group)
             # A form reads so many nodes that it would fill a sparse inverse.
             group_variance = None if self._has_forms else kriging.direct_variance()
@@ -192,6 +192,14 @@ class ConditionedTargets:
         for replicate in np.unique(self._replicates[is_wanted]).tolist():
             members = np.flatnonzero(is_wanted & (self._replicates == replicate))
             yield TargetGroup(members, replicate, KnownData.of_replicate(self._evaluation, replicate))
+
+    def _groups_to_draw(self, is_wanted: Array) -> Iterator[TargetGroup]:
+        """Yields the wanted targets in groups, each of which `_draws` can draw in one way."""
+        if self._solves_draws:
+            yield from self._groups(is_wanted)
+        else:
+            yield from self._groups(is_wanted & ~self._is_nonlinear)
+            yield from self._groups(is_wanted & self._is_nonlinear)
 
     def _kriging(
         self, group: TargetGroup, weights: SparseMatrix | None = None, needs_fields: bool = False

@@ -99,13 +99,13 @@ class _CorrectedTargets(ConditionedTargets):
         super().__init__(problem, evaluation, targets, targets.operator(problem))
         self._points = problem.observations.linked_points
         self._replicate_of_point = problem.observations.replicates[self._points.quadrature.owners]
-        self._is_nonlinear_in_fields = self._is_nonlinear
-        self._is_nonlinear = np.ones(len(self._is_nonlinear), bool)
+        self._is_sampled = np.ones(len(self._design), bool)
+        self._default_samples = _SAMPLES
 
     def _draws(
         self, group: TargetGroup, seed: list[int], regression_noise: Array, tally: DrawTally
     ) -> Iterator[Array]:
-        if self._solves_draws or self._is_nonlinear_in_fields[group.members].any():
+        if self._solves_draws or self._is_nonlinear[group.members].any():
             return super()._draws(group, seed, regression_noise, tally)
         if not len(group.data.weights):
             return self._kriging(group).draws(seed, regression_noise)
