@@ -24,6 +24,7 @@ from physmle._numerics.arrays import Array
 from physmle._results.record import FitRecord
 from physmle._runtime.team import current_team
 from physmle._workflow.assembling import with_notices
+from physmle._workflow.prediction.prediction_notices import unsound_draws
 
 Record = TypeVar("Record", bound=FitRecord)
 
@@ -70,6 +71,7 @@ def with_cross_validation(
     free = setup.parameters.free_names
     scores = []
     unconverged = []
+    notices = list(folds.notices)
     for number in range(folds.count):
         report(f"cross-validation: fold {number + 1} of {folds.count}")
         is_held_out = folds.numbers == number
@@ -83,13 +85,17 @@ def with_cross_validation(
             posterior = _training_posterior(training, fold_values, free, int(is_held_out.sum()))
             is_scored = folds.is_scored[is_held_out[problem.observations.rows]]
             scores.append(_held_out_scores(problem, posterior, is_held_out)[is_scored])
+            fold_notices = posterior.notices + unsound_draws(posterior.tally.take())
+            notices += [
+                replace(notice, text=f"in fold {number + 1}, {notice.text}") for notice in fold_notices
+            ]
             del posterior  # its factor would stay in memory beside the next one
         except (InputError, NumericalError) as error:
             text = f"there is no cross-validation, since fold {number + 1} failed: {error}"
             return with_notices(record, [Notice(Code.PREDICTION, text)])
     record = replace(record, cv={"by": folds.by, "folds": folds.count, **pooled(scores)})
     text = f"in the cross-validation, the fit without fold {listing(unconverged)} did not converge"
-    return with_notices(record, folds.notices + ([Notice(Code.PREDICTION, text)] if unconverged else []))
+    return with_notices(record, notices + ([Notice(Code.PREDICTION, text)] if unconverged else []))
 
 
 def _refit(setup: FitSetup, training: Problem, values: Values) -> tuple[Values, bool]:

@@ -15,6 +15,7 @@ import numpy as np
 
 from physmle._inference.prediction.tilted import Normals, tilted_cumulants
 from physmle._messages.errors import NumericalError
+from physmle._messages.notices import Code, Notice
 from physmle._numerics.arrays import Array
 from physmle._observations.responses import Responses
 from physmle._runtime.team import current_team
@@ -49,12 +50,12 @@ class Matched:
     Attributes:
         variances: The posterior variance of each measurement's η.
         third_cumulants: What each measurement's own density adds to the third cumulant of its η.
-        unsettled: By how many standard deviations the last sweep moved the means, if that is too many; or 0.
+        notices: A warning if the sweeps did not settle.
     """
 
     variances: Array
     third_cumulants: Array
-    unsettled: float
+    notices: list[Notice]
 
 
 def match_moments(evaluation: WorkingProblem, responses: Responses, is_at_mode: bool) -> Matched:
@@ -92,9 +93,13 @@ def match_moments(evaluation: WorkingProblem, responses: Responses, is_at_mode: 
             damping = max(0.8 * damping, _LEAST_DAMPING if change > previous_change else min(damping, 0.7))
         if change < _TOLERANCE:
             break
-    unsettled = change if change > 5 * _TOLERANCE else 0.0
+    text = (
+        "the search for the posterior's mean did not settle, so predictions may be off by about "
+        f"{change:.1g} of their standard deviations"
+    )
+    notices = [Notice(Code.APPROXIMATION, text)] if change > 5 * _TOLERANCE else []
     skewnesses = third_cumulants / variances**1.5
-    return Matched(marginals.variances, skewnesses * marginals.variances**1.5, unsettled)
+    return Matched(marginals.variances, skewnesses * marginals.variances**1.5, notices)
 
 
 def _marginals(evaluation: WorkingProblem, variances: Array | None = None) -> Normals:

@@ -11,6 +11,7 @@ import scipy.linalg
 from physmle._covariance.operator import Values
 from physmle._inference.likelihood.gaussian import WorkingData
 from physmle._inference.prediction.expectation_propagation import match_moments
+from physmle._messages.notices import Notice
 from physmle._messages.progress import with_bar
 from physmle._numerics.arrays import Array
 from physmle._observations.responses import Responses
@@ -18,8 +19,10 @@ from physmle._observations.responses import Responses
 
 def filtered_working_data(
     responses: Responses, values: Values, means: Array, covariance: Array, times: Array
-) -> WorkingData:
-    """Returns the working data of one replicate's measurements, which are sorted by time. Collective.
+) -> tuple[WorkingData, list[Notice]]:
+    """Returns the working data of one replicate's measurements, in the order of time, and any warning.
+
+    Collective.
 
     Args:
         responses: The measurements.
@@ -31,6 +34,7 @@ def filtered_working_data(
     working_values = np.empty(len(means))
     working_weights = np.empty(len(means))
     innovations = np.empty(len(means))
+    notices: list[Notice] = []
     first_guess = responses.first_guess()
     starts = np.unique(times, return_index=True)[1]
     for start, stop in with_bar(list(zip(starts, [*starts[1:], len(means)], strict=True)), "filtering"):
@@ -42,7 +46,7 @@ def filtered_working_data(
         problem = _OneTime(values, forecast, columns[: stop - start])
         density = present.density(first_guess[now], values)
         problem.replace_working_data(first_guess[now] + density.gradient / density.weight, density.weight)
-        match_moments(problem, present, is_at_mode=False)
+        notices = match_moments(problem, present, is_at_mode=False).notices or notices
 
         working_values[now] = problem.working_values
         working_weights[now] = problem.working_weights
@@ -50,7 +54,7 @@ def filtered_working_data(
         covariance[stop:, now] = scipy.linalg.solve_triangular(
             problem.lower, columns[stop - start :].T, lower=True
         ).T
-    return WorkingData(working_values, 1 / working_weights + responses.nuggets(values), {})
+    return WorkingData(working_values, 1 / working_weights + responses.nuggets(values), {}), notices
 
 
 class _OneTime:

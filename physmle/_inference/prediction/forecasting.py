@@ -87,7 +87,10 @@ class Forecast(Posterior):
             order = np.argsort(known_at[group.members[:, 0]], kind="stable")
             rows = group.members[order, 0]
             prior = _dense_matrix(likelihood.covariance(signal, self.values, group, (), working), order)
-            filtered = filtered_working_data(responses[rows], self.values, means[rows], prior, known_at[rows])
+            filtered, notices = filtered_working_data(
+                responses[rows], self.values, means[rows], prior, known_at[rows]
+            )
+            self.notices = notices or self.notices
             working.values[rows] = filtered.values
             working.variances[rows] = filtered.variances
         return Evaluation(likelihood, [signal], self.values, self._tolerance, (), working)

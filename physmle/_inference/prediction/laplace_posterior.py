@@ -19,7 +19,6 @@ from physmle._inference.prediction.posterior import LeftOut, Posterior, Result
 from physmle._inference.prediction.predictive import FamilyPredictive
 from physmle._inference.prediction.skewness import SkewedTargets, SkewProbes
 from physmle._inference.prediction.targets import Targets
-from physmle._messages.notices import Code, Notice
 from physmle._numerics.arrays import Array
 
 
@@ -80,12 +79,7 @@ class LaplacePosterior(Posterior):
         self._before_matching(evaluation)
         matched = match_moments(evaluation, evaluation.likelihood.responses, is_at_mode=True)
         self._skew = SkewProbes(evaluation, matched)
-        if matched.unsettled:
-            text = (
-                "the search for the posterior's mean did not settle, so predictions may be off by about "
-                f"{matched.unsettled:.1g} of their standard deviations"
-            )
-            self.notices = [Notice(Code.APPROXIMATION, text)]
+        self.notices = matched.notices
         return evaluation
 
     def _before_matching(self, mode: LaplaceEvaluation) -> None:

@@ -69,7 +69,12 @@ class DrawTally:
     _outcomes: dict[tuple[int, ...], DrawCounts] = field(default_factory=dict)
 
     def record(self, seed: Sequence[int], has_failed: bool, is_misfit: bool) -> None:
-        self._outcomes[tuple(seed)] = DrawCounts(1, int(has_failed), int(is_misfit))
+        """Counts a draw. One that is made again keeps any fault that it had."""
+        earlier = self._outcomes.get(tuple(seed), DrawCounts())
+        failed = int(has_failed or earlier.failed)
+        self._outcomes[tuple(seed)] = DrawCounts(
+            1, failed, int(not failed and (is_misfit or earlier.misfits))
+        )
 
     def take(self) -> DrawCounts:
         """Returns the counts so far, and starts anew."""

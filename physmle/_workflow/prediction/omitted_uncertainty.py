@@ -11,8 +11,8 @@ from physmle._messages.errors import NumericalError, argument, listing
 from physmle._messages.notices import Code, Notice
 from physmle._numerics.arrays import Array
 from physmle._results.state import FitResult
+from physmle._workflow.prediction.prediction_notices import NOTABLE_SD_RATIO
 
-_NOTABLE_SD_RATIO = 1.25
 _MANY_VALUES = 500
 # What the weak prior says of a parameter's logarithm.
 _WEAK_INFORMATION = 0.5
@@ -34,7 +34,7 @@ def omitted_uncertainty(
     except NumericalError as error:
         text = f"it could not be checked whether the parameters' uncertainty matters here: {error}"
         return [Notice(Code.PREDICTION, text)]
-    is_notable = ratios > _NOTABLE_SD_RATIO
+    is_notable = ratios > NOTABLE_SD_RATIO
     if not is_notable.any():
         return []
     text = (

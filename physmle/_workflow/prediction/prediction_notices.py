@@ -20,7 +20,7 @@ from physmle._results.record import FitRecord
 from physmle._runtime.team import current_team
 
 # Standard deviations that are too small by this factor get a warning. A 95% interval then covers 88%.
-_NOTABLE_SD_RATIO = 1.25
+NOTABLE_SD_RATIO = 1.25
 _NOTABLE_SHARE = 0.3
 # A standard deviation of so many times half the central 68% interval comes from a few extreme draws.
 _HEAVY_TAIL = 5
@@ -91,12 +91,12 @@ def inaccuracies(answers: Mapping[str, Answer], columns: Mapping[str, Array]) ->
         )
         notices.append(Notice(Code.APPROXIMATION, text))
     notices += _heavy_tails(from_draws)
-    notices += _unsound_draws(next(iter(answers.values())).solved)
+    notices += unsound_draws(next(iter(answers.values())).solved)
     notices += next(iter(answers.values())).notices
     for name, answer in answers.items():
         if answer.vague_share > _NOTABLE_SHARE:
             text = (
-                f"{answer.vague_share:.0%} of the expected {name} comes from places where the data leave its "
+                f"{answer.vague_share:.0%} of a total of {name} comes from places where the data leave its "
                 "logarithm uncertain by over 1.5. There the mean rests on the lognormal tail, and may change "
                 "much with the mesh or with covariates; report the quantiles too"
             )
@@ -134,7 +134,7 @@ def _heavy_tails(answers: Mapping[str, Answer]) -> list[Notice]:
     return [Notice(Code.APPROXIMATION, text)] if names else []
 
 
-def _unsound_draws(counts: DrawCounts) -> list[Notice]:
+def unsound_draws(counts: DrawCounts) -> list[Notice]:
     """Warns of draws for which a nonlinear model could not be solved, or not fitted to the data."""
     texts = []
     if counts.failed:
@@ -161,7 +161,7 @@ def omitted_variance(answers: Mapping[str, Answer]) -> list[Notice]:
     reported = np.array([answers[name].predictive.model_moments()[1].mean() for name in names])
     omitted = np.array([answers[name].omitted_variance for name in names])
     sd_ratios = np.sqrt(1 + np.divide(omitted, reported, out=np.zeros(len(names)), where=reported > 0))
-    is_notable = sd_ratios > _NOTABLE_SD_RATIO
+    is_notable = sd_ratios > NOTABLE_SD_RATIO
     if not is_notable.any():
         return []
     text = (
