@@ -3,7 +3,7 @@
     -div(exp(z) grad h) = recharge,    h = head_left and head_right on two sides, no flow elsewhere
 
 z is a Matérn field. The heads are not linear in it, so the covariance is a linearisation. The discharge is
-the flow out through the right side.
+the flux of the cells along the right side, integrated over it. It converges to the outflow as they shrink.
 """
 
 from typing import Any

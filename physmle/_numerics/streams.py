@@ -30,6 +30,7 @@ class Stream(IntEnum):
     POINT_NOISE = 15  # what is independent from point to point in the draws of a total
     ROW_NOISE = 16  # the noise of new measurements over lines, areas and periods
     MIXTURE = 17  # which values of the parameters each draw has
+    TOTAL_WITHIN_CELLS = 30  # the variance within cells in the draws of a normal total
     SKEW_PROBES = 31  # the roots of unity in the probes for the posterior's skew
 
 

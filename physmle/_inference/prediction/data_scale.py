@@ -50,7 +50,7 @@ def family_predictive(
     """Returns the distribution of some values of a family, from flat moments of their linear predictors.
 
     The field on the mesh was fitted to the mean response, which holds the effect of the variation within
-    cells already. So adding that variance must leave the mean response as it is, and the mean of η yields.
+    cells already. Adding that variance must leave the mean response as it is, and so shifts the mean of η.
     """
     added = moments.added_within_cells
     means = moments.mean

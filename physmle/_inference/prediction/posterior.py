@@ -117,8 +117,12 @@ class Posterior:
         moments = self.with_evaluation(on_mesh)
         if not self._has_variance_within_cells(targets, within_cells):
             return moments
-        # The errors within cells are taken as independent between the places.
-        missing = variance_within_cells(self._fitted, self.values, self.free, targets, None)
+        # The errors within cells are taken as independent between the places. Among many they average out,
+        # and it is not worth a map to find how much the nearest data lessen them.
+        at_places = None
+        if targets.shape[0] <= _PLACES_AT_ONCE:
+            at_places = self.moments(targets, Sampling(), within_cells=False).variance
+        missing = variance_within_cells(self._fitted, self.values, self.free, targets, at_places)
         return self._with_variance_within_cells(moments, total.power(2) @ missing, within_cells)
 
     def covariance_times(self, targets: Targets, block: Array) -> Array:

@@ -22,6 +22,7 @@ from physmle._inference.prediction.targets import Moments, Query, Targets
 from physmle._messages.errors import InputError, argument
 from physmle._messages.notices import Notice
 from physmle._numerics.arrays import Array
+from physmle._numerics.streams import Stream
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,9 @@ def _normal_totals(posterior: Posterior, query: Query, indices: list[int]) -> It
     targets = query.targets.of_outputs(indices)
     moments = posterior.total_moments(targets, query.total, query.within_cells)
     sampled = SampledResponses(posterior, query, indices)
-    draws = sampled.draws(query.draws, moments={})
+    draws = sampled.draws(query.draws)
+    generator = np.random.default_rng([query.sampling.seed, Stream.TOTAL_WITHIN_CELLS])
+    draws += np.sqrt(moments.added_within_cells)[:, :, None] * generator.standard_normal(draws.shape)
     for column in range(len(indices)):
         noise = None
         if targets.with_noise:

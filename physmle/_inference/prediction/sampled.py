@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
+from physmle._engines.memory import memory_budget
 from physmle._inference.prediction.conditioning import DrawBlock
 from physmle._inference.prediction.data_scale import has_linear_scale, output_predictive
 from physmle._inference.prediction.empirical import EmpiricalPredictive
@@ -24,9 +25,13 @@ from physmle._numerics.arrays import Array, SparseMatrix
 from physmle._numerics.streams import Stream, generators
 from physmle._observations.linked_footprints import is_extended_under_a_link
 from physmle._observations.quadrature_points import quadrature_points
+from physmle._runtime.memory import require_memory
+from physmle._runtime.team import current_team
 
-# The most numbers that are kept of the draws: 2 GB.
-_MOST_KEPT = 250_000_000
+# Each draw that is kept is copied up to three times while it is summarised.
+_BYTES_PER_KEPT_DRAW = 32
+# A component of a mixture takes at least this share of the simulations for the variances at points.
+_LEAST_SHARE = 0.1
 # Above this variance of its logarithm, the mean of a response is over three times its median.
 _VAGUE_VARIANCE = 2.25
 
@@ -72,8 +77,8 @@ class SampledResponses:
             Otherwise the response is that of the model's output over the whole footprint.
 
     Attributes:
-        vague_shares: By an output's position, the share of its results that comes from points at which its
-            logarithm is barely known. `distributions` fills it in.
+        vague_shares: For each output, the largest share of a result that comes from points at which
+            its logarithm is barely known. `distributions` fills it in.
     """
 
     def __init__(
@@ -125,7 +130,11 @@ class SampledResponses:
         by_output = {}
         if normal_columns:
             normal = points.of_outputs(normal_columns)
-            moments = posterior.moments(normal, query.sampling, query.within_cells)
+            # A mean under a link depends on the variances, so a small `samples` must not make those rough.
+            of_variances = replace(
+                query.sampling, samples=None, share=max(query.sampling.share, _LEAST_SHARE)
+            )
+            moments = posterior.moments(normal, of_variances, query.within_cells)
             for position, column in enumerate(normal_columns):
                 by_output[column] = moments.select(np.s_[:, position : position + 1])
             for position, column in enumerate([] if self._has_row_noise else normal_columns):
@@ -133,9 +142,9 @@ class SampledResponses:
                 means = at_points.moments()[0]
                 exact_means[column] = self._weights @ means
                 if at_points.scale == "log":
-                    parts = abs(self._weights).sum(axis=0) * means
-                    is_vague = at_points.variances > _VAGUE_VARIANCE
-                    self.vague_shares[column] = parts[is_vague].sum() / (parts.sum() or 1)
+                    self.vague_shares[column] = self._largest_share(
+                        means, at_points.variances > _VAGUE_VARIANCE
+                    )
 
         count = query.sampling.count(posterior.default_samples(points.outputs))
         expected = self._summed_draws(max(count, query.draws), by_output)
@@ -146,22 +155,31 @@ class SampledResponses:
             predictive = EmpiricalPredictive(samples[:, column], exact_means.get(column), link, without_noise)
             yield predictive, samples[:, column, : query.draws], column in exact_means
 
-    def draws(self, count: int, moments: Mapping[int, Moments]) -> Array:
-        """Returns draws on the data's scale, by row of the result, output and draw.
+    def draws(self, count: int) -> Array:
+        """Returns draws of the mesh's fields on the data's scale, by row of the result, output and draw."""
+        return self._with_row_noise(self._summed_draws(count, moments={}))
+
+    def _largest_share(self, means: Array, is_counted: Array) -> float:
+        """Returns the largest share that some points have of a row, given the mean at each point."""
+        weights = abs(self._weights)
+        return float(np.max(weights @ (means * is_counted) / np.maximum(weights @ means, 1e-300), initial=0))
+
+    def _summed_draws(self, count: int, moments: Mapping[int, Moments]) -> Array:
+        """Returns the `draws` without any noise that belongs to a whole row.
 
         `moments` has those of some outputs at the points, by their positions. The draws of those get the
         posterior's skew, and independent terms that stand for the fields' variation between the nodes.
         """
-        return self._with_row_noise(self._summed_draws(count, moments))
-
-    def _summed_draws(self, count: int, moments: Mapping[int, Moments]) -> Array:
-        """Returns the `draws` without any noise that belongs to a whole row."""
         output_count = len(self._indices)
         shape = (self._weights.shape[0], output_count, count)
-        if np.prod(shape, dtype=float) > _MOST_KEPT:
-            raise InputError(
-                f"{shape[0] * output_count:,} results in each of {count:,} draws are too many to keep; ask "
-                f"for fewer rows or fewer {argument('samples')}"
+        team = current_team()
+        budget = memory_budget(team, self._posterior.problem.method.max_memory)
+        with team.together():
+            require_memory(
+                np.prod(shape, dtype=float) * _BYTES_PER_KEPT_DRAW,
+                f"keeping {shape[0] * output_count:,} results in each of {count:,} draws",
+                f"ask for fewer rows or fewer {argument('samples')}",
+                budget.limit / budget.ranks_per_machine,
             )
         totals = np.zeros(shape)
         if count:

@@ -111,6 +111,13 @@ def test_sparse_counts_add_up_with_the_default_settings():
     assert expected.sum() == pytest.approx(table["value"].sum(), rel=0.03)
 
 
+def test_few_samples_leave_the_mean_of_a_total_as_it_is():
+    fit = evaluated("poisson")
+    points = survey("poisson")[1]
+    total = fit.predict(points, total=1, samples=8, engine="dense")
+    assert total["value_mean"][0] == pytest.approx(fit.predict(points)["value_mean"].sum())
+
+
 def test_a_total_that_rests_on_unsurveyed_places_is_warned_of():
     table = survey("gamma")[0].query("x < 0.3")
     fit = evaluated("gamma", table, set={"sigma": 2.5, "length": LENGTH, "shape": 5.0})

@@ -205,3 +205,14 @@ def test_a_precise_measurement_is_known_at_its_own_site_and_in_its_own_replicate
     assert (
         fit.predict(other_day)["value_sd"] > fit.predict(other_day, within_cells=False)["value_sd"]
     ).mean() > 0.9
+
+
+def test_the_total_of_one_point_and_its_draws_have_the_map_s_standard_deviation():
+    points = np.random.default_rng(0).random((30, 2))
+    values = {"sigma": 1.0, "length": 0.2, "noise": 0.05}
+    fit = physmle.evaluate("matern", (points, np.sin(5 * points[:, 0])), set=values, cell_size=0.25, order=0)
+    point = points[:1] + 0.02
+    on_map = fit.predict(point, within_cells=True)["value_sd"]
+    total = fit.predict(point, within_cells=True, total=1, draws=400)
+    assert total["value_sd"] == pytest.approx(on_map)
+    assert total.to_frame().filter(like="_draw").to_numpy().std() == pytest.approx(on_map[0], rel=0.12)
