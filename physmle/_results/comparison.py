@@ -82,6 +82,9 @@ def _meshes_differ(small_plan: MeshPlan | None, large_plan: MeshPlan | None) -> 
 
 def _require_comparable(small: FitResult, large: FitResult) -> None:
     """Raises an InputError unless two fits have the same data, family, transform and use of REML."""
+    if small._state.integrates_predictor != large._state.integrates_predictor:
+        small._state.require_present_likelihood()
+        large._state.require_present_likelihood()
     small_data = small._state.measurements
     large_data = large._state.measurements
     for name in ("coordinates", "values"):

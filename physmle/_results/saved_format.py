@@ -35,6 +35,7 @@ from physmle._mesh.mesh_file import GivenMesh, MeshFile
 from physmle._mesh.plan import MeshPlan
 from physmle._mesh.xdmf import Dataset, Grid
 from physmle._messages.errors import InputError
+from physmle._observations.families import FAMILIES
 from physmle._observations.footprints import Footprints
 from physmle._observations.known_inputs import KnownInput
 from physmle._observations.measurements import Measurements, Schema
@@ -77,6 +78,7 @@ def _fit_from_format_3(document: Document) -> Document:
     The noise of a vector on a map lay along the plane's axes, and not east and north. Dates were days in
     UTC, and the schema itself held their epoch and calendar.
     """
+    document["state"]["integrates_predictor"] = _has_linked_footprints(document["state"])
     schema = document["state"]["measurements"]["schema"]
     schema["rotates_data_to_plane"] = True
     if schema.get("epoch"):
@@ -91,6 +93,17 @@ def _fit_from_format_3(document: Document) -> Document:
         unit = dict(schema["units"]["$pairs"]).get(schema["time"], "")
         schema.setdefault("time_axis", {"$record": "TimeAxis", "unit": unit})
     return document
+
+
+def _has_linked_footprints(state: Document) -> bool:
+    """Returns whether a saved state has a value that covers a line, an area or a period, and has a link."""
+    footprints = _decoded(state["measurements"].get("footprints"))
+    is_linked = [FAMILIES[name].link != "identity" for name in state["method"].get("families", [])]
+    if footprints is None or not any(is_linked):
+        return False
+    is_extended = (footprints.dimensions > 0) | ~np.isnan(footprints.until)
+    values = _decoded(state["measurements"]["values"])
+    return not np.isnan(values[np.ix_(is_extended, is_linked)]).all()
 
 
 # For each older format, the function that turns its document into one of the next format.
@@ -193,7 +206,7 @@ _FIT = _Keys(
 _ESTIMATE = _Keys(Estimate, "value stderr interval fixed profile_interval mesh_shift mesh_error on_mesh")
 _STATE = _Keys(
     FitState,
-    "model options values measurements outputs method meshes known_inputs bounds",
+    "model options values measurements outputs method meshes known_inputs bounds integrates_predictor",
     {"model": "reference"},
 )
 _CHECKPOINT = _Keys(SearchState, "values steps rough", {"rough": "is_rough"})

@@ -40,6 +40,8 @@ class FitState:
         known_inputs: What was read for the model's `Input`s.
         bounds: The lower and upper bound of each free parameter, with None for no bound. A fit that was
             saved before format 4 has none.
+        integrates_predictor: The fit applied a family's link to the predictor's integral over a line, an area
+            or a period, as those before format 4 did. Its values do not suit the integral of the response.
     """
 
     model: registry.ModelLike | None
@@ -54,6 +56,16 @@ class FitState:
     path: Path | None = None
     known_inputs: dict[str, KnownInput] = field(default_factory=dict)
     bounds: dict[str, Sequence[float | None]] = field(default_factory=dict)
+    integrates_predictor: bool = False
+
+    def require_present_likelihood(self) -> None:
+        """Raises an InputError if the values were estimated under a model that physmle no longer has."""
+        if self.integrates_predictor:
+            raise InputError(
+                "an earlier physmle made this fit, and integrated the linear predictor over each line, area "
+                "or period before it applied the family's link. The response itself is now integrated, and "
+                "the saved estimates do not hold for that model; fit it again"
+            )
 
     def model_reference(self) -> Reference:
         """Returns the reference by which a saved fit names its model."""

@@ -30,7 +30,10 @@ class Checkpoint:
         self._name = path  # as it was given, since a trailing slash makes it a folder
         self._inputs = inputs
         self._names = list(setup.parameters.values)
-        self._fingerprint = _fingerprint(setup)
+        # Earlier releases gave this fingerprint to another likelihood, if a link acts within footprints.
+        self._earlier_fingerprint = _fingerprint(setup)
+        suffix = "-linked" if setup.problem.observations.has_linked_footprints else ""
+        self._fingerprint = self._earlier_fingerprint + suffix
         current_team().once(self._check)
 
     def read(self) -> SearchState | None:
@@ -59,6 +62,8 @@ class Checkpoint:
                 return SearchState(
                     {name: state.values[name] for name in self._names}, state.steps, state.is_rough
                 )
+            if fingerprint == self._earlier_fingerprint:  # its values are only a start
+                return SearchState({name: state.values[name] for name in self._names})
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, AttributeError):

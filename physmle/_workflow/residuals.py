@@ -18,6 +18,7 @@ def left_out_scores(fit: FitResult) -> dict[str, float]:
 
 def residual_table(fit: FitResult) -> pd.DataFrame:
     """Returns the table of `Fit.residuals`, with NaN for an observation that the others cannot predict."""
+    fit._state.require_present_likelihood()
     problem = problem_of(fit._state)
     left_out = fitted_posterior(fit, problem).leave_one_out()
     predictable = left_out.members  # the indices of the observations that the others can predict

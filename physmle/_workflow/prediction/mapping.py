@@ -43,6 +43,7 @@ from physmle._workflow.reviving import (
 def predict(fit: FitResult, points: Data | None, options: PredictOptions) -> Prediction:
     """Predicts at the user's points, or else on the grid or the mesh that the options name. Collective."""
     state = fit._state
+    state.require_present_likelihood()
     problem = _problem_as_asked(state, options)
     has_places = points is not None or options.grid is not None or options.on_mesh
     outputs = map_points.wanted_outputs(problem, options.outputs, has_places)

@@ -28,6 +28,7 @@ def data_figure(fit: FitResult) -> Figure:
 
 def map_figure(fit: FitResult) -> Figure:
     """Draws the prediction for one replicate and time: on a grid, or in three dimensions at the sites."""
+    fit._state.require_present_likelihood()
     problem = problem_of(fit._state)
     data = fit._state.measurements
     dimension = data.coordinates.shape[1]
