@@ -151,7 +151,8 @@ def fit(
             standard error. False hides the progress bars that long work shows on a terminal.
 
     Returns:
-        The fit. After Ctrl-C, the best point so far, marked as not converged.
+        The fit. After Ctrl-C, the best point so far, marked as not converged. SIGTERM also stops the search,
+        and then ends the program or runs the program's own handler.
 
     Raises:
         InputError: For input that cannot be used.

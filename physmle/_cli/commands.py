@@ -15,20 +15,12 @@ import physmle
 from physmle._cli.arguments import parser
 from physmle._messages.errors import InputError, PhysmleError, naming_flags
 from physmle._model.field_settings import OPTIONS
-from physmle._runtime.signals import handling
+from physmle._runtime.signals import Terminated, end_command, handling
 from physmle._runtime.startup import job_size, mpi, require_one_job, versions
 
 # The arguments that name a file to read, and those that name a file to write.
 _INPUTS = ("points", "fit", "mesh", "field_mesh", "outline", "checkpoint")
 _OUTPUTS = ("out", "report", "residuals", "plot")
-
-
-class _Terminated(KeyboardInterrupt):
-    """SIGTERM has come. It ends a command as Ctrl-C does, so that no half-written file is left."""
-
-
-def _terminate(*_: object) -> None:
-    raise _Terminated
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -44,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         contextlib.redirect_stdout(sys.stdout if is_first_rank else nowhere),
     ):
         try:
-            with naming_flags(), handling([signal.SIGTERM], _terminate):
+            with naming_flags(), handling([signal.SIGTERM], end_command):
                 return _run(vars(parser().parse_args(arguments)))
         except PhysmleError as error:
             if is_first_rank:
@@ -58,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             )
             status = 1
         except KeyboardInterrupt as interruption:
-            status = 128 + (signal.SIGTERM if isinstance(interruption, _Terminated) else signal.SIGINT)
+            status = 128 + (signal.SIGTERM if isinstance(interruption, Terminated) else signal.SIGINT)
         except BrokenPipeError:
             os.dup2(nowhere.fileno(), sys.stdout.fileno())
             status = 141

@@ -17,7 +17,7 @@ from physmle._messages.errors import InputError
 from physmle._numerics.arrays import Array
 from physmle._runtime import transfers
 from physmle._runtime.failures import exit_comm, leave_together, meet, portable
-from physmle._runtime.signals import handling
+from physmle._runtime.signals import deferring_sigterm, handling
 from physmle._runtime.startup import job_size, mpi, require_one_job
 
 if TYPE_CHECKING:
@@ -309,16 +309,22 @@ class Team:
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
-        """Within this context, Ctrl-C or SIGTERM on any rank interrupts all, after the next `together`."""
+        """Within this context, Ctrl-C or SIGTERM on any rank interrupts all, after the next `together`.
 
-        def on_interrupt(number: int, _: object) -> None:
-            # A second Ctrl-C does not wait. SIGTERM may come twice, from a batch system and from mpirun.
-            if self._is_interrupted and self.size == 1 and number == signal.SIGINT:
-                raise KeyboardInterrupt
+        When the context ends, a rank that got SIGTERM passes it on to the program.
+        """
+
+        def interrupt() -> None:
             self._is_interrupted = True
 
+        def on_ctrl_c(*_: object) -> None:
+            # A second Ctrl-C does not wait. SIGTERM may come twice, from a batch system and from mpirun.
+            if self._is_interrupted and self.size == 1:
+                raise KeyboardInterrupt
+            interrupt()
+
         try:
-            with handling([signal.SIGINT, signal.SIGTERM], on_interrupt):
+            with deferring_sigterm(interrupt), handling([signal.SIGINT], on_ctrl_c):
                 yield
         finally:
             self._is_interrupted = False

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import physmle
+from physmle._runtime.signals import handling
 from physmle._runtime.startup import versions
 from support import BIN, DATA, Kernel, kernel_data, run
 
@@ -83,3 +84,35 @@ def test_scale_and_noise_need_no_new_matrix():
     assert fit.loglik == pytest.approx(
         physmle.fit(Kernel, data, fix={"length": 0.2}, engine="dense").loglik, abs=0.01
     )
+
+
+def terminate_at_step_1(step):
+    if step.number == 1:
+        signal.raise_signal(signal.SIGTERM)
+
+
+def test_a_programs_handler_gets_sigterm_once_the_checkpoint_is_saved():
+    saved_steps = []
+
+    def handler(*_):
+        saved_steps.append(json.loads(Path("c.json").read_text())["steps"])
+
+    with handling([signal.SIGTERM], handler):
+        fit = physmle.fit(Kernel, kernel_data(40), checkpoint="c.json", callback=terminate_at_step_1)
+        assert signal.getsignal(signal.SIGTERM) is handler
+    assert not fit.converged and saved_steps == [fit.steps]
+    with handling([signal.SIGTERM], signal.SIG_IGN):
+        assert physmle.fit(Kernel, kernel_data(40), callback=terminate_at_step_1).converged
+
+
+@pytest.mark.slow
+def test_sigterm_ends_a_program_that_has_no_handler():
+    program = (
+        "import signal, physmle\n"
+        "stop = lambda step: signal.raise_signal(signal.SIGTERM)\n"
+        f"physmle.fit('matern', {str(DATA / 'adr.csv')!r}, cell_size=2, checkpoint='c.json', callback=stop)\n"
+        "print('went on')\n"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=100)
+    assert (done.returncode, done.stdout, done.stderr) == (-signal.SIGTERM, "", "")
+    assert "steps" in json.loads(Path("c.json").read_text())
