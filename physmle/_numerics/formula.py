@@ -7,6 +7,9 @@ from typing import Any
 
 from physmle._messages.errors import InputError, unknown
 
+# The functions that a formula in a model's option may call, by their names in NumPy.
+OPTION_FUNCTIONS = ("exp", "sqrt", "sin", "cos", "tan", "tanh", "log", "abs")
+
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,

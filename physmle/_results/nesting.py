@@ -9,12 +9,12 @@ import numpy as np
 from physmle._messages.errors import InputError, argument, listing
 from physmle._model.base import Plugin
 from physmle._model.field_settings import OPTIONS
-from physmle._numerics.formula import evaluate_formula, names_in
+from physmle._numerics.formula import OPTION_FUNCTIONS, evaluate_formula, names_in
 from physmle._observations.model import ObservationModel, observation_model
 from physmle._observations.regression import independent_columns
 from physmle._results.state import FitResult
 
-_FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "log", "exp", "abs", "sin", "cos", "tanh")}
+_FUNCTIONS = {name: getattr(np, name) for name in OPTION_FUNCTIONS}
 
 
 @dataclass(frozen=True)
@@ -111,9 +111,12 @@ def _conflicting_parameters(small: FitResult, large: FitResult) -> list[str]:
 def _is_held_at_edge(name: str, small: FitResult, large: FitResult) -> bool:
     """Returns whether the smaller model has a parameter at a bound of the larger one, or at infinity."""
     value = _values(small).get(name)
-    if value is None:
-        return name.startswith("weight_") or name == "timescale" or name.startswith("sigma_")
-    return value in _bounds(large, name) or (name.startswith("noise") and not value)
+    if value is not None:
+        return value in _bounds(large, name) or (name.startswith("noise") and not value)
+    if name not in large._state.bounds:  # a fit from before format 4 has only the name to go by
+        return name == "timescale" or name.startswith(("weight_", "sigma_"))
+    # A model that lacks a parameter has it at zero. But it has a ratio of 1, and any length for a lost field.
+    return _bounds(large, name)[0] == 0 and name != "ratio" and not name.startswith("length")
 
 
 def _differently_bounded(small: FitResult, large: FitResult) -> list[str]:
@@ -151,14 +154,19 @@ def _extends(option: str, in_small: Any, in_large: Any, added: list[str], large:
         return bool(in_large) and ("ratio" in added or _values(large).get("ratio") == 1)
     if option == "scales":
         weights = [f"weight_{number}" for number in range(int(in_small) + 1, int(in_large) + 1)]
-        return bool(weights) and all(name in added or _values(large).get(name) == 0 for name in weights)
+        return bool(weights) and all(_may_vanish(name, added, large) for name in weights)
     if option == "in_time":
-        return in_large == "ar1" and "timescale" in added
+        return in_large == "ar1" and "timescale" in added and _may_vanish("timescale", added, large)
     if option == "barriers":
         return False
     if option in ("log_sigma", "log_length"):
         return _formula_extends(in_small.strip() or "0", in_large.strip() or "0", added)
     return None
+
+
+def _may_vanish(name: str, added: list[str], large: FitResult) -> bool:
+    """Returns whether the larger fit holds a parameter at zero, or lets it go there."""
+    return _bounds(large, name)[0] <= 0 if name in added else _values(large).get(name) == 0
 
 
 def _formula_extends(small: str, large: str, added: list[str]) -> bool | None:

@@ -73,6 +73,7 @@ WHITE = {"time": "day", "options": {"in_time": "white"}}
         ({}, {"options": {"anisotropy": True}, "fix": {"ratio": 2, "angle": 0}}, "option anisotropy"),
         ({"options": {"anisotropy": True}, "fix": {"ratio": 2, "angle": 0}}, {}, "option anisotropy"),
         ({}, {"options": {"scales": 2}, "fix": {"weight_2": 1}}, "option scales"),
+        ({}, {"options": {"scales": 2}, "bounds": {"weight_2": (0.5, None)}}, "option scales"),
         ({}, {"options": {"log_sigma": "x"}}, "option log_sigma"),
         ({"fix": {"nu": 2}}, {"free": "nu", "bounds": {"nu": (0.5, 1.5)}}, "bounds of nu"),
     ],
@@ -88,6 +89,8 @@ def test_a_setting_that_the_larger_fit_cannot_undo_is_named(small, large, cause)
     [
         ({}, {"options": {"anisotropy": True}}, ["ratio", "angle"], None),
         ({"options": {"log_sigma": "p*x"}}, {"options": {"log_sigma": "q*y + p*x"}}, ["q"], None),
+        ({}, {"options": {"log_sigma": "sigma_x*tan(x/4)"}}, ["sigma_x"], None),
+        ({}, {"options": {"log_sigma": "p*x"}, "bounds": {"p": (0, None)}}, ["p"], "p at the edge"),
         (WHITE, {"time": "day", "options": {"in_time": "ar1"}}, ["timescale"], "timescale at the edge"),
         ({}, {"options": {"lumped_mass": True}, "covariates": "a"}, ["a"], "option lumped_mass"),
     ],

@@ -22,7 +22,7 @@ from physmle._fem.geometry.domain import Domain
 from physmle._fem.symbolic.timeline import Moment, Timeline
 from physmle._messages.errors import InputError, unknown
 from physmle._numerics.arrays import Array
-from physmle._numerics.formula import evaluate_formula
+from physmle._numerics.formula import OPTION_FUNCTIONS, evaluate_formula
 
 
 class ParameterConstant(fem.Constant):
@@ -261,14 +261,15 @@ class Symbols:
         """
         names = dict(zip("xyz", ufl.SpatialCoordinate(self.domain.mesh), strict=False))
         names = (self.parameters if with_parameters else {}) | names | {"t": self.time, "pi": math.pi}
-        functions = {name: getattr(ufl, name) for name in ("exp", "sqrt", "sin", "cos", "tan", "tanh")}
+        named_otherwise = {"log": ufl.ln, "abs": abs}
+        functions = {name: named_otherwise.get(name) or getattr(ufl, name) for name in OPTION_FUNCTIONS}
 
         def lookup(name: str) -> Any:
             if name not in names:
                 raise unknown("variable", name, names)
             return names[name]
 
-        return evaluate_formula(text, lookup, {**functions, "log": ufl.ln, "abs": abs})
+        return evaluate_formula(text, lookup, functions)
 
     def inputs(self, expression: Expr | ufl.Form) -> list[fem.Function]:
         """Returns the Functions in an expression or form that stand for fields or states."""
