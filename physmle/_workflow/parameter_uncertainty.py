@@ -12,6 +12,7 @@ from physmle._inference.optimise.starting_values import data_scales
 from physmle._inference.problem import Problem
 from physmle._inference.uncertainty.parameter_posterior import ParameterDesign, ParameterPosterior
 from physmle._messages.errors import NumericalError, argument
+from physmle._messages.notices import Code, Notice
 from physmle._messages.progress import report
 from physmle._model.parameter_values import ParameterRequest, settle_parameters
 from physmle._results.state import FitResult
@@ -67,6 +68,13 @@ def parameter_design(fit: FitResult, problem: Problem) -> ParameterDesign:
             f"the parameters cannot be integrated over: {error}. To hold them at the fit's values, use "
             f"{argument('parameter_uncertainty', False)}"
         ) from None
+    if not state.bounds:
+        text = (
+            "this fit was first saved in a format that holds no bounds, so the integral over the parameters "
+            f"keeps only to the model's own. If you gave {argument('bounds')}, fit it again, or use "
+            f"{argument('parameter_uncertainty', False)}"
+        )
+        design = replace(design, notices=[*design.notices, Notice(Code.APPROXIMATION, text)])
     keep_parameter_design(state, design)
     return design
 
@@ -84,7 +92,8 @@ def _space_and_scales(
     plan = problem.discretised.plan
     spacing = plan.cell_size if plan else problem.extent / math.sqrt(len(problem.observations))
     held = {name: value for name, value in values.items() if name not in fit.free}
-    request = ParameterRequest({}, held, fit.free, _bounds(fit))
+    bounds = {name: (lower, upper) for name, (lower, upper) in fit._state.bounds.items()}
+    request = ParameterRequest({}, held, fit.free, bounds)
     with current_team().together():
         scales_for, spreads = data_scales(problem.observations, spacing)
         parameters = settle_parameters(problem.discretised.model, request, scales_for)
@@ -101,19 +110,3 @@ def _space_and_scales(
         if axis.name in spreads or axis.name in lengths:
             scales[axis.name] *= _ROUGH_SHARE
     return space, scales
-
-
-def _bounds(fit: FitResult) -> dict[str, tuple[float | None, float | None]]:
-    """Returns the bounds of the free parameters.
-
-    A fit that was saved without them shows only those that its estimates lie on, in its warnings.
-    """
-    state = fit._state
-    if state.bounds:
-        return {name: (lower, upper) for name, (lower, upper) in state.bounds.items()}
-
-    def edge(name: str, side: str) -> float | None:
-        is_at_edge = any(text.startswith(f"{name} is at the {side} edge") for text in fit.warnings)
-        return state.values[name] if is_at_edge else None
-
-    return {name: (edge(name, "lower"), edge(name, "upper")) for name in fit.free}

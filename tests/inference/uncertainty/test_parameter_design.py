@@ -154,7 +154,9 @@ def test_a_design_is_cached_and_is_the_same_for_a_loaded_fit():
     document = json.loads(Path("fit.json").read_text())
     del document["state"]["bounds"]
     Path("older.json").write_text(json.dumps(document | {"format": 3}))
-    assert column(design_of(physmle.load("older.json", model=Kernel)), "noise").max() <= 0.2
+    physmle.load("older.json").save("again.json")
+    assert "holds no bounds" in design_of(physmle.load("again.json", model=Kernel)).notices[-1].text
+    assert not any("holds no bounds" in notice.text for notice in design.notices)
 
 
 def test_with_no_free_parameter_the_design_is_the_fit():
