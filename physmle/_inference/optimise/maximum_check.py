@@ -35,6 +35,8 @@ _QUICK_SECONDS = 2.0
 # A search from another start ends within so many standard errors of its maximum, or after so many steps.
 _NEAR_ENOUGH = 0.2
 _MOST_STEPS = 15
+# A length that ended at its lower edge starts again from this share of the data's extent.
+_FAIR_LENGTH = 0.15
 
 
 class MaximumCheck:
@@ -126,6 +128,12 @@ class MaximumCheck:
             yield np.where(is_stepwise, self._point, self._typical)
         if not self._is_quick:
             return
+        # A field that is shorter than its cells stands in for the noise, which can be a maximum of its own.
+        at_lower_edge = [name for name, side in zip(space.names, self._sides, strict=True) if side < 0]
+        fields = self._problem.discretised.field_lengths(self._values) if at_lower_edge else []
+        if too_short := [field.parameter for field in fields if field.parameter in at_lower_edge]:
+            typical = {axis.name: axis.typical for axis in space.axes}
+            yield space.point(typical | dict.fromkeys(too_short, _FAIR_LENGTH * self._problem.extent))
         # Where an amplitude vanishes, its other parameters are idle, and may be why it is of no use.
         is_idle = self._has_no_effect & (self._sides == 0) & ~is_stepwise
         is_idle |= self._has_no_effect & self._is_idle_at_limit()

@@ -16,7 +16,7 @@ import oracle
 import physmle
 from physmle._inference.optimise.maximum_check import MaximumCheck
 from physmle._inference.optimise.parameter_space import Axis
-from support import Kernel, kernel, kernel_data, run
+from support import ROOT, Kernel, kernel, kernel_data, run
 
 DATA = kernel_data(60, seed=3)
 POINTS = DATA[0]
@@ -277,3 +277,12 @@ assert 0.5 < abs(fit.parameters["sigma"].value) < 2 and len(set(MPI.COMM_WORLD.a
 def test_all_ranks_check_the_maximum_together(ranks):
     done = run(ranks, "-c", ON_RANKS, timeout=120)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_length_at_its_lower_edge_is_started_again():
+    """These data were drawn with a length of 600. On this mesh a very short field is a second maximum."""
+    table = ROOT / "tests" / "data" / "two_maxima.csv"
+    keywords = {"cell_size": 250, "mesh_error": "off"}
+    fit = physmle.fit("matern", table, **keywords)
+    from_the_truth = physmle.fit("matern", table, set={"length": 600}, **keywords)
+    assert fit.loglik == pytest.approx(from_the_truth.loglik, abs=0.01)
