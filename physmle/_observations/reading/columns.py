@@ -142,23 +142,24 @@ class ColumnReader:
                 )
         return coordinates
 
-    def drop(self, gaps: Array, causes: Mapping[str, Array], unpaired: int = 0) -> Array:
+    def drop(self, gaps: Array, causes: Mapping[str, Array], unpaired: int = 0, blanks: int = 0) -> Array:
         """Removes from `table` the rows that have only gaps or are copies. Returns a mask of those kept.
 
         Args:
             gaps: Which values are missing, shape (rows, value columns).
             causes: For the messages: by the name of a column or term, a mask of the rows that lack it.
             unpaired: How many of the gaps are measured components of vectors that lack their other one.
+            blanks: How many of the gaps are cells that cannot have a value, such as a form's at a place.
         """
         gaps_by_cause = {name: rows for name, rows in causes.items() if rows.any()}
         if gaps.all():
             names = [name for name, rows in gaps_by_cause.items() if rows.all()] or list(gaps_by_cause)
             raise InputError(f"{self.table.label}: every row lacks {' or '.join(names)}")
-        if gaps.any():
+        if gaps.sum() > blanks:
             counts = listing(f"{name} in {rows.sum():,} row(s)" for name, rows in gaps_by_cause.items())
             self.notes.append(
-                f"{gaps.sum() - unpaired:,} of {gaps.size:,} values are missing (NaN, blank or masked) and "
-                f"were dropped: {counts}"
+                f"{gaps.sum() - unpaired - blanks:,} of {gaps.size - blanks:,} values are missing (NaN, "
+                f"blank or masked) and were dropped: {counts}"
             )
         if unpaired:
             self.notes.append(

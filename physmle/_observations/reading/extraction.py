@@ -149,7 +149,11 @@ def measurements(
         gaps_by_cause[term][has_value] = np.isnan(columns).any(axis=1)
         gaps |= gaps_by_cause[term][:, None]
 
-    kept = reader.drop(gaps, gaps_by_cause, int(values.is_unpaired.sum()))
+    # A form's row has no other values, and a row at a place has no form.
+    is_blank = np.zeros(gaps.shape, bool)
+    is_blank[has_value] = gaps[has_value] & (is_form != is_placeless[:, None])
+    gaps_by_cause |= dict(zip(value_names, (is_missing & ~is_blank).T, strict=True))
+    kept = reader.drop(gaps, gaps_by_cause, int(values.is_unpaired.sum()), int(is_blank.sum()))
     kept_values = np.where(gaps, np.nan, values.array)[kept]
     known_noise = None if known_noise is None else known_noise[kept]
     coordinates = coordinates[kept[has_value]]
@@ -161,7 +165,7 @@ def measurements(
     note_unused_height(source, coords, used, reader)
     if not (schema.time or schema.replicate or schema.ends or schema.shapes or schema.settings):
         pooling.note_pooled_times(reader, coordinates, used)
-    rows = reader.finish(schema, coordinates, kept_values, design, known_noise, int(gaps.sum()))
+    rows = reader.finish(schema, coordinates, kept_values, design, known_noise, int((gaps & ~is_blank).sum()))
     if values.censoring is not None:
         rows = replace(rows, censoring=values.censoring[kept])
     if labels:
