@@ -91,10 +91,15 @@ def open_data(
         keywords["coords"] = keywords.get("coords") or [name for name in "xyz" if name in opened.headers]
 
     shapes = find(opened, keywords["shapes"]) if keywords.get("shapes") else getattr(opened, "shapes", None)
-    coords = keywords.get("coords")
-    if shapes and not coords and isinstance(opened, Table) and not conventions.has_coordinates(opened):
-        opened = with_coordinates_of_shapes(opened, shapes)
+    opened = located_by_shapes(opened, shapes, keywords.get("coords"))
     return Data(opened, _roles(opened, keywords | {"shapes": shapes}), paths)
+
+
+def located_by_shapes(source: Source, shapes: str | None, coords: Any) -> Source:
+    """Returns a table with coordinates from its column of shapes, if it has none and `coords` names none."""
+    if shapes and not coords and isinstance(source, Table) and not conventions.has_coordinates(source):
+        return with_coordinates_of_shapes(source, shapes)
+    return source
 
 
 def _roles(source: Source, keywords: Mapping[str, Any]) -> Roles:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from physmle._io.data import Data, Roles, open_data
+from physmle._io.data import Data, Roles, located_by_shapes, open_data
 from physmle._io.parsing import cells, conventions, units
 from physmle._io.parsing.labels import cell_label, column_labels, comparison_key, matching_labels
 from physmle._io.parsing.shapes import vertices_of_ring
@@ -75,8 +75,9 @@ def read_places(
         by: The columns whose values each get a total of their own.
     """
     schema = fitted.schema
-    source = data._source
+    is_measure_given = bool(data._roles.measure)
     data = _with_fitted_footprints(data, schema)
+    source = data._source
     coords, order, order_notes = point_coordinates.names_and_order(data, schema)
     if data._roles.ends == [column_if_present(source, name) for name in schema.ends] != []:
         data = data._with_roles(ends=[data._roles.ends[axis] for axis in order])
@@ -101,8 +102,10 @@ def read_places(
     roles = replace(data._roles, extra_names={"limits": limit_columns})
     reader = _reader_like_fitted(source.table(axis_columns, other_columns, needs_angles), roles, schema)
     reader.notes += [*source.notes, *order_notes]
+    if not is_measure_given:
+        reader.notes += _notes_on_measure(data._roles, schema)
     table = _with_constants(reader, constants)
-    totals = None if total is None else read_totals(reader, total, by)
+    totals = None if total is None else read_totals(reader, total, by, points_schema.extra_names)
     measured_columns += [name for name in points_schema.settings if name not in constants]
     _apply_fitted_codes(reader, [name for name in measured_columns if name not in axis_columns], schema)
     _spell_levels_as_fitted(reader, schema)
@@ -235,7 +238,19 @@ def _with_fitted_footprints(data: Data, fitted: Schema) -> Data:
     until = column_if_present(data._source, fitted.until)
     if not (ends or shapes or until):
         return data
+    data = Data(located_by_shapes(data._source, shapes, roles.coords), roles, data._paths)
     return data._with_roles(ends=ends, shapes=shapes, until=until, measure=roles.measure or fitted.measure)
+
+
+def _notes_on_measure(roles: Roles, fitted: Schema) -> list[str]:
+    """Says that lines, areas or periods get averages, if the fitted ones measured something else."""
+    has_footprints = bool(roles.ends or roles.shapes or roles.until)
+    if not has_footprints or roles.measure or fitted.measure in (None, "average"):
+        return []
+    return [
+        f"the results are averages over the points' lines, areas or periods, but the fit had "
+        f"{argument('measure', fitted.measure)}; give {argument('measure')} to say which you want"
+    ]
 
 
 def read_outline(source: Any, coords: list[str]) -> Measurements:

@@ -1,6 +1,6 @@
 """Reads the weights and the groups of a total from the table of the points that it sums over."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,9 +38,22 @@ def total_columns(
     return names + [_column(source, "by", name) for name in by if name not in constants]
 
 
-def read_totals(reader: ColumnReader, total: str | float, by: Sequence[str]) -> Totals:
-    """Reads `total`, a column or one number, as weights; and groups the rows by the columns `by`."""
+def read_totals(
+    reader: ColumnReader, total: str | float, by: Sequence[str], extra_names: Mapping[str, Sequence[str]]
+) -> Totals:
+    """Reads `total`, a column or one number, as weights; and groups the rows by the columns `by`.
+
+    `extra_names` has the table's columns in further roles, such as the exposure.
+    """
     table = reader.table
+    for role in ("exposure", "trials"):
+        if not _is_constant(table, total) and _column(table, "total", str(total)) in extra_names.get(
+            role, []
+        ):
+            raise InputError(
+                f"{total} is the points' {role}, so each prediction is in proportion to it already; "
+                f"{argument('total', 1)} adds those up"
+            )
     weights = _weights(reader, total)
     names = list(dict.fromkeys(_column(table, "by", name) for name in by))
     notes = []
@@ -48,7 +61,8 @@ def read_totals(reader: ColumnReader, total: str | float, by: Sequence[str]) -> 
     for index, name in enumerate(names):
         labels = column_labels(table, name)
         if (is_blank := np.isin(labels, ["", *reader.roles.missing])).any():
-            raise table.fault(is_blank, f"{name} is missing, which decides the total that the row belongs to")
+            problem = f"{name} is missing, which decides the total that the row belongs to"
+            raise table.fault(is_blank, f"{problem}; a label such as NA counts as missing")
         keys[:, index], distinct = _ranks(labels)
         notes += lookalike_note(name, distinct)
     groups = np.zeros(len(weights), int)
