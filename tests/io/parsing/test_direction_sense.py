@@ -20,6 +20,10 @@ DESCRIPTIONS = {
     "wind direction (from)": False,
     "current direction, meteorological convention": False,
     "wind from direction": False,
+    "current direction from": False,
+    "direction the current sets from": False,
+    "direction wind is headed to": True,
+    "direction that the waves run to": True,
     "current direction": True,
     "direction of ice drift": True,
     "direction of the wind-driven current": True,
@@ -71,3 +75,13 @@ def test_an_aside_never_reverses_a_direction():
 )
 def test_names_that_give_the_sense(keywords, expected):
     assert eastward(**keywords) == pytest.approx(expected)
+
+
+def test_a_bare_word_in_a_name_decides():
+    stems = ["dir_{}_deg", "wind_{}", "wind_dir_{}_10m", "{}_deg", "current_{}", "current_dir_{}_deg"]
+    asides = ["", "_deg_0_to_360", "_rel_to_north", "_from_true", "_derived_from_uv"]
+    for stem, word, aside in product(stems, ["to", "from"], asides):
+        name = stem.format(word) + aside
+        assert points_towards(name, Header(), "speed", Header()) == (word == "to"), name
+    for stem, aside in product(["wind_dir", "current_dir"], asides):
+        assert points_towards(stem + aside, Header(), "speed", Header()) == (stem == "current_dir")
