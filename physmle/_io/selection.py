@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from physmle._io.parsing import angles, cells, conventions, zones
-from physmle._io.parsing.labels import cell_label, column_labels, comparison_key
+from physmle._io.parsing import angles, cells, conventions
+from physmle._io.parsing.labels import cell_label, column_labels, comparison_key, without_zone
 from physmle._io.table import Table, with_zone
 from physmle._messages.errors import InputError, argument
 from physmle._numerics.arrays import Array
@@ -92,7 +92,7 @@ def _matching_rows(table: Table, name: str, choice: str) -> Array:
         return table.cells[name] == np.float32(_number(choice))
     if not (is_range and (table.headers[name].numeric or is_place or table.cells[name].dtype.kind in "fiu")):
         wanted = comparison_key(cell_label(choice))
-        labels = column_labels(table, name) if zones.split_zone(choice)[1] else _local_labels(table, name)
+        labels = _local_labels(table, name) if without_zone(choice) == choice else column_labels(table, name)
         return np.isin(labels, [label for label in set(labels) if comparison_key(label) == wanted])
     column = (
         angles.degrees(table, name, "EW" if is_longitude else "NS", ())
@@ -114,7 +114,7 @@ def _local_labels(table: Table, name: str) -> Array:
         return column_labels(replace(table, cells={name: clock}), name)
     rows, distinct = pd.factorize(table.cells[name], use_na_sentinel=False)
     if distinct.dtype.kind == "O":
-        distinct = np.array([zones.split_zone(cell)[0] for cell in distinct], dtype=object)
+        distinct = np.array([without_zone(cell) for cell in distinct], dtype=object)
     return column_labels(replace(table, cells={name: distinct}), name)[rows]
 
 

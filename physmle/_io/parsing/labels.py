@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from physmle._io.parsing import zones
 from physmle._io.parsing.cells import is_blank
-from physmle._io.parsing.zones import split_zone
+from physmle._io.parsing.written_dates import split_stamp
 from physmle._io.table import Table
 from physmle._messages.errors import listing
 from physmle._numerics.arrays import Array
@@ -76,7 +77,7 @@ def matching_labels(labels: Iterable[str], known: Sequence[str]) -> list[int]:
     def index_of(label: str) -> int:
         label_keys = [
             label,
-            None if split_zone(label)[1] else comparison_key(label),
+            comparison_key(label) if without_zone(label) == label else None,
             comparison_key(label),
             comparison_key(label).casefold(),
         ]
@@ -85,8 +86,17 @@ def matching_labels(labels: Iterable[str], known: Sequence[str]) -> list[int]:
     return list(map(index_of, labels))
 
 
+def without_zone(label: str) -> str:
+    """Returns a date or a time of day without its time zone, and any other label, such as `S1Z`, as it is."""
+    stamp, zone = zones.split_zone(label)
+    if not zone or (parts := split_stamp(stamp)) is None:
+        return label
+    is_time = ":" in stamp or len(parts[0].form) in (0, 3) or "Y" in parts[0].form
+    return stamp if is_time and zones.is_known(zone) else label
+
+
 def _clock_without_zone(text: str) -> str:
-    return comparison_key(split_zone(text)[0])
+    return comparison_key(without_zone(text))
 
 
 def lookalike_note(name: str, distinct: Sequence[str]) -> list[str]:

@@ -22,10 +22,12 @@ UTC = "UTC"
 _OFFSET = r"(?:UTC|GMT)?\s*([+-])(\d\d?)(?::?(\d\d))?(?![\d-])"
 _REGION = r"[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+)+"
 _NOT_A_ZONE = r"(?![AP]M\b|JAN|FEB|MAR|APR|MAY|JUN|JUL|AUG|SEP|OCT|NOV|DEC)"
-# The end of a time of day, then a zone, and perhaps that zone once more in other words.
+# A date may have an offset too. In 2020-01-05-05:00 it is read as a time of day, which is the same instant.
+_DATE_BEFORE_OFFSET = r"(?:\d{4}|[-/.]\d\d?)(?=(?: ?\+| -)\d\d(?::?\d\d)?$)"
+# The end of a time of day or a date, then a zone, and perhaps that zone once more in other words.
 _AFTER_A_CLOCK = re.compile(
     r"(?P<clock>\d:\d\d(?:[.,]\d+)?(?:\s*[AaPp]\.?[Mm]\b\.?)?"
-    r"|\dT\d{2,6}|\d ?[AaPp][Mm]\b|\d(?= ?(?:Z|UTC|GMT)))"
+    rf"|\dT\d{{2,6}}|\d ?[AaPp][Mm]\b|\d(?= ?(?:Z|UTC|GMT))|{_DATE_BEFORE_OFFSET})"
     rf"\s*(?P<zone>{_OFFSET}|{_REGION}|{_NOT_A_ZONE}[A-Z]{{2,5}}\b|[Zz]\b|utc)"
     r"(?:\s*(?:\(.*\)|\[.*\]|[A-Z]{3,5}$))?"
 )
@@ -36,6 +38,13 @@ def split_zone(text: str) -> tuple[str, str]:
     if (match := _AFTER_A_CLOCK.search(text)) is None:
         return text, ""
     return text[: match.end("clock")] + text[match.end() :], _normal_form(match["zone"])
+
+
+def is_known(zone: str) -> bool:
+    """Whether a zone from `split_zone` is an offset, or a name or an abbreviation that is in use."""
+    if zone == UTC or re.fullmatch(_OFFSET, zone):
+        return True
+    return zone in _zone_names() or bool(_zones_using([zone], 2020))
 
 
 def zone_in_title(name: str, unit: str) -> str:
