@@ -12,6 +12,7 @@ from physmle._io.formats.gridded import Opener
 from physmle._io.formats.lazy import lazy_variable, selected
 from physmle._io.geo.projection import are_one_system
 from physmle._io.parsing.conventions import names_a_time
+from physmle._io.parsing.units import are_same
 from physmle._messages.errors import InputError
 from physmle._numerics.arrays import Array
 
@@ -74,7 +75,7 @@ def _require_one_reference_system(parts: Sequence[xr.Dataset]) -> None:
     mappings = []
     for part in parts:
         for name, header in cf.headers(part).items():
-            if header.units and units.setdefault(name, header.units) != header.units:
+            if header.units and not are_same(units.setdefault(name, header.units), header.units):
                 raise ValueError(f"{name} is in {units[name]} and in {header.units}")
             mappings += [header.grid_mapping] if header.grid_mapping else []
     if not are_one_system(mappings):

@@ -20,6 +20,7 @@ from physmle._io.formats.workbook import read_workbook
 from physmle._io.geo.projection import are_one_system
 from physmle._io.parsing import cells
 from physmle._io.parsing.labels import column_labels
+from physmle._io.parsing.units import are_same
 from physmle._io.table import Table, find
 from physmle._messages.errors import InputError, listing
 from physmle._runtime.memory import free_memory, require_memory
@@ -111,7 +112,8 @@ def _stack_tables(tables: list[Table]) -> Table:
         pairs = list(zip(tables, spellings, strict=True))
         column_headers = [table.headers[spelling] for table, spelling in pairs]
         mappings = [column.grid_mapping for column in column_headers if column.grid_mapping]
-        if len({column.units for column in column_headers}) > 1 or not are_one_system(mappings):
+        has_one_unit = all(are_same(header.units, column.units) for column in column_headers)
+        if not has_one_unit or not are_one_system(mappings):
             raise InputError(
                 f"the files give {name} in different units or projections, so they cannot be joined"
             )

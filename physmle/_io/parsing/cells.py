@@ -170,28 +170,32 @@ def numbers(table: Table, name: str, missing: Sequence[str] = ()) -> Array:
     Raises an InputError if a cell is no number, is censored, or is infinite.
     """
     column = parse_column(table, name, missing)
+    require_uncensored(table, name, column)
+    return column.values
+
+
+def require_uncensored(table: Table, name: str, column: ParsedColumn) -> None:
+    """Raises an InputError if a parsed column has a censored cell."""
     if (is_censored := column.sides != 0).any():
         example = table.cells[name][is_censored][0]
         raise table.fault(
             is_censored,
             f"{name} is {example!r}, which is censored at a limit, as only the fitted values may be; write "
-            f"a number, or if that marks a gap, add {argument('missing', str(example))}",
+            f"a number, or if that marks a gap, add {argument('missing', str(example))}. If it is a class "
+            f"of a covariate, add {argument('factors', name)}",
         )
-    return column.values
 
 
 def in_standard_form(table: Table, name: str) -> Array:
     """Returns a column of numbers, which may be censored, as text that reads alike under any decimal mark."""
     column = parse_column(table, name)
-    texts = [
-        StoredNumber(value)
-        if not side
-        else "ND"
-        if np.isnan(value)
-        else f"{'<' if side < 0 else '>'}{value:.16e}"
-        for value, side in zip(column.values.tolist(), column.sides.tolist(), strict=True)
-    ]
-    return np.array(texts, dtype=object)
+    texts = np.array([StoredNumber(value) for value in column.values.tolist()], dtype=object)
+    for row in np.flatnonzero(column.sides):
+        cell = table.cells[name][row]
+        signs = "≤≥" if includes_limit(cell) else "<>"
+        has_mark = re.search(r"[.,]\d|\d[.,]", cell)
+        texts[row] = f"{signs[int(column.sides[row] > 0)]}{column.values[row]:.16e}" if has_mark else cell
+    return texts
 
 
 def with_gaps(column: Array, codes: Sequence[str]) -> Array:

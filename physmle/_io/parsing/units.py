@@ -70,6 +70,20 @@ def conversion(old: str, new: str) -> Conversion | None:
     return Conversion(float(f"{image_of_one - image_of_zero:.14g}"), image_of_zero)
 
 
+def are_same(first: str, second: str) -> bool:
+    """Whether two texts spell one unit, as `m s-1` and `m/s` do, or `degrees_east` and `degree_E`."""
+    if is_degrees(first) and is_degrees(second):
+        directions = {_direction_of_degrees(first), _direction_of_degrees(second)}
+        return len(directions) == 1 or directions in ({"", "e"}, {"", "n"}, {"", "t"})
+    return bool(first) == bool(second) and conversion(first, second) == Conversion()
+
+
+def _direction_of_degrees(unit: str) -> str:
+    """Returns the first letter of what follows the degrees in a unit such as `degrees_west`, or ""."""
+    match = re.search(r"(?:deg(?:rees?|s(?!outh))?|[°º])[\W_]*([a-z]?)", unit.lower())
+    return match[1] if match else ""
+
+
 def metres_in(unit: str) -> float | None:
     """Returns the length of a unit in metres, or None if it is no unit of length."""
     to_metres = conversion(unit, "m") if unit else None

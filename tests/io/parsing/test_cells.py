@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import physmle
 from physmle._io.parsing import conventions, units
+from physmle._io.parsing.cells import includes_limit
 from physmle._observations.reading.coordinates import coordinate_names
 from support import measured
 
@@ -200,3 +202,39 @@ def test_an_attribute_of_features_may_be_called_as_an_axis_is(corner, attributes
     Path("d.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     data = measured("d.geojson", values=attributes[0])
     assert data.coordinates.tolist() == places and data.values[:, 0].tolist() == [5.5, 6.5, 7.5]
+
+
+def test_joined_files_keep_whether_a_limit_is_included():
+    cells = ["≤5", "<5", ">=9", ">9", "≤2.5", "≥7.5", "7"]
+    Path("a.csv").write_text("x,y,n\n" + "".join(f"{row}.5,1,{cell}\n" for row, cell in enumerate(cells)))
+    Path("b.csv").write_text("x;y;n\n4,5;2;8\n5,5;3;7\n")
+    joined = physmle.read(["a.csv", "b.csv"])._source.cells["n"][: len(cells)]
+    assert list(map(includes_limit, joined)) == [True, False, True, False, True, True, False]
+    assert measured(["a.csv", "b.csv"], values="n").values[:7, 0].tolist() == [5, 5, 9, 9, 2.5, 7.5, 7]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "are_same"),
+    [
+        ("degrees_east", "degree_E", True),
+        ("m s-1", "m s**-1", True),
+        ("°C", "degC", True),
+        ("degrees_east", "degrees_west", False),
+        ("K", "degC", False),
+        ("m/s", "cm/s", False),
+    ],
+)
+@pytest.mark.parametrize("suffix", ["csv", "nc"])
+def test_files_are_joined_if_they_spell_one_unit(first, second, are_same, suffix):
+    paths = [f"{part}.{suffix}" for part in "ab"]
+    for path, unit, start in zip(paths, (first, second), (0.5, 2.5), strict=True):
+        x = [start, start + 1]
+        if suffix == "nc":
+            xr.Dataset({"value": ("x", x, {"units": unit})}, {"x": x}).to_netcdf(path)
+        else:
+            pd.DataFrame({"x": x, f"value ({unit})": x}).to_csv(path, index=False)
+    if are_same:
+        assert measured(paths, dimension=1).values[:, 0].tolist() == [0.5, 1.5, 2.5, 3.5]
+    else:
+        with pytest.raises(physmle.InputError, match="cannot be joined"):
+            measured(paths, dimension=1)
