@@ -139,7 +139,7 @@ CORE_ROLES = [
         "date_format",
         Form.TEXT,
         _ALL,
-        "the format of dates, such as %d/%m/%Y, if the file is ambiguous",
+        "the format of dates, such as %d/%m/%Y, if the file is ambiguous; none for plain numbers",
         metavar="FORMAT",
     ),
     Role(

@@ -88,6 +88,10 @@ def _fit_from_format_3(document: Document) -> Document:
             "calendar": schema.get("calendar", ""),
             "zones": ["UTC"],
         }
+        if not dated["calendar"]:
+            days = _decoded(document["state"]["measurements"]["times"]).max()
+            span = np.timedelta64(round(86400 * days), "s")
+            dated["last"] = str(np.datetime64(schema["epoch"], "s") + span)
         schema.setdefault("time_axis", {"$record": "TimeAxis", **dated})
     elif schema.get("time"):
         unit = dict(schema["units"]["$pairs"]).get(schema["time"], "")
@@ -246,7 +250,7 @@ _RECORDS = {
         was_along_grid noise_is_untransformed rasters ends shapes until measure settings
         extra_names missing decimal ranges rotates_data_to_plane forms vectors counts""",
     ),
-    "TimeAxis": _Keys(TimeAxis, "unit epoch calendar zones date_format order middle_year"),
+    "TimeAxis": _Keys(TimeAxis, "unit epoch calendar zones date_format order last"),
 }
 
 

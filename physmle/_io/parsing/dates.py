@@ -34,7 +34,12 @@ _FORMAT_CODE = re.compile(r"%[-#]?(.)")
 # Day zero of spreadsheets, and the day numbers of the years 1941 to 2036.
 _SHEET_EPOCH = np.datetime64("1899-12-30", "us")
 _SHEET_DAYS = (15_000, 50_000)
+# The modified Julian days of 1995 to 2132, and MATLAB's days of 1971 to 2053. Some of them look like yymmdd.
+_DAY_NUMBERS = [(50_000, 99_999), (720_000, 750_000)]
+_DAY_NUMBER_WORDS = {"jd", "mjd", "julian", "datenum", "matlab"}
 _NO_TIME = np.datetime64("NaT", "us")
+# The `date_format` by which the user says that numbers are no dates.
+NO_DATES = "none"
 
 
 @dataclass(frozen=True)
@@ -83,6 +88,8 @@ def read_dates(table: Table, name: str, date_format: str | None, like: TimeAxis)
     """
     if table.cells[name].dtype.kind == "M":
         return _stored_dates(table, name)
+    if date_format == NO_DATES:
+        return None
     if date_format in ("ISO8601", "mixed"):  # pandas's words for what needs no format here
         date_format = None
     if table.cells[name].dtype.kind in "fiu" and not date_format and (table.cells[name] < 1000).any():
@@ -150,13 +157,24 @@ def likely_format(numbers: Array) -> str | None:
         )
         return "%H%M" if fills_hours and minutes[-1] < 60 and minutes.tolist() != [0, 50] else None
     texts = [f"{number:.0f}" for number in distinct[:: len(distinct) // 200 + 1]]
-    width = len(texts[-1])
-    for date_format in [*_DIGIT_FORMATS.get(width, []), *_RARE_DIGIT_FORMATS.get(width, [])]:
-        years = _years(_by_format(texts, date_format, TimeAxis()))
-        is_date = (years >= 1700) & (years < 2200) & np.array([len(text) >= width - 1 for text in texts])
-        if is_date.mean() > 0.7:
-            return date_format
-    return None
+    if len(texts[-1]) == 5:  # the years 00 to 09 lose their first zero
+        return "%y%m%d" if _share_of_dates(texts, "%y%m%d") == 1 else None
+    return _format_of_most(texts, 0.7)
+
+
+def _format_of_most(texts: list[str], share: float) -> str | None:
+    """Returns the format of digits that suits the most of some whole numbers, if over a `share` of them."""
+    width = max(map(len, texts))
+    formats = [*_DIGIT_FORMATS.get(width, []), *_RARE_DIGIT_FORMATS.get(width + width % 2, [])]
+    shares = {date_format: _share_of_dates(texts, date_format) for date_format in formats}
+    return max(shares, key=shares.__getitem__) if max(shares.values(), default=0) > share else None
+
+
+def _share_of_dates(texts: list[str], date_format: str) -> float:
+    """Returns the share of some whole numbers that a format of digits makes dates of 1700 to 2199."""
+    years = _years(_by_format(texts, date_format, TimeAxis()))
+    is_long_enough = np.array([len(text) >= _digit_count(date_format) - 1 for text in texts])
+    return float(np.mean((years >= 1700) & (years < 2200) & is_long_enough))
 
 
 def origin_in_unit(unit: str) -> tuple[str, Dates] | None:
@@ -322,9 +340,12 @@ def _dates_in_numbers(texts: list[str], name: str, unit: str, like: TimeAxis) ->
     title_words = words(f"{name} {unit}")
     is_called_date = any(re.fullmatch(r"dates?|datum|datetime|y+m+d*h*", word) for word in title_words)
     is_called_month = any(re.fullmatch(r"(year)?month|y+m+", word) for word in title_words)
-    if all(map(str.isdecimal, texts)) and (
-        dates := _dates_in_digits(texts, like, is_called_date, is_called_month)
-    ):
+    if _DAY_NUMBER_WORDS & set(title_words) and max(map(len, texts)) < 7:  # 2020031 is a "Julian date" too
+        return None
+    are_whole = all(map(str.isdecimal, texts))
+    if are_whole and not like.epoch and _may_be_day_numbers(texts):
+        return None
+    if are_whole and (dates := _dates_in_digits(texts, like, is_called_date, is_called_month)):
         return dates
     if not is_called_date:
         return None
@@ -335,12 +356,29 @@ def _dates_in_numbers(texts: list[str], name: str, unit: str, like: TimeAxis) ->
         if not _are_days_of(like, clock, numbers):
             assumption = "the numbers are taken as a spreadsheet's dates, which count days from 1899-12-30"
             return Dates(clock, np.full(len(clock), np.nan), assumptions=[assumption])
-    if all(text.isdecimal() and len(text) in (6, 7, 8, 12, 14) for text in texts):
+    if are_whole and min(map(len, texts)) > 5 and (date_format := _format_of_most(texts, 0.49)):
         raise InputError(
             f"not all numbers are dates with the year first, such as 20200131; add their format, as in "
-            f"{argument('date_format', '%d%m%Y')}, or call the column time if they are plain numbers"
+            f"{argument('date_format', date_format)}, or {argument('date_format', NO_DATES)} if they are "
+            "plain numbers"
         )
     return None
+
+
+def _may_be_day_numbers(texts: list[str]) -> bool:
+    """Whether some distinct whole numbers may be modified Julian days, or MATLAB's day numbers.
+
+    A few of those may all suit yymmdd by chance. Many in several months do not, nor does a series that jumps
+    at the end of a month.
+    """
+    numbers = np.array(texts, float)
+    if not any(low <= numbers.min() and numbers.max() <= high for low, high in _DAY_NUMBERS):
+        return False
+    if _share_of_dates(texts, "%y%m%d") < 1:
+        return True
+    month_count = len(np.unique(numbers // 100))
+    is_series = len(texts) > 4 and evenness(_by_format(texts, "%y%m%d", TimeAxis()).clock) > 0.9
+    return not ((len(texts) >= 8 and month_count > 2) or (is_series and month_count > 1))
 
 
 def _are_days_of(axis: TimeAxis, clock: Array, numbers: Array) -> bool:

@@ -30,7 +30,7 @@ class TimeAxis:
         zones: The time zones that the dates were written in; none if they stated none.
         date_format: The `strptime` format that the dates were read with, if any.
         order: The order of day, month and year that their dates showed, such as "dmy"; or "".
-        middle_year: The year in the middle of the dates, near which a year of two digits is sought.
+        last: The latest of the dates, in the form of `epoch`; None unless the epoch is the earliest of them.
     """
 
     unit: str = ""
@@ -39,7 +39,14 @@ class TimeAxis:
     zones: Sequence[str] = ()
     date_format: str | None = None
     order: str = ""
-    middle_year: int | None = None
+    last: str | None = None
+
+    @property
+    def middle_year(self) -> int | None:
+        """The year in the middle of the dates, near which a year of two digits is sought."""
+        if not (self.epoch and self.last):
+            return None
+        return (int(self.epoch[:4]) + int(self.last[:4]) + 1) // 2
 
 
 def time_unit(name: str, stated_unit: str) -> str:

@@ -200,9 +200,7 @@ def _read_form(dates: list[WrittenDate], known_order: str, like: TimeAxis) -> Da
         return _with_year_last(possible, dates[0])
     has_dots = all(re.match(r"\d+\. ?\d+\.", date.text) for date in dates)
     if not has_dots and not np.array_equal(possible["dmy"].days, possible["mdy"].days):
-        raise InputError(
-            f"{dates[0].text!r} may be day first or month first; {_advice(dates[0], 'dmy', 'mdy')}"
-        )
+        raise InputError(f"{dates[0].text!r} may be day first or month first; {_advice(dates[0], *possible)}")
     del possible["mdy"]
     reading = _with_year_last(possible, dates[0])
     return Days(reading.days, "dmy" if has_dots else "", reading.assumptions, reading.doubts)
@@ -214,14 +212,34 @@ def _with_year_last(possible: dict[str, Days], example: WrittenDate) -> Days:
     if not others:
         return usual
     year_first = possible["ymd"]
-    if len(usual.days) < 3 or 5 * np.ptp(year_first.days) > np.ptp(usual.days):
+    if len(usual.days) < 3:
         return usual
-    question = f"{example.text!r} may have its year first or last; {_advice(example, 'ymd', order)}"
+    # The signs of the right reading are a short span, even steps, and rows in the order of time.
+    span_ratio = np.ptp(year_first.days) / max(np.ptp(usual.days), np.timedelta64(1, "D"))
     advantage = evenness(year_first.days) - evenness(usual.days)
-    if advantage > 0.2:
+    is_sorted_if_first = _is_sorted(year_first.days) and not _is_sorted(usual.days)
+    is_sorted_if_last = _is_sorted(usual.days) and not _is_sorted(year_first.days)
+    question = f"{example.text!r} may have its year first or last; {_advice(example, 'ymd', order)}"
+    if advantage > 0.2 and (span_ratio <= 0.2 or is_sorted_if_first):
         raise InputError(question)
-    doubts = [f"the year is taken to come last, but {question}"] if advantage > -0.2 else []
+    if is_sorted_if_last or (_is_long_series(usual.days) and advantage <= 0.2):
+        is_doubtful = span_ratio <= 0.2 and advantage > -0.2
+    else:
+        is_doubtful = span_ratio <= 1 or is_sorted_if_first or _is_long_series(year_first.days)
+    doubts = [f"the year is taken to come last, but {question}"] if is_doubtful else []
     return Days(usual.days, usual.order, usual.assumptions, [*usual.doubts, *doubts])
+
+
+def _is_long_series(days: Array) -> bool:
+    """Whether most steps between some days are about equal, and are too many to be so by chance."""
+    intervals = _intervals(days)
+    return len(intervals) > 10 and bool(np.mean(np.abs(intervals / np.median(intervals) - 1) < 0.15) > 0.7)
+
+
+def _is_sorted(days: Array) -> bool:
+    """Whether some days ascend or descend, and are too many to do so by chance."""
+    steps = np.diff(days).astype(int)
+    return len(days) >= 5 and bool((steps >= 0).all() or (steps <= 0).all())
 
 
 def _with_year_or_day(possible: dict[str, Days], example: WrittenDate) -> Days:
@@ -280,7 +298,16 @@ def _whole_years(short_years: Array, middle_year: int | None) -> tuple[Array, bo
 
 
 def _years_of_seasons(months: Array, days: Array, like: TimeAxis) -> Array:
-    """Returns years for dates that have none. A winter's dates run on into a second year."""
+    """Returns years for dates that have none: for each, the one that puts it nearest to any other data.
+
+    Without such data, a winter's dates run on into a second year.
+    """
+    if like.epoch and like.last:
+        first = np.datetime64(like.epoch)
+        middle = first + (np.datetime64(like.last) - first) / 2
+        years = middle.astype("datetime64[Y]") + np.array([[0], [1], [-1]], "timedelta64[Y]")
+        dates = years + (months - 1).astype("timedelta64[M]") + (days - 1).astype("timedelta64[D]")
+        return years[np.abs(dates - middle).argmin(axis=0), 0].astype(int) + 1970
     distinct = np.unique(months)
     gaps = np.diff(distinct, append=distinct[0] + 12)
     is_in_second_year = months <= distinct[gaps.argmax()] if gaps.max() > 2 * gaps[-1] else months < 0

@@ -10,6 +10,7 @@ import numpy as np
 from physmle._io.data import Roles
 from physmle._io.parsing import calendars, cells, conventions, units, zones
 from physmle._io.parsing.dates import (
+    NO_DATES,
     Dates,
     are_dates,
     are_times_of_day,
@@ -27,6 +28,8 @@ from physmle._numerics.arrays import Array
 _CALENDAR_UNITS = ("week", "month", "year")
 # The greatest number in each unit that counts within a greater one, as the hour does within a day.
 _CYCLES = {"minute": 60, "hour": 24, "day": 366, "week": 53, "month": 12}
+# A plain number may be meant as a year if it lies within so many of the years of the data.
+_NEARBY_YEARS = 100
 
 
 @dataclass(frozen=True)
@@ -159,10 +162,8 @@ def _of_dates(table: Table, name: str, dates: Dates, axis: TimeAxis | None, is_i
     if not len(known):
         return Times(np.full(len(instants), np.nan), axis or TimeAxis())
     if axis is None:
-        middle = known.min() + (known.max() - known.min()) / 2
-        middle_year = int(middle.astype("datetime64[Y]").astype(int)) + 1970
-        epoch = str(np.datetime_as_string(known.min(), "s"))
-        axis = TimeAxis("day", epoch, "", dates.zones, dates.date_format, dates.order, middle_year)
+        epoch, last = (str(np.datetime_as_string(end, "s")) for end in (known.min(), known.max()))
+        axis = TimeAxis("day", epoch, "", dates.zones, dates.date_format, dates.order, last)
         if not dates.zones and (known != known.astype("datetime64[D]")).any():
             remarks.append(f"assumed: {name} states no time zone, so it is taken as UTC")
     if axis.calendar:
@@ -221,20 +222,35 @@ def _of_numbers(table: Table, name: str, roles: Roles, axis: TimeAxis | None, is
     unit = time_unit(name, "" if is_zone else stated_unit)
     if axis is None:
         notes = []
-        if not unit and (date_format := likely_format(values)):
+        if not unit and roles.date_format != NO_DATES and (date_format := likely_format(values)):
             notes.append(
                 f"{name} is taken as plain numbers, but they look like times; if they are, add "
                 f"{argument('date_format', date_format)}"
             )
         return Times(values, TimeAxis(unit), notes=notes)
     if not is_input and not stated_unit:
-        return Times(values, axis)
+        return Times(values, axis, notes=_doubts_of_years(name, values, axis))
     notes = _doubts_of_numeric_input(table, name, unit, axis) if is_input else []
     conversion = units.conversion(unit, axis.unit)
     if conversion is None:
         raise InputError(f"{table.label}: {name} is in {unit}, and the data's times are in {axis.unit}")
     remarks = [] if conversion == units.Conversion() else [f"converted: {name} from {unit} to {axis.unit}"]
     return Times(conversion(values), axis, remarks, notes)
+
+
+def _doubts_of_years(name: str, days: Array, axis: TimeAxis) -> list[str]:
+    """Returns a list of one warning if some days after the data's first date could as well be years."""
+    days = days[~np.isnan(days)]
+    if not (axis.epoch and len(days)) or axis.unit != "day":
+        return []
+    first_year = int(axis.epoch[:4])
+    last_year = int(axis.last[:4]) if axis.last else first_year
+    if days.min() < first_year - _NEARBY_YEARS or days.max() > last_year + _NEARBY_YEARS:
+        return []
+    return [
+        f"{name} is {days[0]:g}, which is taken as that many days after {axis.epoch[:10]}; if it is a year, "
+        f"write a date, such as {int(days[0]):04}-01-01"
+    ]
 
 
 def _doubts_of_numeric_input(table: Table, name: str, unit: str, axis: TimeAxis) -> list[str]:

@@ -1,6 +1,8 @@
 """Instants that are written in many ways, and must be read back: as data, as points and as an input."""
 
 import datetime
+import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import physmle
-from support import measured
+from physmle._io.parsing.labels import matching_labels
+from physmle._observations.reading.places import read_places
+from support import Kernel, measured
 
 # By the least step that they can show. Each is a format that needs no `date_format`.
 FORMS = {
@@ -70,6 +74,9 @@ def test_times_stay_evenly_spaced_when_the_clocks_change(zone, form):
         ("date", "50630 50701 991231", "2005-06-30 2005-07-01 1999-12-31"),
         ("date", "2020123123 2020123124", "2020-12-31T23 2021-01-01"),
         ("date", "20201231.5 20210101", "2020-12-31T12 2021-01-01"),
+        ("date", "60130 60131 60201 60202 60203", "2006-01-30 2006-01-31 2006-02-01 2006-02-02 2006-02-03"),
+        ("date", "2020-01-05+01:00 2020-06-05+0200", "2020-01-04T23 2020-06-04T22"),
+        ("date", "2020-01-05-05:00 2020-06-05-04:00", "2020-01-05T05 2020-06-05T04"),
         ("date", "2019Q4 2020Q1", "2019-10-01 2020-01-01"),
         ("date", "2020-01-01T23:00 2020-01-01T24:00", "2020-01-01T23 2020-01-02"),
     ],
@@ -169,3 +176,75 @@ def test_durations_of_a_frame_and_of_a_sheet():
         book.active.append(row)
     book.save("d.xlsx")
     assert measured("d.xlsx", time="time").times.tolist() == [0, 0.5, 1.5]
+
+
+def point_at(data, time):
+    points = physmle.read({"x": [0.0], "y": [0.0]})
+    return read_places(points, data, {"date": time}, with_noise=False).as_fitted
+
+
+def test_only_a_time_has_a_zone():
+    plots = ["S1", "S1Z", "1-2", "1-2Z", "1:20", "1:20 NPK", "12", "12Z", "P1T12", "P1T12AB"]
+    for row in range(0, len(plots), 2):
+        assert measured(survey(plots, "plot"), select={"plot": plots[row]}).rows.tolist() == [row + 1]
+    assert matching_labels(plots[::2], plots[1::2]) == [-1] * 5
+    assert matching_labels(["12:00", "2020-01-05"], ["2020-01-05+01:00", "12:00 UTC"]) == [1, 0]
+
+
+@pytest.mark.parametrize("first", [2458850, 737791, 731120, 60110, 153000])
+def test_day_numbers_in_a_column_called_date_stay_numbers(first):
+    days = [first, first + 15, first + 95, first + 210]
+    data = measured(survey(days), time="date")
+    assert data.times.tolist() == days and data.schema.epoch is None
+    assert ["%y%m%d" in note for note in data.notes] == [True] * (first == 60110)
+
+
+@pytest.mark.parametrize("numbers", [[60110, 60125, 60205], [1012021, 2012021], [43831, 43832]])
+def test_the_user_can_say_that_numbers_are_no_dates(numbers):
+    data = measured(survey(numbers), time="date", date_format="none")
+    assert data.times.tolist() == numbers and not data.notes
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 999), st.integers(2, 11), st.sampled_from([1, 28]), st.booleans())
+def test_a_year_that_comes_first_is_never_silently_a_day(seed, year_count, day_count, is_shuffled):
+    generator = np.random.default_rng(seed)
+    months = pd.date_range("2013-01-01", periods=12 * year_count, freq="MS")
+    days = months + pd.to_timedelta(generator.integers(day_count, size=len(months)), "D")
+    days = days[generator.permutation(len(days))] if is_shuffled else days
+    try:
+        message = measured(survey(days.strftime("%y/%m/%d")), time="date").notes[0]
+    except physmle.InputError as error:
+        message = str(error)
+    assert "%y/%m/%d" in message
+
+
+def test_a_winter_with_the_year_last_is_read_in_any_order_of_rows():
+    days = pd.date_range("2005-10-01", "2006-03-31")
+    for ordered in (days, days[::-1], days[days.strftime("%d/%m/%y").argsort()]):
+        data = measured(survey(ordered.strftime("%d/%m/%y")), time="date")
+        assert instants_of(data).tolist() == ordered.tolist() and not data.notes
+
+
+def test_a_point_without_a_year_lies_nearest_to_the_data():
+    winter = pd.date_range("2018-11-28", "2019-01-03")
+    data = measured(survey(winter.strftime("%b %d")), time="date", date_format="%b %d")
+    for text, day in [("Nov 20", -8), ("Jan 2", 35), ("Mar 1", 93)]:
+        assert point_at(data, text).times.tolist() == [day]
+
+
+def test_a_day_that_could_be_a_year_gets_a_warning():
+    data = measured(survey(["2018-01-01", "2019-01-01", "2020-01-01"]), time="date")
+    assert "2019-01-01" in point_at(data, "2019").notes[0]
+    assert not point_at(data, "800").notes
+
+
+@pytest.mark.parametrize("year", [1925, 2060])
+def test_an_older_fit_gives_its_century_to_points(year):
+    table = survey([f"{year}-01-15", f"{year}-01-20", f"{year + 1}-01-15"])
+    physmle.evaluate(Kernel, table, time="date", order=0).save("fit.json")
+    document = json.loads(Path("fit.json").read_text())
+    del document["state"]["measurements"]["schema"]["time_axis"]
+    Path("fit.json").write_text(json.dumps(document | {"format": 3}))
+    data = physmle.load("fit.json")._state.measurements
+    assert point_at(data, f"20 Jan {year % 100}").times.tolist() == [5]
