@@ -1,6 +1,7 @@
 """A variable on a regular grid, kept in memory so that it can be read at any point."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -33,14 +34,21 @@ class _Window:
         source: The opened file.
         name: The variable.
         indices: For its dimensions y and x, in that order, the file's index of each row and column.
+        missing: The user's codes for a gap.
     """
 
     source: Gridded
     name: str
     indices: dict[str, Array]
+    missing: Sequence[str]
 
-    def read(self, rows: Array | slice = np.s_[:], columns: Array | slice = np.s_[:]) -> Array:
-        """Returns the values of some of its rows and columns, with NaN for gaps."""
+    def read(
+        self, rows: Array | slice = np.s_[:], columns: Array | slice = np.s_[:]
+    ) -> tuple[Array, tuple[float, ...]]:
+        """Returns the values of some rows and columns, with NaN for gaps; and the customary codes in them.
+
+        Those codes count as gaps, unless the user's include "none", or the file declares them as classes.
+        """
         wanted = [index[part] for index, part in zip(self.indices.values(), (rows, columns), strict=True)]
         count = len(wanted[0]) * len(wanted[1])
         require_memory(
@@ -58,8 +66,15 @@ class _Window:
             raise InputError(
                 f"{self.source.label}: {self.name} is infinite in {np.isinf(values).sum():,} cells"
             )
-        values[cells.missing_codes(values)] = np.nan
-        return values
+        if self.missing:
+            values = cells.with_gaps(values.ravel(), self.missing).reshape(values.shape)
+        classes = self.source.headers[self.name].classes
+        if "none" in self.missing or (classes and (np.isin(values, classes) | np.isnan(values)).all()):
+            return values, ()
+        is_code = cells.missing_codes(values)
+        codes = tuple(np.unique(values[is_code]).tolist())
+        values[is_code] = np.nan
+        return values, codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +92,7 @@ class Raster:
         unread: For a large raster, where its values are to be read once `around` has cut it down. Until
             then `values` are all NaN.
         classes: The codes that its file declares as classes. A saved fit does not keep them.
+        gap_codes: The customary codes, such as -9999, that were taken as gaps. Nor does it keep these.
     """
 
     x: Array
@@ -88,6 +104,7 @@ class Raster:
     axis_unit: str
     unread: _Window | None = None
     classes: tuple[float, ...] = ()
+    gap_codes: tuple[float, ...] = ()
 
     def at(self, points: Array, system: ReferenceSystem, interpolates: bool = True) -> Array:
         """Returns the values at points of the reference system `system`, by bilinear interpolation.
@@ -127,9 +144,8 @@ class Raster:
         x = nearest_turn(self.x, unwrapped(coordinates[:, 0])) if self._circles_globe else self.x
         columns = _surroundings(x, coordinates[:, 0], margin, self._circles_globe)
         rows = _surroundings(self.y, coordinates[:, 1], margin, is_longitude=False)
-        return replace(
-            self, x=x[columns], y=self.y[rows], values=self.unread.read(rows, columns), unread=None
-        )
+        values, gap_codes = self.unread.read(rows, columns)
+        return replace(self, x=x[columns], y=self.y[rows], values=values, unread=None, gap_codes=gap_codes)
 
     @property
     def _is_in_degrees(self) -> bool:
@@ -177,10 +193,11 @@ def _variable_and_selection(text: str | None) -> tuple[str, dict[str, str]]:
     return variable, dict(choice.split("=", 1) for choice in choices)
 
 
-def read_raster(path: Path, variable: str | None) -> Raster:
+def read_raster(path: Path, variable: str | None, missing: Sequence[str]) -> Raster:
     """Reads one variable of a gridded file as a raster: the named one, or else the only one.
 
-    The values of a large raster are not read until `Raster.around` says which are needed.
+    The values of a large raster are not read until `Raster.around` says which are needed. `missing` are the
+    user's codes for a gap.
     """
     variable, select = _variable_and_selection(variable)
     source = open_data(path, select=select)._source
@@ -216,13 +233,17 @@ def read_raster(path: Path, variable: str | None) -> Raster:
     y, rows = np.unique(file_y, return_index=True)
     if min(len(x), len(y)) < 2:
         raise InputError(f"{path} is no raster: it has only one row or column")
-    window = _Window(source, names[0], {dimensions[1][0]: rows, dimensions[0][0]: columns})
+    window = _Window(source, names[0], {dimensions[1][0]: rows, dimensions[0][0]: columns}, missing)
     is_large = len(x) * len(y) > _KEPT_WHOLE
-    values = np.broadcast_to(np.nan, (len(y), len(x))) if is_large else window.read()
+    values, gap_codes = (np.broadcast_to(np.nan, (len(y), len(x))), ()) if is_large else window.read()
     mapping = plain_attributes(header.grid_mapping)
-    axis_unit = source.headers[axes[0]].units
+    axis_unit = source.headers[axes[0]].units or conventions.length_unit_in_name(axes[0])
+    if not axis_unit and (crs := reference_system(mapping)) and crs.is_projected:
+        axis_unit = crs.axis_info[0].unit_name
     unread = window if is_large else None
-    return Raster(x, y, values, header.units, is_geographic, mapping, axis_unit, unread, header.classes)
+    return Raster(
+        x, y, values, header.units, is_geographic, mapping, axis_unit, unread, header.classes, gap_codes
+    )
 
 
 def _surroundings(axis: Array, positions: Array, margin: float, is_longitude: bool) -> Array:

@@ -186,18 +186,13 @@ def read_input(
         raise InputError(
             f"{label} lies elsewhere than the model; does each file state its projection and units?"
         )
-    notes = [f"{label}: {note}" for note in file_rows.notes if not _is_for_data_alone(note)]
+    notes = [f"{label}: {note}" for note in file_rows.notes]
     if not is_covered.all():
         notes.append(
             f"{label} has no value at {np.mean(~is_covered):.1%} of the model's places; the nearest one "
             "holds there"
         )
     return _cropped(known_input, points), notes
-
-
-def _is_for_data_alone(note: str) -> bool:
-    """Whether a warning does not apply to an input, which has no gaps, plane or replicates of its own."""
-    return "dropped" in note or "projection stretches" in note or "are pooled" in note
 
 
 def _measurements(

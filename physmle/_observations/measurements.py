@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from physmle._io.geo.projection import Frame, ReferenceSystem, unwrapped
+from physmle._io.parsing.conventions import length_unit_in_name
 from physmle._io.parsing.labels import matching_labels
 from physmle._io.parsing.time_axis import TimeAxis
 from physmle._io.raster import Raster
@@ -103,14 +104,17 @@ class Schema:
 
     @property
     def reference_system(self) -> ReferenceSystem:
-        return ReferenceSystem.of(
-            self.frame.geographic, self.grid_mapping, self.units.get(self.coords[0], "")
-        )
+        unit = next(filter(None, map(self.axis_unit, self.coords[:2])), "")
+        return ReferenceSystem.of(self.frame.geographic, self.grid_mapping, unit)
 
     @property
     def needs_covariate_columns(self) -> bool:
         """Whether points to predict at must bring covariates with them."""
         return any(term not in self.rasters for term in self.covariates)
+
+    def axis_unit(self, name: str) -> str:
+        """Returns a coordinate's unit: the stated one, or else the one in a name such as `x_km`, or ""."""
+        return self.units.get(name) or length_unit_in_name(name)
 
     def unit_of(self, name: str) -> str:
         """Returns a column's unit, or "", whatever the letter case and punctuation of its name."""

@@ -13,7 +13,7 @@ from support import Kernel, kernel_data
 # Settings that would not suit the machine on which a fit is loaded.
 OF_THE_MACHINE = {"max_memory"}
 # What a raster needs only while the data are read.
-OF_THE_READING = {"unread", "classes"}
+OF_THE_READING = {"unread", "classes", "gap_codes"}
 
 
 @pytest.mark.parametrize("keys", [saved_format._FIT, saved_format._ESTIMATE, *saved_format._RECORDS.values()])

@@ -107,6 +107,12 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
+def length_unit_in_name(name: str) -> str:
+    """Returns the unit of length with which a name such as `depth_m` ends, or ""."""
+    *before, last = words(name) or [""]
+    return last if before and last in ("mm", "cm", "m", "km", "ft") else ""
+
+
 def has_role(source: Source, name: str, role: str) -> bool:
     """Whether anything in a column's name or header suggests the role, even a rare name or one word."""
     return _evidence(source, name, role) > 0

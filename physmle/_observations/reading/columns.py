@@ -24,35 +24,41 @@ class ColumnReader:
     Attributes:
         table: The rows that have not been dropped.
         roles: The roles that the user gave to its columns.
+        is_input: The table holds an `Input` that is to follow some data.
         notes: The warnings so far.
         remarks: The lines for the summary so far, on what was converted and what was left out.
         ranges: The least and the greatest number of each column that was parsed, by its name in `plain` form.
             A reader of points to predict at starts with those of the fitted data.
     """
 
-    def __init__(self, table: Table, roles: Roles) -> None:
+    def __init__(self, table: Table, roles: Roles, is_input: bool = False) -> None:
         self.table = table
         self.roles = roles
+        self.is_input = is_input
         self.notes: list[str] = []
         self.remarks: list[str] = []
         self.ranges: dict[str, list[float]] = {}
 
+    def note_unless_input(self, *notes: str) -> None:
+        """Adds warnings that do not apply to an input, which has no gaps, plane or replicates of its own."""
+        if not self.is_input:
+            self.notes += notes
+
     def numbers(
         self, name: str, unit: str = "", is_difference: bool = False, unstated_unit: str = ""
     ) -> Array:
-        """Returns a column as numbers in `unit`, with NaN for gaps.
+        """Returns a column as `measured` does, but as plain numbers. It refuses a censored cell."""
+        column = self.measured(name, unit, is_difference, unstated_unit)
+        cells.require_uncensored(self.table, name, column)
+        return column.values
+
+    def measured(
+        self, name: str, unit: str = "", is_difference: bool = False, unstated_unit: str = ""
+    ) -> cells.ParsedColumn:
+        """Returns a column whose cells may be censored, in `unit` and with NaN for gaps.
 
         With `is_difference`, as for a standard deviation, the conversion scales but adds no offset. If the
         column states no unit, it is taken to be in `unstated_unit`.
-        """
-        values = self.without_codes(name, cells.numbers(self.table, name, self.roles.missing))
-        conversion = self.conversion(name, self.table.headers[name].units or unstated_unit, unit)
-        return conversion.scale * values if is_difference else conversion(values)
-
-    def measured(self, name: str, unit: str = "", unstated_unit: str = "") -> cells.ParsedColumn:
-        """Returns a column whose cells may be censored, in `unit`.
-
-        If the column states no unit, it is taken to be in `unstated_unit`.
         """
         column = cells.parse_column(self.table, name, self.roles.missing)
         values = column.values
@@ -60,7 +66,7 @@ class ColumnReader:
         limits = values[~is_plain & ~np.isnan(values)]
         values[is_plain] = self.without_codes(name, values[is_plain], genuine=limits)
         conversion = self.conversion(name, self.table.headers[name].units or unstated_unit, unit)
-        return replace(column, values=conversion(values))
+        return replace(column, values=conversion.scale * values if is_difference else conversion(values))
 
     def conversion(self, name: str, column_unit: str, unit: str) -> units.Conversion:
         """Returns the conversion of a column to `unit`, and adds a remark if it changes the numbers."""
@@ -157,12 +163,12 @@ class ColumnReader:
             raise InputError(f"{self.table.label}: every row lacks {' or '.join(names)}")
         if gaps.sum() > blanks:
             counts = listing(f"{name} in {rows.sum():,} row(s)" for name, rows in gaps_by_cause.items())
-            self.notes.append(
+            self.note_unless_input(
                 f"{gaps.sum() - unpaired - blanks:,} of {gaps.size - blanks:,} values are missing (NaN, "
                 f"blank or masked) and were dropped: {counts}"
             )
         if unpaired:
-            self.notes.append(
+            self.note_unless_input(
                 f"{unpaired:,} measured component(s) were dropped with the other half of their vector"
             )
         kept = ~gaps.all(axis=1)
@@ -194,7 +200,7 @@ class ColumnReader:
             if has_time_stamps
             else "and count as new measurements; if they are copies, remove them"
         )
-        self.notes.append(f"{copies.sum():,} row(s) repeat an earlier row exactly, {fate}")
+        self.note_unless_input(f"{copies.sum():,} row(s) repeat an earlier row exactly, {fate}")
         return copies & has_time_stamps
 
     def finish(

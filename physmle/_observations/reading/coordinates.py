@@ -86,7 +86,7 @@ def with_frame(
     """
     if schema.frame.geographic:
         frame, notes = geographic_frame(coordinates)
-        reader.notes += notes
+        reader.note_unless_input(*notes)
         if datum := datum_name(schema.grid_mapping):
             reader.remarks.append(f"datum: the longitudes and latitudes are those of {datum}")
         frame = replace(frame, turned=points_north and not frame.spherical)
@@ -95,10 +95,13 @@ def with_frame(
     _check_order_of_axes(schema, reader)
     frame = Frame()
     if points_north and schema.grid_mapping:
-        frame = mapped_frame(schema.grid_mapping, schema.units.get(schema.coords[0], "")) or frame
+        frame = mapped_frame(schema.grid_mapping, schema.reference_system.unit) or frame
         if not frame.turned:
             reader.notes.append("the grid mapping is unknown, so y is taken to point north")
-    return replace(schema, frame=replace(frame, scales=_plane_scales(schema, data._source.label)))
+    scales = _plane_scales(schema, data._source.label)
+    if schema.rasters and len(set(scales[:2])) > 1:
+        raise InputError(f"{listing(schema.coords[:2])} have different units; beside a raster they need one")
+    return replace(schema, frame=replace(frame, scales=scales))
 
 
 def note_unused_height(source: Source, coords: list[str], used: list[str], reader: ColumnReader) -> None:
@@ -116,7 +119,7 @@ def _height_scales(schema: Schema, reader: ColumnReader) -> list[float]:
     The list is empty if there is no third coordinate, or, with a warning, if its unit is no known length.
     """
     for name in schema.coords[2:]:
-        unit = axis_unit(schema, name)
+        unit = schema.axis_unit(name)
         if metres := units.metres_in(unit):
             return [1.0, 1.0, metres / 1000]
         reason = f"is in {unit}, which is no length" if unit else "has no unit"
@@ -129,7 +132,7 @@ def _height_scales(schema: Schema, reader: ColumnReader) -> list[float]:
 
 def _plane_scales(schema: Schema, label: str) -> list[float]:
     """Returns the factors that bring all coordinates to the unit of the first that has one; [] if all 1."""
-    axis_units = [axis_unit(schema, name) for name in schema.coords]
+    axis_units = [schema.axis_unit(name) for name in schema.coords]
     axis_units = ["" if units.is_degrees(unit) else unit for unit in axis_units]
     conversions = [units.conversion(unit, next(filter(None, axis_units), "")) for unit in axis_units]
     scales = [conversion.scale for conversion in conversions if conversion]
@@ -139,17 +142,6 @@ def _plane_scales(schema: Schema, label: str) -> list[float]:
         )
         raise InputError(f"{label} has {stated}; they must share one unit, or all be lengths")
     return scales if set(scales) != {1.0} else []
-
-
-def axis_unit(schema: Schema, name: str) -> str:
-    """Returns the unit of a coordinate: the stated one, or else the one in a name such as `x_km`, or ""."""
-    return schema.units.get(name) or _unit_in_name(name)
-
-
-def _unit_in_name(name: str) -> str:
-    """Returns the unit of length with which a name such as `depth_m` ends, or ""."""
-    *before, last = conventions.words(name) or [""]
-    return last if before and last in ("mm", "cm", "m", "km", "ft") else ""
 
 
 def _check_order_of_axes(schema: Schema, reader: ColumnReader) -> None:

@@ -1,6 +1,7 @@
 """Turns the terms of a regression into numbers. A term is a column, a formula of columns, or a raster."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,10 +22,11 @@ from physmle._observations.reading.raster_quadrature import RasterQuadrature
 _FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "log", "log10", "exp", "abs", "sin", "cos")}
 
 
-def with_rasters(schema: Schema, source: Source) -> Schema:
+def with_rasters(schema: Schema, source: Source, missing: Sequence[str]) -> Schema:
     """Returns the schema with the rasters that its terms name as files, and those terms by their names.
 
     The factors that the user named join the terms, and get an empty list of levels for `learn` to fill.
+    `missing` are the user's codes for a gap.
     """
     rasters: dict[str, Raster] = {}
     files: dict[str, tuple[Path, str | None]] = {}
@@ -39,7 +41,7 @@ def with_rasters(schema: Schema, source: Source) -> Schema:
         if name in schema.covariates and name in source.headers or files.setdefault(name, file) != file:
             raise InputError(f"two covariates are called {name}; give this one a name, as in other={term}")
         if name not in rasters:
-            rasters[name] = read_raster(path, variable)
+            rasters[name] = read_raster(path, variable, missing)
         return name
 
     def term_of(factor: str) -> str:
@@ -98,12 +100,19 @@ def learn(reader: ColumnReader, schema: Schema) -> Schema:
             column = find(table, name)
             header = table.headers[column]
             is_text = table.cells[column].dtype.kind == "O" and not header.numeric
+            is_text = is_text or (not is_named and factors.has_open_classes(reader, column))
             if _is_column(table, term) and (
                 is_named or is_text or factors.has_declared_classes(reader, column)
             ):
                 levels[term] = factors.column_levels(reader, column, is_coded=is_named or not is_text)
             elif header.units:
                 units[name] = header.units
+    for name, raster in schema.rasters.items():
+        if raster.gap_codes:
+            reader.notes.append(
+                f"{name}: {listing(f'{code:g}' for code in raster.gap_codes)} is taken as a missing-value "
+                f"code in the raster; {argument('missing', 'none')} keeps it"
+            )
     units |= {name: raster.unit for name, raster in schema.rasters.items() if raster.unit}
     return replace(schema, levels=levels, units=units | schema.units)
 

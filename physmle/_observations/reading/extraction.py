@@ -82,11 +82,11 @@ def measurements(
         coords: Their coordinate columns.
         observed: What the model measures and reads.
         labels: The column by whose values the rows are to be cross-validated, if any.
-        timed_as: The schema of other data, whose time axis these data are to share.
+        timed_as: For the file of an `Input`, the schema of the data whose time axis it is to share.
         family_rule: Gives each value column its family. Without it, all are Gaussian.
     """
     source = data._source
-    schema = covariates.with_rasters(_schema(data, coords, observed.columns), source)
+    schema = covariates.with_rasters(_schema(data, coords, observed.columns), source, data._roles.missing)
     if timed_as and schema.time:
         schema = replace(schema, time_axis=timed_as.time_axis)
     if time_dimension := pooling.time_of_moving_grid(data, coords):
@@ -103,9 +103,8 @@ def measurements(
     value_names = _value_names(data, observed, _axes(schema), other_columns)
     is_geographic = not data._roles.planar and conventions.is_geographic(source, coords)
     needs_angles = is_geographic and any(vectors.is_along_grid(source, name) for name in value_names)
-    reader = ColumnReader(
-        source.table(_axes(schema), [*value_names, *other_columns], needs_angles), data._roles
-    )
+    table = source.table(_axes(schema), [*value_names, *other_columns], needs_angles)
+    reader = ColumnReader(table, data._roles, is_input=timed_as is not None)
     reader.notes += source.notes
     if time_dimension:
         reader.notes.append(

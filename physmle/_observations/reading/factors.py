@@ -1,10 +1,12 @@
 """Reads the covariates that are factors: text, and columns or rasters of codes that stand for classes."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from physmle._io.parsing import cells
 from physmle._io.parsing.labels import cell_label, column_labels, comparison_key, lookalike_note
 from physmle._io.raster import Raster
 from physmle._io.table import find
@@ -19,6 +21,8 @@ _MOST_LEVELS = 200
 _MOST_DECLARED_CLASSES = 50
 # A raster with three to so many whole numbers, and no unit, is suspected of holding classes.
 _FEW_NUMBERS = 20
+# A column with a cell such as `>3`, and more labels than this, holds censored measurements and not classes.
+_MOST_OPEN_CLASSES = 12
 
 
 def column_levels(reader: ColumnReader, name: str, is_coded: bool) -> list[str]:
@@ -46,6 +50,23 @@ def has_declared_classes(reader: ColumnReader, name: str) -> bool:
     return bool(classes) and _are_declared(_distinct(reader.table.cells[name]), classes)
 
 
+def has_open_classes(reader: ColumnReader, name: str) -> bool:
+    """Returns whether a column holds a few classes such as `<1`, `1`, `2` and `>2`, and not measurements.
+
+    Some class must repeat, and the plain numbers must be whole, or else fill at most half of the rows.
+    """
+    column = reader.table.cells[name]
+    if column.dtype.kind != "O":
+        return False
+    counts = Counter(cell for cell in column if not cells.is_blank(cell) and cell not in reader.roles.missing)
+    if len(counts) > _MOST_OPEN_CLASSES or len(counts) == counts.total():
+        return False
+    has_limit = any(limit for _, limit in filter(None, map(cells.censored, counts)))
+    numbers = list(filter(cells.is_number, counts))
+    are_whole = all(cell_label(number).lstrip("+-").isdecimal() for number in numbers)
+    return has_limit and (are_whole or 2 * sum(counts[number] for number in numbers) <= counts.total())
+
+
 def column_indicators(reader: ColumnReader, term: str, levels: Sequence[str], is_fitted: bool) -> Array:
     """Returns a column of 0 and 1 for each level, with NaN in the rows that have none of the levels.
 
@@ -65,7 +86,7 @@ def column_indicators(reader: ColumnReader, term: str, levels: Sequence[str], is
         int,
     )[label_of_row]
     is_gap = np.isin(labels, ["", *reader.roles.missing])[label_of_row]
-    if reader.table.headers[name].numeric:
+    if reader.table.headers[name].numeric and not has_declared_classes(reader, name):
         numbers = np.where(is_gap | (is_fitted & (index >= 0)), np.nan, codes[label_of_row])
         is_gap |= ~np.isnan(numbers) & np.isnan(reader.without_codes(name, numbers.copy()))
     if is_fitted and (is_new := (index < 0) & ~is_gap).any():

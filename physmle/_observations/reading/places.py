@@ -27,11 +27,7 @@ from physmle._observations.reading import (
     row_details,
 )
 from physmle._observations.reading.columns import ColumnReader
-from physmle._observations.reading.coordinates import (
-    axis_unit,
-    coordinate_names,
-    without_constant_axes,
-)
+from physmle._observations.reading.coordinates import coordinate_names, without_constant_axes
 from physmle._observations.reading.extra_roles import column_if_present
 from physmle._observations.reading.extraction import locations
 from physmle._observations.reading.totals import Totals, read_totals, total_columns
@@ -294,8 +290,8 @@ def in_system_of(coordinates: Array, source: Schema, target: Schema) -> Array:
     if is_reprojected:
         converted[:, :2] = source.reference_system.reprojected(converted[:, :2], target.reference_system)
     for axis in range(2 if is_reprojected or source.frame.geographic else 0, coordinates.shape[1]):
-        source_unit = axis_unit(source, source.coords[source_order[axis]])
-        target_unit = axis_unit(target, target.coords[target_order[axis]])
+        source_unit = source.axis_unit(source.coords[source_order[axis]])
+        target_unit = target.axis_unit(target.coords[target_order[axis]])
         if conversion := units.conversion(source_unit, target_unit):
             converted[:, axis] = conversion(converted[:, axis])
     return converted[:, target_order]

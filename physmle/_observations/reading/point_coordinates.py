@@ -14,7 +14,6 @@ from physmle._numerics.arrays import Array
 from physmle._observations.measurements import Measurements, Schema
 from physmle._observations.reading.columns import ColumnReader
 from physmle._observations.reading.coordinates import (
-    axis_unit,
     coordinate_names,
     read_coordinates,
     without_constant_axes,
@@ -113,7 +112,7 @@ def as_given(data: Data, reader: ColumnReader, coords: list[str], fitted: Schema
     inherited_units = {
         name: fitted.units[fitted_name]
         for name, fitted_name in zip(coords, fitted.coords, strict=True)
-        if fitted_name in fitted.units and not axis_unit(stated_schema, name)
+        if fitted_name in fitted.units and not stated_schema.axis_unit(name)
     }
     schema = replace(
         fitted,
@@ -143,8 +142,8 @@ def converted(given_coordinates: Array, given_schema: Schema, fitted: Schema, re
                 raise reader.table.fault(is_unprojectable, problem)
             raise InputError(f"of a line or an area, {problem}")
     for axis, (name, fitted_name) in enumerate(zip(given_schema.coords, fitted.coords, strict=True)):
-        fitted_unit = axis_unit(fitted, fitted_name)
-        unit = axis_unit(given_schema, name) if name != fitted_name else given_schema.units.get(name, "")
+        fitted_unit = fitted.axis_unit(fitted_name)
+        unit = given_schema.axis_unit(name) if name != fitted_name else given_schema.units.get(name, "")
         is_horizontal_on_map = axis < 2 and (is_reprojected or fitted.frame.geographic)
         if is_horizontal_on_map or (units.is_degrees(unit) and units.is_degrees(fitted_unit)):
             continue

@@ -48,7 +48,7 @@ def note_pooled_times(reader: ColumnReader, coordinates: Array, used: list[str])
         labels, times = np.unique(column_labels(table, name).astype(str), return_inverse=True)
         visits = len(np.unique(sites * len(labels) + times))
         if len(labels) > 1 and (visits > 1.1 * site_count or len(sites) >= _SURVEY_ROWS * len(labels)):
-            reader.notes.append(
+            reader.note_unless_input(
                 f"the {len(labels):,} times in {name} are pooled into one field; add "
                 f"{argument('replicate', name)} "
                 f"for a field each, {argument('select', {name: ...})} for one of them, or "

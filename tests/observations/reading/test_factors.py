@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import physmle
-from support import Kernel, kernel_data
+from support import Kernel, kernel_data, measured
 
 POINTS, FIELD = kernel_data(40)
 CENTRES = (np.arange(5) + 0.5) / 5
@@ -143,3 +143,47 @@ def test_an_unclear_term_is_refused(keywords, message, tmp_path):
     write_raster(path="old/cover.nc")
     with pytest.raises(physmle.InputError, match=message):
         evaluated(TABLE.assign(soil=CLASS), values="value", **keywords)
+
+
+@pytest.mark.parametrize("classes", [["<1", "1", ">1"], ["1", "2", "≥3"]])
+def test_classes_with_open_ends_are_a_factor(classes):
+    TABLE.assign(age=np.array(classes)[CLASS]).to_csv("data.csv", index=False)
+    TARGETS.assign(age=classes).to_csv("points.csv", index=False)
+    fit = evaluated("data.csv", covariates="age")
+    assert fit.predict("points.csv")["value_mean"] == pytest.approx(
+        as_text().predict(TARGETS.assign(cover=WORDS))["value_mean"]
+    )
+
+
+def test_a_censored_measurement_is_no_factor():
+    table = TABLE.assign(lead=["<0.5", *map(str, np.arange(39) + 0.5)])
+    with pytest.raises(physmle.InputError, match="censored at a limit"):
+        measured(table.to_csv(index=False), covariates="lead")
+
+
+@pytest.mark.parametrize(
+    ("code", "keywords", "attributes", "is_gap", "is_warned_of"),
+    [
+        (-77, {"missing": -77}, {}, True, False),
+        (-9999, {}, {}, True, True),
+        (-9999, {}, {"flag_values": [-9999]}, True, True),
+        (-9999, {"missing": "none"}, {}, False, False),
+        (999, {}, {"flag_values": [1, 2, 999]}, False, False),
+    ],
+)
+def test_the_gap_codes_of_a_raster(code, keywords, attributes, is_gap, is_warned_of):
+    write_raster((1, 2, code), **attributes)
+    data = measured(TABLE, covariates="cover.nc", **keywords)
+    assert data.rows.tolist() == (np.flatnonzero((CLASS < 2) | (not is_gap)) + 1).tolist()
+    assert any("missing-value code" in note for note in data.notes) == is_warned_of
+    assert not is_gap or data.covariates.min() >= 1 - 1e-12
+
+
+@pytest.mark.parametrize("titles", [("x_km", "y_km"), ("x (km)", "y (km)")])
+@pytest.mark.parametrize(("axes", "attributes"), [(("x", "y"), {"units": "m"}), (("x_m", "y_m"), {})])
+def test_a_raster_is_read_in_the_unit_of_a_name(titles, axes, attributes):
+    metres = np.linspace(0, 1000, 5)
+    height = (axes[::-1], metres + 2 * metres[:, None] + 0.5)
+    xr.Dataset({"height": height}, {axis: (axis, metres, attributes) for axis in axes}).to_netcdf("dem.nc")
+    data = measured(TABLE.rename(columns=dict(zip("xy", titles, strict=True))), covariates="dem.nc")
+    assert data.covariates[:, 0] == pytest.approx(POINTS @ [1000, 2000] + 0.5)
