@@ -11,6 +11,8 @@ from physmle._model.declarations import Option, Parameter, Scales
 
 # A range that is so many times the size of a parameter says nothing of where it lies.
 _GENEROUS = 1000
+# The same for a range that the model itself declares. In a wider one, a logit would cost too many digits.
+VAST = 1e10
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,16 @@ class FreeParameter:
     """A parameter that is estimated.
 
     `typical` is a value of the right size, strictly inside the bounds. It is the model's default if that lies
-    inside them, whatever start the user set.
+    inside them, whatever start the user set. `has_declared_range` says that the model gives both bounds, and
+    `has_size` that its default is not zero.
     """
 
     name: str
     lower: float
     upper: float
     typical: float
+    has_declared_range: bool
+    has_size: bool
 
 
 @dataclass(frozen=True)
@@ -90,7 +95,11 @@ def settle_parameters(
         with plugin_code(f"the start of {name}"):
             start = parameter.value(scales_for(name)) if callable(parameter.value) else parameter.value
             default = float(start)
-        typical = default if lower < default < upper else _value_between(lower, upper, default)
+        has_declared_range = math.isfinite(parameter.upper - parameter.lower)
+        has_size = default != 0
+        typical = default
+        if not lower < default < upper:
+            typical = _value_between(lower, upper, default, has_declared_range)
         if name in held_at_zero and name not in request.free:
             default = 0.0
         elif not lower <= default <= upper:
@@ -102,7 +111,7 @@ def settle_parameters(
         parameters.bounds[name] = (lower, upper)
         is_held = (parameter.fixed or name in held_at_zero) and name not in request.free
         if not (is_held or name in request.fix or name in unused):
-            parameters.free.append(FreeParameter(name, lower, upper, typical))
+            parameters.free.append(FreeParameter(name, lower, upper, typical, has_declared_range, has_size))
     return parameters
 
 
@@ -136,14 +145,16 @@ def _bounds(name: str, parameter: Parameter, request: ParameterRequest) -> tuple
     return lower, upper
 
 
-def _value_between(lower: float, upper: float, default: float) -> float:
+def _value_between(lower: float, upper: float, default: float, is_declared: bool) -> float:
     """Returns a value strictly between two bounds, for a default that is not.
 
     It is their mean, which is geometric if they are positive. If the bound on the far side is generous or
     infinite, the value lies as far from the near one as that is from zero, or the default's size from a zero.
+    If that is zero too, only the range tells the size, and one that the model declares is taken at its word.
     """
     near, inward = (lower, 1) if default <= lower else (upper, -1)
     gap = abs(near) or abs(default) or 1.0
-    if upper - lower > _GENEROUS * gap:
+    is_sized_by_range = is_declared and near == default == 0
+    if upper - lower > (VAST if is_sized_by_range else _GENEROUS) * gap:
         return near + inward * gap
     return math.sqrt(lower * upper) if lower > 0 else (lower + upper) / 2

@@ -55,9 +55,17 @@ class DirectSearch:
 
         It is zero if the numerical errors could explain it, and -inf where the model cannot be evaluated.
         """
-        values = self._origin.values | {name: value}
+        return self._gain(self._origin.values | {name: value})
+
+    def best_in_span(self, axis: Axis, changes: Values) -> dict[str, float]:
+        """Returns the best values on a grid across a parameter's span, with some `changes` to the others."""
+        tried = [{**self._origin.values, **changes, axis.name: value} for value in _across_span(axis)]
+        return max(tried, key=self._gain)
+
+    def _gain(self, values: Values) -> float:
         try:
-            evaluation = self.likelihood.at(values, self._twin.method.tol, rough=True)
+            with np.errstate(all="ignore"):  # a value from a generous range may overflow
+                evaluation = self.likelihood.at(values, self._twin.method.tol, rough=True)
         except PhysmleError:
             return -math.inf
         self.offer(values, evaluation.loglik, evaluation.error)
@@ -99,17 +107,24 @@ class DirectSearch:
         return any(0 < abs(self.change(axis.name, value)) < math.inf for value in tried)
 
     def _grid(self, axis: Axis) -> list[float]:
-        """Returns increasing values round the origin's and the typical one, and across two close bounds."""
+        """Returns increasing values round the origin's and the typical one, and across any span."""
+        if axis.has_close_bounds and axis.span:
+            return _across_span(axis)
         origin = axis.coordinate(self._origin.values[axis.name])
         typical = axis.coordinate(axis.typical)
-        if axis.has_close_bounds:
-            shares = (np.arange(_PIECES) + 0.5) / _PIECES
-            coordinates = np.log(shares / (1 - shares))
-        else:
-            offsets = np.array([0.1, 0.3, 1, 4] if axis.is_bounded else [0.01, 0.1, 1, 10, 100])
-            offsets = offsets * (1 if axis.is_bounded else max(abs(origin), 1))
-            round_typical = typical + np.linspace(-2.5, 2.5, 2 * _PIECES + 1)
-            coordinates = np.concatenate([origin - offsets, origin + offsets, round_typical])
-        return [
-            axis.value(coordinate) for coordinate in np.unique(np.clip(coordinates, *axis.limits())).tolist()
-        ]
+        offsets = np.array([0.1, 0.3, 1, 4] if axis.is_bounded else [0.01, 0.1, 1, 10, 100])
+        offsets = offsets * (1 if axis.is_bounded else max(abs(origin), 1))
+        round_typical = typical + np.linspace(-2.5, 2.5, 2 * _PIECES + 1)
+        coordinates = np.clip(
+            np.concatenate([origin - offsets, origin + offsets, round_typical]), *axis.limits()
+        )
+        return sorted({*map(axis.value, coordinates.tolist()), *_across_span(axis)})
+
+
+def _across_span(axis: Axis) -> list[float]:
+    """Returns evenly spaced values across any span of a parameter, within the limits of the search."""
+    if axis.span is None:
+        return []
+    lower, upper = axis.span
+    values = lower + (upper - lower) * ((np.arange(_PIECES) + 0.5) / _PIECES)
+    return np.unique(np.clip(values, axis.least, axis.most)).tolist()

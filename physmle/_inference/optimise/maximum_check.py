@@ -12,7 +12,7 @@ import numpy as np
 
 from physmle._inference.optimise.direct_search import DirectSearch
 from physmle._inference.optimise.fisher_scoring import INTERRUPTED, FisherScoring, Maximum
-from physmle._inference.optimise.parameter_space import ParameterSpace
+from physmle._inference.optimise.parameter_space import Axis, ParameterSpace
 from physmle._inference.optimise.setup import FitSetup
 from physmle._inference.optimise.tweedie_peaks import other_dispersions
 from physmle._inference.problem import Problem
@@ -30,6 +30,8 @@ _WIDE = 1.5
 # An amplitude within so many standard errors of zero may be noise. A range of so many may hold other peaks.
 _SIGNIFICANT = 2.5
 _NARROW = 6
+# An amplitude of either sign needs more, since with the wrong one it can fit the flank of the true signal.
+_SIGNIFICANT_WITH_SIGN = 5
 # Further starts are tried only if one evaluation is estimated to take less than this many seconds.
 _QUICK_SECONDS = 2.0
 # A search from another start ends within so many standard errors of its maximum, or after so many steps.
@@ -76,12 +78,12 @@ class MaximumCheck:
         self.stepwise = direct.missed_by_derivatives()
         places = self._places_of_weak_signals() if self._is_quick and tries_other_starts else []
         for axis in self._space.axes:
-            if axis.name in (*self.stepwise, *switches, *places):
+            if axis.name in (*self.stepwise, *switches) or axis in places:
                 direct.maximise_along(axis)
         for name, value in self._single_changes():
             direct.change(name, value)
         if direct.higher is None and tries_other_starts:
-            for start in self._other_starts():
+            for start in [*self._other_starts(), *self._starts_at_other_places(places)]:
                 self._search_from(start)
         return direct.higher
 
@@ -165,33 +167,64 @@ class MaximumCheck:
         scaled = self._fisher / np.outer(size, size) + _SINGULAR * np.eye(len(size))
         return np.sqrt(np.abs(np.diagonal(np.linalg.inv(scaled)))) / size
 
-    def _places_of_weak_signals(self) -> list[str]:
-        """Returns the parameters that may be the place or the frequency of a signal that was not found.
+    def _signal_errors(self) -> dict[Axis, float]:
+        """Returns rough standard errors of the parameters that may be a signal's amplitude or place.
 
-        At a wrong place a signal fits only noise. So its amplitude is within a few standard errors of zero,
-        while its place is held to a small part of the range between its bounds. The parameters of the fields,
-        the noise and the families are neither.
+        The parameters of the fields, the noise and the families are neither.
         """
-        space = self._space
         discretised = self._problem.discretised
         model = discretised.model
         known = {*self._setup.spreads, *model._field_settings, *model._family_parameters}
-        errors = self._errors() * space.derivatives(self._values)
-        candidates = [
-            (axis, error) for axis, error in zip(space.axes, errors, strict=True) if axis.name not in known
-        ]
-        weak = {
-            axis.name
-            for axis, error in candidates
-            if axis.lower <= 0 and abs(self._values[axis.name]) < _SIGNIFICANT * error
+        known |= {field.parameter for field in discretised.field_lengths(self._values) if field.parameter}
+        errors = self._errors() * self._space.derivatives(self._values)
+        return {
+            axis: error
+            for axis, error in zip(self._space.axes, errors.tolist(), strict=True)
+            if axis.name not in known
         }
-        places = [
-            axis.name
-            for axis, error in candidates
-            if weak - {axis.name} and axis.has_close_bounds and axis.upper - axis.lower > _NARROW * error
-        ]
-        lengths = [field.parameter for field in discretised.field_lengths(self._values)] if places else []
-        return [name for name in places if name not in lengths]
+
+    def _weak_amplitudes(self, place: Axis) -> dict[Axis, float]:
+        """Returns the standard errors of the parameters, besides a place, that cannot be told from zero."""
+        return {
+            axis: error
+            for axis, error in self._signal_errors().items()
+            if axis != place
+            and axis.lower <= 0
+            and abs(self._values[axis.name])
+            < (_SIGNIFICANT_WITH_SIGN if axis.lower else _SIGNIFICANT) * error
+        }
+
+    def _places_of_weak_signals(self) -> list[Axis]:
+        """Returns the parameters that may be the place or the frequency of a signal that was not found.
+
+        At a wrong place a signal fits only noise. So its amplitude is within a few standard errors of zero.
+        Its place is then held to a small part of its span, unless the amplitude has all but vanished. Or the
+        place has run to a bound, where the signal does the least harm.
+        """
+        places = []
+        for index, axis in enumerate(self._space.axes):
+            if axis.span is None or (error := self._signal_errors().get(axis)) is None:
+                continue
+            lower, upper = axis.span
+            is_narrow = upper - lower > _NARROW * error
+            weak = self._weak_amplitudes(axis)
+            has_vanished = any(abs(self._values[other.name]) < weak[other] for other in weak)
+            if self._sides[index] or has_vanished or (is_narrow and weak):
+                places.append(axis)
+        return places
+
+    def _starts_at_other_places(self, places: list[Axis]) -> Iterator[Array]:
+        """Yields the best point across each place's span, for small amplitudes of either sign.
+
+        With the fit's own amplitudes no place may gain, since they may be zero, or have the wrong sign.
+        """
+        for place in places:
+            weak = self._weak_amplitudes(place)
+            sizes = {axis: min(error, abs(axis.typical) or error) for axis, error in weak.items()}
+            has_sign = any(axis.lower < 0 < axis.upper for axis in weak)
+            for sign in (1, -1)[: bool(weak) + has_sign]:
+                amplitudes = {axis.name: _signed(axis, size, sign) for axis, size in sizes.items()}
+                yield self._space.point(self._direct.best_in_span(place, amplitudes))
 
     def _singular_directions(self) -> list[Array]:
         """Returns the combinations without effect, of parameters that each have one, scaled to at most 1."""
@@ -219,3 +252,9 @@ class MaximumCheck:
         if maximum.failure == INTERRUPTED:
             raise KeyboardInterrupt
         self._direct.offer(maximum.iterate.values, maximum.iterate.loglik, maximum.iterate.error)
+
+
+def _signed(axis: Axis, size: float, sign: int) -> float:
+    """Returns a value of this size inside the bounds, with this sign if it can; or else the typical value."""
+    lower, upper = axis.span or (axis.lower, axis.upper)
+    return next((value for value in (sign * size, -sign * size) if lower < value < upper), axis.typical)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from physmle._covariance.operator import Values
+from physmle._model.parameter_values import VAST, FreeParameter
 from physmle._numerics.arrays import Array
 
 # How far a search may go in a logarithm: ten decades, and six towards a bound that is not zero.
@@ -27,6 +28,7 @@ class Axis:
         typical: A value of the right size, inside the bounds.
         least: The smallest value that the search may reach. By default `limits` chooses it.
         most: The largest such value.
+        span: The two bounds, if the value may well lie anywhere between them; else None.
     """
 
     name: str
@@ -35,15 +37,33 @@ class Axis:
     typical: float
     least: float = -math.inf
     most: float = math.inf
+    span: tuple[float, float] | None = None
 
     @classmethod
-    def within(cls, name: str, lower: float, upper: float, typical: float) -> "Axis":
-        """Returns the axis for some bounds. A bound that is far off only limits the search.
+    def of(cls, free: FreeParameter) -> "Axis":
+        """Returns the axis of a free parameter.
+
+        A range that the model declares is real in any unit. One that the user gives may only be generous.
+        That cannot be told if the default is zero or the range lies round it, so the range is then its span.
+        """
+        distant = VAST if free.has_declared_range else _DISTANT
+        axis = cls.within(free.name, free.lower, free.upper, free.typical, distant)
+        width = free.upper - free.lower
+        is_generous = free.has_size and axis.is_bounded and width > distant * abs(free.typical)
+        if axis.has_close_bounds or (math.isfinite(width) and not is_generous):
+            return replace(axis, span=(free.lower, free.upper))
+        return axis
+
+    @classmethod
+    def within(
+        cls, name: str, lower: float, upper: float, typical: float, distant: float = _DISTANT
+    ) -> "Axis":
+        """Returns the axis for some bounds. Those over `distant` times `typical` away only limit the search.
 
         So a generous bound gives the coordinate, and the fit, that no bound would.
         """
         gaps = (typical - lower, upper - typical)
-        if min(gaps) > _DISTANT * (abs(typical) or 1.0):
+        if min(gaps) > distant * (abs(typical) or 1.0):
             return cls(name, -math.inf, math.inf, typical, least=lower, most=upper)
         # A search never comes near a bound beyond this distance, and its logit could overflow.
         horizon = min(gaps) * math.exp(2 * _REACH)

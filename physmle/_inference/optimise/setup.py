@@ -46,7 +46,7 @@ class FitSetup:
         Its other limits include `values`, which by default are the starting values.
         """
         values = values or self.parameters.values
-        axes = [Axis.within(free.name, free.lower, free.upper, free.typical) for free in self.parameters.free]
+        axes = [Axis.of(free) for free in self.parameters.free]
         if problem is not None:
             axes = [self._limited(axis, problem) for axis in axes]
         return ParameterSpace([axis.reaching(values[axis.name]) for axis in axes], self.parameters.values)

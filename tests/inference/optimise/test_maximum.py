@@ -96,7 +96,7 @@ def test_a_default_that_is_thirteen_decades_off_is_no_limit(start):
     assert_same_fit(fit, plain_fit(), (1e-13, 1, 1e-13))
 
 
-@pytest.mark.parametrize("bounds", [(-1e9, 1e9), (-1e300, None), (-1e12, 50)])
+@pytest.mark.parametrize("bounds", [(-1e9, 1e9), (-1e300, None), (-1e300, 1e300), (-1e12, 50)])
 def test_generous_bounds_on_both_sides_of_zero_change_nothing(bounds):
     class Sloping(WithMean):
         slope = physmle.Parameter(0.0)
@@ -130,6 +130,53 @@ def test_a_source_is_found_from_a_place_where_it_fits_only_noise(start):
     values = DATA[1] + 4 * np.exp(-(((POINTS[:, 0] - 0.8) / 0.05) ** 2))
     fit = physmle.fit(Source, (POINTS, values), mean="constant")
     assert fit.parameters["place"].value == pytest.approx(0.8, abs=0.01) and fit.loglik > plain_fit().loglik
+
+
+def source_fit(reach, start=0.0, side=-1, width=0.05, rate=(1.0, 0), height=4, is_declared=True):
+    """Returns a fit of a source at x = 0.8, and its estimate of that x. The range of `place` is 0 < x < 1."""
+    lower = side * reach
+    bounds = (lower, reach)
+
+    class Source(WithMean):
+        amplitude = physmle.Parameter(*rate)
+        place = physmle.Parameter(start * reach, *(bounds if is_declared else ()))
+
+        def mean(self, points):
+            centre = (self.place - lower) / (reach - lower)
+            return self.amplitude * np.exp(-(((points[:, 0] - centre) / width) ** 2))
+
+    values = DATA[1] + height * np.exp(-(((POINTS[:, 0] - 0.8) / width) ** 2))
+    fit = physmle.fit(
+        Source, (POINTS, values), mean="constant", bounds={} if is_declared else {"place": bounds}
+    )
+    return fit, (fit.parameters["place"].value - lower) / (reach - lower)
+
+
+def assert_source_is_found(fit, centre):
+    """The true source leaves the plain data, so the maximum is at least theirs."""
+    assert fit.converged and fit.loglik > plain_fit().loglik and centre == pytest.approx(0.8, abs=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_declared", [True, False], ids=["declared", "given"])
+@pytest.mark.parametrize("side", [-1, 0])
+@pytest.mark.parametrize("width", [0.05, 0.15])
+def test_a_source_is_found_in_any_unit(width, side, is_declared):
+    for reach in (5e-4, 5e5, 5e11):
+        assert_source_is_found(*source_fit(reach, side=side, width=width, is_declared=is_declared))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rate", "height"), [((1.0, 0), 4), ((1.0,), 4), ((1.0,), -4), ((0.0,), 4)])
+def test_a_source_is_found_from_any_default(rate, height):
+    for start in (-0.99, -0.2, 1e-6, 0.99):
+        assert_source_is_found(*source_fit(5, start, rate=rate, height=height))
+
+
+@pytest.mark.slow
+def test_a_declared_range_gives_the_same_interval_in_any_unit():
+    intervals = [source_fit(reach, width=0.15)[0].parameters["place"].interval for reach in (5, 5e5)]
+    assert np.divide(intervals[1], 1e5) == pytest.approx(intervals[0], rel=1e-3)
 
 
 def test_a_fit_in_which_all_parameters_matter_is_checked_for_nothing(monkeypatch):
