@@ -197,6 +197,8 @@ class Fit(FitResult):
             One row for each scalar observation. The columns are `row`, the coordinates, `output`,
             `observed`, `residual`, its standard deviation `sd`, and `standardised`. Under a Laplace
             approximation they are on the scale of the measurements, and the last is a quantile residual.
+            If any value is censored, `censored` is -1 where the truth lies below `observed`, 1 where it lies
+            above, and otherwise 0. Only `standardised` allows for that.
         """
         with self._call(comm):
             return residual_table(self)

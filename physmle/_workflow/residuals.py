@@ -33,6 +33,11 @@ def residual_table(fit: FitResult) -> pd.DataFrame:
     outputs = np.array(data.schema.values)[observations.columns]
     is_form = np.isin(outputs, data.schema.forms)
     coordinates = np.where(is_form[:, None], np.nan, data.coordinates[observations.rows])
+    censoring = (
+        {}
+        if data.censoring is None
+        else {"censored": data.censoring[observations.rows, observations.columns]}
+    )
     return pd.DataFrame(
         {
             "row": data.rows[observations.rows],
@@ -42,5 +47,6 @@ def residual_table(fit: FitResult) -> pd.DataFrame:
             "residual": residuals,
             "sd": deviations,
             "standardised": standardised,
+            **censoring,
         }
     )

@@ -112,6 +112,12 @@ def test_a_count_equals_its_limit_only_if_the_cell_says_so():
     assert loglik("<1", ">4") < expected - 1
 
 
+def test_residuals_mark_the_censored_values():
+    table, keywords, low, high = censored_sample("gamma")
+    residuals = physmle.evaluate("matern", table, order=0, **keywords).residuals()
+    assert residuals["censored"].tolist() == (1 * high - 1 * low).tolist()
+
+
 def test_a_suppressed_count_far_from_its_neighbours_is_fitted():
     table, keywords = sample("poisson", 25)
     text = (2000 + 100 * table["value"]).map(repr).mask(table.index == 0, "<5")

@@ -81,6 +81,7 @@ def predict_at(
     if layout.totals:
         total = _weights_of_usable(layout.totals, places, is_usable, may_lie_outside)
         notices += [Notice(Code.READING, note) for note in layout.totals.notes]
+        notices += prediction_notices.total_over_grid(options.grid is not None)
     row_count = len(places.rows) if total is None else total.shape[0]
     require_room_for_result(row_count, len(outputs), options, problem.method.max_memory)
     query = Query(

@@ -77,6 +77,15 @@ def caveats(problem: Problem, values: Values, targets: Targets, outputs: Mapping
     return notices + unresolved_periods(problem.discretised, targets.places, values)
 
 
+def total_over_grid(is_grid: bool) -> list[Notice]:
+    """Warns that a sum over a grid is not quite an integral."""
+    text = (
+        "the grid has points on its edges, so its sum times a cell's area covers half a cell beyond them. "
+        f"For a region, give the centres of its cells, or its polygon with {argument('measure', 'integral')}"
+    )
+    return [Notice(Code.PREDICTION, text)] if is_grid else []
+
+
 def inaccuracies(answers: Mapping[str, Answer], columns: Mapping[str, Array]) -> list[Notice]:
     """Warns of simulated results, of draws that are not finite, and of a rough factor. Collective.
 
