@@ -14,6 +14,7 @@ A `Dataset` record names an array in an HDF5 file in the fit's own folder.
 
 import base64
 import math
+import os
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -265,7 +266,10 @@ def state_document(state: FitState, path: Path) -> Document:
         state, lambda mesh: mesh.whole() if is_stream(path) else mesh.copied_beside(path.resolve())
     )
     saved = replace(state, reference=state.model_reference(), method=_without_machine_settings(state.method))
-    return {key: _encoded(value) for key, value in _STATE.read_from(saved).items()}
+    document = {key: _encoded(value) for key, value in _STATE.read_from(saved).items()}
+    # Nothing is read from these again. They are named so that no prediction is written over one of them.
+    sources = [name for name in state.inputs if name != state.path and name.suffix != ".py"]
+    return document | {"sources": [os.path.relpath(name, path.resolve().parent) for name in sources]}
 
 
 def parse_fit(document: Document, path: Path) -> tuple[dict[str, Any], FitState]:
@@ -277,7 +281,8 @@ def parse_fit(document: Document, path: Path) -> tuple[dict[str, Any], FitState]
     for name in ("score", "fisher"):
         record[name] = None if record[name] is None else np.array(record[name], dtype=float)
     parts = _STATE.arguments({key: _decoded(value) for key, value in document["state"].items()})
-    state = FitState(model=None, inputs=[path.resolve()], path=path.resolve(), **parts)
+    sources = [(path.resolve().parent / name).resolve() for name in document["state"].get("sources", [])]
+    state = FitState(model=None, inputs=[path.resolve(), *sources], path=path.resolve(), **parts)
     state = _with_mesh_files(state, lambda mesh: mesh.found_in(path.resolve().parent))
     return record, replace(state, method=_without_machine_settings(state.method))
 

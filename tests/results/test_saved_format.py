@@ -4,6 +4,7 @@ import json
 from dataclasses import fields
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import physmle
@@ -34,3 +35,14 @@ def test_an_older_format_is_migrated_and_a_newer_one_refused(monkeypatch):
     monkeypatch.setattr(saved_format, "FIT_FORMAT", present + 1)
     monkeypatch.setitem(saved_format.FIT_MIGRATIONS, present, lambda old: old | {"n": 2 * old["n"]})
     assert (physmle.load("fit.json").n, physmle.load("newer.json").n) == (18, 9)
+
+
+def test_a_saved_fit_keeps_predictions_from_replacing_its_data(cli):
+    points, values = kernel_data(12)
+    Path("study").mkdir()
+    pd.DataFrame(points, columns=["x", "y"]).assign(value=values).to_csv("study/data.csv", index=False)
+    physmle.evaluate("matern", "study/data.csv", cell_size=0.2, order=0).save("study/fit.json")
+    Path("study").rename("moved")
+    before = Path("moved/data.csv").read_text()
+    status, _, errors = cli("predict", "moved/fit.json", "--grid", 3, "--out", "moved/data.csv")
+    assert status == 2 and "input" in errors and Path("moved/data.csv").read_text() == before
