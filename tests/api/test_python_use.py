@@ -268,8 +268,9 @@ data = kernel_data(30, seed=world.rank // 2)
 shared = physmle.fit("matern", data, comm=group, **keywords)
 assert shared.loglik == pytest.approx(logliks[world.rank // 2], abs=1e-3)
 assert physmle.Likelihood("matern", data, comm=group, **keywords)() < logliks[world.rank // 2]
+has_own_team = 1 < group.size < world.size
 group.Free()
-assert shared._team.last_used.value is None, "a freed team keeps no meshes"
+assert not has_own_team or shared._team.last_used.value is None, "a freed team keeps no meshes"
 """
     done = run(ranks, "-c", script, timeout=200)
     assert done.returncode == 0, done.stderr
