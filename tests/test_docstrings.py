@@ -63,6 +63,7 @@ def test_all_attributes_are_explained(kind):
     assert re.findall(r"^ {4}(\w+):", section, re.MULTILINE) == attributes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", physmle.__all__)
 def test_the_example_runs(name):
     points, values = kernel_data(60)

@@ -42,6 +42,7 @@ def test_meuse_in_metres_and_kilometres(public):
     assert fits[0].loglik == pytest.approx(fits[1].loglik, abs=1e-3) == pytest.approx(-74.456, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "select", "n"),
     [

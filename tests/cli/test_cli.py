@@ -159,6 +159,7 @@ def test_map_files(cli, saved):
     assert cli("predict", "fit.json", "--grid", 5, "--out", "fit.json")[0] == 2
 
 
+@pytest.mark.slow
 def test_the_report_is_one_page_and_text_stays_text(cli, survey):
     name = "<script>$\\bad$</script>"
     survey.assign(**{name: survey.x**3}).rename(columns={"zinc": "<b>$\\zinc$"}).to_csv("d.csv", index=False)

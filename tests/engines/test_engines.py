@@ -87,8 +87,9 @@ def wind_case(values, points):
         pytest.param(
             {"sigma_chi": 0.0}, ["sigma_phi", "sigma_chi", "length", "noise"], marks=pytest.mark.slow
         ),
-        ({"sigma_chi": 0.0, "sigma_phi": 0.0}, ["noise"]),
-        ({"rho": 1.0}, None),  # the blocks of K have half the rank of their derivatives
+        pytest.param({"sigma_chi": 0.0, "sigma_phi": 0.0}, ["noise"], marks=pytest.mark.slow),
+        # The blocks of K have half the rank of their derivatives.
+        pytest.param({"rho": 1.0}, None, marks=pytest.mark.slow),
     ],
 )
 def test_wind_in_shuffled_rows(engine, change, names):

@@ -33,6 +33,7 @@ def test_the_score_is_the_gradient_of_the_approximate_likelihood(how, reml):
     assert not ours.converged and "Raise `rank`" in ours.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [{"rank": 40, "fisher": "exact"}, {"engine": "spiked"}], ids=str)
 def test_blocks_of_lower_rank_give_exact_results(how):
     """On a line the blocks have rank two; and ten distinct sites give a signal of rank ten."""

@@ -25,9 +25,9 @@ def _files(_in_scratch_folder):
 
 
 def cases_on_all_engines():
-    """Pairs each case with each of its engines. One pair a case is quick, by each engine in turn."""
+    """Pairs each case with each of its engines. Every second case has a quick pair, by each in turn."""
     for number, (name, case) in enumerate(CASES.items()):
-        quick_engine = case.engines[(number) % len(case.engines)]
+        quick_engine = None if number % 2 else case.engines[number // 2 % len(case.engines)]
         for engine in case.engines:
             yield pytest.param(name, engine, marks=() if engine == quick_engine else pytest.mark.slow)
 
@@ -47,6 +47,7 @@ def test_ranks_agree_with_dense_algebra(ranks, names):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CASES if name not in ("long_record", "between_steps")])
 def test_check_passes(name):
     case = CASES[name]

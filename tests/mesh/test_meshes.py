@@ -151,6 +151,7 @@ def test_the_script_makes_the_packaged_mesh():
     assert np.array_equal(made.corners, kept.corners) and volume(kept) == pytest.approx(8 - 3 * 0.16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["annulus.msh", "box.msh", "cooks_tri_mesh.xdmf", "quadratic_quad.msh", "square.msh"]
 )

@@ -117,6 +117,7 @@ def test_the_score_is_the_slope_of_the_likelihood(family, keywords):
     assert fit.score == pytest.approx(slopes, rel=1e-3, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_rates_totals_and_the_constant_are_those_of_mcmc():
     table, fit = evaluated("poisson", order=0)
     points, weights = along(table, 12)

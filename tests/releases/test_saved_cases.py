@@ -104,6 +104,7 @@ def use_the_saved_axes_of_noise(label, monkeypatch):
         monkeypatch.setattr(extraction, "measurements", rotating_the_data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", FITS)
 def test_the_same_data_have_the_saved_likelihood_at_the_saved_values(label, monkeypatch):
     use_the_saved_axes_of_noise(label, monkeypatch)

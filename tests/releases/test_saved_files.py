@@ -24,6 +24,7 @@ def with_short_errors(summary):
     return row.sub(lambda match: f"{match[1]}{float(f'{float(match[2]):.2g}'):.5g}", summary).split()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_saved_fit_predicts_what_it_did(name):
     fit = physmle.load(FOLDER / f"{name}.json", model=MODELS.get(name))

@@ -29,6 +29,7 @@ def field_fit(fix=None, **keywords):
     return physmle.fit("matern", TABLE, fix=HELD | (fix or {}), **shared | keywords)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(TERMS, TERMS)
 def test_regressions_are_nested_by_what_they_span(first, second):

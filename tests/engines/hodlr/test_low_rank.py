@@ -32,6 +32,7 @@ def smooth_case():
     return points, np.linalg.cholesky(model(values)[1]) @ generator.standard_normal(900), model, values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_low_rank_is_found_with_few_products_and_the_stated_error(seed):
     points, y, model, values = smooth_case()

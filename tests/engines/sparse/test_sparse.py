@@ -36,6 +36,7 @@ class Layers(physmle.Model):
         }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.02, 30])
 def test_any_plugin_without_a_pde(noise):
     frame = pd.read_csv(DATA / "wind.csv").assign(day=np.arange(400) % 3)
@@ -74,12 +75,10 @@ def agree(model, data, **keywords):
     "name",
     [
         "Semilinear",
-        "TwoSpecies",
-        "Block",
-        "Heat",
-        pytest.param("Burgers", marks=pytest.mark.slow),
-        "Stokes",
-        "MixedPoisson",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("TwoSpecies", "Block", "Heat", "Burgers", "Stokes", "MixedPoisson")
+        ),
     ],
 )
 def test_any_plugin_with_pdes(name):

@@ -57,6 +57,7 @@ def assert_converges(model, meshes, points, exact, nu, refinement=4):
     assert fine < coarse / refinement ** (0.7 * min(2 * nu, 2)) + floor, (coarse, fine, floor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimension", "nu"), [(2, 0.5), (2, 1.25), (2, 1.5), (2, 2), (1, 0.25), (1, 0.5), (1, 3), (3, 1.25)]
 )
@@ -171,6 +172,7 @@ SETTINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["matern", "adr"])
 @pytest.mark.parametrize("name", SETTINGS)
 def test_check_passes_for_every_option(model, name):

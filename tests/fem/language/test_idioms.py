@@ -55,6 +55,7 @@ def twice_smoothed(k, f):
     return smoothed(k, smoothed(k, f, f.function_space), f.function_space)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "body",
     [

@@ -146,12 +146,13 @@ def test_draws_through_the_real_solver_have_covariance_k(name):
     assert np.abs(white @ white.T / count - np.eye(4)).max() < 3.5 * np.sqrt(2 / count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
         *(each.name for each in physmle.models()),
         *(f"{FILE}:{name}" for name in [*CASES, "Stokes", "MixedPoisson"]),
-        pytest.param(f"{FILE}:Burgers", marks=pytest.mark.slow),
+        f"{FILE}:Burgers",
     ],
     ids=lambda name: name.rpartition(":")[2],
 )

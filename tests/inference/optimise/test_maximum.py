@@ -326,6 +326,7 @@ def test_all_ranks_check_the_maximum_together(ranks):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_a_length_at_its_lower_edge_is_started_again():
     """These data were drawn with a length of 600. On this mesh a very short field is a second maximum."""
     table = ROOT / "tests" / "data" / "two_maxima.csv"

@@ -72,7 +72,9 @@ CASES = {"matern": matern_case, "wind": wind_case, "adr": adr_case}
 
 
 @pytest.mark.parametrize("engine", ["dense", "hodlr", "sparse"])
-@pytest.mark.parametrize("model", CASES)
+@pytest.mark.parametrize(
+    "model", ["matern", *(pytest.param(name, marks=pytest.mark.slow) for name in ("wind", "adr"))]
+)
 def test_predictions_match_dense_kriging(model, engine):
     frame, keywords, seen, maps, mean, fields = CASES[model]()
     y = frame.iloc[:, 2:].to_numpy().T.ravel() - seen @ mean

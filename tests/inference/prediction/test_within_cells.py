@@ -40,13 +40,14 @@ def kriged_deviations(sites, targets, covariance, noise):
     return oracle.krige(np.zeros(len(data)), data, covariance(targets, sites), prior)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimension", "count", "nu", "length"),
     [
         (1, 30, 0.5, 0.4),
         (2, 25, 1, 0.4),
         (2, 25, 0.5, 0.4),
-        pytest.param(3, 6, 0.5, 2, marks=pytest.mark.slow),
+        (3, 6, 0.5, 2),
     ],
 )
 def test_between_gridded_data_they_are_those_of_the_matern_field(dimension, count, nu, length):

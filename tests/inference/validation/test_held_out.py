@@ -53,6 +53,7 @@ def test_the_scores_at_given_parameters(cv, replicate):
     assert found == pytest.approx({"folds": len(set(folds)), **expected}, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["dense", "sparse", "kalman"])
 def test_the_scores_by_times(engine):
     write_files()
