@@ -287,6 +287,12 @@ class Team:
         for peer, (start, stop) in zip(peers, pairwise(bounds), strict=True):
             out[:, start:stop] = received[peer]
 
+    def map_nonempty_columns(self, work: Callable[[Array], Array], block: Array, height: int) -> Array:
+        """Shares columns as `map_columns` does, but skips an empty share. `work` returns `height` rows."""
+        return self.map_columns(
+            lambda columns: work(columns) if columns.shape[1] else np.zeros((height, 0)), block
+        )
+
     def map_columns(self, work: Callable[[Array], Array], block: Array) -> Array:
         """Returns `work(block)` on every rank, for a block that all ranks hold.
 

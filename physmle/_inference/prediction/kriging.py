@@ -159,7 +159,7 @@ class Kriging:
             product = self._joint.apply(self._operator.T @ columns)
             return np.vstack([self._data_in_joint.observe(product), self._operator @ product])
 
-        products = self._in_parallel(prior_products, block, size + len(self.mean))
+        products = self._team.map_nonempty_columns(prior_products, block, size + len(self.mean))
         return products[size:] - self._cross_covariance_times(self._data.solve(products[:size]))
 
     def draws(self, seed: Sequence[int], regression_noise: Array) -> Iterator[Array]:
@@ -194,7 +194,7 @@ class Kriging:
         for part in with_bar(self._narrow_blocks(count), "draws"):
             numbers = np.arange(count)[part]
             weights = self._weights_of_draws(regression_noise, numbers, stream)
-            yield self._in_parallel(evaluate, np.vstack([numbers, weights]), len(self.mean))
+            yield self._team.map_nonempty_columns(evaluate, np.vstack([numbers, weights]), len(self.mean))
 
     def solved_draws(self, seed: Sequence[int], regression_noise: Array, tally: DrawTally) -> Iterator[Array]:
         """Yields blocks of conditional draws of the full nonlinear model, and counts them in `tally`."""
@@ -231,7 +231,9 @@ class Kriging:
                 [self._data_in_joint.noisy_observations(signal, sources), self._operator @ signal]
             )
 
-        drawn = self._in_parallel(simulate, np.array([numbers], dtype=float), size + len(self.mean))
+        drawn = self._team.map_nonempty_columns(
+            simulate, np.array([numbers], dtype=float), size + len(self.mean)
+        )
         return drawn[:size], drawn[size:]
 
     def _cross_covariance_times(self, block: Array) -> Array:
@@ -240,13 +242,7 @@ class Kriging:
         def product(columns: Array) -> Array:
             return self._operator @ self._joint.apply(self._data_in_joint.to_sites(columns))
 
-        return self._in_parallel(product, block, self._operator.shape[0])
-
-    def _in_parallel(self, work: Callable[[Array], Array], block: Array, height: int) -> Array:
-        """Shares a block's columns among the solver groups. `work` returns `height` rows for its share."""
-        return self._team.map_columns(
-            lambda columns: work(columns) if columns.shape[1] else np.zeros((height, 0)), block
-        )
+        return self._team.map_nonempty_columns(product, block, self._operator.shape[0])
 
     def _blocks(self, count: int) -> list[slice]:
         return column_blocks(count, BLOCK_WIDTH * self._team.group_count)

@@ -211,7 +211,9 @@ class SolvedDraws:
             update = data.signal.apply(data.to_sites(columns[1:]))
             return np.vstack([data.observe(prior), data.observe(prior + update)])
 
-        stacked = self._in_parallel(linearised_outputs, np.vstack([numbers, weights]), 2 * len(data))
+        stacked = self._team.map_nonempty_columns(
+            linearised_outputs, np.vstack([numbers, weights]), 2 * len(data)
+        )
         prior, conditioned = np.split(stacked, 2)
         perturbed = data.observe(data.signal.mean)[:, None] + conditioned + data.noise[:, None] * weights
         least_noise = _LEAST_NOISE**2 * (prior**2).sum(axis=0) / max(len(data), 1) + np.finfo(float).tiny
@@ -227,7 +229,7 @@ class SolvedDraws:
             return np.vstack([self._data.observe(outputs), self._operator @ outputs, is_solved])
 
         height = len(self._data) + self._operator.shape[0] + 1
-        return self._in_parallel(solve, np.vstack([numbers, weights]), height)
+        return self._team.map_nonempty_columns(solve, np.vstack([numbers, weights]), height)
 
     def _by_gauss_newton(
         self, numbers: Array, stream: Sequence[int], weights: Array, perturbed: Array, noise: Array
@@ -258,8 +260,3 @@ class SolvedDraws:
 
         results = self._team.map_columns(minimise, np.arange(len(numbers), dtype=float)[None])
         return _Solved(results[:-2], results[-2] > 0, results[-1] > 0)
-
-    def _in_parallel(self, work: Callable[[Array], Array], block: Array, height: int) -> Array:
-        return self._team.map_columns(
-            lambda columns: work(columns) if columns.shape[1] else np.zeros((height, 0)), block
-        )
