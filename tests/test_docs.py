@@ -74,11 +74,10 @@ def test_the_tutorial_prints_what_it_shows_and_its_notebook_is_the_same(capsys):
     assert ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"] == blocks
     shutil.copy(ROOT / "docs" / "survey.csv", ".")
     exec("\n".join(blocks), {})
-    rows = r"^(sigma|length|noise|soil=sand|zinc_ppm_mean|read survey.csv:) +(\S+)"
-    shown = re.findall(rows, (ROOT / page).read_text(), re.MULTILINE)
-    printed = [row for row in re.findall(rows, follow(page), re.MULTILINE) if row[0] in dict(shown)]
-    numbers = [float(number) for _, number in printed[-len(shown) :]]
-    assert shown and numbers == pytest.approx([float(number) for _, number in shown], rel=0.01)
+    rows = r"^(?:sigma|length|noise|soil=sand|zinc_ppm_mean) +(\S+)"
+    printed, shown = (re.findall(rows, text, re.MULTILINE) for text in (capsys.readouterr().out, page))
+    assert len(shown) == 5 and list(map(float, printed)) == pytest.approx(list(map(float, shown)), rel=0.01)
+    assert is_near("fit.json", "sigma", 0.6)
 
 
 @pytest.mark.slow
@@ -135,10 +134,11 @@ def test_the_page_on_engines():
 def test_the_output_on_a_page_is_up_to_date(name):
     """This shows only that the page is fresh. `test_manual_numbers.py` checks that its numbers are right."""
     page = f"docs/{name}.md"
-    rows = r"^(?:sigma|length|noise|soil=sand|zinc_ppm_mean|read survey.csv:) +(\S+)"
+    rows = r"^(sigma|length|noise|soil=sand|zinc_ppm_mean|read survey.csv:) +(\S+)"
     shown = re.findall(rows, (ROOT / page).read_text(), re.MULTILINE)
-    printed = re.findall(rows, follow(page), re.MULTILINE)[-len(shown) :]
-    assert shown and list(map(float, printed)) == pytest.approx(list(map(float, shown)), rel=0.01)
+    printed = [row for row in re.findall(rows, follow(page), re.MULTILINE) if row[0] in dict(shown)]
+    numbers = [float(number) for _, number in printed[-len(shown) :]]
+    assert shown and numbers == pytest.approx([float(number) for _, number in shown], rel=0.01)
 
 
 def test_the_bibliography_has_just_the_works_that_are_cited():

@@ -17,7 +17,8 @@ EVALUATE = [sys.executable, "-m", "physmle", "evaluate", "matern", DATA / "adr.c
 
 @pytest.mark.slow
 def test_a_damaged_cache_is_rebuilt(tmp_path):
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "CFLAGS": "-O0"}
+    cache = tmp_path / "cache"  # its folder `physmle` must not hide the package
+    environment = os.environ | {"XDG_CACHE_HOME": str(cache), "CFLAGS": "-O0"}
 
     def loglik():
         done = subprocess.run(
@@ -27,7 +28,7 @@ def test_a_damaged_cache_is_rebuilt(tmp_path):
         return json.loads(done.stdout)["loglik"]
 
     expected = loglik()
-    libraries = sorted(tmp_path.glob("*/*.so"))
+    libraries = sorted(cache.glob("*/*.so"))
     assert {library.parent.name for library in libraries} == {"fenics", "physmle"}
     shares = np.random.default_rng(0).uniform(0.1, 0.9, len(libraries))
     shares[0] = 0
