@@ -47,7 +47,7 @@ def output_predictive(
 def family_predictive(
     moments: Moments, responses: Responses, values: Values, with_noise: bool = True
 ) -> FamilyPredictive:
-    """Returns the distribution of some values of a family, from flat moments of their linear predictors.
+    """Returns the distribution of some values of a family, given the moments of each one's predictor.
 
     The field on the mesh was fitted to the mean response, which holds the effect of the variation within
     cells already. Adding that variance must leave the mean response as it is, and so shifts the mean of η.

@@ -54,7 +54,7 @@ class FootprintPosterior(LaplacePosterior):
         return min(super().default_samples(outputs), _SAMPLES)
 
     def coefficients(self, estimates: Array) -> Array:
-        """Returns their posterior means. Those at the mode take up the variation within footprints."""
+        """Returns the coefficients' posterior means, since the mode absorbs the variation in footprints."""
         return self.with_evaluation(lambda evaluation: evaluation.coefficients)
 
     def check_approximation(self) -> LaplaceCheck:

@@ -46,9 +46,8 @@ def censored_numbers(reader: ColumnReader, name: str, unit: str, is_count: bool)
     sides[is_below] = -1
     if is_count:
         censored = np.flatnonzero(sides)
-        is_inclusive = is_below[censored] | np.array(
-            [*map(includes_limit, table.cells[name][censored])], bool
-        )
+        says_or_equal = np.array([includes_limit(cell) for cell in table.cells[name][censored]], bool)
+        is_inclusive = is_below[censored] | says_or_equal
         values[censored] = _strict_limits(values[censored], sides[censored], is_inclusive)
     return values, sides * ~np.isnan(values)
 

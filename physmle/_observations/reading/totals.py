@@ -46,10 +46,9 @@ def read_totals(
     `extra_names` has the table's columns in further roles, such as the exposure.
     """
     table = reader.table
+    weight_column = None if _is_constant(table, total) else _column(table, "total", str(total))
     for role in ("exposure", "trials"):
-        if not _is_constant(table, total) and _column(table, "total", str(total)) in extra_names.get(
-            role, []
-        ):
+        if weight_column in extra_names.get(role, []):
             raise InputError(
                 f"{total} is the points' {role}, so each prediction is in proportion to it already; "
                 f"{argument('total', 1)} adds those up"
